@@ -1,0 +1,25 @@
+"""What every other package shares: the policy interface, errors and randomness."""
+
+from stagewise.core.adapters import as_policy
+from stagewise.core.errors import (
+    FormatError,
+    MissingExtraError,
+    NoMatchError,
+    PositivityWarning,
+    StagewiseError,
+)
+from stagewise.core.observation import Observation
+from stagewise.core.policy import Policy
+from stagewise.core.seeding import Noise
+
+__all__ = [
+    "FormatError",
+    "MissingExtraError",
+    "NoMatchError",
+    "Noise",
+    "Observation",
+    "Policy",
+    "PositivityWarning",
+    "StagewiseError",
+    "as_policy",
+]

@@ -1,0 +1,55 @@
+"""Choosing a device, and staying within its memory and threads."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+import torch
+
+from stagewise.core.errors import StagewiseError, unknown
+
+CPU = torch.device("cpu")
+_CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
+
+
+def resolve_device(device: str | torch.device = "auto") -> torch.device:
+    """The torch device for `auto`, `cpu`, `cuda`, `cuda:N` or `mps`, if this machine has it."""
+    name = str(device)
+    kind, _, index = name.partition(":")
+    if name == "cpu":
+        return CPU
+    found = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
+    if name == "auto":
+        return torch.device(next((kind for kind, count in found.items() if count), "cpu"))
+    if kind not in found or not (index or "0").isdigit():
+        raise unknown("device", name, ["auto", "cpu", *found])
+    if int(index or 0) >= found[kind]:
+        raise StagewiseError(
+            f"Device {name!r} is not available: torch finds {found[kind]} {kind} GPUs on this "
+            "machine. Use device 'cpu' or 'auto'."
+        )
+    return torch.device(name)
+
+
+def require_memory(size: float, what: str) -> None:
+    """Refuse, before anything is allocated, work that needs `size` bytes which are not free."""
+    free = psutil.virtual_memory().available
+    with contextlib.suppress(OSError, ValueError):
+        free = min(free, int(_CONTAINER_LIMIT.read_text()))
+    if size > free:
+        raise StagewiseError(
+            f"{what} needs about {size / 2**30:,.1f} GiB of memory, "
+            f"but {free / 2**30:,.1f} GiB is free."
+        )
+
+
+@contextlib.contextmanager
+def one_thread() -> Iterator[int]:
+    """Run torch on one thread, so sums add up in one order. Yields the count it had before."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        yield threads
+    finally:
+        torch.set_num_threads(threads)

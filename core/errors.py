@@ -1,0 +1,51 @@
+"""The errors and warnings that name a user's mistake."""
+
+import difflib
+import importlib
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class StagewiseError(ValueError):
+    """Bad input. The message names the cause; the command prints it without a traceback."""
+
+
+class FormatError(StagewiseError):
+    """A file is damaged, of another kind, or from a newer version."""
+
+
+class NoMatchError(StagewiseError):
+    """No logged patient was treated as the policy asks, so the estimate does not exist."""
+
+
+class MissingExtraError(StagewiseError, ImportError):
+    """An optional dependency is not installed."""
+
+
+class PositivityWarning(UserWarning):
+    """The log holds too little of some treatment to say what it does."""
+
+
+def unknown(kind: str, name: object, choices: Iterable[str]) -> StagewiseError:
+    """The error for a name that is not among `choices`, with the nearest one suggested."""
+    known = list(choices)
+    close = difflib.get_close_matches(str(name), known, n=1)
+    hint = f" Did you mean {close[0]!r}?" if close else ""
+    listed = ", ".join(known[:40]) + (", ..." if len(known) > 40 else "")
+    return StagewiseError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")
+
+
+def missing_extra(module: str, extra: str) -> MissingExtraError:
+    """The error that says how to install `module`."""
+    return MissingExtraError(
+        f"{module} is not installed. It comes with the {extra!r} extra: "
+        f'run pip install ".[{extra}]" in the stagewise checkout.'
+    )
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise missing_extra(module, extra) from error

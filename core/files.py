@@ -1,0 +1,80 @@
+"""Writing files whole or not at all, and refusing those we cannot read."""
+
+import contextlib
+import csv
+import json
+import math
+import os
+import re
+import uuid
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+from stagewise.core.errors import FormatError, StagewiseError
+
+PathLike = str | os.PathLike[str]
+_PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
+
+
+@contextlib.contextmanager
+def atomic_path(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path to write to. It replaces `path` only if the block succeeds."""
+    target = Path(path)
+    if target.is_dir():
+        raise StagewiseError(f"Cannot write {target}: it is a folder.")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    scratch = target.with_name(f".{uuid.uuid4().hex}.partial")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(target)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_text(path: PathLike, text: str) -> None:
+    """Write UTF-8 text atomically."""
+    with atomic_path(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write a CSV file atomically, in which no text can run as a spreadsheet formula."""
+    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
+        writer = csv.writer(file)
+        writer.writerow(map(inert, header))
+        writer.writerows(map(inert, row) for row in rows)
+
+
+def inert(cell: Any) -> Any:
+    """A CSV cell: NaN is empty, and text that a spreadsheet would run gets a leading apostrophe."""
+    if isinstance(cell, float) and math.isnan(cell):
+        return ""
+    risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
+    return f"'{cell}" if risky and not _PLAIN_NUMBER.fullmatch(cell) else cell
+
+
+def existing_file(path: PathLike) -> Path:
+    """`path`, if a file is there."""
+    if not Path(path).is_file():
+        raise StagewiseError(f"There is no file {path}.")
+    return Path(path)
+
+
+def read_header(text: str | bytes | None, path: PathLike, kind: str, newest: int) -> dict[str, Any]:
+    """Parse the JSON header of one of our files, and check its kind and format version."""
+    try:
+        header = json.loads(text or "")
+        found, version = header["kind"], int(header["format_version"])
+    except (ValueError, KeyError, TypeError) as error:
+        raise FormatError(f"{path} is not a stagewise {kind}, or is damaged.") from error
+    if found != kind:
+        raise FormatError(f"{path} is a stagewise {found}, not a {kind}.")
+    if version > newest:
+        raise FormatError(
+            f"{path} has {kind} format {version}, but this stagewise reads up to {newest}. "
+            "Upgrade stagewise to a newer version."
+        )
+    return header

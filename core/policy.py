@@ -1,0 +1,124 @@
+"""The interface between everything that makes decisions and everything that asks for them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from stagewise.core.errors import StagewiseError
+from stagewise.core.files import PathLike
+from stagewise.core.observation import Observation, one_hot
+
+
+class Histories(Protocol):
+    """Logged patients, as a policy needs them. A `Dataset` is one."""
+
+    @property
+    def covariates(self) -> Tensor: ...
+    @property
+    def actions(self) -> Tensor: ...
+    @property
+    def mask(self) -> Tensor: ...
+    @property
+    def arms(self) -> int: ...
+
+
+class Policy(ABC):
+    """A treatment regime that acts on a batch of patients, stage by stage.
+
+    Implement `act`. Blocks of patients may run on several threads at once, so keep whatever is
+    carried between stages in `memory`, not on `self`, and return probabilities rather than drawing
+    random numbers: the caller samples from its own seeded stream.
+    """
+
+    # The problem the policy was made for; None fits any.
+    horizon: int | None = None
+    covariates: int | None = None
+    arms: int | None = None
+    # A privileged policy is shown the simulator's true covariates. Only references are.
+    privileged: bool = False
+
+    @abstractmethod
+    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        """Treatment indices `[n]` or probabilities `[n, arms]`, and the next stage's `memory`.
+
+        `memory` is None at the first stage.
+        """
+
+    def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        """A preference `[n, arms]` for each treatment. By default, its probability."""
+        choice, memory = self.act(observation, memory)
+        return as_probabilities(choice, observation), memory
+
+    def to(self, device: torch.device) -> Self:
+        """This policy, ready to act on `device`. The original stays where it is."""
+        return self
+
+    def save(self, path: PathLike) -> None:
+        """Write the policy to one file. Those that stagewise's agents return can do so."""
+        raise StagewiseError(f"A {type(self).__name__} cannot be saved: it is code, not data.")
+
+    def check_fits(self, horizon: int, covariates: int, arms: int) -> None:
+        """Refuse a problem of another shape than the policy was made for."""
+        for name, size in {"horizon": horizon, "covariates": covariates, "arms": arms}.items():
+            if getattr(self, name) not in (None, size):
+                raise StagewiseError(
+                    f"The policy was made for {name}={getattr(self, name)}, "
+                    f"but this problem has {name}={size}."
+                )
+
+    def probabilities(self, data: Histories) -> Tensor:
+        """`[n, T, arms]`: each treatment's probability given the logged history; 0 in padding."""
+        return torch.stack(list(self._replay(data)), dim=1) * data.mask[..., None]
+
+    def recommend(self, data: Histories) -> Tensor:
+        """`[n, T]`: the likeliest treatment given the logged history; -1 in padding."""
+        return self.probabilities(data).argmax(dim=2).masked_fill(~data.mask, -1)
+
+    def _replay(self, data: Histories) -> Iterator[Tensor]:
+        patients, stages, covariates = data.covariates.shape
+        horizon = self.horizon or stages  # a log may stop part-way through treatment
+        self.check_fits(max(horizon, stages), covariates, data.arms)
+        last, memory = torch.full((patients,), -1), None
+        for stage in range(stages):
+            seen = Observation(stage, data.covariates[:, stage], last, horizon, data.arms)
+            with torch.no_grad():
+                choice, memory = self.act(seen, memory)
+            probabilities = as_probabilities(choice, seen)
+            if not is_distribution(probabilities):
+                raise invalid_choice(data.arms)
+            yield probabilities.double()
+            last = data.actions[:, stage]
+
+
+def check_shape(choice: Tensor, observation: Observation) -> Tensor:
+    """`choice`, if it holds one action or one row of probabilities for each patient."""
+    patients = len(observation)
+    if choice.shape not in ((patients,), (patients, observation.arms)):
+        raise StagewiseError(
+            f"A policy must return actions of shape [{patients}] or probabilities of shape "
+            f"[{patients}, {observation.arms}], not {list(choice.shape)}."
+        )
+    return choice
+
+
+def as_probabilities(choice: Tensor, observation: Observation) -> Tensor:
+    """What `Policy.act` returned, as `[n, arms]` probabilities."""
+    if check_shape(choice, observation).ndim == 1:
+        return one_hot(choice, observation.arms)
+    return choice if choice.is_floating_point() else choice.float()
+
+
+def is_distribution(probabilities: Tensor) -> Tensor:
+    """Whether every row is a distribution, as a tensor, so that a GPU need not wait."""
+    return (probabilities >= 0).all() & ((probabilities.sum(dim=1) - 1).abs() < 1e-4).all()
+
+
+def invalid_choice(arms: int) -> StagewiseError:
+    """The error for a policy whose output is neither treatments nor probabilities."""
+    return StagewiseError(
+        f"The policy returned something other than action indices 0 to {arms - 1} "
+        "or finite probabilities that sum to 1."
+    )

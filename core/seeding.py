@@ -1,0 +1,63 @@
+"""Explicit, independent streams of randomness."""
+
+import contextlib
+import hashlib
+import random
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.core.devices import CPU
+from stagewise.core.options import Index, check
+
+
+def derive_seed(seed: int, *purpose: str | int) -> int:
+    """A 32-bit seed for one purpose, unrelated to those derived for any other."""
+    text = "/".join(map(str, (check("seed", seed, Index), *purpose)))
+    return int.from_bytes(hashlib.sha256(text.encode()).digest()[:4], "big")
+
+
+class Noise:
+    """A seeded stream of random tensors on one device."""
+
+    def __init__(self, seed: int, device: torch.device = CPU) -> None:
+        self.device = device
+        self._generator = torch.Generator(device).manual_seed(seed)
+
+    def normal(self, *shape: int) -> Tensor:
+        """Standard normals. A `[patients, columns]` draw is stored column by column, for speed."""
+        if len(shape) == 2:
+            return self._draw_normal(shape[::-1]).T
+        return self._draw_normal(shape)
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Uniform draws on [0, 1)."""
+        return torch.rand(shape, generator=self._generator, device=self.device, dtype=torch.float32)
+
+    def _draw_normal(self, shape: tuple[int, ...]) -> Tensor:
+        return torch.randn(
+            shape, generator=self._generator, device=self.device, dtype=torch.float32
+        )
+
+
+def assign_folds(patients: int, folds: int, seed: int) -> Tensor:
+    """A fold number for each patient; the folds differ in size by one at most."""
+    order = np.random.default_rng(derive_seed(seed, "folds")).permutation(patients)
+    return torch.from_numpy(order % folds)
+
+
+@contextlib.contextmanager
+def borrowed_global_rng(seed: int) -> Iterator[None]:
+    """Seed the global generators for code that insists on them, then put them back as found."""
+    python_state, numpy_state = random.getstate(), np.random.get_state()
+    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+        random.seed(seed)
+        np.random.seed(seed)
+        torch.manual_seed(seed)
+        try:
+            yield
+        finally:
+            random.setstate(python_state)
+            np.random.set_state(numpy_state)

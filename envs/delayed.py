@@ -1,0 +1,60 @@
+"""A problem built from its regret, so that Q* is known although rewards mislead."""
+
+import torch
+from torch import Tensor
+
+from stagewise.core.observation import Observation, one_hot
+from stagewise.envs.paper import PERSISTENCE, SWING, PaperDynamics, signed
+from stagewise.envs.scenario import Scenario
+
+DEBT = 2.0  # treatment +1 pays this many stage weights now, and costs as many at the next stage
+FRAGILITY = 0.6  # a mistake counts 1 + FRAGILITY after treatment +1, and 1 - FRAGILITY after -1
+
+
+class DelayedDynamics(PaperDynamics):
+    """r_t = w_t (1 - 2 m_t 1[a != d*]) + P_t(h_t) - E[P_{t+1} | h_t, a] + noise.
+
+    The potential is P_t = w_t (base_scale b_t(X_t) - DEBT A_{t-1}), and zero once the episode has
+    ended. It telescopes, so d* is optimal, but it makes +1 look best at once. The margin
+    m_t = 1 + FRAGILITY A_{t-1} makes -1 look best to anyone who expects to make mistakes later.
+    """
+
+    exact = True
+
+    def __init__(self, scenario: Scenario, seed: int) -> None:
+        super().__init__(scenario, seed)
+        self.to_come = [0.0] * (self.horizon + 1)  # expected stage weight from each stage on
+        for stage in reversed(range(self.horizon)):
+            self.to_come[stage] = self.weights[stage] + self._stay * self.to_come[stage + 1]
+
+    @property
+    def _stay(self) -> float:
+        return 1 - self.scenario.dropout
+
+    def mean_reward(self, state: Observation, action: Tensor, best: Tensor) -> Tensor:
+        reward = self.weights[state.stage] - self._mistake(state) * (action != best)
+        reward += self._potential(state.stage, state.covariates, _last_sign(state))
+        if state.stage + 1 < self.horizon:
+            sign = signed(action)
+            expected = (PERSISTENCE + SWING * sign)[:, None] * state.covariates
+            reward -= self._stay * self._potential(state.stage + 1, expected, sign)
+        return reward
+
+    def q_star(self, state: Observation) -> Tensor:
+        potential = self._potential(state.stage, state.covariates, _last_sign(state))
+        wrong = 1 - one_hot(self.rule(state), self.arms)
+        value = self.to_come[state.stage] + potential
+        return value[:, None] - self._mistake(state)[:, None] * wrong
+
+    def lookahead(self, state: Observation) -> Tensor:
+        return self.rule(state)
+
+    def _mistake(self, state: Observation) -> Tensor:
+        return 2 * self.weights[state.stage] * (1 + FRAGILITY * _last_sign(state))
+
+    def _potential(self, stage: int, covariates: Tensor, last_sign: Tensor) -> Tensor:
+        return torch.mv(covariates, self.base[stage]) - DEBT * self.weights[stage] * last_sign
+
+
+def _last_sign(state: Observation) -> Tensor:
+    return signed(state.last_action) * (state.last_action >= 0)

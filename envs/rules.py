@@ -1,0 +1,113 @@
+"""Random score functions f(X), whose sign is the optimal treatment."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from stagewise.envs.scenario import Scenario
+
+
+class _Transform(NamedTuple):
+    apply_in_place: Callable[[Tensor], object]
+    mean: float  # moments under a standard normal, so no patient depends on the rest of the batch
+    variance: float
+    odd: bool
+
+
+_TRANSFORMS = (
+    _Transform(lambda x: x, 0.0, 1.0, True),
+    _Transform(lambda x: x.square_(), 1.0, 2.0, False),
+    _Transform(lambda x: x.pow_(3), 0.0, 15.0, True),
+    _Transform(lambda x: x.atan_(), 0.0, 0.449701, True),
+    _Transform(lambda x: x.sign_(), 0.0, 1.0, True),
+)
+
+
+class Rule(NamedTuple):
+    """f(X) = offset + coefficients . terms, a term being a factor or a product of factors.
+
+    A factor is a transformed covariate. Factors are sorted by transform, so that each transform is
+    one operation on adjacent rows.
+    """
+
+    columns: Tensor  # [factors] the covariate in each factor
+    counts: tuple[int, ...]  # how many factors use each transform
+    products: Tensor | None  # [terms, 3] factor numbers; one past the last stands for 1
+    coefficients: Tensor
+    offset: float
+
+    def __call__(self, covariates: Tensor) -> Tensor:
+        terms = covariates.T.index_select(0, self.columns)
+        for transform, rows in zip(_TRANSFORMS, terms.split(list(self.counts)), strict=True):
+            transform.apply_in_place(rows)
+        if self.products is not None:
+            terms = torch.cat([terms, torch.ones_like(terms[:1])])[self.products].prod(dim=1)
+        return torch.mv(terms.T, self.coefficients).add_(self.offset)
+
+
+def draw_linear(covariates: int, rng: np.random.Generator) -> NDArray[np.float64]:
+    """N(0, 1) coefficients on 5 to 20 random covariates, and zero on the rest."""
+    size = rng.integers(min(5, covariates), min(20, covariates), endpoint=True)
+    coefficients = np.zeros(covariates)
+    coefficients[rng.choice(covariates, size, replace=False)] = rng.normal(size=size)
+    return coefficients
+
+
+def draw_rule(scenario: Scenario, rng: np.random.Generator) -> Rule:
+    """One stage's rule, of the scenario's form."""
+    if scenario.rule == "linear":
+        coefficients = draw_linear(scenario.covariates, rng)
+        columns = np.flatnonzero(coefficients)
+        return _assemble([(0, column) for column in columns], coefficients[columns])
+    if scenario.terms == "product":
+        return _draw_products(scenario.covariates, rng)
+    return _draw_sums(scenario, rng)
+
+
+def _draw_term(
+    covariates: int, most: int, distinct: bool, rng: np.random.Generator
+) -> list[tuple[int, int]]:
+    """The (transform, covariate) factors of one term."""
+    size = rng.integers(1, min(most, covariates), endpoint=True)
+    transforms = rng.choice(len(_TRANSFORMS), size, replace=not distinct)
+    return list(zip(transforms, rng.choice(covariates, size, replace=False), strict=True))
+
+
+def _draw_sums(scenario: Scenario, rng: np.random.Generator) -> Rule:
+    signs = rng.choice([-1.0, 1.0], scenario.covariates + 1)  # the last is the whole rule's
+    if not scenario.random_signs:
+        signs = np.abs(signs)
+    factors, coefficients, offset = [], [], 0.0
+    for _ in range(rng.integers(10, 15, endpoint=True)):
+        term = _draw_term(scenario.covariates, 2, True, rng)
+        scale = signs[-1] / np.sqrt(sum(_TRANSFORMS[kind].variance for kind, _ in term))
+        for kind, column in term:
+            coefficients.append(scale * (signs[column] if _TRANSFORMS[kind].odd else 1.0))
+            offset -= scale * _TRANSFORMS[kind].mean
+        factors += term
+    return _assemble(factors, np.array(coefficients), float(offset))
+
+
+def _draw_products(covariates: int, rng: np.random.Generator) -> Rule:
+    count = rng.integers(5, 20, endpoint=True)
+    terms = [_draw_term(covariates, 3, False, rng) for _ in range(count)]
+    factors = sorted({factor for term in terms for factor in term})
+    products = [[*map(factors.index, term), *[len(factors)] * (3 - len(term))] for term in terms]
+    return _assemble(factors, np.ones(len(factors)))._replace(
+        products=torch.tensor(products),
+        coefficients=torch.from_numpy(rng.normal(size=count)).float(),
+    )
+
+
+def _assemble(
+    factors: list[tuple[int, int]], coefficients: NDArray[np.float64], offset: float = 0.0
+) -> Rule:
+    kinds, columns = np.array(factors).T
+    order = np.argsort(kinds, kind="stable")
+    counts = tuple(np.bincount(kinds, minlength=len(_TRANSFORMS)).tolist())
+    sorted_coefficients = torch.from_numpy(coefficients[order]).float()
+    return Rule(torch.from_numpy(columns[order]), counts, None, sorted_coefficients, offset)

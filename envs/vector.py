@@ -1,0 +1,90 @@
+"""The native batched Gymnasium vector environment."""
+
+from typing import Any, Literal
+
+import gymnasium as gym
+import numpy as np
+import torch
+from gymnasium.vector.utils import batch_space
+
+from stagewise.core.devices import resolve_device
+from stagewise.core.errors import StagewiseError, require
+from stagewise.core.observation import ObservationKind
+from stagewise.core.options import Feedback, check
+from stagewise.envs.episodes import Episodes, Problem, make_simulator
+
+Output = Literal["numpy", "torch"]
+
+
+class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
+    """`num_envs` patients of one problem instance, stepped as one batch: what `gym.make_vec` gives.
+
+    Spaces, rewards and other arguments are those of `DTREnv`. As in all Gymnasium vector
+    environments, the step after a termination ignores its action, pays 0 and starts a new patient:
+    it is not a transition. With `output="torch"`, results are tensors on `device`.
+    """
+
+    def __init__(
+        self,
+        num_envs: int = 1,
+        scenario: Problem = "paper-tables",
+        instance_seed: int = 0,
+        feedback: Feedback = "stage",
+        observation: ObservationKind = "current",
+        output: Output = "numpy",
+        device: str | torch.device = "cpu",
+        render_mode: str | None = None,
+        **changes: Any,
+    ) -> None:
+        if render_mode is not None:
+            raise StagewiseError("To render, use gym.make, or vectorization_mode='sync'.")
+        simulator = make_simulator(scenario, instance_seed, changes)
+        self._output = check("output", output, Output)
+        self._episodes = Episodes(simulator, num_envs, feedback, observation, resolve_device(device))
+        self.num_envs = num_envs
+        self.horizon, self.covariates = simulator.horizon, simulator.covariates
+        self.observation_kind = observation
+        self.single_observation_space = self._episodes.observation_space
+        self.single_action_space = self._episodes.action_space
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self.metadata = {"render_modes": []}
+        if modes := getattr(gym.vector, "AutoresetMode", None):  # absent from Gymnasium 1.0
+            self.metadata["autoreset_mode"] = modes.NEXT_STEP
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Any, dict[str, Any]]:
+        if isinstance(seed, list | tuple):
+            raise StagewiseError("The batch shares one random stream: give reset a single seed.")
+        super().reset(seed=seed)
+        if options and "reset_mask" in options:
+            self._episodes.restart(np.array(options["reset_mask"], dtype=np.bool_))
+        else:
+            self._episodes.reset(seed, self.np_random)
+        return self._export(self._episodes.observe()), {}
+
+    def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        finished = self._episodes.ended.copy()
+        rewards = self._episodes.advance(actions)
+        self._episodes.restart(finished)
+        terminated = torch.from_numpy(self._episodes.ended.copy())
+        results = (self._episodes.observe(), rewards, terminated, torch.zeros_like(terminated))
+        observations, rewards, terminated, truncated = map(self._export, results)
+        return observations, rewards, terminated, truncated, {}
+
+    def oracle_action(self) -> Any:
+        """The oracle's treatment for each current patient."""
+        return self._export(self._episodes.oracle_actions())
+
+    def to_sb3(self) -> Any:
+        """The same patients as a Stable-Baselines3 `VecEnv`. Use one of the two from then on."""
+        require("stable_baselines3", "rl")
+        from stagewise.envs.sb3 import SB3VecEnv
+
+        return SB3VecEnv(self._episodes)
+
+    def _export(self, values: torch.Tensor) -> Any:
+        if self._output == "torch":
+            return values.to(self._episodes.device, non_blocking=True)
+        return values.cpu().numpy()
