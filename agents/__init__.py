@@ -1,0 +1,22 @@
+"""Learners: a `Dataset` in, a `Policy` out. None of them sees the simulator."""
+
+from stagewise.agents.checks import check_agent
+from stagewise.agents.classic.backward import BOWL, RWL
+from stagewise.agents.classic.c_learning import CLearning
+from stagewise.agents.classic.q_learning import QLearning, SharedQ
+from stagewise.agents.classic.simultaneous import AIPWE, DTRESLO, SOWL
+from stagewise.agents.deep.offline import BC, BCQ, CQL, DQN
+from stagewise.agents.deep.online import PPO, OnlineDQN
+from stagewise.agents.joint.agent import Joint
+from stagewise.agents.joint.policy import JointPolicy
+from stagewise.agents.matching.kipwl import KIPWL
+from stagewise.agents.matching.sal import SAL, SWL
+from stagewise.agents.policies.fitted import FittedPolicy, load_policy
+from stagewise.agents.registry import agent_names, make_agent
+from stagewise.agents.tuning import CrossValidated
+
+__all__ = [
+    "AIPWE", "BC", "BCQ", "BOWL", "CQL", "DQN", "DTRESLO", "KIPWL", "PPO", "RWL", "SAL", "SOWL", "SWL",
+    "CLearning", "CrossValidated", "FittedPolicy", "Joint", "JointPolicy", "OnlineDQN", "QLearning", "SharedQ",
+    "agent_names", "check_agent", "load_policy", "make_agent",
+]

@@ -6,10 +6,11 @@ import json
 import math
 import os
 import re
+import tomllib
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from stagewise.core.errors import FormatError, StagewiseError
 
@@ -43,12 +44,17 @@ def write_text(path: PathLike, text: str) -> None:
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Write a CSV file atomically, in which no text can run as a spreadsheet formula."""
     with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.writer(file)
-        writer.writerow(map(inert, header))
-        writer.writerows(map(inert, row) for row in rows)
+        write_rows(file, header, rows)
 
 
-def inert(cell: Any) -> Any:
+def write_rows(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """Write CSV to an open file."""
+    writer = csv.writer(file)
+    writer.writerow(map(_inert, header))
+    writer.writerows(map(_inert, row) for row in rows)
+
+
+def _inert(cell: Any) -> Any:
     """A CSV cell: NaN is empty, and text that a spreadsheet would run gets a leading apostrophe."""
     if isinstance(cell, float) and math.isnan(cell):
         return ""
@@ -61,6 +67,16 @@ def existing_file(path: PathLike) -> Path:
     if not Path(path).is_file():
         raise StagewiseError(f"There is no file {path}.")
     return Path(path)
+
+
+def read_toml(path: PathLike) -> dict[str, Any]:
+    """Parse a TOML file, also as Windows editors save it."""
+    raw = existing_file(path).read_bytes()
+    try:
+        utf16 = raw.startswith((b"\xff\xfe", b"\xfe\xff"))
+        return tomllib.loads(raw.decode("utf-16" if utf16 else "utf-8-sig"))
+    except ValueError as error:
+        raise StagewiseError(f"{path} is not valid TOML: {error}.") from error
 
 
 def read_header(text: str | bytes | None, path: PathLike, kind: str, newest: int) -> dict[str, Any]:

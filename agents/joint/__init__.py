@@ -1,0 +1,3 @@
+"""The joint learner. The public names are in `stagewise.agents`."""
+
+__all__: list[str] = []

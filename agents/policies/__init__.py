@@ -1,0 +1,3 @@
+"""Learned policies and their file format. The public names are in `stagewise.agents`."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Benchmark studies. The public names are in `stagewise.evaluation`."""
+
+__all__: list[str] = []

@@ -1,0 +1,123 @@
+"""Outcome weighted learning, from the last stage backward."""
+
+import warnings
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from stagewise.agents.base import Agent, Training, inverse_product
+from stagewise.agents.classic.linear import (
+    as_classification,
+    has_signal,
+    linear_policy,
+    with_intercept,
+)
+from stagewise.agents.classic.regression import Array, UsesRegressor
+from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.core.options import Count, NonNegative, Positive
+from stagewise.core.seeding import derive_seed
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Backward(Agent):
+    """Each stage learns from the patients whose later treatments follow the rules found so far."""
+
+    ridge: Positive = 20.0  # penalty on squared coefficients, against a sum over patients
+    # Each stage about halves the sample. When fewer than this are left, matching starts afresh:
+    # everyone is used again, and the later stages are taken as they were logged.
+    min_patients: Count = 40
+    # Divide by the product of this and the later stages' propensities, or by nothing. "none" has
+    # less variance, but is biased when the behaviour policy depends on the patient.
+    weighting: Literal["trajectory", "none"] = "trajectory"
+
+    @abstractmethod
+    def _baseline(self, x: Array, outcome: Array, weights: Array) -> Array | float:
+        """What to subtract from the outcome."""
+
+    @abstractmethod
+    def _classify(self, x: Array, gains: Array) -> Array:
+        """Coefficients of a rule whose sign follows `gains`, weighted by their size."""
+
+    def _fit(self, training: Training) -> FittedPolicy:
+        rules, used = {}, [0] * training.data.horizon
+        followed, end = np.ones(len(training.data), dtype=np.bool_), training.data.horizon
+        for stage in training.stages_backward():
+            present, signs = training.mask[stage].numpy(), training.signs[stage].numpy()
+            if (followed & present).sum() < self.min_patients:
+                followed, end = np.ones_like(followed), stage + 1
+            rows, x = followed & present, with_intercept(training.features.at(stage))
+            weights = inverse_product(training.propensities[stage:end, rows]).numpy()
+            weights = weights if self.weighting == "trajectory" else np.ones_like(weights)
+            outcome = training.returns[stage].numpy()[rows]
+            gains = (outcome - self._baseline(x[rows], outcome, weights)) * weights * signs[rows]
+            rule = self._classify(x[rows], gains) if has_signal(gains) else np.zeros(x.shape[1])
+            followed &= ~present | ((x @ rule > 0) == (signs > 0))
+            rules[stage], used[stage] = rule, int(rows.sum())
+        training.info["patients_used"] = used
+        return linear_policy(training, rules)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BOWL(_Backward):
+    """Backward outcome weighted learning: a weighted support vector machine at each stage.
+
+    Stage t minimises sum R 1[A_u = d_u for u > t] / prod_{u >= t} pi_u * (1 - A_t f_t(H_t))_+ plus
+    a ridge. R is centred, and a negative weight flips the label. Source: Zhao, Zeng, Laber and
+    Kosorok (2015), "New Statistical Learning Methods for Estimating Optimal Dynamic Treatment
+    Regimes".
+    """
+
+    centre: bool = True  # False subtracts the minimum instead, as the source's R >= 0 suggests
+
+    def _baseline(self, x: Array, outcome: Array, weights: Array) -> float:
+        return float(np.average(outcome, weights=weights) if self.centre else outcome.min())
+
+    def _classify(self, x: Array, gains: Array) -> Array:
+        from sklearn.exceptions import ConvergenceWarning
+        from sklearn.svm import LinearSVC
+
+        machine = LinearSVC(
+            loss="hinge",
+            C=0.5 / self.ridge,
+            fit_intercept=False,
+            random_state=derive_seed(self.seed, "svm"),
+        )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ConvergenceWarning)  # only the last digits are open
+            return machine.fit(*as_classification(x, gains)).coef_[0]
+
+
+@dataclass(frozen=True, kw_only=True)
+class RWL(UsesRegressor, _Backward):
+    """Residual weighted learning, applied backward as in BOWL.
+
+    The weight is the residual of a weighted regression of R on the history, and the loss is the
+    smoothed ramp, which is bounded and so takes negative weights as they are. Source: Zhou,
+    Mayer-Hamblett, Khan and Kosorok (2017), "Residual Weighted Learning for Estimating
+    Individualized Treatment Rules".
+    """
+
+    ridge: Positive = 300.0
+    regressor_ridge: NonNegative = 100.0
+
+    def _baseline(self, x: Array, outcome: Array, weights: Array) -> Array:
+        from sklearn.utils.validation import has_fit_parameter
+
+        model = self._regressor(self.seed)
+        weighted = {"sample_weight": weights} if has_fit_parameter(model, "sample_weight") else {}
+        return model.fit(x[:, 1:], outcome, **weighted).predict(x[:, 1:])
+
+    def _classify(self, x: Array, gains: Array) -> Array:
+        from scipy.optimize import minimize
+
+        weights = gains / np.abs(gains).mean()
+
+        def loss(rule: Array) -> tuple[float, Array]:
+            # The smoothed ramp is 1 - u (2 - |u|) with u clipped to [-1, 1]: an odd function plus 1.
+            u = np.clip(x @ rule, -1, 1)
+            value = self.ridge * rule @ rule - weights @ (u * (2 - np.abs(u)))
+            return value, 2 * self.ridge * rule - x.T @ (2 * weights * (1 - np.abs(u)))
+
+        return minimize(loss, np.zeros(x.shape[1]), jac=True, method="L-BFGS-B").x

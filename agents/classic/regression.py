@@ -1,0 +1,129 @@
+"""Outcome models for one stage: a scikit-learn regressor for each treatment."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from stagewise.core.errors import unknown
+from stagewise.core.options import NonNegative, Options
+from stagewise.core.seeding import assign_folds, derive_seed
+from stagewise.core.trees import export_trees
+
+Array = NDArray[np.float64]
+
+
+@dataclass(frozen=True, kw_only=True)
+class UsesRegressor(Options):
+    """The options of an agent that models the outcome."""
+
+    regressor: Any = "linear"  # "linear", "forest", or any scikit-learn regressor
+    regressor_ridge: NonNegative = 0.0  # penalty of the linear one; 0 is least squares
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not hasattr(self.regressor, "fit") and self.regressor not in ("linear", "forest"):
+            raise unknown("regressor", self.regressor, ["linear", "forest"])
+
+    def _regressor(self, seed: int) -> Any:
+        from sklearn.base import clone
+        from sklearn.ensemble import RandomForestRegressor
+        from sklearn.linear_model import LinearRegression, Ridge
+
+        if hasattr(self.regressor, "fit"):
+            model = clone(self.regressor)
+        elif self.regressor == "forest":
+            model = RandomForestRegressor(50, min_samples_leaf=10, max_features=0.33, max_samples=0.5)
+        else:
+            model = Ridge(self.regressor_ridge) if self.regressor_ridge else LinearRegression()
+        unseeded = [k for k, v in model.get_params().items() if k.endswith("random_state") and v is None]
+        return model.set_params(**dict.fromkeys(unseeded, derive_seed(seed, "regressor")))
+
+
+class ArmModels:
+    """Q(h, a) at one stage. With linear models, it is one regression on (1, h) and a (1, h)."""
+
+    def __init__(self, regressor: Any, x: Array, actions: NDArray[Any], y: Array, arms: int) -> None:
+        from sklearn.base import clone
+
+        self._regressor, self._x, self._actions, self._y = regressor, x, actions, y
+        # A treatment that nobody got is modelled as a little worse than everyone's average.
+        self.models = [
+            clone(regressor).fit(x[actions == arm], y[actions == arm])
+            if (actions == arm).any()
+            else clone(regressor).fit(x, y - 1e-3)
+            for arm in range(arms)
+        ]
+
+    def predict(self, x: Array) -> Array:
+        """`[n, arms]`."""
+        return np.stack([model.predict(x) for model in self.models], axis=1)
+
+    def held_out(self, seed: int) -> Array:
+        """Predictions for the training patients, none of them from a flexible fit to that patient."""
+        from sklearn.model_selection import PredefinedSplit, cross_val_predict
+
+        values = self.predict(self._x)
+        for arm, model in enumerate(self.models):
+            rows = self._actions == arm
+            if rows.sum() < 10 or self.linear_form() is not None:
+                continue
+            if _is_forest(model) and model.bootstrap:
+                unseen = np.ones((len(model.estimators_), rows.sum()))
+                np.put_along_axis(unseen, np.array(model.estimators_samples_), 0, axis=1)
+                votes = np.stack([tree.predict(self._x[rows]) for tree in model.estimators_])
+                values[rows, arm] = np.average(votes, axis=0, weights=unseen + 1e-9)
+            else:
+                folds = PredefinedSplit(assign_folds(int(rows.sum()), 5, seed).numpy())
+                values[rows, arm] = cross_val_predict(model, self._x[rows], self._y[rows], cv=folds)
+        return values
+
+    def linear_form(self) -> Tensor | None:
+        """`[1 + d, arms]` intercepts and slopes, if the models are linear in their inputs."""
+        if not all(hasattr(model, "coef_") for model in self.models):
+            return None
+        form = np.stack([np.append(model.intercept_, model.coef_) for model in self.models], axis=1)
+        linear = np.allclose(form[0] + self._x @ form[1:], self.predict(self._x), atol=1e-6)
+        return torch.from_numpy(form) if linear else None
+
+    def tree_form(self, seed: int) -> tuple[list[dict[str, Tensor]], bool]:
+        """Trees that score each arm, and whether they are the models themselves.
+
+        Any other model could be stored only by pickling it, so trees are fitted to imitate its
+        advantages over arm 0, on the training histories and jittered copies of them.
+        """
+        from sklearn.ensemble import ExtraTreesRegressor
+
+        exact = [_own_trees(model) for model in self.models]
+        if all(exact):
+            return exact, True
+        seed = derive_seed(seed, "imitation")
+        copies = np.tile(self._x, (max(1, 8000 // len(self._x)), 1))
+        copies += 0.3 * np.random.default_rng(seed).normal(size=copies.shape)
+        x = np.concatenate([self._x, copies])
+        values = self.predict(x)
+        imitation = ExtraTreesRegressor(30, min_samples_leaf=3, random_state=seed)
+        advantages = (values[:, 1:] - values[:, :1]).T
+        return [{}, *(_own_trees(imitation.fit(x, advantage)) for advantage in advantages)], False
+
+
+def _is_forest(model: Any) -> bool:
+    from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
+
+    return type(model) in (RandomForestRegressor, ExtraTreesRegressor)
+
+
+def _own_trees(model: Any) -> dict[str, Tensor]:
+    from sklearn.ensemble import GradientBoostingRegressor
+
+    if hasattr(model, "tree_"):
+        return export_trees([model], 1.0)
+    if _is_forest(model):
+        return export_trees(model.estimators_, 1 / len(model.estimators_))
+    if type(model) is GradientBoostingRegressor and model.init is None:
+        start = float(model.init_.constant_.item())
+        return export_trees(model.estimators_[:, 0], model.learning_rate, start)
+    return {}

@@ -1,0 +1,176 @@
+"""DQN, CQL, BCQ and behaviour cloning, trained by d3rlpy."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.agents.base import Agent, Training
+from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.policies.kinds import ConstrainedPolicy, NetworkPolicy
+from stagewise.core.devices import resolve_device
+from stagewise.core.options import Between, Count, NonNegative, Positive
+from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.offline_data.exports import quiet_d3rlpy
+from typing import Annotated
+
+
+@dataclass(frozen=True, kw_only=True)
+class _D3rlpyAgent(Agent):
+    """A d3rlpy algorithm on standardised histories, undiscounted, with a first layer per stage."""
+
+    steps: Count = 400  # gradient steps
+    batch_size: Count = 512
+    learning_rate: Positive = 3e-3  # falls to zero along a cosine
+    hidden: Count = 32
+    weight_decay: NonNegative = 150.0  # divided by the number of decisions in the log
+
+    _binary: ClassVar[bool] = False
+    _extra: ClassVar[str] = "d3rlpy"
+
+    @abstractmethod
+    def _config(self, algos: ModuleType, **common: Any) -> Any:
+        """d3rlpy's configuration of the algorithm."""
+
+    @abstractmethod
+    def _export(self, training: Training, modules: Any) -> FittedPolicy:
+        """The trained networks as a policy that needs neither d3rlpy nor pickle."""
+
+    def _span(self, horizon: int) -> int:
+        return 1
+
+    def _fit(self, training: Training) -> FittedPolicy:
+        horizon, decisions = training.data.horizon, int(training.mask.sum())
+        arrays = _transitions(training, self._span(horizon))
+        seed = derive_seed(self.seed, "d3rlpy")
+        rng = np.random.default_rng(seed)
+        with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
+            from stagewise.agents.deep.encoder import StageEncoderFactory
+
+            optimizer = d3rlpy.optimizers.AdamFactory(
+                weight_decay=self.weight_decay / decisions,
+                lr_scheduler_factory=d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=self.steps),
+            )
+            algorithm = self._config(
+                d3rlpy.algos,
+                batch_size=self.batch_size,
+                gamma=1.0,
+                learning_rate=self.learning_rate,
+                optim_factory=optimizer,
+                encoder_factory=StageEncoderFactory(horizon, self.hidden),
+            ).create(str(resolve_device(self.device)))
+            algorithm.create_impl(arrays["observations"].shape[1:], training.data.arms)
+            # d3rlpy's own loop samples one transition at a time in Python; its updates are the same.
+            for _ in range(self.steps):
+                rows = rng.integers(decisions, size=self.batch_size)
+                batch = {name: values[rows] for name, values in arrays.items()}
+                algorithm.update(d3rlpy.dataset.TransitionMiniBatch(**batch, transitions=[]))
+            return self._export(training, algorithm.impl.modules)
+
+
+def _transitions(training: Training, span: int) -> dict[str, Any]:
+    """Each decision, the rewards of `span` stages from it, and the observation after them."""
+    features, horizon = training.features.stacked(), training.data.horizon
+    stages = torch.arange(horizon)
+    observations = torch.cat([features, stages[:, None, None].expand_as(features[..., :1])], dim=2)
+    after = (stages + span).clamp(max=horizon - 1)
+    ended = stages[:, None] + span >= training.data.lengths
+    returns = training.centred(training.returns)
+    if training.info["feedback"] == "stage":  # in units of one stage's rewards, not the total's
+        returns = returns * horizon**0.5
+    columns: dict[str, Tensor] = {
+        "actions": training.actions,
+        "next_actions": training.actions[after],
+        "rewards": returns - returns[after] * ~ended,
+        "terminals": ended,
+        "intervals": torch.ones_like(ended),
+    }
+    tensors = {name: column[:, :, None] for name, column in columns.items()}
+    tensors |= {"observations": observations, "next_observations": observations[after]}
+    return {name: tensor[training.mask].float().numpy() for name, tensor in tensors.items()}
+
+
+def _layers(network: Any, prefix: str = "") -> dict[str, Tensor]:
+    from stagewise.agents.deep.encoder import export
+
+    return export(network, prefix)
+
+
+@dataclass(frozen=True, kw_only=True)
+class DQN(_D3rlpyAgent):
+    """Deep Q-learning: minimise Huber(r + max_a Q'(H', a) - Q(H, A)), with a target network Q'.
+
+    Source: Mnih et al. (2013), "Playing Atari with Deep Reinforcement Learning".
+    """
+
+    # Stages of logged reward in each target. By default 1 on the stage track, and all on the total
+    # track, where a state without the past rewards leaves one-step targets nothing to pass back.
+    n_step: Count | None = None
+    target_update: Count = 20  # steps between copies to the target network
+
+    def _span(self, horizon: int) -> int:
+        return self.n_step or (1 if self.feedback == "stage" else horizon)
+
+    def _config(self, algos: ModuleType, **common: Any) -> Any:
+        return algos.DQNConfig(target_update_interval=self.target_update, **common)
+
+    def _export(self, training: Training, modules: Any) -> FittedPolicy:
+        return training.policy(NetworkPolicy, _layers(modules.q_funcs[0]))
+
+
+@dataclass(frozen=True, kw_only=True)
+class CQL(DQN):
+    """Conservative Q-learning: double DQN plus alpha (logsumexp_a Q(H, a) - Q(H, A)).
+
+    Source: Kumar, Zhou, Tucker and Levine (2020), "Conservative Q-Learning for Offline
+    Reinforcement Learning".
+    """
+
+    alpha: NonNegative = 0.3
+
+    def _config(self, algos: ModuleType, **common: Any) -> Any:
+        return algos.DiscreteCQLConfig(
+            target_update_interval=self.target_update, alpha=self.alpha, **common
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class BCQ(DQN):
+    """Discrete batch-constrained Q-learning: double DQN over the treatments that the log supports.
+
+    Source: Fujimoto, Conti, Ghavamzadeh and Pineau (2019), "Benchmarking Batch Deep Reinforcement
+    Learning Algorithms".
+    """
+
+    # A treatment is allowed if it is at least this likely, relative to the likeliest.
+    flexibility: Annotated[float, Between(1e-9, 0.999, "a number between 0 and 1")] = 0.3
+
+    def _config(self, algos: ModuleType, **common: Any) -> Any:
+        return algos.DiscreteBCQConfig(
+            target_update_interval=self.target_update,
+            action_flexibility=self.flexibility,
+            beta=0.01,
+            share_encoder=False,
+            **common,
+        )
+
+    def _export(self, training: Training, modules: Any) -> FittedPolicy:
+        tensors = _layers(modules.q_funcs[0]) | _layers(modules.imitator, "imitator.")
+        return training.policy(ConstrainedPolicy, tensors, flexibility=self.flexibility)
+
+
+@dataclass(frozen=True, kw_only=True)
+class BC(_D3rlpyAgent):
+    """Behaviour cloning: maximise the likelihood of the logged treatments. It ignores outcomes."""
+
+    weight_decay: NonNegative = 10.0
+
+    def _config(self, algos: ModuleType, **common: Any) -> Any:
+        return algos.DiscreteBCConfig(beta=0.0, **common)
+
+    def _export(self, training: Training, modules: Any) -> FittedPolicy:
+        return training.policy(NetworkPolicy, _layers(modules.imitator))

@@ -1,0 +1,110 @@
+"""Stable-Baselines3 learners, which interact with the environment instead of reading a log."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from types import ModuleType
+from typing import Any, ClassVar
+
+import torch
+
+from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.policies.kinds import FlatPolicy
+from stagewise.agents.policies.layers import from_linear, name_layers
+from stagewise.core.devices import one_thread, resolve_device
+from stagewise.core.errors import StagewiseError, require
+from stagewise.core.options import Count, Index, Options, Positive, Probability
+from stagewise.core.seeding import borrowed_global_rng, derive_seed
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnlineAgent(Options, ABC):
+    """A learner on the `online` track. It is handed a vector environment and nothing else."""
+
+    steps: Count = 100_000  # asked for; the policy's info["steps"] has those really used
+    environments: Count = 64  # how many a benchmark hands over
+    hidden: Count = 64  # width of two hidden layers
+    learning_rate: Positive = 2e-3  # falls to zero along a line
+    # A treatment's effect is mostly immediate, so discounting removes much noise for little bias.
+    gamma: Probability = 0.5
+    seed: Index = 0
+    device: str = "cpu"
+
+    _extra: ClassVar[str] = "stable_baselines3"
+
+    @abstractmethod
+    def _model(self, sb3: ModuleType, env: Any, **common: Any) -> Any: ...
+
+    @abstractmethod
+    def _networks(self, policy: Any) -> list[torch.nn.Module]:
+        """The modules that lead from an observation to a score for each action."""
+
+    def learn(self, env: Any) -> FittedPolicy:
+        """Train on `gym.make_vec("stagewise/DTR-v0", ...)`."""
+        sb3 = require(self._extra, "rl")
+        if not hasattr(env, "to_sb3"):
+            raise StagewiseError(
+                f"{type(self).__name__}.learn takes the vector environment that gym.make_vec gives, "
+                f"without wrappers, not {type(env).__name__}."
+            )
+        seed = derive_seed(self.seed, "sb3") % 2**31
+        with one_thread(), borrowed_global_rng(seed):
+            model = self._model(
+                sb3,
+                env.to_sb3(),
+                learning_rate=lambda remaining: self.learning_rate * max(remaining, 0.02),
+                gamma=self.gamma,
+                policy_kwargs={"net_arch": [self.hidden] * 2, "activation_fn": torch.nn.ReLU},
+                seed=seed,
+                device=resolve_device(self.device),
+            )
+            model.set_logger(sb3.common.logger.Logger(None, []))  # the default makes a folder
+            model.learn(self.steps)
+        config = {
+            "horizon": env.horizon,
+            "labels": [str(arm) for arm in range(env.single_action_space.n)],
+            "covariate_names": [f"x{column + 1}" for column in range(env.covariates)],
+            "observation": env.observation_kind,
+            "info": {"agent": type(self).__name__, "feedback": "online", "steps": model.num_timesteps},
+        }
+        layers = from_linear(torch.nn.Sequential(*self._networks(model.policy)))
+        return FlatPolicy(config, name_layers(layers))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PPO(OnlineAgent):
+    """Proximal policy optimisation: maximise the clipped surrogate of the advantage.
+
+    Source: Schulman, Wolski, Dhariwal, Radford and Klimov (2017), "Proximal Policy Optimization
+    Algorithms".
+    """
+
+    def _model(self, sb3: ModuleType, env: Any, **common: Any) -> Any:
+        stages = max(2, min(2048, self.steps) // env.num_envs)
+        batch = stages * env.num_envs // (4 if env.num_envs % 4 == 0 else 1)
+        return sb3.PPO("MlpPolicy", env, n_steps=stages, batch_size=batch, n_epochs=4, **common)
+
+    def _networks(self, policy: Any) -> list[torch.nn.Module]:
+        return [policy.mlp_extractor.policy_net, policy.action_net]
+
+
+@dataclass(frozen=True, kw_only=True)
+class OnlineDQN(OnlineAgent):
+    """Deep Q-learning with epsilon-greedy exploration and a replay buffer. See `DQN`."""
+
+    def _model(self, sb3: ModuleType, env: Any, **common: Any) -> Any:
+        return sb3.DQN(
+            "MlpPolicy",
+            env,
+            buffer_size=max(self.steps, env.num_envs),
+            learning_starts=min(1000, self.steps // 4),
+            batch_size=256,
+            train_freq=1,
+            gradient_steps=max(1, env.num_envs // 32),
+            target_update_interval=2000,
+            exploration_fraction=0.5,
+            exploration_final_eps=0.3,
+            **common,
+        )
+
+    def _networks(self, policy: Any) -> list[torch.nn.Module]:
+        return [policy.q_net]

@@ -1,0 +1,70 @@
+"""From a stage's index f to its treatment effect: the link's shape and each stage's size."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+class Moments(NamedTuple):
+    """Of the link's value, when the index is normal."""
+
+    mean: Tensor
+    variance: Tensor
+    slope: Tensor  # the expected derivative
+
+
+def link_moments(mean: Tensor, variance: Tensor, softness: Tensor) -> Moments:
+    """For g(f) = sqrt(1 + softness^2) erf(f / (softness sqrt 2)): a sign if sharp, linear if soft."""
+    height = (1 + softness.square()).sqrt()
+    spread = variance + softness.square()
+    z = mean * (2 * spread).rsqrt()
+    value = z.erf()
+    # Exact for a centred index and for a sharp link, and close in between.
+    doubt = (1 - value.square()) * (variance / spread).clamp(max=0.9999).asin() * (2 / math.pi)
+    slope = (-z.square().clamp(max=30)).exp() * (2 / math.pi / spread).sqrt()
+    return Moments(height * value, height.square() * doubt, height * slope)
+
+
+class Link:
+    """effect_t = size_t (1 + carry_t A_{t-1}) g(f_t), and the noise that nothing explains."""
+
+    def __init__(self, stages: int, responses: int, size: float, learn_shape: bool) -> None:
+        self.log_size = torch.full((stages,), math.log(size))
+        self.carry = torch.zeros(stages)
+        self.log_softness = torch.tensor(math.log(0.2 if learn_shape else 20.0))
+        self.log_noise = torch.full((responses, 1), math.log(0.5))
+        self.parameters = [self.log_size, self.carry, self.log_noise]
+        if learn_shape:
+            self.parameters.append(self.log_softness)
+        for parameter in self.parameters:
+            parameter.requires_grad_()
+        self._first_size = math.log(size)
+
+    @property
+    def softness(self) -> Tensor:
+        """Near 0 the link is a sign; above about 3 it is linear."""
+        return self.log_softness.clamp(-5, 5).exp()
+
+    @property
+    def noise_variance(self) -> Tensor:
+        """`[responses, 1]`."""
+        return (2 * self.log_noise.clamp(max=5)).exp() + 1e-3
+
+    def sizes(self, last: Tensor) -> Tensor:
+        """`[T, n]` effect sizes, given the previous treatments as -1, 0 or +1."""
+        return self.log_size.clamp(max=5).exp()[:, None] * (1 + self.carry[:, None] * last)
+
+    def penalty(self) -> Tensor:
+        """Minus the log prior. Stages are pulled together, the harder the more alike they look."""
+        level, stages = self.log_size.mean(), len(self.log_size)
+        spread = (self.log_size - level).square().sum()
+        carry = (self.carry - self.carry.mean()).square().sum()
+        return (
+            (stages / 2 + 0.5) * ((0.1 + spread).log() + (0.1 + carry).log())
+            + 0.5 * (level - self._first_size).square()
+            + 8 * self.carry.mean().square()
+            + 0.5 * (self.log_softness + 1).square()
+            + 0.1 * self.log_noise.square().sum()
+        )

@@ -1,0 +1,104 @@
+"""Fitting all stages' effects at once, by passing Gaussian messages between patients and stages."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from stagewise.agents.joint.block import Block
+from stagewise.agents.joint.link import Link, Moments, link_moments
+
+_STEP = 0.6  # damping of the messages
+
+
+class Responses(NamedTuple):
+    """What a model explains: one total `[1, n]`, or a reward for each stage `[T, n]`."""
+
+    values: Tensor
+    present: Tensor
+    surprises: Tensor  # [T, n] treatments centred by their propensities
+    last: Tensor  # [T, n] previous treatments, as -1, 0 or +1
+
+
+class Model:
+    """response = sum_t [surprise_t size_t g(index_t) + linear_t] + noise.
+
+    To each stage, the others' uncertainty is noise. As they are learned it shrinks, and the stage
+    sees its own effect more clearly: that is the whole gain over fitting stages one by one.
+    """
+
+    def __init__(self, responses: Responses, index: Block, linear: Block, link: Link) -> None:
+        self.responses, self.index, self.linear, self.link = responses, index, linear, link
+        self._freedom = 30.0  # of the Student-t noise, which keeps outliers from leading
+
+    def fit(self, sweeps: int) -> None:
+        """Alternate between the coefficients and the link."""
+        for sweep in range(sweeps):
+            self._send_messages()
+            # A sharp link cannot tell the index's scale, which would drift away from the prior's.
+            size = (self.index.mean.square() + self.index.variance).mean()
+            self.index.rescale(size.rsqrt().clamp(0.5, 2))
+            if sweep % 3 == 2:
+                self._fit_tails()
+                self._fit_link()
+
+    def loss(self) -> Tensor:
+        """Minus the log density of each response, held out, summed."""
+        _, _, residual, variance = self._predict()
+        logs = variance.log() + (self._freedom + 1) * (residual.square() / (variance * (self._freedom - 2))).log1p()
+        return 0.5 * (logs * self.responses.present).sum()
+
+    def certainty(self) -> float:
+        """The share of the index's variation that has been learned, from 0 to 1."""
+        reached = self.responses.surprises != 0
+        known = self.index.mean[reached].square().sum()
+        return float(known / (known + self.index.variance[reached].sum() + 1e-30))
+
+    @torch.no_grad()
+    def effects(self) -> Tensor:
+        """`[T, n]` held-out effects that pass through the link."""
+        return self.link.sizes(self.responses.last) * self._predict()[1].mean
+
+    @torch.no_grad()
+    def index_scores(self) -> Tensor:
+        """`[T, n]` gradients of the held-out log density with respect to each index."""
+        gain, link, residual, variance = self._predict()
+        return gain * link.slope * residual / variance
+
+    def _predict(self) -> tuple[Tensor, Moments, Tensor, Tensor]:
+        gain = self.link.sizes(self.responses.last) * self.responses.surprises
+        link = link_moments(self.index.mean, self.index.variance, self.link.softness)
+        mean = gain * link.mean + self.linear.mean
+        variance = gain.square() * link.variance + self.linear.variance
+        if len(self.responses.values) == 1:
+            mean, variance = mean.sum(dim=0, keepdim=True), variance.sum(dim=0, keepdim=True)
+        return gain, link, self.responses.values - mean, variance + self.link.noise_variance
+
+    @torch.no_grad()
+    def _send_messages(self) -> None:
+        gain, link, residual, variance = self._predict()
+        trust = self.responses.present * (self._freedom + 1) / (self._freedom + residual.square() / variance)
+        for block, slope in ((self.index, gain * link.slope), (self.linear, torch.ones_like(gain))):
+            others = (variance - slope.square() * block.variance).maximum(self.link.noise_variance)
+            weight = trust * slope / others
+            block.update(weight * slope, weight * (residual + slope * block.mean), _STEP)
+
+    @torch.no_grad()
+    def _fit_tails(self) -> None:
+        """Match the noise's kurtosis to the residuals'."""
+        _, _, residual, variance = self._predict()
+        squares = (residual.square() / variance)[self.responses.present.bool()]
+        excess = float(squares.square().mean() / (squares.mean().square() + 1e-12)) - 3
+        self._freedom = 4 + 6 / max(excess, 0.03)
+
+    def _fit_link(self) -> None:
+        optimizer = torch.optim.LBFGS(self.link.parameters, max_iter=6, line_search_fn="strong_wolfe")
+        count = self.responses.present.sum()
+
+        def objective() -> Tensor:
+            optimizer.zero_grad()
+            loss = (self.loss() + self.link.penalty()) / count
+            loss.backward()
+            return loss.detach()
+
+        optimizer.step(objective)

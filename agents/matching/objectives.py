@@ -1,0 +1,52 @@
+"""The parts of the paper's objectives: weightings, surrogates and the number of matches."""
+
+import math
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from stagewise.agents.base import Training, inverse_product, unit_size
+
+Weighting = Literal["stage", "trajectory", "none"]
+Surrogate = Literal["logistic", "cross-entropy"]
+
+
+def stage_terms(training: Training, weighting: Weighting) -> Tensor:
+    """`[T, n]`: what agreeing with the log at each stage is worth.
+
+    The outcome is centred. That leaves the population maximiser alone and removes most of the
+    variance; a negative term then asks the rule to disagree.
+    """
+    terms = training.centred(training.returns)
+    if weighting == "stage":
+        terms = terms / training.propensities
+    elif weighting == "trajectory":
+        terms = terms * inverse_product(training.propensities)
+    return unit_size(terms, training.mask)
+
+
+def patient_terms(training: Training, weighting: Literal["trajectory", "none"]) -> Tensor:
+    """`[n]`: the centred outcome, over the product of the propensities or as it is."""
+    weights = inverse_product(training.propensities) if weighting == "trajectory" else 1
+    return unit_size(training.outcome * weights, training.mask[0])
+
+
+def agreement(margins: Tensor, terms: Tensor, surrogate: Surrogate) -> Tensor:
+    """Each `terms * 1[margins > 0]`, made smooth. `margins` is A f(H)."""
+    if surrogate == "logistic":
+        return terms * margins.sigmoid()
+    # Bounded above only if a negative term flips the label instead of the loss.
+    return terms.abs() * torch.nn.functional.logsigmoid(terms.sign() * margins)
+
+
+def match_weight(matches: Tensor, phi: Tensor, width: float) -> Tensor:
+    """sum_k phi(k) exp(-(matches - k)^2 / width): phi(matches) as the width goes to 0."""
+    counts = torch.arange(phi.shape[-1], device=matches.device)
+    return (phi * (-((matches[:, None] - counts) ** 2) / width).exp()).sum(dim=1)
+
+
+def log_binomials(horizon: int) -> Tensor:
+    """log C(horizon, k) for k = 0..horizon."""
+    logs = [math.log(math.comb(horizon, k)) for k in range(horizon + 1)]
+    return torch.tensor(logs, dtype=torch.float64)

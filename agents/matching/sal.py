@@ -1,0 +1,89 @@
+"""Stage-Aware and Stage-Weighted Learning."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import torch
+from torch import Tensor
+
+from stagewise.agents.base import Training
+from stagewise.agents.matching.importance import attention_weights, contrast_weights
+from stagewise.agents.matching.objectives import Surrogate, Weighting, agreement, stage_terms
+from stagewise.agents.matching.trainer import GradientAgent, Objective
+from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.policies.kinds import NetworkPolicy
+from stagewise.agents.policies.layers import lstm
+from stagewise.core.options import Count, Positive
+
+
+@dataclass(frozen=True, kw_only=True)
+class SAL(GradientAgent):
+    """Stage-Aware Learning: reward every stage at which the rule agrees with a good patient's log.
+
+    Maximises E[R W (1/T) sum_t psi(A_t f_t(H_t))], with R centred, W an inverse propensity and psi
+    a smooth step. Source: Ye, Zhou, Zhu and Qu, "Stage-Aware Learning for Dynamic Treatments".
+    """
+
+    # W is 1 / pi_t for stage t's term, the paper's product over all stages, or 1.
+    weighting: Weighting = "stage"
+    surrogate: Surrogate = "logistic"
+    sharpness: Positive = 1.0  # the paper's lambda: psi(x) = sigmoid(sharpness x)
+
+    def _fit(self, training: Training) -> FittedPolicy:
+        return self._maximise(training, self._objective(training))
+
+    def _objective(self, training: Training, stage_weights: Tensor | None = None) -> Objective:
+        terms = stage_terms(training, self.weighting)
+        if stage_weights is not None:
+            terms = terms * len(terms) * stage_weights[:, None]
+        terms = self._place(terms / len(training.data))
+        signs = self._place(self.sharpness * training.signs)
+        return lambda outputs: agreement(signs * outputs, terms, self.surrogate).sum()
+
+
+@dataclass(frozen=True, kw_only=True)
+class SWL(SAL):
+    """Stage-Weighted Learning: SAL with a learned weight for each stage.
+
+    Maximises E[R W sum_t w_t psi(A_t f_t(H_t))]; the policy's `stage_weights` are the w_t. They
+    matter where stages share parameters, and otherwise only rescale separate problems.
+    Source: Ye, Zhou, Zhu and Qu, "Stage-Aware Learning for Dynamic Treatments".
+    """
+
+    # How the weights are learned: by the paper's LSTM attention network, whose LSTM the rule
+    # reuses if history="lstm"; or, much faster, from each stage's held-out treatment effect.
+    importance: Literal["attention", "contrast"] = "attention"
+    attention_steps: Count = 60
+
+    @classmethod
+    def algorithm_1(cls, **changes: Any) -> "SWL":
+        """The paper's Algorithm 1, with a centred outcome and the Adam steps that it suggests."""
+        settings: dict[str, Any] = {
+            "history": "lstm",
+            "rule": "mlp",
+            "weighting": "trajectory",
+            "propensity": "estimated",
+            "schedule": "constant",
+            "tolerance": 1e-7,
+        }
+        return cls(**settings | changes)
+
+    def _fit(self, training: Training) -> FittedPolicy:
+        encoder = {}
+        if self.importance == "contrast":
+            weights = contrast_weights(training, self.shared)
+        else:
+            inputs = self._place(training.features.current)
+            weights, network = attention_weights(
+                training, inputs, self.hidden, self.attention_steps, self.tolerance, self.seed
+            )
+            if self.history == "lstm":
+                encoder = network
+                training.summaries = lstm(encoder, inputs).cpu()
+        training.info["stage_weights"] = weights.tolist()
+        if not self.shared and (self.history != "lstm" or encoder):
+            # Separate problems have the same maximisers under any positive weights. Applying the
+            # weights would only change how hard the ridge presses on each.
+            weights = torch.full_like(weights, 1 / len(weights))
+        rule = self._train(training, self._objective(training, weights))
+        return training.policy(NetworkPolicy, rule | encoder)

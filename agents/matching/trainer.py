@@ -1,0 +1,118 @@
+"""One gradient trainer for every agent that maximises a smooth function of its rules' margins."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from stagewise.agents.base import Agent, Training
+from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.policies.kinds import NetworkPolicy
+from stagewise.agents.policies.layers import (
+    Tensors,
+    forward,
+    init_layers,
+    init_lstm,
+    lstm,
+    name_layers,
+)
+from stagewise.core.devices import resolve_device
+from stagewise.core.errors import StagewiseError
+from stagewise.core.options import Count, Index, NonNegative, Positive
+from stagewise.core.seeding import Noise, derive_seed
+from stagewise.offline_data import Dataset
+from stagewise.offline_data.features import Scaling
+
+# From the rules' outputs f_t(H_t), `[T, n]`, to a mean over patients that is to be maximised.
+Objective = Callable[[Tensor], Tensor]
+
+
+@dataclass(frozen=True, kw_only=True)
+class GradientAgent(Agent):
+    """Rules d_t = sign f_t(H_t), trained together by full-batch gradient steps."""
+
+    # "lstm" learns a summary of everything so far.
+    history: Literal["current", "full", "lstm"] = "current"  # type: ignore[assignment]
+    rule: Literal["linear", "mlp"] = "linear"
+    shared: bool = False  # one set of parameters for all stages
+    hidden: Count = 32  # width of the MLP's hidden layers and of the LSTM
+    layers: Count = 1  # hidden layers of the MLP
+    ridge: NonNegative = 10.0  # penalty on squared parameters, against a sum over patients
+    steps: Index = 50  # 0 returns the untrained rule
+    learning_rate: Positive = 0.1  # networks take a third of it
+    optimizer: Literal["adam", "sgd"] = "adam"
+    schedule: Literal["cosine", "constant"] = "cosine"
+    warm_restarts: Index = 0  # times that the cosine schedule starts again
+    initializations: Count = 1  # starting points tried; the best training objective wins
+    # A linear rule's first start. "positive" is that of the paper's code; later ones are random.
+    init: Literal["zero", "random", "positive"] = "zero"
+    tolerance: NonNegative = 0.0  # stop once a step changes the loss by less
+
+    def _scaling(self, data: Dataset) -> Scaling:
+        return Scaling.fit(data, pooled=self.shared)
+
+    def _place(self, tensor: Tensor) -> Tensor:
+        return tensor.float().to(resolve_device(self.device))
+
+    def _maximise(self, training: Training, objective: Objective, anchor: Tensors | None = None) -> FittedPolicy:
+        return training.policy(NetworkPolicy, self._train(training, objective, anchor))
+
+    def _train(self, training: Training, objective: Objective, anchor: Tensors | None = None) -> Tensors:
+        """The best parameters found. With an `anchor`, start there and penalise leaving it."""
+        summaries = training.summaries
+        inputs = self._place(training.features.stacked() if summaries is None else summaries)
+        recurrent = self.history == "lstm" and summaries is None
+
+        def loss(tensors: Tensors) -> Tensor:
+            outputs = forward(tensors, lstm(tensors, inputs) if recurrent else inputs)
+            moves = {name: tensors[name] - anchor[name] for name in anchor} if anchor else tensors
+            size = sum(move.square().sum() for name, move in moves.items() if name != "lstm.bias")
+            return penalty * size - objective(outputs[:, :, 0])
+
+        deep = recurrent or self.rule == "mlp"
+        penalty = self.ridge / len(training.data)
+        rate = self.learning_rate / (3 if deep else 1)
+        starts = [self._start(inputs, recurrent, attempt) for attempt in range(self.initializations)]
+        if anchor:
+            starts[0] = {name: tensor.clone() for name, tensor in anchor.items()}
+        results = [self._descend(start, loss, rate) for start in starts]
+        _, training.info["iterations"], best = min(results, key=lambda result: result[0])
+        return best
+
+    def _start(self, inputs: Tensor, recurrent: bool, attempt: int) -> Tensors:
+        noise = Noise(derive_seed(self.seed, "start", attempt))
+        stages, _, width = inputs.shape
+        hidden = [self.hidden] * self.layers if self.rule == "mlp" else []
+        sizes = [self.hidden if recurrent else width, *hidden, 1]
+        layers = init_layers(1 if self.shared else stages, sizes, noise)
+        if attempt == 0 and self.init == "zero":
+            layers[-1][0].zero_()
+        if attempt == 0 and self.init == "positive":
+            layers = [(weight.abs(), bias) for weight, bias in layers]
+        return name_layers(layers) | (init_lstm(width, self.hidden, noise) if recurrent else {})
+
+    def _descend(
+        self, start: Tensors, loss: Callable[[Tensors], Tensor], rate: float
+    ) -> tuple[float, int, Tensors]:
+        """The final loss, the steps taken, and the parameters."""
+        tensors = {name: self._place(tensor).requires_grad_() for name, tensor in start.items()}
+        method = torch.optim.Adam if self.optimizer == "adam" else torch.optim.SGD
+        optimizer = method(list(tensors.values()), lr=rate, fused=True)
+        period = max(1, math.ceil(self.steps / (self.warm_restarts + 1)))
+        schedule = torch.optim.lr_scheduler.CosineAnnealingWarmRestarts(optimizer, period)
+        current, taken = loss(tensors), 0
+        while taken < self.steps:
+            optimizer.zero_grad()
+            current.backward()
+            optimizer.step()
+            if self.schedule == "cosine":
+                schedule.step()
+            previous, current, taken = current.detach(), loss(tensors), taken + 1
+            if self.tolerance and abs(current.detach() - previous) <= self.tolerance:
+                break
+        if not current.isfinite():
+            raise StagewiseError("Training diverged: lower learning_rate.")
+        return current.item(), taken, {name: tensor.detach() for name, tensor in tensors.items()}

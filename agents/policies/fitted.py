@@ -1,0 +1,117 @@
+"""The policies that agents return: tensors and JSON, with no code of their own to store."""
+
+import copy
+from abc import abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from stagewise.agents.policies import storage
+from stagewise.core.errors import FormatError
+from stagewise.core.files import PathLike
+from stagewise.core.observation import Observation
+from stagewise.core.policy import Policy
+from stagewise.offline_data.features import Scaling
+
+if TYPE_CHECKING:
+    from stagewise.offline_data.tables.preparation import Preparation
+
+_PREPARATION = "preparation."
+_KINDS: dict[str, type["FittedPolicy"]] = {}
+
+
+class FittedPolicy(Policy):
+    """A learned regime that gives the treatment with the highest score.
+
+    Attributes:
+        labels: the treatments' names.
+        covariate_names: the covariates' names.
+        info: what the fit found and how, such as whether propensities were logged or estimated.
+        preparation: what turns a raw table into covariates, if it was fitted on one.
+    """
+
+    _kind: ClassVar[str]
+    horizon: int
+    covariates: int
+    arms: int
+
+    def __init_subclass__(cls) -> None:
+        if "_kind" in vars(cls):
+            _KINDS[cls._kind] = cls
+
+    def __init__(
+        self,
+        config: dict[str, Any],
+        tensors: dict[str, Tensor],
+        preparation: "Preparation | None" = None,
+    ) -> None:
+        self._config, self._tensors, self.preparation = config, tensors, preparation
+        self.labels: tuple[str, ...] = tuple(config["labels"])
+        self.covariate_names: tuple[str, ...] = tuple(config["covariate_names"])
+        self.info: dict[str, Any] = config["info"]
+        self.horizon, self.arms = config["horizon"], len(self.labels)
+        self.covariates = len(self.covariate_names)
+
+    @property
+    def stage_weights(self) -> Tensor | None:
+        """`[T]` learned importance of each stage, summing to 1; None if the agent learns none."""
+        weights = self.info.get("stage_weights")
+        return None if weights is None else torch.tensor(weights, dtype=torch.float64)
+
+    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        outputs, memory = self._outputs(observation, memory)
+        return (outputs[:, 0] > 0).long() if outputs.shape[1] == 1 else outputs.argmax(dim=1), memory
+
+    def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        outputs, memory = self._outputs(observation, memory)
+        if outputs.shape[1] == 1:
+            outputs = torch.cat([torch.zeros_like(outputs), outputs], dim=1)
+        return outputs, memory
+
+    @abstractmethod
+    def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        """A score for each arm, or one column: how much better treatment 1 is than 0."""
+
+    def _features(self, seen: Observation, memory: Any) -> tuple[Tensor, Any]:
+        scaling = Scaling(self._tensors["mean"], self._tensors["scale"])
+        features = scaling.encode(seen.stage, seen.covariates, seen.last_action, self.arms)
+        if self._config["history"] != "full":
+            return features, None
+        features = features if memory is None else torch.cat([features, memory], dim=1)
+        return features, features
+
+    def to(self, device: torch.device) -> Self:
+        clone = copy.copy(self)
+        clone._tensors = {
+            name: (tensor.float() if tensor.is_floating_point() else tensor).to(device)
+            for name, tensor in self._tensors.items()
+        }
+        return clone
+
+    def save(self, path: PathLike) -> None:
+        contents, tensors = {"class": self._kind, "config": self._config}, dict(self._tensors)
+        if self.preparation is not None:
+            contents["preparation"] = self.preparation.config
+            tensors |= prefixed(_PREPARATION, self.preparation.tensors)
+        storage.write(path, contents, tensors)
+
+
+def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
+    """The same tensors, with `prefix` before each name."""
+    return {prefix + name: tensor for name, tensor in tensors.items()}
+
+
+def load_policy(path: PathLike) -> FittedPolicy:
+    """Read what `policy.save` wrote. Nothing in the file is run or unpickled."""
+    contents, tensors = storage.read(path)
+    if contents["class"] not in _KINDS:
+        raise FormatError(f"{path} holds a {contents['class']} policy, from a newer stagewise.")
+    preparation = None
+    if "preparation" in contents:
+        from stagewise.offline_data.tables.preparation import Preparation
+
+        names = [name for name in tensors if name.startswith(_PREPARATION)]
+        own = {name.removeprefix(_PREPARATION): tensors.pop(name) for name in names}
+        preparation = Preparation(contents["preparation"], own)
+    return _KINDS[contents["class"]](contents["config"], tensors, preparation)

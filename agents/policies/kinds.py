@@ -1,0 +1,88 @@
+"""Linear, network and forest policies."""
+
+import math
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.policies.layers import forward, lstm_step
+from stagewise.core.observation import Observation, flatten
+from stagewise.core.trees import predict_trees
+from stagewise.offline_data.features import treatment_code
+
+
+class NetworkPolicy(FittedPolicy):
+    """A ReLU network on the history. With one layer, it is a linear rule."""
+
+    _kind = "network"
+    _folded: list[tuple[Tensor, Tensor]] | None = None
+
+    def _features(self, seen: Observation, memory: Any) -> tuple[Tensor, Any]:
+        features, kept = super()._features(seen, memory)
+        if self._config["history"] != "lstm":
+            return features, kept
+        cell = lstm_step(self._tensors, features, memory)
+        return cell[0], cell
+
+    def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        if self._folded:
+            slope, offset = self._folded[observation.stage]
+            margin = torch.mv(observation.covariates.float(), slope)
+            return margin.add_(offset.index_select(0, observation.last_action + 1))[:, None], None
+        features, memory = self._features(observation, memory)
+        return forward(self._tensors, features, observation.stage), memory
+
+    def to(self, device: torch.device) -> Self:
+        """A linear rule is folded into the raw covariates' units, which halves a rollout's work."""
+        clone, tensors = super().to(device), self._tensors
+        one_output = tensors["layer0.weight"].shape[2] == 1 and "layer1.weight" not in tensors
+        if one_output and self._config["history"] == "current":
+            weight = tensors["layer0.weight"][:, :, 0].to(tensors["mean"].dtype)
+            slope = weight[:, :-1] * tensors["scale"]
+            offset = tensors["layer0.bias"] - (slope * tensors["mean"]).sum(dim=1, keepdim=True)
+            last = treatment_code(torch.arange(-1, 2, device=weight.device), 2).T
+            offset = offset + weight[:, -1:] * last  # [T, 3]: after no treatment, 0 and 1
+            clone._folded = list(zip(slope.float().to(device), offset.float().to(device), strict=True))
+        return clone
+
+
+class ConstrainedPolicy(NetworkPolicy):
+    """BCQ's rule: the best treatment among those that a second network finds likely enough."""
+
+    _kind = "constrained"
+
+    def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        features, memory = self._features(observation, memory)
+        values = forward(self._tensors, features, observation.stage)
+        logits = forward(self._tensors, features, observation.stage, prefix="imitator.")
+        limit = logits.amax(dim=1, keepdim=True) + math.log(self._config["flexibility"])
+        return values.masked_fill(logits < limit, -math.inf), memory
+
+
+class FlatPolicy(FittedPolicy):
+    """A ReLU network on the environment's flat observations, as online agents learn it."""
+
+    _kind = "flat"
+
+    def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        flat = flatten(observation, self._config["observation"], memory)
+        return forward(self._tensors, flat, observation.stage), flat
+
+
+class ForestPolicy(FittedPolicy):
+    """Regression trees that score each treatment at each stage. No trees means a score of 0."""
+
+    _kind = "forest"
+
+    def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        features, memory = self._features(observation, memory)
+        prefixes = [f"stage{observation.stage}.arm{arm}." for arm in range(self.arms)]
+        scores = [
+            predict_trees(self._tensors, prefix, features)
+            if f"{prefix}roots" in self._tensors
+            else features.new_zeros(len(features))
+            for prefix in prefixes
+        ]
+        return torch.stack(scores, dim=1), memory

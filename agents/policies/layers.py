@@ -1,0 +1,87 @@
+"""Networks as functions of named tensors, so that training and acting share one forward pass.
+
+A layer's weight is `[stages, inputs, outputs]`, with `stages` 1 when all stages share it.
+"""
+
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from stagewise.core.seeding import Noise
+
+Tensors = dict[str, Tensor]
+Cell = tuple[Tensor, Tensor]
+
+
+def name_layers(layers: Sequence[tuple[Tensor, Tensor]], prefix: str = "") -> Tensors:
+    """Name (weight, bias) pairs for `forward`."""
+    return {
+        f"{prefix}layer{depth}.{name}": tensor
+        for depth, layer in enumerate(layers)
+        for name, tensor in zip(("weight", "bias"), layer, strict=True)
+    }
+
+
+def from_linear(module: torch.nn.Module) -> list[tuple[Tensor, Tensor]]:
+    """The `nn.Linear` layers inside `module`, in order, as layers that all stages share."""
+    return [
+        (layer.weight.detach().cpu().T[None], layer.bias.detach().cpu()[None])
+        for layer in module.modules()
+        if isinstance(layer, torch.nn.Linear)
+    ]
+
+
+def init_layers(stages: int, sizes: Sequence[int], noise: Noise) -> list[tuple[Tensor, Tensor]]:
+    """Random layers that take `sizes[0]` inputs to `sizes[-1]` outputs."""
+    return [
+        (noise.normal(stages, inputs, outputs) / math.sqrt(inputs), torch.zeros(stages, outputs))
+        for inputs, outputs in itertools.pairwise(sizes)
+    ]
+
+
+def forward(
+    tensors: Mapping[str, Tensor], inputs: Tensor, stage: int | None = None, prefix: str = ""
+) -> Tensor:
+    """A ReLU network on one stage's `[n, d]` inputs, or on all stages' `[T, n, d]`."""
+    depth = 0
+    while (name := f"{prefix}layer{depth}") + ".weight" in tensors:
+        weight, bias = tensors[f"{name}.weight"], tensors[f"{name}.bias"]
+        inputs = inputs.relu() if depth else inputs
+        if stage is None:
+            inputs = inputs @ weight + bias[:, None]
+        else:
+            row = stage % len(weight)
+            used = weight[row, : inputs.shape[1]]  # a full history is shorter at early stages
+            inputs = torch.addmm(bias[row].to(inputs.dtype), inputs, used.to(inputs.dtype))
+        depth += 1
+    return inputs
+
+
+def init_lstm(inputs: int, hidden: int, noise: Noise) -> Tensors:
+    """An LSTM that starts out mostly passing on the current stage."""
+    gates = torch.tensor([1.0, -1.0, 1.0, 0.0]).repeat_interleave(hidden)
+    weight = noise.normal(inputs + hidden, 4 * hidden) / math.sqrt(inputs + hidden)
+    return {"lstm.weight": weight.contiguous(), "lstm.bias": gates}
+
+
+def lstm_step(tensors: Mapping[str, Tensor], inputs: Tensor, cell: Cell | None) -> Cell:
+    """The (output, memory) after one more stage."""
+    weight, bias = tensors["lstm.weight"], tensors["lstm.bias"]
+    hidden = len(bias) // 4
+    output, memory = cell or (weight.new_zeros(len(inputs), hidden),) * 2
+    gates = torch.addmm(bias, torch.cat([inputs.to(weight.dtype), output], dim=1), weight)
+    write, keep, read = gates[:, : 3 * hidden].sigmoid().chunk(3, dim=1)
+    memory = keep * memory + write * gates[:, 3 * hidden :].tanh()
+    return read * memory.tanh(), memory
+
+
+def lstm(tensors: Mapping[str, Tensor], inputs: Tensor) -> Tensor:
+    """`[T, n, hidden]` summaries of the history up to each stage."""
+    outputs, cell = [], None
+    for stage_inputs in inputs:
+        cell = lstm_step(tensors, stage_inputs, cell)
+        outputs.append(cell[0])
+    return torch.stack(outputs)

@@ -1,0 +1,84 @@
+"""Choosing hyperparameters by cross-validation on the log alone."""
+
+import dataclasses
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import torch
+
+from stagewise.agents.base import Training, inverse_product
+from stagewise.agents.matching.sal import SAL
+from stagewise.core.adapters import as_policy
+from stagewise.core.errors import StagewiseError
+from stagewise.core.options import Count, Index, Options, check_names
+from stagewise.core.seeding import assign_folds
+from stagewise.offline_data import Dataset
+
+
+@dataclasses.dataclass(frozen=True)
+class CrossValidated(Options):
+    """Any offline agent, refitted with the best setting of `grid` over folds of patients.
+
+    The policy's `info["cross_validation"]` holds each setting's held-out score and the choice.
+    """
+
+    agent: Any  # a dataclass with a fit method
+    grid: Mapping[str, Sequence[Any]]  # the values to try for some of its fields
+    folds: Count = 5
+    # "stage" is SAL's objective with hard matches, which every patient informs. "trajectory" is
+    # the inverse-probability-weighted value, which needs patients who match at every stage.
+    criterion: Literal["stage", "trajectory"] = "stage"
+    seed: Index = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not (dataclasses.is_dataclass(self.agent) and hasattr(self.agent, "fit")):
+            raise StagewiseError("Cross-validation needs an agent that is a dataclass with fit.")
+        if self.folds < 2:
+            raise StagewiseError("folds must be 2 or more.")
+        lists = isinstance(self.grid, Mapping) and all(
+            isinstance(values, list | tuple) and values for values in self.grid.values()
+        )
+        if not lists:
+            raise StagewiseError("The grid must give a list of values for each option.")
+        check_names("option", self.grid, self.agent)
+        self._candidates()
+
+    def _candidates(self) -> list[tuple[dict[str, Any], Any]]:
+        rows = itertools.product(*self.grid.values())
+        settings = [dict(zip(self.grid, values, strict=True)) for values in rows]
+        return [(setting, dataclasses.replace(self.agent, **setting)) for setting in settings]
+
+    def fit(self, data: Dataset) -> Any:
+        """Score every setting, then fit the best on all of `data`."""
+        if len(data) < self.folds:
+            raise StagewiseError(f"{self.folds} folds need as many patients, not {len(data)}.")
+        fold = assign_folds(len(data), self.folds, self.seed)
+        splits = [(fold == k, data.subset(fold != k), data.subset(fold == k)) for k in range(self.folds)]
+        training, candidates, scores = Training(data, SAL()), self._candidates(), []
+        for _, agent in candidates:
+            chosen = torch.zeros_like(data.actions)
+            for rows, train, test in splits:
+                chosen[rows] = as_policy(agent.fit(train)).recommend(test)
+            scores.append(self._score(training, chosen.T == training.actions))
+        setting, best = candidates[scores.index(max(scores))]
+        policy = best.fit(data)
+        if hasattr(policy, "info"):
+            policy.info["cross_validation"] = {
+                "chosen": _plain(setting),
+                "settings": [_plain(setting) for setting, _ in candidates],
+                "scores": scores,
+            }
+        return policy
+
+    def _score(self, training: Training, matches: torch.Tensor) -> float:
+        if self.criterion == "stage":
+            return float((training.outcome * matches / training.propensities).mean())
+        followed = (matches | ~training.mask).all(dim=0)
+        return float((training.outcome * followed * inverse_product(training.propensities)).mean())
+
+
+def _plain(setting: dict[str, Any]) -> dict[str, Any]:
+    """JSON values, for the policy file."""
+    return {k: v if isinstance(v, str | int | float) else repr(v) for k, v in setting.items()}

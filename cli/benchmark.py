@@ -1,0 +1,93 @@
+"""`stagewise benchmark`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Argument, Option
+
+from stagewise.cli import common
+
+_SHOWN = ["setting", "agent", "seeds", "value", "value_low", "value_high", "paper_value"]
+_SHOWN += ["accuracy", "paper_accuracy", "regret", "fit_seconds"]
+
+
+def benchmark(
+    file: Annotated[Path | None, Argument(help="A study's TOML file.")] = None,
+    suite: Annotated[str | None, Option(help="A built-in study: see `list suites`.")] = None,
+    scenario: Annotated[str | None, Option(help="Presets (default: paper-tables).")] = None,
+    horizon: Annotated[str | None, Option(help="Stages (default: the preset's).")] = None,
+    patients: Annotated[str | None, Option(help="Training patients (default: 800).")] = None,
+    behavior: Annotated[str | None, Option(help="Logging policies (default: match:0.5).")] = None,
+    feedback: Annotated[str | None, Option(help="Tracks: total (default), stage.")] = None,
+    agents: Annotated[str | None, Option(help="Names or module:Class (default: sal,swl).")] = None,
+    changes: common.Changes = None,
+    seeds: Annotated[int | None, Option(help="How many (default: 10; suites: 50).")] = None,
+    first_seed: Annotated[int | None, Option(help="Default: 0. Tune from 500 up.")] = None,
+    eval_patients: Annotated[int | None, Option(help="Test patients (default: 10000).")] = None,
+    device: Annotated[str | None, Option(help="auto (default), cpu, cuda or mps.")] = None,
+    out: Annotated[Path | None, Option(help="Result folder (default: results/NAME).")] = None,
+    jobs: Annotated[int, Option(help="Processes, of one thread each.")] = 1,
+    cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
+    timeout: Annotated[float, Option(help="Seconds that one run may take.")] = 3600,
+    as_json: common.Json = False,
+) -> None:
+    """Log, fit and score agents, and write a report.
+
+    Options from --scenario to --agents take comma-separated lists, and override a suite or file.
+    Run it again to resume, or with more seeds or agents to extend.
+
+    \b
+    Examples:
+      stagewise benchmark --horizon 5,10 --agents sal,swl,joint --seeds 20 --out results/mine
+      stagewise benchmark --suite sample-size --seeds 10 --jobs 2
+      stagewise benchmark study.toml --cluster tcp://127.0.0.1:8786
+    """
+    if file and suite:
+        raise typer.BadParameter("give a TOML file or --suite, not both.")
+    from stagewise import evaluation
+    from stagewise.core.files import read_toml
+    from stagewise.evaluation.study.config import override, suite_settings
+
+    lists = common.given(
+        scenario=scenario, horizon=horizon, patients=patients, behavior=behavior, feedback=feedback
+    )
+    flags: dict[str, Any] = {
+        name: [common.parse_value(item) for item in common.split(text)] for name, text in lists.items()
+    }
+    flags |= common.given(seeds=seeds, first_seed=first_seed, eval_patients=eval_patients, device=device)
+    flags |= common.parse_pairs(changes) | ({} if agents is None else {"agents": common.split(agents)})
+    base = {"name": file.stem} | read_toml(file) if file else suite_settings(suite) if suite else {}
+    study = evaluation.Study(**override(base, flags))
+    out = out or Path("results", Path(study.settings["name"]).name)
+    with common.progress_bar("runs") as progress:
+        results = evaluation.benchmark(
+            study, out, jobs=jobs, cluster=cluster, timeout=timeout, progress=progress
+        )
+    _print(results, study.settings["paper"], out, as_json)
+    asked = {(task.label, task.seed) for task in study.tasks()}
+    failed = [run for run in results.itertuples() if run.status != "ok" and (run.agent, run.seed) in asked]
+    if failed:
+        first = f"{failed[0].agent}, seed {failed[0].seed}: {failed[0].error}"
+        print(f"{len(failed)} of {len(study.tasks())} runs failed. The first: {first}", file=sys.stderr)
+        raise typer.Exit(1)
+
+
+def _print(results: Any, paper: list[dict[str, Any]], out: Path, as_json: bool) -> None:
+    from stagewise.evaluation.report import statistics
+
+    runs = statistics.name_settings(results)
+    summary, estimators = statistics.summarise(runs, paper), statistics.score_estimators(runs)
+    if as_json:
+        tables = {"summary": summary.to_dict("records"), "estimators": estimators.to_dict("records")}
+        common.print_json({"out": str(out)} | tables)
+        return
+    for track, rows in summary.groupby("track", sort=False):
+        oracle = results.loc[results["feedback"] == track, "oracle_value"].mean()
+        print(f"Track: {track}. The oracle's mean value is {oracle:.3f}.")
+        common.print_frame(rows[[name for name in _SHOWN if name in rows]])
+        print()
+    if len(estimators):
+        common.print_frame(estimators.drop(columns=["track", "horizon"]))
+    print(f"Wrote {out / 'results.csv'} and {out / 'report.html'}")

@@ -1,0 +1,44 @@
+"""`stagewise list`."""
+
+from typing import Annotated
+
+from typer import Argument
+
+from stagewise.cli import common
+
+
+def show(
+    kind: Annotated[str | None, Argument(help="agents, scenarios, behaviors, suites, datasets.")] = None,
+    as_json: common.Json = False,
+) -> None:
+    """Show the names that other commands take.
+
+    \b
+    Examples:
+      stagewise list
+      stagewise list agents --json
+    """
+    from stagewise.agents import agent_names
+    from stagewise.core.errors import unknown
+    from stagewise.envs import presets
+    from stagewise.evaluation import suites
+    from stagewise.evaluation.study.config import REFERENCES
+    from stagewise.offline_data import standard_datasets
+    from stagewise.offline_data.behaviors import BEHAVIORS
+
+    names = {
+        "agents": agent_names() | REFERENCES,
+        "scenarios": presets(),
+        "behaviors": {name: description for name, (description, _) in BEHAVIORS.items()},
+        "suites": suites(),
+        "datasets": standard_datasets(),
+    }
+    if kind and kind not in names:
+        raise unknown("list", kind, names)
+    names = {kind: names[kind]} if kind else names
+    if as_json:
+        common.print_json(names)
+        return
+    for title, entries in names.items():
+        common.print_table([title, ""], list(entries.items()))
+        print()

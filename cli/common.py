@@ -1,0 +1,98 @@
+"""Options and output that the commands share."""
+
+import contextlib
+import json
+import math
+import tomllib
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+from typer import Option
+
+Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
+Device = Annotated[str, Option(help="auto, cpu, cuda or mps.")]
+Preset = Annotated[str | None, Option("--scenario", help="A preset (default: paper-tables).")]
+Changes = Annotated[
+    list[str] | None,
+    Option("--set", metavar="FIELD=VALUE", help="Change a scenario field; may be repeated."),
+]
+
+
+def split(text: str | None) -> list[str]:
+    """The items of a comma-separated list."""
+    return [item.strip() for item in (text or "").split(",") if item.strip()]
+
+
+def parse_value(text: str) -> Any:
+    """A number, boolean, list or table in TOML's spelling; anything else is text."""
+    try:
+        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
+    except tomllib.TOMLDecodeError:
+        return text
+
+
+def parse_pairs(pairs: list[str] | None) -> dict[str, Any]:
+    """NAME=VALUE arguments."""
+    for pair in pairs or []:
+        if "=" not in pair:
+            raise typer.BadParameter(f"expected NAME=VALUE, not {pair!r}.")
+    parts = (pair.split("=", 1) for pair in pairs or [])
+    return {name.strip().replace("-", "_"): parse_value(value.strip()) for name, value in parts}
+
+
+def given(**values: Any) -> dict[str, Any]:
+    """The options that were not left out."""
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def protect(out: Path | None, *inputs: Path | None) -> None:
+    """Refuse to write over an input."""
+    if out and any(path and path.resolve() == out.resolve() for path in inputs):
+        raise typer.BadParameter(f"--out {out} would overwrite an input file.")
+
+
+@contextlib.contextmanager
+def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
+    """A bar on standard error. It appears with its first update, after any input checks."""
+    from rich.console import Console
+    from rich.progress import MofNCompleteColumn, Progress
+
+    bar = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True))
+    task = bar.add_task(label)
+    with contextlib.ExitStack() as stack:
+
+        def update(done: int, total: int) -> None:
+            if not bar.live.is_started:
+                stack.enter_context(bar)
+            bar.update(task, completed=done, total=total)
+
+        yield update
+
+
+def print_json(value: Any) -> None:
+    """Strict JSON on standard output: NaN and infinity become null."""
+
+    def finite(item: Any) -> Any:
+        if isinstance(item, dict):
+            return {key: finite(inner) for key, inner in item.items()}
+        if isinstance(item, list | tuple):
+            return [finite(inner) for inner in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    print(json.dumps(finite(value), indent=1))
+
+
+def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
+    """Aligned columns that are never cut off, whatever the terminal's width."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    for row in [header, ["-" * len(name) for name in header], *rows]:
+        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+
+
+def print_frame(frame: Any) -> None:
+    """A data frame, formatted as in the reports."""
+    from stagewise.evaluation.report.tables import Table
+
+    print_table(*Table.of(frame)[:2])

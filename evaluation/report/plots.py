@@ -1,0 +1,142 @@
+"""The plots of a benchmark report. Each takes the successful runs of one track."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+from stagewise.evaluation.report.page import add_legend, panels
+from stagewise.evaluation.report.statistics import describe, flat_cell, learners
+
+Styles = dict[str, dict[str, Any]]
+_AXES = ("important_stages", "patients", "horizon", "behavior")  # the first that varies is x
+
+
+def values(runs: Any, summary: Any, look: Styles) -> Figure:
+    """Value against whichever setting varies: boxes for important stages, otherwise lines."""
+    cells = {row.setting: flat_cell(row.cell) for row in runs.drop_duplicates("setting").itertuples()}
+    keys = dict.fromkeys(key for cell in runs["cell"] for key in cell)
+    varying = [key for key in keys if len({cell[key] for cell in cells.values()}) > 1]
+    x = next((key for key in _AXES if key in varying), "")
+    others = [key for key in varying if key != x]
+    groups: dict[str, dict[str, Any]] = {}  # by panel, each setting's position
+    for setting, cell in cells.items():
+        groups.setdefault(describe(cell, others), {})[setting] = cell.get(x)
+    if not x or min(map(len, groups.values())) < 2 or learners(runs).empty:
+        return _intervals(summary, look)
+    figure, axes = panels(len(groups), 3.4, sharey=True)
+    for panel, (title, positions) in zip(axes, groups.items(), strict=True):
+        here = runs[runs["setting"].isin(positions)]
+        if x == "important_stages":
+            _boxes(panel, learners(here), positions, look)
+        else:
+            _lines(panel, summary, positions, look)
+        if x == "patients":
+            panel.set_xscale("log")
+            panel.minorticks_off()
+        if x in ("patients", "horizon"):
+            panel.set_xticks(list(positions.values()), map(str, positions.values()))
+        panel.axhline(here["oracle_value"].mean(), color="0.3", ls="--", lw=1, label="oracle")
+        panel.set(title=title, xlabel=x.replace("_", " "))
+    axes[0].set_ylabel("value")
+    return add_legend(figure)
+
+
+def _lines(panel: Any, summary: Any, positions: dict[str, Any], look: Styles) -> None:
+    rows = summary[summary["setting"].isin(positions) & summary["agent"].isin(look)]
+    rows = rows.assign(x=rows["setting"].map(positions)).sort_values("x", kind="stable")
+    for agent, line in rows.groupby("agent", sort=False):
+        style = look[agent]
+        panel.plot(line["x"], line["value"], ms=4, label=agent, **style)
+        low, high = line["value_low"], line["value_high"]
+        panel.fill_between(line["x"], low, high, color=style["color"], alpha=0.13, lw=0)
+        if "paper_value" in line:
+            panel.plot(line["x"], line["paper_value"], ls=":", lw=0.9, ms=4, mfc="white", **style)
+
+
+def _boxes(panel: Any, runs: Any, positions: dict[str, Any], look: Styles) -> None:
+    agents = list(dict.fromkeys(runs["agent"]))
+    width = 0.85 / len(agents)
+    for index, agent in enumerate(agents):
+        own = runs[runs["agent"] == agent]
+        panel.boxplot(
+            [own.loc[own["setting"] == setting, "value"] for setting in positions],
+            positions=np.arange(len(positions)) + (index - (len(agents) - 1) / 2) * width,
+            widths=0.8 * width,
+            patch_artist=True,
+            boxprops={"facecolor": look[agent]["color"], "linewidth": 0.5},
+            medianprops={"color": "black"},
+            flierprops={"markersize": 2},
+            label=agent,
+        )
+    panel.set_xticks(range(len(positions)), map(str, positions.values()))
+
+
+def _intervals(summary: Any, look: Styles) -> Figure:
+    groups = list(summary.groupby("setting", sort=False))
+    height = 0.9 + 0.25 * max(len(rows) for _, rows in groups)
+    figure, axes = panels(len(groups), height, columns=2, sharex=True)
+    for panel, (setting, rows) in zip(axes, groups, strict=True):
+        rows = rows.dropna(subset="value").sort_values("value")
+        for y, row in enumerate(rows.itertuples()):
+            colour = look.get(row.agent, {"color": "0.4"})["color"]
+            panel.plot([row.value_low, row.value_high], [y, y], color=colour, lw=2)
+            panel.plot(row.value, y, "o", color=colour)
+            panel.plot(getattr(row, "paper_value", np.nan), y, "o", color=colour, mfc="white")
+        panel.set_yticks(range(len(rows)), rows["agent"])
+        panel.set(title=setting, xlabel="value", ylim=(-0.6, max(len(rows), 1) - 0.4))
+    return figure
+
+
+def profiles_and_cost(runs: Any, look: Styles) -> Figure | None:
+    """The performance profile, and fit time against value."""
+    if (runs := learners(runs)).empty:
+        return None
+    figure, (profile, cost) = panels(2)
+    for agent, own in runs.groupby("agent", sort=False):
+        scores = np.sort(own["score"].dropna())
+        shares = np.linspace(1, 0, len(scores) + 1)
+        profile.step([*scores[:1], *scores], shares[: len(scores) * 2], where="post", color=look[agent]["color"])
+        means = own.groupby("setting").agg({"fit_seconds": "median", "value": "mean"})
+        cost.plot(means["fit_seconds"], means["value"], ls="", ms=5, label=agent, **look[agent])
+    profile.set(xlabel="score (random 0, oracle 100)", ylabel="share of runs above the score")
+    cost.set(xlabel="seconds to fit", ylabel="value", xscale="log")
+    cost.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g}"))
+    cost.xaxis.set_minor_formatter(FuncFormatter(lambda *_: ""))
+    low, high = cost.get_xlim()
+    cost.set_xlim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
+    return add_legend(figure)
+
+
+def stage_weights(runs: Any, look: Styles) -> Figure | None:
+    """Learned against true weights, where the true ones differ between stages."""
+    runs = runs.dropna(subset="true_weights")
+    runs = runs.loc[[np.ptp(weights) > 0 for weights in runs["true_weights"]]]
+    if runs.empty:
+        return None
+    groups = list(runs.groupby("agent", sort=False))
+    figure, axes = panels(len(groups), sharex=True, sharey=True)
+    for panel, (agent, own) in zip(axes, groups, strict=True):
+        true, learned = (np.concatenate(list(own[name])) for name in ("true_weights", "stage_weights"))
+        panel.plot(true, learned, ".", alpha=0.35, color=look[agent]["color"])
+        panel.axline((0, 0), slope=1, color="0.3", ls="--", lw=1)
+        panel.set(title=agent, xlabel="true weight")
+    axes[0].set_ylabel("learned weight")
+    return figure
+
+
+def estimators(scores: Any, look: Styles) -> Figure:
+    """Each estimator's bias, RMSE, coverage and rank correlation against the horizon."""
+    metrics = ["bias", "rmse", "coverage", "rank_correlation"]
+    figure, axes = panels(4, 2.6, sharex=True)
+    for panel, metric in zip(axes, metrics, strict=True):
+        for name, own in scores.groupby("estimator", sort=False):
+            panel.plot(own.groupby("horizon")[metric].mean(), ms=4, label=name, **look[name])
+        panel.set(xlabel="horizon", ylabel=metric.replace("_", " "))
+        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+    for panel in axes[:2]:  # inverse weighting can be out by orders of magnitude
+        panel.set_yscale("symlog", linthresh=1, linscale=2)
+        panel.yaxis.set_major_formatter(FuncFormatter(lambda error, _: f"{error:g}"))
+    axes[2].axhline(0.95, color="0.3", ls="--", lw=1)
+    return add_legend(figure)

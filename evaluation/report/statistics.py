@@ -1,0 +1,151 @@
+"""Summaries of runs over seeds, with percentile bootstrap intervals."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.stats import rankdata, trim_mean
+
+from stagewise.evaluation.study.config import REFERENCES, scenario_of
+
+Array = NDArray[np.float64]
+_RESAMPLES = 2000
+
+
+def mean(values: Array) -> Any:
+    """Along the last axis."""
+    return values.mean(axis=-1)
+
+
+def interquartile_mean(values: Array) -> Any:
+    """The mean of the middle half, along the last axis."""
+    return trim_mean(values, 0.25, axis=-1)
+
+
+def with_interval(values: Any, statistic: Callable[[Array], Any] = mean) -> tuple[float, ...]:
+    """The statistic and the ends of its 95% interval, which are NaN for a single value."""
+    values = np.asarray(values, dtype=np.float64)
+    if len(values) < 2:
+        return (float(values[0]) if len(values) else np.nan, np.nan, np.nan)
+    draws = np.random.default_rng(0).choice(values, (_RESAMPLES, len(values)))
+    return (float(statistic(values)), *np.quantile(statistic(draws), [0.025, 0.975]).tolist())
+
+
+def _columns(name: str, values: Any, statistic: Callable[[Array], Any] = mean) -> dict[str, float]:
+    names = (name, f"{name}_low", f"{name}_high")
+    return dict(zip(names, with_interval(values, statistic), strict=True))
+
+
+def flat_cell(cell: dict[str, Any]) -> dict[str, Any]:
+    """Every setting of a cell, including the scenario fields that were left alone."""
+    return vars(scenario_of(cell)) | cell
+
+
+def name_settings(runs: Any) -> Any:
+    """`runs` with a column `setting`, which names whatever differs between their cells."""
+    flats = [flat_cell(cell) for cell in runs["cell"].drop_duplicates()]
+    keys = dict.fromkeys(key for cell in runs["cell"] for key in cell if key != "feedback")
+    varying = [key for key in keys if len({flat[key] for flat in flats}) > 1]
+    names = {
+        str(cell): describe(flat, varying or ["scenario", "horizon", "patients"])
+        for cell, flat in zip(runs["cell"].drop_duplicates(), flats, strict=True)
+    }
+    return runs.assign(setting=[names[str(cell)] for cell in runs["cell"]])
+
+
+def describe(cell: dict[str, Any], keys: list[str]) -> str:
+    """Some of a cell's settings, briefly."""
+    forms = {"scenario": "{}", "behavior": "{}", "horizon": "T={}", "patients": "n={}"}
+    return ", ".join(forms.get(key, key + "={}").format(cell[key]) for key in keys)
+
+
+def learners(runs: Any) -> Any:
+    """The successful runs of agents, without the reference policies."""
+    return runs[(runs["status"] == "ok") & ~runs["agent"].isin(REFERENCES)]
+
+
+def _published(cell: dict[str, Any], agent: str, paper: list[dict[str, Any]]) -> dict[str, float]:
+    """The paper's figures, if the cell is one of its settings and nothing else was changed."""
+    figures = {}
+    for entry in paper:
+        stated = {"scenario": "paper-tables", "behavior": "match:0.5", "feedback": "total"}
+        if flat_cell(stated | entry.get("where", {})) == flat_cell(cell):
+            for metric in ("value", "accuracy"):
+                if agent in entry.get(metric, {}):
+                    figures[f"paper_{metric}"] = entry[metric][agent]
+    return figures
+
+
+def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
+    """A row for each track, setting and agent."""
+    rows = []
+    for (track, setting, agent), group in runs.groupby(["feedback", "setting", "agent"], sort=False):
+        ok = group[group["status"] == "ok"]
+        rows.append(
+            {"track": track, "setting": setting, "agent": agent}
+            | {"seeds": len(ok), "failed": len(group) - len(ok)}
+            | _columns("value", ok["value"])
+            | _columns("iqm", ok["value"], interquartile_mean)
+            | {name: ok[name].mean() for name in ("score", "accuracy", "regret", "steps")}
+            | {"fit_seconds": ok["fit_seconds"].median(), "oracle": "".join(set(ok["oracle"]))}
+            | _published(group["cell"].iloc[0], agent, paper)
+        )
+    return pd.DataFrame(rows)
+
+
+def compare(runs: Any) -> Any:
+    """Each pair of agents within a track and setting, on the seeds that both finished.
+
+    A seed fixes the instance, the log and the test patients, so the differences are paired.
+    `improvement` is the share of seeds on which the first agent is better, ties counting half.
+    """
+    rows = []
+    for (track, setting), group in learners(runs).groupby(["feedback", "setting"], sort=False):
+        values = group.pivot(index="seed", columns="agent", values="value")
+        ranked = list(values.mean().sort_values(ascending=False, kind="stable").index)
+        for position, agent in enumerate(ranked):
+            for other in ranked[position + 1 :]:
+                gaps = (values[agent] - values[other]).dropna()
+                rows.append(
+                    {"track": track, "setting": setting, "agent": agent, "against": other}
+                    | {"seeds": len(gaps)}
+                    | _columns("difference", gaps)
+                    | _columns("improvement", (np.sign(gaps) + 1) / 2)
+                )
+    return pd.DataFrame(rows)
+
+
+def score_estimators(runs: Any) -> Any:
+    """Each estimator against the true values. Ranks are compared within a seed, over policies."""
+    estimates = pd.DataFrame(
+        {"track": run.feedback, "setting": run.setting, "horizon": run.horizon, "seed": run.seed}
+        | {"estimator": name, "truth": run.value}
+        | (found or {"value": np.nan, "interval": (np.nan, np.nan), "size": 0.0})
+        for run in runs.dropna(subset="estimates").itertuples()
+        for name, found in run.estimates.items()
+    )
+    if estimates.empty:
+        return estimates
+    rows, keys = [], ["track", "setting", "horizon", "estimator"]
+    for key, group in estimates.groupby(keys, sort=False):
+        found = group.dropna(subset="value")
+        errors = found["value"] - found["truth"]
+        pairs = zip(found["interval"], found["truth"], strict=True)
+        ranks = [_rank_correlation(one["value"], one["truth"]) for _, one in found.groupby("seed")]
+        rows.append(
+            dict(zip(keys, key, strict=True))
+            | {"estimates": len(found), "unmatched": len(group) - len(found)}
+            | {"bias": errors.mean(), "rmse": (errors**2).mean() ** 0.5}
+            | {"coverage": pd.Series([a <= x <= b for (a, b), x in pairs], dtype=float).mean()}
+            | {"rank_correlation": pd.Series(ranks, dtype=float).mean()}
+            | {"effective_size": group["size"].median()}
+        )
+    return pd.DataFrame(rows)
+
+
+def _rank_correlation(first: Any, second: Any) -> float:
+    if min(first.nunique(), second.nunique()) < 2:
+        return np.nan
+    return float(np.corrcoef(rankdata(first), rankdata(second))[0, 1])

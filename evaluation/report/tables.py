@@ -1,0 +1,61 @@
+"""A data frame as CSV, Markdown and LaTeX files, and as cells for a page."""
+
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from stagewise.core.files import write_csv, write_text
+
+_DIGITS = {"score": 1, "steps": 0, "fit_seconds": 2, "effective_size": 1, "matched": 1}
+_LATEX = {
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
+    **{character: "\\" + character for character in "&%$#_{}"},
+}
+
+
+class Table(NamedTuple):
+    """Formatted cells."""
+
+    header: list[str]
+    rows: list[list[str]]
+    numeric: list[bool]
+
+    @classmethod
+    def of(cls, frame: Any) -> "Table":
+        """Columns `x`, `x_low` and `x_high` become one; empty columns are left out."""
+        names = [n for n in frame if frame[n].notna().any() and not n.endswith(("_low", "_high"))]
+        rows = [[_cell(row, name) for name in names] for row in frame.to_dict("records")]
+        numeric = [pd.api.types.is_numeric_dtype(frame[name]) for name in names]
+        return cls([name.replace("_", " ") for name in names], rows, numeric)
+
+
+def _cell(row: dict[str, Any], name: str) -> str:
+    value, digits = row[name], _DIGITS.get(name, 3)
+    if not isinstance(value, float):
+        return " ".join(str(value).split())
+    if pd.isna(value):
+        return ""
+    if pd.isna(row.get(f"{name}_low")):
+        return f"{value:z.{digits}f}"
+    return f"{value:z.3f} [{row[f'{name}_low']:z.3f}, {row[f'{name}_high']:z.3f}]"
+
+
+def write_table(frame: Any, stem: Path) -> None:
+    """Write `stem` with the suffixes .csv, .md and .tex. The LaTeX needs the booktabs package."""
+    write_csv(stem.with_suffix(".csv"), list(frame), frame.itertuples(index=False))
+    table = Table.of(frame)
+    cells = [table.header, *table.rows]
+
+    lines = [[re.sub(r"([\\|<>*_`&]|\](?=\())", r"\\\1", cell) for cell in row] for row in cells]
+    lines.insert(1, ["---:" if numeric else "---" for numeric in table.numeric])
+    write_text(stem.with_suffix(".md"), "".join(f"| {' | '.join(row)} |\n" for row in lines))
+
+    head, *body = (
+        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in cells
+    )
+    columns = "".join("r" if numeric else "l" for numeric in table.numeric)
+    start = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule"]
+    write_text(stem.with_suffix(".tex"), "\n".join([*start, *body, r"\bottomrule", r"\end{tabular}", ""]))

@@ -1,0 +1,215 @@
+"""What a study runs: agents on a grid of settings, over seeds."""
+
+import dataclasses
+import itertools
+import json
+import tomllib
+from importlib import resources
+from typing import Any, NamedTuple
+
+from stagewise.agents.registry import agent_class, make_agent_with
+from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.files import PathLike, read_toml
+from stagewise.core.options import Count, Feedback, Index, check
+from stagewise.envs import Scenario, Simulator
+from stagewise.evaluation.off_policy import Method
+from stagewise.offline_data import collect, make_behavior
+from stagewise.offline_data.collection import check_log_size
+
+REFERENCES = {
+    "oracle": "The rule that results are scored against",
+    "lookahead": "The oracle, also counting a treatment's effect on later base rewards",
+    "behavior": "The policy that made the log",
+    "random": "Every treatment alike",
+}
+_SUITES = resources.files("stagewise.evaluation.study") / "suites"
+_CELL = {"scenario": "paper-tables", "patients": 800, "behavior": "match:0.5", "feedback": "total"}
+_FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "name"]
+_STUDY: dict[str, Any] = {
+    "name": "benchmark",
+    "description": "",
+    "seeds": 10,
+    "first_seed": 0,
+    "eval_patients": 10_000,
+    "device": "auto",
+    "estimators": [],
+    "options": {},
+    "paper": [],
+}
+
+
+class Task(NamedTuple):
+    """One run, as JSON values."""
+
+    cell: dict[str, Any]  # the scenario's name and changed fields, patients, behavior, feedback
+    label: str
+    agent: str
+    options: dict[str, Any]
+    seed: int
+    eval_patients: int
+    device: str
+    estimators: list[str]
+
+
+def scenario_of(cell: dict[str, Any]) -> Scenario:
+    """The scenario that a cell describes."""
+    return Scenario.preset(cell["scenario"], **{k: v for k, v in cell.items() if k in _FIELDS})
+
+
+def canonical(value: Any) -> str:
+    """Text that is equal for equal JSON values."""
+    return json.dumps(value, sort_keys=True)
+
+
+class Study:
+    """A checked benchmark configuration. Its keywords are the keys of a study's TOML file.
+
+    `Study(scenario="smooth", horizon=[5, 10], agents=["sal", "joint"], seeds=20)` runs every
+    combination of the lists. docs/benchmarks.md lists the keys.
+    """
+
+    def __init__(self, **settings: Any) -> None:
+        _check_keys(settings, [*_STUDY, "grid"])
+        self._given = settings
+        self.settings = {key: settings.get(key, default) for key, default in _STUDY.items()}
+        for key, kind in {"seeds": Count, "first_seed": Index, "eval_patients": Count}.items():
+            self.settings[key] = check(key, self.settings[key], kind)
+        for key in ("name", "description", "device"):
+            check(key, self.settings[key], str)
+        for estimator in _listed(self.settings["estimators"]):
+            check("estimator", str(estimator).partition(":")[0], Method)
+        self.settings["estimators"] = _listed(self.settings["estimators"])
+        self.agents: dict[str, dict[str, Any]] = {}  # by label: the agent's name and options
+        self._runs: list[tuple[dict[str, Any], str]] = []
+        self._cells: dict[str, dict[str, Any]] = {}
+        common = {key: value for key, value in settings.items() if key not in (*_STUDY, "grid")}
+        for grid in _tables("grid", settings.get("grid") or [{}]):
+            _check_keys(grid, [])
+            self._add(_CELL | common | grid)
+        for label in _tables("options", [self.settings["options"]])[0]:
+            if label not in self.agents:
+                raise StagewiseError(f"There are options for {label!r}, which is not among agents.")
+        for entry in _tables("paper", self.settings["paper"]):
+            _tables("paper", list(entry.values()))
+        if len(self._runs) * self.settings["seeds"] > 1_000_000:
+            raise StagewiseError("A study is limited to a million runs.")
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Study":
+        """Read a TOML file."""
+        return cls(**read_toml(path))
+
+    @classmethod
+    def suite(cls, name: str) -> "Study":
+        """One of the built-in `suites()`."""
+        return cls(**suite_settings(name))
+
+    def replace(self, **changes: Any) -> "Study":
+        """A copy with some keys changed, in every grid."""
+        return Study(**override(self._given, changes))
+
+    @property
+    def cells(self) -> list[dict[str, Any]]:
+        """The settings that are compared."""
+        return list(self._cells.values())
+
+    def tasks(self) -> list[Task]:
+        """Every run. Those that share a log are adjacent, and early seeds finish first."""
+        first = self.settings["first_seed"]
+        common = {key: self.settings[key] for key in ("eval_patients", "device", "estimators")}
+        return [
+            Task(cell, label, seed=seed, **self.agents[label], **common)
+            for seed in range(first, first + self.settings["seeds"])
+            for cell, label in self._runs
+        ]
+
+    def _add(self, grid: dict[str, Any]) -> None:
+        labels = [check("agents", name, str) for name in _listed(grid.pop("agents", ["sal", "swl"]))]
+        axes = {key: _listed(values) for key, values in grid.items()}
+        for key in (key for key, values in ({"agents": labels} | axes).items() if not values):
+            raise StagewiseError(f"{key} is an empty list.")
+        online = {label: self._add_agent(label) for label in labels}
+        for values in itertools.product(*axes.values()):
+            cell = _checked_cell(dict(zip(axes, values, strict=True)))
+            self._cells[canonical(cell)] = cell
+            for label in labels:
+                run = (cell | {"feedback": "online"} if online[label] else cell, label)
+                if run not in self._runs:
+                    self._runs.append(run)
+
+    def _add_agent(self, label: str) -> bool:
+        """Check an agent and its options, and say whether it learns online."""
+        given = _tables("options", [self.settings["options"]])[0].get(label, {})
+        options = dict(_tables(f"options.{label}", [given])[0])
+        name = check("agent", options.pop("agent", label), str)
+        self.agents[label] = {"agent": name, "options": options}
+        if name in REFERENCES:
+            if options or label != name:
+                raise StagewiseError(f"The reference {name} takes no options and no other label.")
+            return False
+        if label in REFERENCES:
+            raise StagewiseError(f"The label {label!r} is kept for the reference policy.")
+        for key in options.keys() & {"feedback", "seed"}:
+            raise StagewiseError(f"The study sets each run's {key}: it is no option of {label}.")
+        try:
+            canonical(options)
+        except TypeError as error:
+            raise StagewiseError(f"The options of {label} must be TOML values: {error}.") from error
+        make_agent_with(name, options, seed=0)
+        return not hasattr(agent_class(name), "fit")
+
+
+def _checked_cell(cell: dict[str, Any]) -> dict[str, Any]:
+    """The cell with its horizon, and otherwise only the fields that differ from its preset."""
+    scenario, preset = scenario_of(cell), Scenario.preset(cell["scenario"])
+    check("feedback", cell["feedback"], Feedback)
+    simulator = Simulator(scenario)
+    check_log_size(simulator, cell["patients"])
+    behavior = make_behavior(check("behavior", cell["behavior"], str), simulator)
+    collect(simulator, 1, behavior)
+    changed = [key for key in _FIELDS if getattr(scenario, key) != getattr(preset, key)]
+    return {key: cell[key] for key in _CELL} | {k: getattr(scenario, k) for k in ["horizon", *changed]}
+
+
+def _check_keys(table: dict[str, Any], further: list[str]) -> None:
+    known = [*_CELL, "agents", *_FIELDS, *further]
+    for key in table:
+        if key not in known:
+            raise unknown("study key", key, known)
+
+
+def _listed(value: Any) -> list[Any]:
+    return list(value) if isinstance(value, list | tuple) else [value]
+
+
+def _tables(name: str, values: Any) -> list[dict[str, Any]]:
+    if not isinstance(values, list | tuple) or not all(isinstance(v, dict) for v in values):
+        raise StagewiseError(f"{name} must be given as TOML tables. See docs/benchmarks.md.")
+    return list(values)
+
+
+def override(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
+    """`settings` with `changes` applied at the top and in every grid."""
+    grids = _tables("grid", settings.get("grid", []))
+    kept = [{key: value for key, value in grid.items() if key not in changes} for grid in grids]
+    result = settings | {"grid": kept} | changes
+    if "agents" in changes and "options" not in changes:
+        options = _tables("options", [settings.get("options", {})])[0]
+        result["options"] = {k: v for k, v in options.items() if k in _listed(changes["agents"])}
+    return result
+
+
+def _suite_names() -> list[str]:
+    return sorted(file.name.removesuffix(".toml") for file in _SUITES.iterdir())
+
+
+def suite_settings(name: str) -> dict[str, Any]:
+    """The contents of a suite's file."""
+    if name not in _suite_names():
+        raise unknown("suite", name, _suite_names())
+    return {"name": name} | tomllib.loads((_SUITES / f"{name}.toml").read_text(encoding="utf-8"))
+
+
+def suites() -> dict[str, str]:
+    """The built-in suites' names, each with a one-line description."""
+    return {name: suite_settings(name)["description"] for name in _suite_names()}

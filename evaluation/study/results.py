@@ -1,0 +1,26 @@
+"""Stored runs as a table."""
+
+from typing import Any
+
+from stagewise.core.files import PathLike
+from stagewise.evaluation.study.store import Store
+
+_SETTING = ["scenario", "horizon", "patients", "behavior", "feedback"]
+_MEASURES = [
+    *("value", "stderr", "accuracy", "regret", "score", "oracle_value", "random_value"),
+    *("fit_seconds", "steps"),
+]
+COLUMNS = ["agent", *_SETTING, "changes", "seed", *_MEASURES, "oracle", "status", "error"]
+_DETAILS = ["cell", "stage_accuracy", "stage_weights", "true_weights", "estimates"]
+
+
+def load_results(folder: PathLike) -> Any:
+    """A data frame with one row for each run: the columns of results.csv, then nested details."""
+    import pandas as pd
+
+    rows = []
+    for run in Store(folder).records():
+        changes = " ".join(f"{k}={v}" for k, v in run["cell"].items() if k not in _SETTING)
+        rows.append(run | run["cell"] | {"changes": changes})
+    frame = pd.DataFrame(rows, columns=COLUMNS + _DETAILS)
+    return frame.astype(dict.fromkeys(_MEASURES, float)).fillna({"error": "", "oracle": ""})

@@ -1,0 +1,53 @@
+"""Running a study to its report."""
+
+import contextlib
+from typing import Any
+
+from stagewise.core.devices import resolve_device
+from stagewise.core.files import PathLike, write_csv
+from stagewise.core.options import Count, Positive, check
+from stagewise.evaluation.rollouts import Progress
+from stagewise.evaluation.study.config import Study
+from stagewise.evaluation.study.executors import run_locally, run_on_cluster
+from stagewise.evaluation.study.results import COLUMNS, load_results
+from stagewise.evaluation.study.store import Store
+
+
+def benchmark(
+    study: Study,
+    out: PathLike,
+    *,
+    jobs: int = 1,
+    cluster: str | None = None,
+    timeout: float | None = 3600,
+    progress: Progress | None = None,
+) -> Any:
+    """Run whatever of `study` the folder `out` lacks, write the report, and return `load_results`.
+
+    Each run has one thread in one of `jobs` processes, or on the Dask scheduler at `cluster`. One
+    that raises, dies or takes over `timeout` seconds gets the status `failed`, and the rest go on.
+    """
+    from stagewise.evaluation.report.study import write_report
+
+    check("jobs", jobs, Count)
+    check("timeout", timeout, Positive | None)
+    if cluster is None:
+        resolve_device(study.settings["device"])
+    store, tasks = Store(out), study.tasks()
+    progress = progress or (lambda done, total: None)
+    with store.writing(study):
+        waiting = [task for task in tasks if not store.is_done(task)]
+        done = len(tasks) - len(waiting)
+        progress(done, len(tasks))
+        if cluster and waiting:
+            runs = run_on_cluster(waiting, cluster, timeout)
+        else:
+            runs = run_locally(waiting, jobs, timeout)
+        with contextlib.closing(runs):
+            for count, (task, result) in enumerate(runs, start=done + 1):
+                store.add(task, result)
+                progress(count, len(tasks))
+        results = load_results(out)
+        write_csv(store.folder / "results.csv", COLUMNS, results[COLUMNS].itertuples(index=False))
+        write_report(results, store.header(), store.folder)
+    return results

@@ -1,0 +1,123 @@
+"""A result folder: `study.json`, and one file in `runs/` for each finished run."""
+
+import contextlib
+import hashlib
+import json
+import platform
+from collections.abc import Iterator
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import filelock
+
+from stagewise.core.devices import resolve_device
+from stagewise.core.errors import StagewiseError
+from stagewise.core.files import PathLike, existing_file, read_header, write_text
+from stagewise.evaluation.study.config import Study, Task, canonical
+
+FORMAT_VERSION = 1
+_PACKAGES = (
+    *("stagewise", "torch", "numpy", "scipy", "scikit-learn", "gymnasium"),
+    *("d3rlpy", "stable-baselines3", "distributed"),
+)
+
+
+class Store:
+    """Reads a result folder, and within `writing` adds to it."""
+
+    def __init__(self, folder: PathLike) -> None:
+        self.folder = Path(folder)
+        self._header, self._runs = self.folder / "study.json", self.folder / "runs"
+
+    def header(self) -> dict[str, Any]:
+        """The configuration and the package versions."""
+        text = existing_file(self._header).read_bytes()
+        return read_header(text, self._header, "study", FORMAT_VERSION)
+
+    def records(self) -> list[dict[str, Any]]:
+        """Every stored run, by setting, agent and seed. A damaged one counts as not yet run."""
+        header = self.header()
+        cells = [canonical(cell | {"feedback": ""}) for cell in header["cells"]]
+        agents = list(header["agents"])
+
+        def position(run: dict[str, Any]) -> tuple[Any, ...]:
+            cell, track = canonical(run["cell"] | {"feedback": ""}), run["cell"]["feedback"]
+            order = ("total", "stage", "online").index(track)
+            return order, cells.index(cell), agents.index(run["agent"]), run["seed"]
+
+        return sorted(filter(None, map(_read, self._runs.glob("*.json"))), key=position)
+
+    def is_done(self, task: Task) -> bool:
+        """Whether `task` has succeeded. A failed run is tried again."""
+        return _read(self._path(task)).get("status") == "ok"
+
+    def add(self, task: Task, result: dict[str, Any]) -> None:
+        """Store one run, atomically."""
+        record = {"cell": task.cell, "agent": task.label, "seed": task.seed} | result
+        write_text(self._path(task), json.dumps(record))
+
+    @contextlib.contextmanager
+    def writing(self, study: Study) -> Iterator[None]:
+        """Hold the folder for `study`. The system releases the lock if this process is killed."""
+        if self.folder.is_file():
+            raise StagewiseError(f"{self.folder} is a file, not a folder.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        try:
+            held = filelock.FileLock(self.folder / ".lock").acquire(blocking=False)
+        except filelock.Timeout as error:
+            raise StagewiseError(f"Another benchmark is writing to {self.folder}.") from error
+        with held:
+            write_text(self._header, json.dumps(self._merged(study), indent=1))
+            yield
+
+    def _merged(self, study: Study) -> dict[str, Any]:
+        settings = {k: v for k, v in study.settings.items() if k != "options"}
+        if settings["device"] == "auto":
+            settings["device"] = resolve_device().type
+        new = {"kind": "study", "format_version": FORMAT_VERSION, **settings, "cells": study.cells}
+        new = json.loads(json.dumps(new | {"agents": study.agents, "versions": [_versions()]}))
+        if not self._header.exists():
+            for name in ("results.csv", "report.html", "runs"):
+                if (self.folder / name).exists():
+                    raise StagewiseError(
+                        f"{self.folder} holds {name} but no study.json. Choose another folder."
+                    )
+            return new
+        old = self.header()
+        compared = {key: (old[key], new[key]) for key in ("eval_patients", "device", "estimators")}
+        for key in sorted({key for cell in old["cells"] + new["cells"] for key in cell}):
+            before, now = ({str(c.get(key, "default")) for c in h["cells"]} for h in (old, new))
+            compared[key] = (", ".join(sorted(before)), ", ".join(sorted(now)))
+        compared["the grid"] = tuple(sorted(map(canonical, h["cells"])) for h in (old, new))
+        succeeded = {run["agent"] for run in self.records() if run["status"] == "ok"}
+        for label in succeeded & new["agents"].keys():
+            compared[f"agent {label}"] = (old["agents"][label], new["agents"][label])
+        for name, (before, now) in compared.items():
+            if before != now:
+                raise StagewiseError(
+                    f"{self.folder} holds a different configuration: {name} was {before} and is now "
+                    f"{now}. Only seeds and agents can be added; choose another folder."
+                )
+        versions = old["versions"] + [v for v in new["versions"] if v not in old["versions"]]
+        return new | {"agents": old["agents"] | new["agents"], "versions": versions}
+
+    def _path(self, task: Task) -> Path:
+        key = hashlib.sha256(canonical([task.cell, task.label, task.seed]).encode()).hexdigest()
+        return self._runs / f"{key[:24]}.json"
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        record = json.loads(path.read_bytes())
+    except (FileNotFoundError, ValueError):
+        return {}
+    return record if isinstance(record, dict) and "status" in record else {}
+
+
+def _versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            versions[package] = metadata.version(package)
+    return versions

@@ -1,0 +1,79 @@
+"""One run: log, fit, roll out."""
+
+import functools
+import json
+import time
+from typing import Any
+
+from stagewise.agents.registry import make_agent_with
+from stagewise.core.errors import NoMatchError
+from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.envs import DTRVectorEnv, RandomPolicy, Simulator
+from stagewise.evaluation.off_policy import estimate_value
+from stagewise.evaluation.rollouts import evaluate
+from stagewise.evaluation.study.config import REFERENCES, Task, canonical, scenario_of
+from stagewise.offline_data import Dataset, collect, make_behavior
+
+
+@functools.lru_cache(maxsize=2)
+def _simulator(cell: str, seed: int) -> Simulator:
+    """Kept between runs, and with it the oracle's rollout."""
+    return Simulator(scenario_of(json.loads(cell)), seed)
+
+
+def _log(task: Task, simulator: Simulator, purpose: str) -> Dataset:
+    seed = derive_seed(task.seed, purpose)
+    return collect(simulator, task.cell["patients"], task.cell["behavior"], seed)
+
+
+def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
+    """The policy, and the seconds that learning it took."""
+    if task.agent in REFERENCES:
+        behavior = make_behavior(task.cell["behavior"], simulator)
+        policies = (simulator.oracle, simulator.lookahead, behavior, RandomPolicy())
+        return dict(zip(REFERENCES, policies, strict=True))[task.agent], 0.0
+    track = task.cell["feedback"]
+    context = {"seed": task.seed, "device": task.device}
+    context |= {} if track == "online" else {"feedback": track}
+    agent = make_agent_with(task.agent, task.options, **context)
+    source: Any
+    if track == "online":
+        learn, source = agent.learn, DTRVectorEnv(getattr(agent, "environments", 64), simulator)
+    else:
+        # Without its metadata, a log cannot be traced back to the simulator that made it.
+        hidden: dict[str, Any] = {"metadata": None} | ({"rewards": None} if track == "total" else {})
+        learn, source = agent.fit, _log(task, simulator, "log").replace(**hidden)
+    start = time.perf_counter()
+    return learn(source), time.perf_counter() - start
+
+
+def _estimate(policy: Any, data: Dataset, name: str) -> dict[str, Any] | None:
+    """`k-ipwe:M` allows M mismatches and averages over them. None means nobody matched."""
+    method, _, misses = name.partition(":")
+    options: dict[str, Any] = {"method": method}
+    if misses:
+        options |= {"k": max(0, data.horizon - int(misses)), "average": True}
+    try:
+        found = estimate_value(policy, data, **options)
+    except NoMatchError:
+        return None
+    return {"value": found.value, "interval": found.interval, "size": found.effective_sample_size}
+
+
+def run_task(task: Task) -> dict[str, Any]:
+    """The run's measurements, as JSON values."""
+    simulator = _simulator(canonical(task.cell), task.seed)
+    with borrowed_global_rng(derive_seed(task.seed, "global")):  # outside agents may rely on these
+        policy, seconds = _learn(task, simulator)
+        seed = derive_seed(task.seed, "evaluate")
+        result = vars(evaluate(policy, simulator, task.eval_patients, seed, task.device)).copy()
+    del result["patients"]
+    info = getattr(policy, "info", {})
+    result |= {"fit_seconds": seconds, "steps": info.get("steps")}
+    if "stage_weights" in info and simulator.stage_weights is not None:
+        result["stage_weights"] = [float(weight) for weight in info["stage_weights"]]
+        result["true_weights"] = simulator.stage_weights.tolist()
+    if task.estimators:
+        data = _log(task, simulator, "estimate")
+        result["estimates"] = {name: _estimate(policy, data, name) for name in task.estimators}
+    return result

@@ -1,0 +1,81 @@
+"""Histories as standardised features, formed alike for learning and for acting."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from stagewise.core.devices import require_memory
+from stagewise.core.observation import one_hot
+from stagewise.offline_data.dataset import Dataset
+
+
+def moments(values: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and the reciprocal standard deviation of each column; 0 for a constant one."""
+    if not len(values):
+        return values.new_zeros(values.shape[1:]).double(), values.new_zeros(values.shape[1:]).double()
+    spread, mean = torch.std_mean(values.double(), dim=0, correction=0)
+    return mean, torch.where(spread > 1e-12 * mean.abs(), 1 / spread, 0)
+
+
+def treatment_code(action: Tensor, arms: int) -> Tensor:
+    """`arms - 1` contrasts with treatment 0: for two arms, -1 or +1. No treatment (-1) gives 0."""
+    indicators = one_hot(action, arms)
+    return indicators[..., 1:] - indicators[..., :1]
+
+
+class Scaling(NamedTuple):
+    """How each stage's covariates are standardised."""
+
+    mean: Tensor  # [T, p]
+    scale: Tensor  # [T, p]
+
+    @classmethod
+    def fit(cls, data: Dataset, pooled: bool = False) -> "Scaling":
+        """Moments of each stage, or of all stages together."""
+        if pooled:
+            stages = [moments(data.covariates[data.mask])] * data.horizon
+        else:
+            stages = [moments(data.covariates[data.mask[:, t], t]) for t in range(data.horizon)]
+        return cls(*map(torch.stack, zip(*stages, strict=True)))
+
+    def encode(self, stage: int, covariates: Tensor, last_action: Tensor, arms: int) -> Tensor:
+        """`[n, p + arms - 1]`: the standardised covariates, then the previous treatment."""
+        kind = covariates.dtype
+        standard = (covariates - self.mean[stage].to(kind)) * self.scale[stage].to(kind)
+        return torch.cat([standard, treatment_code(last_action, arms).to(kind)], dim=1)
+
+
+class Features:
+    """A dataset's histories, stage first. Padding is zero."""
+
+    def __init__(self, data: Dataset, scaling: Scaling, full: bool = False) -> None:
+        self.full = full
+        self.mask, self.actions = data.mask.T.contiguous(), data.actions.T.contiguous()
+        width = data.covariates.shape[2] + data.arms - 1
+        require_memory(24 * self.mask.numel() * width, "Learning from this dataset")
+        self.current = torch.empty(*self.mask.shape, width, dtype=torch.float64)  # [T, n, q]
+        last = torch.full((len(data),), -1)
+        for stage, given in enumerate(self.actions):
+            encoded = scaling.encode(stage, data.covariates[:, stage].double(), last, data.arms)
+            self.current[stage], last = encoded * self.mask[stage, :, None], given
+
+    def at(self, stage: int) -> Tensor:
+        """`[n, d]` for one stage. A full history runs from the latest stage back to the first."""
+        if not self.full:
+            return self.current[stage]
+        return torch.cat([self.current[earlier] for earlier in range(stage, -1, -1)], dim=1)
+
+    @property
+    def width(self) -> int:
+        """The number of features at the last stage."""
+        return self.current.shape[2] * (len(self.current) if self.full else 1)
+
+    def stacked(self) -> Tensor:
+        """`[T, n, width]` in float32, with the shorter histories of early stages padded."""
+        require_memory(12 * self.mask.numel() * self.width, "The full history of this dataset")
+        stack = torch.zeros(*self.mask.shape, self.width, dtype=torch.float32)
+        for stage in range(len(stack)):
+            features = self.at(stage)
+            stack[stage, :, : features.shape[1]] = features
+        return stack

@@ -1,0 +1,106 @@
+"""The dataset file: Parquet in long form, with a JSON header in its metadata."""
+
+import base64
+import json
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import safetensors.torch
+
+from stagewise.core.errors import FormatError
+from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
+
+if TYPE_CHECKING:
+    from stagewise.offline_data.dataset import Dataset
+
+FORMAT_VERSION = 1
+_KEY = b"stagewise"
+_BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
+_RESERVED = ("patient", "id", "stage", "outcome", *_BY_STAGE.values())
+
+
+def _covariate_columns(names: list[str] | tuple[str, ...]) -> list[str]:
+    taken = list(_RESERVED)
+    for name in names:
+        while name in taken:
+            name += "_"
+        taken.append(name)
+    return taken[len(_RESERVED) :]
+
+
+def to_table(data: "Dataset") -> Any:
+    """An Arrow table without the padding. Patients count from 0 and stages from 1."""
+    import pyarrow as pa
+
+    mask = data.mask.numpy()
+    patient, stage = mask.nonzero()
+    columns = {"patient": patient}
+    if data.ids is not None:
+        columns["id"] = pa.array(data.ids).take(patient)
+    columns["stage"] = stage + 1
+    for attribute, column in _BY_STAGE.items():
+        if (values := getattr(data, attribute)) is not None:
+            columns[column] = values.numpy()[mask]
+    columns["outcome"] = data.outcome.numpy()[patient]
+    for index, column in enumerate(_covariate_columns(data.covariate_names)):
+        columns[column] = data.covariates.numpy()[:, :, index][mask]
+    return pa.table(columns)
+
+
+def describe(data: "Dataset") -> dict[str, Any]:
+    """The `Dataset` arguments that are not arrays, as JSON values."""
+    return {"labels": data.labels, "covariate_names": data.covariate_names, "metadata": data.metadata}
+
+
+def save(data: "Dataset", path: PathLike) -> None:
+    """Write `data` atomically."""
+    import pyarrow.parquet as pq
+
+    header = {"kind": "dataset", "format_version": FORMAT_VERSION, "horizon": data.horizon}
+    header |= describe(data)
+    if data.preparation is not None:
+        packed = base64.b64encode(safetensors.torch.save(data.preparation.tensors)).decode()
+        header["preparation"] = {"config": data.preparation.config, "tensors": packed}
+    table = to_table(data).replace_schema_metadata({_KEY: json.dumps(header)})
+    with atomic_path(path) as scratch:
+        pq.write_table(table, scratch, write_page_checksum=True)
+
+
+def load(path: PathLike) -> dict[str, Any]:
+    """The `Dataset` arguments stored in a file."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        with pq.ParquetFile(existing_file(path), page_checksum_verification=True) as file:
+            text = (file.schema_arrow.metadata or {}).get(_KEY)
+            header = read_header(text, path, "dataset", FORMAT_VERSION)
+            return _arguments(file.read(), header)
+    except (pa.ArrowException, OSError, KeyError, IndexError) as error:
+        raise FormatError(
+            f"{path} is truncated, damaged or not a Parquet dataset ({error})."
+        ) from error
+
+
+def _arguments(table: Any, header: dict[str, Any]) -> dict[str, Any]:
+    patient, stage = table["patient"].to_numpy(), table["stage"].to_numpy() - 1
+    lengths = np.bincount(patient)
+
+    def by_stage(column: str) -> Any:
+        values = table[column].to_numpy()
+        cells = np.zeros((len(lengths), header["horizon"]), values.dtype)
+        cells[patient, stage] = values
+        return cells
+
+    arguments = {name: header[name] for name in ("labels", "covariate_names", "metadata")}
+    arguments |= {name: by_stage(c) for name, c in _BY_STAGE.items() if c in table.column_names}
+    columns = _covariate_columns(header["covariate_names"])
+    arguments["covariates"] = np.stack([by_stage(column) for column in columns], axis=2)
+    if "id" in table.column_names:
+        arguments["ids"] = table["id"].take(np.unique(patient, return_index=True)[1]).to_pylist()
+    if stored := header.get("preparation"):
+        from stagewise.offline_data.tables.preparation import Preparation
+
+        tensors = safetensors.torch.load(base64.b64decode(stored["tensors"]))
+        arguments["preparation"] = Preparation(stored["config"], tensors)
+    return arguments | {"outcome": by_stage("outcome")[:, 0], "lengths": lengths}

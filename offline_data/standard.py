@@ -1,0 +1,50 @@
+"""Named datasets, regenerated from their seeds. A released entry never changes."""
+
+from typing import NamedTuple
+
+from stagewise.core.errors import unknown
+from stagewise.envs import Scenario, Simulator
+from stagewise.offline_data.collection import collect
+from stagewise.offline_data.dataset import Dataset
+
+
+class _Recipe(NamedTuple):
+    scenario: str
+    horizon: int
+    patients: int
+    behavior: str
+    instance_seed: int = 0
+    seed: int = 1
+
+
+_RECIPES = {
+    "paper-short-v0": _Recipe("paper-tables", 5, 800, "match:0.5"),
+    "paper-small-v0": _Recipe("paper-tables", 10, 400, "match:0.5"),
+    "paper-medium-v0": _Recipe("paper-tables", 10, 800, "match:0.5"),
+    "paper-large-v0": _Recipe("paper-tables", 10, 4000, "match:0.5"),
+    "paper-expert-v0": _Recipe("paper-tables", 10, 4000, "match:0.8"),
+    "paper-long-v0": _Recipe("paper-tables", 30, 800, "match:0.5"),
+    "smooth-confounded-v0": _Recipe("smooth", 5, 4000, "confounded:0.1"),
+    "delayed-v0": _Recipe("delayed", 10, 4000, "uniform"),
+    "smart-v0": _Recipe("smart", 2, 2000, "uniform"),
+}
+
+
+def standard_datasets() -> dict[str, str]:
+    """The standard datasets' names, each with a one-line description."""
+    return {
+        name: f"{r.scenario}, horizon {r.horizon}, {r.patients} patients, {r.behavior}"
+        for name, r in _RECIPES.items()
+    }
+
+
+def standard_dataset(name: str) -> tuple[Dataset, Simulator]:
+    """A standard dataset, always drawn on the CPU, and the problem instance to evaluate on."""
+    if name not in _RECIPES:
+        raise unknown("standard dataset", name, _RECIPES)
+    recipe = _RECIPES[name]
+    scenario = Scenario.preset(recipe.scenario, horizon=recipe.horizon)
+    simulator = Simulator(scenario, recipe.instance_seed)
+    data = collect(simulator, recipe.patients, recipe.behavior, recipe.seed)
+    data.metadata["name"] = name
+    return data, simulator
