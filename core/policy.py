@@ -39,6 +39,7 @@ class Policy(ABC):
     arms: int | None = None
     # A privileged policy is shown the simulator's true covariates. Only references are.
     privileged: bool = False
+    _in_range: bool = False  # its actions are valid by construction, so rollouts skip the check
 
     @abstractmethod
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:

@@ -1,5 +1,7 @@
 """The simulator of "Stage-Aware Learning for Dynamic Treatments"."""
 
+import math
+
 import numpy as np
 import torch
 from numpy.typing import NDArray
@@ -39,31 +41,34 @@ class PaperDynamics(Dynamics):
         for stage in reversed(range(self.horizon - 1)):
             later[stage] = (1 - scenario.dropout) * (base[stage + 1] + PERSISTENCE * later[stage + 1])
         self.later = torch.from_numpy(later).float()
+        # The shares of X and of e in X' after treatment 0, and what treatment 1 adds to them.
+        scale = torch.tensor([[1.0], [scenario.transition_noise]])
+        self.mix = scale * torch.tensor([[PERSISTENCE - SWING], [PERSISTENCE + SWING]])
+        self.swing = scale * torch.tensor([[2 * SWING], [-2 * SWING]])
         self.sizes = []  # E|f(X)| of each stage
         if scenario.effect == "smooth":
             sample = _stream(seed, "sizes").standard_normal((20_000, self.covariates), np.float32)
             self.sizes = [float(abs(f(torch.from_numpy(sample)).numpy()).mean()) for f in self.rules]
 
     def rule(self, state: Observation) -> Tensor:
-        return (self.rules[state.stage](state.covariates) > 0).long()
+        return self.rules[state.stage].decide(state.covariates)
 
     def reward(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Tensor:
         weight = self.weights[state.stage]
-        spread = np.hypot(weight * self.scenario.reward_noise, self.scenario.stage_noise)
-        reward = noise.normal(len(state)).mul_(float(spread))
-        return reward.add_(self.mean_reward(state, action, best))
+        spread = math.hypot(weight * self.scenario.reward_noise, self.scenario.stage_noise)
+        return self.mean_reward(state, action, best).add_(noise.normal(len(state)), alpha=spread)
 
     def mean_reward(self, state: Observation, action: Tensor, best: Tensor) -> Tensor:
         """The expected immediate reward."""
-        gain = signed(action).mul_(self._effect(state, best))
-        base = torch.mv(state.covariates, self.base[state.stage])
-        return base.add_(gain, alpha=self.weights[state.stage])
+        if self.scenario.effect == "sign":
+            gain = torch.rsub((action ^ best).float(), 1, alpha=2)  # A d*, in few operations
+        else:
+            gain = signed(action) * self._effect(state, best)
+        return gain.addmv_(state.covariates, self.base[state.stage], beta=self.weights[state.stage])
 
     def transition(self, state: Observation, action: Tensor, noise: Noise) -> Tensor:
-        kept = action.float().mul_(2 * SWING).add_(PERSISTENCE - SWING)
-        fresh = (2 * PERSISTENCE - kept).mul_(self.scenario.transition_noise)
-        innovation = noise.normal(len(state), self.covariates).T
-        return innovation.mul_(fresh).addcmul_(state.covariates.T, kept).T
+        kept, fresh = torch.addcmul(self.mix, self.swing, action.float())[:, :, None]
+        return noise.normal(len(state), self.covariates).mul_(fresh).addcmul_(state.covariates, kept)
 
     def lookahead(self, state: Observation) -> Tensor:
         now = self.weights[state.stage] * self._effect(state, self.rule(state))

@@ -14,7 +14,7 @@ from stagewise.envs.simulator import Simulator
 
 # Patients in a block. Each block has its own random streams, so these sizes are part of what a
 # seed means: changing one changes every logged dataset.
-_CPU_BLOCK, _GPU_BLOCK = 8192, 262_144
+_CPU_BLOCK, _GPU_BLOCK = 16_384, 262_144
 
 
 class Decision(NamedTuple):
@@ -82,6 +82,8 @@ class Rollout:
 
     def _decide(self, choice: Tensor) -> tuple[Tensor, Tensor | None]:
         last_arm = self._simulator.arms - 1
+        if self._policy._in_range:
+            return choice, None
         if choice.ndim == 1:
             action = choice.long().clamp(0, last_arm)
             self._valid &= (action == choice).all()

@@ -41,12 +41,19 @@ class Rule(NamedTuple):
     offset: float
 
     def __call__(self, covariates: Tensor) -> Tensor:
+        return self._sum(covariates) + self.offset
+
+    def decide(self, covariates: Tensor) -> Tensor:
+        """Treatment 1 where f(X) > 0, else 0."""
+        return self._sum(covariates).gt_(-self.offset).long()
+
+    def _sum(self, covariates: Tensor) -> Tensor:
         terms = covariates.T.index_select(0, self.columns)
-        for transform, rows in zip(_TRANSFORMS, terms.split(list(self.counts)), strict=True):
+        for transform, rows in zip(_TRANSFORMS, terms.split_with_sizes(self.counts), strict=True):
             transform.apply_in_place(rows)
         if self.products is not None:
             terms = torch.cat([terms, torch.ones_like(terms[:1])])[self.products].prod(dim=1)
-        return torch.mv(terms.T, self.coefficients).add_(self.offset)
+        return torch.mv(terms.T, self.coefficients)
 
 
 def draw_linear(covariates: int, rng: np.random.Generator) -> NDArray[np.float64]:

@@ -93,16 +93,14 @@ def evaluate(
 
 def count_matches(rollout: Rollout) -> Tensor:
     """Run a block. `[2, T]`: decisions that agreed with the oracle, and decisions made."""
-    matches, decisions = [], []
+    misses, present = [], []
+    everyone = rollout.total.new_full((), rollout.patients, dtype=torch.long)
     for decision in rollout:
-        agreed = decision.action == decision.best
-        if decision.active is None:
-            matches.append(agreed.count_nonzero())
-            decisions.append(torch.full_like(matches[-1], rollout.patients))
-        else:
-            matches.append((agreed & decision.active).count_nonzero())
-            decisions.append(decision.active.count_nonzero())
-    return torch.stack([torch.stack(matches), torch.stack(decisions)])
+        differs, active = decision.action - decision.best, decision.active
+        misses.append((differs if active is None else differs * active).count_nonzero())
+        present.append(everyone if active is None else active.count_nonzero())
+    decisions = torch.stack(present)
+    return torch.stack([decisions - torch.stack(misses), decisions])
 
 
 def _summarise(
@@ -123,6 +121,9 @@ def _summarise(
         # Plain numbers: small tensors that outlive a block would pin its freed memory.
         return [float(total.sum()), float(total.square().sum()), *counts.flatten().tolist()]
 
+    # Freeing one large, untouched buffer teaches glibc to keep freed memory. Otherwise it hands each
+    # stage's tensors back to the system, and faulting them in again costs a tenth of the time.
+    torch.empty(24 << 20, dtype=torch.uint8)
     blocks = range(math.ceil(patients / block_size(device)))
     sums = torch.zeros(2 + 2 * simulator.horizon, dtype=torch.float64)
     with one_thread() as threads, ThreadPoolExecutor(threads) as pool:

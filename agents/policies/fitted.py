@@ -32,6 +32,7 @@ class FittedPolicy(Policy):
     """
 
     _kind: ClassVar[str]
+    _in_range = True
     horizon: int
     covariates: int
     arms: int

@@ -10,14 +10,13 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import forward, lstm_step
 from stagewise.core.observation import Observation, flatten
 from stagewise.core.trees import predict_trees
-from stagewise.offline_data.features import treatment_code
 
 
 class NetworkPolicy(FittedPolicy):
     """A ReLU network on the history. With one layer, it is a linear rule."""
 
     _kind = "network"
-    _folded: list[tuple[Tensor, Tensor]] | None = None
+    _folded: list[tuple[Tensor, float, float]] | None = None
 
     def _features(self, seen: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, kept = super()._features(seen, memory)
@@ -27,24 +26,27 @@ class NetworkPolicy(FittedPolicy):
         return cell[0], cell
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        if self._folded:
-            slope, offset = self._folded[observation.stage]
-            margin = torch.mv(observation.covariates.float(), slope)
-            return margin.add_(offset.index_select(0, observation.last_action + 1))[:, None], None
         features, memory = self._features(observation, memory)
         return forward(self._tensors, features, observation.stage), memory
 
+    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        if self._folded is None:
+            return super().act(observation, memory)
+        slope, carry, threshold = self._folded[observation.stage]
+        margin = observation.last_action.float().addmv_(observation.covariates.float(), slope, beta=carry)
+        return margin.gt_(threshold).long(), None
+
     def to(self, device: torch.device) -> Self:
-        """A linear rule is folded into the raw covariates' units, which halves a rollout's work."""
+        """A linear rule is folded into the raw observation's units: one product for each stage."""
         clone, tensors = super().to(device), self._tensors
         one_output = tensors["layer0.weight"].shape[2] == 1 and "layer1.weight" not in tensors
         if one_output and self._config["history"] == "current":
             weight = tensors["layer0.weight"][:, :, 0].to(tensors["mean"].dtype)
             slope = weight[:, :-1] * tensors["scale"]
-            offset = tensors["layer0.bias"] - (slope * tensors["mean"]).sum(dim=1, keepdim=True)
-            last = treatment_code(torch.arange(-1, 2, device=weight.device), 2).T
-            offset = offset + weight[:, -1:] * last  # [T, 3]: after no treatment, 0 and 1
-            clone._folded = list(zip(slope.float().to(device), offset.float().to(device), strict=True))
+            carry = weight[:, -1] * (torch.arange(self.horizon, device=weight.device) > 0)
+            threshold = (slope * tensors["mean"]).sum(dim=1) - tensors["layer0.bias"][:, 0] + carry
+            columns = (slope.float().to(device), (2 * carry).tolist(), threshold.tolist())
+            clone._folded = list(zip(*columns, strict=True))
         return clone
 
 
