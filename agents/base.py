@@ -42,7 +42,9 @@ class Agent(Options, ABC):
         if not isinstance(data, Dataset):
             raise StagewiseError(f"{name}.fit takes a Dataset, not {type(data).__name__}.")
         if self._binary and data.arms > 2:
-            raise StagewiseError(f"{name} handles two treatments only; the data has {data.arms} arms.")
+            raise StagewiseError(
+                f"{name} handles two treatments only; the data has {data.arms} arms."
+            )
         if self.propensity == "logged" and data.propensities is None:
             raise StagewiseError("propensity='logged', but the dataset has no propensities.")
         resolve_device(self.device)

@@ -93,7 +93,9 @@ class _Contract:
         def converted(data: Dataset) -> Dataset:
             assert data.rewards is not None
             rewards = 250 * data.rewards - 1000
-            covariates = data.covariates * torch.tensor([1e3, 1e-3, 2]) + torch.tensor([-40, 3, 1e4])
+            covariates = data.covariates * torch.tensor([1e3, 1e-3, 2]) + torch.tensor(
+                [-40, 3, 1e4]
+            )
             return data.replace(covariates=covariates, rewards=rewards, outcome=rewards.sum(dim=1))
 
         chosen = self._fit(converted(self._data)).recommend(converted(self._new))

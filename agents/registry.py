@@ -79,7 +79,9 @@ def make_agent(name: str, /, **options: Any) -> Any:
     except TypeError as error:
         raise StagewiseError(f"Wrong options for {name}: {error}.") from error
     agent = cls(**options)
-    return agent if grid is None else CrossValidated(agent, grid, seed=options.get("seed", 0), **folds)
+    return (
+        agent if grid is None else CrossValidated(agent, grid, seed=options.get("seed", 0), **folds)
+    )
 
 
 def make_agent_with(name: str, options: dict[str, Any], **context: Any) -> Any:

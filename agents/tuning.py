@@ -55,13 +55,15 @@ class CrossValidated(Options):
         if len(data) < self.folds:
             raise StagewiseError(f"{self.folds} folds need as many patients, not {len(data)}.")
         fold = assign_folds(len(data), self.folds, self.seed)
-        splits = [(fold == k, data.subset(fold != k), data.subset(fold == k)) for k in range(self.folds)]
+        splits = [
+            (fold == k, data.subset(fold != k), data.subset(fold == k)) for k in range(self.folds)
+        ]
         training, candidates, scores = Training(data, SAL()), self._candidates(), []
         for _, agent in candidates:
             chosen = torch.zeros_like(data.actions)
             for rows, train, test in splits:
                 chosen[rows] = as_policy(agent.fit(train)).recommend(test)
-            scores.append(self._score(training, chosen.T == training.actions))
+            scores.append(self._score(training, training.actions == chosen.T))
         setting, best = candidates[scores.index(max(scores))]
         policy = best.fit(data)
         if hasattr(policy, "info"):

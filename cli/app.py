@@ -7,7 +7,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
-from stagewise.cli import benchmark, catalogue, policies
+from stagewise.cli import analyze, benchmark, catalogue, policies
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(benchmark.benchmark)
@@ -15,6 +15,7 @@ app.command()(policies.generate)
 app.command()(policies.fit)
 app.command()(policies.evaluate)
 app.command()(policies.recommend)
+app.command()(analyze.analyze)
 app.command("list")(catalogue.show)
 
 

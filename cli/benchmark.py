@@ -54,10 +54,15 @@ def benchmark(
         scenario=scenario, horizon=horizon, patients=patients, behavior=behavior, feedback=feedback
     )
     flags: dict[str, Any] = {
-        name: [common.parse_value(item) for item in common.split(text)] for name, text in lists.items()
+        name: [common.parse_value(item) for item in common.split(text)]
+        for name, text in lists.items()
     }
-    flags |= common.given(seeds=seeds, first_seed=first_seed, eval_patients=eval_patients, device=device)
-    flags |= common.parse_pairs(changes) | ({} if agents is None else {"agents": common.split(agents)})
+    flags |= common.given(
+        seeds=seeds, first_seed=first_seed, eval_patients=eval_patients, device=device
+    )
+    flags |= common.parse_pairs(changes) | (
+        {} if agents is None else {"agents": common.split(agents)}
+    )
     base = {"name": file.stem} | read_toml(file) if file else suite_settings(suite) if suite else {}
     study = evaluation.Study(**override(base, flags))
     out = out or Path("results", Path(study.settings["name"]).name)
@@ -67,10 +72,15 @@ def benchmark(
         )
     _print(results, study.settings["paper"], out, as_json)
     asked = {(task.label, task.seed) for task in study.tasks()}
-    failed = [run for run in results.itertuples() if run.status != "ok" and (run.agent, run.seed) in asked]
+    failed = [
+        run for run in results.itertuples() if run.status != "ok" and (run.agent, run.seed) in asked
+    ]
     if failed:
         first = f"{failed[0].agent}, seed {failed[0].seed}: {failed[0].error}"
-        print(f"{len(failed)} of {len(study.tasks())} runs failed. The first: {first}", file=sys.stderr)
+        print(
+            f"{len(failed)} of {len(study.tasks())} runs failed. The first: {first}",
+            file=sys.stderr,
+        )
         raise typer.Exit(1)
 
 
@@ -80,7 +90,10 @@ def _print(results: Any, paper: list[dict[str, Any]], out: Path, as_json: bool) 
     runs = statistics.name_settings(results)
     summary, estimators = statistics.summarise(runs, paper), statistics.score_estimators(runs)
     if as_json:
-        tables = {"summary": summary.to_dict("records"), "estimators": estimators.to_dict("records")}
+        tables = {
+            "summary": summary.to_dict("records"),
+            "estimators": estimators.to_dict("records"),
+        }
         common.print_json({"out": str(out)} | tables)
         return
     for track, rows in summary.groupby("track", sort=False):

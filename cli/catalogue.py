@@ -8,7 +8,9 @@ from stagewise.cli import common
 
 
 def show(
-    kind: Annotated[str | None, Argument(help="agents, scenarios, behaviors, suites, datasets.")] = None,
+    kind: Annotated[
+        str | None, Argument(help="agents, scenarios, behaviors, suites, datasets.")
+    ] = None,
     as_json: common.Json = False,
 ) -> None:
     """Show the names that other commands take.

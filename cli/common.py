@@ -28,7 +28,9 @@ def split(text: str | None) -> list[str]:
 def parse_value(text: str) -> Any:
     """A number, boolean, list or table in TOML's spelling; anything else is text."""
     try:
-        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")["value"]
+        return tomllib.loads(f"value = {text.lower() if text in ('True', 'False') else text}")[
+            "value"
+        ]
     except tomllib.TOMLDecodeError:
         return text
 
@@ -59,7 +61,9 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
     from rich.console import Console
     from rich.progress import MofNCompleteColumn, Progress
 
-    bar = Progress(*Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True))
+    bar = Progress(
+        *Progress.get_default_columns(), MofNCompleteColumn(), console=Console(stderr=True)
+    )
     task = bar.add_task(label)
     with contextlib.ExitStack() as stack:
 
@@ -88,7 +92,9 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     """Aligned columns that are never cut off, whatever the terminal's width."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for row in [header, ["-" * len(name) for name in header], *rows]:
-        print("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
+        print(
+            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
+        )
 
 
 def print_frame(frame: Any) -> None:

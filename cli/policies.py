@@ -44,7 +44,9 @@ def generate(
     behavior: Annotated[str | None, Option(help="The logging policy (default: match:0.5).")] = None,
     seed: Annotated[int | None, Option(help="Picks the patients (default: 0).")] = None,
     dataset: Annotated[str | None, Option(help="A standard dataset, instead of all that.")] = None,
-    form: Annotated[Format | None, Option("--format", help="Default: by suffix, or parquet.")] = None,
+    form: Annotated[
+        Format | None, Option("--format", help="Default: by suffix, or parquet.")
+    ] = None,
     as_json: common.Json = False,
 ) -> None:
     """Log a dataset from a simulator.
@@ -67,7 +69,9 @@ def generate(
     if dataset:
         data, _ = standard_dataset(dataset)
     else:
-        data = collect(_simulator(scenario, fields, instance_seed, {}), **{"patients": 800} | logging)
+        data = collect(
+            _simulator(scenario, fields, instance_seed, {}), **{"patients": 800} | logging
+        )
     form = form or {".csv": Format.csv, ".npz": Format.d4rl}.get(Path(out).suffix, Format.parquet)
     if form is Format.parquet:
         data.save(out)
@@ -114,7 +118,10 @@ def fit(
     from stagewise.offline_data import Dataset
 
     context = {"seed": seed, "device": device, "feedback": feedback}
-    learner, log = make_offline_agent(agent, common.parse_pairs(options), **context), Dataset.load(data)
+    learner, log = (
+        make_offline_agent(agent, common.parse_pairs(options), **context),
+        Dataset.load(data),
+    )
     with Console(stderr=True).status(f"Fitting {agent}"):
         policy = as_policy(learner.fit(log))
     info = getattr(policy, "info", {})
@@ -139,8 +146,12 @@ def evaluate(
     patients: Annotated[int, Option(help="New patients to treat.")] = 100_000,
     seed: Annotated[int, Option(help="Picks the patients.")] = 2,
     device: common.Device = "auto",
-    data: Annotated[Path | None, Option(help="Estimate from this dataset, with no simulator.")] = None,
-    method: Annotated[str, Option(help="With --data: ipw, snipw, pdis, k-ipwe, fitted-q, dr.")] = "dr",
+    data: Annotated[
+        Path | None, Option(help="Estimate from this dataset, with no simulator.")
+    ] = None,
+    method: Annotated[
+        str, Option(help="With --data: ipw, snipw, pdis, k-ipwe, fitted-q, dr.")
+    ] = "dr",
     as_json: common.Json = False,
 ) -> None:
     """Score a policy in the simulator, or from a log.
@@ -157,14 +168,19 @@ def evaluate(
     from stagewise.offline_data import Dataset
 
     fitted = load_policy(policy)
-    origin, fields = fitted.info.get("data", {}), common.parse_pairs(changes) | common.given(horizon=horizon)
+    origin, fields = (
+        fitted.info.get("data", {}),
+        common.parse_pairs(changes) | common.given(horizon=horizon),
+    )
     arguments: dict[str, Any] = {"method": method}
     if data:
         result = vars(evaluation.estimate_value(fitted, Dataset.load(data), **arguments))
     elif scenario or fields or instance_seed is not None or "scenario" in origin:
         simulator = _simulator(scenario, fields, instance_seed, origin)
         with common.progress_bar("blocks") as progress:
-            result = vars(evaluation.evaluate(fitted, simulator, patients, seed, device, progress=progress))
+            result = vars(
+                evaluation.evaluate(fitted, simulator, patients, seed, device, progress=progress)
+            )
     else:
         raise typer.BadParameter(
             f"{policy} does not say which simulator it is for. Give --scenario, --horizon and "

@@ -38,5 +38,7 @@ def predict_trees(tensors: Mapping[str, Tensor], prefix: str, inputs: Tensor) ->
     node = tensors[f"{prefix}roots"].expand(len(inputs), -1)
     for _ in range(len(tensors[f"{prefix}levels"]) - 1):
         tested = inputs.gather(1, tensors[f"{prefix}feature"][node])
-        node = tensors[f"{prefix}children"][2 * node + (tested > tensors[f"{prefix}threshold"][node])]
+        node = tensors[f"{prefix}children"][
+            2 * node + (tested > tensors[f"{prefix}threshold"][node])
+        ]
     return tensors[f"{prefix}value"][node].sum(dim=1) + tensors[f"{prefix}offset"]

@@ -35,7 +35,9 @@ def make_simulator(problem: Problem, instance_seed: int, changes: dict[str, Any]
     return Simulator(scenario.replace(**changes), instance_seed)
 
 
-def observation_space(kind: ObservationKind, covariates: int, horizon: int, arms: int) -> spaces.Box:
+def observation_space(
+    kind: ObservationKind, covariates: int, horizon: int, arms: int
+) -> spaces.Box:
     """The space of flat observations."""
     return spaces.Box(-np.inf, np.inf, (vector_size(kind, covariates, horizon, arms),), np.float32)
 

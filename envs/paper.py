@@ -39,7 +39,9 @@ class PaperDynamics(Dynamics):
         self.base = torch.from_numpy(base).float()
         later = np.zeros_like(base)  # what a unit of the next stage's X adds to all later rewards
         for stage in reversed(range(self.horizon - 1)):
-            later[stage] = (1 - scenario.dropout) * (base[stage + 1] + PERSISTENCE * later[stage + 1])
+            later[stage] = (1 - scenario.dropout) * (
+                base[stage + 1] + PERSISTENCE * later[stage + 1]
+            )
         self.later = torch.from_numpy(later).float()
         # The shares of X and of e in X' after treatment 0, and what treatment 1 adds to them.
         scale = torch.tensor([[1.0], [scenario.transition_noise]])
@@ -48,7 +50,9 @@ class PaperDynamics(Dynamics):
         self.sizes = []  # E|f(X)| of each stage
         if scenario.effect == "smooth":
             sample = _stream(seed, "sizes").standard_normal((20_000, self.covariates), np.float32)
-            self.sizes = [float(abs(f(torch.from_numpy(sample)).numpy()).mean()) for f in self.rules]
+            self.sizes = [
+                float(abs(f(torch.from_numpy(sample)).numpy()).mean()) for f in self.rules
+            ]
 
     def rule(self, state: Observation) -> Tensor:
         return self.rules[state.stage].decide(state.covariates)
@@ -68,7 +72,9 @@ class PaperDynamics(Dynamics):
 
     def transition(self, state: Observation, action: Tensor, noise: Noise) -> Tensor:
         kept, fresh = torch.addcmul(self.mix, self.swing, action.float())[:, :, None]
-        return noise.normal(len(state), self.covariates).mul_(fresh).addcmul_(state.covariates, kept)
+        return (
+            noise.normal(len(state), self.covariates).mul_(fresh).addcmul_(state.covariates, kept)
+        )
 
     def lookahead(self, state: Observation) -> Tensor:
         now = self.weights[state.stage] * self._effect(state, self.rule(state))

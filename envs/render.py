@@ -24,7 +24,9 @@ def describe(visits: list[Visit]) -> str:
     return "\n".join(["stage treatment oracle  reward", *lines])
 
 
-def draw(visits: list[Visit], now: NDArray[np.float32], horizon: int, arms: int) -> NDArray[np.uint8]:
+def draw(
+    visits: list[Visit], now: NDArray[np.float32], horizon: int, arms: int
+) -> NDArray[np.uint8]:
     """An RGB image of the covariates, the treatments beside the oracle's, and the rewards."""
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure

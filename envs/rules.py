@@ -69,7 +69,7 @@ def draw_rule(scenario: Scenario, rng: np.random.Generator) -> Rule:
     if scenario.rule == "linear":
         coefficients = draw_linear(scenario.covariates, rng)
         columns = np.flatnonzero(coefficients)
-        return _assemble([(0, column) for column in columns], coefficients[columns])
+        return _assemble([(0, int(column)) for column in columns], coefficients[columns])
     if scenario.terms == "product":
         return _draw_products(scenario.covariates, rng)
     return _draw_sums(scenario, rng)

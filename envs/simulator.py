@@ -48,7 +48,9 @@ class Simulator:
         self.seed: int = check("seed", seed, Index)
         self.scenario: Scenario | None = None
         if not isinstance(scenario, Dynamics):
-            self.scenario = scenario if isinstance(scenario, Scenario) else Scenario.preset(scenario)
+            self.scenario = (
+                scenario if isinstance(scenario, Scenario) else Scenario.preset(scenario)
+            )
             scenario = _draw_dynamics(self.scenario, self.seed)
         self.dynamics = scenario
         self._difficulty = self.scenario or Scenario()

@@ -11,7 +11,7 @@ from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.observation import ObservationKind
 from stagewise.core.options import Feedback
 from stagewise.envs.episodes import Episodes, Problem, make_simulator
-from stagewise.envs.render import Visit, draw, describe
+from stagewise.envs.render import Visit, describe, draw
 
 Vector = NDArray[np.float32]
 
@@ -78,7 +78,9 @@ class DTREnv(gym.Env[Vector, Any]):
     def render(self) -> Any:
         """The episode so far: a text table (`ansi`) or a picture (`rgb_array`)."""
         if self.render_mode == "rgb_array":
-            return draw(self._visits, self._covariates(), self.simulator.horizon, self.simulator.arms)
+            return draw(
+                self._visits, self._covariates(), self.simulator.horizon, self.simulator.arms
+            )
         return describe(self._visits) if self.render_mode else None
 
     def _check_running(self) -> None:

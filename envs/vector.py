@@ -40,7 +40,9 @@ class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
             raise StagewiseError("To render, use gym.make, or vectorization_mode='sync'.")
         simulator = make_simulator(scenario, instance_seed, changes)
         self._output = check("output", output, Output)
-        self._episodes = Episodes(simulator, num_envs, feedback, observation, resolve_device(device))
+        self._episodes = Episodes(
+            simulator, num_envs, feedback, observation, resolve_device(device)
+        )
         self.num_envs = num_envs
         self.horizon, self.covariates = simulator.horizon, simulator.covariates
         self.observation_kind = observation

@@ -1,18 +1,23 @@
 """Scoring policies: true rollouts, off-policy estimates, benchmark studies and their reports."""
 
+from stagewise.evaluation.analysis import Analysis, analyze
 from stagewise.evaluation.off_policy import Estimate, estimate_value
+from stagewise.evaluation.recommendations import recommend_table
 from stagewise.evaluation.rollouts import Evaluation, evaluate
 from stagewise.evaluation.study.config import Study, suites
 from stagewise.evaluation.study.results import load_results
 from stagewise.evaluation.study.runner import benchmark
 
 __all__ = [
+    "Analysis",
     "Estimate",
     "Evaluation",
     "Study",
+    "analyze",
     "benchmark",
     "estimate_value",
     "evaluate",
     "load_results",
+    "recommend_table",
     "suites",
 ]

@@ -49,7 +49,7 @@ class Log(NamedTuple):
 
 def fit_propensities(train: Log, test: Log, model: Any) -> Array:
     """`[n, T]` probabilities of `test`'s logged actions, by models of `train`."""
-    chances = np.ones(test.target.shape)
+    chances = np.ones_like(test.target)
     for stage, rows in enumerate(train.mask.T):
         x, given = train.current[rows, stage], train.actions[rows, stage]
         x, given, new = map(torch.from_numpy, (x, given, test.current[:, stage]))
@@ -63,7 +63,7 @@ def fit_q(train: Log, test: Log, full_history: bool, model: Any) -> Array:
     Besides the history, the regressions are told what the policy would do, so that even a linear
     one can learn what following it is worth.
     """
-    values, later = np.zeros(test.target.shape), np.zeros(len(train.mask))
+    values, later = np.zeros_like(test.target), np.zeros(len(train.mask))
     for stage in reversed(range(values.shape[1])):
         (x, marks), (new, _) = (_inputs(log, stage, full_history) for log in (train, test))
         response, present = train.rewards[:, stage] + later, train.mask[:, stage]

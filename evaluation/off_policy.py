@@ -145,7 +145,7 @@ def _weighted_mean(log_weights: Array, terms: Array, offsets: Array) -> tuple[fl
     largest = max(float(log_weights.max()), 0.0)
     if largest > 650:
         raise StagewiseError(
-            f"A patient's weight is 10^{largest / math.log(10):.0f}, beyond what a number can hold. "
+            f"A patient's weight is 10^{largest / math.log(10):.0f}, too large for a number. "
             "Use method='snipw' or 'fitted-q'."
         )
     scaled = offsets * math.exp(-largest) + (np.exp(log_weights - largest) * terms).sum(axis=1)
@@ -156,7 +156,9 @@ def _weighted_mean(log_weights: Array, terms: Array, offsets: Array) -> tuple[fl
 def _log_k_matches(log: Log, k: int | None, average: bool) -> Array:
     """The log probability that the policy agrees with each patient's log at exactly k stages."""
     patients, horizon, arms = log.target.shape
-    k = check("k", horizon if k is None else k, Annotated[int, Between(0, horizon, f"0 to {horizon}")])
+    k = check(
+        "k", horizon if k is None else k, Annotated[int, Between(0, horizon, f"0 to {horizon}")]
+    )
     misses = horizon - k
     chance = np.eye(1, misses + 1).repeat(patients, axis=0)  # of each number of misses so far
     for agreed in log.agreement.T[:, :, None]:
@@ -177,8 +179,12 @@ def _doubts(size: float, method: str, k: int | None, log: Log) -> tuple[str, ...
     total_only = not log.rewards[np.pad(log.mask[:, 1:], ((0, 0), (0, 1)))].any()
     unseen = total_only or not log.agreement[:, 0].any()
     if method in ("ipw", "snipw", "k-ipwe") or (method == "pdis" and unseen):
-        raise NoMatchError(f"{message}, so {method} has no estimate. Try fitted-q, or more patients.")
-    message += ", so the estimate " + ("omits later stages." if method == "pdis" else "rests on a model.")
+        raise NoMatchError(
+            f"{message}, so {method} has no estimate. Try fitted-q, or more patients."
+        )
+    message += ", so the estimate " + (
+        "omits later stages." if method == "pdis" else "rests on a model."
+    )
     warnings.warn(message, PositivityWarning, stacklevel=3)
     return (message,)
 
@@ -186,7 +192,9 @@ def _doubts(size: float, method: str, k: int | None, log: Log) -> tuple[str, ...
 def _bootstrap_stderr(source: Log, log: Log, full: bool, model: Any, seed: int) -> float:
     rng, values = np.random.default_rng(derive_seed(seed, "bootstrap")), []
     for _ in range(_BOOTSTRAPS):
-        fitted_on, applied_to = (s.take(rng.integers(len(s.mask), size=len(s.mask))) for s in (source, log))
+        fitted_on, applied_to = (
+            s.take(rng.integers(len(s.mask), size=len(s.mask))) for s in (source, log)
+        )
         applied_to = fitted_on if source is log else applied_to
         q = fit_q(fitted_on, applied_to, full, model)
         values.append((q * applied_to.target)[:, 0].sum(axis=1).mean())

@@ -121,8 +121,8 @@ def _summarise(
         # Plain numbers: small tensors that outlive a block would pin its freed memory.
         return [float(total.sum()), float(total.square().sum()), *counts.flatten().tolist()]
 
-    # Freeing one large, untouched buffer teaches glibc to keep freed memory. Otherwise it hands each
-    # stage's tensors back to the system, and faulting them in again costs a tenth of the time.
+    # Freeing one large, untouched buffer teaches glibc to keep freed memory. Otherwise it hands
+    # each stage's tensors back to the system, and faulting them in again costs a tenth of the time.
     torch.empty(24 << 20, dtype=torch.uint8)
     blocks = range(math.ceil(patients / block_size(device)))
     sums = torch.zeros(2 + 2 * simulator.horizon, dtype=torch.float64)

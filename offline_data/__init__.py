@@ -4,14 +4,20 @@ from stagewise.offline_data.behaviors import Confounded, EpsilonGreedy, Softmax,
 from stagewise.offline_data.collection import collect
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.standard import standard_dataset, standard_datasets
+from stagewise.offline_data.tables.cohort import Cohort
+from stagewise.offline_data.tables.preparation import Preparation, read_cohort, read_table
 
 __all__ = [
+    "Cohort",
     "Confounded",
     "Dataset",
     "EpsilonGreedy",
+    "Preparation",
     "Softmax",
     "collect",
     "make_behavior",
+    "read_cohort",
+    "read_table",
     "standard_dataset",
     "standard_datasets",
 ]

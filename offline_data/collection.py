@@ -14,7 +14,9 @@ from stagewise.offline_data.dataset import Dataset
 
 def check_log_size(simulator: Simulator, patients: int) -> None:
     """Refuse a log that cannot fit in memory."""
-    size = check("patients", patients, Count) * simulator.horizon * (10 * simulator.covariates + 100)
+    size = (
+        check("patients", patients, Count) * simulator.horizon * (10 * simulator.covariates + 100)
+    )
     require_memory(size, f"A log of {patients:,} patients over {simulator.horizon} stages")
 
 

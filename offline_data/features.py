@@ -13,7 +13,9 @@ from stagewise.offline_data.dataset import Dataset
 def moments(values: Tensor) -> tuple[Tensor, Tensor]:
     """The mean and the reciprocal standard deviation of each column; 0 for a constant one."""
     if not len(values):
-        return values.new_zeros(values.shape[1:]).double(), values.new_zeros(values.shape[1:]).double()
+        return values.new_zeros(values.shape[1:]).double(), values.new_zeros(
+            values.shape[1:]
+        ).double()
     spread, mean = torch.std_mean(values.double(), dim=0, correction=0)
     return mean, torch.where(spread > 1e-12 * mean.abs(), 1 / spread, 0)
 

@@ -49,7 +49,11 @@ def to_table(data: "Dataset") -> Any:
 
 def describe(data: "Dataset") -> dict[str, Any]:
     """The `Dataset` arguments that are not arrays, as JSON values."""
-    return {"labels": data.labels, "covariate_names": data.covariate_names, "metadata": data.metadata}
+    return {
+        "labels": data.labels,
+        "covariate_names": data.covariate_names,
+        "metadata": data.metadata,
+    }
 
 
 def save(data: "Dataset", path: PathLike) -> None:
@@ -64,6 +68,17 @@ def save(data: "Dataset", path: PathLike) -> None:
     table = to_table(data).replace_schema_metadata({_KEY: json.dumps(header)})
     with atomic_path(path) as scratch:
         pq.write_table(table, scratch, write_page_checksum=True)
+
+
+def is_dataset(path: PathLike) -> bool:
+    """Whether `path` is a Parquet file with our header."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    try:
+        return _KEY in (pq.read_schema(existing_file(path)).metadata or {})
+    except (pa.ArrowException, OSError):
+        return False
 
 
 def load(path: PathLike) -> dict[str, Any]:

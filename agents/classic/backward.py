@@ -115,7 +115,7 @@ class RWL(UsesRegressor, _Backward):
         weights = gains / np.abs(gains).mean()
 
         def loss(rule: Array) -> tuple[float, Array]:
-            # The smoothed ramp is 1 - u (2 - |u|) with u clipped to [-1, 1]: an odd function plus 1.
+            # The smoothed ramp is 1 - u (2 - |u|), with u clipped to [-1, 1].
             u = np.clip(x @ rule, -1, 1)
             value = self.ridge * rule @ rule - weights @ (u * (2 - np.abs(u)))
             return value, 2 * self.ridge * rule - x.T @ (2 * weights * (1 - np.abs(u)))

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
+from torch import Tensor
 
 from stagewise.agents.base import Agent, Training
 from stagewise.agents.classic.linear import (
@@ -39,7 +40,8 @@ class CLearning(UsesRegressor, Agent):
         from sklearn.linear_model import LogisticRegression
         from sklearn.tree import DecisionTreeRegressor
 
-        rules, trees, response = {}, {}, np.zeros(len(training.data))
+        trees: dict[str, Tensor] = {}
+        rules, response = {}, np.zeros(len(training.data))
         for stage in training.stages_backward():
             response += training.rewards[stage].numpy()
             rows = training.mask[stage].numpy()
@@ -57,7 +59,9 @@ class CLearning(UsesRegressor, Agent):
                 chosen = x @ rules[stage] > 0
             else:  # on labels of -1 and +1, squared error makes the same splits as Gini impurity
                 seed = derive_seed(self.seed, "tree")
-                tree = DecisionTreeRegressor(max_depth=self.depth, min_samples_leaf=10, random_state=seed)
+                tree = DecisionTreeRegressor(
+                    max_depth=self.depth, min_samples_leaf=10, random_state=seed
+                )
                 chosen = tree.fit(x[:, 1:], np.sign(gains), np.abs(gains)).predict(x[:, 1:]) > 0
                 trees |= prefixed(f"stage{stage}.arm1.", export_trees([tree], 1.0))
             response[rows] += contrast * (chosen - given)

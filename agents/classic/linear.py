@@ -19,7 +19,7 @@ def with_intercept(features: Tensor) -> NDArray[np.float64]:
 
 
 def linear_policy(training: Training, rules: dict[int, Any], outputs: int = 1) -> FittedPolicy:
-    """A policy from each stage's `[1 + d, outputs]` intercepts and slopes; 0 where none is given."""
+    """A policy from each stage's `[1 + d, outputs]` intercepts and slopes; the rest are 0."""
     table = torch.zeros(training.data.horizon, 1 + training.features.width, outputs).double()
     for stage, rule in rules.items():
         table[stage, : len(rule)] = torch.as_tensor(rule).reshape(-1, outputs)

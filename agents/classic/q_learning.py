@@ -62,7 +62,7 @@ class QLearning(UsesRegressor, Agent):
             if training.data.arms > 2:
                 return linear_policy(training, forms, training.data.arms)
             return linear_policy(training, {t: form.diff(dim=1) for t, form in forms.items()})
-        tensors = {}
+        tensors: dict[str, torch.Tensor] = {}
         for stage, q in models.items():
             trees, exact = q.tree_form(self.seed)
             training.info["rule"] = "the regressor's trees" if exact else "trees that imitate it"

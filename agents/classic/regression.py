@@ -36,17 +36,23 @@ class UsesRegressor(Options):
         if hasattr(self.regressor, "fit"):
             model = clone(self.regressor)
         elif self.regressor == "forest":
-            model = RandomForestRegressor(50, min_samples_leaf=10, max_features=0.33, max_samples=0.5)
+            model = RandomForestRegressor(
+                50, min_samples_leaf=10, max_features=0.33, max_samples=0.5
+            )
         else:
             model = Ridge(self.regressor_ridge) if self.regressor_ridge else LinearRegression()
-        unseeded = [k for k, v in model.get_params().items() if k.endswith("random_state") and v is None]
+        unseeded = [
+            k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
+        ]
         return model.set_params(**dict.fromkeys(unseeded, derive_seed(seed, "regressor")))
 
 
 class ArmModels:
     """Q(h, a) at one stage. With linear models, it is one regression on (1, h) and a (1, h)."""
 
-    def __init__(self, regressor: Any, x: Array, actions: NDArray[Any], y: Array, arms: int) -> None:
+    def __init__(
+        self, regressor: Any, x: Array, actions: NDArray[Any], y: Array, arms: int
+    ) -> None:
         from sklearn.base import clone
 
         self._regressor, self._x, self._actions, self._y = regressor, x, actions, y
@@ -63,7 +69,7 @@ class ArmModels:
         return np.stack([model.predict(x) for model in self.models], axis=1)
 
     def held_out(self, seed: int) -> Array:
-        """Predictions for the training patients, none of them from a flexible fit to that patient."""
+        """Predictions for the training patients, none from a flexible fit to that patient."""
         from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
         values = self.predict(self._x)

@@ -64,11 +64,11 @@ class DTRESLO(GradientAgent):
 class AIPWE(UsesRegressor, GradientAgent):
     """AIPWE: search for the rules with the highest doubly robust value.
 
-    The value is V_1, where V_t = Q_t(H_t, d_t) + 1[A_t = d_t] / pi_t (r_t + V_{t+1} - Q_t(H_t, A_t))
-    and the Q_t come from Q-learning. The source searches with a genetic algorithm; with hundreds of
-    coefficients, we start at Q-learning's rule, smooth d_t to a probability and follow the
-    gradient. Source: Zhang, Tsiatis, Laber and Davidian (2013), "Robust Estimation of Optimal Dynamic Treatment Regimes for
-    Sequential Treatment Decisions".
+    With Q_t from Q-learning, the value is V_1, where
+    V_t = Q_t(H_t, d_t) + 1[A_t = d_t] / pi_t (r_t + V_{t+1} - Q_t(H_t, A_t)). The source searches
+    with a genetic algorithm. With hundreds of coefficients, we start at Q-learning's rule, smooth
+    d_t to a probability and follow the gradient. Source: Zhang, Tsiatis, Laber and Davidian (2013),
+    "Robust Estimation of Optimal Dynamic Treatment Regimes for Sequential Treatment Decisions".
     """
 
     ridge: NonNegative = 10_000.0  # on the distance from the starting rule
@@ -82,7 +82,10 @@ class AIPWE(UsesRegressor, GradientAgent):
             fitted[stage, training.mask[stage]] = torch.from_numpy(model.held_out(self.seed))
         logged = self._place(fitted.gather(2, training.actions[:, :, None])[:, :, 0])
         q, rewards, signs = map(self._place, (fitted, training.rewards, training.signs))
-        log_propensities, mask = self._place(training.propensities.log()), self._place(training.mask)
+        log_propensities, mask = (
+            self._place(training.propensities.log()),
+            self._place(training.mask),
+        )
 
         def objective(outputs: Tensor) -> Tensor:
             values = q[:, :, 0] + outputs.sigmoid() * (q[:, :, 1] - q[:, :, 0])

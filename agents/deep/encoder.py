@@ -49,4 +49,6 @@ class StageEncoderFactory(EncoderFactory):
 def export(network: torch.nn.Module, prefix: str) -> dict[str, Tensor]:
     """The tensors of a d3rlpy network: a `StageEncoder` under a linear head."""
     encoder = next(module for module in network.modules() if isinstance(module, StageEncoder))
-    return name_layers([(encoder.common + encoder.own, encoder.bias), *from_linear(network)], prefix)
+    return name_layers(
+        [(encoder.common + encoder.own, encoder.bias), *from_linear(network)], prefix
+    )

@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 import torch
@@ -16,7 +16,6 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.options import Between, Count, NonNegative, Positive
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.offline_data.exports import quiet_d3rlpy
-from typing import Annotated
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +29,7 @@ class _D3rlpyAgent(Agent):
     weight_decay: NonNegative = 150.0  # divided by the number of decisions in the log
 
     _binary: ClassVar[bool] = False
-    _extra: ClassVar[str] = "d3rlpy"
+    _extra: ClassVar[str] = "d3rlpy"  # the optional library that it needs
 
     @abstractmethod
     def _config(self, algos: ModuleType, **common: Any) -> Any:
@@ -64,7 +63,7 @@ class _D3rlpyAgent(Agent):
                 encoder_factory=StageEncoderFactory(horizon, self.hidden),
             ).create(str(resolve_device(self.device)))
             algorithm.create_impl(arrays["observations"].shape[1:], training.data.arms)
-            # d3rlpy's own loop samples one transition at a time in Python; its updates are the same.
+            # d3rlpy's own loop makes the same updates, but samples one transition at a time.
             for _ in range(self.steps):
                 rows = rng.integers(decisions, size=self.batch_size)
                 batch = {name: values[rows] for name, values in arrays.items()}

@@ -43,7 +43,7 @@ class OnlineAgent(Options, ABC):
         sb3 = require(self._extra, "rl")
         if not hasattr(env, "to_sb3"):
             raise StagewiseError(
-                f"{type(self).__name__}.learn takes the vector environment that gym.make_vec gives, "
+                f"{type(self).__name__}.learn takes the environment that gym.make_vec gives, "
                 f"without wrappers, not {type(env).__name__}."
             )
         seed = derive_seed(self.seed, "sb3") % 2**31
@@ -64,7 +64,11 @@ class OnlineAgent(Options, ABC):
             "labels": [str(arm) for arm in range(env.single_action_space.n)],
             "covariate_names": [f"x{column + 1}" for column in range(env.covariates)],
             "observation": env.observation_kind,
-            "info": {"agent": type(self).__name__, "feedback": "online", "steps": model.num_timesteps},
+            "info": {
+                "agent": type(self).__name__,
+                "feedback": "online",
+                "steps": model.num_timesteps,
+            },
         }
         layers = from_linear(torch.nn.Sequential(*self._networks(model.policy)))
         return FlatPolicy(config, name_layers(layers))

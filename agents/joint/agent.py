@@ -21,6 +21,7 @@ from stagewise.offline_data.features import Scaling, moments
 
 _NO_PAIRS = torch.zeros(0, 2, dtype=torch.long)
 
+
 class _Part(NamedTuple):
     """A fitted model, in units of the outcome's standard deviation."""
 

@@ -24,7 +24,9 @@ class Design:
         self.surprises, self.last = training.surprises.float(), self.current[:, :, -1]
         stages, patients, self.covariates = *self.mask.shape, self.current.shape[2] - 1
         self.size = basis.SIZE if additive else 1
-        require_memory(stages * self.covariates * (120 * patients + 4000 * self.covariates), "joint")
+        require_memory(
+            stages * self.covariates * (120 * patients + 4000 * self.covariates), "joint"
+        )
 
         # Where a covariate looks alike at all stages they share one basis, and so can share a rule.
         standard = training.features.current[:, :, :-1]
@@ -44,7 +46,9 @@ class Design:
 
     def curve_variances(self, coefficients: Tensor) -> Tensor:
         """`[T, p]` mean square of each covariate's function, given its coefficients."""
-        functions = ((self._curves(t) * row.float()).sum(dim=2) for t, row in enumerate(coefficients))
+        functions = (
+            (self._curves(t) * row.float()).sum(dim=2) for t, row in enumerate(coefficients)
+        )
         sums = torch.stack([function.square().sum(dim=0) for function in functions])
         return sums.double() / self.mask.sum(dim=1, keepdim=True).clamp(min=1)
 
@@ -102,7 +106,9 @@ class Design:
         last, result = self.last[stage, rows, None], torch.zeros_like(main)
         if rows.sum() < 10:
             return result
-        lags = torch.cat([before[rows], torch.ones_like(before[rows, :, :1])], dim=2).transpose(0, 1)
+        lags = torch.cat([before[rows], torch.ones_like(before[rows, :, :1])], dim=2).transpose(
+            0, 1
+        )
         lags = torch.cat([lags, lags * last], dim=2).double()
         values = main[rows].transpose(0, 1).double()
         gram = lags.mT @ lags + 1e-3 * torch.eye(lags.shape[2])

@@ -16,7 +16,7 @@ class Moments(NamedTuple):
 
 
 def link_moments(mean: Tensor, variance: Tensor, softness: Tensor) -> Moments:
-    """For g(f) = sqrt(1 + softness^2) erf(f / (softness sqrt 2)): a sign if sharp, linear if soft."""
+    """For g(f) = sqrt(1 + softness^2) erf(f / (softness sqrt 2)), from a sign to a line."""
     height = (1 + softness.square()).sqrt()
     spread = variance + softness.square()
     z = mean * (2 * spread).rsqrt()

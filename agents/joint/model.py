@@ -45,7 +45,10 @@ class Model:
     def loss(self) -> Tensor:
         """Minus the log density of each response, held out, summed."""
         _, _, residual, variance = self._predict()
-        logs = variance.log() + (self._freedom + 1) * (residual.square() / (variance * (self._freedom - 2))).log1p()
+        logs = (
+            variance.log()
+            + (self._freedom + 1) * (residual.square() / (variance * (self._freedom - 2))).log1p()
+        )
         return 0.5 * (logs * self.responses.present).sum()
 
     def certainty(self) -> float:
@@ -77,7 +80,11 @@ class Model:
     @torch.no_grad()
     def _send_messages(self) -> None:
         gain, link, residual, variance = self._predict()
-        trust = self.responses.present * (self._freedom + 1) / (self._freedom + residual.square() / variance)
+        trust = (
+            self.responses.present
+            * (self._freedom + 1)
+            / (self._freedom + residual.square() / variance)
+        )
         for block, slope in ((self.index, gain * link.slope), (self.linear, torch.ones_like(gain))):
             others = (variance - slope.square() * block.variance).maximum(self.link.noise_variance)
             weight = trust * slope / others
@@ -92,7 +99,9 @@ class Model:
         self._freedom = 4 + 6 / max(excess, 0.03)
 
     def _fit_link(self) -> None:
-        optimizer = torch.optim.LBFGS(self.link.parameters, max_iter=6, line_search_fn="strong_wolfe")
+        optimizer = torch.optim.LBFGS(
+            self.link.parameters, max_iter=6, line_search_fn="strong_wolfe"
+        )
         count = self.responses.present.sum()
 
         def objective() -> Tensor:

@@ -36,7 +36,9 @@ class JointPolicy(FittedPolicy):
         effect = now @ tensors["linear"][stage, :-1] + tensors["linear"][stage, -1]
         for part in range(self._config["parts"]):
             coefficients, pairs = tensors[f"{part}.index"][stage], tensors[f"{part}.pairs"]
-            rest = torch.cat([now[:, -1:], torch.ones_like(now[:, :1]), basis.pair_products(now, pairs)], 1)
+            rest = torch.cat(
+                [now[:, -1:], torch.ones_like(now[:, :1]), basis.pair_products(now, pairs)], 1
+            )
             index = coefficients[: len(curves)] @ curves + rest @ coefficients[len(curves) :]
             size, carry, variance, softness = tensors[f"{part}.link"][stage]
             effect += size * (1 + carry * now[:, -1]) * link_moments(index, variance, softness).mean

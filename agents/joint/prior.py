@@ -45,7 +45,7 @@ class SparsePrior:
     def update(self, score: Tensor, information: Tensor) -> None:
         """Learn from the data's evidence on each coefficient, `[rows, d]`.
 
-        With a coefficient's own prior left out, its log-likelihood is score b - information b^2 / 2.
+        Without its own prior, coefficient b has log-likelihood score b - information b^2 / 2.
         """
         if not self._adaptive:
             return

@@ -54,7 +54,8 @@ def attention_weights(
     start |= {"scores": torch.ones(stages), "level": torch.zeros(())}
     tensors = {name: value.to(inputs.device).requires_grad_() for name, value in start.items()}
     outcome, signs, mask = (
-        value.float().to(inputs.device) for value in (training.outcome, training.signs, training.mask)
+        value.float().to(inputs.device)
+        for value in (training.outcome, training.signs, training.mask)
     )
     optimizer = torch.optim.Adam(list(tensors.values()), lr=0.04)
     batches = assign_folds(patients, math.ceil(patients / _BATCH), seed)

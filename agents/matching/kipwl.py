@@ -60,7 +60,11 @@ class KIPWL(GradientAgent):
         if isinstance(self.phi, str) and self.phi == "pilot":
             from stagewise.agents.registry import make_agent
 
-            pilot = make_agent(self.pilot, seed=self.seed) if isinstance(self.pilot, str) else self.pilot
+            pilot = (
+                make_agent(self.pilot, seed=self.seed)
+                if isinstance(self.pilot, str)
+                else self.pilot
+            )
             matches = (pilot.fit(data).recommend(data) == data.actions).sum(dim=1)
             rescaled = (matches * horizon / data.lengths).round().long()
             return torch.bincount(rescaled, minlength=horizon + 1).double()

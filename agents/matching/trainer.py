@@ -57,10 +57,14 @@ class GradientAgent(Agent):
     def _place(self, tensor: Tensor) -> Tensor:
         return tensor.float().to(resolve_device(self.device))
 
-    def _maximise(self, training: Training, objective: Objective, anchor: Tensors | None = None) -> FittedPolicy:
+    def _maximise(
+        self, training: Training, objective: Objective, anchor: Tensors | None = None
+    ) -> FittedPolicy:
         return training.policy(NetworkPolicy, self._train(training, objective, anchor))
 
-    def _train(self, training: Training, objective: Objective, anchor: Tensors | None = None) -> Tensors:
+    def _train(
+        self, training: Training, objective: Objective, anchor: Tensors | None = None
+    ) -> Tensors:
         """The best parameters found. With an `anchor`, start there and penalise leaving it."""
         summaries = training.summaries
         inputs = self._place(training.features.stacked() if summaries is None else summaries)
@@ -75,7 +79,9 @@ class GradientAgent(Agent):
         deep = recurrent or self.rule == "mlp"
         penalty = self.ridge / len(training.data)
         rate = self.learning_rate / (3 if deep else 1)
-        starts = [self._start(inputs, recurrent, attempt) for attempt in range(self.initializations)]
+        starts = [
+            self._start(inputs, recurrent, attempt) for attempt in range(self.initializations)
+        ]
         if anchor:
             starts[0] = {name: tensor.clone() for name, tensor in anchor.items()}
         results = [self._descend(start, loss, rate) for start in starts]

@@ -2,7 +2,7 @@
 
 import copy
 from abc import abstractmethod
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor
@@ -12,10 +12,8 @@ from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy
+from stagewise.offline_data import Preparation
 from stagewise.offline_data.features import Scaling
-
-if TYPE_CHECKING:
-    from stagewise.offline_data.tables.preparation import Preparation
 
 _PREPARATION = "preparation."
 _KINDS: dict[str, type["FittedPolicy"]] = {}
@@ -45,7 +43,7 @@ class FittedPolicy(Policy):
         self,
         config: dict[str, Any],
         tensors: dict[str, Tensor],
-        preparation: "Preparation | None" = None,
+        preparation: Preparation | None = None,
     ) -> None:
         self._config, self._tensors, self.preparation = config, tensors, preparation
         self.labels: tuple[str, ...] = tuple(config["labels"])
@@ -62,7 +60,9 @@ class FittedPolicy(Policy):
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         outputs, memory = self._outputs(observation, memory)
-        return (outputs[:, 0] > 0).long() if outputs.shape[1] == 1 else outputs.argmax(dim=1), memory
+        return (outputs[:, 0] > 0).long() if outputs.shape[1] == 1 else outputs.argmax(
+            dim=1
+        ), memory
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         outputs, memory = self._outputs(observation, memory)
@@ -110,8 +110,6 @@ def load_policy(path: PathLike) -> FittedPolicy:
         raise FormatError(f"{path} holds a {contents['class']} policy, from a newer stagewise.")
     preparation = None
     if "preparation" in contents:
-        from stagewise.offline_data.tables.preparation import Preparation
-
         names = [name for name in tensors if name.startswith(_PREPARATION)]
         own = {name.removeprefix(_PREPARATION): tensors.pop(name) for name in names}
         preparation = Preparation(contents["preparation"], own)

@@ -33,7 +33,9 @@ class NetworkPolicy(FittedPolicy):
         if self._folded is None:
             return super().act(observation, memory)
         slope, carry, threshold = self._folded[observation.stage]
-        margin = observation.last_action.float().addmv_(observation.covariates.float(), slope, beta=carry)
+        margin = observation.last_action.float().addmv_(
+            observation.covariates.float(), slope, beta=carry
+        )
         return margin.gt_(threshold).long(), None
 
     def to(self, device: torch.device) -> Self:

@@ -29,7 +29,17 @@ _STYLE: Any = {
     "pdf.fonttype": 42,
     "text.parse_math": False,  # a name with dollar signs stays a name
 }
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#6a3d9a", "#8c564b", "#8f9a00")
+_COLOURS = (
+    "#0072b2",
+    "#d55e00",
+    "#009e73",
+    "#cc79a7",
+    "#e69f00",
+    "#56b4e9",
+    "#6a3d9a",
+    "#8c564b",
+    "#8f9a00",
+)
 
 
 @dataclasses.dataclass
@@ -69,7 +79,9 @@ def plot_style() -> Iterator[None]:
         yield
 
 
-def panels(count: int, height: float = 3.0, columns: int = 3, **shared: Any) -> tuple[Figure, list[Any]]:
+def panels(
+    count: int, height: float = 3.0, columns: int = 3, **shared: Any
+) -> tuple[Figure, list[Any]]:
     """A figure with `count` axes, in rows."""
     columns = 2 if count == 4 else min(count, columns)
     rows = math.ceil(count / columns)

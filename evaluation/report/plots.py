@@ -15,7 +15,9 @@ _AXES = ("important_stages", "patients", "horizon", "behavior")  # the first tha
 
 def values(runs: Any, summary: Any, look: Styles) -> Figure:
     """Value against whichever setting varies: boxes for important stages, otherwise lines."""
-    cells = {row.setting: flat_cell(row.cell) for row in runs.drop_duplicates("setting").itertuples()}
+    cells = {
+        row.setting: flat_cell(row.cell) for row in runs.drop_duplicates("setting").itertuples()
+    }
     keys = dict.fromkeys(key for cell in runs["cell"] for key in cell)
     varying = [key for key in keys if len({cell[key] for cell in cells.values()}) > 1]
     x = next((key for key in _AXES if key in varying), "")
@@ -97,7 +99,12 @@ def profiles_and_cost(runs: Any, look: Styles) -> Figure | None:
     for agent, own in runs.groupby("agent", sort=False):
         scores = np.sort(own["score"].dropna())
         shares = np.linspace(1, 0, len(scores) + 1)
-        profile.step([*scores[:1], *scores], shares[: len(scores) * 2], where="post", color=look[agent]["color"])
+        profile.step(
+            [*scores[:1], *scores],
+            shares[: len(scores) * 2],
+            where="post",
+            color=look[agent]["color"],
+        )
         means = own.groupby("setting").agg({"fit_seconds": "median", "value": "mean"})
         cost.plot(means["fit_seconds"], means["value"], ls="", ms=5, label=agent, **look[agent])
     profile.set(xlabel="score (random 0, oracle 100)", ylabel="share of runs above the score")
@@ -118,7 +125,9 @@ def stage_weights(runs: Any, look: Styles) -> Figure | None:
     groups = list(runs.groupby("agent", sort=False))
     figure, axes = panels(len(groups), sharex=True, sharey=True)
     for panel, (agent, own) in zip(axes, groups, strict=True):
-        true, learned = (np.concatenate(list(own[name])) for name in ("true_weights", "stage_weights"))
+        true, learned = (
+            np.concatenate(list(own[name])) for name in ("true_weights", "stage_weights")
+        )
         panel.plot(true, learned, ".", alpha=0.35, color=look[agent]["color"])
         panel.axline((0, 0), slope=1, color="0.3", ls="--", lw=1)
         panel.set(title=agent, xlabel="true weight")

@@ -81,7 +81,9 @@ def _published(cell: dict[str, Any], agent: str, paper: list[dict[str, Any]]) ->
 def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
     """A row for each track, setting and agent."""
     rows = []
-    for (track, setting, agent), group in runs.groupby(["feedback", "setting", "agent"], sort=False):
+    for (track, setting, agent), group in runs.groupby(
+        ["feedback", "setting", "agent"], sort=False
+    ):
         ok = group[group["status"] == "ok"]
         rows.append(
             {"track": track, "setting": setting, "agent": agent}

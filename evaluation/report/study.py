@@ -38,15 +38,19 @@ def write_report(results: Any, header: dict[str, Any], folder: Path) -> None:
         sections[0].add_table("Failures", failed[["agent", "feedback", "setting", "seed", "error"]])
     with plot_style():
         for track, own in runs.groupby("feedback", sort=False):
-            parts = {k: v[v["track"] == track].drop(columns="track") for k, v in tables.items() if len(v)}
+            parts = {
+                k: v[v["track"] == track].drop(columns="track") for k, v in tables.items() if len(v)
+            }
             look = styles(statistics.learners(runs)["agent"])
             sections += _track(track, own[own["status"] == "ok"], parts, look, folder / "plots")
     lead = (
-        f"{header['description']} {len(runs):,} runs over {runs['seed'].nunique()} seeds, each scored "
-        f"on {header['eval_patients']:,} new patients. Brackets and bands are 95% bootstrap intervals "
-        "over seeds."
+        f"{header['description']} {len(runs):,} runs over {runs['seed'].nunique()} seeds, each "
+        f"scored on {header['eval_patients']:,} new patients. Brackets and bands are 95% bootstrap "
+        "intervals over seeds."
     )
-    write_page(folder / "report.html", f"stagewise: {header['name']}", lead, [*sections, _record(header)])
+    write_page(
+        folder / "report.html", f"stagewise: {header['name']}", lead, [*sections, _record(header)]
+    )
 
 
 def _track(track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Path) -> list[Section]:
@@ -55,7 +59,8 @@ def _track(track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Pat
     if len(runs):
         published = summary.get("paper_value") is not None and summary["paper_value"].notna().any()
         section.add_plot(
-            "Value in the true simulator." + " Hollow markers are the paper's figures." * bool(published),
+            "Value in the true simulator."
+            + " Hollow markers are the paper's figures." * bool(published),
             plots.values(runs, summary, look),
             folder / f"{track}-value",
         )
@@ -73,10 +78,14 @@ def _track(track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Pat
         section.add_table(caption, tables["comparisons"], folded=len(tables["comparisons"]) > 15)
     if not len(scores := tables.get("estimators", ())):
         return [section]
-    text = "Estimates from a fresh log against true rollouts. Runs in which nobody matched have none."
+    text = (
+        "Estimates from a fresh log against true rollouts. Runs in which nobody matched have none."
+    )
     estimates = Section(f"Off-policy estimates: {track}", text)
     figure = plots.estimators(scores, styles(tables["estimators"]["estimator"]))
-    estimates.add_plot("The estimators as the horizon grows.", figure, folder / f"{track}-estimators")
+    estimates.add_plot(
+        "The estimators as the horizon grows.", figure, folder / f"{track}-estimators"
+    )
     estimates.add_table("Estimators against the truth", scores)
     return [estimates, section]
 

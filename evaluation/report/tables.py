@@ -9,7 +9,7 @@ import pandas as pd
 from stagewise.core.files import write_csv, write_text
 
 _DIGITS = {"score": 1, "steps": 0, "fit_seconds": 2, "effective_size": 1, "matched": 1}
-_LATEX = {
+_LATEX: dict[str, str | int | None] = {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
     **{character: "\\" + character for character in "&%$#_{}"},
@@ -58,4 +58,6 @@ def write_table(frame: Any, stem: Path) -> None:
     )
     columns = "".join("r" if numeric else "l" for numeric in table.numeric)
     start = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule"]
-    write_text(stem.with_suffix(".tex"), "\n".join([*start, *body, r"\bottomrule", r"\end{tabular}", ""]))
+    write_text(
+        stem.with_suffix(".tex"), "\n".join([*start, *body, r"\bottomrule", r"\end{tabular}", ""])
+    )

@@ -124,7 +124,9 @@ class Study:
         ]
 
     def _add(self, grid: dict[str, Any]) -> None:
-        labels = [check("agents", name, str) for name in _listed(grid.pop("agents", ["sal", "swl"]))]
+        labels = [
+            check("agents", name, str) for name in _listed(grid.pop("agents", ["sal", "swl"]))
+        ]
         axes = {key: _listed(values) for key, values in grid.items()}
         for key in (key for key, values in ({"agents": labels} | axes).items() if not values):
             raise StagewiseError(f"{key} is an empty list.")
@@ -168,7 +170,9 @@ def _checked_cell(cell: dict[str, Any]) -> dict[str, Any]:
     behavior = make_behavior(check("behavior", cell["behavior"], str), simulator)
     collect(simulator, 1, behavior)
     changed = [key for key in _FIELDS if getattr(scenario, key) != getattr(preset, key)]
-    return {key: cell[key] for key in _CELL} | {k: getattr(scenario, k) for k in ["horizon", *changed]}
+    return {key: cell[key] for key in _CELL} | {
+        k: getattr(scenario, k) for k in ["horizon", *changed]
+    }
 
 
 def _check_keys(table: dict[str, Any], further: list[str]) -> None:

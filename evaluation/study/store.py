@@ -89,15 +89,18 @@ class Store:
         for key in sorted({key for cell in old["cells"] + new["cells"] for key in cell}):
             before, now = ({str(c.get(key, "default")) for c in h["cells"]} for h in (old, new))
             compared[key] = (", ".join(sorted(before)), ", ".join(sorted(now)))
-        compared["the grid"] = tuple(sorted(map(canonical, h["cells"])) for h in (old, new))
+        compared["the grid"] = (
+            sorted(map(canonical, old["cells"])),
+            sorted(map(canonical, new["cells"])),
+        )
         succeeded = {run["agent"] for run in self.records() if run["status"] == "ok"}
         for label in succeeded & new["agents"].keys():
             compared[f"agent {label}"] = (old["agents"][label], new["agents"][label])
         for name, (before, now) in compared.items():
             if before != now:
                 raise StagewiseError(
-                    f"{self.folder} holds a different configuration: {name} was {before} and is now "
-                    f"{now}. Only seeds and agents can be added; choose another folder."
+                    f"{self.folder} holds a different configuration: {name} was {before} and is "
+                    f"now {now}. Only seeds and agents can be added; choose another folder."
                 )
         versions = old["versions"] + [v for v in new["versions"] if v not in old["versions"]]
         return new | {"agents": old["agents"] | new["agents"], "versions": versions}

@@ -41,7 +41,9 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
         learn, source = agent.learn, DTRVectorEnv(getattr(agent, "environments", 64), simulator)
     else:
         # Without its metadata, a log cannot be traced back to the simulator that made it.
-        hidden: dict[str, Any] = {"metadata": None} | ({"rewards": None} if track == "total" else {})
+        hidden: dict[str, Any] = {"metadata": None} | (
+            {"rewards": None} if track == "total" else {}
+        )
         learn, source = agent.fit, _log(task, simulator, "log").replace(**hidden)
     start = time.perf_counter()
     return learn(source), time.perf_counter() - start

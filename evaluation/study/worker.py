@@ -24,7 +24,12 @@ from stagewise.evaluation.study.task import run_task
 from stagewise.offline_data import collect
 from stagewise.offline_data.exports import quiet_d3rlpy
 
-_THREAD_LIMITS = ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 _LAUNCH = (
     "import sys; sys.path[:] = sys.argv[1:]; "
     "from stagewise.evaluation.study.worker import serve; serve()"

@@ -1,0 +1,40 @@
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+SOURCES := core envs offline_data agents evaluation cli
+
+.PHONY: install demo test lint test-newest speed
+
+install: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml constraints.txt
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[rl,minari,cluster,tables,dev]"
+	touch $@
+
+demo: install
+	$(BIN)/stagewise benchmark --agents sal,swl,q-learning,dqn,oracle --seeds 5 --jobs 2 --out results/demo
+
+test: install
+	$(BIN)/pytest -n 2 --dist loadfile
+
+# Type checkers and editors do not follow the folder mapping in pyproject.toml, so give them links.
+.typing:
+	mkdir -p $@/stagewise
+	$(foreach folder,$(SOURCES),ln -s ../../$(folder) $@/stagewise/$(folder);)
+
+lint: install .typing
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy -p stagewise
+	$(BIN)/python .ci/check_imports.py
+
+# d3rlpy pins Gymnasium 1.0.0, so the newest release goes in a folder that shadows it.
+test-newest: install
+	rm -rf $(VENV)/newest
+	$(BIN)/pip install --quiet --no-deps --target $(VENV)/newest gymnasium
+	STAGEWISE_NEWEST_GYMNASIUM=$(abspath $(VENV)/newest) $(BIN)/pytest tests/test_newest_gymnasium.py
+	PYTHONPATH=$(abspath $(VENV)/newest) $(BIN)/pytest tests/envs
+
+speed: install
+	$(BIN)/python benchmarks/speed.py

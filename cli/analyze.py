@@ -1,0 +1,108 @@
+"""`stagewise analyze`."""
+
+import sys
+from contextlib import redirect_stdout
+from pathlib import Path
+from typing import Annotated
+
+import typer
+from typer import Argument, Option
+
+from stagewise.cli import common
+
+
+def analyze(
+    file: Annotated[Path, Argument(help="CSV, TSV, Parquet, Excel, SAS, SPSS, Stata or R.")],
+    id_: Annotated[str | None, Option("--id", help="The patient's column.")] = None,
+    stage: Annotated[str | None, Option(help="Numbers or dates; omit for a wide table.")] = None,
+    treatment: Annotated[str | None, Option(help="If wide, the stem: A for A1, A2.")] = None,
+    outcome: Annotated[str | None, Option(help="One total for each patient.")] = None,
+    covariates: Annotated[
+        list[str] | None, Option(help="Comma-separated (default: all usable columns).")
+    ] = None,
+    categorical: Annotated[str | None, Option(help="Covariates whose numbers are codes.")] = None,
+    propensity: Annotated[str | None, Option(help="Known chance of the treatment given.")] = None,
+    minimize: Annotated[bool, Option("--minimize", help="A smaller outcome is better.")] = False,
+    layout: Annotated[Path | None, Option(help="A TOML file naming each stage's columns.")] = None,
+    horizon: Annotated[
+        int | None, Option(help="Keep patients with exactly this many stages.")
+    ] = None,
+    measurements: Annotated[Path | None, Option(help="A table of id, time and numbers.")] = None,
+    time: Annotated[str | None, Option(help="Both tables' time column (default: --stage).")] = None,
+    bandwidth: Annotated[float | None, Option(help="Default: half the gap between visits.")] = None,
+    missing: Annotated[
+        str | None, Option(help="Further missing-value codes, such as -999.")
+    ] = None,
+    decimal: Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")] = None,
+    date_format: Annotated[str | None, Option(help="Such as %d/%m/%Y.")] = None,
+    encoding: Annotated[str | None, Option(help="Such as cp1250.")] = None,
+    sheet: Annotated[str | None, Option(help="An Excel sheet, or an object in an R file.")] = None,
+    agents: Annotated[str, Option(help="See `list agents`.")] = "sal,swl,q-learning,joint",
+    splits: Annotated[int, Option(help="Random 80/20 splits.")] = 20,
+    seed: int = 0,
+    out: Annotated[Path, Option(help="The result folder.")] = Path("results/analysis"),
+    as_json: common.Json = False,
+) -> None:
+    """Learn and assess regimes on your own table.
+
+    A research tool: its output is not medical advice.
+
+    \b
+    Examples:
+      stagewise analyze visits.csv --id patient --stage day --treatment drug --outcome score
+      stagewise analyze wide.xlsx --treatment A --outcome y --covariates age,bmi --minimize
+    """
+    for name in ("splits.csv", "recommendations.csv"):
+        common.protect(out / name, file, measurements)
+    from stagewise import evaluation
+    from stagewise.evaluation.report.analysis import DISCLAIMER
+    from stagewise.offline_data import read_cohort
+
+    lists = {
+        "covariates": ",".join(covariates or []),
+        "categorical": categorical,
+        "missing": missing,
+    }
+    options = common.given(id=id_, stage=stage, treatment=treatment, outcome=outcome, time=time)
+    options |= common.given(propensity=propensity, minimize=minimize or None, horizon=horizon)
+    options |= common.given(bandwidth=bandwidth, decimal=decimal, date_format=date_format)
+    options |= common.given(encoding=encoding, sheet=sheet)
+    options |= {name: common.split(text) for name, text in lists.items() if text}
+    cohort = read_cohort(file, layout=layout, measurements=measurements, **options)
+    with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        common.print_table(["column", "read as"], list(cohort.columns.items()))
+        stages = "-".join(map(str, sorted({cohort.lengths.min(), cohort.lengths.max()})))
+        print(
+            "",
+            *cohort.notes,
+            f"Using {len(cohort):,} patients with {stages} stages.\n",
+            sep="\n",
+            flush=True,
+        )
+    with common.progress_bar("splits") as progress:
+        found = evaluation.analyze(
+            cohort, common.split(agents), out, splits=splits, seed=seed, progress=progress
+        )
+    if as_json:
+        common.print_json(
+            {
+                "out": str(out),
+                "patients": len(cohort),
+                "columns": cohort.columns,
+                "notes": cohort.notes,
+            }
+            | {"summary": found.summary.to_dict("records"), "cautions": found.cautions}
+            | {"conclusion": found.conclusion}
+        )
+    else:
+        common.print_frame(found.summary.drop(columns=["snipw_sd", "dr_sd"]))
+        print(
+            "",
+            found.conclusion,
+            *found.cautions,
+            DISCLAIMER,
+            f"Wrote {out / 'report.html'}",
+            sep="\n",
+        )
+    if found.failures:
+        raise typer.Exit(1)

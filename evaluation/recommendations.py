@@ -1,0 +1,48 @@
+"""A policy's recommendations as a table."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stagewise.agents import FittedPolicy
+from stagewise.core.errors import StagewiseError
+from stagewise.offline_data import Cohort, Dataset
+from stagewise.offline_data.parquet import is_dataset
+
+
+def recommend_table(policy: FittedPolicy, source: Any, *, measurements: Any = None) -> Any:
+    """A data frame of `id`, `stage`, `recommended` and `given`, in the treatments' own labels.
+
+    `source` is a `Dataset` or its file or, if the policy was fitted on a raw table, another such
+    table. There a patient's latest treatment may be missing, and `given` is then empty.
+    """
+    if isinstance(source, str | Path) and (policy.preparation is None or is_dataset(source)):
+        source = Dataset.load(source)
+    if isinstance(source, Dataset):
+        names = source.covariate_names
+        if names != policy.covariate_names and sorted(names) == sorted(policy.covariate_names):
+            raise StagewiseError(f"The covariates must be in the order {policy.covariate_names}.")
+        return _table(policy, source, source.actions.numpy(), None)
+    if policy.preparation is None:
+        raise StagewiseError("This policy was not fitted on a raw table, so it needs a Dataset.")
+    cohort = source if isinstance(source, Cohort) else policy.preparation.read(source, measurements)
+    for note in cohort.notes if cohort is not source else []:
+        if "Left out" in note or "unseen" in note:
+            warnings.warn(note, stacklevel=2)
+    return _table(policy, policy.preparation.apply(cohort), cohort.actions, cohort.stage_names)
+
+
+def _table(policy: FittedPolicy, data: Dataset, given: Any, stage_names: Any) -> Any:
+    import pandas as pd
+
+    mask, labels = data.mask.numpy(), np.array([*policy.labels, ""], dtype=object)
+    patient, stage = mask.nonzero()
+    columns = {
+        "id": patient if data.ids is None else np.array(data.ids, dtype=object)[patient],
+        "stage": stage + 1 if stage_names is None else stage_names[mask],
+        "recommended": labels[policy.recommend(data).numpy()[mask]],
+        "given": labels[given[mask]],
+    }
+    return pd.DataFrame(columns)

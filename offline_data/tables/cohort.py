@@ -1,0 +1,78 @@
+"""A table's patients as arrays, before anything is estimated from them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stagewise.offline_data.tables.layout import Layout
+from stagewise.offline_data.tables.values import Floats
+
+
+class Variable(NamedTuple):
+    """A covariate, `[n, T]`, with NaN where it is missing."""
+
+    values: Floats
+    levels: list[str] | None  # if it is categorical, what its values stand for
+
+
+class Measurements(NamedTuple):
+    """Values taken at any time, not just at visits. There is an entry for each row."""
+
+    patient: NDArray[np.int64]
+    time: Floats
+    values: dict[str, Floats]
+
+
+@dataclasses.dataclass(frozen=True)
+class Cohort:
+    """Patients as they were read, with gaps and text still in place. See `read_cohort`."""
+
+    layout: Layout
+    ids: list[str]
+    lengths: NDArray[np.int64]
+    actions: NDArray[np.int64]  # [n, T]; -1 in padding, and where the decision is still open
+    labels: list[str]
+    outcome: Floats  # in its own units; NaN for new patients
+    variables: dict[str, Variable]
+    propensities: Floats | None
+    stage_names: NDArray[Any]  # [n, T] as the table has them
+    times: Floats | None  # [n, T] of the visits, if there are measurements
+    measurements: Measurements | None
+    columns: dict[str, str]  # how each column was read
+    notes: list[str]  # what else the reader did, including every patient it left out
+
+    def __len__(self) -> int:
+        return len(self.ids)
+
+    @property
+    def mask(self) -> NDArray[np.bool_]:
+        """`[n, T]`: False in padding."""
+        return np.arange(self.actions.shape[1]) < self.lengths[:, None]
+
+    def subset(self, keep: NDArray[np.bool_], stages: int | None = None) -> "Cohort":
+        """The patients where `keep` is true, and optionally only the first `stages`."""
+
+        def cut(cells: Any) -> Any:
+            return None if cells is None else cells[keep, :stages]
+
+        timed = self.measurements
+        if timed is not None:
+            rows = keep[timed.patient]
+            values = {name: column[rows] for name, column in timed.values.items()}
+            timed = Measurements((keep.cumsum() - 1)[timed.patient[rows]], timed.time[rows], values)
+        return dataclasses.replace(
+            self,
+            ids=[self.ids[patient] for patient in np.flatnonzero(keep)],
+            lengths=self.lengths[keep],
+            actions=cut(self.actions),
+            outcome=self.outcome[keep],
+            variables={
+                name: Variable(cut(v.values), v.levels) for name, v in self.variables.items()
+            },
+            propensities=cut(self.propensities),
+            stage_names=cut(self.stage_names),
+            times=cut(self.times),
+            measurements=timed,
+        )

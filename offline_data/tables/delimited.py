@@ -1,0 +1,126 @@
+"""CSV and TSV files, as people, R and spreadsheets save them."""
+
+import codecs
+import csv
+import io
+import itertools
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from stagewise.core.errors import StagewiseError
+from stagewise.offline_data.tables.raw import fold, header_position, is_header
+
+_MARKS = {
+    **dict.fromkeys((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
+    **dict.fromkeys((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_PREVIEW_ROWS = 60
+
+
+def _as_utf8(path: Path, encoding: str | None, notes: list[str]) -> bytes:
+    raw = path.read_bytes()
+    chosen = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
+    if chosen is None and raw[:2000].count(0) > len(raw[:2000]) // 4:  # UTF-16 without its mark
+        chosen = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
+    if chosen is None and raw.isascii() and b"\0" not in raw[:2000]:
+        return raw
+    for attempt in [chosen] if chosen else ["utf-8", "cp1252"]:
+        try:
+            text = raw.decode(attempt)
+        except (UnicodeError, LookupError):
+            continue
+        if "\0" in text[:2000]:
+            break
+        if attempt == "cp1252" and not chosen:
+            notes.append(
+                "Not UTF-8, so read as Windows-1252. If letters look wrong, give the encoding."
+            )
+        return text.encode()
+    raise StagewiseError(
+        f"{path} is not text in {chosen or 'UTF-8, UTF-16 or Windows-1252'}. Give its encoding, or "
+        "the suffix of its real format."
+    )
+
+
+def _find_header(preview: str, key: str) -> tuple[str, list[str], int, int]:
+    """The delimiter, the header, its row number, and the number of lines up to its end."""
+    candidates = []
+    for delimiter in ",;\t|":
+        reader = csv.reader(
+            io.StringIO(preview, newline=""), delimiter=delimiter, skipinitialspace=True
+        )
+        rows = [(row, reader.line_num) for row in itertools.islice(reader, _PREVIEW_ROWS)]
+        position = header_position([row for row, _ in rows], key)
+        header, lines = rows[position]
+        candidates.append(
+            (is_header(header, key), len(header), (delimiter, header, position + 1, lines))
+        )
+    return max(candidates, key=lambda candidate: candidate[:2])[2]
+
+
+def read_delimited(
+    path: Path, key: str, encoding: str | None, notes: list[str]
+) -> tuple[list[str], list[Any], Any, str]:
+    """The header, the columns as text, their row numbers and the delimiter."""
+    import pyarrow as pa
+    from pyarrow import csv as arrow_csv
+
+    content = _as_utf8(path, encoding, notes).rstrip(b"\x1a")
+    preview = content[: 1 << 20].decode(errors="ignore")
+    if not preview.strip():
+        raise StagewiseError(f"{path} is empty.")
+    try:
+        delimiter, header, header_row, lines = _find_header(preview, key)
+    except csv.Error as error:
+        raise StagewiseError(f"{path} is not a delimited table: {error}.") from error
+    remaining = io.StringIO(preview, newline="")
+    start = len("".join(itertools.islice(remaining, lines)).encode())
+    if not content[start : start + (1 << 20)].strip():
+        raise StagewiseError(f"{path} has a header but no rows.")
+    # R's write.table gives no name, not even an empty one, to its column of row names.
+    widths = {
+        len(row) for row in itertools.islice(csv.reader(remaining, delimiter=delimiter), 20) if row
+    }
+    if widths == {len(header) + 1}:
+        trailing = content.rstrip(b"\r\n").endswith(delimiter.encode())
+        header = (
+            [*header, ""] if trailing and not preview[start:].startswith('"') else ["", *header]
+        )
+    irregular = []
+
+    def skip_blank(row: Any) -> str:
+        irregular.append(row)
+        return "error" if fold(row.text.replace(delimiter, "").replace('"', "")) else "skip"
+
+    names = [str(position) for position in range(len(header))]
+    try:
+        table = arrow_csv.read_csv(
+            pa.py_buffer(content)[start:],
+            arrow_csv.ReadOptions(column_names=names, use_threads=False, block_size=1 << 24),
+            arrow_csv.ParseOptions(
+                delimiter=delimiter,
+                newlines_in_values=True,
+                ignore_empty_lines=False,
+                invalid_row_handler=skip_blank,
+            ),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowInvalid as error:
+        if not irregular:
+            raise StagewiseError(f"{path} is not a delimited table: {error}") from error
+        row = irregular[-1]
+        raise StagewiseError(
+            f"{path}, row {header_row + row.number}: it has {row.actual_columns} fields, but the "
+            f"header has {row.expected_columns}. Quote any value that holds a {delimiter!r}, and "
+            "remove any note below the table."
+        ) from error
+    numbers = np.delete(
+        np.arange(len(table) + len(irregular)), [row.number - 1 for row in irregular]
+    )
+    import pandas as pd
+
+    columns = [pd.Series(pd.arrays.ArrowExtensionArray(column)) for column in table.columns]
+    return header, columns, numbers + header_row + 1, delimiter

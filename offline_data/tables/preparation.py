@@ -1,0 +1,146 @@
+"""What turns a cohort into a `Dataset`: fitted on training patients, and saved with a policy."""
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from stagewise.core.devices import require_memory
+from stagewise.core.errors import StagewiseError
+from stagewise.core.files import PathLike
+from stagewise.offline_data.dataset import Dataset
+from stagewise.offline_data.tables import reading
+from stagewise.offline_data.tables.cohort import Cohort
+from stagewise.offline_data.tables.imputation import impute
+from stagewise.offline_data.tables.layout import Layout
+from stagewise.offline_data.tables.raw import fold
+from stagewise.offline_data.tables.smoothing import default_bandwidth, smooth
+from stagewise.offline_data.tables.values import Floats
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Preparation:
+    """Category levels, kernel smoothing, imputation and the outcome's direction.
+
+    A stage's covariates depend on nothing that was measured after it.
+    """
+
+    config: dict[str, Any]
+    tensors: dict[str, Tensor]
+
+    @classmethod
+    def fit(cls, cohort: Cohort, seed: int = 0) -> "Preparation":
+        """Learn from `cohort`, which should hold training patients only."""
+        levels = {
+            name: None
+            if names is None
+            else [names[int(c)] for c in np.unique(values[~np.isnan(values)])]
+            for name, (values, names) in cohort.variables.items()
+        }
+        config: dict[str, Any] = {
+            "layout": dataclasses.asdict(cohort.layout),
+            "horizon": cohort.actions.shape[1],
+            "labels": cohort.labels,
+            "levels": levels,
+            "timed": list(cohort.measurements.values) if cohort.measurements else [],
+            # As in the paper, a reversed outcome is 0 for the worst training patient.
+            "worst": float(cohort.outcome.max()) if cohort.layout.minimize else None,
+        }
+        if cohort.times is not None:
+            config["bandwidth"] = cohort.layout.bandwidth or default_bandwidth(cohort.times)
+        fitted = cls(config, {})
+        impute(fitted._encode(cohort)[0], cohort.mask, cohort.actions, fitted.tensors, seed)
+        return fitted
+
+    def read(self, source: Any, measurements: Any = None) -> Cohort:
+        """New patients from a table like the first, with or without their latest treatment."""
+        trained = reading.Trained(*(self.config[key] for key in reading.Trained._fields))
+        if bool(trained.timed) != (measurements is not None):
+            raise StagewiseError(
+                f"The policy needs a table of measurements with {', '.join(trained.timed)}."
+                if trained.timed
+                else "The policy was fitted without a table of measurements."
+            )
+        cohort = reading.read(source, Layout(**self.config["layout"]), measurements, trained)
+        for name, known in self.config["levels"].items():
+            new = {*map(fold, cohort.variables[name].levels or [])} - {*map(fold, known or [])}
+            if new:
+                cohort.notes.append(
+                    f"{name} has levels unseen in training, taken as missing: {sorted(new)}."
+                )
+        return cohort.subset(np.ones(len(cohort), dtype=np.bool_), int(cohort.lengths.max()))
+
+    def apply(self, cohort: Cohort) -> Dataset:
+        """The cohort as a dataset in which a larger outcome is better."""
+        cells, names = self._encode(cohort)
+        return Dataset(
+            impute(cells, cohort.mask, cohort.actions, self.tensors, None),
+            cohort.actions.clip(min=0),
+            np.nan_to_num(self.reverse(cohort.outcome)),
+            propensities=cohort.propensities,
+            lengths=cohort.lengths,
+            labels=cohort.labels,
+            covariate_names=names,
+            ids=cohort.ids,
+            metadata={"columns": cohort.columns, "notes": cohort.notes},
+            preparation=self,
+        )
+
+    def reverse(self, outcome: Any) -> Any:
+        """From the outcome's own units to a dataset's, and back again."""
+        return outcome if self.config["worst"] is None else self.config["worst"] - outcome
+
+    def _encode(self, cohort: Cohort) -> tuple[Floats, list[str]]:
+        """`[n, T, p]` numbers with gaps, and their names."""
+        levels, columns = self.config["levels"], {}
+        width = sum(len(known or "1") for known in levels.values()) + len(self.config["timed"])
+        require_memory(32 * cohort.actions.size * width, "Preparing this table")
+        for name, known in levels.items():
+            values, names = cohort.variables[name]
+            if known is None:
+                columns[name] = values
+                continue
+            position = {fold(level): index for index, level in enumerate(known)}
+            lookup = np.array(
+                [*(position.get(fold(level), np.nan) for level in names or []), np.nan]
+            )
+            codes = lookup[np.nan_to_num(values, nan=-1).astype(int)]
+            for index in range(len(known) == 2, len(known)):  # two levels need one indicator
+                columns[f"{name}={known[index]}"] = np.where(
+                    np.isnan(codes), np.nan, codes == index
+                )
+        for name in self.config["timed"]:
+            assert cohort.measurements and cohort.times is not None
+            columns[name] = smooth(
+                cohort.measurements, name, cohort.times, self.config["bandwidth"]
+            )
+        return np.stack(list(columns.values()), axis=2), list(columns)
+
+
+def read_cohort(
+    source: Any, *, layout: PathLike | None = None, measurements: Any = None, **options: Any
+) -> Cohort:
+    """Read a long or wide table, checking it but filling no gaps.
+
+    Args:
+        source: a file (CSV, TSV, Parquet, Excel, SAS, SPSS, Stata or R) or a pandas data frame.
+        layout: a TOML file of options.
+        measurements: a second table of an id, a time and numbers measured between visits.
+        options: `id`, `stage`, `treatment`, `outcome`, `covariates` and more: see docs/tables.md.
+    """
+    return reading.read(source, Layout.of(layout, **options), measurements)
+
+
+def read_table(source: Any, *, seed: int = 0, **options: Any) -> Dataset:
+    """A table as a `Dataset`, prepared on all its patients. The options are `read_cohort`'s.
+
+    `metadata["columns"]` says how each column was read, and `metadata["notes"]` counts any patient
+    who was left out. To hold patients out fairly, use `analyze`, or `Preparation` yourself.
+    """
+    cohort = read_cohort(source, **options)
+    for note in cohort.notes:
+        if note.startswith("Left out"):
+            warnings.warn(note, stacklevel=2)
+    return Preparation.fit(cohort, seed).apply(cohort)

@@ -1,0 +1,110 @@
+"""Arranging a table's rows by patient and stage."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stagewise.core.devices import require_memory
+from stagewise.offline_data.tables.layout import Layout
+from stagewise.offline_data.tables.raw import fold
+from stagewise.offline_data.tables.values import Floats, Labels, Parser
+
+MOST_STAGES = 1000
+
+
+class Visits:
+    """`position[i, t]` is the table's row that holds patient i's stage t, or -1 if none does.
+
+    Patients are in order of their ids and stages in order of time, whatever the order of the rows.
+    """
+
+    def __init__(self, parser: Parser, layout: Layout, stages: int) -> None:
+        self.parser, self.table, self.long = parser, parser.table, layout.stage is not None
+        count = len(self.table.rows)
+        patient, self.ids = np.arange(count), [str(row + 1) for row in range(count)]
+        if layout.id:
+            patient, self.ids = self._patients(self.table.find(layout.id))
+        when = parser.times(self.table.find(layout.stage)) if layout.stage else np.zeros(count)
+        order = np.lexsort((when, patient))
+        repeated = np.flatnonzero((np.diff(patient[order]) == 0) & (np.diff(when[order]) == 0))
+        if len(repeated):
+            first, second = order[repeated[0] : repeated[0] + 2]
+            same = (
+                f"the same {layout.stage!r}" if self.long else "no stage column to tell them apart"
+            )
+            message = f"duplicate id {self.ids[patient[first]]!r}, with {same}."
+            raise self.table.error(message, first, second)
+        if not self.long:
+            self.position = np.repeat(order[:, None], stages, axis=1)
+            return
+        lengths = np.bincount(patient)
+        if lengths.max() > MOST_STAGES:
+            who = self.ids[lengths.argmax()]
+            raise self.table.error(f"id {who!r} has {lengths.max():,} stages; the limit is 1,000.")
+        require_memory(40 * len(lengths) * lengths.max() * len(self.table.columns), "This table")
+        self.position = np.full((len(lengths), lengths.max()), -1)
+        self.position[np.arange(lengths.max()) < lengths[:, None]] = order
+        self._refuse_split_ids(when)
+
+    def _patients(self, column: str) -> tuple[NDArray[np.int64], list[str]]:
+        codes, names = self.parser.labels(column, exact=True)
+        if (codes < 0).any():
+            raise self.table.error(f"the id in column {column!r} is missing.", int(codes.argmin()))
+        numeric = all(name.isdecimal() for name in names)
+        keys = [
+            (len(name.lstrip("0")), name.lstrip("0")) if numeric else (0, name.casefold())
+            for name in names
+        ]
+        order = sorted(range(len(names)), key=lambda index: (keys[index], names[index]))
+        return np.argsort(order)[codes], [names[index] for index in order]
+
+    def _refuse_split_ids(self, when: Floats) -> None:
+        """Ids such as `p1` and `P1` that never share a stage may well be one patient."""
+        seen: dict[str, int] = {}
+        for patient, name in enumerate(self.ids):
+            if (other := seen.setdefault(name.casefold(), patient)) != patient:
+                one, two = (rows[rows >= 0] for rows in self.position[[other, patient]])
+                if not np.intersect1d(when[one], when[two]).size:
+                    message = f"ids {self.ids[other]!r} and {name!r} differ only in letter case."
+                    raise self.table.error(message, one[0], two[0])
+
+    def arrange(self, columns: Sequence[Floats | None]) -> Floats:
+        """`[n, T]`, NaN where absent, from a long table's one column or a wide table's T."""
+        if self.long and columns[0] is not None:
+            return np.append(columns[0], np.nan)[self.position]
+        cells = np.full(self.position.shape, np.nan)
+        for stage, values in enumerate(columns):
+            if values is not None:
+                cells[:, stage] = values[self.position[:, stage]]
+        return cells
+
+    def numbers(self, columns: Sequence[str | None]) -> Floats:
+        """A numeric variable."""
+        return self.arrange([self.parser.numbers(name) if name else None for name in columns])
+
+    def labels(self, columns: Sequence[str | None]) -> tuple[Floats, list[str]]:
+        """A categorical variable: codes, and the names they stand for."""
+        found = [self.parser.labels(name) if name else None for name in columns]
+        spelling = {
+            fold(name): name for labels in filter(None, found[::-1]) for name in labels.names
+        }
+        order = {key: index for index, key in enumerate(sorted(spelling))}
+
+        def recoded(labels: Labels) -> Floats:
+            return np.array([*(order[fold(name)] for name in labels.names), np.nan])[labels.codes]
+
+        cells = self.arrange([recoded(labels) if labels else None for labels in found])
+        return cells, [spelling[key] for key in order]
+
+    def reject(self, wrong: NDArray[np.bool_], columns: Sequence[Any], message: str) -> None:
+        """Raise an error for the earliest row with a `wrong` cell. `{}` stands for its column."""
+        if wrong.any():
+            patients, stages = wrong.nonzero()
+            first = self.position[patients, stages].argmin()
+            patient, stage = patients[first], stages[first]
+            message = message.replace("{}", repr(columns[0 if self.long else stage]), 1)
+            raise self.table.error(
+                f"{message} (id {self.ids[patient]!r}).", self.position[patient, stage]
+            )
