@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import itertools
+import re
 from pathlib import Path
 from typing import Any
 
@@ -35,6 +36,8 @@ def _as_utf8(path: Path, encoding: str | None, notes: list[str]) -> bytes:
         if "\0" in text[:2000]:
             break
         if attempt == "cp1252" and not chosen:
+            if re.search(rb"\xc3[\x80-\xbf]", raw):  # an accented letter in UTF-8
+                raise StagewiseError(f"{path} mixes UTF-8 with another encoding. Save it again.")
             notes.append(
                 "Not UTF-8, so read as Windows-1252. If letters look wrong, give the encoding."
             )

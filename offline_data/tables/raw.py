@@ -1,6 +1,7 @@
 """A user's table before anything is known about its columns."""
 
 import dataclasses
+import unicodedata
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,8 +12,8 @@ from stagewise.core.errors import StagewiseError, unknown
 
 
 def fold(text: object) -> str:
-    """`text` without the differences that people do not mean: letter case and padding."""
-    return " ".join(str(text).split()).casefold()
+    """`text` without the differences that people do not mean: case, padding and Unicode form."""
+    return " ".join(unicodedata.normalize("NFKC", str(text)).split()).casefold()
 
 
 @dataclasses.dataclass

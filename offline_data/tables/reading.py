@@ -138,7 +138,8 @@ class _Reader:
             if not coded and any(v is not None and not np.isnan(v).all() for v in numbers.values()):
                 self.visits.numbers(columns)  # text at one stage and numbers at another: an error
             cells, levels = self.visits.labels(columns)
-            role = f"categorical covariate, {len(levels)} levels"
+            shown = ", ".join(levels) if len(levels) <= 8 else f"{len(levels)} levels"
+            role = f"categorical covariate ({shown})"
             if any(map(self.parser.is_dates, present)):
                 problem = "it holds dates"
             elif len(levels) > MOST_LEVELS or (not coded and len(levels) > max(10, len(cells) / 2)):

@@ -35,6 +35,7 @@ _COMMA = r"[-+]?\d*,\d+([eE][-+]?\d+)?"
 _GROUPED = r"[-+]?[1-9]\d{0,2}(%s\d{3})+"
 _ISO_DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?.*"
 _LOCAL_DATE = r"\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?(\s.*)?"
+_NAMED_DATE = r"(\d\d?[- ]?[A-Za-z]{3,9}[- ]?|[A-Za-z]{3,9} \d\d?,? )\d{4}"  # 5 Mar 2024, 05MAR2024
 _DAY = 86_400e6  # microseconds
 
 
@@ -68,8 +69,9 @@ class Parser:
         """Raise an error that quotes the first `wrong` cell, if there is one."""
         if wrong.any():
             position = int(wrong.argmax())
-            cell = str(self.table.columns[column].iloc[position])[:60]
-            raise self.table.error(f"{cell!r} in column {column!r} {reason}.", position)
+            cells = self.table.columns[column].iloc[position:].head(1).dropna()
+            cell = repr(str(cells.iloc[0])[:60]) if len(cells) else "the empty cell"
+            raise self.table.error(f"{cell} in column {column!r} {reason}.", position)
 
     def labels(self, column: str, exact: bool = False) -> Labels:
         """Categories. Unless `exact`, spellings that differ in case or as numbers are one."""
@@ -113,7 +115,7 @@ class Parser:
             with contextlib.suppress(ValueError):
                 return _floats(text)
         assert text is not None
-        text = text.str.replace("\u2212", "-", regex=False)
+        text = text.str.replace("\u2212", "-").str.replace("[\u00a0\u202f]", " ", regex=True)
         numeric = _flags(text.str.fullmatch(r"[-+<>$€£]?\s?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s?%?"))
         if not required and 2 * numeric.sum() <= text.notna().sum():
             return None
@@ -167,7 +169,8 @@ class Parser:
             with contextlib.suppress(ValueError):
                 return bool(datetime.strptime(sample.iloc[0], self._layout.date_format))
         return bool(
-            len(sample) and sample.str.fullmatch(f"({_ISO_DATE}|{_LOCAL_DATE})").mean() > 0.5
+            len(sample)
+            and sample.str.fullmatch(f"({_ISO_DATE}|{_LOCAL_DATE}|{_NAMED_DATE})").mean() > 0.5
         )
 
     def times(self, column: str) -> Floats:
@@ -182,7 +185,7 @@ class Parser:
             stem = next((part[1] for part in parts if part), None)
             found = [float(part[2]) if part and part[1] == stem else np.nan for part in parts]
             times = np.array([*found, np.nan])[codes]
-        reason = "is missing, or is no number or date. For dates, give the date format"
+        reason = "is no stage or time: write a number or a date, or give the date format"
         self.reject(column, np.isnan(times), reason)
         return times
 
@@ -193,7 +196,10 @@ class Parser:
             return _as_days(pd.to_datetime(self.table.columns[column], utc=True))
         codes, uniques = text.factorize()
         cells = pd.Series(uniques.tolist(), dtype=object)
-        forms = [self._layout.date_format or "ISO8601"]
+        forms = [
+            self._layout.date_format
+            or ("mixed" if re.fullmatch(_NAMED_DATE, cells[0]) else "ISO8601")
+        ]
         if not self._layout.date_format and re.fullmatch(_LOCAL_DATE, cells[0]):
             cells = cells.str.replace(r"^(\d+)[-.](\d+)[-.]", r"\1/\2/", regex=True)
             day, _, clock = cells[0].partition(" ")

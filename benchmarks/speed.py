@@ -1,0 +1,226 @@
+"""Speed and memory, side by side: python benchmarks/speed.py [--device cuda] [PART ...].
+
+Times are the best of a few tries, on one thread unless stated. Run it on an idle machine.
+"""
+
+import argparse
+import multiprocessing
+import os
+import platform
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+import gymnasium as gym
+import numpy as np
+import pandas as pd
+import torch
+
+from stagewise.agents import SAL, Joint, agent_names, make_agent
+from stagewise.core import MissingExtraError
+from stagewise.core.devices import resolve_device
+from stagewise.envs import Scenario, Simulator
+from stagewise.envs.rollout import block_size
+from stagewise.evaluation import evaluate
+from stagewise.offline_data import collect, read_table
+
+
+def seconds(work: Callable[..., Any], *arguments: Any, tries: int = 3) -> float:
+    times = []
+    for _ in range(tries):
+        start = time.perf_counter()
+        work(*arguments)
+        if torch.cuda.is_initialized():
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def show(name: str, result: str) -> None:
+    print(f"  {name:52} {result}", flush=True)
+
+
+def trained(horizon: int = 10, **options: Any) -> tuple[Any, Simulator]:
+    simulator = Simulator(Scenario(horizon=horizon))
+    return SAL(**options).fit(collect(simulator, 800)), simulator
+
+
+def rollout_seconds(policy: Any, simulator: Simulator, patients: int, device: str) -> float:
+    evaluate(policy, simulator, patients, device=device)  # the references are rolled out once
+    return seconds(evaluate, policy, simulator, patients, 2, device, tries=5)
+
+
+def numpy_loop(patients: int, horizon: int) -> None:
+    """A rollout as one would first write it, with a rule of the same size as the simulator's."""
+    rng = np.random.default_rng(0)
+    x, total = rng.normal(size=(patients, 20)), np.zeros(patients)
+    transforms = (np.positive, np.square, lambda v: v * v * v, np.arctan, np.sign)
+    for _ in range(horizon):
+        best = np.sign(sum(transforms[column % 5](x[:, column]) for column in range(19)))
+        action = np.sign(x @ rng.normal(size=20))
+        total += (x @ rng.normal(size=20) + rng.normal(size=patients)) / 10 + action * best
+        kept = np.where(action > 0, 0.8, 0.6)[:, None]
+        x = kept * x + (1.4 - kept) * rng.normal(size=x.shape)
+
+
+def rollouts(device: str) -> None:
+    where, (policy, simulator) = resolve_device(device), trained()
+    patients = 32 * block_size(where)
+    buffer, generator = torch.empty(21, block_size(where), device=where), torch.Generator(where)
+    floor = seconds(lambda: [buffer.normal_(generator=generator) for _ in range(320)], tries=5)
+    one = rollout_seconds(policy, simulator, patients, device)
+    result = evaluate(policy, simulator, patients, device=device)
+    torch.set_num_threads(2)
+    two = rollout_seconds(policy, simulator, patients, device)
+    same = evaluate(policy, simulator, patients, device=device) == result
+    torch.set_num_threads(1)
+    steps = patients * 10 / 1e6
+    show("floor: the same normals and nothing else", f"{steps / floor:.1f} M patient-steps/s")
+    show("linear policy", f"{steps / one:.1f} M/s, {floor / one:.0%} of the floor")
+    show("linear policy, two threads", f"{one / two:.2f} times as fast; identical: {same}")
+    show("plain NumPy loop", f"{1 / seconds(numpy_loop, 100_000, 10):.1f} M/s")
+
+
+def scaling(device: str) -> None:
+    for history in ("current", "lstm"):
+        for horizon, patients in ((10, 65_536), (10, 262_144), (40, 65_536)):
+            taken = rollout_seconds(*trained(horizon, history=history, steps=2), patients, device)
+            name = f"history={history}, T={horizon}, {patients:,} patients"
+            show(name, f"{1e9 * taken / horizon / patients:.0f} ns a patient-step")
+
+
+def vector(device: str) -> None:
+    def rate(env: Any, actions: Any, steps: int) -> float:
+        env.reset(seed=0)
+        return 4096 * steps / seconds(lambda: [env.step(actions) for _ in range(steps)], tries=2)
+
+    actions, name = np.zeros(4096, dtype=np.int64), "stagewise/DTR-v0"
+    native = rate(gym.make_vec(name, 4096, device=device), actions, 110)
+    tensors = gym.make_vec(name, 4096, device=device, output="torch")
+    kept = rate(tensors, torch.from_numpy(actions).to(resolve_device(device)), 110)
+    plain = rate(gym.make_vec(name, 4096, "sync", scenario=Simulator()), actions, 4)
+    show("SyncVectorEnv, 4,096 environments", f"{plain:,.0f} steps/s")
+    show("native, NumPy output", f"{native:,.0f} steps/s, {native / plain:.0f} times that")
+    show("native, torch output", f"{kept:,.0f} steps/s")
+
+
+def fits(device: str) -> None:
+    simulator = Simulator()
+    data = collect(simulator, 800)
+    forests = [(name, {"regressor": "forest"}) for name in ("q-learning", "c-learning")]
+    for name, options in [*((name, {}) for name in agent_names()), *forests]:
+        try:
+            agent = make_agent(name, device=device, **options)
+        except MissingExtraError:
+            show(name, "not installed")
+            continue
+        if hasattr(agent, "fit"):
+            taken = seconds(agent.fit, data)
+        else:
+            taken = seconds(agent.learn, gym.make_vec("stagewise/DTR-v0", 64), tries=1)
+        show(" ".join([name, *options.values()]), f"{taken:.2f} s")
+
+
+def _evaluate(patients: int, device: str) -> float:
+    return seconds(evaluate, *trained(), patients, 2, device, tries=1)
+
+
+def _fit_joint(horizon: int, covariates: int, patients: int) -> float:
+    Joint().fit(collect(Simulator("smart"), 50))
+    data = collect(Simulator(Scenario(horizon=horizon, covariates=covariates)), patients)
+    return seconds(Joint().fit, data, tries=1)
+
+
+def _read(path: Path) -> float:
+    return seconds(
+        lambda: read_table(path, id="id", stage="t", treatment="a", outcome="y"), tries=1
+    )
+
+
+def _write(path: Path, rows: int) -> None:
+    rng = np.random.default_rng(0)
+    cells = np.where(
+        rng.random((rows, 10)) < [0.05] * 2 + [0] * 8, np.nan, rng.normal(size=(rows, 10))
+    )
+    table = pd.DataFrame(cells.round(4)).add_prefix("x")
+    patient = np.arange(rows) // 5
+    table = table.assign(id=[f"p{i}" for i in patient], t=np.arange(rows) % 5, y=patient % 17)
+    table.assign(a=rng.choice(["no", "yes"], rows)).to_csv(path, index=False)
+
+
+def _measured(work: Callable[..., float], *arguments: Any) -> str:
+    taken = work(*arguments)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**20 if sys.platform == "darwin" else 2**10
+    )
+    if (status := Path("/proc/self/status")).exists():  # on Linux, ru_maxrss includes the parent's
+        peak = int(status.read_text().split("VmHWM:")[1].split()[0]) / 2**10
+    on_gpu = torch.cuda.max_memory_allocated() / 2**20
+    return f"{taken:.1f} s, peak {peak:,.0f} MiB" + (f", GPU {on_gpu:,.0f} MiB" if on_gpu else "")
+
+
+def in_new_process(work: Callable[..., float], *arguments: Any) -> str:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measured, (work, *arguments))
+
+
+def memory(device: str) -> None:
+    for patients in (1_000_000, 10_000_000):
+        show(
+            f"evaluate {patients:,} patients, with references",
+            in_new_process(_evaluate, patients, device),
+        )
+
+
+def joint(device: str) -> None:
+    for sizes in ((10, 20, 800), (10, 20, 4000), (10, 20, 40_000), (30, 40, 800), (30, 40, 4000)):
+        show(
+            "joint, T={}, {} covariates, {:,} patients".format(*sizes),
+            in_new_process(_fit_joint, *sizes),
+        )
+
+
+def tables(device: str) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for rows in (250_000, 500_000, 1_000_000):
+            _write(path := Path(folder, "table.csv"), rows)
+            show(f"read_table, {rows:,} rows, 14 columns, with gaps", in_new_process(_read, path))
+
+
+def command(device: str) -> None:
+    def run(*arguments: str) -> None:
+        subprocess.run(
+            [sys.executable, "-m", "stagewise.cli", *arguments], check=True, capture_output=True
+        )
+
+    show("stagewise --help", f"{seconds(run, '--help'):.2f} s")
+    with tempfile.TemporaryDirectory() as folder:
+        table = f"benchmark --suite sample-size --agents sal,q-learning --jobs 2 --device {device}"
+        taken = seconds(run, *table.split(), "--out", folder, tries=1)
+    show("nine cells, 50 seeds, SAL and Q-learning, 2 jobs", f"{taken:.0f} s")
+
+
+if __name__ == "__main__":
+    parts = {
+        f.__name__: f for f in (rollouts, scaling, vector, fits, memory, joint, tables, command)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
+    parser.add_argument("--device", default="cpu")
+    chosen = parser.parse_args()
+    if wrong := set(chosen.parts) - set(parts):
+        parser.error(f"unknown part {wrong.pop()!r}")
+    print(
+        f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}, {resolve_device(chosen.device)}"
+    )
+    for part in chosen.parts or parts:
+        print(part)
+        parts[part](chosen.device)

@@ -1,0 +1,135 @@
+import random
+
+import numpy as np
+import pytest
+import torch
+from helpers import always, simulator
+
+from stagewise.agents import SAL, agent_names, check_agent, make_agent
+from stagewise.core import PositivityWarning, StagewiseError
+from stagewise.evaluation import evaluate
+from stagewise.offline_data import Dataset, collect
+
+OFFLINE = [name for name in agent_names() if name not in ("ppo", "dqn-online")]
+DEEP = ("dqn", "cql", "bcq", "bc")
+
+
+def quick(name, steps=100, **options):
+    return make_agent(
+        name, **({"steps": steps, "learning_rate": 0.01} if name in DEEP else {}), **options
+    )
+
+
+@pytest.mark.parametrize("name", OFFLINE)
+def test_every_agent_keeps_the_contract(name):
+    check_agent(quick(name))
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("sal", {"rule": "mlp", "history": "full", "surrogate": "cross-entropy"}),
+        ("sal", {"history": "lstm", "shared": True, "weighting": "none"}),
+        (
+            "sal",
+            {
+                "propensity": "estimated",
+                "feedback": "stage",
+                "initializations": 2,
+                "warm_restarts": 1,
+            },
+        ),
+        ("swl", {"importance": "contrast", "shared": True}),
+        ("dtreslo", {"shared": True}),
+        ("q-learning", {"regressor": "forest"}),
+        ("shared-q", {"pseudo_outcome": "fitted", "history": "full"}),
+        ("c-learning", {"regressor": "forest", "rule": "tree"}),
+        ("joint", {"feedback": "stage"}),
+        ("rwl", {"tune": {"ridge": [10.0, 300.0]}, "folds": 2}),
+    ],
+)
+def test_so_do_their_variants(name, options):
+    check_agent(make_agent(name, **options))
+
+
+@pytest.mark.parametrize("name", OFFLINE)
+def test_a_fit_is_quiet_ignores_padding_and_leaves_no_trace(name, tmp_path, monkeypatch, capfd):
+    monkeypatch.chdir(tmp_path)
+    problem = simulator(horizon=3, covariates=3, dropout=0.4)
+    data = collect(problem, 80).replace(propensities=None)
+
+    def state():
+        return random.getstate(), np.random.get_state()[1].tolist(), torch.get_rng_state().tolist()
+
+    before, policy = state(), quick(name, 3).fit(data)
+    assert state() == before and not list(tmp_path.iterdir()) and not capfd.readouterr().out
+    assert policy.info.get("propensities", "estimated") == "estimated"
+    junk = data.replace(
+        covariates=data.covariates.masked_fill(~data.mask[..., None], 1e6),
+        actions=data.actions.masked_fill(~data.mask, 1),
+    )
+    assert torch.equal(quick(name, 3).fit(junk).recommend(data), policy.recommend(data))
+    # What it does in a rollout is what it recommends for the same histories.
+    followed = collect(problem, 300, policy)
+    assert (policy.recommend(followed) == followed.actions)[followed.mask].double().mean() > 0.995
+
+
+@pytest.mark.parametrize("name", OFFLINE)
+def test_thin_logs_give_a_working_policy(name):
+    problem = simulator(horizon=3, covariates=2)
+    data = collect(problem, 30).replace(rewards=None)
+    with pytest.warns(PositivityWarning):
+        policies = [quick(name, 3).fit(data.replace(actions=np.zeros((30, 3))))]
+    policies += [
+        quick(name, 3).fit(thin)
+        for thin in (data.subset([0, 1]), data.replace(lengths=[2] + [1] * 29))
+    ]
+    for policy in policies:
+        assert policy.arms == 2 and np.isfinite(evaluate(policy, problem, 20).value)
+        assert not any(tensor.isnan().any() for tensor in policy._tensors.values())
+
+
+def test_three_arms_are_learned_or_refused_by_name():
+    rng = np.random.default_rng(0)
+    x, actions = rng.normal(size=(900, 1, 3)), rng.integers(3, size=(900, 1))
+    data = Dataset(x, actions, np.take_along_axis(x[:, 0], actions, 1)[:, 0])
+    for name in ("q-learning", "dqn"):
+        assert (quick(name).fit(data).recommend(data).numpy() == x.argmax(axis=2)).mean() > 0.85
+    with pytest.raises(StagewiseError, match="SAL handles two treatments only"):
+        SAL().fit(data)
+
+
+def test_the_contract_catches_bad_agents():
+    class Idle:
+        def fit(self, data):
+            return always(0)
+
+    class Unseeded:
+        def fit(self, data):
+            shift = random.gauss(0, 1)
+            return lambda seen: seen.covariates[:, 0] > shift
+
+    random.seed(0)
+    with pytest.raises(AssertionError, match="learns"):
+        check_agent(Idle())
+    with pytest.raises(AssertionError, match=r"(?s)repeatable.*invariant"):
+        check_agent(Unseeded())
+    check_agent(Idle(), skip=["learns", "constant_covariate"])
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "message"),
+    [
+        ("sla", {}, "Unknown agent 'sla'"),
+        ("sal", {"weighting": "both"}, "Unknown weighting 'both'"),
+        ("sal", {"rigde": 1}, "Did you mean 'ridge'"),
+        ("sal", {"ridge": -1}, "ridge must be a number, 0 or more"),
+        ("bowl", {"history": "lstm"}, "Unknown history"),
+        ("nowhere:Agent", {}, "Cannot import"),
+        ("pathlib:Path", {}, "is no agent"),
+        ("sal", {"tune": {"ridge": 1}}, "list of values"),
+    ],
+)
+def test_bad_options_are_named(name, options, message):
+    with pytest.raises(StagewiseError, match=message):
+        make_agent(name, **options)

@@ -1,0 +1,100 @@
+import numpy as np
+import pytest
+import torch
+from helpers import Messy, simulator
+from scipy import integrate, special, stats
+
+from stagewise.agents import SAL, CLearning, Joint, QLearning, load_policy
+from stagewise.agents.joint.block import Block
+from stagewise.agents.joint.link import link_moments
+from stagewise.agents.joint.prior import Layout
+from stagewise.core import Noise
+from stagewise.envs import Simulator
+from stagewise.evaluation import evaluate
+from stagewise.offline_data import Dataset, collect
+
+
+@pytest.mark.parametrize(
+    ("mean", "variance", "softness"), [(0, 1, 0.5), (0.7, 0.3, 0.05), (-1, 0.5, 3)]
+)
+def test_link_moments_match_quadrature(mean, variance, softness):
+    def expect(function):
+        return integrate.quad(
+            lambda f: function(f) * stats.norm.pdf(f, mean, variance**0.5), -9, 9, points=[0]
+        )[0]
+
+    def link(f):
+        return np.hypot(1, softness) * special.erf(f / softness / 2**0.5)
+
+    found = link_moments(*(torch.tensor(float(x)) for x in (mean, variance, softness)))
+    assert found.mean == pytest.approx(expect(link), abs=1e-5)
+    assert found.slope == pytest.approx(expect(lambda f: link(f) * (f - mean)) / variance, abs=1e-5)
+    assert found.variance == pytest.approx(
+        expect(lambda f: link(f) ** 2) - expect(link) ** 2, rel=0.06
+    )
+
+
+def test_a_block_s_held_out_moments_equal_refitting_without_the_patient():
+    x, y = Noise(0).normal(2, 15, 3), Noise(1).normal(2, 15)
+    block = Block(
+        x, Layout(torch.arange(3), torch.arange(3), torch.full((3,), 2.0).double()), True, False
+    )
+    block.update(torch.ones(2, 15), y, step=1)
+    # The same model as one regression on shared, first-stage and second-stage coefficients.
+    design = torch.cat([x.flatten(0, 1), torch.block_diag(*x)], dim=1).double()
+    prior = torch.diag(1 / torch.tensor([0.5] * 3 + [2.0] * 6)).double()
+    for row in (0, 20):
+        rest = torch.arange(30) != row
+        covariance = torch.linalg.inv(design[rest].T @ design[rest] + prior)
+        mean = design[row] @ covariance @ design[rest].T @ y.flatten()[rest].double()
+        assert block.mean.flatten()[row] == pytest.approx(mean, abs=1e-4)
+        assert block.variance.flatten()[row] == pytest.approx(
+            design[row] @ covariance @ design[row], abs=1e-4
+        )
+
+
+@pytest.mark.parametrize(
+    ("preset", "changes", "behavior", "feedback", "floor"),
+    [
+        ("paper-tables", {}, "match:0.5", "total", 80),
+        ("paper-tables", {}, "match:0.8", "total", 70),
+        ("paper-tables", {"rule": "linear", "shared": True}, "match:0.5", "total", 95),
+        ("smooth", {}, "confounded:0.1", "total", 90),
+        ("delayed", {}, "uniform", "total", 85),
+        ("delayed", {}, "uniform", "stage", 92),
+    ],
+)
+def test_joint_scores_well(preset, changes, behavior, feedback, floor):
+    problem = simulator(preset, horizon=5, **changes)
+    policy = Joint(feedback=feedback).fit(collect(problem, 800, behavior))
+    assert evaluate(policy, problem).score > floor
+
+
+def test_joint_wins_on_a_generator_unlike_ours():
+    problem = Simulator(Messy())
+    data = collect(problem, 1500, "confounded:0.15").replace(propensities=None)
+    joint, *others = (
+        evaluate(a.fit(data), problem).score for a in (Joint(), SAL(), QLearning(), CLearning())
+    )
+    assert joint > max(others) + 5
+
+
+def test_an_effect_that_acts_only_through_a_later_covariate_is_not_adjusted_away():
+    rng = np.random.default_rng(0)
+    x, actions = rng.normal(size=(1000, 2, 3)), rng.integers(2, size=(1000, 2))
+    x[:, 1, 1] += (2 * actions[:, 0] - 1) * x[:, 0, 0]
+    data = Dataset(x, actions, x[:, 1, 1] + 0.1 * rng.normal(size=1000))
+    assert (Joint().fit(data).recommend(data)[:, 0].numpy() == (x[:, 0, 0] > 0)).mean() > 0.9
+
+
+def test_the_policy_names_each_stage_s_drivers_and_importance(tmp_path):
+    rng = np.random.default_rng(0)
+    x, actions = rng.normal(size=(1000, 2, 6)), rng.integers(2, size=(1000, 2))
+    effects = np.stack([3 * np.sign(x[:, 0, 1] * x[:, 0, 2]), np.sign(x[:, 1, 4])], axis=1)
+    data = Dataset(x, actions, ((2 * actions - 1) * effects).sum(axis=1) + rng.normal(size=1000))
+    Joint().fit(data).save(tmp_path / "policy")
+    policy = load_policy(tmp_path / "policy")
+    first, second = policy.drivers(2)
+    assert set(first) == {"x2", "x3"} and second["x5"] > 0.8
+    np.testing.assert_allclose(policy.stage_weights, [0.75, 0.25], atol=0.07)
+    np.testing.assert_allclose(policy.covariate_importance.sum(dim=1), 1, atol=1e-5)

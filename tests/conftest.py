@@ -1,0 +1,38 @@
+import json
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("STAGEWISE_REFERENCE_DATA")
+    if not folder:
+        pytest.skip(
+            "STAGEWISE_REFERENCE_DATA does not name the folder of public data and R results"
+        )
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def bmi(reference):
+    """The two-stage trial of R's DynTxRegime, as a frame and a dataset, and R's results on it."""
+    import pandas as pd
+
+    from stagewise.offline_data import read_table
+
+    frame = pd.read_csv(reference / "bmiData.csv", index_col=0)
+    frame["y"] = -100 * (frame["month12BMI"] - frame["baselineBMI"]) / frame["baselineBMI"]
+    stages = [{"treatment": "A1"}, {"treatment": "A2", "covariates": ["month4BMI"]}]
+    baseline = ["gender", "race", "parentBMI", "baselineBMI"]
+    data = read_table(frame, outcome="y", covariates=baseline, stages=stages)
+    data = data.replace(propensities=torch.full((210, 2), 0.5))
+    return frame, data, json.loads((reference / "bmi_reference.json").read_text())

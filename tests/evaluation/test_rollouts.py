@@ -1,0 +1,153 @@
+import pytest
+import torch
+from helpers import always, simulator
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+from stagewise.agents import SAL, make_agent
+from stagewise.core import as_policy
+from stagewise.core.seeding import Noise
+from stagewise.envs import RandomPolicy, presets
+from stagewise.envs.rollout import Rollout
+from stagewise.evaluation import evaluate
+from stagewise.evaluation.rollouts import count_matches
+from stagewise.offline_data import Softmax, collect, make_behavior
+
+needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
+AGENTS = [
+    ("sal", {}),
+    ("sal", {"history": "lstm", "rule": "mlp", "steps": 2}),
+    ("q-learning", {"regressor": "forest", "history": "full"}),
+    ("joint", {}),
+    ("bcq", {"steps": 2}),
+]
+
+
+def test_the_summary_equals_that_of_the_logged_patients():
+    problem, patients = simulator(horizon=3, dropout=0.2), 20_000  # more than one block
+    result = evaluate(always(1), problem, patients, seed=4, device="cpu")
+    data = collect(problem, patients, always(1), seed=4)
+    agrees = (problem.oracle.recommend(data) == data.actions).double()
+    assert result.value == pytest.approx(data.outcome.mean(), abs=1e-6)
+    assert result.stderr == pytest.approx(data.outcome.std() / patients**0.5, rel=1e-4)
+    assert result.accuracy == pytest.approx(agrees[data.mask].mean(), abs=1e-4)
+    assert result.stage_accuracy == pytest.approx(
+        agrees.sum(dim=0) / data.mask.sum(dim=0), abs=1e-4
+    )
+
+
+def test_every_policy_meets_the_same_patients_and_noise():
+    logs = [
+        collect(simulator(horizon=2), 100, policy) for policy in (always(0), always(1), "uniform")
+    ]
+    innovations = []
+    for data in logs:
+        kept = 0.6 + 0.2 * data.actions[:, :1]
+        innovations.append((data.covariates[:, 1] - kept * data.covariates[:, 0]) / (1.4 - kept))
+        assert torch.equal(data.covariates[:, 0], logs[0].covariates[:, 0])
+        torch.testing.assert_close(innovations[-1], innovations[0])
+
+
+def test_threads_change_nothing_and_global_state_is_left_alone():
+    policy, state, results = (
+        SAL().fit(collect(simulator(horizon=2), 200)),
+        torch.get_rng_state(),
+        [],
+    )
+    for threads in (3, 1):
+        torch.set_num_threads(threads)
+        results.append(evaluate(Softmax(policy, 1.0), simulator(horizon=2), 60_000))
+        assert torch.get_num_threads() == threads
+    assert results[0] == results[1] and torch.equal(state, torch.get_rng_state())
+
+
+def test_the_references_are_rolled_out_once_for_each_instance(monkeypatch):
+    problem, calls, reset = simulator(horizon=2), [], type(simulator()).reset
+    monkeypatch.setattr(type(problem), "reset", lambda *a: calls.append(1) or reset(*a))
+    first, second = evaluate(always(0), problem, 100), evaluate(RandomPolicy(), problem, 100)
+    assert len(calls) == 4 and first.oracle_value == second.oracle_value and second.score == 0
+    for other in (simulator(horizon=3), simulator(horizon=2, seed=1)):
+        result = evaluate(other.oracle, other, 100)
+        assert result.score == 100 and result.oracle_value != first.oracle_value
+
+
+class NoCpuTensors(TorchDispatchMode):
+    def __torch_dispatch__(self, function, types, arguments=(), keywords=None):
+        result = function(*arguments, **(keywords or {}))
+        for leaf in tree_leaves((arguments, keywords, result)):
+            assert not (torch.is_tensor(leaf) and leaf.device.type == "cpu"), (
+                f"CPU tensor in {function}"
+            )
+        return result
+
+
+@pytest.fixture
+def run_on_fake_device(monkeypatch):
+    """A fake meta tensor has no values, so anything that would wait for a GPU raises."""
+    monkeypatch.setattr(
+        Noise, "__init__", lambda self, _, device: vars(self).update(device=device, _generator=None)
+    )
+
+    def run(problem, policy):
+        meta = torch.device("meta")
+        problem, policy = problem.to(meta), policy.to(meta)
+        with FakeTensorMode(allow_non_fake_inputs=True):
+            rollout = Rollout(problem, policy, 32, 0, 0, meta)
+            with NoCpuTensors():
+                return count_matches(rollout)
+
+    return run
+
+
+@pytest.mark.parametrize(("name", "options"), AGENTS)
+def test_the_stage_loop_stays_on_the_device_with_any_learned_policy(
+    run_on_fake_device, name, options
+):
+    problem = simulator(
+        horizon=2, covariates=3, dropout=0.1, observation_noise=0.1, hidden_covariates=1
+    )
+    policy = make_agent(name, **options).fit(collect(problem, 80))
+    assert run_on_fake_device(problem, policy).device.type == "meta"
+
+
+@pytest.mark.parametrize("preset", presets())
+def test_and_in_any_scenario(run_on_fake_device, preset):
+    problem = simulator(preset, horizon=2)
+    for policy in (
+        problem.lookahead,
+        *(make_behavior(b, problem) for b in ("match:0.7", "confounded:0.1")),
+    ):
+        assert run_on_fake_device(problem, policy).shape == (2, 2)
+
+
+@pytest.mark.parametrize(
+    "culprit",
+    [
+        lambda seen: seen.last_action * 0 + seen.covariates.sum().item(),
+        lambda seen: torch.zeros(len(seen)),
+    ],
+)
+def test_the_fake_device_catches_a_synchronisation_and_a_cpu_tensor(run_on_fake_device, culprit):
+    with pytest.raises((AssertionError, RuntimeError), match="CPU tensor|_local_scalar_dense|meta"):
+        run_on_fake_device(simulator(horizon=2), as_policy(culprit))
+
+
+@needs_cuda
+@pytest.mark.parametrize(("name", "options"), AGENTS)
+def test_cuda_agrees_with_the_cpu(name, options):
+    problem = simulator(horizon=3)
+    policy = make_agent(name, device="cuda", **options).fit(collect(problem, 400))
+    cpu, cuda, again = (
+        evaluate(policy, problem, 100_000, device=d) for d in ("cpu", "cuda", "cuda")
+    )
+    assert cuda == again and abs(cpu.value - cuda.value) < 6 * cpu.stderr
+
+
+@needs_cuda
+def test_the_vector_environment_keeps_tensors_on_cuda():
+    import gymnasium as gym
+
+    env = gym.make_vec("stagewise/DTR-v0", 8, device="cuda", output="torch")
+    env.reset(seed=0)
+    assert all(tensor.is_cuda for tensor in env.step(env.oracle_action())[:4])

@@ -1,0 +1,225 @@
+import errno
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import filelock
+import pandas as pd
+import psutil
+import pytest
+from helpers import ROOT
+
+from stagewise.core import StagewiseError
+from stagewise.evaluation import Study, benchmark, load_results, suites
+
+SMALL = {"horizon": 2, "patients": 60, "eval_patients": 200, "seeds": 4}
+AGENTS = ["sal", "outside_agents:Gated", "oracle"]
+COMMAND = [sys.executable, "-m", "stagewise.cli", "benchmark", "--agents", ",".join(AGENTS)]
+COMMAND += [f"--{name.replace('_', '-')}={value}" for name, value in SMALL.items()]
+
+
+def study(**changes):
+    return Study(**SMALL | {"agents": AGENTS} | changes)
+
+
+def table(folder):
+    return pd.read_csv(folder / "results.csv").drop(columns="fit_seconds")
+
+
+def stamps(folder):
+    return {path.name: path.stat().st_mtime_ns for path in (folder / "runs").glob("*.json")}
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+@pytest.fixture(scope="module")
+def serial(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("serial")
+    assert (benchmark(study(), folder)["status"] == "ok").all()
+    return folder
+
+
+@pytest.fixture
+def gate(tmp_path, monkeypatch):
+    """Holds the gated agent's third seed; `reached()` gives its worker's and its own process id."""
+    path = tmp_path / "gate"
+    path.touch()
+    monkeypatch.setenv("GATE", str(path))
+    monkeypatch.setenv("PYTHONPATH", str(ROOT / "tests" / "support"))
+
+    def reached():
+        note = path.with_suffix(".reached")
+        wait_for(lambda: note.exists() and note.read_text())
+        return map(int, note.read_text().split())
+
+    yield path, reached
+    path.unlink(missing_ok=True)
+
+
+def test_a_parallel_run_extended_by_seeds_and_agents_equals_the_serial_one(serial, tmp_path):
+    benchmark(study(seeds=2, agents=AGENTS[:1]), tmp_path)
+    before = stamps(tmp_path)
+    benchmark(study(), tmp_path, jobs=2)
+    assert before.items() < stamps(tmp_path).items()
+    pd.testing.assert_frame_equal(table(tmp_path), table(serial), check_exact=True)
+    assert "torch" in json.loads((tmp_path / "study.json").read_text())["versions"][0]
+
+
+@pytest.mark.parametrize(("sent", "status"), [(signal.SIGKILL, -9), (signal.SIGINT, 130)])
+def test_a_killed_or_interrupted_run_resumes_to_the_same_results(
+    serial, tmp_path, gate, sent, status
+):
+    (path, reached), out = gate, tmp_path / "out"
+    with subprocess.Popen(
+        [*COMMAND, "--out", out],
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
+    ) as process:
+        _, child = reached()
+        wait_for(lambda: len(stamps(out)) == 7)
+        process.send_signal(sent)
+        assert process.wait(60) == status
+
+    def gone():
+        try:
+            return psutil.Process(child).status() == psutil.STATUS_ZOMBIE
+        except psutil.NoSuchProcess:
+            return True
+
+    wait_for(gone)
+    path.unlink()
+    before = stamps(out)
+    benchmark(study(), out)
+    assert before.items() < stamps(out).items()
+    pd.testing.assert_frame_equal(table(out), table(serial), check_exact=True)
+
+
+def test_two_dask_workers_give_the_same_results_even_if_one_is_lost(serial, tmp_path, gate):
+    (path, reached), out = gate, tmp_path / "out"
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    address, dask = f"tcp://127.0.0.1:{port}", Path(sys.executable).with_name("dask")
+    local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+    worker = [
+        dask,
+        "worker",
+        address,
+        "--nthreads",
+        "1",
+        "--no-nanny",
+        "--local-directory",
+        tmp_path,
+        *local,
+    ]
+    commands = [[dask, "scheduler", "--port", str(port), *local], worker, worker]
+    processes = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for command in commands]
+    try:
+        from distributed import Client
+
+        with Client(address, timeout=60) as client:
+            client.wait_for_workers(2, timeout=60)
+        processes.append(subprocess.Popen([*COMMAND, "--cluster", address, "--out", out]))
+        lost, _ = reached()
+        assert lost in (processes[1].pid, processes[2].pid)
+        os.kill(lost, signal.SIGKILL)
+        path.unlink()
+        assert processes[-1].wait(120) == 0
+    finally:
+        for process in processes:
+            process.kill(), process.wait()
+    pd.testing.assert_frame_equal(table(out), table(serial), check_exact=True)
+
+
+def test_a_full_disk_loses_no_finished_run(serial, tmp_path, monkeypatch):
+    def sync(descriptor):
+        if len(stamps(tmp_path)) == 5:
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(os, "fsync", sync)
+        benchmark(study(), tmp_path)
+    assert len(load_results(tmp_path)) == len(list((tmp_path / "runs").iterdir())) == 5
+    benchmark(study(), tmp_path)
+    pd.testing.assert_frame_equal(table(tmp_path), table(serial), check_exact=True)
+
+
+def test_agents_that_raise_hang_or_die_fail_alone(tmp_path):
+    bad = {
+        name: {"agent": f"outside_agents:{name}"} for name in ("Raises", "Hangs", "Dies", "Peeks")
+    }
+    options = bad | {"=<script>": {"agent": "outside_agents:Constant", "action": 1}}
+    runs = benchmark(
+        study(agents=list(options), options=options, seeds=1), tmp_path, jobs=2, timeout=3
+    )
+    assert runs["status"].tolist() == ["failed"] * 4 + ["ok"]
+    for error, cause in zip(
+        runs["error"], ["no luck", "time limit", "died", "metadata={} rewards=False"], strict=False
+    ):
+        assert cause in error
+    page = (tmp_path / "report.html").read_text()
+    assert "4 of 5 runs failed" in page and "&lt;b&gt;no luck" in page and "<script>" not in page
+    assert table(tmp_path)["agent"].iloc[-1] == "'=<script>"
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"patients": 61}, "patients was 60 and is now 61"),
+        ({"dropout": 0.1}, "dropout"),
+        ({"eval_patients": 5}, "eval_patients"),
+        ({"options": {"sal": {"ridge": 1.0}}}, "agent sal"),
+    ],
+)
+def test_another_configuration_is_refused(serial, changes, message):
+    before = (serial / "study.json").read_bytes()
+    with pytest.raises(StagewiseError, match=f"different configuration: {message}"):
+        benchmark(study(**changes), serial)
+    assert (serial / "study.json").read_bytes() == before
+
+
+def test_a_second_writer_and_a_stranger_s_folder_are_refused(tmp_path):
+    with (
+        filelock.FileLock(tmp_path / ".lock"),
+        pytest.raises(StagewiseError, match="Another benchmark"),
+    ):
+        benchmark(study(), tmp_path)
+    (tmp_path / "results.csv").write_text("mine")
+    with pytest.raises(StagewiseError, match="no study.json"):
+        benchmark(study(), tmp_path)
+    assert (tmp_path / "results.csv").read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"agnets": []}, "Did you mean 'agents'"),
+        ({"agents": []}, "empty"),
+        ({"seeds": 0}, "seeds must be"),
+        ({"patients": 10**12}, "memory"),
+        ({"feedback": "online"}, "Unknown feedback"),
+        ({"options": {"swl": {}}}, "not among agents"),
+        ({"options": {"sal": {"feedback": "stage"}}}, "The study sets"),
+        ({"estimators": ["magic"]}, "Unknown estimator"),
+    ],
+)
+def test_bad_studies_are_refused_before_running(changes, message):
+    with pytest.raises(StagewiseError, match=message):
+        study(**changes)
+
+
+def test_every_suite_and_study_file_is_valid():
+    for name in suites():
+        assert len({task.seed for task in Study.suite(name).tasks()}) == 50
+    for path in (ROOT / "benchmarks" / "studies").glob("*.toml"):
+        assert Study.load(path).tasks()
+    assert len(Study.suite("sample-size").replace(agents=["sal"], seeds=2).tasks()) == 18

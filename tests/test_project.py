@@ -1,0 +1,120 @@
+import importlib
+import os
+import re
+import shutil
+import subprocess
+import sys
+import sysconfig
+import zipfile
+
+import pytest
+from helpers import ROOT
+
+PACKAGES = ("core", "envs", "offline_data", "agents", "evaluation")
+
+
+def python(*arguments, **options):
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], capture_output=True, text=True, **options
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("my_agent", "keeps the contract"),
+        ("my_simulator", r"Discrete\(3\); Q-learning scores [6-9]\d"),
+        ("with_d3rlpy", r"scores [6-9]\d"),
+        ("with_sb3", r"8192 steps, PPO scores [6-9]\d"),
+        ("export_dataset", "propensity"),
+        ("hospital", "synthetic records"),
+    ],
+)
+def test_the_examples_run(name, printed, tmp_path):
+    assert re.search(printed, python(ROOT / "examples" / f"{name}.py", cwd=tmp_path))
+
+
+def test_the_readme_s_python_runs(tmp_path):
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    assert float(python("-c", code, cwd=tmp_path).split()[0]) > 0.6
+
+
+def test_the_reference_lists_every_public_name_and_links_lead_somewhere():
+    reference = (ROOT / "docs" / "api.md").read_text()
+    for package in PACKAGES:
+        for name in importlib.import_module(f"stagewise.{package}").__all__:
+            assert re.search(rf"`{name}\b", reference), name
+    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
+        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+def test_the_import_check_notices_a_wrong_direction(tmp_path):
+    (tmp_path / "agents").mkdir()
+    (tmp_path / "agents" / "peek.py").write_text(
+        "from stagewise import envs\nimport stagewise.core\n"
+    )
+    done = subprocess.run(
+        [sys.executable, ROOT / ".ci" / "check_imports.py", tmp_path],
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 1 and done.stderr.count("must not import") == 1
+
+
+def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_extras(tmp_path):
+    source, site, project = tmp_path / "source", tmp_path / "site", tmp_path / "project"
+    shutil.copytree(
+        ROOT,
+        source,
+        ignore=shutil.ignore_patterns(".*", "__pycache__", "results", "build", "*.egg-info"),
+    )
+    python("-m", "build", "--wheel", "--no-isolation", "--outdir", tmp_path, source)
+    with zipfile.ZipFile(next(tmp_path.glob("*.whl"))) as wheel:
+        wheel.extractall(site)
+        packed = {name for name in wheel.namelist() if ".dist-info" not in name}
+    files = (
+        path
+        for package in (*PACKAGES, "cli")
+        for path in (source / package).rglob("*")
+        if path.is_file()
+    )
+    assert packed == {f"stagewise/{path.relative_to(source).as_posix()}" for path in files}
+
+    # The dependencies, without the editable install and without the rl extra.
+    for entry in os.scandir(sysconfig.get_path("purelib")):
+        if not entry.name.lower().startswith(
+            ("stagewise", "__editable__", "d3rlpy", "stable_baselines3")
+        ):
+            (site / entry.name).symlink_to(entry.path)
+    python("-m", "venv", "--without-pip", tmp_path / "venv")
+    for folder in ("envs", "agents"):
+        (project / folder).mkdir(parents=True)
+        (project / folder / "__init__.py").write_text("")
+    shutil.copy(ROOT / "examples" / "my_agent.py", project / "agents" / "mine.py")
+
+    def benchmark(agents):
+        command = [
+            tmp_path / "venv" / "bin" / "python",
+            "-m",
+            "stagewise.cli",
+            "benchmark",
+            "--seeds",
+            "1",
+        ]
+        environment = os.environ | {"PYTHONPATH": str(site)}
+        return subprocess.run(
+            [*command, "--agents", agents],
+            cwd=project,
+            env=environment,
+            capture_output=True,
+            text=True,
+        )
+
+    done = benchmark("sal,agents.mine:MeanContrast")
+    assert done.returncode == 0, done.stderr
+    assert (project / "results" / "benchmark" / "report.html").exists()
+    refused = benchmark("cql")
+    assert refused.returncode == 2 and 'pip install ".[rl]"' in refused.stderr
