@@ -26,7 +26,7 @@ class _D3rlpyAgent(Agent):
     batch_size: Count = 512
     learning_rate: Positive = 3e-3  # falls to zero along a cosine
     hidden: Count = 32
-    weight_decay: NonNegative = 150.0  # divided by the number of decisions in the log
+    weight_decay: NonNegative = 0.15  # times sqrt(features / decisions), the size of gradient noise
 
     _binary: ClassVar[bool] = False
     _extra: ClassVar[str] = "d3rlpy"  # the optional library that it needs
@@ -51,7 +51,7 @@ class _D3rlpyAgent(Agent):
             from stagewise.agents.deep.encoder import StageEncoderFactory
 
             optimizer = d3rlpy.optimizers.AdamFactory(
-                weight_decay=self.weight_decay / decisions,
+                weight_decay=self.weight_decay * (training.features.width / decisions) ** 0.5,
                 lr_scheduler_factory=d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=self.steps),
             )
             algorithm = self._config(
@@ -166,7 +166,7 @@ class BCQ(DQN):
 class BC(_D3rlpyAgent):
     """Behaviour cloning: maximise the likelihood of the logged treatments. It ignores outcomes."""
 
-    weight_decay: NonNegative = 10.0
+    weight_decay: NonNegative = 0.03
 
     def _config(self, algos: ModuleType, **common: Any) -> Any:
         return algos.DiscreteBCConfig(beta=0.0, **common)

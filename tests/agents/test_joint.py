@@ -47,10 +47,9 @@ def test_a_block_s_held_out_moments_equal_refitting_without_the_patient():
         rest = torch.arange(30) != row
         covariance = torch.linalg.inv(design[rest].T @ design[rest] + prior)
         mean = design[row] @ covariance @ design[rest].T @ y.flatten()[rest].double()
-        assert block.mean.flatten()[row] == pytest.approx(mean, abs=1e-4)
-        assert block.variance.flatten()[row] == pytest.approx(
-            design[row] @ covariance @ design[row], abs=1e-4
-        )
+        assert block.mean.flatten()[row] == pytest.approx(mean.item(), abs=1e-4)
+        variance = (design[row] @ covariance @ design[row]).item()
+        assert block.variance.flatten()[row] == pytest.approx(variance, abs=1e-4)
 
 
 @pytest.mark.parametrize(
