@@ -11,7 +11,7 @@ from stagewise.agents.joint.prior import Layout
 from stagewise.core.devices import require_memory
 
 # First guesses at the share of an index's variance in each basis function.
-_SHARES = torch.tensor([0.35, 0.15, 0.15, 0.15, 0.005, 0.005], dtype=torch.float64)
+_SHARES = torch.tensor([0.35, 0.2, 0.2, 0.2, 0.002, 0.002], dtype=torch.float64)
 _MOST_PAIRS = 24
 
 
@@ -129,7 +129,7 @@ class Design:
         pairs = torch.triu_indices(width, width, offset=1).T
         evidence = evidence[pairs[:, 0], pairs[:, 1]]
         order = evidence.argsort(descending=True, stable=True)[:_MOST_PAIRS]
-        return pairs[order[evidence[order] > 2 * math.log(len(pairs)) + 1]]
+        return pairs[order[evidence[order] > 2 * math.log(len(pairs)) + 5]]
 
 
 def shrunk_fit(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

@@ -7,7 +7,8 @@ from torch import Tensor
 
 _STEP = 0.5  # damping
 _GRID = torch.tensor([1e-3, 0.1, 0.4, 1.6, 6.4, 25.6, 102.4], dtype=torch.float64)
-_START = torch.tensor([0.5, 0.15, 0.15, 0.13, 0.05, 0.015, 0.005], dtype=torch.float64)
+_START = torch.tensor([0.45, 0.05, 0.1, 0.25, 0.14, 0.009, 0.001], dtype=torch.float64)
+_PSEUDO_COUNTS = 10
 
 
 class Layout(NamedTuple):
@@ -61,7 +62,8 @@ class SparsePrior:
             gain = ((total.log() + peak)[:, :, 0] - log_likelihood[:, :, 0]) @ self._groups
             on = (gain + self._on.logit()).sigmoid()
             active = on[:, layout.group]
-            counts = self._kinds.T @ (shares * (active * informed)[:, :, None]).sum(dim=0) + _START
+            counts = self._kinds.T @ (shares * (active * informed)[:, :, None]).sum(dim=0)
+            counts = counts + _PSEUDO_COUNTS * _START
             self._weights = counts / counts.sum(dim=1, keepdim=True)
             self._on = (on.sum(dim=0) + 30 * on.mean() + 0.05) / (len(on) + 30.1)
         shares = shares * active[:, :, None]

@@ -21,6 +21,6 @@ def load_results(folder: PathLike) -> Any:
     rows = []
     for run in Store(folder).records():
         changes = " ".join(f"{k}={v}" for k, v in run["cell"].items() if k not in _SETTING)
-        rows.append(run | run["cell"] | {"changes": changes})
+        rows.append({"error": "", "oracle": ""} | run | run["cell"] | {"changes": changes})
     frame = pd.DataFrame(rows, columns=COLUMNS + _DETAILS)
-    return frame.astype(dict.fromkeys(_MEASURES, float)).fillna({"error": "", "oracle": ""})
+    return frame.astype(dict.fromkeys(_MEASURES, float))

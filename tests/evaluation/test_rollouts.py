@@ -29,11 +29,11 @@ def test_the_summary_equals_that_of_the_logged_patients():
     result = evaluate(always(1), problem, patients, seed=4, device="cpu")
     data = collect(problem, patients, always(1), seed=4)
     agrees = (problem.oracle.recommend(data) == data.actions).double()
-    assert result.value == pytest.approx(data.outcome.mean(), abs=1e-6)
-    assert result.stderr == pytest.approx(data.outcome.std() / patients**0.5, rel=1e-4)
-    assert result.accuracy == pytest.approx(agrees[data.mask].mean(), abs=1e-4)
+    assert result.value == pytest.approx(data.outcome.mean().item(), abs=1e-6)
+    assert result.stderr == pytest.approx(data.outcome.std().item() / patients**0.5, rel=1e-4)
+    assert result.accuracy == pytest.approx(agrees[data.mask].mean().item(), abs=1e-4)
     assert result.stage_accuracy == pytest.approx(
-        agrees.sum(dim=0) / data.mask.sum(dim=0), abs=1e-4
+        (agrees.sum(dim=0) / data.mask.sum(dim=0)).tolist(), abs=1e-4
     )
 
 
@@ -85,11 +85,12 @@ class NoCpuTensors(TorchDispatchMode):
 @pytest.fixture
 def run_on_fake_device(monkeypatch):
     """A fake meta tensor has no values, so anything that would wait for a GPU raises."""
-    monkeypatch.setattr(
-        Noise, "__init__", lambda self, _, device: vars(self).update(device=device, _generator=None)
-    )
+
+    def without_generator(self, seed, device):
+        vars(self).update(device=device, _generator=None)
 
     def run(problem, policy):
+        monkeypatch.setattr(Noise, "__init__", without_generator)
         meta = torch.device("meta")
         problem, policy = problem.to(meta), policy.to(meta)
         with FakeTensorMode(allow_non_fake_inputs=True):
