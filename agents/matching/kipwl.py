@@ -25,14 +25,19 @@ class KIPWL(GradientAgent):
     Dynamic Treatments", the appendix on the generalized K-IPWE framework.
     """
 
-    # T + 1 weights; a single k (k-IPWE); "full" (k = T); "binomial:P"; or "pilot", the
-    # distribution of K between the log and the pilot agent's rule.
-    phi: Sequence[float] | int | str = "pilot"
+    # T + 1 weights; a single k (k-IPWE); "full" (k = T); "binomial:P"; "pilot", the distribution of
+    # K between the log and the pilot agent's rule, as in the paper; or "pilot-best", the same among
+    # the quarter of patients who did best. Under a randomised log "pilot" is symmetric about T / 2,
+    # and then the objective cannot tell a rule from its opposite.
+    phi: Sequence[float] | int | str = "pilot-best"
     pilot: Agent | str = "q-learning"
     # False sums over the C(T, k) sets of matching stages, as in Proposition 1. True averages over
     # them, as in its proof.
     average: bool = False
     weighting: Literal["trajectory", "none"] = "trajectory"  # W: 1 / prod_t pi_t, or 1
+    # False subtracts the lowest outcome instead of the mean. With weighting="none" that also pulls
+    # the rule towards the behaviour policy.
+    centre: bool = True
     sharpness: Positive = 1.0  # the paper's lambda
     width: Positive = 2.0  # the paper's sigma
 
@@ -41,7 +46,7 @@ class KIPWL(GradientAgent):
         training.info["phi"] = (phi / phi.sum()).tolist()
         logs = phi.log() - (log_binomials(horizon) if self.average else 0)
         phi = self._place((logs - logs.max()).exp())
-        terms = self._place(patient_terms(training, self.weighting))
+        terms = self._place(patient_terms(training, self.weighting, self.centre))
         signs = self._place(self.sharpness * training.signs)
         shares = self._place(training.mask * horizon / training.data.lengths)
         # Scaled so that, at the start, a match is worth about as much as it is to SAL.
@@ -57,7 +62,7 @@ class KIPWL(GradientAgent):
     def _phi(self, training: Training) -> Tensor:
         data, horizon = training.data, training.data.horizon
         counts = torch.arange(horizon + 1, dtype=torch.float64)
-        if isinstance(self.phi, str) and self.phi == "pilot":
+        if isinstance(self.phi, str) and self.phi in ("pilot", "pilot-best"):
             from stagewise.agents.registry import make_agent
 
             pilot = (
@@ -67,6 +72,8 @@ class KIPWL(GradientAgent):
             )
             matches = (pilot.fit(data).recommend(data) == data.actions).sum(dim=1)
             rescaled = (matches * horizon / data.lengths).round().long()
+            if self.phi == "pilot-best":
+                rescaled = rescaled[data.outcome >= data.outcome.quantile(0.75)]
             return torch.bincount(rescaled, minlength=horizon + 1).double()
         try:
             if isinstance(self.phi, str) and self.phi.startswith("binomial:"):
@@ -81,7 +88,7 @@ class KIPWL(GradientAgent):
             phi = torch.zeros(0)
         if phi.shape != counts.shape or not ((phi >= 0).all() and 0 < phi.sum() < torch.inf):
             raise StagewiseError(
-                f"phi must be 'pilot', 'full', 'binomial:P', a k from 0 to {horizon}, or "
-                f"{horizon + 1} weights that are 0 or more, not {self.phi!r}."
+                f"phi must be 'pilot', 'pilot-best', 'full', 'binomial:P', a k from 0 to "
+                f"{horizon}, or {horizon + 1} weights that are 0 or more, not {self.phi!r}."
             )
         return phi

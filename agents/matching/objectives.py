@@ -26,10 +26,13 @@ def stage_terms(training: Training, weighting: Weighting) -> Tensor:
     return unit_size(terms, training.mask)
 
 
-def patient_terms(training: Training, weighting: Literal["trajectory", "none"]) -> Tensor:
-    """`[n]`: the centred outcome, over the product of the propensities or as it is."""
+def patient_terms(
+    training: Training, weighting: Literal["trajectory", "none"], centre: bool = True
+) -> Tensor:
+    """`[n]`: the outcome less its mean or minimum, over the product of the propensities or not."""
+    outcome = training.outcome if centre else training.outcome - training.outcome.min()
     weights = inverse_product(training.propensities) if weighting == "trajectory" else 1
-    return unit_size(training.outcome * weights, training.mask[0])
+    return unit_size(outcome * weights, training.mask[0])
 
 
 def agreement(margins: Tensor, terms: Tensor, surrogate: Surrogate) -> Tensor:

@@ -94,6 +94,21 @@ def test_the_forms_of_phi():
             KIPWL(phi=phi).fit(data)
 
 
+def test_under_a_randomised_log_only_an_asymmetric_phi_can_learn():
+    problem = simulator(horizon=4, covariates=4, rule="linear")
+    data = collect(problem, 1000, "uniform")
+    assert evaluate(KIPWL().fit(data), problem).value > 0.8
+    assert abs(evaluate(KIPWL(phi="binomial:0.5").fit(data), problem).value) < 0.4
+
+
+def test_an_uncentred_unweighted_objective_follows_the_behaviour_policy():
+    problem = simulator(horizon=3, covariates=4, rule="linear")
+    data = collect(problem, 1000, "match:0.9")
+    data = data.replace(outcome=np.random.default_rng(0).normal(size=1000), rewards=None)
+    centred, raw = (KIPWL(weighting="none", centre=c).fit(data) for c in (True, False))
+    assert evaluate(raw, problem).value > 0.8 > evaluate(centred, problem).value
+
+
 def test_the_tolerance_stops_training():
     data = collect(simulator(horizon=2), 200)
     assert SAL(steps=300, tolerance=1e-4).fit(data).info["iterations"] < 150
