@@ -218,9 +218,8 @@ if __name__ == "__main__":
     chosen = parser.parse_args()
     if wrong := set(chosen.parts) - set(parts):
         parser.error(f"unknown part {wrong.pop()!r}")
-    print(
-        f"{platform.machine()}, {os.cpu_count()} cores, torch {torch.__version__}, {resolve_device(chosen.device)}"
-    )
+    machine = f"{platform.machine()}, {os.cpu_count()} cores"
+    print(f"{machine}, torch {torch.__version__}, {resolve_device(chosen.device)}")
     for part in chosen.parts or parts:
         print(part)
         parts[part](chosen.device)

@@ -60,9 +60,9 @@ class FittedPolicy(Policy):
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         outputs, memory = self._outputs(observation, memory)
-        return (outputs[:, 0] > 0).long() if outputs.shape[1] == 1 else outputs.argmax(
-            dim=1
-        ), memory
+        if outputs.shape[1] == 1:
+            return (outputs[:, 0] > 0).long(), memory
+        return outputs.argmax(dim=1), memory
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         outputs, memory = self._outputs(observation, memory)

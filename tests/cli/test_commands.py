@@ -60,7 +60,8 @@ def test_a_benchmark_from_a_file_reports_failures_in_its_exit_status(run, tmp_pa
     )
     (row,) = json.loads(run("benchmark mine.toml --seeds 1 --json"))["summary"]
     assert row["value_low"] is None and row["seeds"] == 1
-    required = "agent scenario horizon patients behavior feedback seed value accuracy regret fit_seconds status"
+    required = "agent scenario horizon patients behavior feedback seed"
+    required += " value accuracy regret fit_seconds status"
     assert set(required.split()) <= set(pd.read_csv("results/mine/results.csv"))
     assert "1 of 1 runs failed" in run(
         "benchmark mine.toml --seeds 1 --agents outside_agents:Raises", status=1
@@ -103,7 +104,8 @@ def test_help_has_examples_and_imports_nothing_heavy(run):
 def test_analyze_then_recommend_on_raw_tables(run):
     trial(60).to_csv("trial.csv", sep=";", decimal=",")
     printed = run(
-        "analyze trial.csv --id patient --stage visit --treatment drug --outcome score --agents sal --splits 2 --out o"
+        "analyze trial.csv --id patient --stage visit --treatment drug --outcome score"
+        " --agents sal --splits 2 --out o"
     )
     assert (
         "categorical covariate (Bern, Genève, Zürich)" in printed and "Using 60 patients" in printed

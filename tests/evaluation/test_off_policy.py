@@ -55,7 +55,7 @@ class Enumerated:
         return self.rule[seen.stage, seen.covariates[:, 0].long().numpy()]
 
     def value(self, followed):
-        """The true mean outcome when the rule is followed at these stages and defied at the rest."""
+        """The true mean outcome if the rule is followed at these stages and defied elsewhere."""
         total = 0
         for first in range(2):
             x, actions = first, []

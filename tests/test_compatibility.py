@@ -1,0 +1,73 @@
+"""Files written by released versions keep opening. Never regenerate a fixture: add a folder."""
+
+import json
+import shutil
+
+import pytest
+from helpers import COLUMNS, ROOT
+
+from stagewise.agents import load_policy
+from stagewise.evaluation import Study, benchmark, load_results, recommend_table
+from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
+
+V1 = ROOT / "tests" / "fixtures" / "v1"
+EXPECTED = json.loads((V1 / "expected.json").read_text())
+# The mean covariate, the mean action, and the first 50 patients' mean outcome.
+FINGERPRINTS = {
+    "paper-short-v0": (-0.002208, 0.47925, 0.07953),
+    "paper-small-v0": (-0.001235, 0.47925, 0.10289),
+    "paper-medium-v0": (0.000137, 0.48875, 0.04890),
+    "paper-large-v0": (0.002639, 0.49533, -0.02637),
+    "paper-expert-v0": (0.006337, 0.49952, 0.57189),
+    "paper-long-v0": (0.002923, 0.49492, 0.00718),
+    "smooth-confounded-v0": (0.019678, 0.52260, -0.03542),
+    "delayed-v0": (0.002639, 0.49533, 0.13363),
+    "smart-v0": (0.371625, 0.47925, 0.34978),
+}
+
+
+def test_a_version_1_dataset_opens_whole():
+    log = Dataset.load(V1 / "log.parquet")
+    for name, total in EXPECTED["log"].items():
+        assert getattr(log, name).double().sum().item() == pytest.approx(total, abs=1e-5)
+    assert log.metadata["scenario"]["dropout"] == 0.2
+
+
+def test_a_version_1_dataset_keeps_its_preparation():
+    stored = Dataset.load(V1 / "table.parquet")
+    fresh = read_table(V1 / "table.csv", **COLUMNS, minimize=True)
+    assert (stored.ids, stored.labels) == (fresh.ids, fresh.labels)
+    assert stored.outcome.tolist() == pytest.approx(fresh.outcome.tolist())
+    again = stored.preparation.apply(stored.preparation.read(V1 / "table.csv"))
+    assert again.covariates.allclose(stored.covariates)
+
+
+@pytest.mark.parametrize(("name", "expected"), EXPECTED["policies"].items(), ids=lambda s: s[:6])
+def test_a_version_1_policy_of_each_kind_acts_as_it_did(name, expected):
+    chosen = load_policy(V1 / f"{name}.policy").recommend(Dataset.load(V1 / "log.parquet"))
+    assert "".join("-01"[action + 1] for action in chosen.flatten()) == expected
+
+
+def test_a_version_1_policy_still_reads_raw_tables():
+    table = recommend_table(load_policy(V1 / "table.policy"), V1 / "table.csv")
+    assert list(table["recommended"]) == EXPECTED["table"].split()
+
+
+def test_a_version_1_result_folder_opens_and_extends(tmp_path):
+    folder = shutil.copytree(V1 / "study", tmp_path / "study")
+    stored = load_results(folder)
+    assert list(stored["value"]) == EXPECTED["study"]
+    study = Study(
+        horizon=2, covariates=3, patients=60, agents=["sal", "oracle"], seeds=3, eval_patients=200
+    )
+    extended = benchmark(study.replace(device="cpu"), folder)
+    assert len(extended) == 6
+    assert list(extended.query("seed < 2")["fit_seconds"]) == list(stored["fit_seconds"])
+
+
+@pytest.mark.parametrize("name", standard_datasets())
+def test_standard_datasets_never_change(name):
+    data, _ = standard_dataset(name)
+    found = [part.double().mean().item() for part in (data.covariates, data.actions)]
+    found.append(data.outcome[:50].mean().item())
+    assert found == pytest.approx(FINGERPRINTS[name], abs=1e-4)
