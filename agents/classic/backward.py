@@ -27,10 +27,13 @@ class _Backward(Agent):
     ridge: Positive = 20.0  # penalty on squared coefficients, against a sum over patients
     # Each stage about halves the sample. When fewer than this are left, matching starts afresh:
     # everyone is used again, and the later stages are taken as they were logged.
-    min_patients: Count = 40
+    min_patients: Count = 100
     # Divide by the product of this and the later stages' propensities, or by nothing. "none" has
     # less variance, but is biased when the behaviour policy depends on the patient.
     weighting: Literal["trajectory", "none"] = "trajectory"
+    # False subtracts the lowest outcome instead of the baseline, so that no weight is negative.
+    # With weighting="none" that pulls the rule towards the behaviour policy.
+    centre: bool = True
 
     @abstractmethod
     def _baseline(self, x: Array, outcome: Array, weights: Array) -> Array | float:
@@ -51,7 +54,8 @@ class _Backward(Agent):
             weights = inverse_product(training.propensities[stage:end, rows]).numpy()
             weights = weights if self.weighting == "trajectory" else np.ones_like(weights)
             outcome = training.returns[stage].numpy()[rows]
-            gains = (outcome - self._baseline(x[rows], outcome, weights)) * weights * signs[rows]
+            baseline = self._baseline(x[rows], outcome, weights) if self.centre else outcome.min()
+            gains = (outcome - baseline) * weights * signs[rows]
             rule = self._classify(x[rows], gains) if has_signal(gains) else np.zeros(x.shape[1])
             followed &= ~present | ((x @ rule > 0) == (signs > 0))
             rules[stage], used[stage] = rule, int(rows.sum())
@@ -69,10 +73,8 @@ class BOWL(_Backward):
     Regimes".
     """
 
-    centre: bool = True  # False subtracts the minimum instead, as the source's R >= 0 suggests
-
     def _baseline(self, x: Array, outcome: Array, weights: Array) -> float:
-        return float(np.average(outcome, weights=weights) if self.centre else outcome.min())
+        return float(np.average(outcome, weights=weights))
 
     def _classify(self, x: Array, gains: Array) -> Array:
         from sklearn.exceptions import ConvergenceWarning

@@ -94,7 +94,11 @@ def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
             | {"fit_seconds": ok["fit_seconds"].median(), "oracle": "".join(set(ok["oracle"]))}
             | _published(group["cell"].iloc[0], agent, paper)
         )
-    return pd.DataFrame(rows)
+    table = pd.DataFrame(rows)
+    for name, after in (("paper_value", "value_high"), ("paper_accuracy", "accuracy")):
+        if name in table:  # the paper's figure goes beside ours
+            table.insert(table.columns.get_loc(after) + 1, name, table.pop(name))
+    return table
 
 
 def compare(runs: Any) -> Any:

@@ -79,14 +79,15 @@ def _track(track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Pat
     if not len(scores := tables.get("estimators", ())):
         return [section]
     text = (
-        "Estimates from a fresh log against true rollouts. Runs in which nobody matched have none."
+        "Estimates from a fresh log, with stage rewards, against true rollouts. Runs in which "
+        "nobody matched have no estimate, which biases plain IPW's remaining ones upward."
     )
     estimates = Section(f"Off-policy estimates: {track}", text)
     figure = plots.estimators(scores, styles(tables["estimators"]["estimator"]))
     estimates.add_plot(
         "The estimators as the horizon grows.", figure, folder / f"{track}-estimators"
     )
-    estimates.add_table("Estimators against the truth", scores)
+    estimates.add_table("Estimators against the truth", scores.drop(columns="horizon"))
     return [estimates, section]
 
 
