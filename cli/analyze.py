@@ -13,12 +13,13 @@ from stagewise.cli import common
 
 def analyze(
     file: Annotated[Path, Argument(help="CSV, TSV, Parquet, Excel, SAS, SPSS, Stata or R.")],
+    further: Annotated[list[str] | None, Argument(hidden=True, metavar="covariate")] = None,
     id_: Annotated[str | None, Option("--id", help="The patient's column.")] = None,
     stage: Annotated[str | None, Option(help="Numbers or dates; omit for a wide table.")] = None,
     treatment: Annotated[str | None, Option(help="If wide, the stem: A for A1, A2.")] = None,
     outcome: Annotated[str | None, Option(help="One total for each patient.")] = None,
     covariates: Annotated[
-        list[str] | None, Option(help="Comma-separated (default: all usable columns).")
+        list[str] | None, Option(help="a,b,c or a b c (default: all usable columns).")
     ] = None,
     categorical: Annotated[str | None, Option(help="Covariates whose numbers are codes.")] = None,
     propensity: Annotated[str | None, Option(help="Known chance of the treatment given.")] = None,
@@ -52,6 +53,8 @@ def analyze(
       stagewise analyze visits.csv --id patient --stage day --treatment drug --outcome score
       stagewise analyze wide.xlsx --treatment A --outcome y --covariates age,bmi --minimize
     """
+    if further and not covariates:  # the parser leaves b and c of `--covariates a b c` here
+        raise typer.BadParameter(f"unexpected argument {further[0]!r}.")
     for name in ("splits.csv", "recommendations.csv"):
         common.protect(out / name, file, measurements)
     from stagewise import evaluation
@@ -59,7 +62,7 @@ def analyze(
     from stagewise.offline_data import read_cohort
 
     lists = {
-        "covariates": ",".join(covariates or []),
+        "covariates": ",".join([*(covariates or []), *(further or [])]),
         "categorical": categorical,
         "missing": missing,
     }

@@ -107,15 +107,12 @@ def test_analyze_then_recommend_on_raw_tables(run):
         "analyze trial.csv --id patient --stage visit --treatment drug --outcome score"
         " --agents sal --splits 2 --out o"
     )
-    assert (
-        "categorical covariate (Bern, Genève, Zürich)" in printed and "Using 60 patients" in printed
-    )
+    assert "categorical covariate (Bern, Genève, Zürich)" in printed
+    assert "Using 60 patients" in printed
     trial(2, 1, seed=1).drop(columns="score").assign(drug=None).to_csv("new.csv", index=False)
     rows = json.loads(run("recommend o/policies/sal.policy new.csv --json"))
-    assert [row["id"] for row in rows] == ["p000", "p001"] and rows[0]["recommended"] in (
-        "no",
-        "yes",
-    )
+    assert [row["id"] for row in rows] == ["p000", "p001"]
+    assert rows[0]["recommended"] in ("no", "yes")
 
 
 def test_analyze_runs_on_the_public_data(run, reference, bmi):
@@ -129,4 +126,4 @@ def test_analyze_runs_on_the_public_data(run, reference, bmi):
     bmi[0].to_csv("bmi.csv")
     line = "analyze bmi.csv --treatment A --outcome y --agents q-learning --splits 2"
     assert "reveal the outcome" in run(line)  # month12BMI is taken as a baseline covariate
-    assert "CD then MR" in run(line + " --covariates gender,race,parentBMI,baselineBMI")
+    assert "CD then MR" in run(line + " --covariates gender,race parentBMI baselineBMI")

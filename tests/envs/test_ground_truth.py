@@ -74,7 +74,9 @@ def test_greedy_in_the_true_immediate_reward_scores_under_60():
         untreated, treated = (problem.step(State(seen, seen), arm, Noise(0)).reward for arm in arms)
         return treated > untreated
 
-    assert evaluate(greedy, problem, device="cpu").score < 60
+    score = evaluate(greedy, problem, device="cpu").score
+    print(f"greedy scores {score:.1f}")
+    assert score < 60
 
 
 def test_one_exact_improvement_step_over_uniform_scores_under_90():
@@ -92,7 +94,9 @@ def test_one_exact_improvement_step_over_uniform_scores_under_90():
             values[:, arm] -= later.amax(dim=1) - later.mean(dim=1)
         return values.argmax(dim=1)
 
-    assert 50 < evaluate(improved, problem, device="cpu").score < 90
+    score = evaluate(improved, problem, device="cpu").score
+    print(f"one improvement step scores {score:.1f}")
+    assert 50 < score < 90
 
 
 @pytest.mark.parametrize("holds", [True, False])
