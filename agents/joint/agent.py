@@ -12,6 +12,7 @@ from stagewise.agents.joint import basis
 from stagewise.agents.joint.block import Block
 from stagewise.agents.joint.design import Design, shrunk_fit
 from stagewise.agents.joint.link import Link
+from stagewise.agents.joint.mediation import mediated_effects
 from stagewise.agents.joint.model import Model, Responses
 from stagewise.agents.joint.policy import JointPolicy
 from stagewise.agents.policies.fitted import prefixed
@@ -48,6 +49,7 @@ class Joint(Agent):
     learn_link: bool = True  # False keeps g linear
     pooling: bool = True  # let stages share coefficients
     pairs: bool = True  # screen products of two covariates
+    mediation: bool = True  # start from what treatment does through the next covariates
     lookahead: bool = True  # False improves on the behaviour policy by one step only
     sweeps: Count = 24  # rounds of message passing
 
@@ -61,16 +63,20 @@ class Joint(Agent):
 
     def _fit(self, training: Training) -> JointPolicy:
         design, parts = Design(training, self.additive), list[_Part]()
-        total = training.outcome.float()[None]
+        total, rewards = training.outcome.float(), None
         if self.feedback == "stage":  # first the immediate effects, then whatever comes later
-            parts += self._explain(design, training.centred(training.rewards).float(), design.mask)
+            rewards = training.centred(training.rewards).float()
+            parts += self._explain(design, rewards, design.mask)
             total = total - sum((design.surprises * part.effects).sum(dim=0) for part in parts)
+        mediated = mediated_effects(design, total - total.mean(), rewards) * self.mediation
+        total = total - (design.surprises * design.apply(mediated)).sum(dim=0)
         if self.feedback == "total" or training.data.horizon > 1:
-            parts += self._explain(design, total - total.mean(), design.mask[:1])
+            parts += self._explain(design, (total - total.mean())[None], design.mask[:1])
         linear, effects, importance = (
             torch.stack([getattr(part, name) for part in parts]).sum(dim=0)
             for name in ("linear", "effects", "importance")
         )
+        linear, effects = linear + mediated, effects + design.apply(mediated)
         if self.lookahead:
             correction, effects = _look_ahead(design, training.signs.float(), effects)
             linear = linear + correction
@@ -104,7 +110,9 @@ class Joint(Agent):
         if trust < 1:
             model = self._model(design, responses, adaptive=False)
             model.fit(min(self.sweeps, 9))
-            parts.append(_export(design, model, _NO_PAIRS, (1 - trust) / inverse))
+            claimed = float(_export(design, model, _NO_PAIRS, 1).effects.square().sum()) + 1e-30
+            credit = min(1, math.sqrt(design.learnable(responses.values) / claimed))
+            parts.append(_export(design, model, _NO_PAIRS, credit * (1 - trust) / inverse))
         return parts
 
     def _model(self, design: Design, responses: Responses, adaptive: bool) -> Model:
@@ -141,8 +149,7 @@ def _export(design: Design, model: Model, pairs: Tensor, unit: float) -> _Part:
     shares = shares / shares.sum(dim=1, keepdim=True).clamp(min=1e-30)
     importance = shares[:, :-1].float() * linked.var(dim=1, correction=0, keepdim=True)
     linear = unit * model.linear.coefficients[:, -covariates - 2 :].float()
-    direct = (design.current @ linear[:, :-1, None])[:, :, 0] + linear[:, -1:]
-    return _Part(tensors, linear, linked + direct * design.mask, importance)
+    return _Part(tensors, linear, linked + design.apply(linear), importance)
 
 
 def _look_ahead(design: Design, signs: Tensor, effects: Tensor) -> tuple[Tensor, Tensor]:

@@ -44,6 +44,10 @@ class Design:
         centred = (raw - self.means[stage].float()) * self.mask[stage, :, None, None]
         return (centred * self.scales[stage].float())[:, :, : self.size]
 
+    def apply(self, linear: Tensor) -> Tensor:
+        """`[T, n]` values of `[T, p + 2]` coefficients on (covariates, last treatment, 1)."""
+        return ((self.current @ linear[:, :-1, None])[:, :, 0] + linear[:, -1:]) * self.mask
+
     def curve_variances(self, coefficients: Tensor) -> Tensor:
         """`[T, p]` mean square of each covariate's function, given its coefficients."""
         functions = (
@@ -65,7 +69,7 @@ class Design:
             parts = [curves.flatten(1), sums, now[:, -1:], self.mask[t, :, None], products]
             inputs[t] = torch.cat(parts, dim=1)
         kinds = [*range(self.size, 2 * self.size + 2)] + [2 * self.size + 2] * len(pairs)
-        scales = [0.02] * self.size + [0.01, 0.03] + [0.02] * len(pairs)
+        scales = [0.008] * self.size + [0.01, 0.03] + [0.02] * len(pairs)
         return inputs, self._layout(_SHARES[: self.size] / self.covariates, kinds, scales)
 
     def linear(self, innovations: bool, direct: float) -> tuple[Tensor, Layout]:
@@ -118,6 +122,22 @@ class Design:
         values = values.flatten(1) - shrunk_fit(past.double(), values.flatten(1))[0]
         result[rows] = values.float().view(-1, *main.shape[1:])
         return result
+
+    def learnable(self, values: Tensor) -> float:
+        """The summed squares of linear contrasts' effects on `values`, shrunk as evidence asks.
+
+        A fixed prior claims large effects even in pure noise. That is harmless to their sign, but
+        would drown whatever they are added to.
+        """
+        inputs = torch.cat([self.current, self.mask[:, :, None]], dim=2)
+        pulls = inputs * (self.surprises * values)[:, :, None]
+        sums, variances = pulls.sum(dim=1), pulls.square().sum(dim=1)
+        squares = sums[variances > 0].square() / variances[variances > 0]
+        ratios = torch.logspace(-2.5, 3, 23)  # of signal to noise
+        evidence = -0.5 * (squares.sum() / (1 + ratios) + len(squares) * ratios.log1p())
+        shrinkage = evidence.softmax(dim=0) @ (ratios / (1 + ratios))
+        slopes = sums / ((inputs * self.surprises[:, :, None]).square().sum(dim=1) + 1e-12)
+        return float(self.apply(shrinkage * slopes).square().sum())
 
     def screen_pairs(self, scores: Tensor) -> Tensor:
         """`[pairs, 2]` products that a score test finds at some stage, or over all stages."""

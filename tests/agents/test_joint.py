@@ -59,6 +59,7 @@ def test_a_block_s_held_out_moments_equal_refitting_without_the_patient():
         ("paper-tables", {}, "match:0.8", "total", 70),
         ("paper-tables", {"rule": "linear", "shared": True}, "match:0.5", "total", 95),
         ("smooth", {}, "confounded:0.1", "total", 90),
+        ("paper-equations", {}, "uniform", "stage", 30),
         ("delayed", {}, "uniform", "total", 85),
         ("delayed", {}, "uniform", "stage", 85),
     ],
@@ -84,6 +85,18 @@ def test_an_effect_that_acts_only_through_a_later_covariate_is_not_adjusted_away
     x[:, 1, 1] += (2 * actions[:, 0] - 1) * x[:, 0, 0]
     data = Dataset(x, actions, x[:, 1, 1] + 0.1 * rng.normal(size=1000))
     assert (Joint().fit(data).recommend(data)[:, 0].numpy() == (x[:, 0, 0] > 0)).mean() > 0.9
+
+
+def test_a_faint_mediated_effect_is_found_from_its_two_links():
+    rng = np.random.default_rng(0)
+    x, actions = rng.normal(size=(600, 2, 10)), rng.integers(2, size=(600, 2))
+    x[:, 1] += 0.25 * (2 * actions[:, :1] - 1) * x[:, 0]
+    data = Dataset(x, actions, x[:, 1].sum(axis=1) + 12 * rng.normal(size=600))
+    found, missed = (
+        (Joint(mediation=on).fit(data).recommend(data)[:, 0].numpy() == (x[:, 0].sum(1) > 0)).mean()
+        for on in (True, False)
+    )
+    assert found > 0.75 and found > missed + 0.1
 
 
 def test_the_policy_names_each_stage_s_drivers_and_importance(tmp_path):
