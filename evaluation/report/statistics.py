@@ -48,10 +48,11 @@ def name_settings(runs: Any) -> Any:
     flats = [flat_cell(cell) for cell in runs["cell"].drop_duplicates()]
     keys = dict.fromkeys(key for cell in runs["cell"] for key in cell if key != "feedback")
     varying = [key for key in keys if len({flat[key] for flat in flats}) > 1]
-    names = {
-        str(cell): describe(flat, varying or ["scenario", "horizon", "patients"])
-        for cell, flat in zip(runs["cell"].drop_duplicates(), flats, strict=True)
-    }
+    names = {}
+    for cell, flat in zip(runs["cell"].drop_duplicates(), flats, strict=True):
+        # Where much varies, fields left at the preset's value would make the name unreadable.
+        shown = [key for key in varying if key in cell or len(varying) <= 3]
+        names[str(cell)] = describe(flat, shown or ["scenario", "horizon", "patients"])
     return runs.assign(setting=[names[str(cell)] for cell in runs["cell"]])
 
 
