@@ -3,17 +3,31 @@
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 from typer import Argument, Option
+from typer.core import TyperCommand
 
 from stagewise.cli import common
 
 
+class Command(TyperCommand):
+    """After the file, reads `--covariates a b` as `--covariates a,b`."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        joined: list[str] = []
+        for word in args:
+            listing = joined[-2:-1] == ["--covariates"] and not args[0].startswith("-")
+            if listing and not word.startswith("-"):
+                joined[-1] += f",{word}"
+            else:
+                joined.append(word)
+        return super().parse_args(ctx, joined)
+
+
 def analyze(
     file: Annotated[Path, Argument(help="CSV, TSV, Parquet, Excel, SAS, SPSS, Stata or R.")],
-    further: Annotated[list[str] | None, Argument(hidden=True, metavar="covariate")] = None,
     id_: Annotated[str | None, Option("--id", help="The patient's column.")] = None,
     stage: Annotated[str | None, Option(help="Numbers or dates; omit for a wide table.")] = None,
     treatment: Annotated[str | None, Option(help="If wide, the stem: A for A1, A2.")] = None,
@@ -53,8 +67,6 @@ def analyze(
       stagewise analyze visits.csv --id patient --stage day --treatment drug --outcome score
       stagewise analyze wide.xlsx --treatment A --outcome y --covariates age,bmi --minimize
     """
-    if further and not covariates:  # the parser leaves b and c of `--covariates a b c` here
-        raise typer.BadParameter(f"unexpected argument {further[0]!r}.")
     for name in ("splits.csv", "recommendations.csv"):
         common.protect(out / name, file, measurements)
     from stagewise import evaluation
@@ -62,7 +74,7 @@ def analyze(
     from stagewise.offline_data import read_cohort
 
     lists = {
-        "covariates": ",".join([*(covariates or []), *(further or [])]),
+        "covariates": ",".join(covariates or []),
         "categorical": categorical,
         "missing": missing,
     }

@@ -15,7 +15,7 @@ app.command()(policies.generate)
 app.command()(policies.fit)
 app.command()(policies.evaluate)
 app.command()(policies.recommend)
-app.command()(analyze.analyze)
+app.command(cls=analyze.Command)(analyze.analyze)
 app.command("list")(catalogue.show)
 
 

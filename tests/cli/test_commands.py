@@ -115,6 +115,16 @@ def test_analyze_then_recommend_on_raw_tables(run):
     assert rows[0]["recommended"] in ("no", "yes")
 
 
+def test_only_words_that_follow_covariates_are_covariates(run):
+    trial(30).to_csv("trial.csv")
+    roles = "--id patient --stage visit --treatment drug --outcome score --agents sal --splits 2"
+    for line in ("trial.csv --covariates level site", "--covariates level,site trial.csv"):
+        columns = json.loads(run(f"analyze {line} {roles} --json"))["columns"]
+        assert columns["pulse"] == "not used" and "covariate" in columns["site"]
+    stray = f"analyze trial.csv {roles} --covariates site --categorical site level"
+    assert "level" in run(stray, status=2)
+
+
 def test_analyze_runs_on_the_public_data(run, reference, bmi):
     common = (
         "--id id --treatment d.gone.neg --outcome demprcnt --covariates dem.polls,undother,deminc"
