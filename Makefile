@@ -9,7 +9,7 @@ install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[rl,minari,cluster,tables,dev]"
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[rl,minari,cluster,tables,icu-sepsis,dev]"
 	touch $@
 
 demo: install

@@ -1,6 +1,10 @@
-"""Fail if a package imports one that it must not."""
+"""Fail if a package imports one that it must not, or if files import each other in a circle.
+
+Imports inside functions and under `TYPE_CHECKING` count too: they hide a circle, not remove it.
+"""
 
 import ast
+import graphlib
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -15,25 +19,46 @@ ALLOWED = {
 }
 
 
-def imported_names(node: ast.AST) -> list[str]:
-    if isinstance(node, ast.Import):
-        return [alias.name for alias in node.names]
-    if isinstance(node, ast.ImportFrom):
-        return [f"{'.' * node.level}{node.module}.{alias.name}" for alias in node.names]
-    return []
+def imports(path: Path) -> Iterator[tuple[int, str]]:
+    """The line and the dotted name of everything that a file imports."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from ((node.lineno, alias.name) for alias in node.names)
+        if isinstance(node, ast.ImportFrom):
+            start = "." * node.level + str(node.module)
+            yield from ((node.lineno, f"{start}.{alias.name}") for alias in node.names)
 
 
-def violations(root: Path) -> Iterator[str]:
-    for package, allowed in ALLOWED.items():
-        for path in sorted((root / package).rglob("*.py")):
-            for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-                for name in imported_names(node):
-                    top, _, rest = name.partition(".")
-                    wrong = top == "stagewise" and rest.partition(".")[0] not in {package, *allowed}
-                    if wrong or top in ("", *ALLOWED):  # relative and bare imports would evade this
-                        yield f"{path}:{node.lineno}: {package} must not import {name}"
+def modules(root: Path) -> dict[str, Path]:
+    paths = (path for package in ALLOWED for path in sorted((root / package).rglob("*.py")))
+    dotted = {".".join(path.relative_to(root).with_suffix("").parts): path for path in paths}
+    return {f"stagewise.{name}".removesuffix(".__init__"): path for name, path in dotted.items()}
+
+
+def wrong_directions(files: dict[str, Path]) -> Iterator[str]:
+    for module, path in files.items():
+        package = module.split(".")[1]
+        for line, name in imports(path):
+            top, _, rest = name.partition(".")
+            wrong = top == "stagewise" and rest.partition(".")[0] not in {
+                package,
+                *ALLOWED[package],
+            }
+            if wrong or top in ("", *ALLOWED):  # relative and bare imports would evade this
+                yield f"{path}:{line}: {package} must not import {name}"
+
+
+def circles(files: dict[str, Path]) -> Iterator[str]:
+    graph = {}
+    for module, path in files.items():
+        names = (name if name in files else name.rpartition(".")[0] for _, name in imports(path))
+        graph[module] = {name for name in names if name in files}
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        yield "An import circle: " + " imports ".join(reversed(error.args[1]))
 
 
 if __name__ == "__main__":
-    root = Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent.parent
-    sys.exit("\n".join(violations(root)) or 0)
+    found = modules(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent.parent)
+    sys.exit("\n".join([*wrong_directions(found), *circles(found)]) or 0)

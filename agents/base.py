@@ -1,7 +1,6 @@
 """What all offline agents share: their common options, and the data as they learn from it."""
 
 import functools
-from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal, TypeVar
 
@@ -10,10 +9,9 @@ from torch import Tensor
 
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.core.devices import one_thread, resolve_device
-from stagewise.core.errors import StagewiseError
+from stagewise.core.errors import NotApplicableError, StagewiseError
 from stagewise.core.options import Feedback, Index, Options
 from stagewise.offline_data import Dataset
-from stagewise.offline_data.exports import paid_rewards
 from stagewise.offline_data.features import Features, Scaling, moments
 from stagewise.offline_data.propensity import estimate_propensities
 
@@ -21,7 +19,7 @@ P = TypeVar("P", bound=FittedPolicy)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Agent(Options, ABC):
+class Agent(Options):
     """A learner: a `Dataset` in, a policy out. Its fields are its hyperparameters."""
 
     # What a rule sees: this stage's covariates and the previous treatment, or everything so far.
@@ -42,7 +40,7 @@ class Agent(Options, ABC):
         if not isinstance(data, Dataset):
             raise StagewiseError(f"{name}.fit takes a Dataset, not {type(data).__name__}.")
         if self._binary and data.arms > 2:
-            raise StagewiseError(
+            raise NotApplicableError(
                 f"{name} handles two treatments only; the data has {data.arms} arms."
             )
         if self.propensity == "logged" and data.propensities is None:
@@ -52,8 +50,8 @@ class Agent(Options, ABC):
         with one_thread(), torch.enable_grad():
             return self._fit(Training(data, self))
 
-    @abstractmethod
-    def _fit(self, training: "Training") -> FittedPolicy: ...
+    def _fit(self, training: "Training") -> FittedPolicy:
+        raise NotImplementedError
 
     def _scaling(self, data: Dataset) -> Scaling:
         return Scaling.fit(data)
@@ -75,7 +73,7 @@ class Training:
         self.outcome_mean, self.outcome_scale = map(float, moments(data.outcome))
         self.outcome = (data.outcome - self.outcome_mean) * self.outcome_scale  # [n]
         if agent.feedback == "stage":
-            rewards = paid_rewards(data, "stage").T
+            rewards = data._arrays().paid_rewards("stage").T
             self.rewards = rewards * (self.outcome_scale or float(moments(rewards[self.mask])[1]))
             self.outcome_mean = 0.0  # stage rewards keep their level: it matters if lengths differ
         else:

@@ -1,49 +1,33 @@
 """Agents by name."""
 
 import dataclasses
-import importlib
 import importlib.util
 import inspect
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-from stagewise.agents.classic.backward import BOWL, RWL
-from stagewise.agents.classic.c_learning import CLearning
-from stagewise.agents.classic.q_learning import QLearning, SharedQ
-from stagewise.agents.classic.simultaneous import AIPWE, DTRESLO, SOWL
-from stagewise.agents.deep.offline import BC, BCQ, CQL, DQN
-from stagewise.agents.deep.online import PPO, OnlineDQN
-from stagewise.agents.joint.agent import Joint
-from stagewise.agents.matching.kipwl import KIPWL
-from stagewise.agents.matching.sal import SAL, SWL
 from stagewise.agents.tuning import CrossValidated
 from stagewise.core.errors import StagewiseError, missing_extra, unknown
+from stagewise.core.naming import resolve
 from stagewise.core.options import check_names
 
-AGENTS: dict[str, type] = {
-    "sal": SAL,
-    "swl": SWL,
-    "k-ipwl": KIPWL,
-    "q-learning": QLearning,
-    "shared-q": SharedQ,
-    "bowl": BOWL,
-    "sowl": SOWL,
-    "rwl": RWL,
-    "aipwe": AIPWE,
-    "c-learning": CLearning,
-    "dtreslo": DTRESLO,
-    "joint": Joint,
-    "dqn": DQN,
-    "cql": CQL,
-    "bcq": BCQ,
-    "bc": BC,
-    "ppo": PPO,
-    "dqn-online": OnlineDQN,
-}
+AGENTS: dict[str, type] = {}
+C = TypeVar("C", bound=type)
+
+
+def register(name: str) -> Callable[[C], C]:
+    """Give a built-in agent its name. Importing its file in `stagewise.agents` then lists it."""
+
+    def add(cls: C) -> C:
+        AGENTS[name] = cls
+        return cls
+
+    return add
 
 
 def agent_names() -> dict[str, str]:
     """The built-in agents' names, each with a one-line description."""
-    return {name: str(cls.__doc__).partition("\n")[0] for name, cls in AGENTS.items()}
+    return {name: str(cls.__doc__).partition("\n")[0] for name, cls in sorted(AGENTS.items())}
 
 
 def agent_class(name: str) -> Any:
@@ -55,11 +39,7 @@ def agent_class(name: str) -> Any:
         if extra and importlib.util.find_spec(extra) is None:
             raise missing_extra(extra, "rl")
         return AGENTS[name]
-    module, _, attribute = name.partition(":")
-    try:
-        found = getattr(importlib.import_module(module), attribute)
-    except Exception as error:
-        raise StagewiseError(f"Cannot import the agent {name!r}: {error}.") from error
+    found = resolve("agent", name)
     if not (hasattr(found, "fit") or hasattr(found, "learn")):
         raise StagewiseError(f"{name} is no agent: it needs a method fit(data) or learn(env).")
     return found

@@ -7,8 +7,7 @@ from typing import Any, Literal
 
 import torch
 
-from stagewise.agents.base import Training, inverse_product
-from stagewise.agents.matching.sal import SAL
+from stagewise.agents.base import Agent, Training, inverse_product
 from stagewise.core.adapters import as_policy
 from stagewise.core.errors import StagewiseError
 from stagewise.core.options import Count, Index, Options, check_names
@@ -58,7 +57,7 @@ class CrossValidated(Options):
         splits = [
             (fold == k, data.subset(fold != k), data.subset(fold == k)) for k in range(self.folds)
         ]
-        training, candidates, scores = Training(data, SAL()), self._candidates(), []
+        training, candidates, scores = Training(data, Agent()), self._candidates(), []
         for _, agent in candidates:
             chosen = torch.zeros_like(data.actions)
             for rows, train, test in splits:

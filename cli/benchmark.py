@@ -10,13 +10,15 @@ from typer import Argument, Option
 from stagewise.cli import common
 
 _SHOWN = ["setting", "agent", "seeds", "value", "value_low", "value_high", "paper_value"]
-_SHOWN += ["accuracy", "paper_accuracy", "regret", "fit_seconds"]
+_SHOWN += ["score", "accuracy", "paper_accuracy", "regret", "forbidden", "fit_seconds", "note"]
 
 
 def benchmark(
     file: Annotated[Path | None, Argument(help="A study's TOML file.")] = None,
     suite: Annotated[str | None, Option(help="A built-in study: see `list suites`.")] = None,
-    scenario: Annotated[str | None, Option(help="Presets (default: paper-tables).")] = None,
+    scenario: Annotated[
+        str | None, Option(help="Presets or module:Class (default: paper-tables).")
+    ] = None,
     horizon: Annotated[str | None, Option(help="Stages (default: the preset's).")] = None,
     patients: Annotated[str | None, Option(help="Training patients (default: 800).")] = None,
     behavior: Annotated[str | None, Option(help="Logging policies (default: match:0.5).")] = None,
@@ -73,7 +75,9 @@ def benchmark(
     _print(results, study.settings["paper"], out, as_json)
     asked = {(task.label, task.seed) for task in study.tasks()}
     failed = [
-        run for run in results.itertuples() if run.status != "ok" and (run.agent, run.seed) in asked
+        run
+        for run in results.itertuples()
+        if run.status == "failed" and (run.agent, run.seed) in asked
     ]
     if failed:
         first = f"{failed[0].agent}, seed {failed[0].seed}: {failed[0].error}"
@@ -97,8 +101,13 @@ def _print(results: Any, paper: list[dict[str, Any]], out: Path, as_json: bool) 
         common.print_json({"out": str(out)} | tables)
         return
     for track, rows in summary.groupby("track", sort=False):
-        oracle = results.loc[results["feedback"] == track, "oracle_value"].mean()
-        print(f"Track: {track}. The oracle's mean value is {oracle:.3f}.")
+        own = results[(results["feedback"] == track) & (results["status"] == "ok")]
+        oracle = f" The oracle's mean value is {own['oracle_value'].mean():.3f}."
+        bound = " With covariates hidden, the oracle is an upper bound."
+        print(
+            f"Track: {track}.{oracle if own['scenario'].nunique() == 1 else ''}"
+            + (bound if (own["oracle"] == "upper bound").any() else "")
+        )
         common.print_frame(rows[[name for name in _SHOWN if name in rows]])
         print()
     if len(estimators):

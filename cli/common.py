@@ -13,7 +13,9 @@ from typer import Option
 
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda or mps.")]
-Preset = Annotated[str | None, Option("--scenario", help="A preset (default: paper-tables).")]
+Preset = Annotated[
+    str | None, Option("--scenario", help="A preset or module:Class (default: paper-tables).")
+]
 Changes = Annotated[
     list[str] | None,
     Option("--set", metavar="FIELD=VALUE", help="Change a scenario field; may be repeated."),

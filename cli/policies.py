@@ -28,8 +28,14 @@ def _simulator(
     preset: str | None, changes: dict[str, Any], instance_seed: int | None, origin: dict[str, Any]
 ) -> Any:
     """The instance that the options name. Whatever they leave open is as in `origin`."""
-    from stagewise.envs.episodes import make_simulator
+    from stagewise.envs.adapters.episodes import make_simulator
+    from stagewise.envs.outside import is_outside
 
+    family = origin.get("scenario", {}).get("family")
+    if not preset and is_outside(family):  # a file must not choose code to run
+        raise typer.BadParameter(f"the policy is for code of your own. Give --scenario {family}.")
+    if preset == family and is_outside(family):
+        preset = None  # the settings are the stored ones
     seed = origin.get("instance_seed", 0) if instance_seed is None else instance_seed
     return make_simulator(preset or origin.get("scenario", "paper-tables"), seed, changes)
 
@@ -191,7 +197,7 @@ def evaluate(
         return
     for name, value in result.items():
         items = value if isinstance(value, tuple) else (value,)
-        if items:
+        if items and value is not None:
             print(f"{name:22}", *(f"{x:.4f}" if isinstance(x, float) else x for x in items))
 
 

@@ -5,6 +5,7 @@ from stagewise.core.errors import (
     FormatError,
     MissingExtraError,
     NoMatchError,
+    NotApplicableError,
     PositivityWarning,
     StagewiseError,
 )
@@ -17,6 +18,7 @@ __all__ = [
     "MissingExtraError",
     "NoMatchError",
     "Noise",
+    "NotApplicableError",
     "Observation",
     "Policy",
     "PositivityWarning",

@@ -18,6 +18,10 @@ class NoMatchError(StagewiseError):
     """No logged patient was treated as the policy asks, so the estimate does not exist."""
 
 
+class NotApplicableError(StagewiseError):
+    """An agent cannot take this kind of problem. A study lists that apart from failures."""
+
+
 class MissingExtraError(StagewiseError, ImportError):
     """An optional dependency is not installed."""
 

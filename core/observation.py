@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 ObservationKind = Literal["current", "history"]
+_FEW = 8  # up to this many indicators, comparing is quicker than scattering
 
 
 @dataclass(frozen=True, slots=True)
@@ -18,6 +19,7 @@ class Observation:
     last_action: Tensor  # [n] treatment indices; -1 at the first stage
     horizon: int
     arms: int
+    allowed: Tensor | None = None  # [n, arms] booleans; None if every treatment is allowed
 
     def __len__(self) -> int:
         return self.covariates.shape[0]
@@ -25,7 +27,14 @@ class Observation:
 
 def one_hot(index: Tensor, size: int) -> Tensor:
     """Float indicators on a new last axis. An index outside 0..size-1 gives all zeros."""
-    return (index[..., None] == torch.arange(size, device=index.device)).float()
+    if size <= _FEW or index.is_floating_point():
+        return (index[..., None] == torch.arange(size, device=index.device)).float()
+    index = index[..., None].long()
+    inside, zeros = (
+        index.clamp(0, size - 1),
+        index.new_zeros(*index.shape[:-1], size, dtype=torch.float32),
+    )
+    return zeros.scatter_(-1, inside, (inside == index).float())
 
 
 def vector_size(kind: ObservationKind, covariates: int, horizon: int, arms: int) -> int:
@@ -33,23 +42,28 @@ def vector_size(kind: ObservationKind, covariates: int, horizon: int, arms: int)
     return covariates + horizon + arms + (horizon * (covariates + arms) if kind == "history" else 0)
 
 
-def flatten(seen: Observation, kind: ObservationKind, before: Tensor | None = None) -> Tensor:
+def flatten(
+    seen: Observation,
+    kind: ObservationKind,
+    before: Tensor | None = None,
+    stages: Tensor | None = None,
+) -> Tensor:
     """The flat float32 observation `[covariates, stage one-hot, last treatment one-hot]`.
 
     The `history` kind appends a slot for each stage, holding its covariates and the treatment
     given then. Slots of this and later stages are zero. `before` is the previous stage's flat
     observation. After the last stage (`stage == horizon`) the stage indicators are all zero.
+    `stages` `[n]` stands in for `seen.stage` where patients are at different stages.
     """
+    stages = torch.full_like(seen.last_action, seen.stage) if stages is None else stages
     last = one_hot(seen.last_action, seen.arms)
-    stage = one_hot(torch.full_like(seen.last_action, seen.stage), seen.horizon)
-    now = torch.cat([seen.covariates.float(), stage, last], dim=1)
+    now = torch.cat([seen.covariates.float(), one_hot(stages, seen.horizon), last], dim=1)
     if kind == "current":
         return now
     covariates = seen.covariates.shape[1]
     slot = covariates + seen.arms
     if before is None:
         return torch.cat([now, now.new_zeros(len(seen), seen.horizon * slot)], dim=1)
-    past = before[:, now.shape[1] :].clone()
     latest = torch.cat([before[:, :covariates], last], dim=1)
-    past[:, (seen.stage - 1) * slot : seen.stage * slot] = latest
-    return torch.cat([now, past], dim=1)
+    columns = (stages[:, None] - 1) * slot + torch.arange(slot, device=now.device)
+    return torch.cat([now, before[:, now.shape[1] :].scatter(1, columns, latest)], dim=1)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike
+from stagewise.core.masks import as_given
 from stagewise.core.observation import Observation, one_hot
 
 
@@ -23,6 +24,8 @@ class Histories(Protocol):
     def mask(self) -> Tensor: ...
     @property
     def arms(self) -> int: ...
+    @property
+    def allowed(self) -> Tensor | None: ...
 
 
 class Policy(ABC):
@@ -45,7 +48,8 @@ class Policy(ABC):
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         """Treatment indices `[n]` or probabilities `[n, arms]`, and the next stage's `memory`.
 
-        `memory` is None at the first stage.
+        `memory` is None at the first stage. A pick that `observation.allowed` forbids is replaced
+        by an allowed treatment at random.
         """
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
@@ -83,14 +87,16 @@ class Policy(ABC):
         horizon = self.horizon or stages  # a log may stop part-way through treatment
         self.check_fits(max(horizon, stages), covariates, data.arms)
         last, memory = torch.full((patients,), -1), None
+        masks = getattr(data, "allowed", None)
         for stage in range(stages):
-            seen = Observation(stage, data.covariates[:, stage], last, horizon, data.arms)
+            allowed = None if masks is None else masks[:, stage]
+            seen = Observation(stage, data.covariates[:, stage], last, horizon, data.arms, allowed)
             with torch.no_grad():
                 choice, memory = self.act(seen, memory)
             probabilities = as_probabilities(choice, seen)
-            if not is_distribution(probabilities):
+            if not is_distribution(probabilities).all():
                 raise invalid_choice(data.arms)
-            yield probabilities.double()
+            yield as_given(probabilities.double(), allowed)
             last = data.actions[:, stage]
 
 
@@ -113,8 +119,8 @@ def as_probabilities(choice: Tensor, observation: Observation) -> Tensor:
 
 
 def is_distribution(probabilities: Tensor) -> Tensor:
-    """Whether every row is a distribution, as a tensor, so that a GPU need not wait."""
-    return (probabilities >= 0).all() & ((probabilities.sum(dim=1) - 1).abs() < 1e-4).all()
+    """`[n]` whether each row is a distribution."""
+    return (probabilities.amin(dim=1) >= 0) & ((probabilities.sum(dim=1) - 1).abs() < 1e-4)
 
 
 def invalid_choice(arms: int) -> StagewiseError:

@@ -1,22 +1,25 @@
 """Scenarios, the batched simulator and its environments. Importing registers the Gymnasium ids."""
 
-from stagewise.envs import registration
-from stagewise.envs.dynamics import Dynamics
+from stagewise.envs.adapters import registration
+from stagewise.envs.adapters.single import DTREnv
+from stagewise.envs.adapters.vector import DTRVectorEnv
+from stagewise.envs.dynamics import Dynamics, Outcome
 from stagewise.envs.references import RandomPolicy
 from stagewise.envs.scenario import Scenario, presets
 from stagewise.envs.simulator import Simulator, State, Step
-from stagewise.envs.single import DTREnv
-from stagewise.envs.vector import DTRVectorEnv
+from stagewise.envs.tabular import TabularDynamics
 
 __all__ = [
     "DTREnv",
     "DTRVectorEnv",
     "Dynamics",
+    "Outcome",
     "RandomPolicy",
     "Scenario",
     "Simulator",
     "State",
     "Step",
+    "TabularDynamics",
     "presets",
 ]
 

@@ -1,48 +1,56 @@
-"""Policies that frame every result: the oracle, its look-ahead variant, and chance."""
+"""Policies that frame every result: chance, and the rules of a problem's own dynamics."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Literal, Self
 
 import torch
 from torch import Tensor
 
 from stagewise.core.errors import StagewiseError
+from stagewise.core.masks import as_given, uniform_over
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Histories, Policy
-
-if TYPE_CHECKING:
-    from stagewise.envs.simulator import Simulator
+from stagewise.envs.dynamics import Dynamics
 
 
 class RandomPolicy(Policy):
-    """Every treatment with the same probability."""
+    """Every allowed treatment with the same probability."""
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        shape = (len(observation), observation.arms)
-        return observation.covariates.new_full(shape, 1 / observation.arms), None
+        return uniform(observation), None
+
+
+def uniform(observation: Observation) -> Tensor:
+    """`[n, arms]` equal probabilities for the allowed treatments."""
+    if observation.allowed is not None:
+        return uniform_over(observation.allowed)
+    shape = (len(observation), observation.arms)
+    return observation.covariates.new_full(shape, 1 / observation.arms)
 
 
 class ReferencePolicy(Policy):
-    """A simulator's own rule, applied to the true covariates."""
+    """One of a problem's own rules, applied to the true covariates."""
 
     privileged = True
 
-    def __init__(self, simulator: "Simulator", lookahead: bool) -> None:
-        self._simulator, self._lookahead = simulator, lookahead
-        self.horizon, self.arms = simulator.horizon, simulator.arms
-        self.covariates = simulator.covariates
+    def __init__(
+        self, dynamics: Dynamics, rule: Literal["rule", "lookahead", "source_behavior"]
+    ) -> None:
+        self._dynamics, self._rule = dynamics, rule
+        self.horizon, self.arms = dynamics.horizon, dynamics.arms
+        self.covariates = dynamics.covariates - len(dynamics.unobserved_columns)
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        dynamics = self._simulator.dynamics
         truth = dataclasses.replace(observation, covariates=observation.covariates.float())
-        return (dynamics.lookahead if self._lookahead else dynamics.rule)(truth), None
+        choice = getattr(self._dynamics, self._rule)(truth)
+        return (as_given(choice, truth.allowed) if choice.ndim == 2 else choice), None
 
     def to(self, device: torch.device) -> Self:
-        return type(self)(self._simulator.to(device), self._lookahead)
+        return type(self)(self._dynamics.to(device), self._rule)
 
     def probabilities(self, data: Histories) -> Tensor:
-        if not self._simulator.fully_observed:
+        if self._dynamics.unobserved_columns or self._dynamics._observation_noise:
             raise StagewiseError(
-                "The oracle needs the true covariates, and this scenario's logs hide or blur them."
+                "This policy needs the true covariates, and the scenario's logs hide or blur them."
             )
         return super().probabilities(data)

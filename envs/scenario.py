@@ -1,90 +1,129 @@
 """Families of problems. A scenario and an instance seed fix one problem."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any
 
 from stagewise.core.errors import StagewiseError, unknown
-from stagewise.core.options import Count, Index, NonNegative, Options, Probability, check_names
-
-_SMART = {"family": "smart", "horizon": 2, "covariates": 2, "reward_noise": 0.5}
-PRESETS: dict[str, tuple[str, dict[str, Any]]] = {
-    "paper-tables": ("The setting that gives the paper's tables", {}),
-    "paper-equations": (
-        "The paper's equations as printed: product rule, heavy noise",
-        {"terms": "product", "base_scale": 1.0, "reward_noise": 0.0, "stage_noise": 1.0},
-    ),
-    "interactions": ("The equations' product rule with the tables' reward", {"terms": "product"}),
-    "smooth": ("Effects proportional to the rule: most patients gain little", {"effect": "smooth"}),
-    "delayed": (
-        "Misleading immediate rewards and an exact Q*",
-        {"family": "delayed", "rule": "linear"},
-    ),
-    "smart": ("A discrete two-stage trial solved by dynamic programming", _SMART),
-}
-# Fields that a family has no use for: setting one is a mistake, not a no-op.
-_UNUSED = {
-    "paper": ("optimal_dominance",),
-    "delayed": ("optimal_dominance", "effect"),
-    "smart": (
-        *("rule", "terms", "shared", "random_signs", "important_stages", "effect", "base_scale"),
-        *("transition_noise", "hidden_covariates", "observation_noise", "dropout"),
-    ),
-}
+from stagewise.core.options import Count, check
+from stagewise.envs import outside
+from stagewise.envs.dynamics import Dynamics
+from stagewise.envs.problems import PRESETS, PROBLEMS
+from stagewise.envs.problems.paper_settings import PaperSettings
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Scenario(Options):
-    """The settings of a problem. The defaults are the preset `paper-tables`."""
+class Scenario(PaperSettings):
+    """The settings of a problem. The defaults are the preset `paper-tables`.
+
+    The paper's settings are fields, and other families use those that they declare. Their further
+    settings are kept in `options`; `preset` and `replace` take both kinds alike.
+    """
 
     name: str = "paper-tables"  # the label in results
-    family: Literal["paper", "delayed", "smart"] = "paper"  # which dynamics
-    horizon: Count = 10  # stages
-    covariates: Count = 20  # hidden ones included
-    rule: Literal["linear", "nonlinear"] = "nonlinear"  # form of the optimal rule
-    terms: Literal["sum", "product"] = "sum"  # how a nonlinear term joins its covariates
-    shared: bool = False  # one rule and base term for all stages
-    random_signs: bool = True  # False makes every coefficient of a sum rule positive
-    important_stages: Index = 0  # stages with a large weight; 0 weights all alike
-    effect: Literal["sign", "smooth"] = "sign"  # effect size: constant, or proportional to the rule
-    base_scale: NonNegative = 0.1  # size of the covariates' own contribution to the reward
-    reward_noise: NonNegative = 0.1  # sd of the reward noise that the stage weight scales
-    stage_noise: NonNegative = 0.0  # sd of the reward noise that it does not scale
-    transition_noise: NonNegative = 1.0  # multiplies the covariates' innovations
-    hidden_covariates: Index = 0  # how many of the last covariates are never observed
-    observation_noise: NonNegative = 0.0  # sd of the error on observed covariates
-    dropout: Probability = 0.0  # chance of leaving after each stage
-    optimal_dominance: bool = True  # `smart` only: whether the paper's Condition 1 holds
+    family: str = "paper"  # which dynamics: a built-in problem, or `package.module:Class`
+    optimal_dominance: bool = True  # see the `smart` family
+    options: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.important_stages > self.horizon:
-            raise StagewiseError(
-                f"important_stages={self.important_stages} exceeds horizon={self.horizon}."
-            )
-        if self.hidden_covariates >= self.covariates:
-            raise StagewiseError(
-                f"hidden_covariates={self.hidden_covariates} leaves none of the "
-                f"{self.covariates} covariates to observe."
-            )
-        if self.family == "smart" and (self.horizon, self.covariates) != (2, 2):
-            raise StagewiseError("The smart trial always has horizon=2 and covariates=2.")
-        for name in _UNUSED[self.family]:
-            if getattr(self, name) != getattr(Scenario, name):
-                raise StagewiseError(f"{name} does not apply to the {self.family} family.")
+        for name in self.options.keys() - _own_names(self.family):
+            raise unknown("scenario field", name, _names(self.family))
+        if outside.is_outside(self.family):  # its sizes are whatever its class makes them
+            dynamics = self._build(0)
+            for name in ("horizon", "covariates"):
+                object.__setattr__(self, name, check(name, getattr(dynamics, name, None), Count))
+            fixed = {"horizon": self.horizon, "covariates": self.covariates}
+        else:
+            checked = vars(self._settings())
+            object.__setattr__(self, "options", {k: checked[k] for k in _own_names(self.family)})
+            fixed = dict(PROBLEMS[self.family].fixed)
+        for name in _FIELDS.keys() - _names(self.family):
+            if getattr(self, name) != fixed.get(name, _FIELDS[name]):
+                raise _inapplicable(self.family, name, fixed)
 
     @classmethod
     def preset(cls, name: str, /, **changes: Any) -> "Scenario":
-        """A named scenario, with any fields changed."""
+        """A named scenario, or a `Dynamics` named as `package.module:Class`, with any changes."""
+        if outside.is_outside(name):
+            own = {key: changes[key] for key in _own_names(name) if key in changes}
+            others = {key: value for key, value in changes.items() if key not in own}
+            scenario = cls(name=name, family=name, options=own)
+            return scenario.replace(**others) if others else scenario
         if not isinstance(name, str) or name not in PRESETS:
             raise unknown("preset", name, PRESETS)
-        return cls(name=name, **PRESETS[name][1]).replace(**changes)
+        family, preset = PRESETS[name]
+        values = PROBLEMS[family].defaults | dict(PROBLEMS[family].fixed) | dict(preset.changes)
+        fields = {key: values.pop(key) for key in _FIELDS if key in values}
+        return cls(name=name, family=family, options=values, **fields).replace(**changes)
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some fields changed."""
-        check_names("scenario field", changes, self)
-        return dataclasses.replace(self, **changes)
+        """A copy with some settings changed."""
+        family = changes.get("family", self.family)
+        options = dict(changes.pop("options", self.options if family == self.family else {}))
+        own = _own_names(family) if "family" not in changes else []
+        for name in list(changes):
+            if name in own or name not in vars(self):
+                options[name] = changes.pop(name)
+        changed = dataclasses.replace(self, options=options, **changes)
+        for name in changes.keys() & {"horizon", "covariates"}:
+            if getattr(changed, name) != changes[name]:
+                raise _inapplicable(family, name, vars(changed))
+        return changed
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """Every setting that this family has, by name."""
+        own = _own_names(self.family)
+        return {k: getattr(self, k) for k in _names(self.family) if k not in own} | self.options
+
+    @property
+    def source(self) -> str:
+        """Who designed the problem."""
+        return self.family if outside.is_outside(self.family) else PROBLEMS[self.family].source
+
+    def _settings(self) -> Any:
+        return PROBLEMS[self.family].settings(**self.settings)
+
+    def _build(self, seed: int) -> Dynamics:
+        if outside.is_outside(self.family):
+            return outside.build(self.family, self.options, seed)
+        return PROBLEMS[self.family].build(self._settings(), seed)
+
+
+_FIELDS = {
+    field.name: field.default
+    for field in dataclasses.fields(Scenario)
+    if field.name not in ("name", "family", "options")
+}
+
+
+def _names(family: str) -> list[str]:
+    """The settings of a family."""
+    if outside.is_outside(family):
+        return [name for name in outside.parameters(family) if name != "seed"]
+    if family not in PROBLEMS:
+        raise unknown("family", family, PROBLEMS)
+    return list(PROBLEMS[family].defaults)
+
+
+def _own_names(family: str) -> list[str]:
+    """Those of them that are kept in `options`."""
+    return [name for name in _names(family) if outside.is_outside(family) or name not in _FIELDS]
+
+
+def _inapplicable(family: str, name: str, fixed: dict[str, Any]) -> StagewiseError:
+    if name in ("horizon", "covariates"):
+        return StagewiseError(f"The {family} family always has {name}={fixed[name]}.")
+    return StagewiseError(f"{name} does not apply to the {family} family.")
+
+
+def setting_names(preset: object) -> list[str]:
+    """The names that `Scenario.preset` takes after `preset`."""
+    family = PRESETS[preset][0] if isinstance(preset, str) and preset in PRESETS else None
+    own = _own_names(str(family or preset)) if family or outside.is_outside(preset) else []
+    return ["family", *_FIELDS, *own]
 
 
 def presets() -> dict[str, str]:
     """The presets' names, each with a one-line description."""
-    return {name: description for name, (description, _) in PRESETS.items()}
+    return {name: preset.description for name, (_, preset) in PRESETS.items()}

@@ -1,8 +1,9 @@
 """Scoring policies: true rollouts, off-policy estimates, benchmark studies and their reports."""
 
-from stagewise.evaluation.analysis import Analysis, analyze
-from stagewise.evaluation.off_policy import Estimate, estimate_value
-from stagewise.evaluation.recommendations import recommend_table
+from stagewise.evaluation.analysis.recommendations import recommend_table
+from stagewise.evaluation.analysis.result import Analysis
+from stagewise.evaluation.analysis.run import analyze
+from stagewise.evaluation.estimators.estimate import Estimate, estimate_value
 from stagewise.evaluation.rollouts import Evaluation, evaluate
 from stagewise.evaluation.study.config import Study, suites
 from stagewise.evaluation.study.results import load_results

@@ -12,10 +12,14 @@ from torch import Tensor
 
 from stagewise.core.adapters import as_policy
 from stagewise.core.devices import one_thread, require_memory, resolve_device
+from stagewise.core.limits import check_limits
 from stagewise.core.options import Count, check
 from stagewise.core.policy import Policy
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.rollout import Rollout, block_size
+from stagewise.envs.simulator import as_simulator
+from stagewise.evaluation.scores import Totals, score
+from stagewise.evaluation.tally import tally
 
 Progress = Callable[[int, int], None]  # called with (done, total)
 
@@ -30,28 +34,31 @@ class Evaluation:
     random_value: float
     regret: float  # oracle_value - value
     score: float  # random 0, oracle 100; NaN if the two are equal
-    accuracy: float  # share of decisions that agree with the oracle's for the same history
-    stage_accuracy: tuple[float, ...]  # NaN for a stage that nobody reached
-    oracle: str  # "exact" if nothing can beat it, otherwise "reference"
+    accuracy: float  # share of real decisions that were the oracle's, or known to be as good
+    stage_accuracy: tuple[float, ...]  # NaN for a stage at which nobody had a choice
+    oracle: str  # "exact", "upper bound" or "reference": see `Simulator.oracle_kind`
     patients: int
+    score_stderr: float = math.nan
+    # The decisions' exact regrets, summed: `regret` with far less noise. None if Q* is not known.
+    decision_regret: float | None = None
+    forbidden: int = 0  # picks that were not allowed, and were replaced by an allowed one at random
 
 
 class _Summary(NamedTuple):
-    mean: float
+    totals: Totals
     stderr: float
-    matches: Tensor  # [T]
-    decisions: Tensor  # [T]
+    counts: Tensor  # as in `Tally`
 
 
-# The oracle's and the random policy's values, by instance, then by (patients, seed, device).
-_REFERENCES: weakref.WeakKeyDictionary[Simulator, dict[Any, list[float]]] = (
+# The oracle's and the random policy's totals, by instance, then by (patients, seed, device).
+_REFERENCES: weakref.WeakKeyDictionary[Simulator, dict[Any, list[Totals]]] = (
     weakref.WeakKeyDictionary()
 )
 
 
 def evaluate(
     policy: Any,
-    simulator: Simulator,
+    simulator: Any,
     patients: int = 10_000,
     seed: int = 2,
     device: str | torch.device = "auto",
@@ -60,11 +67,13 @@ def evaluate(
 ) -> Evaluation:
     """Treat new patients by `policy`, which is anything that `as_policy` takes.
 
+    `simulator` may be a stagewise environment.
     For one `seed` and kind of device, every policy meets the same patients and noise. Use another
     seed than the training log's. Memory does not grow with `patients`. On the CPU, blocks of
     patients share `torch.get_num_threads()` threads, and the result does not depend on that number.
     """
-    patients = check("patients", patients, Count)
+    patients, simulator = check("patients", patients, Count), as_simulator(simulator)
+    check_limits(patients=patients)
     where, policy = resolve_device(device), as_policy(policy)
     policy.check_fits(simulator.horizon, simulator.covariates, simulator.arms)
     block = min(patients, block_size(where))
@@ -73,34 +82,30 @@ def evaluate(
     known, key = _REFERENCES.setdefault(simulator, {}), (patients, seed, where.type)
     if key not in known:
         known[key] = [
-            _summarise(reference, simulator, patients, seed, where, None).mean
+            _summarise(reference, simulator, patients, seed, where, None).totals
             for reference in (simulator.oracle, RandomPolicy())
         ]
     oracle, chance = known[key]
+    value, oracle_value, random_value = (float(t.means[0]) for t in (own.totals, oracle, chance))
+    scored, (right, made, forbidden) = (
+        score(simulator, own.totals, oracle, chance, patients),
+        own.counts,
+    )
     return Evaluation(
-        value=own.mean,
+        value=value,
         stderr=own.stderr,
-        oracle_value=oracle,
-        random_value=chance,
-        regret=oracle - own.mean,
-        score=100 * ((own.mean - chance) / (oracle - chance)) if oracle != chance else math.nan,
-        accuracy=float(own.matches.sum() / own.decisions.sum()),
-        stage_accuracy=tuple((own.matches / own.decisions).tolist()),
+        oracle_value=oracle_value,
+        random_value=random_value,
+        regret=oracle_value - value,
+        score=scored.score,
+        accuracy=float(right.sum() / made.sum()),
+        stage_accuracy=tuple((right / made).tolist()),
         oracle=simulator.oracle_kind,
         patients=patients,
+        score_stderr=scored.stderr,
+        decision_regret=scored.loss if simulator.has_q_star else None,
+        forbidden=int(forbidden.sum()),
     )
-
-
-def count_matches(rollout: Rollout) -> Tensor:
-    """Run a block. `[2, T]`: decisions that agreed with the oracle, and decisions made."""
-    misses, present = [], []
-    everyone = rollout.total.new_full((), rollout.patients, dtype=torch.long)
-    for decision in rollout:
-        differs, active = decision.action - decision.best, decision.active
-        misses.append((differs if active is None else differs * active).count_nonzero())
-        present.append(everyone if active is None else active.count_nonzero())
-    decisions = torch.stack(present)
-    return torch.stack([decisions - torch.stack(misses), decisions])
 
 
 def _summarise(
@@ -113,19 +118,24 @@ def _summarise(
 ) -> _Summary:
     policy, simulator = policy.to(device), simulator.to(device)
 
+    sample = torch.empty(3, min(patients, block_size(device)), dtype=torch.float64)
+
     def run(block: int) -> list[float]:
         rollout = Rollout(simulator, policy, patients, seed, block, device)
-        counts = count_matches(rollout)
+        totals, counts = tally(rollout)
         rollout.verify()
-        total = rollout.total.cpu().double()
+        totals = totals.cpu().double()
+        if block == 0:
+            sample.copy_(totals)
         # Plain numbers: small tensors that outlive a block would pin its freed memory.
-        return [float(total.sum()), float(total.square().sum()), *counts.flatten().tolist()]
+        sums = [float(totals[0].square().sum()), *totals.sum(dim=1).tolist()]
+        return sums + counts.flatten().tolist()
 
     # Freeing one large, untouched buffer teaches glibc to keep freed memory. Otherwise it hands
     # each stage's tensors back to the system, and faulting them in again costs a tenth of the time.
     torch.empty(24 << 20, dtype=torch.uint8)
     blocks = range(math.ceil(patients / block_size(device)))
-    sums = torch.zeros(2 + 2 * simulator.horizon, dtype=torch.float64)
+    sums = torch.zeros(4 + 3 * simulator.horizon, dtype=torch.float64)
     with one_thread() as threads, ThreadPoolExecutor(threads) as pool:
         parallel = threads > 1 and len(blocks) > 1 and device.type == "cpu"
         for first in blocks[:: 32 * threads]:  # in waves, so that pending work stays bounded
@@ -134,6 +144,6 @@ def _summarise(
                 sums += torch.tensor(result, dtype=torch.float64)
             if progress:
                 progress(wave.stop, len(blocks))
-    mean, square = (sums[:2] / patients).tolist()
+    square, mean = (sums[:2] / patients).tolist()
     stderr = math.sqrt(max(square - mean**2, 0) / (patients - 1)) if patients > 1 else math.inf
-    return _Summary(mean, stderr, *sums[2:].view(2, -1))
+    return _Summary(Totals(sums[1:4] / patients, sample), stderr, sums[4:].view(3, -1))

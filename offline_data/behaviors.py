@@ -10,10 +10,12 @@ from torch import Tensor
 
 from stagewise.core.adapters import as_policy
 from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.options import Positive, Probability, check
 from stagewise.core.policy import Policy, as_probabilities
-from stagewise.envs import RandomPolicy, Simulator
+from stagewise.envs import Simulator
+from stagewise.envs.references import RandomPolicy, ReferencePolicy, uniform
 
 
 class _Around(Policy):
@@ -31,11 +33,11 @@ class _Around(Policy):
 
     def _probabilities(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         choice, memory = self.policy.act(observation, memory)
-        return as_probabilities(choice, observation), memory
+        return as_given(as_probabilities(choice, observation), observation.allowed), memory
 
 
 class EpsilonGreedy(_Around):
-    """Follows `policy`, but with probability `epsilon` picks uniformly among all treatments."""
+    """Follows `policy`, but with probability `epsilon` picks any allowed treatment alike."""
 
     def __init__(self, policy: Any, epsilon: float) -> None:
         super().__init__(policy)
@@ -43,7 +45,7 @@ class EpsilonGreedy(_Around):
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         followed, memory = self._probabilities(observation, memory)
-        return (1 - self.epsilon) * followed + self.epsilon / observation.arms, memory
+        return (1 - self.epsilon) * followed + self.epsilon * uniform(observation), memory
 
 
 class Softmax(_Around):
@@ -55,11 +57,11 @@ class Softmax(_Around):
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         scores, memory = self.policy.scores(observation, memory)
-        return (scores / self.temperature).softmax(dim=1), memory
+        return only_allowed(scores / self.temperature, observation.allowed).softmax(dim=1), memory
 
 
 class _Match(_Around):
-    """Agrees with `policy` with probability `chance`, else picks among the other treatments."""
+    """Agrees with `policy` with probability `chance`, else picks another allowed treatment."""
 
     def __init__(self, policy: Any, chance: float) -> None:
         super().__init__(policy)
@@ -67,35 +69,66 @@ class _Match(_Around):
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         followed, memory = self._probabilities(observation, memory)
-        other = (1 - self.chance) / (observation.arms - 1)
-        return self.chance * followed + other * (1 - followed), memory
+        if (allowed := observation.allowed) is None:
+            other = (1 - self.chance) / (observation.arms - 1)
+            return self.chance * followed + other * (1 - followed), memory
+        others = allowed.sum(dim=1, keepdim=True) - 1
+        missed = (1 - self.chance) / others.clamp(min=1) * (1 - followed) * allowed
+        return (self.chance * followed + missed).where(others > 0, followed), memory
 
 
 class Confounded(Policy):
     """Gives higher treatments to patients with higher covariates.
 
-    With two arms, P(1) = overlap + (1 - 2 overlap) sigmoid(3 sum(X) / sqrt(p)). No treatment's
-    probability falls below `overlap`, so 0.5 is a randomised trial and 0.01 nearly deterministic.
+    With two arms, P(1) = overlap + (1 - 2 overlap) sigmoid(3 sum(X) / sqrt(p)). No allowed
+    treatment's probability falls below `overlap`, so 0.5 is a randomised trial and 0.01 nearly
+    deterministic. `moments` `[2, p]` are a centre and a spread to standardise X by.
     """
 
-    def __init__(self, overlap: float = 0.1) -> None:
+    def __init__(self, overlap: float = 0.1, moments: Tensor | None = None) -> None:
         self.overlap: float = check("overlap", overlap, Probability)
+        self._moments = moments
+
+    def to(self, device: torch.device) -> Self:
+        clone = copy.copy(self)
+        clone._moments = None if self._moments is None else self._moments.to(device)
+        return clone
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        covariates, arms = observation.covariates, observation.arms
+        covariates, arms, allowed = observation.covariates, observation.arms, observation.allowed
         if self.overlap > 1 / arms:
-            raise StagewiseError(f"overlap can be at most 1/{arms}, not {self.overlap}.")
+            raise StagewiseError(
+                f"With {arms} treatments, overlap can be at most 1/{arms}, not {self.overlap}. "
+                f"Try confounded:{0.2 / arms:.1g}."
+            )
+        if self._moments is not None:
+            covariates = (covariates - self._moments[0]) / self._moments[1]
         index = 3 * covariates.sum(dim=1, keepdim=True) / math.sqrt(covariates.shape[1])
-        tilted = (index * torch.arange(arms, device=index.device)).softmax(dim=1)
-        return self.overlap + (1 - arms * self.overlap) * tilted, None
+        tilted = only_allowed(index * torch.arange(arms, device=index.device), allowed).softmax(1)
+        if allowed is None:
+            return self.overlap + (1 - arms * self.overlap) * tilted, None
+        floor = self.overlap * allowed
+        return floor + (1 - floor.sum(dim=1, keepdim=True)) * tilted, None
 
 
-BEHAVIORS: dict[str, tuple[str, Callable[[Policy, float], Policy]]] = {
-    "uniform": ("Every treatment alike", lambda *_: RandomPolicy()),
-    "match:P": ("The oracle's treatment with probability P", _Match),
-    "confounded:P": ("Driven by the covariates; no propensity below P", lambda _, p: Confounded(p)),
-    "epsilon:P": ("The oracle, but uniform with probability P", EpsilonGreedy),
-    "softmax:P": ("Softmax around the oracle, at temperature P", Softmax),
+def _confounded(simulator: Simulator, overlap: float) -> Policy:
+    moments = simulator.dynamics.covariate_moments
+    return Confounded(overlap, None if moments is None else moments[:, simulator._shown])
+
+
+BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
+    "source": (
+        "As the problem's authors logged it",
+        lambda simulator, _: ReferencePolicy(simulator.dynamics, "source_behavior"),
+    ),
+    "uniform": ("Every allowed treatment alike", lambda *_: RandomPolicy()),
+    "match:P": ("The oracle's treatment with probability P", lambda s, p: _Match(s.oracle, p)),
+    "confounded:P": ("Driven by the covariates; no propensity below P", _confounded),
+    "epsilon:P": (
+        "The oracle, but uniform with probability P",
+        lambda s, p: EpsilonGreedy(s.oracle, p),
+    ),
+    "softmax:P": ("Softmax around the oracle, at temperature P", lambda s, p: Softmax(s.oracle, p)),
 }
 
 
@@ -111,4 +144,4 @@ def make_behavior(behavior: Any, simulator: Simulator) -> Policy:
         parameter = float(number) if colon else 0.0
     except ValueError as error:
         raise StagewiseError(f"Behavior {behavior!r} needs a number after the colon.") from error
-    return BEHAVIORS[form][1](simulator.oracle, parameter)
+    return BEHAVIORS[form][1](simulator, parameter)

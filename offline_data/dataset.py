@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,12 +11,12 @@ from torch import Tensor
 
 from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.files import PathLike
-from stagewise.core.observation import ObservationKind
+from stagewise.core.limits import LIMITS
+from stagewise.core.masks import pick
+from stagewise.core.observation import ObservationKind, one_hot
 from stagewise.core.options import Count, Feedback, check
-from stagewise.offline_data import exports, minari_format, parquet
-
-if TYPE_CHECKING:
-    from stagewise.offline_data.tables.preparation import Preparation
+from stagewise.offline_data.formats import minari, parquet, transitions
+from stagewise.offline_data.formats.arrays import Arrays
 
 Values = ArrayLike | Tensor
 
@@ -31,12 +31,13 @@ class Dataset:
         propensities: `[n, T]` probability of the logged action. Estimated when absent.
         rewards: `[n, T]` stage rewards, which add up to the outcome.
         lengths: `[n]` stages that each patient had. Later cells are padding and may hold anything.
+        allowed: `[n, T, arms]` booleans: the treatments that each patient could have had.
         arms: number of treatments. By default that of `labels`, else at least 2.
         labels: the treatments' names.
         covariate_names: the covariates' names.
         ids: the patients' names.
         metadata: JSON values that say where the data came from.
-        preparation: what turned a raw table into these covariates; policies keep it.
+        preparation: the `Preparation` that turned a raw table into these covariates.
     """
 
     def __init__(
@@ -48,12 +49,13 @@ class Dataset:
         propensities: Values | None = None,
         rewards: Values | None = None,
         lengths: Values | None = None,
+        allowed: Values | None = None,
         arms: int | None = None,
         labels: Sequence[str] | None = None,
         covariate_names: Sequence[str] | None = None,
         ids: Sequence[str] | None = None,
         metadata: dict[str, Any] | None = None,
-        preparation: "Preparation | None" = None,
+        preparation: Any = None,
     ) -> None:
         self.covariates = _tensor("covariates", covariates, None)
         if self.covariates.ndim != 3 or 0 in self.covariates.shape:
@@ -75,10 +77,15 @@ class Dataset:
         _require("outcome", self.outcome, self.outcome.isfinite())
 
         given = self._by_stage("actions", actions, padding=0)
+        flags = None if allowed is None else _tensor("allowed", allowed, None)
+        if arms is None and labels is None and flags is not None and flags.ndim == 3:
+            arms = flags.shape[2]
         self.arms: int = _count_arms(given, arms, labels)
         fits = (given >= 0) & (given < self.arms) & (given % 1 == 0)
         _require("actions", given, fits, f"treatment indices from 0 to {self.arms - 1}")
         self.actions = given.long()
+
+        self.allowed = None if flags is None else self._checked_mask(flags)
 
         self.propensities: Tensor | None = None
         if propensities is not None:
@@ -103,6 +110,35 @@ class Dataset:
         cells[~self.mask] = padding
         _require(name, cells, cells.isfinite())
         return cells
+
+    def _checked_mask(self, flags: Tensor) -> Tensor | None:
+        """None if it forbids nothing. Everything is allowed in padding."""
+        _require_shape("allowed", flags, (*self.mask.shape, self.arms))
+        flags[~self.mask] = 1
+        _require("allowed", flags, (flags == 0) | (flags == 1), "true or false")
+        allowed = flags.bool()
+        if len(wrong := (~pick(allowed, self.actions)).nonzero()):
+            patient, stage = wrong[0].tolist()
+            fault = f"forbids the logged treatment {int(self.actions[patient, stage])}"
+            fault = fault if allowed[patient, stage].any() else "allows no treatment"
+            raise StagewiseError(f"allowed[{patient}, {stage}] {fault}.")
+        return None if allowed.all() else allowed
+
+    def available(self, pooled: bool = False) -> Tensor:
+        """`[n, T, arms]`: the treatments that the log can tell about; none in padding.
+
+        They are the allowed ones, less those that nobody got at that stage (with `pooled`, at any
+        stage). A logged propensity of 1 leaves only the treatment given, unless all of them are 1.
+        """
+        given = one_hot(self.actions, self.arms).bool() & self.mask[..., None]
+        seen = given.any(dim=0)
+        available = (seen.any(dim=0) if pooled else seen) & self.mask[..., None]
+        if self.propensities is not None and (self.propensities < 1).any():
+            available = available & (given | (self.propensities < 1)[..., None])
+        return available if self.allowed is None else available & self.allowed
+
+    def _arrays(self) -> Arrays:
+        return Arrays(*(getattr(self, name) for name in Arrays._fields))
 
     @property
     def horizon(self) -> int:
@@ -148,7 +184,7 @@ class Dataset:
 
     def save(self, path: PathLike) -> None:
         """Write Parquet with one row for each patient and stage."""
-        parquet.save(self, path)
+        parquet.save(self._arrays(), self.preparation, path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Dataset":
@@ -157,7 +193,7 @@ class Dataset:
 
     def to_pandas(self) -> Any:
         """A data frame with one row for each patient and stage, as in the saved file."""
-        return parquet.to_table(self).to_pandas()
+        return parquet.to_table(self._arrays()).to_pandas()
 
     def to_transitions(
         self, feedback: Feedback | None = None, observation: ObservationKind = "current"
@@ -165,23 +201,26 @@ class Dataset:
         """D4RL's arrays: observations, actions, rewards, next_observations, terminals, timeouts.
 
         Observations are the environment's. By default, rewards are the stage rewards if logged.
+        A log with masks also gives `action_masks` and `next_action_masks`.
         """
-        return exports.to_transitions(self, feedback, observation)
+        self.check_positivity()
+        return transitions.to_transitions(self._arrays(), feedback, observation)
 
     def to_d3rlpy(
         self, feedback: Feedback | None = None, observation: ObservationKind = "current"
     ) -> Any:
         """A d3rlpy `MDPDataset` of the arrays in `to_transitions`."""
-        return exports.to_d3rlpy(self, feedback, observation)
+        self.check_positivity()
+        return transitions.to_d3rlpy(self._arrays(), feedback, observation)
 
     def to_minari(self, dataset_id: str, feedback: Feedback | None = None) -> Any:
         """Store a local Minari dataset under an id such as `stagewise/my-log-v0`, and return it."""
-        return minari_format.to_minari(self, dataset_id, feedback)
+        return minari.to_minari(self._arrays(), dataset_id, feedback)
 
     @classmethod
     def from_minari(cls, source: Any) -> "Dataset":
         """Read a Minari dataset, or a local one's id, with discrete actions."""
-        return cls(**minari_format.from_minari(source))
+        return cls(**minari.from_minari(source))
 
     def check_positivity(self) -> None:
         """Warn if some treatment was never given."""
@@ -199,17 +238,24 @@ def _tensor(name: str, values: Values, shape: tuple[int, ...] | None) -> Tensor:
     """A contiguous floating-point copy."""
     if isinstance(values, Tensor):
         values = values.detach().cpu()
-        values = (values if values.dtype == torch.float32 else values.double()).numpy()
+        values = (
+            values if values.dtype in (torch.float32, torch.bool) else values.double()
+        ).numpy()
     try:
-        single = getattr(values, "dtype", None) == np.float32
+        single = getattr(values, "dtype", None) in (np.float32, np.bool_)
         array = np.array(values, dtype=np.float32 if single else np.float64, order="C")
     except (ValueError, TypeError) as error:
         raise StagewiseError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if shape is not None and array.shape != shape:
-        raise StagewiseError(
-            f"{name} has shape {list(array.shape)}, but the covariates call for {list(shape)}."
-        )
+    if shape is not None:
+        _require_shape(name, array, shape)
     return torch.from_numpy(array)
+
+
+def _require_shape(name: str, values: Any, shape: tuple[int, ...]) -> None:
+    if values.shape != shape:
+        raise StagewiseError(
+            f"{name} has shape {list(values.shape)}, but the covariates call for {list(shape)}."
+        )
 
 
 def _require(
@@ -225,8 +271,10 @@ def _require(
 def _count_arms(actions: Tensor, arms: int | None, labels: Sequence[str] | None) -> int:
     if arms is None:
         arms = max(2, int(actions.max()) + 1) if labels is None else len(labels)
-    if not 2 <= check("arms", arms, Count) <= 1000:
-        raise StagewiseError(f"There must be 2 to 1000 arms, counted from 0, not {arms}.")
+    if not 2 <= check("arms", arms, Count) <= LIMITS["arms"]:
+        raise StagewiseError(
+            f"There must be 2 to {LIMITS['arms']} arms, counted from 0, not {arms}."
+        )
     return int(arms)
 
 

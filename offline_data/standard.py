@@ -4,17 +4,23 @@ from typing import NamedTuple
 
 from stagewise.core.errors import unknown
 from stagewise.envs import Scenario, Simulator
+from stagewise.envs.problems import PRESETS
 from stagewise.offline_data.collection import collect
 from stagewise.offline_data.dataset import Dataset
 
 
 class _Recipe(NamedTuple):
     scenario: str
-    horizon: int
+    horizon: int | None  # None is the preset's
     patients: int
     behavior: str
     instance_seed: int = 0
     seed: int = 1
+
+    @property
+    def resolved(self) -> Scenario:
+        scenario = Scenario.preset(self.scenario)
+        return scenario.replace(horizon=self.horizon or scenario.horizon)
 
 
 _RECIPES = {
@@ -27,13 +33,17 @@ _RECIPES = {
     "smooth-confounded-v0": _Recipe("smooth", 5, 4000, "confounded:0.1"),
     "delayed-v0": _Recipe("delayed", 10, 4000, "uniform"),
     "smart-v0": _Recipe("smart", 2, 2000, "uniform"),
+} | {
+    f"{name}-v0": _Recipe(name, None, preset.patients, "source")
+    for name, (_, preset) in PRESETS.items()
+    if preset.patients
 }
 
 
 def standard_datasets() -> dict[str, str]:
     """The standard datasets' names, each with a one-line description."""
     return {
-        name: f"{r.scenario}, horizon {r.horizon}, {r.patients} patients, {r.behavior}"
+        name: f"{r.scenario}, horizon {r.resolved.horizon}, {r.patients} patients, {r.behavior}"
         for name, r in _RECIPES.items()
     }
 
@@ -43,8 +53,7 @@ def standard_dataset(name: str) -> tuple[Dataset, Simulator]:
     if name not in _RECIPES:
         raise unknown("standard dataset", name, _RECIPES)
     recipe = _RECIPES[name]
-    scenario = Scenario.preset(recipe.scenario, horizon=recipe.horizon)
-    simulator = Simulator(scenario, recipe.instance_seed)
+    simulator = Simulator(recipe.resolved, recipe.instance_seed)
     data = collect(simulator, recipe.patients, recipe.behavior, recipe.seed)
     data.metadata["name"] = name
     return data, simulator

@@ -16,6 +16,7 @@ from stagewise.agents.classic.linear import (
 )
 from stagewise.agents.classic.regression import Array, UsesRegressor
 from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.registry import register
 from stagewise.core.options import Count, NonNegative, Positive
 from stagewise.core.seeding import derive_seed
 
@@ -63,6 +64,7 @@ class _Backward(Agent):
         return linear_policy(training, rules)
 
 
+@register("bowl")
 @dataclass(frozen=True, kw_only=True)
 class BOWL(_Backward):
     """Backward outcome weighted learning: a weighted support vector machine at each stage.
@@ -91,6 +93,7 @@ class BOWL(_Backward):
             return machine.fit(*as_classification(x, gains)).coef_[0]
 
 
+@register("rwl")
 @dataclass(frozen=True, kw_only=True)
 class RWL(UsesRegressor, _Backward):
     """Residual weighted learning, applied backward as in BOWL.

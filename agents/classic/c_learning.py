@@ -16,11 +16,13 @@ from stagewise.agents.classic.linear import (
 from stagewise.agents.classic.regression import ArmModels, UsesRegressor
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.policies.kinds import ForestPolicy
+from stagewise.agents.registry import register
 from stagewise.core.options import Count, NonNegative, Positive
 from stagewise.core.seeding import derive_seed
 from stagewise.core.trees import export_trees
 
 
+@register("c-learning")
 @dataclass(frozen=True, kw_only=True)
 class CLearning(UsesRegressor, Agent):
     """C-learning: classify patients by a doubly robust estimate of their treatment contrast.

@@ -11,6 +11,7 @@ from stagewise.agents.classic.linear import linear_policy, with_intercept
 from stagewise.agents.classic.regression import ArmModels, UsesRegressor
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.policies.kinds import ForestPolicy
+from stagewise.agents.registry import register
 from stagewise.core.options import Count
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling
@@ -37,6 +38,7 @@ def backward_regressions(
     return models, float(values.max(axis=1).mean())
 
 
+@register("q-learning")
 @dataclass(frozen=True, kw_only=True)
 class QLearning(UsesRegressor, Agent):
     """Q-learning: regress the outcome on history and treatment, from the last stage backward.
@@ -71,6 +73,7 @@ class QLearning(UsesRegressor, Agent):
         return training.policy(ForestPolicy, tensors)
 
 
+@register("shared-q")
 @dataclass(frozen=True, kw_only=True)
 class SharedQ(Agent):
     """Shared Q-learning: one linear contrast for all stages.

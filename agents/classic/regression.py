@@ -73,9 +73,11 @@ class ArmModels:
         from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
         values = self.predict(self._x)
+        if self.linear_form() is not None:
+            return values
         for arm, model in enumerate(self.models):
             rows = self._actions == arm
-            if rows.sum() < 10 or self.linear_form() is not None:
+            if rows.sum() < 10:
                 continue
             if _is_forest(model) and model.bootstrap:
                 unseen = np.ones((len(model.estimators_), rows.sum()))
@@ -92,7 +94,8 @@ class ArmModels:
         if not all(hasattr(model, "coef_") for model in self.models):
             return None
         form = np.stack([np.append(model.intercept_, model.coef_) for model in self.models], axis=1)
-        linear = np.allclose(form[0] + self._x @ form[1:], self.predict(self._x), atol=1e-6)
+        slack = 1e-6 * max(1, np.abs(form).max())
+        linear = np.allclose(form[0] + self._x @ form[1:], self.predict(self._x), atol=slack)
         return torch.from_numpy(form) if linear else None
 
     def tree_form(self, seed: int) -> tuple[list[dict[str, Tensor]], bool]:

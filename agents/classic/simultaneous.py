@@ -12,9 +12,11 @@ from stagewise.agents.classic.regression import UsesRegressor
 from stagewise.agents.matching.objectives import patient_terms
 from stagewise.agents.matching.trainer import GradientAgent
 from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.registry import register
 from stagewise.core.options import NonNegative, Positive
 
 
+@register("sowl")
 @dataclass(frozen=True, kw_only=True)
 class SOWL(GradientAgent):
     """Simultaneous outcome weighted learning: one multi-stage hinge.
@@ -35,6 +37,7 @@ class SOWL(GradientAgent):
         return self._maximise(training, objective)
 
 
+@register("dtreslo")
 @dataclass(frozen=True, kw_only=True)
 class DTRESLO(GradientAgent):
     """DTRESLO: inverse probability weighting with a Fisher-consistent product surrogate.
@@ -60,6 +63,7 @@ class DTRESLO(GradientAgent):
         return self._maximise(training, objective)
 
 
+@register("aipwe")
 @dataclass(frozen=True, kw_only=True)
 class AIPWE(UsesRegressor, GradientAgent):
     """AIPWE: search for the rules with the highest doubly robust value.

@@ -12,10 +12,11 @@ from torch import Tensor
 from stagewise.agents.base import Agent, Training
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import ConstrainedPolicy, NetworkPolicy
+from stagewise.agents.registry import register
+from stagewise.core.adapters.d3rlpy import quiet_d3rlpy
 from stagewise.core.devices import resolve_device
 from stagewise.core.options import Between, Count, NonNegative, Positive
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
-from stagewise.offline_data.exports import quiet_d3rlpy
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -99,6 +100,7 @@ def _layers(network: Any, prefix: str = "") -> dict[str, Tensor]:
     return export(network, prefix)
 
 
+@register("dqn")
 @dataclass(frozen=True, kw_only=True)
 class DQN(_D3rlpyAgent):
     """Deep Q-learning: minimise Huber(r + max_a Q'(H', a) - Q(H, A)), with a target network Q'.
@@ -121,6 +123,7 @@ class DQN(_D3rlpyAgent):
         return training.policy(NetworkPolicy, _layers(modules.q_funcs[0]))
 
 
+@register("cql")
 @dataclass(frozen=True, kw_only=True)
 class CQL(DQN):
     """Conservative Q-learning: double DQN plus alpha (logsumexp_a Q(H, a) - Q(H, A)).
@@ -137,6 +140,7 @@ class CQL(DQN):
         )
 
 
+@register("bcq")
 @dataclass(frozen=True, kw_only=True)
 class BCQ(DQN):
     """Discrete batch-constrained Q-learning: double DQN over the treatments that the log supports.
@@ -162,6 +166,7 @@ class BCQ(DQN):
         return training.policy(ConstrainedPolicy, tensors, flexibility=self.flexibility)
 
 
+@register("bc")
 @dataclass(frozen=True, kw_only=True)
 class BC(_D3rlpyAgent):
     """Behaviour cloning: maximise the likelihood of the logged treatments. It ignores outcomes."""

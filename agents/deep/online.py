@@ -10,6 +10,7 @@ import torch
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import FlatPolicy
 from stagewise.agents.policies.layers import from_linear, name_layers
+from stagewise.agents.registry import register
 from stagewise.core.devices import one_thread, resolve_device
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.options import Count, Index, Options, Positive, Probability
@@ -74,6 +75,7 @@ class OnlineAgent(Options, ABC):
         return FlatPolicy(config, name_layers(layers))
 
 
+@register("ppo")
 @dataclass(frozen=True, kw_only=True)
 class PPO(OnlineAgent):
     """Proximal policy optimisation: maximise the clipped surrogate of the advantage.
@@ -91,6 +93,7 @@ class PPO(OnlineAgent):
         return [policy.mlp_extractor.policy_net, policy.action_net]
 
 
+@register("dqn-online")
 @dataclass(frozen=True, kw_only=True)
 class OnlineDQN(OnlineAgent):
     """Deep Q-learning with epsilon-greedy exploration and a replay buffer. See `DQN`."""

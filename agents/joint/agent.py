@@ -16,6 +16,7 @@ from stagewise.agents.joint.mediation import mediated_effects
 from stagewise.agents.joint.model import Model, Responses
 from stagewise.agents.joint.policy import JointPolicy
 from stagewise.agents.policies.fitted import prefixed
+from stagewise.agents.registry import register
 from stagewise.core.options import Count
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling, moments
@@ -32,6 +33,7 @@ class _Part(NamedTuple):
     importance: Tensor  # [T, p]
 
 
+@register("joint")
 @dataclass(frozen=True, kw_only=True)
 class Joint(Agent):
     """Fit every stage's treatment effect in one regression of the outcome.

@@ -11,10 +11,12 @@ from stagewise.agents.base import Agent, Training
 from stagewise.agents.matching.objectives import log_binomials, match_weight, patient_terms
 from stagewise.agents.matching.trainer import GradientAgent
 from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.registry import make_agent, register
 from stagewise.core.errors import StagewiseError
 from stagewise.core.options import Positive
 
 
+@register("k-ipwl")
 @dataclass(frozen=True, kw_only=True)
 class KIPWL(GradientAgent):
     """K-IPWL: weight each patient by phi(K), K being the stages at which rule and log agree.
@@ -63,8 +65,6 @@ class KIPWL(GradientAgent):
         data, horizon = training.data, training.data.horizon
         counts = torch.arange(horizon + 1, dtype=torch.float64)
         if isinstance(self.phi, str) and self.phi in ("pilot", "pilot-best"):
-            from stagewise.agents.registry import make_agent
-
             pilot = (
                 make_agent(self.pilot, seed=self.seed)
                 if isinstance(self.pilot, str)

@@ -13,9 +13,11 @@ from stagewise.agents.matching.trainer import GradientAgent, Objective
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.policies.layers import lstm
+from stagewise.agents.registry import register
 from stagewise.core.options import Count, Positive
 
 
+@register("sal")
 @dataclass(frozen=True, kw_only=True)
 class SAL(GradientAgent):
     """Stage-Aware Learning: reward every stage at which the rule agrees with a good patient's log.
@@ -41,6 +43,7 @@ class SAL(GradientAgent):
         return lambda outputs: agreement(signs * outputs, terms, self.surrogate).sum()
 
 
+@register("swl")
 @dataclass(frozen=True, kw_only=True)
 class SWL(SAL):
     """Stage-Weighted Learning: SAL with a learned weight for each stage.

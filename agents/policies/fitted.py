@@ -10,6 +10,7 @@ from torch import Tensor
 from stagewise.agents.policies import storage
 from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike
+from stagewise.core.masks import only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy
 from stagewise.offline_data import Preparation
@@ -60,15 +61,19 @@ class FittedPolicy(Policy):
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         outputs, memory = self._outputs(observation, memory)
-        if outputs.shape[1] == 1:
+        if outputs.shape[1] == 1 and observation.allowed is None:
             return (outputs[:, 0] > 0).long(), memory
-        return outputs.argmax(dim=1), memory
+        return self._ranked(outputs, observation).argmax(dim=1), memory
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         outputs, memory = self._outputs(observation, memory)
+        return self._ranked(outputs, observation), memory
+
+    def _ranked(self, outputs: Tensor, seen: Observation) -> Tensor:
+        """A score for each arm, which is -inf exactly for the forbidden ones."""
         if outputs.shape[1] == 1:
             outputs = torch.cat([torch.zeros_like(outputs), outputs], dim=1)
-        return outputs, memory
+        return only_allowed(outputs, seen.allowed)
 
     @abstractmethod
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:

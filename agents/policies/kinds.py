@@ -8,6 +8,7 @@ from torch import Tensor
 
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import forward, lstm_step
+from stagewise.core.masks import only_allowed
 from stagewise.core.observation import Observation, flatten
 from stagewise.core.trees import predict_trees
 
@@ -30,7 +31,7 @@ class NetworkPolicy(FittedPolicy):
         return forward(self._tensors, features, observation.stage), memory
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        if self._folded is None:
+        if self._folded is None or observation.allowed is not None:
             return super().act(observation, memory)
         slope, carry, threshold = self._folded[observation.stage]
         margin = observation.last_action.float().addmv_(
@@ -61,6 +62,7 @@ class ConstrainedPolicy(NetworkPolicy):
         features, memory = self._features(observation, memory)
         values = forward(self._tensors, features, observation.stage)
         logits = forward(self._tensors, features, observation.stage, prefix="imitator.")
+        logits = only_allowed(logits, observation.allowed)
         limit = logits.amax(dim=1, keepdim=True) + math.log(self._config["flexibility"])
         return values.masked_fill(logits < limit, -math.inf), memory
 
@@ -71,8 +73,9 @@ class FlatPolicy(FittedPolicy):
     _kind = "flat"
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        flat = flatten(observation, self._config["observation"], memory)
-        return forward(self._tensors, flat, observation.stage), flat
+        kind = self._config["observation"]
+        flat = flatten(observation, kind, memory)
+        return forward(self._tensors, flat, observation.stage), flat if kind == "history" else None
 
 
 class ForestPolicy(FittedPolicy):

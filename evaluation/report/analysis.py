@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,8 +11,9 @@ from matplotlib.ticker import MaxNLocator
 
 from stagewise.agents import FittedPolicy, JointPolicy
 from stagewise.core.files import write_csv
-from stagewise.evaluation.diagnostics import FEWEST_EFFECTIVE, OBSERVED
-from stagewise.evaluation.recommendations import recommend_table
+from stagewise.evaluation.analysis.diagnostics import FEWEST_EFFECTIVE, OBSERVED
+from stagewise.evaluation.analysis.recommendations import recommend_table
+from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.report.page import (
     Section,
     add_legend,
@@ -23,9 +24,6 @@ from stagewise.evaluation.report.page import (
 )
 from stagewise.evaluation.report.tables import write_table
 from stagewise.offline_data import Cohort
-
-if TYPE_CHECKING:
-    from stagewise.evaluation.analysis import Analysis
 
 DISCLAIMER = (
     "This is a research tool. Its output is not medical advice and must not guide anyone's care."
@@ -42,7 +40,7 @@ _ASSUMPTIONS = [
 ]
 
 
-def write_analysis(analysis: "Analysis", cohort: Cohort, folder: Path) -> None:
+def write_analysis(analysis: Analysis, cohort: Cohort, folder: Path) -> None:
     """Write report.html, splits.csv, recommendations.csv, tables/, plots/ and policies/."""
     write_csv(folder / "splits.csv", list(analysis.splits), analysis.splits.itertuples(index=False))
     write_table(analysis.summary, folder / "tables" / "summary")

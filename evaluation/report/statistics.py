@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.stats import rankdata, trim_mean
 
-from stagewise.evaluation.study.config import REFERENCES, scenario_of
+from stagewise.evaluation.study.config import NOT_APPLICABLE, REFERENCES, scenario_of
 
 Array = NDArray[np.float64]
 _RESAMPLES = 2000
@@ -40,26 +40,30 @@ def _columns(name: str, values: Any, statistic: Callable[[Array], Any] = mean) -
 
 def flat_cell(cell: dict[str, Any]) -> dict[str, Any]:
     """Every setting of a cell, including the scenario fields that were left alone."""
-    return vars(scenario_of(cell)) | cell
+    scenario = scenario_of(cell)
+    fields = {name: value for name, value in vars(scenario).items() if name != "options"}
+    return fields | scenario.options | cell
 
 
 def name_settings(runs: Any) -> Any:
     """`runs` with a column `setting`, which names whatever differs between their cells."""
     flats = [flat_cell(cell) for cell in runs["cell"].drop_duplicates()]
     keys = dict.fromkeys(key for cell in runs["cell"] for key in cell if key != "feedback")
-    varying = [key for key in keys if len({flat[key] for flat in flats}) > 1]
+    varying = [key for key in keys if len({str(flat.get(key)) for flat in flats}) > 1]
     names = {}
     for cell, flat in zip(runs["cell"].drop_duplicates(), flats, strict=True):
         # Where much varies, fields left at the preset's value would make the name unreadable.
         shown = [key for key in varying if key in cell or len(varying) <= 3]
-        names[str(cell)] = describe(flat, shown or ["scenario", "horizon", "patients"])
+        shown = shown or ["scenario", "horizon", "patients"]
+        own = [key for key in scenario_of(cell).options if key in cell and key not in shown]
+        names[str(cell)] = describe(flat, shown + own)
     return runs.assign(setting=[names[str(cell)] for cell in runs["cell"]])
 
 
 def describe(cell: dict[str, Any], keys: list[str]) -> str:
     """Some of a cell's settings, briefly."""
     forms = {"scenario": "{}", "behavior": "{}", "horizon": "T={}", "patients": "n={}"}
-    return ", ".join(forms.get(key, key + "={}").format(cell[key]) for key in keys)
+    return ", ".join(forms.get(key, key + "={}").format(cell[key]) for key in keys if key in cell)
 
 
 def learners(runs: Any) -> Any:
@@ -88,10 +92,12 @@ def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
         ok = group[group["status"] == "ok"]
         rows.append(
             {"track": track, "setting": setting, "agent": agent}
-            | {"seeds": len(ok), "failed": len(group) - len(ok)}
+            | {"seeds": len(ok), "failed": int((group["status"] == "failed").sum())}
             | _columns("value", ok["value"])
             | _columns("iqm", ok["value"], interquartile_mean)
             | {name: ok[name].mean() for name in ("score", "accuracy", "regret", "steps")}
+            | {"forbidden": ok["forbidden"].mean() or np.nan}
+            | {"note": NOT_APPLICABLE if (group["status"] == NOT_APPLICABLE).any() else None}
             | {"fit_seconds": ok["fit_seconds"].median(), "oracle": "".join(set(ok["oracle"]))}
             | _published(group["cell"].iloc[0], agent, paper)
         )

@@ -7,6 +7,7 @@ from typing import Any
 from stagewise.evaluation.report import plots, statistics
 from stagewise.evaluation.report.page import Section, plot_style, styles, write_page
 from stagewise.evaluation.report.tables import write_table
+from stagewise.evaluation.study.config import NOT_APPLICABLE
 
 _TRACKS = {
     "total": "Agents saw only each patient's total outcome.",
@@ -15,6 +16,8 @@ _TRACKS = {
 }
 _ORACLES = {
     "exact": "An exact oracle cannot be beaten.",
+    "upper bound": "An upper bound is the optimum for someone who sees the hidden covariates too: "
+    "no agent need be able to reach it.",
     "reference": "A reference oracle is the simulator's rule d*, which is near the optimum but can "
     "be beaten.",
 }
@@ -31,11 +34,15 @@ def write_report(results: Any, header: dict[str, Any], folder: Path) -> None:
     for name, table in tables.items():
         if len(table):
             write_table(table, folder / "tables" / name)
-    sections, failed = [], runs[runs["status"] != "ok"]
+    sections, failed = [], runs[runs["status"] == "failed"]
     if len(failed):
         text = "They are left out of every figure below. The same command tries them again."
         sections.append(Section(f"{len(failed)} of {len(runs)} runs failed", text, warning=True))
         sections[0].add_table("Failures", failed[["agent", "feedback", "setting", "seed", "error"]])
+    if len(unfit := runs[runs["status"] == NOT_APPLICABLE]):
+        sections.append(Section("Not applicable", "These agents cannot take these problems."))
+        reasons = unfit[["agent", "setting", "error"]].rename(columns={"error": "reason"})
+        sections[-1].add_table("Reasons", reasons.drop_duplicates())
     with plot_style():
         for track, own in runs.groupby("feedback", sort=False):
             parts = {

@@ -8,7 +8,14 @@ import pandas as pd
 
 from stagewise.core.files import write_csv, write_text
 
-_DIGITS = {"score": 1, "steps": 0, "fit_seconds": 2, "effective_size": 1, "matched": 1}
+_DIGITS = {
+    "score": 1,
+    "steps": 0,
+    "forbidden": 1,
+    "fit_seconds": 2,
+    "effective_size": 1,
+    "matched": 1,
+}
 _LATEX: dict[str, str | int | None] = {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
@@ -34,6 +41,8 @@ class Table(NamedTuple):
 
 def _cell(row: dict[str, Any], name: str) -> str:
     value, digits = row[name], _DIGITS.get(name, 3)
+    if value is None:
+        return ""
     if not isinstance(value, float):
         return " ".join(str(value).split())
     if pd.isna(value):

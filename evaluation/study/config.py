@@ -1,6 +1,5 @@
 """What a study runs: agents on a grid of settings, over seeds."""
 
-import dataclasses
 import itertools
 import json
 import tomllib
@@ -12,7 +11,9 @@ from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.files import PathLike, read_toml
 from stagewise.core.options import Count, Feedback, Index, check
 from stagewise.envs import Scenario, Simulator
-from stagewise.evaluation.off_policy import Method
+from stagewise.envs.problems import PRESETS
+from stagewise.envs.scenario import setting_names
+from stagewise.evaluation.estimators.estimate import Method
 from stagewise.offline_data import collect, make_behavior
 from stagewise.offline_data.collection import check_log_size
 
@@ -20,11 +21,11 @@ REFERENCES = {
     "oracle": "The rule that results are scored against",
     "lookahead": "The oracle, also counting a treatment's effect on later base rewards",
     "behavior": "The policy that made the log",
-    "random": "Every treatment alike",
+    "random": "Every allowed treatment alike",
 }
+NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
 _SUITES = resources.files("stagewise.evaluation.study") / "suites"
 _CELL = {"scenario": "paper-tables", "patients": 800, "behavior": "match:0.5", "feedback": "total"}
-_FIELDS = [field.name for field in dataclasses.fields(Scenario) if field.name != "name"]
 _STUDY: dict[str, Any] = {
     "name": "benchmark",
     "description": "",
@@ -53,7 +54,7 @@ class Task(NamedTuple):
 
 def scenario_of(cell: dict[str, Any]) -> Scenario:
     """The scenario that a cell describes."""
-    return Scenario.preset(cell["scenario"], **{k: v for k, v in cell.items() if k in _FIELDS})
+    return Scenario.preset(cell["scenario"], **{k: v for k, v in cell.items() if k not in _CELL})
 
 
 def canonical(value: Any) -> str:
@@ -69,7 +70,6 @@ class Study:
     """
 
     def __init__(self, **settings: Any) -> None:
-        _check_keys(settings, [*_STUDY, "grid"])
         self._given = settings
         self.settings = {key: settings.get(key, default) for key, default in _STUDY.items()}
         for key, kind in {"seeds": Count, "first_seed": Index, "eval_patients": Count}.items():
@@ -84,7 +84,7 @@ class Study:
         self._cells: dict[str, dict[str, Any]] = {}
         common = {key: value for key, value in settings.items() if key not in (*_STUDY, "grid")}
         for grid in _tables("grid", settings.get("grid") or [{}]):
-            _check_keys(grid, [])
+            _check_keys(grid, common)
             self._add(_CELL | common | grid)
         for label in _tables("options", [self.settings["options"]])[0]:
             if label not in self.agents:
@@ -162,24 +162,31 @@ class Study:
 
 
 def _checked_cell(cell: dict[str, Any]) -> dict[str, Any]:
-    """The cell with its horizon, and otherwise only the fields that differ from its preset."""
-    scenario, preset = scenario_of(cell), Scenario.preset(cell["scenario"])
+    """The cell with its horizon, its version if it has any, and what differs from its preset."""
+    scenario = scenario_of(cell)
     check("feedback", cell["feedback"], Feedback)
     simulator = Simulator(scenario)
     check_log_size(simulator, cell["patients"])
     behavior = make_behavior(check("behavior", cell["behavior"], str), simulator)
     collect(simulator, 1, behavior)
-    changed = [key for key in _FIELDS if getattr(scenario, key) != getattr(preset, key)]
-    return {key: cell[key] for key in _CELL} | {
-        k: getattr(scenario, k) for k in ["horizon", *changed]
-    }
+    named = settings = scenario.settings
+    if scenario.name in PRESETS:
+        usual = Scenario.preset(scenario.name)
+        stated = PRESETS[scenario.name][1].changes.keys() & scenario.options.keys()
+        named = {"family": scenario.family} if scenario.family != usual.family else {}
+        before = vars(usual) | usual.options
+        named |= {k: v for k, v in settings.items() if v != before.get(k) or k in stated}
+    return {key: cell[key] for key in _CELL} | {"horizon": scenario.horizon} | named
 
 
-def _check_keys(table: dict[str, Any], further: list[str]) -> None:
-    known = [*_CELL, "agents", *_FIELDS, *further]
-    for key in table:
-        if key not in known:
-            raise unknown("study key", key, known)
+def _check_keys(grid: dict[str, Any], common: dict[str, Any]) -> None:
+    scenarios = _listed((_CELL | common | grid)["scenario"])
+    fields = [name for preset in scenarios or [None] for name in setting_names(preset)]
+    for table, further in ((common, [*_STUDY, "grid"]), (grid, [])):
+        known = list(dict.fromkeys([*_CELL, "agents", *fields, *further]))
+        for key in table:
+            if key not in known:
+                raise unknown("study key", key, known)
 
 
 def _listed(value: Any) -> list[Any]:

@@ -11,6 +11,8 @@ _MEASURES = [
     *("fit_seconds", "steps"),
 ]
 COLUMNS = ["agent", *_SETTING, "changes", "seed", *_MEASURES, "oracle", "status", "error"]
+_LATER = ["score_stderr", "forbidden"]  # last, so that the other columns keep their places
+COLUMNS += _LATER
 _DETAILS = ["cell", "stage_accuracy", "stage_weights", "true_weights", "estimates"]
 
 
@@ -23,4 +25,4 @@ def load_results(folder: PathLike) -> Any:
         changes = " ".join(f"{k}={v}" for k, v in run["cell"].items() if k not in _SETTING)
         rows.append({"error": "", "oracle": ""} | run | run["cell"] | {"changes": changes})
     frame = pd.DataFrame(rows, columns=COLUMNS + _DETAILS)
-    return frame.astype(dict.fromkeys(_MEASURES, float))
+    return frame.astype(dict.fromkeys(_MEASURES + _LATER, float))

@@ -9,7 +9,7 @@ from stagewise.agents.registry import make_agent_with
 from stagewise.core.errors import NoMatchError
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import DTRVectorEnv, RandomPolicy, Simulator
-from stagewise.evaluation.off_policy import estimate_value
+from stagewise.evaluation.estimators.estimate import estimate_value
 from stagewise.evaluation.rollouts import evaluate
 from stagewise.evaluation.study.config import REFERENCES, Task, canonical, scenario_of
 from stagewise.offline_data import Dataset, collect, make_behavior

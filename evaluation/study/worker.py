@@ -17,12 +17,12 @@ from typing import IO, Any
 
 from stagewise.agents import SAL
 from stagewise.agents.registry import agent_class
-from stagewise.core.errors import StagewiseError
+from stagewise.core.adapters.d3rlpy import quiet_d3rlpy
+from stagewise.core.errors import NotApplicableError, StagewiseError
 from stagewise.envs import Simulator
-from stagewise.evaluation.study.config import REFERENCES, Task
+from stagewise.evaluation.study.config import NOT_APPLICABLE, REFERENCES, Task
 from stagewise.evaluation.study.task import run_task
 from stagewise.offline_data import collect
-from stagewise.offline_data.exports import quiet_d3rlpy
 
 _THREAD_LIMITS = (
     "OMP_NUM_THREADS",
@@ -118,6 +118,8 @@ def serve() -> None:
         print("ready", file=replies, flush=True)
         try:
             reply = json.dumps(run_task(task) | {"status": "ok"})
+        except NotApplicableError as error:
+            reply = json.dumps({"status": NOT_APPLICABLE, "error": str(error)})
         except Exception as error:
             message = f"{type(error).__name__}: {error}"
             reply = json.dumps(failure(message, traceback=traceback.format_exc()))

@@ -5,12 +5,12 @@ import warnings
 from typing import Any
 
 import numpy as np
-from torch import Tensor
 
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike
 from stagewise.offline_data.dataset import Dataset
+from stagewise.offline_data.recipe import Recipe
 from stagewise.offline_data.tables import reading
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.imputation import impute
@@ -20,15 +20,11 @@ from stagewise.offline_data.tables.smoothing import default_bandwidth, smooth
 from stagewise.offline_data.tables.values import Floats
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Preparation:
+class Preparation(Recipe):
     """Category levels, kernel smoothing, imputation and the outcome's direction.
 
     A stage's covariates depend on nothing that was measured after it.
     """
-
-    config: dict[str, Any]
-    tensors: dict[str, Tensor]
 
     @classmethod
     def fit(cls, cohort: Cohort, seed: int = 0) -> "Preparation":

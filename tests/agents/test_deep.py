@@ -9,9 +9,9 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from stagewise.agents import DQN, load_policy, make_agent
 from stagewise.core import StagewiseError, as_policy
+from stagewise.core.adapters.d3rlpy import quiet_d3rlpy
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect
-from stagewise.offline_data.exports import quiet_d3rlpy
 
 ID = "stagewise/DTR-v0"
 

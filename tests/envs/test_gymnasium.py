@@ -40,7 +40,7 @@ def test_replaying_a_log_gives_its_observations_and_rewards(feedback):
         np.testing.assert_allclose(observation, arrays["observations"][stage], atol=1e-6)
         observation, reward, terminated, truncated, info = env.step(arrays["actions"][stage])
         assert reward == pytest.approx(arrays["rewards"][stage], abs=1e-6)
-        assert (terminated, truncated, info) == (stage == 3, False, {})
+        assert (terminated, truncated, list(info)) == (stage == 3, False, ["action_mask"])
     np.testing.assert_allclose(observation, arrays["next_observations"][-1], atol=1e-6)
 
 

@@ -11,7 +11,7 @@ from scipy import integrate, stats
 
 from stagewise.core import Noise, StagewiseError
 from stagewise.envs import Scenario, presets
-from stagewise.envs.rules import _TRANSFORMS
+from stagewise.envs.problems.paper_rules import _TRANSFORMS
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect
 
@@ -84,6 +84,7 @@ def test_the_optimal_treatment_ignores_the_rest_of_the_batch(preset, seed, size)
         everyone,
         covariates=everyone.covariates[:size].clone(),
         last_action=everyone.last_action[:size],
+        allowed=None if everyone.allowed is None else everyone.allowed[:size],
     )
     assert torch.equal(problem.dynamics.rule(few), problem.dynamics.rule(everyone)[:size])
 

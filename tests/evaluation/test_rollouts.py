@@ -8,10 +8,10 @@ from torch.utils._pytree import tree_leaves
 from stagewise.agents import SAL, make_agent
 from stagewise.core import as_policy
 from stagewise.core.seeding import Noise
-from stagewise.envs import RandomPolicy, presets
+from stagewise.envs import RandomPolicy, Simulator, presets
 from stagewise.envs.rollout import Rollout
 from stagewise.evaluation import evaluate
-from stagewise.evaluation.rollouts import count_matches
+from stagewise.evaluation.tally import tally
 from stagewise.offline_data import Softmax, collect, make_behavior
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
@@ -96,7 +96,7 @@ def run_on_fake_device(monkeypatch):
         with FakeTensorMode(allow_non_fake_inputs=True):
             rollout = Rollout(problem, policy, 32, 0, 0, meta)
             with NoCpuTensors():
-                return count_matches(rollout)
+                return tally(rollout).counts
 
     return run
 
@@ -114,12 +114,15 @@ def test_the_stage_loop_stays_on_the_device_with_any_learned_policy(
 
 @pytest.mark.parametrize("preset", presets())
 def test_and_in_any_scenario(run_on_fake_device, preset):
-    problem = simulator(preset, horizon=2)
+    problem = Simulator(preset)
     for policy in (
         problem.lookahead,
-        *(make_behavior(b, problem) for b in ("match:0.7", "confounded:0.1")),
+        *(
+            make_behavior(b, problem)
+            for b in ("source", "match:0.7", "confounded:0.01", "epsilon:0.1", "softmax:1")
+        ),
     ):
-        assert run_on_fake_device(problem, policy).shape == (2, 2)
+        assert run_on_fake_device(problem, policy).shape == (3, problem.horizon)
 
 
 @pytest.mark.parametrize(

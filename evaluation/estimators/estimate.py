@@ -11,7 +11,7 @@ from stagewise.core.adapters import as_policy
 from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError
 from stagewise.core.options import Between, Count, check
 from stagewise.core.seeding import assign_folds, derive_seed
-from stagewise.evaluation.nuisance import Array, Log, fit_propensities, fit_q
+from stagewise.evaluation.estimators.nuisance import Array, Log, fit_propensities, fit_q
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling
 

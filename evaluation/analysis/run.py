@@ -1,6 +1,5 @@
 """The paper's evaluation on real data: repeated random splits, scored off-policy."""
 
-import dataclasses
 import itertools
 import warnings
 from collections.abc import Mapping, Sequence
@@ -17,9 +16,10 @@ from stagewise.core.files import PathLike
 from stagewise.core.options import Between, Count, check
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import derive_seed
-from stagewise.evaluation import diagnostics
-from stagewise.evaluation.nuisance import Log, fit_propensities
-from stagewise.evaluation.off_policy import estimate_value
+from stagewise.evaluation.analysis import diagnostics
+from stagewise.evaluation.analysis.result import Analysis
+from stagewise.evaluation.estimators.estimate import estimate_value
+from stagewise.evaluation.estimators.nuisance import Log, fit_propensities
 from stagewise.evaluation.rollouts import Progress
 from stagewise.offline_data import Cohort, Dataset, Preparation
 from stagewise.offline_data.features import Scaling
@@ -27,19 +27,6 @@ from stagewise.offline_data.features import Scaling
 _Share = Annotated[float, Between(0.05, 0.5, "a number from 0.05 to 0.5")]
 _FEWEST_PATIENTS = 20
 _MARKER = "splits.csv"
-
-
-@dataclasses.dataclass(frozen=True)
-class Analysis:
-    """What `analyze` found. Values are in the outcome's own units."""
-
-    splits: Any  # a data frame with a row for each split and regime
-    summary: Any  # a data frame with a row for each regime
-    cautions: list[str]  # why the data may not support a conclusion
-    conclusion: str
-    policies: dict[str, Any]  # each agent, refitted on all patients
-    propensities: Any  # [n, T] each patient's probability of the second treatment
-    failures: list[str]
 
 
 def analyze(

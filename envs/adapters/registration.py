@@ -2,7 +2,7 @@
 
 import gymnasium as gym
 
-from stagewise.envs.scenario import PRESETS
+from stagewise.envs.problems import PRESETS
 
 ENV_ID = "stagewise/DTR-v0"
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
-from stagewise.envs.episodes import Episodes
+from stagewise.envs.adapters.episodes import Episodes
 
 
 class SB3VecEnv(VecEnv):
@@ -14,7 +14,7 @@ class SB3VecEnv(VecEnv):
     render_mode = None
 
     def __init__(self, episodes: Episodes) -> None:
-        self._episodes = episodes
+        self._episodes, self.simulator = episodes, episodes.simulator
         self._actions: Any = None
         super().__init__(episodes.count, episodes.observation_space, episodes.action_space)
 
@@ -29,11 +29,18 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> tuple[Any, Any, Any, list[dict[str, Any]]]:
         rewards = self._episodes.advance(self._actions).cpu().numpy()
         done, final = self._episodes.ended.copy(), self._observe()
-        infos: list[dict[str, Any]] = [{"TimeLimit.truncated": False} for _ in done]
+        self._episodes.restart(done)
+        infos: list[dict[str, Any]] = [
+            {"TimeLimit.truncated": False, "action_mask": mask}
+            for mask in self.action_masks().astype(np.int8)
+        ]
         for index in np.flatnonzero(done):
             infos[index]["terminal_observation"] = final[index]
-        self._episodes.restart(done)
         return self._observe(), rewards, done, infos
+
+    def action_masks(self) -> Any:
+        """`[num_envs, arms]` booleans, as sb3-contrib's MaskablePPO asks for them."""
+        return self._episodes.action_masks().cpu().numpy()
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -45,9 +52,14 @@ class SB3VecEnv(VecEnv):
         setattr(self, attr_name, value)
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> Any:
-        if method_name != "oracle_action":
-            raise AttributeError(f"The batch has no method {method_name!r}, only oracle_action.")
-        return self._episodes.oracle_actions()[list(self._get_indices(indices))].tolist()
+        rows = list(self._get_indices(indices))
+        if method_name == "oracle_action":
+            return self._episodes.oracle_actions()[rows].tolist()
+        if method_name == "action_masks":
+            return list(self.action_masks()[rows])
+        raise AttributeError(
+            f"The batch has no method {method_name!r}, only oracle_action and action_masks."
+        )
 
     def env_is_wrapped(self, wrapper_class: Any, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]

@@ -8,7 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.envs.scenario import Scenario
+from stagewise.envs.problems.paper_settings import PaperSettings
 
 
 class _Transform(NamedTuple):
@@ -64,15 +64,15 @@ def draw_linear(covariates: int, rng: np.random.Generator) -> NDArray[np.float64
     return coefficients
 
 
-def draw_rule(scenario: Scenario, rng: np.random.Generator) -> Rule:
-    """One stage's rule, of the scenario's form."""
-    if scenario.rule == "linear":
-        coefficients = draw_linear(scenario.covariates, rng)
+def draw_rule(settings: PaperSettings, rng: np.random.Generator) -> Rule:
+    """One stage's rule, of the form that the settings name."""
+    if settings.rule == "linear":
+        coefficients = draw_linear(settings.covariates, rng)
         columns = np.flatnonzero(coefficients)
         return _assemble([(0, int(column)) for column in columns], coefficients[columns])
-    if scenario.terms == "product":
-        return _draw_products(scenario.covariates, rng)
-    return _draw_sums(scenario, rng)
+    if settings.terms == "product":
+        return _draw_products(settings.covariates, rng)
+    return _draw_sums(settings, rng)
 
 
 def _draw_term(
@@ -84,13 +84,13 @@ def _draw_term(
     return list(zip(transforms, rng.choice(covariates, size, replace=False), strict=True))
 
 
-def _draw_sums(scenario: Scenario, rng: np.random.Generator) -> Rule:
-    signs = rng.choice([-1.0, 1.0], scenario.covariates + 1)  # the last is the whole rule's
-    if not scenario.random_signs:
+def _draw_sums(settings: PaperSettings, rng: np.random.Generator) -> Rule:
+    signs = rng.choice([-1.0, 1.0], settings.covariates + 1)  # the last is the whole rule's
+    if not settings.random_signs:
         signs = np.abs(signs)
     factors, coefficients, offset = [], [], 0.0
     for _ in range(rng.integers(10, 15, endpoint=True)):
-        term = _draw_term(scenario.covariates, 2, True, rng)
+        term = _draw_term(settings.covariates, 2, True, rng)
         scale = signs[-1] / np.sqrt(sum(_TRANSFORMS[kind].variance for kind, _ in term))
         for kind, column in term:
             coefficients.append(scale * (signs[column] if _TRANSFORMS[kind].odd else 1.0))

@@ -2,33 +2,36 @@
 
 import base64
 import json
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import safetensors.torch
 
 from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
+from stagewise.offline_data.formats.arrays import Arrays
+from stagewise.offline_data.recipe import Recipe
 
-if TYPE_CHECKING:
-    from stagewise.offline_data.dataset import Dataset
-
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds allowed treatments; a log without them is still written as version 1
 _KEY = b"stagewise"
 _BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
 _RESERVED = ("patient", "id", "stage", "outcome", *_BY_STAGE.values())
 
 
-def _covariate_columns(names: list[str] | tuple[str, ...]) -> list[str]:
-    taken = list(_RESERVED)
+def _mask_columns(arms: int) -> list[str]:
+    return [f"allowed_{arm}" for arm in range(arms)]
+
+
+def _covariate_columns(names: list[str] | tuple[str, ...], masks: list[str]) -> list[str]:
+    taken = [*_RESERVED, *masks]
     for name in names:
         while name in taken:
             name += "_"
         taken.append(name)
-    return taken[len(_RESERVED) :]
+    return taken[-len(names) :]
 
 
-def to_table(data: "Dataset") -> Any:
+def to_table(data: Arrays) -> Any:
     """An Arrow table without the padding. Patients count from 0 and stages from 1."""
     import pyarrow as pa
 
@@ -42,29 +45,25 @@ def to_table(data: "Dataset") -> Any:
         if (values := getattr(data, attribute)) is not None:
             columns[column] = values.numpy()[mask]
     columns["outcome"] = data.outcome.numpy()[patient]
-    for index, column in enumerate(_covariate_columns(data.covariate_names)):
+    masks = []
+    if data.allowed is not None:
+        masks = _mask_columns(data.arms)
+        columns |= dict(zip(masks, data.allowed.numpy()[mask].T, strict=True))
+    for index, column in enumerate(_covariate_columns(data.covariate_names, masks)):
         columns[column] = data.covariates.numpy()[:, :, index][mask]
     return pa.table(columns)
 
 
-def describe(data: "Dataset") -> dict[str, Any]:
-    """The `Dataset` arguments that are not arrays, as JSON values."""
-    return {
-        "labels": data.labels,
-        "covariate_names": data.covariate_names,
-        "metadata": data.metadata,
-    }
-
-
-def save(data: "Dataset", path: PathLike) -> None:
+def save(data: Arrays, preparation: Recipe | None, path: PathLike) -> None:
     """Write `data` atomically."""
     import pyarrow.parquet as pq
 
-    header = {"kind": "dataset", "format_version": FORMAT_VERSION, "horizon": data.horizon}
-    header |= describe(data)
-    if data.preparation is not None:
-        packed = base64.b64encode(safetensors.torch.save(data.preparation.tensors)).decode()
-        header["preparation"] = {"config": data.preparation.config, "tensors": packed}
+    version = 1 if data.allowed is None else 2
+    header = {"kind": "dataset", "format_version": version, "horizon": data.horizon}
+    header |= data.describe()
+    if preparation is not None:
+        packed = base64.b64encode(safetensors.torch.save(preparation.tensors)).decode()
+        header["preparation"] = {"config": preparation.config, "tensors": packed}
     table = to_table(data).replace_schema_metadata({_KEY: json.dumps(header)})
     with atomic_path(path) as scratch:
         pq.write_table(table, scratch, write_page_checksum=True)
@@ -109,13 +108,14 @@ def _arguments(table: Any, header: dict[str, Any]) -> dict[str, Any]:
 
     arguments = {name: header[name] for name in ("labels", "covariate_names", "metadata")}
     arguments |= {name: by_stage(c) for name, c in _BY_STAGE.items() if c in table.column_names}
-    columns = _covariate_columns(header["covariate_names"])
+    masks = _mask_columns(len(header["labels"])) if header["format_version"] > 1 else []
+    if masks:
+        arguments["allowed"] = np.stack([by_stage(column) for column in masks], axis=2)
+    columns = _covariate_columns(header["covariate_names"], masks)
     arguments["covariates"] = np.stack([by_stage(column) for column in columns], axis=2)
     if "id" in table.column_names:
         arguments["ids"] = table["id"].take(np.unique(patient, return_index=True)[1]).to_pylist()
     if stored := header.get("preparation"):
-        from stagewise.offline_data.tables.preparation import Preparation
-
         tensors = safetensors.torch.load(base64.b64decode(stored["tensors"]))
-        arguments["preparation"] = Preparation(stored["config"], tensors)
+        arguments["preparation"] = Recipe.restore(stored["config"], tensors)
     return arguments | {"outcome": by_stage("outcome")[:, 0], "lengths": lengths}

@@ -4,8 +4,9 @@ import torch
 from torch import Tensor
 
 from stagewise.core.observation import Observation, one_hot
-from stagewise.envs.paper import PERSISTENCE, SWING, PaperDynamics, signed
-from stagewise.envs.scenario import Scenario
+from stagewise.envs.problem import Preset, Problem
+from stagewise.envs.problems.paper import PERSISTENCE, SWING, PaperDynamics, signed
+from stagewise.envs.problems.paper_settings import PaperSettings
 
 DEBT = 2.0  # treatment +1 pays this many stage weights now, and costs as many at the next stage
 FRAGILITY = 0.6  # a mistake counts 1 + FRAGILITY after treatment +1, and 1 - FRAGILITY after -1
@@ -21,15 +22,15 @@ class DelayedDynamics(PaperDynamics):
 
     exact = True
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
-        super().__init__(scenario, seed)
+    def __init__(self, settings: PaperSettings, seed: int) -> None:
+        super().__init__(settings, seed)
         self.to_come = [0.0] * (self.horizon + 1)  # expected stage weight from each stage on
         for stage in reversed(range(self.horizon)):
             self.to_come[stage] = self.weights[stage] + self._stay * self.to_come[stage + 1]
 
     @property
     def _stay(self) -> float:
-        return 1 - self.scenario.dropout
+        return 1 - self.settings.dropout
 
     def mean_reward(self, state: Observation, action: Tensor, best: Tensor) -> Tensor:
         reward = self.weights[state.stage] - self._mistake(state) * (action != best)
@@ -58,3 +59,12 @@ class DelayedDynamics(PaperDynamics):
 
 def _last_sign(state: Observation) -> Tensor:
     return signed(state.last_action) * (state.last_action >= 0)
+
+
+PROBLEM = Problem(
+    DelayedDynamics,
+    {"delayed": Preset("Misleading immediate rewards and an exact Q*", {"rule": "linear"})},
+    "stagewise, on the paper's model",
+    PaperSettings,
+    fixed={"effect": "sign"},
+)

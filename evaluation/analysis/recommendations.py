@@ -9,7 +9,7 @@ import numpy as np
 from stagewise.agents import FittedPolicy
 from stagewise.core.errors import StagewiseError
 from stagewise.offline_data import Cohort, Dataset
-from stagewise.offline_data.parquet import is_dataset
+from stagewise.offline_data.formats.parquet import is_dataset
 
 
 def recommend_table(policy: FittedPolicy, source: Any, *, measurements: Any = None) -> Any:

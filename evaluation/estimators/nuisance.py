@@ -9,7 +9,6 @@ from numpy.typing import NDArray
 
 from stagewise.core.policy import Policy
 from stagewise.offline_data import Dataset
-from stagewise.offline_data.exports import paid_rewards
 from stagewise.offline_data.features import Features, Scaling
 from stagewise.offline_data.propensity import estimate_propensities
 
@@ -30,7 +29,12 @@ class Log(NamedTuple):
     def of(cls, policy: Policy, data: Dataset, scaling: Scaling) -> "Log":
         """Replay `policy` on `data`."""
         current = Features(data, scaling).current.transpose(0, 1)
-        tensors = (data.actions, data.mask, paid_rewards(data, None), policy.probabilities(data))
+        tensors = (
+            data.actions,
+            data.mask,
+            data._arrays().paid_rewards(None),
+            policy.probabilities(data),
+        )
         return cls(current.numpy(), *(tensor.numpy() for tensor in tensors))
 
     def take(self, rows: Rows) -> "Log":

@@ -11,7 +11,7 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.observation import ObservationKind
 from stagewise.core.options import Feedback, check
-from stagewise.envs.episodes import Episodes, Problem, make_simulator
+from stagewise.envs.adapters.episodes import Episodes, Problem, make_simulator
 
 Output = Literal["numpy", "torch"]
 
@@ -38,7 +38,7 @@ class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
     ) -> None:
         if render_mode is not None:
             raise StagewiseError("To render, use gym.make, or vectorization_mode='sync'.")
-        simulator = make_simulator(scenario, instance_seed, changes)
+        self.simulator = simulator = make_simulator(scenario, instance_seed, changes)
         self._output = check("output", output, Output)
         self._episodes = Episodes(
             simulator, num_envs, feedback, observation, resolve_device(device)
@@ -64,7 +64,7 @@ class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
             self._episodes.restart(np.array(options["reset_mask"], dtype=np.bool_))
         else:
             self._episodes.reset(seed, self.np_random)
-        return self._export(self._episodes.observe()), {}
+        return self._export(self._episodes.observe()), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         finished = self._episodes.ended.copy()
@@ -73,20 +73,32 @@ class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         terminated = torch.from_numpy(self._episodes.ended.copy())
         results = (self._episodes.observe(), rewards, terminated, torch.zeros_like(terminated))
         observations, rewards, terminated, truncated = map(self._export, results)
-        return observations, rewards, terminated, truncated, {}
+        return observations, rewards, terminated, truncated, self._info()
 
     def oracle_action(self) -> Any:
         """The oracle's treatment for each current patient."""
         return self._export(self._episodes.oracle_actions())
 
+    def action_masks(self) -> Any:
+        """`[num_envs, arms]` booleans: each current patient's allowed treatments."""
+        return self._export(self._episodes.action_masks())
+
     def to_sb3(self) -> Any:
         """The same patients as a Stable-Baselines3 `VecEnv`. Use one of the two from then on."""
         require("stable_baselines3", "rl")
-        from stagewise.envs.sb3 import SB3VecEnv
+        from stagewise.envs.adapters.sb3 import SB3VecEnv
 
         return SB3VecEnv(self._episodes)
 
+    def _info(self) -> dict[str, Any]:
+        masks = self._episodes.action_masks()
+        present = torch.ones_like(masks[:, 0])
+        return {
+            "action_mask": self._export(masks.to(torch.int8)),
+            "_action_mask": self._export(present),
+        }
+
     def _export(self, values: torch.Tensor) -> Any:
         if self._output == "torch":
-            return values.to(self._episodes.device, non_blocking=True)
+            return values.to(self._episodes.device)
         return values.cpu().numpy()

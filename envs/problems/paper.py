@@ -8,11 +8,14 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.devices import require_memory
+from stagewise.core.limits import check_limits
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise, derive_seed
 from stagewise.envs.dynamics import Dynamics
-from stagewise.envs.rules import draw_linear, draw_rule
-from stagewise.envs.scenario import Scenario
+from stagewise.envs.problem import Preset, Problem
+from stagewise.envs.problems.paper_rules import draw_linear, draw_rule
+from stagewise.envs.problems.paper_settings import PaperSettings
+from stagewise.envs.references import uniform
 
 # With A = -1 or +1, X' = (PERSISTENCE + SWING A) X + (PERSISTENCE - SWING A) e.
 PERSISTENCE, SWING = 0.7, 0.1
@@ -25,30 +28,35 @@ class PaperDynamics(Dynamics):
     how much of X persists, so d* is a reference rule, not the exact optimum.
     """
 
-    def __init__(self, scenario: Scenario, seed: int) -> None:
-        self.scenario = scenario
-        self.horizon, self.covariates = scenario.horizon, scenario.covariates
+    def __init__(self, settings: PaperSettings, seed: int) -> None:
+        self.settings = settings
+        self.horizon, self.covariates = settings.horizon, settings.covariates
         require_memory(self.horizon * (24 * self.covariates + 4000), "This scenario")
-        stages = [0 if scenario.shared else stage for stage in range(self.horizon)]
-        self.rules = [draw_rule(scenario, _stream(seed, "rule", t)) for t in stages]
+        check_limits(horizon=self.horizon, covariates=self.covariates)
+        self.unobserved_columns = range(
+            self.covariates - settings.hidden_covariates, self.covariates
+        )
+        self._observation_noise, self._dropout = settings.observation_noise, settings.dropout
+        stages = [0 if settings.shared else stage for stage in range(self.horizon)]
+        self.rules = [draw_rule(settings, _stream(seed, "rule", t)) for t in stages]
         base = np.stack([draw_linear(self.covariates, _stream(seed, "base", t)) for t in stages])
-        weights = _draw_weights(scenario, _stream(seed, "weights"))
+        weights = _draw_weights(settings, _stream(seed, "weights"))
         self.stage_weights = torch.from_numpy(weights).float()
         self.weights: list[float] = weights.tolist()
-        base *= scenario.base_scale * weights[:, None]
+        base *= settings.base_scale * weights[:, None]
         self.base = torch.from_numpy(base).float()
         later = np.zeros_like(base)  # what a unit of the next stage's X adds to all later rewards
         for stage in reversed(range(self.horizon - 1)):
-            later[stage] = (1 - scenario.dropout) * (
+            later[stage] = (1 - settings.dropout) * (
                 base[stage + 1] + PERSISTENCE * later[stage + 1]
             )
         self.later = torch.from_numpy(later).float()
         # The shares of X and of e in X' after treatment 0, and what treatment 1 adds to them.
-        scale = torch.tensor([[1.0], [scenario.transition_noise]])
+        scale = torch.tensor([[1.0], [settings.transition_noise]])
         self.mix = scale * torch.tensor([[PERSISTENCE - SWING], [PERSISTENCE + SWING]])
         self.swing = scale * torch.tensor([[2 * SWING], [-2 * SWING]])
         self.sizes = []  # E|f(X)| of each stage
-        if scenario.effect == "smooth":
+        if settings.effect == "smooth":
             sample = _stream(seed, "sizes").standard_normal((20_000, self.covariates), np.float32)
             self.sizes = [
                 float(abs(f(torch.from_numpy(sample)).numpy()).mean()) for f in self.rules
@@ -59,12 +67,12 @@ class PaperDynamics(Dynamics):
 
     def reward(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Tensor:
         weight = self.weights[state.stage]
-        spread = math.hypot(weight * self.scenario.reward_noise, self.scenario.stage_noise)
+        spread = math.hypot(weight * self.settings.reward_noise, self.settings.stage_noise)
         return self.mean_reward(state, action, best).add_(noise.normal(len(state)), alpha=spread)
 
     def mean_reward(self, state: Observation, action: Tensor, best: Tensor) -> Tensor:
         """The expected immediate reward."""
-        if self.scenario.effect == "sign":
+        if self.settings.effect == "sign":
             gain = torch.rsub((action ^ best).float(), 1, alpha=2)  # A d*, in few operations
         else:
             gain = signed(action) * self._effect(state, best)
@@ -80,8 +88,11 @@ class PaperDynamics(Dynamics):
         now = self.weights[state.stage] * self._effect(state, self.rule(state))
         return (now + SWING * torch.mv(state.covariates, self.later[state.stage]) > 0).long()
 
+    def source_behavior(self, state: Observation) -> Tensor:
+        return uniform(state)
+
     def _effect(self, state: Observation, best: Tensor) -> Tensor:
-        if self.scenario.effect == "sign":
+        if self.settings.effect == "sign":
             return signed(best)
         return self.rules[state.stage](state.covariates) / self.sizes[state.stage]
 
@@ -95,9 +106,29 @@ def _stream(seed: int, *purpose: str | int) -> np.random.Generator:
     return np.random.default_rng(derive_seed(seed, "instance", *purpose))
 
 
-def _draw_weights(scenario: Scenario, rng: np.random.Generator) -> NDArray[np.float64]:
-    weights = np.ones(scenario.horizon)
-    if scenario.important_stages:
-        weights = rng.uniform(0.0, 0.2, scenario.horizon)
-        weights[rng.choice(scenario.horizon, scenario.important_stages, replace=False)] += 0.8
+def _draw_weights(settings: PaperSettings, rng: np.random.Generator) -> NDArray[np.float64]:
+    weights = np.ones(settings.horizon)
+    if settings.important_stages:
+        weights = rng.uniform(0.0, 0.2, settings.horizon)
+        weights[rng.choice(settings.horizon, settings.important_stages, replace=False)] += 0.8
     return weights / weights.sum()
+
+
+PROBLEM = Problem(
+    PaperDynamics,
+    {
+        "paper-tables": Preset("The setting that gives the paper's tables"),
+        "paper-equations": Preset(
+            "The paper's equations as printed: product rule, heavy noise",
+            {"terms": "product", "base_scale": 1.0, "reward_noise": 0.0, "stage_noise": 1.0},
+        ),
+        "interactions": Preset(
+            "The equations' product rule with the tables' reward", {"terms": "product"}
+        ),
+        "smooth": Preset(
+            "Effects proportional to the rule: most patients gain little", {"effect": "smooth"}
+        ),
+    },
+    'Ye, Zhou, Zhu and Qu, "Stage-Aware Learning for Dynamic Treatments"',
+    PaperSettings,
+)

@@ -5,20 +5,17 @@ import re
 import warnings
 from dataclasses import replace
 from types import ModuleType
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.options import Feedback
-from stagewise.envs.episodes import observation_space
-from stagewise.envs.registration import ENV_ID
-from stagewise.offline_data.exports import flat_observations, paid_rewards
-from stagewise.offline_data.parquet import describe
-
-if TYPE_CHECKING:
-    from stagewise.offline_data.dataset import Dataset
+from stagewise.envs.adapters.episodes import observation_space
+from stagewise.envs.adapters.registration import ENV_ID
+from stagewise.offline_data.formats.arrays import Arrays
+from stagewise.offline_data.formats.transitions import action_masks, flat_observations
 
 _ID = re.compile(r"(\w[-\w]+/)*\w[-\w]*-v\d+")
 
@@ -29,7 +26,7 @@ def _minari() -> ModuleType:
     return require("minari", "minari")
 
 
-def to_minari(data: "Dataset", dataset_id: str, feedback: Feedback | None) -> Any:
+def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
     """What Minari has no field for goes in the episodes' infos and the dataset's metadata."""
     # Minari makes the folder before it rejects an id, and then cannot list its datasets.
     if not _ID.fullmatch(dataset_id):
@@ -39,14 +36,17 @@ def to_minari(data: "Dataset", dataset_id: str, feedback: Feedback | None) -> An
     minari = _minari()
     if minari.storage.get_dataset_path(dataset_id).exists():
         raise StagewiseError(f"The Minari dataset {dataset_id!r} exists. Choose another version.")
-    rewards = paid_rewards(data, feedback).numpy()
+    rewards = data.paid_rewards(feedback).numpy()
     track = feedback or ("total" if data.rewards is None else "stage")
     observations = flat_observations(data, "current").numpy()
+    masks = None if data.allowed is None else action_masks(data.allowed).numpy().astype(np.int8)
     episodes = []
     for row, length in enumerate(data.lengths.tolist()):
-        infos = None
-        if data.propensities is not None:  # infos line up with observations; the first is reset's
-            infos = {"propensity": np.append(1.0, data.propensities[row, :length].numpy())}
+        infos = {}  # they line up with the observations; the first is reset's
+        if data.propensities is not None:
+            infos["propensity"] = np.append(1.0, data.propensities[row, :length].numpy())
+        if masks is not None:
+            infos["action_mask"] = masks[row, : length + 1]
         episodes.append(
             minari.data_collector.EpisodeBuffer(
                 observations=observations[row, : length + 1],
@@ -54,7 +54,7 @@ def to_minari(data: "Dataset", dataset_id: str, feedback: Feedback | None) -> An
                 rewards=rewards[row, :length],
                 terminations=np.arange(length) == length - 1,
                 truncations=np.zeros(length, dtype=np.bool_),
-                infos=infos,
+                infos=infos or None,
             )
         )
     spec = None
@@ -72,7 +72,7 @@ def to_minari(data: "Dataset", dataset_id: str, feedback: Feedback | None) -> An
             action_space=gym.spaces.Discrete(data.arms),
             algorithm_name=data.metadata.get("behavior"),
         )
-    header = describe(data) | {"ids": data.ids, "horizon": data.horizon, "feedback": track}
+    header = data.describe() | {"ids": data.ids, "horizon": data.horizon, "feedback": track}
     stored.storage.update_metadata({"stagewise": json.dumps(header)})
     return stored
 
@@ -104,6 +104,8 @@ def from_minari(source: Any) -> dict[str, Any]:
     rewards = padded([episode.rewards for episode in episodes])
     if all("propensity" in (episode.infos or {}) for episode in episodes):
         arguments["propensities"] = padded([e.infos["propensity"][1:] for e in episodes])
+    if all("action_mask" in (episode.infos or {}) for episode in episodes):
+        arguments["allowed"] = padded([e.infos["action_mask"][:-1] for e in episodes])
     flat = [episode.observations[:-1].reshape(len(episode.actions), -1) for episode in episodes]
     has_rewards = arguments.pop("feedback", "stage") == "stage"
     return arguments | {

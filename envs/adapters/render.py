@@ -1,0 +1,74 @@
+"""An episode as text or as a picture."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stagewise.envs.simulator import Simulator
+
+_MOST_NAMED = 8  # covariates in the legend, and treatments on the axis
+
+
+class Visit(NamedTuple):
+    """One finished stage."""
+
+    covariates: NDArray[np.float32]
+    allowed: NDArray[np.bool_]
+    best: int
+    action: int
+    reward: float
+
+
+def describe(visits: list[Visit], labels: Sequence[str]) -> str:
+    """A line for each stage. Where treatments are restricted, it ends with the allowed ones."""
+    given, best = (max(len(title), *map(len, labels)) for title in ("treatment", "oracle"))
+    lines = [f"stage {'treatment':>{given}} {'oracle':>{best}}  reward"]
+    for stage, visit in enumerate(visits, start=1):
+        line = f"{stage:5d} {labels[visit.action]:>{given}} {labels[visit.best]:>{best}}"
+        allowed = f"  allowed: {', '.join(np.compress(visit.allowed, labels))}"
+        lines.append(f"{line} {visit.reward:7.3f}{'' if visit.allowed.all() else allowed}")
+    return "\n".join(lines)
+
+
+def draw(
+    visits: list[Visit], now: NDArray[np.float32], simulator: Simulator, ended: bool
+) -> NDArray[np.uint8]:
+    """An RGB image of the covariates, the treatments beside the oracle's, and the rewards."""
+    import matplotlib as mpl
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+    from matplotlib.figure import Figure
+    from matplotlib.ticker import MaxNLocator
+
+    with mpl.rc_context({"font.size": 8, "text.parse_math": False, "legend.frameon": False}):
+        figure = Figure(figsize=(6.4, 4.8), dpi=100, layout="constrained")
+        top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[4, 3, 2])
+        path = np.stack([*(visit.covariates for visit in visits), now])[: simulator.horizon]
+        lines = top.plot(range(1, len(path) + 1), path, marker=".", linewidth=0.8, alpha=0.7)
+        top.set_ylabel("covariates")
+        if simulator.covariates <= _MOST_NAMED:
+            top.legend(lines, simulator.covariate_names, loc="upper left", bbox_to_anchor=(1, 1))
+        _treatments(middle, visits, simulator.labels)
+        bottom.bar(range(1, len(visits) + 1), [visit.reward for visit in visits])
+        bottom.set(ylabel="reward", xlabel="stage", xlim=(0.5, simulator.horizon + 0.5))
+        bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
+        if ended and 0 < len(visits) < simulator.horizon:
+            for panel in (top, middle, bottom):
+                panel.axvspan(len(visits) + 0.5, simulator.horizon + 0.5, color="0.93", zorder=0)
+            bottom.set_xlabel(f"stage (the episode ended after {len(visits)})")
+        canvas = FigureCanvasAgg(figure)
+        canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3]
+
+
+def _treatments(panel: Any, visits: list[Visit], labels: Sequence[str]) -> None:
+    stages = range(1, len(visits) + 1)
+    panel.plot(stages, [v.best for v in visits], "o", mfc="none", ms=9, label="oracle")
+    panel.plot(stages, [v.action for v in visits], "o", ms=5, label="given")
+    if len(forbidden := np.argwhere([~visit.allowed for visit in visits])):
+        panel.plot(forbidden[:, 0] + 1, forbidden[:, 1], "x", ms=3, c="0.6", label="not allowed")
+    panel.set(ylabel="treatment", ylim=(-0.6, len(labels) - 0.4))
+    if len(labels) <= _MOST_NAMED:
+        panel.set_yticks(range(len(labels)), labels, fontsize=6 if len(labels) > 4 else 8)
+    panel.legend(loc="upper left", bbox_to_anchor=(1, 1))

@@ -1,0 +1,153 @@
+"""The Gymnasium environment."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from stagewise.core.devices import CPU
+from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.observation import ObservationKind
+from stagewise.core.options import Feedback, check
+from stagewise.core.seeding import Noise
+from stagewise.envs.adapters.episodes import (
+    Problem,
+    checked_actions,
+    make_simulator,
+    observation_space,
+)
+from stagewise.envs.adapters.render import Visit, describe, draw
+from stagewise.envs.rollout import patient_noise
+from stagewise.envs.simulator import State, nothing_allowed
+
+Vector = NDArray[np.float32]
+
+
+class DTREnv(gym.Env[Vector, Any]):
+    """One patient's course of treatment: `stagewise/DTR-v0`.
+
+    Observation: float32 `[covariates, stage one-hot, last treatment one-hot]`. With
+    `observation="history"` the earlier covariates and treatments follow, padded with zeros.
+
+    Action: the treatment's index, `Discrete(arms)`. `info["action_mask"]` and `action_masks()` say
+    which are allowed. A forbidden one is replaced by an allowed one at random, and the step's info
+    then has `replaced_by`.
+
+    Reward: each stage's own with `feedback="stage"`; with `"total"`, 0 until the last step, which
+    pays their sum.
+
+    Episode end: `terminated` after the last stage, or when the problem ends it; never `truncated`.
+
+    `scenario` is a preset's name, a `Scenario`, a `Simulator` or your own `Dynamics`, and further
+    keywords change scenario fields. `instance_seed` fixes the problem, and `reset(seed=)` only the
+    patients.
+    """
+
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
+
+    def __init__(
+        self,
+        scenario: Problem = "paper-tables",
+        instance_seed: int = 0,
+        feedback: Feedback = "stage",
+        observation: ObservationKind = "current",
+        render_mode: str | None = None,
+        **changes: Any,
+    ) -> None:
+        if render_mode not in (None, *self.metadata["render_modes"]):
+            raise unknown("render mode", render_mode, self.metadata["render_modes"])
+        self.render_mode = render_mode
+        self.simulator = make_simulator(scenario, instance_seed, changes)
+        self._feedback = check("feedback", feedback, Feedback)
+        self.observation_kind = check("observation", observation, ObservationKind)
+        self._simulator = simulator = self.simulator.to(CPU)
+        sizes = (simulator.covariates, simulator.horizon, simulator.arms)
+        self.observation_space: Any = observation_space(observation, *sizes)
+        self.action_space = gym.spaces.Discrete(simulator.arms)
+        # One patient is too few for batch bookkeeping to pay, so it is kept in plain NumPy.
+        self._flat: Vector = np.zeros(self.observation_space.shape, np.float32)
+        self._mask = np.ones(simulator.arms, np.int8)
+        self._actions = list(torch.arange(simulator.arms)[:, None])
+        self._noise: Noise | None = None
+        self._state: State | None = None  # None unless an episode is running
+        self._total = 0.0
+        self._visits: list[Visit] = []
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Vector, dict[str, Any]]:
+        super().reset(seed=seed)
+        if seed is not None or self._noise is None:
+            seed = int(self.np_random.integers(2**32)) if seed is None else seed
+            self._noise = patient_noise(seed, 0, CPU)
+        self._total, self._visits = 0.0, []
+        self._flat[:] = 0
+        return self._enter(self._simulator.reset(1, self._noise), ended=False)
+
+    def step(self, action: Any) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+        state, arms = self._running(), self._simulator.arms
+        if not (isinstance(action, int | np.integer) and 0 <= action < arms):
+            action = checked_actions(np.reshape(action, -1), 1, arms).item()
+        assert self._noise
+        step = self._simulator.step(state, self._actions[action], self._noise)
+        given = int(action if self._mask[action] else step.state.truth.last_action)
+        last = step.state.truth.stage == self._simulator.horizon
+        ended = last or (step.left is not None and bool(step.left))
+        reward = step.reward.item()
+        self._total += reward
+        if self._feedback == "total":
+            reward = self._total if ended else 0.0
+        if self.render_mode:
+            before = (self._covariates(), self._mask.astype(np.bool_))
+            self._visits.append(Visit(*before, int(step.best), given, reward))
+        self._leave(state.truth.stage, given)
+        observation, info = self._enter(step.state, ended)
+        if given != action:
+            info["replaced_by"] = given
+        return observation, reward, ended, False, info
+
+    def action_masks(self) -> NDArray[np.bool_]:
+        """Which treatments are allowed now, as sb3-contrib's MaskablePPO asks for it."""
+        return self._mask.astype(np.bool_)
+
+    def oracle_action(self) -> int:
+        """The oracle's treatment for the current patient. It is never in an observation or info."""
+        return int(self._simulator.dynamics.rule(self._running().truth))
+
+    def render(self) -> Any:
+        """The episode so far: a text table (`ansi`) or a picture (`rgb_array`)."""
+        if self.render_mode == "rgb_array":
+            return draw(self._visits, self._covariates(), self._simulator, self._state is None)
+        return describe(self._visits, self._simulator.labels) if self.render_mode else None
+
+    def _running(self) -> State:
+        if self._state is None:
+            raise StagewiseError("The episode has ended or has not started: call reset first.")
+        return self._state
+
+    def _covariates(self) -> Vector:
+        return self._flat[: self._simulator.covariates].copy()
+
+    def _leave(self, stage: int, given: int) -> None:
+        """Note a finished stage in the flat observation, whose layout is that of `flatten`."""
+        flat, width, arms = self._flat, self._simulator.covariates, self._simulator.arms
+        treatments = width + self._simulator.horizon
+        flat[width : treatments + arms] = 0
+        flat[treatments + given] = 1
+        if self.observation_kind == "history":
+            slot = treatments + arms + stage * (width + arms)
+            flat[slot : slot + width] = flat[:width]
+            flat[slot + width + given] = 1
+
+    def _enter(self, state: State, ended: bool) -> tuple[Vector, dict[str, Any]]:
+        seen, width = state.observation, self._simulator.covariates
+        self._state = None if ended else state
+        self._flat[:width] = seen.covariates.numpy(force=seen.covariates.requires_grad)
+        if seen.stage < seen.horizon:
+            self._flat[width + seen.stage] = 1
+        self._mask[:] = 1 if seen.allowed is None or ended else seen.allowed.numpy()
+        if seen.allowed is not None and not self._mask.any():
+            raise nothing_allowed(seen.stage)
+        return self._flat.copy(), {"action_mask": self._mask.copy()}

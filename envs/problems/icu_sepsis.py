@@ -1,0 +1,69 @@
+"""ICU-Sepsis, whose tables its authors estimated from the MIMIC-III intensive care records."""
+
+import functools
+from dataclasses import dataclass
+from importlib import metadata
+from pathlib import Path
+
+import numpy as np
+
+from stagewise.core.errors import missing_extra
+from stagewise.core.options import Count, Options
+from stagewise.envs.problem import Preset, Problem
+from stagewise.envs.tabular import TabularDynamics
+
+_DEATH, _SURVIVAL, _SINK = 713, 714, 715
+_COVARIATES, _DOSES = 47, 5
+
+
+@dataclass(frozen=True, kw_only=True)
+class IcuSepsisSettings(Options):
+    """At horizons much below 50 the problem turns into one of quick discharge."""
+
+    horizon: Count = 50
+    # True allows only the treatments that the records hold often enough. The source allows all,
+    # and moves a patient given another by the mean of those.
+    admissible_only: bool = False
+
+
+def _assets() -> Path:
+    """The package's data folder. Importing the package would import the old `gym`."""
+    try:
+        return Path(str(metadata.distribution("icu-sepsis").locate_file("icu_sepsis/envs/assets")))
+    except metadata.PackageNotFoundError as error:
+        raise missing_extra("icu-sepsis", "icu-sepsis") from error
+
+
+@functools.lru_cache(maxsize=2)
+def _dynamics(settings: IcuSepsisSettings) -> TabularDynamics:
+    states, allowed = np.arange(_SINK + 1), None
+    if settings.admissible_only:
+        _, *lines = (_assets() / "admissible_actions.txt").read_text(encoding="utf-8").splitlines()
+        allowed = [np.isin(np.arange(_DOSES**2), list(map(int, line.split()))) for line in lines]
+    with np.load(_assets() / "dynamics.npz", allow_pickle=False) as arrays:
+        return TabularDynamics(
+            arrays["tx_mat"],
+            states == _SURVIVAL,
+            arrays["d_0"],
+            settings.horizon,
+            terminal=[_DEATH, _SURVIVAL, _SINK],
+            allowed=allowed,
+            covariates=arrays["state_cluster_centers"],
+            covariate_names=[f"centre_{column + 1}" for column in range(_COVARIATES)],
+            treatment_names=[f"fluid{f}+vasopressor{v}" for f, v in np.ndindex(_DOSES, _DOSES)],
+            behavior=arrays["expert_policy"],
+        )
+
+
+PROBLEM = Problem(
+    lambda settings, seed: _dynamics(settings),
+    {
+        "icu-sepsis": Preset(
+            "ICU-Sepsis, estimated from intensive care records: 25 treatments", patients=10_000
+        )
+    },
+    'Choudhary, Gupta and Thomas (2024), "ICU-Sepsis: A Benchmark MDP Built from Real Medical '
+    'Data"',
+    IcuSepsisSettings,
+    fixed={"covariates": _COVARIATES},
+)

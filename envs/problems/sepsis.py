@@ -1,0 +1,146 @@
+"""The sepsis simulator of Oberst and Sontag, rebuilt as exact tables."""
+
+import functools
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from stagewise.core.options import Count, Options
+from stagewise.envs.problem import Preset, Problem
+from stagewise.envs.tables import Array, Tables
+from stagewise.envs.tabular import TabularDynamics
+
+# Each covariate's levels. A state's number is mixed radix in this order.
+_LEVELS = {
+    "diabetic": 2,
+    "heart_rate": 3,
+    "blood_pressure": 3,
+    "oxygen": 2,
+    "glucose": 5,
+    "on_antibiotic": 2,
+    "on_vasopressor": 2,
+    "on_ventilation": 2,
+}
+_NORMAL = (1, 1, 1, 2)  # the four vitals' normal levels
+_DRUGS = ("antibiotic", "ventilation", "vasopressor")  # a treatment's bits, from the highest
+_FATAL = 3  # abnormal vitals
+_PHYSICIAN_DISCOUNT, _PHYSICIAN_ERRS = 0.99, 0.05
+
+
+@dataclass(frozen=True, kw_only=True)
+class SepsisSettings(Options):
+    """The source has the original glucose, and hides both diabetes and glucose."""
+
+    horizon: Count = 20
+    # In the original, a non-diabetic's glucose "rises" to level 1 from wherever it was, so a low
+    # one never recovers. Tang and Wiens corrected that.
+    glucose: Literal["corrected", "original"] = "corrected"
+    hide_diabetes: bool = False  # the physician sees it, so hiding it confounds the log
+    hide_glucose: bool = False
+
+
+def _chain(levels: int, moves: dict[tuple[int, int], float]) -> Array:
+    """A transition matrix from the chances of moves (from, to). Otherwise a level stays."""
+    matrix = np.zeros((levels, levels))
+    for (before, after), chance in moves.items():
+        matrix[before, after] = chance * (before != after)
+    return matrix + np.diag(1 - matrix.sum(axis=1))
+
+
+def _drift(levels: int, down: float, up: float) -> Array:
+    steps = range(levels - 1)
+    return _chain(levels, {(k + 1, k): down for k in steps} | {(k, k + 1): up for k in steps})
+
+
+def _vitals(diabetic: int, was: tuple[int, ...], now: tuple[int, ...], original: bool) -> Array:
+    """`[90, 90]` moves of the four vitals. `was` and `now` flag the drugs in the state's order."""
+    antibiotic, vasopressor, ventilation = (
+        "on" if given else "stopped" if before else "off"
+        for before, given in zip(was, now, strict=True)
+    )
+    antibiotics = {"on": _chain(3, {(2, 1): 0.5}), "stopped": _chain(3, {(1, 2): 0.1})}
+    pressors = {"on": _drift(3, 0, 0.7), "stopped": _drift(3, 0.1, 0)}
+    if diabetic:
+        raised = _chain(3, {(1, 2): 0.9, (0, 1): 0.5, (0, 2): 0.4})
+        pressors = {"on": raised, "stopped": _drift(3, 0.05, 0)}
+    heart = antibiotics.get(antibiotic, _drift(3, 0.1, 0.1))
+    pressure = antibiotics.get(antibiotic, np.eye(3)) @ pressors.get(vasopressor, np.eye(3))
+    if antibiotic == vasopressor == "off":
+        pressure = _drift(3, 0.1, 0.1)
+    oxygen = _drift(2, *{"on": (0, 0.7), "stopped": (0.1, 0), "off": (0.1, 0.1)}[ventilation])
+    if vasopressor == "on":
+        glucose = _drift(5, 0, 0.5 * diabetic)
+    elif diabetic:
+        glucose = _drift(5, 0.3, 0.3)
+    elif original:
+        glucose = _drift(5, 0.1, 0) + 0.1 * (np.eye(5)[[1] * 5] - np.eye(5))
+    else:
+        glucose = _drift(5, 0.1, 0.1)
+    return np.asarray(np.kron(np.kron(heart, pressure), np.kron(oxygen, glucose)))
+
+
+def _transitions(original: bool) -> Any:
+    from scipy import sparse
+
+    number = np.arange(1440).reshape(2, 90, 2, 2, 2)  # by diabetes, vitals and the three flags
+    entries = []
+    for diabetic, *was in np.ndindex(2, 2, 2, 2):
+        for action, (antibiotic, ventilation, vasopressor) in enumerate(np.ndindex(2, 2, 2)):
+            now = (antibiotic, vasopressor, ventilation)
+            moves = _vitals(diabetic, tuple(was), now, original)
+            before, after = moves.nonzero()
+            rows, columns = number[diabetic, before, *was], number[diabetic, after, *now]
+            entries.append((moves[before, after], 8 * rows + action, columns))
+    chances, rows, columns = map(np.concatenate, zip(*entries, strict=True))
+    return sparse.coo_array((chances, (rows, columns)), shape=(8 * 1440, 1440))
+
+
+def _start(states: Any, terminal: Any) -> Array:
+    diabetic, heart, pressure, oxygen, glucose = states.T[:5]
+    glucoses = np.array([[0.05, 0.15, 0.6, 0.15, 0.05], [0.01, 0.05, 0.15, 0.6, 0.19]])
+    three = np.array([0.25, 0.5, 0.25])
+    chances = np.array([0.8, 0.2])[diabetic] * three[heart] * three[pressure]
+    chances *= np.array([0.2, 0.8])[oxygen] * glucoses[diabetic, glucose]
+    chances *= ~states[:, 5:].any(axis=1) & ~terminal
+    return chances / chances.sum()
+
+
+@functools.lru_cache(maxsize=2)
+def _dynamics(settings: SepsisSettings) -> TabularDynamics:
+    states = np.array(list(np.ndindex(*_LEVELS.values())))
+    abnormal = (states[:, 1:5] != _NORMAL).sum(axis=1)
+    died, discharged = abnormal >= _FATAL, (abnormal == 0) & ~states[:, 5:].any(axis=1)
+    terminal, rewards = died | discharged, 1.0 * discharged - died
+    tables = (_transitions(settings.glucose == "original"), rewards, _start(states, terminal))
+    best = Tables(*tables, terminal, None).solve_discounted(_PHYSICIAN_DISCOUNT)
+    chosen = best.round(10).argmax(axis=1)  # rounded, so that a tie goes to the first treatment
+    hidden = {"diabetic": settings.hide_diabetes, "glucose": settings.hide_glucose}
+    return TabularDynamics(
+        *tables,
+        settings.horizon,
+        terminal=terminal,
+        covariates=states,
+        covariate_names=list(_LEVELS),
+        treatment_names=[
+            "+".join(np.compress(bits, _DRUGS)) or "none" for bits in np.ndindex(2, 2, 2)
+        ],
+        unobserved_columns=[column for column, name in enumerate(_LEVELS) if hidden.get(name)],
+        behavior=np.where(np.eye(8)[chosen], 1 - _PHYSICIAN_ERRS, _PHYSICIAN_ERRS / 7),
+    )
+
+
+PROBLEM = Problem(
+    lambda settings, seed: _dynamics(settings),
+    {
+        "sepsis": Preset(
+            "Oberst and Sontag's simulator: 8 treatments, until death or discharge",
+            {"glucose": "corrected"},  # stated, so that every result names its version
+            patients=1000,
+        )
+    },
+    'Oberst and Sontag (2019), "Counterfactual Off-Policy Evaluation with Gumbel-Max Structural '
+    "Causal Models\"; the corrected glucose is Tang and Wiens's",
+    SepsisSettings,
+    fixed={"covariates": len(_LEVELS)},
+)

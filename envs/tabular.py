@@ -1,0 +1,239 @@
+"""Any finite problem, simulated from its tables."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike, NDArray
+from torch import Tensor
+
+from stagewise.core.errors import StagewiseError
+from stagewise.core.limits import check_limits
+from stagewise.core.masks import as_given, only_allowed
+from stagewise.core.observation import Observation
+from stagewise.core.options import Count, NonNegative, check
+from stagewise.core.seeding import Noise
+from stagewise.envs.dynamics import Dynamics, Outcome, regrets
+from stagewise.envs.tables import Array, Tables, check_distributions, numbers
+
+_STEPS = 2**24  # a float32 uniform draw is a whole number of 1 / _STEPS
+# A guide table holds the first entry for each 1/256 of a row, which is mostly the right one. Its
+# extra operations pay in batches of some size.
+_GUIDE_BITS, _GUIDED_FROM = 16, 200
+_MEMO = "_stagewise_states"  # an attribute of covariates that we made: the states they came from
+
+
+class TabularDynamics(Dynamics):
+    """A problem with S states and A treatments, whose Q* is exact.
+
+    Args:
+        transitions: `[S, A, S]` probabilities, or a SciPy sparse `[S A, S]` matrix. The rows of
+            terminal states and forbidden treatments are not read.
+        rewards: `[S]` for entering a state, `[S, A]`, or `[S, A, S]`.
+        start: `[S]` probabilities of the first state.
+        horizon: the most stages.
+        terminal: the states that end an episode, as a list or as `[S]` booleans.
+        allowed: `[S, A]` booleans. By default every treatment is allowed.
+        covariates: `[S, p]`, different for each state that is not terminal. By default one-hot.
+        unobserved_columns: covariates that only the oracle sees.
+        behavior: `[S, A]` probabilities, for the behaviour `source`.
+        reward_noise: the standard deviation of normal noise on each reward.
+    """
+
+    exact = _stationary = True
+
+    def __init__(
+        self,
+        transitions: Any,
+        rewards: ArrayLike,
+        start: ArrayLike,
+        horizon: int,
+        *,
+        terminal: ArrayLike | None = None,
+        allowed: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+        covariate_names: Sequence[str] | None = None,
+        treatment_names: Sequence[str] | None = None,
+        unobserved_columns: Sequence[int] = (),
+        behavior: ArrayLike | None = None,
+        reward_noise: float | None = None,
+    ) -> None:
+        self.horizon = check("horizon", horizon, Count)
+        check_limits(horizon=horizon)
+        self._tables = tables = Tables(transitions, rewards, start, terminal, allowed)
+        self.arms, self._spread = (
+            tables.arms,
+            check("reward_noise", reward_noise, NonNegative | None),
+        )
+        self.covariate_names, self.treatment_names = covariate_names, treatment_names
+        self.unobserved_columns = unobserved_columns
+        self._describe(covariates)
+        self._allowed = None if tables.allowed.all() else torch.from_numpy(tables.allowed)
+        self._terminal = torch.from_numpy(tables.terminal) if tables.terminal.any() else None
+        self._behavior = None
+        if behavior is not None:
+            chances = numbers("behavior", behavior, tables.allowed.shape)
+            self._behavior = torch.from_numpy(self._given("behavior", chances)).float()
+
+        self._solve()
+        self._mean_rewards = torch.from_numpy(tables.mean_rewards).float().flatten()
+        self._start = torch.from_numpy(_thresholds(tables.start))
+        self._offsets, self._thresholds, self._next, self._paid = _sampler(tables)
+        buckets = torch.arange(0, int(self._thresholds[-1]), 1 << _GUIDE_BITS)
+        self._guide = torch.searchsorted(self._thresholds, buckets, right=True).int()
+
+    def value(self, policy: ArrayLike | None = None) -> float:
+        """The exact value of `[S, A]` or `[T, S, A]` probabilities; by default, the optimal one."""
+        tables = self._tables
+        if policy is None:
+            return float(tables.start @ tables.best(tables.solve(self.horizon)[0]))
+        chances, shape = numbers("policy", policy), (self.horizon, *tables.allowed.shape)
+        chances = numbers("policy", chances, shape[1:] if chances.ndim < 3 else shape)
+        chances = np.broadcast_to(self._given("policy", chances), shape)
+        return float(tables.start @ (chances[0] * tables.solve(self.horizon, chances)[0]).sum(1))
+
+    def locate(self, state: Observation) -> Tensor:
+        """`[n]` the number of each patient's state."""
+        return self._pack(state.covariates)
+
+    def initial(self, patients: int, noise: Noise) -> Tensor:
+        return self._unpack(torch.searchsorted(self._start, _draw(patients, noise), right=True))
+
+    def allowed_treatments(self, state: Observation) -> Tensor | None:
+        return None if self._allowed is None else self._allowed.index_select(0, self.locate(state))
+
+    def rule(self, state: Observation) -> Tensor:
+        return self._best[state.stage].index_select(0, self.locate(state))
+
+    def q_star(self, state: Observation) -> Tensor:
+        return self._q[state.stage].index_select(0, self.locate(state))
+
+    def source_behavior(self, state: Observation) -> Tensor:
+        if self._behavior is None:
+            raise StagewiseError("These tables have no behavior table. Choose another behavior.")
+        return self._behavior.index_select(0, self.locate(state))
+
+    def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
+        pair, patients = action.add(self.locate(state), alpha=self.arms), len(state)
+        error = None if self._spread is None else self._spread * noise.normal(patients)
+        if state.stage + 1 == self.horizon and not self._tables.depends_on_next:
+            outcome = Outcome(self._mean_rewards.index_select(0, pair), state.covariates)
+        else:
+            draw = _draw(patients, noise).add_(self._offsets.index_select(0, pair))
+            entry = self._search(draw)
+            after = self._next.index_select(0, entry)
+            ended = None if self._terminal is None else self._terminal.index_select(0, after)
+            outcome = Outcome(self._paid.index_select(0, entry), self._unpack(after), ended)
+        return outcome if error is None else outcome._replace(reward=outcome.reward + error)
+
+    def _regrets(self, state: Observation) -> Tensor:
+        return self._regret_table[state.stage].index_select(0, self.locate(state))
+
+    def _advantages(self, state: Observation) -> Tensor:
+        return self._advantage_table[state.stage].index_select(0, self.locate(state))
+
+    def _search(self, draw: Tensor) -> Tensor:
+        """The entry that each draw falls on."""
+        if not draw.is_cpu or draw.shape[0] < _GUIDED_FROM:
+            return torch.searchsorted(self._thresholds, draw, right=True)
+        entry = self._guide.index_select(0, draw >> _GUIDE_BITS).long()
+        further = (self._thresholds.index_select(0, entry) <= draw).nonzero()[:, 0]
+        entry[further] = torch.searchsorted(self._thresholds, draw[further], right=True)
+        return entry
+
+    def _pack(self, covariates: Tensor) -> Tensor:
+        if (known := getattr(covariates, _MEMO, None)) is not None:
+            return known
+        keys = self._key(covariates)
+        position = torch.searchsorted(self._keys, keys).clamp(max=len(self._keys) - 1)
+        if keys.is_cpu and not ((self._keys[position] == keys) | (keys == 0)).all():  # 0: padding
+            raise StagewiseError("Some of these covariates are those of no state of the problem.")
+        return self._keyed[position]
+
+    def _unpack(self, states: Tensor) -> Tensor:
+        """The states' covariates. They remember the states; any slice or copy must look them up."""
+        covariates = self._covariates.index_select(0, states)
+        setattr(covariates, _MEMO, states)
+        return covariates
+
+    def _key(self, covariates: Tensor) -> Tensor:
+        """A 64-bit hash of each row. Adding 0 turns -0 into 0."""
+        bits = (covariates.float() + 0).contiguous().view(torch.int32)
+        return (bits * self._multipliers).sum(dim=1)
+
+    def _solve(self) -> None:
+        tables = self._tables
+        optimal = tables.solve(self.horizon)
+        q = torch.from_numpy(optimal)
+        self._q, self._regret_table = q.float(), regrets(q, self._allowed).float()
+        self._best = only_allowed(q, self._allowed).argmax(dim=2)
+        uniform = tables.allowed / tables.allowed.sum(axis=1, keepdims=True)
+        chance = tables.solve(self.horizon, np.broadcast_to(uniform, optimal.shape))
+        values = (chance * uniform).sum(axis=2)
+        self._advantage_table = torch.from_numpy(chance - values[:, :, None]).float()
+        gap = float(tables.start @ (tables.best(optimal[0]) - values[0]))
+        self._gap = gap if gap > 1e-12 * np.abs(optimal).max() else 0.0
+
+    def _describe(self, covariates: ArrayLike | None) -> None:
+        states, live = self._tables.states, np.flatnonzero(~self._tables.terminal)
+        if covariates is None:
+            check_limits(covariates=states)
+        table = np.eye(states) if covariates is None else numbers("covariates", covariates)
+        if table.ndim != 2 or len(table) != states or not np.isfinite(table).all():
+            raise StagewiseError(f"covariates must be finite numbers of shape [{states}, p].")
+        self._covariates, self.covariates = torch.tensor(table).float(), table.shape[1]
+        spread = table[live].std(axis=0)
+        moments = np.stack([table[live].mean(axis=0), np.where(spread > 0, spread, 1)])
+        self.covariate_moments = torch.from_numpy(moments).float()
+        random = np.random.default_rng(0).integers(2**62, size=self.covariates)
+        self._multipliers = torch.from_numpy(2 * random + 1)
+        terminal = torch.from_numpy(self._tables.terminal)
+        live_first = terminal.argsort(stable=True)  # so that a live state wins a tie
+        self._keys, order = self._key(self._covariates[live_first]).sort(stable=True)
+        self._keyed = live_first[order]
+        twins = ((self._keys.diff() == 0) & ~terminal[self._keyed[1:]]).nonzero()
+        if len(twins) and type(self).locate is TabularDynamics.locate:
+            first, second = self._keyed[twins[0, 0] :][:2].tolist()
+            raise StagewiseError(
+                f"States {first} and {second} have the same covariates. Add a column that tells "
+                "them apart, and list it in unobserved_columns if agents must not see it."
+            )
+
+    def _given(self, name: str, chances: Array) -> Array:
+        """Checked probabilities as patients receive them. Those of terminal states are not read."""
+        chances = np.where(self._tables.terminal[:, None], 1 / self.arms, chances)
+        places = list(np.ndindex(chances.shape[:-1]))
+        check_distributions(name, chances.reshape(-1, self.arms), places)
+        return as_given(torch.from_numpy(chances), self._allowed).numpy()
+
+
+def _draw(patients: int, noise: Noise) -> Tensor:
+    return noise.uniform(patients).mul_(_STEPS).long()
+
+
+def _thresholds(chances: Array) -> NDArray[np.int64]:
+    """A draw picks the first entry whose threshold is above it."""
+    cumulative = chances.cumsum()
+    return np.ceil((cumulative / cumulative[-1]).astype(np.float32) * _STEPS).astype(np.int64)
+
+
+def _sampler(tables: Tables) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Every row's thresholds in one ascending list, so that one search serves all patients.
+
+    Returns each pair's offset in that list, then the list, and each entry's next state and reward.
+    Equal rows are stored once, which keeps the list in the processor's cache.
+    """
+    moves, seen, offsets = tables.moves, dict[bytes, int](), []
+    rows = []
+    for first, last in zip(moves.indptr[:-1], moves.indptr[1:], strict=True):
+        chances, after, paid = (
+            part[first:last] for part in (moves.data, moves.indices, tables.paid)
+        )
+        key = chances.tobytes() + after.tobytes() + paid.tobytes()
+        if key not in seen:
+            seen[key] = _STEPS * len(seen)
+            rows.append((seen[key] + _thresholds(chances), after, paid))
+        offsets.append(seen[key])
+    thresholds, after, paid = (torch.from_numpy(np.concatenate(p)) for p in zip(*rows, strict=True))
+    return torch.tensor(offsets), thresholds, after.long(), paid.float()

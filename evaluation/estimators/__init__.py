@@ -1,0 +1,3 @@
+"""Off-policy estimators. The public names are in `stagewise.evaluation`."""
+
+__all__: list[str] = []

@@ -1,0 +1,41 @@
+"""A log as the formats take it."""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from stagewise.core.errors import StagewiseError
+from stagewise.core.observation import one_hot
+from stagewise.core.options import Feedback, check
+
+
+class Arrays(NamedTuple):
+    """The contents of a `Dataset`, under the same names."""
+
+    covariates: Tensor
+    actions: Tensor
+    outcome: Tensor
+    propensities: Tensor | None
+    rewards: Tensor | None
+    allowed: Tensor | None
+    lengths: Tensor
+    mask: Tensor
+    horizon: int
+    arms: int
+    labels: tuple[str, ...]
+    covariate_names: tuple[str, ...]
+    ids: tuple[str, ...] | None
+    metadata: dict[str, Any]
+
+    def describe(self) -> dict[str, Any]:
+        """The names and metadata, as JSON values."""
+        return {name: getattr(self, name) for name in ("labels", "covariate_names", "metadata")}
+
+    def paid_rewards(self, feedback: Feedback | None) -> Tensor:
+        """`[n, T]` on a track: the stage rewards, or the total at each patient's last stage."""
+        check("feedback", feedback, Feedback | None)
+        if feedback != "total" and self.rewards is not None:
+            return self.rewards
+        if feedback == "stage":
+            raise StagewiseError("feedback='stage' needs stage rewards, and this dataset has none.")
+        return self.outcome[:, None] * one_hot(self.lengths - 1, self.horizon)
