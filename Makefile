@@ -2,14 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := core envs offline_data agents evaluation cli
+EXTRAS := rl,minari,cluster,tables,icu-sepsis,dev
 
-.PHONY: install demo test lint test-newest speed
+.PHONY: install demo test lint test-newest test-oldest speed
 
 install: $(VENV)/.installed
 
 $(VENV)/.installed: pyproject.toml constraints.txt
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[rl,minari,cluster,tables,icu-sepsis,dev]"
+	$(BIN)/pip install --quiet -c constraints.txt -e ".[$(EXTRAS)]"
 	touch $@
 
 demo: install
@@ -22,6 +23,7 @@ test: install
 .typing:
 	mkdir -p $@/stagewise
 	$(foreach folder,$(SOURCES),ln -s ../../$(folder) $@/stagewise/$(folder);)
+	ln -s ../../root/__init__.py ../../root/__main__.py $@/stagewise
 
 lint: install .typing
 	$(BIN)/ruff check .
@@ -35,6 +37,13 @@ test-newest: install
 	$(BIN)/pip install --quiet --no-deps --target $(VENV)/newest gymnasium
 	STAGEWISE_NEWEST_GYMNASIUM=$(abspath $(VENV)/newest) $(BIN)/pytest tests/test_newest_gymnasium.py
 	PYTHONPATH=$(abspath $(VENV)/newest) $(BIN)/pytest tests/envs
+
+# Every lower bound in pyproject.toml at once. It downloads a second torch, so CI leaves it out.
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	$(PYTHON) .ci/oldest.py > .venv-oldest/oldest.txt
+	.venv-oldest/bin/pip install --quiet -c .venv-oldest/oldest.txt -e ".[$(EXTRAS)]"
+	.venv-oldest/bin/pytest -n 2 --dist loadfile
 
 speed: install
 	$(BIN)/python benchmarks/speed.py

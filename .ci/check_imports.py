@@ -40,10 +40,8 @@ def wrong_directions(files: dict[str, Path]) -> Iterator[str]:
         package = module.split(".")[1]
         for line, name in imports(path):
             top, _, rest = name.partition(".")
-            wrong = top == "stagewise" and rest.partition(".")[0] not in {
-                package,
-                *ALLOWED[package],
-            }
+            fine = {package, "__version__", *ALLOWED[package]}
+            wrong = top == "stagewise" and rest.partition(".")[0] not in fine
             if wrong or top in ("", *ALLOWED):  # relative and bare imports would evade this
                 yield f"{path}:{line}: {package} must not import {name}"
 

@@ -33,6 +33,7 @@ class Agent(Options):
     device: str = "cpu"
 
     _binary: ClassVar[bool] = True
+    _imports: ClassVar[tuple[str, ...]] = ("sklearn.ensemble",)  # slow modules that a fit loads
 
     def fit(self, data: Dataset) -> FittedPolicy:
         """Learn a policy. The same data and seed give the same one."""

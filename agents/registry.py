@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 from stagewise.agents.tuning import CrossValidated
+from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError, missing_extra, unknown
 from stagewise.core.naming import resolve
 from stagewise.core.options import check_names
@@ -30,22 +31,22 @@ def agent_names() -> dict[str, str]:
     return {name: str(cls.__doc__).partition("\n")[0] for name, cls in sorted(AGENTS.items())}
 
 
-def agent_class(name: str) -> Any:
-    """The class behind a built-in name or `package.module:Class`."""
-    if ":" not in name:
+def agent_class(name: Any) -> Any:
+    """The class behind a built-in name or `package.module:Class`; anything else, if it is one."""
+    if isinstance(name, str) and ":" not in name:
         if name not in AGENTS:
             raise unknown("agent", name, AGENTS)
         extra = getattr(AGENTS[name], "_extra", None)
         if extra and importlib.util.find_spec(extra) is None:
             raise missing_extra(extra, "rl")
         return AGENTS[name]
-    found = resolve("agent", name)
+    found = resolve("agent", name) if isinstance(name, str) else name
     if not (hasattr(found, "fit") or hasattr(found, "learn")):
         raise StagewiseError(f"{name} is no agent: it needs a method fit(data) or learn(env).")
     return found
 
 
-def make_agent(name: str, /, **options: Any) -> Any:
+def make_agent(name: Any, /, **options: Any) -> Any:
     """An agent from its name, or from `package.module:Class`, and its options.
 
     The option `tune={"ridge": [1, 10]}` wraps it in `CrossValidated`, with `folds` if given.
@@ -53,7 +54,7 @@ def make_agent(name: str, /, **options: Any) -> Any:
     cls, grid = agent_class(name), options.pop("tune", None)
     folds = {"folds": options.pop("folds")} if grid is not None and "folds" in options else {}
     if dataclasses.is_dataclass(cls):
-        check_names(f"{name} option", options, cls)
+        check_names(f"{getattr(name, '__name__', name)} option", options, cls)
     try:
         inspect.signature(cls).bind(**options)
     except TypeError as error:
@@ -64,9 +65,11 @@ def make_agent(name: str, /, **options: Any) -> Any:
     )
 
 
-def make_agent_with(name: str, options: dict[str, Any], **context: Any) -> Any:
+def make_agent_with(name: Any, options: dict[str, Any], **context: Any) -> Any:
     """`make_agent`, adding each setting of `context` (such as a seed) that the agent takes."""
     takes = inspect.signature(agent_class(name)).parameters
+    if "device" in takes and (context | options).get("device") == "auto":
+        options = options | {"device": str(resolve_device())}  # torch knows no "auto"
     return make_agent(name, **{key: context[key] for key in context if key in takes} | options)
 
 

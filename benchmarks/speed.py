@@ -4,6 +4,8 @@ Times are the best of a few tries, on one thread unless stated. Run it on an idl
 """
 
 import argparse
+import contextlib
+import io
 import multiprocessing
 import os
 import platform
@@ -24,8 +26,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from stagewise.agents import SAL, Joint, agent_names, make_agent
-from stagewise.core import MissingExtraError
+from stagewise.agents import SAL, Joint, QLearning, agent_names, make_agent
+from stagewise.core import MissingExtraError, Noise
 from stagewise.core.devices import resolve_device
 from stagewise.envs import Scenario, Simulator
 from stagewise.envs.rollout import block_size
@@ -110,6 +112,59 @@ def vector(device: str) -> None:
     show("SyncVectorEnv, 4,096 environments", f"{plain:,.0f} steps/s")
     show("native, NumPy output", f"{native:,.0f} steps/s, {native / plain:.0f} times that")
     show("native, torch output", f"{kept:,.0f} steps/s")
+
+
+def package_steps() -> float:
+    """Steps a second of the `icu-sepsis` package's own environment."""
+    with contextlib.redirect_stderr(io.StringIO()):
+        import icu_sepsis  # noqa: F401
+    return single_steps(gym.make("Sepsis/ICU-Sepsis-v2"))
+
+
+def single_steps(env: Any, steps: int = 20_000) -> float:
+    """Steps a second under random actions, resets included."""
+    actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
+
+    def run() -> None:
+        env.reset(seed=0)
+        for action in actions:
+            if any(env.step(action)[2:4]):
+                env.reset()
+
+    return steps / seconds(run)
+
+
+def _icu_steps(theirs: float, device: str) -> float:
+    where, simulator = resolve_device(device), Simulator("icu-sepsis")
+    patients = block_size(where)
+    moved, noise = simulator.to(where), Noise(0, where)
+    state, actions = moved.reset(patients, noise), torch.randint(25, (patients,), device=where)
+    rates = {
+        "Simulator.step": 50
+        * patients
+        / seconds(lambda: [moved.step(state, actions, noise) for _ in range(50)])
+    }
+    learned = QLearning().fit(collect(simulator, 1000, "source"))
+    for name, policy in {"the oracle": simulator.oracle, "a linear policy": learned}.items():
+        length = collect(simulator, 4000, policy).lengths.double().mean().item()
+        taken = rollout_seconds(policy, simulator, 8 * patients, device)
+        rates[f"evaluate {name}, counting running patients"] = 8 * patients * length / taken
+    env = gym.make_vec("stagewise/IcuSepsis-v0", patients, device=device, output="torch")
+    env.reset(seed=0)
+    rates["the vector environment"] = (
+        50 * patients / seconds(lambda: [env.step(actions) for _ in range(50)])
+    )
+    show("the icu-sepsis package", f"{theirs:,.0f} steps/s")
+    for name, rate in rates.items():
+        show(name, f"{rate / 1e6:.1f} M steps/s, {rate / theirs:.0f} times that")
+    return seconds(evaluate, learned, simulator, 1_000_000, 2, device, tries=1)
+
+
+def icu(device: str) -> None:
+    show(
+        "all that, then 1,000,000 patients with references",
+        in_new_process(_icu_steps, package_steps(), device),
+    )
 
 
 def fits(device: str) -> None:
@@ -210,7 +265,8 @@ def command(device: str) -> None:
 
 if __name__ == "__main__":
     parts = {
-        f.__name__: f for f in (rollouts, scaling, vector, fits, memory, joint, tables, command)
+        f.__name__: f
+        for f in (rollouts, scaling, vector, icu, fits, memory, joint, tables, command)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")

@@ -1,5 +1,6 @@
 """The commands, and how their errors reach the user."""
 
+import io
 import os
 import sys
 import warnings
@@ -7,6 +8,7 @@ from typing import Annotated, Any, NoReturn
 
 import typer
 
+from stagewise import __version__
 from stagewise.cli import analyze, benchmark, catalogue, policies
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -32,9 +34,7 @@ def _overview(
       stagewise list agents
     """
     if version:
-        from importlib import metadata
-
-        print(f"stagewise {metadata.version('stagewise')}")
+        print(f"stagewise {__version__}")
         raise typer.Exit
     if context.invoked_subcommand is None:
         print(context.get_help())
@@ -49,8 +49,17 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
     print(f"warning: {message}", file=sys.stderr)
 
 
+def _take_any_text(stream: Any) -> None:
+    """Redirected output is UTF-8 everywhere. A terminal escapes what it cannot show."""
+    if isinstance(stream, io.TextIOWrapper):
+        encoding = stream.encoding if stream.isatty() else "utf-8"
+        stream.reconfigure(encoding=encoding, errors="backslashreplace")
+
+
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Run the command. Exit status: 0 done, 1 some runs failed, 2 a mistake, 130 interrupted."""
+    _take_any_text(sys.stdout)
+    _take_any_text(sys.stderr)
     if os.curdir not in sys.path:
         sys.path.append(os.curdir)  # for --agents my_module:MyAgent; last, so it shadows nothing
     try:

@@ -33,6 +33,9 @@ def benchmark(
     jobs: Annotated[int, Option(help="Processes, of one thread each.")] = 1,
     cluster: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler.")] = None,
     timeout: Annotated[float, Option(help="Seconds that one run may take.")] = 3600,
+    rerun_changed: Annotated[
+        bool, Option("--rerun-changed", help="Run again what your changed code ran before.")
+    ] = False,
     as_json: common.Json = False,
 ) -> None:
     """Log, fit and score agents, and write a report.
@@ -70,7 +73,13 @@ def benchmark(
     out = out or Path("results", Path(study.settings["name"]).name)
     with common.progress_bar("runs") as progress:
         results = evaluation.benchmark(
-            study, out, jobs=jobs, cluster=cluster, timeout=timeout, progress=progress
+            study,
+            out,
+            jobs=jobs,
+            cluster=cluster,
+            timeout=timeout,
+            progress=progress,
+            rerun_changed=rerun_changed,
         )
     _print(results, study.settings["paper"], out, as_json)
     asked = {(task.label, task.seed) for task in study.tasks()}
@@ -110,6 +119,8 @@ def _print(results: Any, paper: list[dict[str, Any]], out: Path, as_json: bool) 
         )
         common.print_frame(rows[[name for name in _SHOWN if name in rows]])
         print()
+    if len(warned := statistics.count_warnings(runs)):
+        print(f"Runs of {', '.join(warned['agent'].unique())} gave warnings: see the report.")
     if len(estimators):
         common.print_frame(estimators.drop(columns=["track", "horizon"]))
     print(f"Wrote {out / 'results.csv'} and {out / 'report.html'}")

@@ -1,6 +1,8 @@
 """Choosing a device, and staying within its memory and threads."""
 
 import contextlib
+import functools
+import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -21,7 +23,12 @@ def resolve_device(device: str | torch.device = "auto") -> torch.device:
         return CPU
     found = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available())}
     if name == "auto":
-        return torch.device(next((kind for kind, count in found.items() if count), "cpu"))
+        best = next((kind for kind, count in found.items() if count), None)
+        if best and (fault := _fault(best)):
+            message = f"The {best} GPU is listed but cannot run ({fault}). Using the CPU."
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+            return CPU
+        return torch.device(best or "cpu")
     if kind not in found or not (index or "0").isdigit():
         raise unknown("device", name, ["auto", "cpu", *found])
     if int(index or 0) >= found[kind]:
@@ -29,7 +36,30 @@ def resolve_device(device: str | torch.device = "auto") -> torch.device:
             f"Device {name!r} is not available: torch finds {found[kind]} {kind} GPUs on this "
             "machine. Use device 'cpu' or 'auto'."
         )
+    if fault := _fault(name):
+        raise StagewiseError(f"Device {name!r} cannot run ({fault}). Use device 'cpu' or 'auto'.")
     return torch.device(name)
+
+
+@functools.cache
+def _fault(name: str) -> str:
+    """Why a kernel fails there, as with a card that this build of torch does not support."""
+    try:
+        torch.ones(2, device=name).mul(2).sum().item()
+    except Exception as error:
+        return str(error).strip().partition("\n")[0][:200] or type(error).__name__
+    return ""
+
+
+@contextlib.contextmanager
+def kept_precision() -> Iterator[None]:
+    """Put torch's float32 precision back as it was found. Importing d3rlpy turns TF32 on."""
+    products, convolutions = torch.get_float32_matmul_precision(), torch.backends.cudnn.allow_tf32
+    try:
+        yield
+    finally:
+        torch.set_float32_matmul_precision(products)
+        torch.backends.cudnn.allow_tf32 = convolutions
 
 
 def require_memory(size: float, what: str) -> None:

@@ -44,12 +44,14 @@ def write_text(path: PathLike, text: str) -> None:
 def write_csv(path: PathLike, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
     """Write a CSV file atomically, in which no text can run as a spreadsheet formula."""
     with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as file:
-        write_rows(file, header, rows)
+        write_rows(file, header, rows, "\r\n")
 
 
-def write_rows(file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Write CSV to an open file."""
-    writer = csv.writer(file)
+def write_rows(
+    file: IO[str], header: Sequence[str], rows: Iterable[Sequence[Any]], end: str = "\n"
+) -> None:
+    """Write CSV to an open file. The default `end` suits one that translates line ends itself."""
+    writer = csv.writer(file, lineterminator=end)
     writer.writerow(map(_inert, header))
     writer.writerows(map(_inert, row) for row in rows)
 

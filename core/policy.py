@@ -9,6 +9,7 @@ from torch import Tensor
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike
+from stagewise.core.guard import Guard
 from stagewise.core.masks import as_given
 from stagewise.core.observation import Observation, one_hot
 
@@ -58,7 +59,10 @@ class Policy(ABC):
         return as_probabilities(choice, observation), memory
 
     def to(self, device: torch.device) -> Self:
-        """This policy, ready to act on `device`. The original stays where it is."""
+        """This policy, ready to act on `device`. The original stays where it is.
+
+        A subclass that leaves this alone is given its observations where its own tensors are.
+        """
         return self
 
     def save(self, path: PathLike) -> None:
@@ -74,6 +78,10 @@ class Policy(ABC):
                     f"but this problem has {name}={size}."
                 )
 
+    def _check_problem(self, simulator: Any) -> None:
+        """Refuse a simulator that the policy is known not to be for, although its shape may fit."""
+        return
+
     def probabilities(self, data: Histories) -> Tensor:
         """`[n, T, arms]`: each treatment's probability given the logged history; 0 in padding."""
         return torch.stack(list(self._replay(data)), dim=1) * data.mask[..., None]
@@ -87,17 +95,50 @@ class Policy(ABC):
         horizon = self.horizon or stages  # a log may stop part-way through treatment
         self.check_fits(max(horizon, stages), covariates, data.arms)
         last, memory = torch.full((patients,), -1), None
-        masks = getattr(data, "allowed", None)
+        policy, masks = guarded(self), getattr(data, "allowed", None)
         for stage in range(stages):
             allowed = None if masks is None else masks[:, stage]
             seen = Observation(stage, data.covariates[:, stage], last, horizon, data.arms, allowed)
             with torch.no_grad():
-                choice, memory = self.act(seen, memory)
+                choice, memory = policy.act(seen, memory)
             probabilities = as_probabilities(choice, seen)
-            if not is_distribution(probabilities).all():
+            if not (is_distribution(probabilities) | ~data.mask[:, stage]).all():
                 raise invalid_choice(data.arms)
-            yield as_given(probabilities.double(), allowed)
+            yield as_given(probabilities.double().nan_to_num(0, 0, 0), allowed)
             last = data.actions[:, stage]
+
+
+class Guarded(Policy):
+    """Someone else's policy, which may edit its inputs or keep its state on another device."""
+
+    def __init__(self, policy: Policy, device: torch.device | None = None) -> None:
+        self._policy, self._guard = policy, Guard(policy, device)
+        self.horizon, self.covariates, self.arms = policy.horizon, policy.covariates, policy.arms
+        self.privileged = policy.privileged
+
+    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        return self._guard.call(self._policy.act, observation, memory)
+
+    def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        if type(self._policy).scores is Policy.scores:
+            return super().scores(observation, memory)
+        return self._guard.call(self._policy.scores, observation, memory)
+
+    def to(self, device: torch.device) -> Self:
+        movable = type(self._policy).to is not Policy.to
+        return type(self)(self._policy.to(device), device) if movable else self
+
+
+def guarded(policy: Policy) -> Policy:
+    """`policy`, safe to show the simulator's or a dataset's own tensors. Ours need no guard."""
+    return policy if type(policy).__module__.startswith("stagewise.") else Guarded(policy)
+
+
+def fitted_to(policy: Policy, simulator: Any, device: torch.device) -> Policy:
+    """`policy`, checked against a simulator and ready for a rollout on `device`."""
+    policy._check_problem(simulator)
+    policy.check_fits(simulator.horizon, simulator.covariates, simulator.arms)
+    return guarded(policy).to(device)
 
 
 def check_shape(choice: Tensor, observation: Observation) -> Tensor:

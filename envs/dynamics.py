@@ -46,6 +46,9 @@ class Dynamics:
     # Every stage follows one law, and draws noise as `[patients]` vectors only. Patients at
     # different stages can then step together, and those who have ended can be left out.
     _stationary = False
+    _instance: dict[str, Any] | None = (
+        None  # what tells this problem's rules from others of its class
+    )
     _gap: float | None = None  # the optimal value less the random policy's, if known exactly
 
     def initial(self, patients: int, noise: Noise) -> Tensor:

@@ -182,6 +182,20 @@ class Simulator:
             seen = seen + spread * noise.normal(*seen.shape)
         return State(truth, dataclasses.replace(truth, covariates=seen))
 
+    def _shape(self) -> dict[str, Any]:
+        return {"horizon": self.horizon, "covariates": self.covariates, "arms": self.arms}
+
+    def _difference(self, other: "Simulator") -> str:
+        """Why a model of this problem is not one of `other`; empty if noise at most differs."""
+        mine, theirs = (
+            one._shape()
+            | {"dynamics": type(one.dynamics).__name__, "covariate names": one.covariate_names}
+            | (one.dynamics._instance or {})
+            for one in (self, other)
+        )
+        changed = (key for key in mine if mine[key] != theirs.get(key))
+        return next((f"its {k} was {mine[k]}, and here it is {theirs.get(k)}" for k in changed), "")
+
     def _select(self, state: State, rows: Tensor) -> State:
         """Some of the patients."""
         truth = dataclasses.replace(
@@ -199,6 +213,8 @@ class Simulator:
 def as_simulator(problem: Any) -> Simulator:
     """A simulator, or the one inside a stagewise environment, however that is wrapped."""
     inner = getattr(problem, "unwrapped", problem)
+    if copies := getattr(inner, "envs", None):  # a vector of single environments
+        inner = copies[0].unwrapped
     if isinstance(found := getattr(inner, "simulator", inner), Simulator):
         return found
     raise StagewiseError(

@@ -14,7 +14,7 @@ from stagewise.core.adapters import as_policy
 from stagewise.core.devices import one_thread, require_memory, resolve_device
 from stagewise.core.limits import check_limits
 from stagewise.core.options import Count, check
-from stagewise.core.policy import Policy
+from stagewise.core.policy import Policy, fitted_to
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.rollout import Rollout, block_size
 from stagewise.envs.simulator import as_simulator
@@ -74,15 +74,15 @@ def evaluate(
     """
     patients, simulator = check("patients", patients, Count), as_simulator(simulator)
     check_limits(patients=patients)
-    where, policy = resolve_device(device), as_policy(policy)
-    policy.check_fits(simulator.horizon, simulator.covariates, simulator.arms)
+    where = resolve_device(device)
+    policy = fitted_to(as_policy(policy), simulator, where)
     block = min(patients, block_size(where))
     require_memory(64 * block * simulator.dynamics.covariates, "One block of patients")
     own = _summarise(policy, simulator, patients, seed, where, progress)
     known, key = _REFERENCES.setdefault(simulator, {}), (patients, seed, where.type)
     if key not in known:
         known[key] = [
-            _summarise(reference, simulator, patients, seed, where, None).totals
+            _summarise(reference.to(where), simulator, patients, seed, where, None).totals
             for reference in (simulator.oracle, RandomPolicy())
         ]
     oracle, chance = known[key]
@@ -116,7 +116,7 @@ def _summarise(
     device: torch.device,
     progress: Progress | None,
 ) -> _Summary:
-    policy, simulator = policy.to(device), simulator.to(device)
+    simulator = simulator.to(device)
 
     sample = torch.empty(3, min(patients, block_size(device)), dtype=torch.float64)
 

@@ -13,7 +13,7 @@ from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.options import Positive, Probability, check
-from stagewise.core.policy import Policy, as_probabilities
+from stagewise.core.policy import Policy, as_probabilities, guarded
 from stagewise.envs import Simulator
 from stagewise.envs.references import RandomPolicy, ReferencePolicy, uniform
 
@@ -24,15 +24,18 @@ class _Around(Policy):
     def __init__(self, policy: Any) -> None:
         self.policy = inner = as_policy(policy)
         self.horizon, self.covariates, self.arms = inner.horizon, inner.covariates, inner.arms
-        self.privileged = inner.privileged
+        self.privileged, self._inner = inner.privileged, guarded(inner)
+
+    def _check_problem(self, simulator: Any) -> None:
+        self.policy._check_problem(simulator)
 
     def to(self, device: torch.device) -> Self:
         clone = copy.copy(self)
-        clone.policy = self.policy.to(device)
+        clone._inner = self._inner.to(device)
         return clone
 
     def _probabilities(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        choice, memory = self.policy.act(observation, memory)
+        choice, memory = self._inner.act(observation, memory)
         return as_given(as_probabilities(choice, observation), observation.allowed), memory
 
 
@@ -56,7 +59,7 @@ class Softmax(_Around):
         self.temperature: float = check("temperature", temperature, Positive)
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        scores, memory = self.policy.scores(observation, memory)
+        scores, memory = self._inner.scores(observation, memory)
         return only_allowed(scores / self.temperature, observation.allowed).softmax(dim=1), memory
 
 

@@ -6,6 +6,7 @@ import torch
 
 from stagewise.core.devices import require_memory, resolve_device
 from stagewise.core.options import Count, Index, check
+from stagewise.core.policy import fitted_to
 from stagewise.envs import Simulator
 from stagewise.envs.rollout import Rollout, block_size
 from stagewise.envs.simulator import as_simulator
@@ -39,9 +40,8 @@ def collect(
     simulator = as_simulator(simulator)
     check_log_size(simulator, patients)
     where = resolve_device(device)
-    policy = make_behavior(behavior, simulator)
-    policy.check_fits(simulator.horizon, simulator.covariates, simulator.arms)
-    policy, moved = policy.to(where), simulator.to(where)
+    policy = fitted_to(make_behavior(behavior, simulator), simulator, where)
+    moved = simulator.to(where)
     shape = (patients, simulator.horizon)
     covariates = torch.zeros(*shape, simulator.covariates, dtype=torch.float32)
     actions, lengths = torch.zeros(shape, dtype=torch.long), torch.zeros(patients, dtype=torch.long)

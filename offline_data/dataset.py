@@ -15,7 +15,7 @@ from stagewise.core.limits import LIMITS
 from stagewise.core.masks import pick
 from stagewise.core.observation import ObservationKind, one_hot
 from stagewise.core.options import Count, Feedback, check
-from stagewise.offline_data.formats import minari, parquet, transitions
+from stagewise.offline_data.formats import minari_export, minari_import, parquet, transitions
 from stagewise.offline_data.formats.arrays import Arrays
 
 Values = ArrayLike | Tensor
@@ -215,12 +215,16 @@ class Dataset:
 
     def to_minari(self, dataset_id: str, feedback: Feedback | None = None) -> Any:
         """Store a local Minari dataset under an id such as `stagewise/my-log-v0`, and return it."""
-        return minari.to_minari(self._arrays(), dataset_id, feedback)
+        return minari_export.to_minari(self._arrays(), dataset_id, feedback)
 
     @classmethod
-    def from_minari(cls, source: Any) -> "Dataset":
-        """Read a Minari dataset, or a local one's id, with discrete actions."""
-        return cls(**minari.from_minari(source))
+    def from_minari(cls, source: Any, *, keep_truncated: bool = False) -> "Dataset":
+        """Read a Minari dataset, or a local one's id, with discrete actions.
+
+        An episode that was cut short has no outcome, so it is left out with a warning. Pass
+        `keep_truncated` if the time limit is part of the task.
+        """
+        return cls(**minari_import.from_minari(source, keep_truncated))
 
     def check_positivity(self) -> None:
         """Warn if some treatment was never given."""

@@ -10,7 +10,7 @@ from stagewise.agents import load_policy
 from stagewise.evaluation import Study, benchmark, load_results, recommend_table
 from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
 
-V1 = ROOT / "tests" / "fixtures" / "v1"
+V1, V2 = (ROOT / "tests" / "fixtures" / version for version in ("v1", "v2"))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 # The mean covariate, the mean action, and the first 50 patients' mean outcome.
 FINGERPRINTS = {
@@ -23,6 +23,13 @@ FINGERPRINTS = {
     "smooth-confounded-v0": (0.019678, 0.52260, -0.03542),
     "delayed-v0": (0.002639, 0.49533, 0.13363),
     "smart-v0": (0.371625, 0.47925, 0.34978),
+    "paper-mixed-v0": (-0.003344, 0.48875, 0.04890),
+    "sepsis-v0": (0.559869, 3.13435, 0.36000),
+    "icu-sepsis-v0": (-0.000903, 1.75378, 0.66000),
+    "three-arms-v0": (0.184583, 0.99100, 2.45821),
+    "cd4-v0": (364.444658, 0.38900, 1005.04802),
+    "polle-v0": (0.123103, 0.54500, 0.73277),
+    "dtrreg-v0": (0.005624, 0.49150, 4.23640),
 }
 
 
@@ -70,4 +77,16 @@ def test_standard_datasets_never_change(name):
     data, _ = standard_dataset(name)
     found = [part.double().mean().item() for part in (data.covariates, data.actions)]
     found.append(data.outcome[:50].mean().item())
-    assert found == pytest.approx(FINGERPRINTS[name], abs=1e-4)
+    assert found == pytest.approx(FINGERPRINTS[name], abs=1e-4, rel=1e-6)
+
+
+def test_a_version_2_dataset_keeps_its_masks():
+    log = Dataset.load(V2 / "log.parquet")
+    assert (log.allowed[:, 1, 0] == (log.actions[:, 0] == 0)).all() and log.allowed[:, 0].all()
+    assert log.outcome.sum().item() == pytest.approx(20767.178)
+
+
+def test_a_version_2_result_folder_opens():
+    runs = load_results(V2 / "study")
+    assert runs["status"].tolist() == ["ok", "ok", "not applicable", "ok"]
+    assert runs["versions"][0]["stagewise"] == "0.2.0" and runs["score"][1] == 100

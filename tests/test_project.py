@@ -64,6 +64,15 @@ def test_the_import_check_notices_a_wrong_direction(tmp_path):
     assert done.returncode == 1 and done.stderr.count("must not import") == 1
 
 
+def test_the_import_check_notices_a_circle_behind_a_late_import(tmp_path):
+    (tmp_path / "core").mkdir()
+    (tmp_path / "core" / "a.py").write_text("from stagewise.core import b\n")
+    (tmp_path / "core" / "b.py").write_text("def f():\n    from stagewise.core.a import g\n")
+    command = [sys.executable, ROOT / ".ci" / "check_imports.py", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and "circle" in done.stderr and "stagewise.core.b" in done.stderr
+
+
 def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_extras(tmp_path):
     source, site, project = tmp_path / "source", tmp_path / "site", tmp_path / "project"
     shutil.copytree(
@@ -81,7 +90,8 @@ def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_e
         for path in (source / package).rglob("*")
         if path.is_file()
     )
-    assert packed == {f"stagewise/{path.relative_to(source).as_posix()}" for path in files}
+    expected = {f"stagewise/{path.relative_to(source).as_posix()}" for path in files}
+    assert packed == expected | {f"stagewise/{path.name}" for path in (source / "root").iterdir()}
 
     # The dependencies, without the editable install and without the rl extra.
     for entry in os.scandir(sysconfig.get_path("purelib")):
@@ -99,7 +109,7 @@ def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_e
         command = [
             tmp_path / "venv" / "bin" / "python",
             "-m",
-            "stagewise.cli",
+            "stagewise",
             "benchmark",
             "--seeds",
             "1",

@@ -1,111 +1,83 @@
-"""Plain functions, Stable-Baselines3 models and d3rlpy algorithms as policies."""
+"""Functions, torch modules and other libraries' models as policies, with a file for each kind."""
 
-import threading
-from collections.abc import Callable, Sequence
-from typing import Any, get_args
+from collections.abc import Callable
+from typing import Any
 
 import torch
-from torch import Tensor
 
+from stagewise.core.adapters.d3rlpy import D3rlpyPolicy
+from stagewise.core.adapters.flat import Inputs
+from stagewise.core.adapters.module import ModulePolicy
+from stagewise.core.adapters.sb3 import SB3Policy
 from stagewise.core.errors import StagewiseError
-from stagewise.core.observation import Observation, ObservationKind, flatten, vector_size
-from stagewise.core.policy import Policy
+from stagewise.core.observation import Observation, ObservationKind
+from stagewise.core.options import check
+from stagewise.core.policy import Guarded, Policy
+
+__all__ = ["as_policy"]
 
 
-def as_policy(source: Any, *, stochastic: bool = False) -> Policy:
-    """Wrap `source` as a `Policy`, unless it is one.
+def as_policy(
+    source: Any,
+    *,
+    stochastic: bool = False,
+    env: Any = None,
+    normalizer: Any = None,
+    observation: ObservationKind | None = None,
+    action_mask: Callable[[Observation], Any] | None = None,
+    transfer: bool = False,
+) -> Policy:
+    """Wrap `source` as a `Policy`, unless it is one. docs/ecosystem.md lists what it may be.
 
-    It may be a function from an `Observation` to actions `[n]` or probabilities `[n, arms]`, or a
-    Stable-Baselines3 model or d3rlpy algorithm trained on our flat observations. With `stochastic`,
-    an actor-critic SB3 model acts by its action probabilities rather than its likeliest action.
+    Args:
+        source: a function from an `Observation` to treatments `[n]` or probabilities `[n, arms]`;
+            or a model of our flat observations: a torch module, a Stable-Baselines3 or sb3-contrib
+            model or its policy, or a d3rlpy algorithm. The other arguments are for models.
+        stochastic: act by the model's action distribution, if it has one, not its likeliest action.
+        env: the wrapped environment that it was trained on, whose observation wrappers to apply.
+        normalizer: a `VecNormalize`, a fitted scikit-learn transformer, or a function of flat
+            observations `[n, size]`, applied last. False says that the model needs none.
+        observation: `current` or `history`, if wrappers hide which the model was trained on.
+        action_mask: a function from an `Observation` to `[n, arms]` booleans, to choose within.
+        transfer: allow a model that was trained on another problem of the same shape.
     """
-    if isinstance(source, Policy):
-        return source
+    check("observation", observation, ObservationKind | None)
+    inputs = Inputs(env, normalizer, observation, action_mask, check("transfer", transfer, bool))
     libraries = {cls.__module__.partition(".")[0] for cls in type(source).__mro__}
-    if "stable_baselines3" in libraries:
-        return _SB3Policy(source, stochastic)
-    if "d3rlpy" in libraries:
-        return _D3rlpyPolicy(source)
-    if callable(source):
-        return _FunctionPolicy(source)
-    hint = " Call its fit method first." if hasattr(source, "fit") else ""
-    raise StagewiseError(
-        "Expected a Policy, a function, a Stable-Baselines3 model or a d3rlpy algorithm, "
-        f"not {type(source).__name__}.{hint}"
-    )
+    if isinstance(source, type):
+        raise StagewiseError(f"Expected a policy or model, not the class {source.__name__}.")
+    if not isinstance(source, Policy):
+        if "stable_baselines3" in libraries:
+            return SB3Policy(source, stochastic, inputs)
+        if "d3rlpy" in libraries:
+            return D3rlpyPolicy(source, stochastic, inputs)
+        if isinstance(source, torch.nn.Module):
+            return ModulePolicy(source, stochastic, inputs)
+        if not callable(source):
+            raise _unusable(source)
+    if any(given is not None for given in (env, normalizer, observation, action_mask)):
+        raise StagewiseError(
+            "env, normalizer, observation and action_mask are for models of flat observations. "
+            "A function or a Policy is given an Observation, and transforms it itself."
+        )
+    return source if isinstance(source, Policy) else Guarded(_Function(source))
 
 
-class _FunctionPolicy(Policy):
+class _Function(Policy):
     def __init__(self, function: Callable[[Observation], Any]) -> None:
         self._function = function
 
-    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        choice = self._function(observation)
-        return torch.as_tensor(choice, device=observation.covariates.device), None
+    def act(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
+        return self._function(observation), None
 
 
-class _FlatPolicy(Policy):
-    """A model of flat observations. Their length tells which kind it was trained on."""
-
-    def __init__(self, shape: Sequence[int], arms: int) -> None:
-        self.arms = arms
-        self._shape = tuple(shape)
-        self._lock = threading.Lock()  # other libraries' models keep state between calls
-
-    def _kind(self, horizon: int, covariates: int, arms: int) -> ObservationKind:
-        for kind in get_args(ObservationKind):
-            if self._shape == (vector_size(kind, covariates, horizon, arms),):
-                return kind
-        raise StagewiseError(
-            f"The model takes observations of shape {list(self._shape)}, which does not fit "
-            f"horizon={horizon} with {covariates} covariates and {arms} arms."
-        )
-
-    def _flatten(self, seen: Observation, before: Tensor | None) -> Tensor:
-        return flatten(seen, self._kind(seen.horizon, seen.covariates.shape[1], seen.arms), before)
-
-
-class _SB3Policy(_FlatPolicy):
-    def __init__(self, model: Any, stochastic: bool) -> None:
-        super().__init__(model.observation_space.shape, int(model.action_space.n))
-        self._model = model
-        self._stochastic = stochastic and not hasattr(model.policy, "q_net")
-
-    def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        inputs = flat = self._flatten(observation, memory)
-        if normaliser := self._model.get_vec_normalize_env():
-            inputs = torch.as_tensor(normaliser.normalize_obs(flat.cpu().numpy()))
-        network, inputs = self._model.policy, inputs.to(self._model.device)
-        with self._lock:
-            network.set_training_mode(False)
-            if hasattr(network, "q_net"):
-                scores = network.q_net(inputs)
-            else:
-                scores = network.get_distribution(inputs).distribution.logits
-        return scores.to(flat.device), flat
-
-    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        scores, memory = self.scores(observation, memory)
-        return (scores.softmax(dim=1) if self._stochastic else scores.argmax(dim=1)), memory
-
-
-class _D3rlpyPolicy(_FlatPolicy):
-    def __init__(self, algorithm: Any) -> None:
-        if not hasattr(getattr(algorithm, "impl", None), "predict_best_action"):
-            raise StagewiseError(
-                "The d3rlpy algorithm has no action-value or policy network: fit it first. "
-                "Decision transformers need a target return, so wrap them in your own Policy."
-            )
-        if algorithm.get_action_type().name != "DISCRETE":
-            raise StagewiseError("Treatments are discrete: use a discrete d3rlpy algorithm.")
-        super().__init__(algorithm.impl.observation_shape, algorithm.impl.action_size)
-        self._algorithm = algorithm
-
-    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        flat = self._flatten(observation, memory)
-        inputs = flat.to(self._algorithm.impl.device)
-        with self._lock:
-            if scaler := self._algorithm.observation_scaler:
-                inputs = scaler.transform(inputs)
-            action = self._algorithm.impl.predict_best_action(inputs)
-        return action.to(flat.device), flat
+def _unusable(source: Any) -> StagewiseError:
+    hint = ""
+    if hasattr(source, "predict"):
+        hint = " Wrap it: lambda seen: model.predict(seen.covariates.numpy())."
+    elif hasattr(source, "fit"):
+        hint = " Call its fit method first, and pass what that returns."
+    return StagewiseError(
+        "Expected a Policy, a function, a torch module, a Stable-Baselines3 model or a d3rlpy "
+        f"algorithm, not {type(source).__name__}.{hint}"
+    )

@@ -4,14 +4,80 @@ import contextlib
 import io
 from collections.abc import Iterator
 from types import ModuleType
+from typing import Any
 
-from stagewise.core.errors import require
+import torch
+from torch import Tensor
+
+from stagewise.core.adapters.flat import FlatModel, Inputs
+from stagewise.core.adapters.module import evaluating
+from stagewise.core.devices import kept_precision
+from stagewise.core.errors import StagewiseError, require
+from stagewise.core.masks import only_allowed
+from stagewise.core.observation import Observation
 
 
 @contextlib.contextmanager
 def quiet_d3rlpy() -> Iterator[ModuleType]:
-    """d3rlpy, without its import notice and log lines."""
-    with contextlib.redirect_stderr(io.StringIO()):
+    """d3rlpy, without its import notice and log lines, and without the TF32 that it turns on."""
+    with contextlib.redirect_stderr(io.StringIO()), kept_precision():
         d3rlpy = require("d3rlpy", "rl")
     with contextlib.redirect_stdout(io.StringIO()):
         yield d3rlpy
+
+
+class D3rlpyPolicy(FlatModel):
+    """Its scores are its Q-values or, without any, the logarithms of its action probabilities."""
+
+    def __init__(self, algorithm: Any, stochastic: bool, inputs: Inputs) -> None:
+        name, impl = type(algorithm).__name__, getattr(algorithm, "impl", None)
+        if type(algorithm).__module__.startswith("d3rlpy.ope"):
+            raise StagewiseError(
+                f"{name} estimates a policy's value and does not act. Pass its algo instead."
+            )
+        if not hasattr(impl, "predict_best_action"):
+            raise StagewiseError(
+                f"d3rlpy's {name} has no action-value or policy network: pass an algorithm, and "
+                "fit it first. Decision transformers need a target return, so wrap them in your "
+                "own Policy."
+            )
+        if algorithm.get_action_type().name != "DISCRETE":
+            raise StagewiseError("Treatments are discrete: use a discrete d3rlpy algorithm.")
+        self._algorithm, self._impl = algorithm, algorithm.impl
+        modules = self._impl.modules
+        self._networks = [m for m in vars(modules).values() if isinstance(m, torch.nn.Module)]
+        self._values = getattr(impl, "_q_func_forwarder", None)
+        # BCQ's imitator only restricts its greedy choice, so it is no action distribution.
+        cloned = getattr(modules, "imitator", None) if self._values is None else None
+        self._actor = getattr(modules, "policy", cloned)
+        shape, arms = self._impl.observation_shape, self._impl.action_size
+        super().__init__(shape, arms, stochastic and self._actor is not None, inputs)
+
+    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        allowed = self._allowed(observation)
+        if self._stochastic or allowed is not None:
+            network = self._forward if self._actor is None else self._logits
+            scores, memory = self._run(network, observation, memory)
+            scores = only_allowed(scores, allowed)
+            return (scores.softmax(dim=1) if self._stochastic else scores.argmax(dim=1)), memory
+        return self._run(self._greedy, observation, memory)
+
+    def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        if self._values is None:
+            return self._logits(inputs, memory)
+        return self._call(self._values.compute_expected_q, inputs), None
+
+    def _logits(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        if self._actor is None:
+            raise StagewiseError("This d3rlpy algorithm has neither Q-values nor probabilities.")
+        return self._call(self._actor, inputs).logits, None
+
+    def _greedy(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        return self._call(self._impl.predict_best_action, inputs), None
+
+    def _call(self, network: Any, inputs: Tensor) -> Any:
+        inputs = inputs.float().to(self._impl.device)
+        if scaler := self._algorithm.observation_scaler:
+            inputs = scaler.transform(inputs)
+        with evaluating(*self._networks):
+            return network(inputs)

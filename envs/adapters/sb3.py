@@ -15,6 +15,7 @@ class SB3VecEnv(VecEnv):
 
     def __init__(self, episodes: Episodes) -> None:
         self._episodes, self.simulator = episodes, episodes.simulator
+        self.observation_kind = episodes.kind
         self._actions: Any = None
         super().__init__(episodes.count, episodes.observation_space, episodes.action_space)
 

@@ -32,8 +32,8 @@ class DTREnv(gym.Env[Vector, Any]):
     `observation="history"` the earlier covariates and treatments follow, padded with zeros.
 
     Action: the treatment's index, `Discrete(arms)`. `info["action_mask"]` and `action_masks()` say
-    which are allowed. A forbidden one is replaced by an allowed one at random, and the step's info
-    then has `replaced_by`.
+    which are allowed. A forbidden one is replaced by an allowed one at random, which the next
+    observation shows; in a problem with masks, `info["forbidden"]` says when that happened.
 
     Reward: each stage's own with `feedback="stage"`; with `"total"`, 0 until the last step, which
     pays their sum.
@@ -104,8 +104,8 @@ class DTREnv(gym.Env[Vector, Any]):
             self._visits.append(Visit(*before, int(step.best), given, reward))
         self._leave(state.truth.stage, given)
         observation, info = self._enter(step.state, ended)
-        if given != action:
-            info["replaced_by"] = given
+        if "forbidden" in info:
+            info["forbidden"] = bool(given != action)
         return observation, reward, ended, False, info
 
     def action_masks(self) -> NDArray[np.bool_]:
@@ -150,4 +150,7 @@ class DTREnv(gym.Env[Vector, Any]):
         self._mask[:] = 1 if seen.allowed is None or ended else seen.allowed.numpy()
         if seen.allowed is not None and not self._mask.any():
             raise nothing_allowed(seen.stage)
-        return self._flat.copy(), {"action_mask": self._mask.copy()}
+        info: dict[str, Any] = {"action_mask": self._mask.copy()}
+        if seen.allowed is not None:
+            info["forbidden"] = False
+        return self._flat.copy(), info

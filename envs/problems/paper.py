@@ -37,6 +37,8 @@ class PaperDynamics(Dynamics):
             self.covariates - settings.hidden_covariates, self.covariates
         )
         self._observation_noise, self._dropout = settings.observation_noise, settings.dropout
+        drawn_by = ("rule", "terms", "shared", "random_signs")
+        self._instance = {"instance seed": seed} | {k: getattr(settings, k) for k in drawn_by}
         stages = [0 if settings.shared else stage for stage in range(self.horizon)]
         self.rules = [draw_rule(settings, _stream(seed, "rule", t)) for t in stages]
         base = np.stack([draw_linear(self.covariates, _stream(seed, "base", t)) for t in stages])

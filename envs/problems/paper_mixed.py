@@ -25,6 +25,7 @@ class MixedDynamics(Dynamics):
         self.horizon, self.covariates = plain.horizon, plain.covariates
         self.stage_weights, self.unobserved_columns = plain.stage_weights, plain.unobserved_columns
         self._observation_noise, self._dropout = settings.observation_noise, settings.dropout
+        self._instance = plain._instance
         rng = np.random.default_rng(derive_seed(seed, "instance", "rotation"))
         q, r = np.linalg.qr(rng.normal(size=(self.covariates, self.covariates)))
         self.rotation = torch.from_numpy(q * np.sign(np.diag(r))).float()

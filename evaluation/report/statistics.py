@@ -108,6 +108,13 @@ def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
     return table
 
 
+def count_warnings(runs: Any) -> Any:
+    """Each agent's warnings, and in how many runs each was given."""
+    said = runs[["agent", "warnings"]].explode("warnings").dropna()
+    counts = said.groupby(["agent", "warnings"], sort=False).size()
+    return counts.reset_index(name="runs").rename(columns={"warnings": "warning"})
+
+
 def compare(runs: Any) -> Any:
     """Each pair of agents within a track and setting, on the seeds that both finished.
 

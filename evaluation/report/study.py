@@ -1,6 +1,7 @@
 """The report of a benchmark study."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -23,8 +24,10 @@ _ORACLES = {
 }
 
 
-def write_report(results: Any, header: dict[str, Any], folder: Path) -> None:
-    """Write report.html, tables/ and plots/."""
+def write_report(
+    results: Any, header: dict[str, Any], folder: Path, stale: Sequence[str] = ()
+) -> None:
+    """Write report.html, tables/ and plots/. `stale` agents have runs of code that has changed."""
     runs = statistics.name_settings(results)
     tables = {
         "summary": statistics.summarise(runs, header["paper"]),
@@ -39,6 +42,11 @@ def write_report(results: Any, header: dict[str, Any], folder: Path) -> None:
         text = "They are left out of every figure below. The same command tries them again."
         sections.append(Section(f"{len(failed)} of {len(runs)} runs failed", text, warning=True))
         sections[0].add_table("Failures", failed[["agent", "feedback", "setting", "seed", "error"]])
+    warned = statistics.count_warnings(runs)
+    if len(warned) or stale:
+        points = [f"Some runs of {label} used code that has changed since." for label in stale]
+        sections.append(Section("Warnings", points=points, warning=True))
+        sections[-1].add_table("What the runs warned of", warned, folded=len(warned) > 8)
     if len(unfit := runs[runs["status"] == NOT_APPLICABLE]):
         sections.append(Section("Not applicable", "These agents cannot take these problems."))
         reasons = unfit[["agent", "setting", "error"]].rename(columns={"error": "reason"})
@@ -56,7 +64,10 @@ def write_report(results: Any, header: dict[str, Any], folder: Path) -> None:
         "intervals over seeds."
     )
     write_page(
-        folder / "report.html", f"stagewise: {header['name']}", lead, [*sections, _record(header)]
+        folder / "report.html",
+        f"stagewise: {header['name']}",
+        lead,
+        [*sections, _record(header, runs)],
     )
 
 
@@ -98,7 +109,7 @@ def _track(track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Pat
     return [estimates, section]
 
 
-def _record(header: dict[str, Any]) -> Section:
+def _record(header: dict[str, Any], runs: Any) -> Section:
     points = [
         f"{label}: {agent['agent']} {json.dumps(agent['options'])}"
         for label, agent in header["agents"].items()
@@ -106,6 +117,8 @@ def _record(header: dict[str, Any]) -> Section:
     ]
     first = header["cells"][0]
     common = [key for key in first if all(cell.get(key) == first[key] for cell in header["cells"])]
-    points.append(f"Throughout: {statistics.describe(first, common)}; device {header['device']}.")
-    points += [", ".join(map(" ".join, versions.items())) for versions in header["versions"]]
+    devices = ", ".join(sorted(set(runs["device"])))
+    points.append(f"Throughout: {statistics.describe(first, common)}; device {devices}.")
+    used = [*runs["versions"].dropna(), *header["versions"] * bool(runs["versions"].isna().any())]
+    points += dict.fromkeys(", ".join(map(" ".join, versions.items())) for versions in used)
     return Section("Configuration", "All of it is in study.json, beside this page.", points=points)

@@ -3,6 +3,7 @@
 import itertools
 import json
 import tomllib
+from collections.abc import Mapping
 from importlib import resources
 from typing import Any, NamedTuple
 
@@ -11,9 +12,11 @@ from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.files import PathLike, read_toml
 from stagewise.core.options import Count, Feedback, Index, check
 from stagewise.envs import Scenario, Simulator
+from stagewise.envs.outside import is_outside
 from stagewise.envs.problems import PRESETS
 from stagewise.envs.scenario import setting_names
 from stagewise.evaluation.estimators.estimate import Method
+from stagewise.evaluation.study import fingerprint, shipping
 from stagewise.offline_data import collect, make_behavior
 from stagewise.offline_data.collection import check_log_size
 
@@ -50,6 +53,8 @@ class Task(NamedTuple):
     eval_patients: int
     device: str
     estimators: list[str]
+    payload: str = ""  # the agent itself, if the run's process cannot import it
+    code: str = ""  # a fingerprint of the researcher's own code in the run, if there is any
 
 
 def scenario_of(cell: dict[str, Any]) -> Scenario:
@@ -80,6 +85,7 @@ class Study:
             check("estimator", str(estimator).partition(":")[0], Method)
         self.settings["estimators"] = _listed(self.settings["estimators"])
         self.agents: dict[str, dict[str, Any]] = {}  # by label: the agent's name and options
+        self._objects: dict[str, Any] = {}  # by label: the agents that are sent by value
         self._runs: list[tuple[dict[str, Any], str]] = []
         self._cells: dict[str, dict[str, Any]] = {}
         common = {key: value for key, value in settings.items() if key not in (*_STUDY, "grid")}
@@ -117,20 +123,25 @@ class Study:
         """Every run. Those that share a log are adjacent, and early seeds finish first."""
         first = self.settings["first_seed"]
         common = {key: self.settings[key] for key in ("eval_patients", "device", "estimators")}
-        return [
-            Task(cell, label, seed=seed, **self.agents[label], **common)
-            for seed in range(first, first + self.settings["seeds"])
-            for cell, label in self._runs
-        ]
+        payloads = {label: shipping.pack(label, agent) for label, agent in self._objects.items()}
+        codes, runs = {}, []
+        for cell, label in self._runs:
+            if (key := (label, cell["scenario"])) not in codes:
+                agent = self._objects.get(label, self.agents[label]["agent"])
+                codes[key] = own_code(agent, cell["scenario"])
+            sent: dict[str, Any] = {"payload": payloads.get(label, ""), "code": codes[key]}
+            runs.append(Task(cell, label, seed=0, **self.agents[label], **common, **sent))
+        seeds = range(first, first + self.settings["seeds"])
+        return [run._replace(seed=seed) for seed in seeds for run in runs]
 
     def _add(self, grid: dict[str, Any]) -> None:
-        labels = [
-            check("agents", name, str) for name in _listed(grid.pop("agents", ["sal", "swl"]))
-        ]
+        agents = _labelled(grid.pop("agents", ["sal", "swl"]))
+        labels = list(agents)
         axes = {key: _listed(values) for key, values in grid.items()}
-        for key in (key for key, values in ({"agents": labels} | axes).items() if not values):
-            raise StagewiseError(f"{key} is an empty list.")
-        online = {label: self._add_agent(label) for label in labels}
+        for key, values in ({"agents": labels} | axes).items():
+            if not values:
+                raise StagewiseError(f"{key} is an empty list.")
+        online = {label: self._add_agent(label, agent) for label, agent in agents.items()}
         for values in itertools.product(*axes.values()):
             cell = _checked_cell(dict(zip(axes, values, strict=True)))
             self._cells[canonical(cell)] = cell
@@ -139,11 +150,12 @@ class Study:
                 if run not in self._runs:
                     self._runs.append(run)
 
-    def _add_agent(self, label: str) -> bool:
+    def _add_agent(self, label: str, agent: Any) -> bool:
         """Check an agent and its options, and say whether it learns online."""
         given = _tables("options", [self.settings["options"]])[0].get(label, {})
         options = dict(_tables(f"options.{label}", [given])[0])
-        name = check("agent", options.pop("agent", label), str)
+        agent = options.pop("agent", agent)
+        name = agent if isinstance(agent, str) else shipping.name_of(agent_class(agent))
         self.agents[label] = {"agent": name, "options": options}
         if name in REFERENCES:
             if options or label != name:
@@ -157,12 +169,51 @@ class Study:
             canonical(options)
         except TypeError as error:
             raise StagewiseError(f"The options of {label} must be TOML values: {error}.") from error
-        make_agent_with(name, options, seed=0)
-        return not hasattr(agent_class(name), "fit")
+        if (found := shipping.in_this_process("agent", agent)) is not None:
+            self._objects[label] = found
+            shipping.pack(label, found)
+        found = agent_class(name if found is None else found)
+        if isinstance(found, type):
+            make_agent_with(
+                name if label not in self._objects else found,
+                options,
+                seed=0,
+                device="cpu",
+                feedback="total",
+            )
+        elif options:
+            raise StagewiseError(f"{label} is an instance already, so it takes no options.")
+        else:
+            options |= shipping.stated_options(found)
+        return not hasattr(found, "fit")
+
+
+def own_code(agent: Any, scenario: str) -> str:
+    """A fingerprint of whichever of an agent and a scenario is the researcher's own."""
+    parts = [] if isinstance(agent, str) else [fingerprint.of_object(agent)]
+    names = [name for name in (agent, scenario) if is_outside(name)]
+    parts += [fingerprint.of_module(name.partition(":")[0]) for name in names]
+    return fingerprint.digest(parts) if parts else ""
+
+
+def _labelled(agents: Any) -> dict[str, Any]:
+    """Names, classes or instances by label. Without a mapping, a class's name is its label."""
+    if isinstance(agents, Mapping):
+        return {check("an agent's label", label, str): agent for label, agent in agents.items()}
+    found: dict[str, Any] = {}
+    for agent in _listed(agents):
+        label = agent
+        if not isinstance(agent, str):
+            label = shipping.name_of(agent_class(agent)).replace(":", ".").rpartition(".")[2]
+        if found.setdefault(label, agent) != agent:
+            raise StagewiseError(f"Two agents are called {label}. Give agents={{label: agent}}.")
+    return found
 
 
 def _checked_cell(cell: dict[str, Any]) -> dict[str, Any]:
     """The cell with its horizon, its version if it has any, and what differs from its preset."""
+    if str(cell["scenario"]).startswith("__main__:"):
+        raise StagewiseError("A run cannot import a scenario from a script. Put it in a module.")
     scenario = scenario_of(cell)
     check("feedback", cell["feedback"], Feedback)
     simulator = Simulator(scenario)
@@ -206,7 +257,7 @@ def override(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any
     result = settings | {"grid": kept} | changes
     if "agents" in changes and "options" not in changes:
         options = _tables("options", [settings.get("options", {})])[0]
-        result["options"] = {k: v for k, v in options.items() if k in _listed(changes["agents"])}
+        result["options"] = {k: v for k, v in options.items() if k in _labelled(changes["agents"])}
     return result
 
 

@@ -1,16 +1,23 @@
 """Running tasks here or on a Dask cluster. Both give each run to a `Worker`, so results agree."""
 
+import contextlib
 import queue
 import threading
+import uuid
 from collections.abc import Generator
 from typing import Any
 
 from stagewise.core.errors import StagewiseError, require
 from stagewise.evaluation.study.config import Task
-from stagewise.evaluation.study.worker import Worker, failure
+from stagewise.evaluation.study.process import Worker
+from stagewise.evaluation.study.worker import failure
 
 Finished = Generator[tuple[Task, dict[str, Any]], None, None]
-_IDLE: queue.SimpleQueue[Worker] = queue.SimpleQueue()  # on a Dask worker, children between runs
+_IDLE_SECONDS = 30  # after which a Dask worker's child ends, in case its study was killed
+# On a Dask worker: each study's children, and those between runs with the timer that ends them.
+_CHILDREN: dict[str, list[Worker]] = {}
+_IDLE: dict[Worker, threading.Timer] = {}
+_LOCK = threading.Lock()
 
 
 def run_locally(tasks: list[Task], jobs: int, timeout: float | None) -> Finished:
@@ -46,15 +53,45 @@ def run_locally(tasks: list[Task], jobs: int, timeout: float | None) -> Finished
             worker.close()
 
 
-def _run_on_dask_worker(task: Task, timeout: float | None) -> dict[str, Any]:
-    try:
-        worker = _IDLE.get_nowait()
-    except queue.Empty:
-        worker = Worker()
+def _run_on_dask_worker(task: Task, study: str, timeout: float | None) -> dict[str, Any]:
+    """A child serves one study only, so it never holds code from before that study began."""
+    with _LOCK:
+        children = _CHILDREN.setdefault(study, [])
+        if worker := next((child for child in children if child in _IDLE), None):
+            _IDLE.pop(worker).cancel()
+        else:
+            children.append(worker := Worker())
     try:
         return worker.run(task, timeout)
     finally:
-        _IDLE.put(worker)
+        timer = threading.Timer(_IDLE_SECONDS, _end_if_idle, (study, worker))
+        timer.daemon = True
+        with _LOCK:
+            _IDLE[worker] = timer
+        timer.start()
+
+
+def _end_if_idle(study: str, worker: Worker) -> None:
+    with _LOCK:
+        if _IDLE.pop(worker, None):
+            worker.close()
+            with contextlib.suppress(KeyError, ValueError):
+                _CHILDREN[study].remove(worker)
+
+
+def _end_children(study: str) -> None:
+    with _LOCK:
+        for worker in _CHILDREN.pop(study, []):
+            if timer := _IDLE.pop(worker, None):
+                timer.cancel()
+            worker.close()
+
+
+def _release(client: Any, futures: list[Any], study: str) -> None:
+    with contextlib.suppress(Exception):  # if the cluster is gone, the children's timers do it
+        if client.status == "running":
+            client.cancel(futures)
+            client.run(_end_children, study, on_error="ignore")
 
 
 def run_on_cluster(tasks: list[Task], address: str, timeout: float | None) -> Finished:
@@ -64,8 +101,10 @@ def run_on_cluster(tasks: list[Task], address: str, timeout: float | None) -> Fi
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:
         raise StagewiseError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
-    with client:
-        futures = client.map(_run_on_dask_worker, tasks, timeout=timeout, pure=False)
+    with client, contextlib.ExitStack() as cleanup:
+        study = uuid.uuid4().hex
+        futures = client.map(_run_on_dask_worker, tasks, study=study, timeout=timeout, pure=False)
+        cleanup.callback(_release, client, futures, study)
         by_key = {future.key: task for future, task in zip(futures, tasks, strict=True)}
         for future in distributed.as_completed(futures, loop=client.loop):
             if future.cancelled():

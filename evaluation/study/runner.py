@@ -1,6 +1,8 @@
 """Running a study to its report."""
 
 import contextlib
+import itertools
+import warnings
 from typing import Any
 
 from stagewise.core.devices import resolve_device
@@ -21,22 +23,38 @@ def benchmark(
     cluster: str | None = None,
     timeout: float | None = 3600,
     progress: Progress | None = None,
+    rerun_changed: bool = False,
 ) -> Any:
     """Run whatever of `study` the folder `out` lacks, write the report, and return `load_results`.
 
     Each run has one thread in one of `jobs` processes, or on the Dask scheduler at `cluster`. One
     that raises, dies or takes over `timeout` seconds gets the status `failed`, and the rest go on.
+    Stored runs of your own code that has changed since draw a warning, or with `rerun_changed` are
+    run again.
     """
     from stagewise.evaluation.report.study import write_report
 
     check("jobs", jobs, Count)
     check("timeout", timeout, Positive | None)
+    device = study.settings["device"]
     if cluster is None:
-        resolve_device(study.settings["device"])
+        device = str(resolve_device(device))
     store, tasks = Store(out), study.tasks()
     progress = progress or (lambda done, total: None)
-    with store.writing(study):
-        waiting = [task for task in tasks if not store.is_done(task)]
+    with store.writing(study, device):
+        device, outdated = store.header()["device"], list(map(store.is_outdated, tasks))
+        if any(outdated) and not rerun_changed:
+            labels = sorted({task.label for task in itertools.compress(tasks, outdated)})
+            warnings.warn(
+                f"Your code has changed since {sum(outdated)} stored runs of {', '.join(labels)}, "
+                "which are kept. To run them again, pass --rerun-changed (rerun_changed=True).",
+                stacklevel=2,
+            )
+        waiting = [
+            task._replace(device=device)
+            for task, old in zip(tasks, outdated, strict=True)
+            if (old and rerun_changed) or not store.is_done(task)
+        ]
         done = len(tasks) - len(waiting)
         progress(done, len(tasks))
         if cluster and waiting:
@@ -49,5 +67,6 @@ def benchmark(
                 progress(count, len(tasks))
         results = load_results(out)
         write_csv(store.folder / "results.csv", COLUMNS, results[COLUMNS].itertuples(index=False))
-        write_report(results, store.header(), store.folder)
+        stale = sorted({t.label for t in tasks if store.is_outdated(t)})
+        write_report(results, store.header(), store.folder, stale)
     return results

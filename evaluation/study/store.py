@@ -3,24 +3,18 @@
 import contextlib
 import hashlib
 import json
-import platform
 from collections.abc import Iterator
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import filelock
 
-from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike, existing_file, read_header, write_text
 from stagewise.evaluation.study.config import Study, Task, canonical
+from stagewise.evaluation.study.task import versions
 
-FORMAT_VERSION = 1
-_PACKAGES = (
-    *("stagewise", "torch", "numpy", "scipy", "scikit-learn", "gymnasium"),
-    *("d3rlpy", "stable-baselines3", "distributed"),
-)
+FORMAT_VERSION = 2  # adds each run's provenance and warnings, and the status `not applicable`
 
 
 class Store:
@@ -52,13 +46,25 @@ class Store:
         """Whether `task` has succeeded. A failed run is tried again."""
         return _read(self._path(task)).get("status") == "ok"
 
+    def is_outdated(self, task: Task) -> bool:
+        """Whether `task` succeeded with other code of the researcher's than it has now."""
+        stored = _read(self._path(task)) if task.code else {}
+        return stored.get("status") == "ok" and stored.get("code", task.code) != task.code
+
     def add(self, task: Task, result: dict[str, Any]) -> None:
         """Store one run, atomically."""
         record = {"cell": task.cell, "agent": task.label, "seed": task.seed} | result
         write_text(self._path(task), json.dumps(record))
+        if (
+            task.device == "auto"
+            and "device" in result
+            and (header := self.header())["device"] == "auto"
+        ):
+            header["device"] = result["device"]  # a cluster's, which only a run can tell
+            write_text(self._header, json.dumps(header, indent=1))
 
     @contextlib.contextmanager
-    def writing(self, study: Study) -> Iterator[None]:
+    def writing(self, study: Study, device: str) -> Iterator[None]:
         """Hold the folder for `study`. The system releases the lock if this process is killed."""
         if self.folder.is_file():
             raise StagewiseError(f"{self.folder} is a file, not a folder.")
@@ -68,15 +74,13 @@ class Store:
         except filelock.Timeout as error:
             raise StagewiseError(f"Another benchmark is writing to {self.folder}.") from error
         with held:
-            write_text(self._header, json.dumps(self._merged(study), indent=1))
+            write_text(self._header, json.dumps(self._merged(study, device), indent=1))
             yield
 
-    def _merged(self, study: Study) -> dict[str, Any]:
-        settings = {k: v for k, v in study.settings.items() if k != "options"}
-        if settings["device"] == "auto":
-            settings["device"] = resolve_device().type
+    def _merged(self, study: Study, device: str) -> dict[str, Any]:
+        settings = {k: v for k, v in study.settings.items() if k != "options"} | {"device": device}
         new = {"kind": "study", "format_version": FORMAT_VERSION, **settings, "cells": study.cells}
-        new = json.loads(json.dumps(new | {"agents": study.agents, "versions": [_versions()]}))
+        new = json.loads(json.dumps(new | {"agents": study.agents, "versions": [versions()]}))
         if not self._header.exists():
             for name in ("results.csv", "report.html", "runs"):
                 if (self.folder / name).exists():
@@ -85,6 +89,8 @@ class Store:
                     )
             return new
         old = self.header()
+        if "auto" in (old["device"], device):
+            old["device"] = new["device"] = old["device"] if device == "auto" else device
         compared = {key: (old[key], new[key]) for key in ("eval_patients", "device", "estimators")}
         for key in sorted({key for cell in old["cells"] + new["cells"] for key in cell}):
             before, now = ({str(c.get(key, "default")) for c in h["cells"]} for h in (old, new))
@@ -102,8 +108,8 @@ class Store:
                     f"{self.folder} holds a different configuration: {name} was {before} and is "
                     f"now {now}. Only seeds and agents can be added; choose another folder."
                 )
-        versions = old["versions"] + [v for v in new["versions"] if v not in old["versions"]]
-        return new | {"agents": old["agents"] | new["agents"], "versions": versions}
+        used = old["versions"] + [v for v in new["versions"] if v not in old["versions"]]
+        return new | {"agents": old["agents"] | new["agents"], "versions": used}
 
     def _path(self, task: Task) -> Path:
         key = hashlib.sha256(canonical([task.cell, task.label, task.seed]).encode()).hexdigest()
@@ -116,11 +122,3 @@ def _read(path: Path) -> dict[str, Any]:
     except (FileNotFoundError, ValueError):
         return {}
     return record if isinstance(record, dict) and "status" in record else {}
-
-
-def _versions() -> dict[str, str]:
-    versions = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            versions[package] = metadata.version(package)
-    return versions

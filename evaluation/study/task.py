@@ -1,18 +1,53 @@
 """One run: log, fit, roll out."""
 
+import contextlib
+import copy
 import functools
 import json
+import platform
 import time
+from importlib import metadata
 from typing import Any
 
-from stagewise.agents.registry import make_agent_with
-from stagewise.core.errors import NoMatchError
+from stagewise.agents.registry import agent_class, make_agent_with
+from stagewise.core.devices import resolve_device
+from stagewise.core.errors import NoMatchError, StagewiseError
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import DTRVectorEnv, RandomPolicy, Simulator
 from stagewise.evaluation.estimators.estimate import estimate_value
 from stagewise.evaluation.rollouts import evaluate
-from stagewise.evaluation.study.config import REFERENCES, Task, canonical, scenario_of
+from stagewise.evaluation.study import fingerprint, shipping
+from stagewise.evaluation.study.config import REFERENCES, Task, canonical, own_code, scenario_of
 from stagewise.offline_data import Dataset, collect, make_behavior
+
+_PACKAGES = (
+    *("stagewise", "torch", "numpy", "scipy", "scikit-learn", "gymnasium"),
+    *("d3rlpy", "stable-baselines3", "distributed", "icu-sepsis"),
+)
+
+
+@functools.cache
+def versions() -> dict[str, str]:
+    """Of Python and the packages that results depend on."""
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found
+
+
+_code_when_first_run = functools.cache(own_code)  # this process goes on with what it imported
+
+
+def provenance(task: Task) -> dict[str, Any]:
+    """Where and with what code a run takes place. Code other than the study's own is refused."""
+    if not task.payload and _code_when_first_run(task.agent, task.cell["scenario"]) != task.code:
+        raise StagewiseError(
+            "Where this run took place, your agent's or scenario's code differs from that which "
+            "the study started with. Update the workers' copy, or run the study again."
+        )
+    code = task.code or fingerprint.of_built_in_agents()
+    return {"device": str(resolve_device(task.device)), "versions": versions(), "code": code}
 
 
 @functools.lru_cache(maxsize=2)
@@ -35,7 +70,11 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
     track = task.cell["feedback"]
     context = {"seed": task.seed, "device": task.device}
     context |= {} if track == "online" else {"feedback": track}
-    agent = make_agent_with(task.agent, task.options, **context)
+    agent = shipping.unpack(task.payload) if task.payload else agent_class(task.agent)
+    if isinstance(agent, type):
+        agent = make_agent_with(agent if task.payload else task.agent, task.options, **context)
+    else:
+        shipping.set_for_run(agent := copy.deepcopy(agent), context)
     source: Any
     if track == "online":
         learn, source = agent.learn, DTRVectorEnv(getattr(agent, "environments", 64), simulator)
@@ -70,7 +109,8 @@ def run_task(task: Task) -> dict[str, Any]:
         seed = derive_seed(task.seed, "evaluate")
         result = vars(evaluate(policy, simulator, task.eval_patients, seed, task.device)).copy()
     del result["patients"]
-    info = getattr(policy, "info", {})
+    info = getattr(policy, "info", None)
+    info = info if isinstance(info, dict) else {}
     result |= {"fit_seconds": seconds, "steps": info.get("steps")}
     if "stage_weights" in info and simulator.stage_weights is not None:
         result["stage_weights"] = [float(weight) for weight in info["stage_weights"]]

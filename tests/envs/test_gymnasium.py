@@ -7,6 +7,7 @@ import torch
 from gymnasium.utils.env_checker import check_env
 from gymnasium.wrappers import vector as wrappers
 from helpers import simulator
+from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from stagewise.core import StagewiseError
 from stagewise.offline_data import collect
@@ -26,7 +27,8 @@ IDS = [name for name in gym.registry if name.startswith("stagewise/")]
 )
 def test_gymnasium_s_checker_passes(name, options):
     env = gym.make(name, **options)
-    check_env(env.unwrapped, skip_render_check=name != ID or bool(options))
+    check_env(env.unwrapped, skip_render_check=bool(options))
+    sb3_check_env(env.unwrapped)
     assert env.spec.max_episode_steps is None
 
 

@@ -153,3 +153,14 @@ def test_sizes_beyond_memory_are_refused():
     for attempt in (lambda: collect(simulator(), 10**12), lambda: simulator(horizon=10**12)):
         with pytest.raises(StagewiseError, match="GiB of memory"):
             attempt()
+
+
+def test_sizes_past_the_limits_are_refused():
+    for attempt in (
+        lambda: simulator(horizon=10_001),
+        lambda: simulator(covariates=10_001),
+        lambda: simulator("sepsis", horizon=5_000_000),
+        lambda: evaluate(simulator().oracle, simulator(), 10**12),
+    ):
+        with pytest.raises(StagewiseError, match="past the limit"):
+            attempt()

@@ -6,7 +6,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from stagewise.agents import SAL, make_agent
-from stagewise.core import as_policy
+from stagewise.core import Policy
 from stagewise.core.seeding import Noise
 from stagewise.envs import RandomPolicy, Simulator, presets
 from stagewise.envs.rollout import Rollout
@@ -133,8 +133,12 @@ def test_and_in_any_scenario(run_on_fake_device, preset):
     ],
 )
 def test_the_fake_device_catches_a_synchronisation_and_a_cpu_tensor(run_on_fake_device, culprit):
+    class Culprit(Policy):
+        def act(self, observation, memory):
+            return culprit(observation), None
+
     with pytest.raises((AssertionError, RuntimeError), match="CPU tensor|_local_scalar_dense|meta"):
-        run_on_fake_device(simulator(horizon=2), as_policy(culprit))
+        run_on_fake_device(simulator(horizon=2), Culprit())
 
 
 @needs_cuda

@@ -6,6 +6,7 @@ import socket
 import subprocess
 import sys
 import time
+import warnings
 from pathlib import Path
 
 import filelock
@@ -13,7 +14,9 @@ import pandas as pd
 import psutil
 import pytest
 from helpers import ROOT
+from outside_agents import Constant
 
+from stagewise.agents import SAL
 from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, load_results, suites
 
@@ -40,6 +43,13 @@ def wait_for(condition):
     while not condition():
         assert time.monotonic() < deadline
         time.sleep(0.05)
+
+
+def gone(pid):
+    try:
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return True
 
 
 @pytest.fixture(scope="module")
@@ -89,13 +99,7 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_results(
         process.send_signal(sent)
         assert process.wait(60) == status
 
-    def gone():
-        try:
-            return psutil.Process(child).status() == psutil.STATUS_ZOMBIE
-        except psutil.NoSuchProcess:
-            return True
-
-    wait_for(gone)
+    wait_for(lambda: gone(child))
     path.unlink()
     before = stamps(out)
     benchmark(study(), out)
@@ -223,3 +227,103 @@ def test_every_suite_and_study_file_is_valid():
     for path in (ROOT / "benchmarks" / "studies").glob("*.toml"):
         assert Study.load(path).tasks()
     assert len(Study.suite("sample-size").replace(agents=["sal"], seeds=2).tasks()) == 18
+
+
+def test_published_and_own_problems_run_and_an_unfit_agent_is_not_a_failure(tmp_path):
+    grids = [{"scenario": ["sepsis", "cd4"]}, {"scenario": "outside_problems:Ward", "effect": 2.0}]
+    agents = ["outside_agents:TwoArms", "oracle"]
+    runs = benchmark(Study(grid=grids, agents=agents, seeds=1, patients=40), tmp_path)
+    assert runs["status"].tolist() == ["not applicable", "ok", "ok", "ok", "not applicable", "ok"]
+    assert runs["changes"].tolist()[::2] == ["glucose=corrected", "", "effect=2.0"]
+    page = (tmp_path / "report.html").read_text()
+    assert "Not applicable" in page and "runs failed" not in page
+
+
+AGENT = """
+import warnings
+from helper import ACTION
+class Mine:
+    def __init__(self, device):
+        import torch
+        torch.zeros(1, device=device)
+    def fit(self, data):
+        warnings.warn("<i>thin</i> data")
+        return lambda seen: seen.last_action * 0 + ACTION
+"""
+
+
+@pytest.fixture
+def edit(tmp_path, monkeypatch):
+    """Writes the module `mine`, and sets the treatment in the module that it imports."""
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setenv("PYTHONDONTWRITEBYTECODE", "1")
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+    (tmp_path / "mine.py").write_text(AGENT)
+    yield lambda text: (tmp_path / "helper.py").write_text(text)
+    sys.modules.pop("mine", None), sys.modules.pop("helper", None)
+
+
+def test_a_run_records_its_provenance_and_changed_code_is_noticed(edit, tmp_path):
+    edit("ACTION = 0")
+    mine, out = study(agents=["mine:Mine", "sal"], seeds=1), tmp_path / "out"
+    first = benchmark(mine, out)
+    assert first["device"].tolist() == ["cpu"] * 2 and "torch" in first["versions"][0]
+    assert first["warnings"].tolist() == [["UserWarning: <i>thin</i> data"], []]
+    assert "&lt;i&gt;thin" in (out / "report.html").read_text()
+    edit("ACTION = 0  # a comment is no change")
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", UserWarning)
+        benchmark(mine, out)
+    edit("ACTION = 1")
+    with pytest.warns(UserWarning, match="1 stored runs of mine:Mine.*--rerun-changed"):
+        assert benchmark(mine, out)["value"][0] == first["value"][0]
+    assert "code that has changed" in (out / "report.html").read_text()
+    again = benchmark(mine, out, rerun_changed=True)
+    assert again["value"][0] != first["value"][0] and again["code"][0] != first["code"][0]
+    assert again["fit_seconds"][1] == first["fit_seconds"][1]
+
+
+def test_dask_workers_run_fresh_code_and_keep_no_children(edit, tmp_path):
+    from distributed import LocalCluster
+
+    edit("ACTION = 0")
+    mine, values = study(agents=["mine:Mine"], seeds=1), []
+    quiet = {"dashboard_address": None, "scheduler_kwargs": {"dashboard": False}}
+    with LocalCluster(n_workers=1, threads_per_worker=1, host="127.0.0.1", **quiet) as cluster:
+        for action in (0, 1):
+            edit(f"ACTION = {action}")
+            out = tmp_path / f"out{action}"
+            values.append(benchmark(mine, out, cluster=cluster.scheduler_address)["value"][0])
+            children = psutil.Process().children(recursive=True)
+            assert not [child for child in children if "serve()" in " ".join(child.cmdline())]
+    assert values[0] != values[1]
+    assert json.loads((out / "study.json").read_text())["device"] == "cpu"
+
+
+def test_classes_and_instances_from_a_script_join_a_study(tmp_path):
+    def local(action):
+        class Local:
+            def fit(self, data):
+                return lambda seen: seen.last_action * 0 + action
+
+        return Local
+
+    agents = {"class": local(1), "instance": Constant(action=1), "ours": SAL(steps=3)}
+    options = {"named": {"agent": "sal", "steps": 3}}
+    mixed = study(agents=agents | {"named": "named"}, options=options, seeds=2, feedback="stage")
+    values = benchmark(mixed, tmp_path).groupby("agent")["value"].apply(list)
+    assert values["class"] == values["instance"] != values["ours"] == values["named"]
+    codes = [study(agents=[local(action)]).tasks()[0].code for action in (0, 0, 1)]
+    assert codes[0] == codes[1] != codes[2]
+    with pytest.raises(StagewiseError, match="Two agents are called sal"):
+        study(agents=[SAL(), SAL(steps=3)])
+
+
+def test_a_time_limit_or_a_crash_ends_the_run_s_helpers_too(tmp_path, monkeypatch):
+    monkeypatch.setenv("HELPERS", str(tmp_path / "pids"))
+    agents = ["outside_agents:HangsWithHelper", "outside_agents:DiesWithHelper"]
+    runs = benchmark(study(agents=agents, seeds=1), tmp_path / "out", jobs=2, timeout=3)
+    assert "time limit" in runs["error"][0] and "died" in runs["error"][1]
+    helpers = list(map(int, (tmp_path / "pids").read_text().split()))
+    assert len(helpers) == 2
+    wait_for(lambda: all(map(gone, helpers)))

@@ -1,7 +1,10 @@
+import warnings
+
 import gymnasium as gym
 import minari
 import numpy as np
 import pytest
+import torch
 from helpers import simulator
 
 from stagewise.core import PositivityWarning, StagewiseError
@@ -67,3 +70,65 @@ def test_bad_minari_ids_are_refused_before_anything_is_written():
     data.to_minari("once-v0")
     with pytest.raises(StagewiseError, match="exists"):
         data.to_minari("once-v0")
+
+
+def recorded(env, name, budgets):
+    """A dataset as Minari's collector would store it, each episode cut at its budget of steps."""
+    episodes = []
+    for seed, budget in enumerate(budgets):
+        first, steps = env.reset(seed=seed)[0], [env.step(stage % 2) for stage in range(budget)]
+        seen, rewards, ended, _, _ = zip(*steps, strict=True)
+        episodes.append(
+            minari.data_collector.EpisodeBuffer(
+                observations=np.array([first, *seen]),
+                actions=np.arange(budget) % 2,
+                rewards=list(rewards),
+                terminations=list(ended),
+                truncations=[False] * (budget - 1) + [not ended[-1]],
+            )
+        )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="minari")
+        return minari.create_dataset_from_buffers(name, episodes, env=env), episodes
+
+
+@pytest.mark.parametrize("kind", ["current", "history"])
+@pytest.mark.parametrize("feedback", ["stage", "total"])
+def test_recorded_episodes_come_back_as_a_log_would(kind, feedback):
+    env = gym.make("stagewise/Cd4-v0", observation=kind, feedback=feedback)
+    stored, episodes = recorded(env, "recorded-v0", [2, 2])
+    data = Dataset.from_minari(stored)
+    assert data.covariate_names == ("cd4", "previous_cd4") and data.labels == ("wait", "treat")
+    assert (data.rewards is None) == (feedback == "total")
+    expected = np.concatenate([episode.observations[:-1] for episode in episodes])
+    np.testing.assert_array_equal(data.to_transitions(observation=kind)["observations"], expected)
+
+
+@pytest.mark.parametrize("with_simulator", [True, False])
+def test_combined_filtered_and_extended_data_keeps_its_layout_and_feedback(with_simulator):
+    logs = [collect(simulator(horizon=3, covariates=6), 5, seed=seed) for seed in (1, 2)]
+    logs = [log if with_simulator else log.replace(metadata=None, ids="abcde") for log in logs]
+    parts = [log.to_minari(f"part{n}-v0", "total") for n, log in enumerate(logs)]
+    both = minari.combine_datasets(parts, "both-v0")
+    minari.delete_dataset("part1-v0")
+    data = Dataset.from_minari(both)
+    assert data.rewards is None
+    assert torch.equal(data.covariates, torch.cat([log.covariates for log in logs]))
+    filtered = Dataset.from_minari(parts[0].filter_episodes(lambda episode: episode.id > 2))
+    assert filtered == logs[0].replace(rewards=None).subset([3, 4])
+    env = gym.make("stagewise/DTR-v0", horizon=3, covariates=6, feedback="total")
+    parts[0].update_dataset_from_buffer(recorded(env, "more-v0", [3])[1])
+    with pytest.warns(UserWarning, match="Only some episodes have propensities"):
+        extended = Dataset.from_minari(parts[0])
+    assert extended.covariates.shape == (6, 3, 6) and extended.rewards is None
+
+
+def test_an_episode_that_was_cut_short_has_no_outcome():
+    env = gym.make("stagewise/DTR-v0", horizon=3)
+    stored, episodes = recorded(env, "cut-v0", [3, 2, 3])
+    with pytest.warns(UserWarning, match="Left out 1 of 3 episodes"):
+        data = Dataset.from_minari(stored)
+    np.testing.assert_allclose(data.outcome, [sum(episodes[k].rewards) for k in (0, 2)])
+    assert Dataset.from_minari(stored, keep_truncated=True).lengths.tolist() == [3, 2, 3]
+    with pytest.raises(StagewiseError, match="None of the 1 episodes"):
+        Dataset.from_minari(recorded(env, "all-cut-v0", [1])[0])

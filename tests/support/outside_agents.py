@@ -8,6 +8,8 @@ from pathlib import Path
 
 import torch
 
+from stagewise.core import NotApplicableError
+
 
 @dataclass
 class Constant:
@@ -17,6 +19,13 @@ class Constant:
     def fit(self, data):
         print("chatter that must not disturb the run")
         return lambda seen: torch.full_like(seen.last_action, self.action)
+
+
+class TwoArms(Constant):
+    def fit(self, data):
+        if data.arms > 2:
+            raise NotApplicableError("two arms only")
+        return super().fit(data)
 
 
 class Raises:
@@ -32,6 +41,26 @@ class Hangs:
 class Dies:
     def fit(self, data):
         os.kill(os.getpid(), signal.SIGKILL)
+
+
+def start_helper():
+    if not (pid := os.fork()):
+        time.sleep(600)
+        os._exit(0)
+    with Path(os.environ["HELPERS"]).open("a") as file:
+        print(pid, file=file)
+
+
+class HangsWithHelper(Hangs):
+    def fit(self, data):
+        start_helper()
+        super().fit(data)
+
+
+class DiesWithHelper(Dies):
+    def fit(self, data):
+        start_helper()
+        super().fit(data)
 
 
 class Peeks:

@@ -1,4 +1,4 @@
-"""Datasets to and from Minari."""
+"""Writing Minari datasets."""
 
 import json
 import re
@@ -17,10 +17,11 @@ from stagewise.envs.adapters.registration import ENV_ID
 from stagewise.offline_data.formats.arrays import Arrays
 from stagewise.offline_data.formats.transitions import action_masks, flat_observations
 
-_ID = re.compile(r"(\w[-\w]+/)*\w[-\w]*-v\d+")
+ID = re.compile(r"(\w[-\w]+/)*\w[-\w]*-v\d+")
 
 
-def _minari() -> ModuleType:
+def load_library() -> ModuleType:
+    """Minari, with what it needs but does not declare."""
     for dependency in ("h5py", "PIL"):
         require(dependency, "minari")
     return require("minari", "minari")
@@ -29,11 +30,11 @@ def _minari() -> ModuleType:
 def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
     """What Minari has no field for goes in the episodes' infos and the dataset's metadata."""
     # Minari makes the folder before it rejects an id, and then cannot list its datasets.
-    if not _ID.fullmatch(dataset_id):
+    if not ID.fullmatch(dataset_id):
         raise StagewiseError(
             f"{dataset_id!r} is not a Minari id. It must look like 'stagewise/my-log-v0'."
         )
-    minari = _minari()
+    minari = load_library()
     if minari.storage.get_dataset_path(dataset_id).exists():
         raise StagewiseError(f"The Minari dataset {dataset_id!r} exists. Choose another version.")
     rewards = data.paid_rewards(feedback).numpy()
@@ -42,7 +43,8 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
     masks = None if data.allowed is None else action_masks(data.allowed).numpy().astype(np.int8)
     episodes = []
     for row, length in enumerate(data.lengths.tolist()):
-        infos = {}  # they line up with the observations; the first is reset's
+        # They line up with the observations. Unlike metadata, they survive being combined.
+        infos: dict[str, Any] = {"total_only": np.full(length + 1, track == "total")}
         if data.propensities is not None:
             infos["propensity"] = np.append(1.0, data.propensities[row, :length].numpy())
         if masks is not None:
@@ -54,7 +56,7 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
                 rewards=rewards[row, :length],
                 terminations=np.arange(length) == length - 1,
                 truncations=np.zeros(length, dtype=np.bool_),
-                infos=infos or None,
+                infos=infos,
             )
         )
     spec = None
@@ -75,44 +77,3 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
     header = data.describe() | {"ids": data.ids, "horizon": data.horizon, "feedback": track}
     stored.storage.update_metadata({"stagewise": json.dumps(header)})
     return stored
-
-
-def from_minari(source: Any) -> dict[str, Any]:
-    """`Dataset` arguments. Observations that are not ours become covariates as they are."""
-    if isinstance(source, str):
-        minari = _minari()
-        if not _ID.fullmatch(source) or not minari.storage.get_dataset_path(source).exists():
-            raise StagewiseError(f"There is no local Minari dataset {source!r}.")
-        source = minari.load_dataset(source)
-    actions, observations = source.action_space, source.observation_space
-    if not (isinstance(actions, gym.spaces.Discrete) and isinstance(observations, gym.spaces.Box)):
-        raise StagewiseError("A Minari dataset needs Discrete actions and Box observations.")
-    arguments = json.loads(source.storage.metadata.get("stagewise", "{}"))
-    episodes = list(source.iterate_episodes())
-    lengths = np.array([len(episode.actions) for episode in episodes])
-    mask = np.arange(arguments.pop("horizon", lengths.max())) < lengths[:, None]
-    width = len(arguments.get("covariate_names", ())) or None
-    if arguments.get("ids"):
-        arguments["ids"] = [arguments["ids"][episode.id] for episode in episodes]
-
-    def padded(parts: list[Any]) -> Any:
-        values = np.concatenate(parts)
-        cells = np.zeros(mask.shape + values.shape[1:], values.dtype)
-        cells[mask] = values
-        return cells
-
-    rewards = padded([episode.rewards for episode in episodes])
-    if all("propensity" in (episode.infos or {}) for episode in episodes):
-        arguments["propensities"] = padded([e.infos["propensity"][1:] for e in episodes])
-    if all("action_mask" in (episode.infos or {}) for episode in episodes):
-        arguments["allowed"] = padded([e.infos["action_mask"][:-1] for e in episodes])
-    flat = [episode.observations[:-1].reshape(len(episode.actions), -1) for episode in episodes]
-    has_rewards = arguments.pop("feedback", "stage") == "stage"
-    return arguments | {
-        "covariates": padded([rows[:, :width] for rows in flat]),
-        "actions": padded([episode.actions - actions.start for episode in episodes]),
-        "outcome": rewards.sum(axis=1),
-        "rewards": rewards if has_rewards else None,
-        "lengths": lengths,
-        "arms": int(actions.n),
-    }

@@ -1,0 +1,132 @@
+"""What the models of flat observations share: being given the inputs that they were trained on."""
+
+import threading
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.core.adapters.gymnasium import Chain, Transform, follow, stateless
+from stagewise.core.errors import StagewiseError
+from stagewise.core.guard import Guard
+from stagewise.core.masks import only_allowed
+from stagewise.core.observation import Observation, ObservationKind, flatten, vector_size
+from stagewise.core.policy import Policy
+
+
+class Inputs(NamedTuple):
+    """What the user said about a model's inputs: the arguments of `as_policy`."""
+
+    env: Any
+    normalizer: Any
+    observation: ObservationKind | None
+    action_mask: Callable[[Observation], Any] | None
+    transfer: bool
+
+
+class _Memory(NamedTuple):
+    flat: Tensor | None
+    transforms: list[Any]
+    model: Any
+
+
+class FlatModel(Policy):
+    """A model that scores each treatment. `shape` is that of its inputs, if it is known."""
+
+    def __init__(
+        self,
+        shape: Sequence[int] | None,
+        arms: int | None,
+        stochastic: bool,
+        inputs: Inputs,
+        chain: Chain | None = None,
+    ) -> None:
+        self.arms, self._stochastic, self._inputs = arms, stochastic, inputs
+        self._shape = None if shape is None else tuple(shape)
+        self._chain = chain or follow(inputs.env)
+        self._transforms = [*self._chain.transforms, *_normalizers(inputs.normalizer)]
+        self._mask_guard = Guard(inputs.action_mask)
+        self._lock = threading.Lock()  # other libraries' models keep state between calls
+
+    @abstractmethod
+    def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        """`[n, arms]` scores, on any device."""
+
+    def _allowed(self, seen: Observation) -> Tensor | None:
+        """What the model chooses among. One that was trained without masks gets none."""
+        if (function := self._inputs.action_mask) is None:
+            return None
+        mask, _ = self._mask_guard.call(lambda copy, _: (function(copy), None), seen, None)
+        if mask.shape not in ((seen.arms,), (len(seen), seen.arms)):
+            raise StagewiseError(f"action_mask must return shape [{len(seen)}, {seen.arms}].")
+        return mask.bool()
+
+    def _check_problem(self, simulator: Any) -> None:
+        trained = self._chain.simulator
+        if trained is not None and (difference := trained._difference(simulator)):
+            same_shape = trained._shape() == simulator._shape()
+            if not (same_shape and self._inputs.transfer):
+                raise StagewiseError(
+                    f"The model was trained on another problem: {difference}. Pass its own "
+                    "environment as the simulator"
+                    + (", or as_policy(model, transfer=True)." if same_shape else ".")
+                )
+
+    def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        scores, memory = self._run(self._forward, observation, memory)
+        return only_allowed(scores, self._allowed(observation)), memory
+
+    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        scores, memory = self.scores(observation, memory)
+        return (scores.softmax(dim=1) if self._stochastic else scores.argmax(dim=1)), memory
+
+    def _run(
+        self, network: Callable[[Tensor, Any], tuple[Tensor, Any]], seen: Observation, memory: Any
+    ) -> tuple[Tensor, Any]:
+        before, held, state = memory or _Memory(None, [None] * len(self._transforms), None)
+        kind = self._kind(seen)
+        inputs = flat = flatten(seen, kind, before)
+        if self._transforms:
+            array, held = flat.cpu().numpy().copy(), list(held)
+            for index, transform in enumerate(self._transforms):
+                array, held[index] = transform(array, held[index])
+            inputs = torch.tensor(np.asarray(array))
+        elif kind == "history":
+            inputs = flat.clone()
+        if self._shape not in (None, inputs.shape[1:]):
+            raise self._misfit(seen)
+        with self._lock:
+            outputs, state = network(inputs, state)
+        kept = _Memory(flat if kind == "history" else None, held, state)
+        needed = kept.flat is not None or state is not None or any(h is not None for h in held)
+        return outputs.to(flat.device), kept if needed else None
+
+    def _kind(self, seen: Observation) -> ObservationKind:
+        """As stated, or as in the model's environment, or else as its input's length tells."""
+        if stated := self._inputs.observation or self._chain.kind:
+            return stated
+        sizes = (seen.covariates.shape[1], seen.horizon, seen.arms)
+        kinds = get_args(ObservationKind)
+        return next((k for k in kinds if self._shape == (vector_size(k, *sizes),)), "current")
+
+    def _misfit(self, seen: Observation) -> StagewiseError:
+        return StagewiseError(
+            f"The model takes observations of shape {list(self._shape or ())}, which does not fit "
+            f"horizon={seen.horizon} with {seen.covariates.shape[1]} covariates and {seen.arms} "
+            "arms. If wrappers reshaped them in training, pass as_policy(model, env=wrapped_env)."
+        )
+
+
+def _normalizers(normalizer: Any) -> list[Transform]:
+    if normalizer is None or normalizer is False:
+        return []
+    for name in ("normalize_obs", "transform", "__call__"):
+        if function := getattr(normalizer, name, None):
+            return [stateless(function)]
+    raise StagewiseError(
+        "normalizer must be a VecNormalize, a fitted transformer, a function or False, not "
+        f"{type(normalizer).__name__}. Pass a wrapped environment as env."
+    )

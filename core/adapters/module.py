@@ -1,0 +1,129 @@
+"""A plain torch module as a policy."""
+
+import contextlib
+import itertools
+from collections.abc import Iterator
+from typing import Any, get_args
+
+import torch
+from torch import Tensor
+
+from stagewise.core.adapters.flat import FlatModel, Inputs
+from stagewise.core.devices import CPU
+from stagewise.core.errors import StagewiseError
+from stagewise.core.guard import Guard
+from stagewise.core.observation import Observation, ObservationKind, one_hot, vector_size
+from stagewise.core.policy import as_probabilities, is_distribution
+
+
+@contextlib.contextmanager
+def evaluating(*networks: torch.nn.Module) -> Iterator[None]:
+    """Without dropout and batch statistics. Each layer then goes back to the mode it had."""
+    modes = {layer: layer.training for network in networks for layer in network.modules()}
+    for network in networks:
+        network.eval()
+    try:
+        yield
+    finally:
+        for layer, mode in modes.items():
+            layer.training = mode
+
+
+class ModulePolicy(FlatModel):
+    """A module from flat observations, or the covariates alone, to a score for each treatment.
+
+    One that takes an `Observation` is treated as a function of it. The first call finds out which.
+    """
+
+    def __init__(self, module: torch.nn.Module, stochastic: bool, inputs: Inputs) -> None:
+        super().__init__(None, None, stochastic, inputs)
+        tensors = itertools.chain(module.parameters(), module.buffers())
+        example = next((t for t in tensors if t.is_floating_point()), torch.zeros(0, device=CPU))
+        self._module, self._device, self._dtype = module, example.device, example.dtype
+        self._guard = Guard(module, self._device)
+        self._takes: dict[tuple[int, ...], str] = {}  # by the problem's sizes
+        self._columns, self._arms = slice(None), 0
+        last = list(module.modules())[-1]
+        self._ends_in_sigmoid = isinstance(last, torch.nn.Sigmoid)
+
+    def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        if self._form(observation) == "observation":
+            return as_probabilities(self.act(observation, memory)[0], observation), None
+        return super().scores(observation, memory)
+
+    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        if self._form(observation) != "observation":
+            return super().act(observation, memory)
+        with self._lock, evaluating(self._module):
+            return self._guard.call(lambda seen, _: (self._module(seen), None), observation, None)
+
+    def _kind(self, seen: Observation) -> ObservationKind:
+        return "history" if self._form(seen) == "history" else "current"
+
+    def _form(self, seen: Observation) -> str:
+        sizes = (seen.covariates.shape[1], seen.horizon, seen.arms)
+        with self._lock, evaluating(self._module):
+            if sizes not in self._takes:
+                self._takes[sizes] = self._probe(seen, sizes)
+            self._arms = seen.arms
+            self._columns = slice(sizes[0] if self._takes[sizes] == "covariates" else None)
+        return self._takes[sizes]
+
+    def _probe(self, seen: Observation, sizes: tuple[int, int, int]) -> str:
+        if (stated := self._inputs.observation or self._chain.kind) is not None:
+            return stated
+        widths = {kind: vector_size(kind, *sizes) for kind in get_args(ObservationKind)}
+        widths["covariates"] = sizes[0]
+        errors = []
+        for form in ("observation", *widths):
+            try:
+                if form == "observation":
+                    self._guard.call(lambda copy, _: (self._module(copy), None), seen, None)
+                else:
+                    self._module(
+                        torch.zeros(2, widths[form], dtype=self._dtype, device=self._device)
+                    )
+            except Exception as error:
+                errors.append(f"{form}: {str(error).partition(chr(10))[0]}")
+            else:
+                return form
+        if self._transforms:  # they may change the width
+            return "current"
+        raise StagewiseError(
+            f"The module takes none of: flat observations of width {widths['current']} or "
+            f"{widths['history']}, the {sizes[0]} covariates, or an Observation. Was it made for "
+            f"another problem? It said: {'; '.join(errors[:2])}."
+        )
+
+    def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        with evaluating(self._module):
+            outputs = self._module(inputs[:, self._columns].to(self._device, self._dtype))
+        patients, arms = len(inputs), self._arms
+        if isinstance(outputs, torch.distributions.Categorical):
+            outputs = outputs.logits
+        if isinstance(outputs, Tensor):
+            if outputs.shape == (patients, arms):
+                outputs = outputs.float()
+                chances = is_distribution(outputs).all()  # it ends in a softmax
+                return torch.where(chances, outputs.log(), outputs), None
+            if outputs.shape in ((patients,), (patients, 1)):
+                return self._from_one_column(outputs.flatten()), None
+        found = list(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+        raise StagewiseError(
+            f"The module must return a score for each treatment, of shape [{patients}, {arms}], "
+            f"not {found}. Wrap it in a module that does."
+        )
+
+    def _from_one_column(self, outputs: Tensor) -> Tensor:
+        """Treatment indices; or, with two arms, treatment 1's probability or its logit."""
+        if not outputs.is_floating_point() and ((outputs >= 0) & (outputs < self._arms)).all():
+            return one_hot(outputs.long(), self._arms).log()
+        if self._arms == 2 and outputs.is_floating_point():
+            if self._ends_in_sigmoid:
+                return torch.stack([1 - outputs, outputs], dim=1).float().log()
+            if isinstance(self._module, torch.nn.Linear | torch.nn.Sequential):
+                return torch.stack([torch.zeros_like(outputs), outputs], dim=1).float()
+        raise StagewiseError(
+            "The module returns one number for each patient, which could be a dose, a logit or a "
+            f"probability. Return indices from 0 to {self._arms - 1}, or a score for each arm."
+        )

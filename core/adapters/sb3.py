@@ -1,0 +1,152 @@
+"""The models of Stable-Baselines3 and sb3-contrib as policies."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.core.adapters.flat import FlatModel, Inputs
+from stagewise.core.adapters.gymnasium import follow
+from stagewise.core.errors import StagewiseError
+from stagewise.core.observation import Observation
+from stagewise.core.reachable import reachable
+
+_REMEDY = (
+    "Pass as_policy(model, normalizer=vec_normalize) or as_policy(model, env=wrapped_env); or "
+    "normalizer=False if it really takes raw observations."
+)
+
+
+class SB3Policy(FlatModel):
+    """A model, or its `policy` alone."""
+
+    def __init__(self, model: Any, stochastic: bool, inputs: Inputs) -> None:
+        self._model, self._network = model, getattr(model, "policy", model)
+        if not hasattr(self._network, "set_training_mode"):
+            raise StagewiseError(f"A {type(model).__name__} does not act. Pass the model.")
+        actions, observations = model.action_space, model.observation_space
+        if not isinstance(actions, gym.spaces.Discrete) or not isinstance(
+            observations, gym.spaces.Box
+        ):
+            raise StagewiseError(
+                f"The model has {type(observations).__name__} observations and "
+                f"{type(actions).__name__} actions. Pass one with Box and Discrete, or a Policy."
+            )
+        env = inputs.env if inputs.env is not None else getattr(model, "env", None)
+        if inputs.env is None and inputs.normalizer is not None and hasattr(env, "normalize_obs"):
+            env = vars(env)["venv"]  # the one that was passed takes its place
+        chain = follow(env)
+        stochastic = stochastic and hasattr(self._network, "get_distribution")
+        super().__init__(observations.shape, int(actions.n), stochastic, inputs, chain)
+        self._maskable = any("maskable" in cls.__module__ for cls in type(self._network).__mro__)
+        self._unchecked = not self._transforms and inputs.normalizer is None
+        if self._unchecked:
+            self._check_signs()
+
+    def _check_signs(self) -> None:
+        """Refuse a model whose normaliser or wrappers seem to have been left behind."""
+        model, space = self._model, self._model.observation_space
+        original = getattr(model, "_last_original_obs", None)
+        # Off-policy models keep such a copy in any case; the others only under VecNormalize.
+        was_wrapped = original is not None and not hasattr(model, "replay_buffer")
+        lost = was_wrapped and model.get_vec_normalize_env() is None
+        if lost and model._last_obs is None:  # otherwise that tells whether it changed them
+            raise StagewiseError(f"The model was trained under VecNormalize. {_REMEDY}")
+        if np.isfinite(space.low).any() or np.isfinite(space.high).any():
+            raise StagewiseError(
+                "The model's observation space has bounds and ours has none, so it was trained "
+                f"behind a wrapper or on another problem. {_REMEDY}"
+            )
+
+    def _check_problem(self, simulator: Any) -> None:
+        super()._check_problem(simulator)
+        last = getattr(self._model, "_last_obs", None)
+        if not self._unchecked or last is None:
+            return
+        width, stages, arms = simulator.covariates, simulator.horizon, simulator.arms
+        if last.shape[1:] not in (
+            ((width + stages + arms) + k * stages * (width + arms),) for k in (0, 1)
+        ):
+            return  # the first stage will say that it does not fit
+        marks = last[:, width : width + stages + arms]
+        stage, treatment = marks[:, :stages], marks[:, stages:]
+        ours = (stage.sum(axis=1) == 1) & (treatment.sum(axis=1) == 1 - stage[:, 0])
+        if not (np.isin(marks, (0, 1)).all() and ours.all()):
+            raise StagewiseError(
+                "The model's last training observations are not this problem's: they were "
+                f"normalised or wrapped, or have another layout. {_REMEDY}"
+            )
+
+    def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        network, inputs = self._network, inputs.float().to(self._network.device)
+        training = network.training
+        network.set_training_mode(False)
+        try:
+            return _scores(network, inputs, memory)
+        finally:
+            network.set_training_mode(training)
+
+    def _allowed(self, seen: Observation) -> Tensor | None:
+        if self._inputs.action_mask is not None or not self._maskable:
+            return super()._allowed(seen)
+        if self._chain.masker is None:
+            return seen.allowed
+        everything = torch.ones(1, seen.arms, dtype=torch.bool, device=seen.covariates.device)
+        kinds, which = (
+            (everything if seen.allowed is None else seen.allowed)
+            .cpu()
+            .unique(dim=0, return_inverse=True)
+        )
+        masks = np.stack([_wrapped_mask(self._chain.masker, kind.numpy()) for kind in kinds])
+        return torch.from_numpy(masks)[which].to(everything.device)
+
+
+def _scores(network: Any, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+    if hasattr(network, "q_net"):
+        return network.q_net(inputs), None
+    if hasattr(network, "quantile_net"):
+        return network.quantile_net(inputs).mean(dim=1), None
+    if hasattr(network, "lstm_actor"):
+        layers, _, hidden = network.lstm_hidden_state_shape
+        state = memory or (inputs.new_zeros(layers, len(inputs), hidden),) * 2
+        distribution, state = network.get_distribution(inputs, state, inputs.new_zeros(len(inputs)))
+        return distribution.distribution.logits, state
+    if hasattr(network, "get_distribution"):
+        return network.get_distribution(inputs).distribution.logits, None
+    if hasattr(network, "action_net"):  # ARS
+        return network.action_net(
+            network.extract_features(inputs, network.features_extractor)
+        ), None
+    raise StagewiseError(
+        f"A {type(network).__name__} has neither action values nor an action distribution. Pass "
+        "the whole model, or a Policy that calls its predict."
+    )
+
+
+class _StandIn:
+    """All that a mask function may ask of an environment, if it is to work for a whole batch."""
+
+    def __init__(self, allowed: Any) -> None:
+        self.unwrapped, self.action_space = self, gym.spaces.Discrete(len(allowed))
+        self.action_masks = allowed.copy
+
+    def get_wrapper_attr(self, name: str) -> Any:
+        return getattr(self, name)
+
+
+def _wrapped_mask(masker: Any, allowed: Any) -> Any:
+    """What sb3-contrib's `ActionMasker` makes of the problem's own mask."""
+    function = getattr(masker, "_action_mask_fn", None)
+    refusal = StagewiseError(
+        f"The model was trained with masks from {type(masker).__name__} that depend on its "
+        "environment's state. Pass as_policy(model, action_mask=function), with a function from "
+        "an Observation to [n, arms] booleans."
+    )
+    if function is None or any(isinstance(thing, gym.Env) for thing in reachable(function)):
+        raise refusal
+    try:
+        return np.asarray(function(_StandIn(allowed)), dtype=np.bool_).reshape(len(allowed))
+    except AttributeError as error:
+        raise refusal from error

@@ -1,0 +1,92 @@
+"""What a researcher's function or object refers to: its state, and the code of theirs it calls."""
+
+import functools
+import itertools
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+_MOST = 100_000  # objects visited, so that a huge container cannot stall the search
+_INSTALLED = {Path(sysconfig.get_path(n)) for n in ("stdlib", "platstdlib", "purelib", "platlib")}
+
+
+def is_installed(path: str | Path) -> bool:
+    """Whether a source file belongs to Python or to an installed package."""
+    parents = set(Path(path).parents)
+    return bool(parents & _INSTALLED) or any(p.name.endswith("-packages") for p in parents)
+
+
+@functools.cache
+def is_library(module: str | None) -> bool:
+    """Whether a module is ours or an installed one, rather than the researcher's."""
+    if module in (None, "__main__"):
+        return False
+    top = str(module).partition(".")[0]
+    if top == "stagewise" or top in sys.stdlib_module_names:
+        return True
+    return is_installed(getattr(sys.modules.get(top), "__file__", None) or "")
+
+
+def reachable(root: Any) -> Iterator[Any]:
+    """`root` and everything that it refers to, in a repeatable order.
+
+    A library's classes and functions are listed but not entered. Its instances are entered.
+    """
+    seen, waiting = dict[int, Any](), [root]
+    steps = itertools.count()
+    while waiting and next(steps) < _MOST:
+        thing = waiting.pop()
+        if isinstance(thing, str | bytes | int | float | None):  # these are listed at each use
+            yield thing
+        elif id(thing) not in seen:
+            seen[id(thing)] = thing  # kept alive, or its id could be used again
+            yield thing
+            waiting += reversed(_references(thing))
+
+
+def _references(thing: Any) -> list[Any]:
+    if isinstance(thing, dict):
+        return [part for item in thing.items() for part in item]
+    if isinstance(thing, list | tuple):
+        return list(thing)
+    if isinstance(thing, set | frozenset):
+        return sorted(thing, key=repr)
+    if isinstance(thing, functools.partial):
+        return [thing.func, thing.args, thing.keywords]
+    if isinstance(thing, types.MethodType):
+        return [thing.__self__, thing.__func__]
+    if isinstance(thing, staticmethod | classmethod):
+        return [thing.__func__]
+    if isinstance(thing, property):
+        return [thing.fget]
+    if isinstance(thing, types.CodeType):
+        return [*thing.co_consts]
+    if isinstance(thing, types.FunctionType):
+        return _function_references(thing)
+    if isinstance(thing, type):
+        if is_library(thing.__module__):
+            return []
+        members = sorted(vars(thing).items())
+        kept = [v for k, v in members if not k.startswith(("__", "_abc")) or callable(v)]
+        return [*thing.__bases__, *kept]
+    if isinstance(thing, types.ModuleType):
+        return []
+    return [type(thing), *getattr(thing, "__dict__", {}).values()]
+
+
+def _function_references(function: types.FunctionType) -> list[Any]:
+    closed = []
+    for cell in function.__closure__ or ():
+        try:
+            closed.append(cell.cell_contents)
+        except ValueError:  # a variable that has no value yet
+            continue
+    if is_library(function.__module__):  # a decorator may still hold the researcher's function
+        return closed
+    codes = [code for code in reachable(function.__code__) if isinstance(code, types.CodeType)]
+    names = [name for code in codes for name in code.co_names if name in function.__globals__]
+    used = [function.__globals__[name] for name in names]
+    return [function.__code__, function.__defaults__, function.__kwdefaults__, *closed, *used]

@@ -1,0 +1,110 @@
+"""Runs in a process of their own, so that one may hang or crash without harming the rest.
+
+Parent and child exchange one line of JSON for each run. The child is a plain subprocess rather than
+a `multiprocessing` one, which lets it start inside a Dask worker and from a script without a guard.
+"""
+
+import contextlib
+import json
+import os
+import queue
+import signal
+import subprocess
+import sys
+import threading
+import time
+from typing import Any
+
+import psutil
+
+from stagewise.evaluation.study.config import Task
+from stagewise.evaluation.study.worker import failure, forward
+
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_LAUNCH = (
+    "import sys; sys.path[:] = sys.argv[1:]; "
+    "from stagewise.evaluation.study.worker import serve; serve()"
+)
+_STARTUP_SECONDS = 600
+_POLL_SECONDS = 0.1
+
+
+class Worker:
+    """The parent's handle on one single-threaded child, which is replaced when it is lost."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[str] | None = None
+        self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._closing = threading.Lock()
+
+    def run(self, task: Task, timeout: float | None) -> dict[str, Any]:
+        """The run's result, with its `status`. The time limit starts once imports are done."""
+        process = self._process
+        if process is None or process.poll() is not None:
+            process = self._start()
+        assert process.stdin
+        try:
+            with contextlib.suppress(OSError, ValueError):  # a dead child shows as an empty reply
+                print(json.dumps(task), file=process.stdin, flush=True)
+            reply = self._next(process, _STARTUP_SECONDS) and self._next(process, timeout)
+        except TimeoutError:
+            self.close()
+            return failure(f"Stopped at the time limit of {timeout or _STARTUP_SECONDS:g} s.")
+        if reply:
+            return json.loads(reply)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            process.wait(5)
+        self.close()
+        return failure(f"The process died with exit status {process.returncode}.")
+
+    def close(self) -> None:
+        """End the child and everything that it started, whatever they are doing."""
+        with self._closing:
+            process, self._process = self._process, None
+            if process is None:
+                return
+            descendants = []
+            if process.poll() is None:
+                with contextlib.suppress(psutil.Error):
+                    descendants = psutil.Process(process.pid).children(recursive=True)
+            if sys.platform != "win32":
+                with contextlib.suppress(OSError):
+                    os.killpg(process.pid, signal.SIGKILL)
+            for member in (process, *descendants):  # Windows has no groups, and some leave theirs
+                with contextlib.suppress(OSError, psutil.Error):
+                    member.kill()
+            process.wait()
+            if process.stdin:
+                with contextlib.suppress(OSError):
+                    process.stdin.close()
+
+    def _next(self, process: "subprocess.Popen[str]", seconds: float | None) -> str:
+        """The child's next line; empty if it has died, even if a helper holds its pipe open."""
+        start = time.monotonic()
+        while seconds is None or time.monotonic() - start < seconds:
+            alive = process.poll() is None
+            try:
+                return self._lines.get(timeout=_POLL_SECONDS)
+            except queue.Empty:
+                if not alive:
+                    return ""
+        raise TimeoutError
+
+    def _start(self) -> "subprocess.Popen[str]":
+        self.close()
+        self._lines = queue.SimpleQueue()
+        self._process = process = subprocess.Popen(
+            [sys.executable, "-c", _LAUNCH, *sys.path, os.curdir],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            text=True,
+            env=os.environ | dict.fromkeys(_THREAD_LIMITS, "1"),
+            start_new_session=True,  # Ctrl-C is the parent's to handle
+        )
+        threading.Thread(target=forward, args=(process.stdout, self._lines), daemon=True).start()
+        return process

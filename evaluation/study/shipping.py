@@ -1,0 +1,68 @@
+"""Agents that a run's process cannot import, such as those of a script or notebook.
+
+They go to it by value, through its pipe or the Dask connection. No file is read or written.
+"""
+
+import base64
+import dataclasses
+import inspect
+import sys
+from typing import Any
+
+import cloudpickle
+
+from stagewise.agents.registry import AGENTS
+from stagewise.agents.tuning import CrossValidated
+from stagewise.core.errors import StagewiseError
+from stagewise.core.naming import resolve
+
+
+def name_of(agent: Any) -> str:
+    """A built-in name, or `module:Class`, for a class or an instance."""
+    cls = agent if isinstance(agent, type) else type(agent)
+    built_in = {known: name for name, known in AGENTS.items()}
+    return built_in.get(cls, f"{cls.__module__}:{cls.__qualname__}")
+
+
+def in_this_process(kind: str, given: Any) -> Any:
+    """The object that must be sent for a name, class or instance; None if a name will do."""
+    if isinstance(given, str):
+        return resolve(kind, given) if given.startswith("__main__:") else None
+    if not isinstance(given, type):
+        return given
+    has_file = getattr(sys.modules.get(given.__module__), "__file__", None)
+    importable = has_file and given.__module__ != "__main__" and "<" not in given.__qualname__
+    return None if importable else given
+
+
+def pack(label: str, thing: Any) -> str:
+    """`thing` as text."""
+    try:
+        return base64.b64encode(cloudpickle.dumps(thing)).decode()
+    except Exception as error:
+        raise StagewiseError(
+            f"{label} cannot be sent to the process that runs it: {error}. Define it in a module, "
+            "and name it as 'module:Class'."
+        ) from error
+
+
+def unpack(text: str) -> Any:
+    """What this study's own process packed."""
+    return cloudpickle.loads(base64.b64decode(text))
+
+
+def stated_options(agent: Any) -> dict[str, Any]:
+    """For the record: a dataclass instance's plain fields that are not at their defaults."""
+    fields = dataclasses.fields(agent) if dataclasses.is_dataclass(agent) else ()
+    pairs = [(field, getattr(agent, field.name)) for field in fields]
+    return {f.name: v for f, v in pairs if isinstance(v, str | int | float) and v != f.default}
+
+
+def set_for_run(agent: Any, context: dict[str, Any]) -> None:
+    """Give an unpacked instance the run's seed and feedback, where its constructor takes them."""
+    takes = inspect.signature(type(agent)).parameters
+    for key in ("seed", "feedback"):
+        if key in context and key in takes and hasattr(agent, key):
+            object.__setattr__(agent, key, context[key])
+    if isinstance(agent, CrossValidated):
+        set_for_run(agent.agent, context)

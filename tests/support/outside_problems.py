@@ -1,0 +1,48 @@
+"""Problems as a researcher might write them."""
+
+import numpy as np
+import torch
+
+from stagewise.envs import Dynamics, Outcome, TabularDynamics
+
+
+def random_tables(seed, states=5, arms=3):
+    """Keywords of a small problem with masks, an ending and rewards on each transition."""
+    rng = np.random.default_rng(seed)
+    allowed = rng.random((states, arms)) < 0.6
+    allowed[np.arange(states), rng.integers(arms, size=states)] = True
+    return {
+        "transitions": rng.dirichlet(np.ones(states), (states, arms)),
+        "rewards": rng.normal(size=(states, arms, states)),
+        "start": np.append(rng.dirichlet(np.ones(states - 1)), 0),
+        "terminal": [states - 1],
+        "allowed": allowed,
+    }
+
+
+class Ward(TabularDynamics):
+    def __init__(self, horizon=3, effect=1.0, seed=0):
+        tables = random_tables(seed)
+        super().__init__(**tables | {"rewards": effect * tables["rewards"]}, horizon=horizon)
+
+
+class Ladder(Dynamics):
+    """A dose may rise by one step at most, and the reward is the next level. High levels leave."""
+
+    horizon, covariates, arms = 4, 2, 4
+
+    def allowed_treatments(self, state):
+        return torch.arange(4, device=state.covariates.device) <= state.last_action[:, None] + 2
+
+    def rule(self, state):
+        return (state.last_action + 2).clamp(max=3) * (state.covariates[:, 1] > 0)
+
+    def advance(self, state, action, best, noise):
+        after = 0.5 * state.covariates + noise.normal(len(state), 2)
+        after[:, 0] += 0.3 * action * state.covariates[:, 1].sign()
+        return Outcome(after[:, 0], after, after[:, 0] > 2)
+
+
+class Stuck(Ladder):
+    def allowed_treatments(self, state):
+        return super().allowed_treatments(state) & (state.stage != 1)
