@@ -3,8 +3,10 @@
 from stagewise.agents.checks import check_agent
 from stagewise.agents.classic.backward import BOWL, RWL
 from stagewise.agents.classic.c_learning import CLearning
+from stagewise.agents.classic.dwols import DWOLS, BlipPolicy
 from stagewise.agents.classic.q_learning import QLearning, SharedQ
 from stagewise.agents.classic.simultaneous import AIPWE, DTRESLO, SOWL
+from stagewise.agents.deep.iql import IQL
 from stagewise.agents.deep.offline import BC, BCQ, CQL, DQN
 from stagewise.agents.deep.online import PPO, OnlineDQN
 from stagewise.agents.joint.agent import Joint
@@ -13,6 +15,9 @@ from stagewise.agents.matching.kipwl import KIPWL
 from stagewise.agents.matching.sal import SAL, SWL
 from stagewise.agents.policies.fitted import FittedPolicy, load_policy
 from stagewise.agents.registry import agent_names, make_agent
+from stagewise.agents.trees.fqi import FQI
+from stagewise.agents.trees.policy_tree import PolicyTree, TreePolicy
+from stagewise.agents.trees.tabular import Tabular
 from stagewise.agents.tuning import CrossValidated
 
 __all__ = [
@@ -23,20 +28,27 @@ __all__ = [
     "CQL",
     "DQN",
     "DTRESLO",
+    "DWOLS",
+    "FQI",
+    "IQL",
     "KIPWL",
     "PPO",
     "RWL",
     "SAL",
     "SOWL",
     "SWL",
+    "BlipPolicy",
     "CLearning",
     "CrossValidated",
     "FittedPolicy",
     "Joint",
     "JointPolicy",
     "OnlineDQN",
+    "PolicyTree",
     "QLearning",
     "SharedQ",
+    "Tabular",
+    "TreePolicy",
     "agent_names",
     "check_agent",
     "load_policy",

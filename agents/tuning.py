@@ -7,7 +7,10 @@ from typing import Any, Literal
 
 import torch
 
-from stagewise.agents.base import Agent, Training, inverse_product
+from stagewise.agents.base import Agent
+from stagewise.agents.history import prognosis
+from stagewise.agents.training import Training, inverse_product
+from stagewise.agents.valuation import regime_outcomes
 from stagewise.core.adapters import as_policy
 from stagewise.core.errors import StagewiseError
 from stagewise.core.options import Count, Index, Options, check_names
@@ -25,9 +28,10 @@ class CrossValidated(Options):
     agent: Any  # a dataclass with a fit method
     grid: Mapping[str, Sequence[Any]]  # the values to try for some of its fields
     folds: Count = 5
-    # "stage" is SAL's objective with hard matches, which every patient informs. "trajectory" is
-    # the inverse-probability-weighted value, which needs patients who match at every stage.
-    criterion: Literal["stage", "trajectory"] = "stage"
+    # "value" estimates the regime's value stage by stage: see `regime_outcomes`. "trajectory" is the
+    # inverse-probability-weighted value, which needs patients who match at every stage. "stage" is
+    # SAL's objective with hard matches, which misleads where stages interact.
+    criterion: Literal["value", "stage", "trajectory"] = "value"
     seed: Index = 0
 
     def __post_init__(self) -> None:
@@ -58,11 +62,12 @@ class CrossValidated(Options):
             (fold == k, data.subset(fold != k), data.subset(fold == k)) for k in range(self.folds)
         ]
         training, candidates, scores = Training(data, Agent()), self._candidates(), []
+        explained = prognosis(training)
         for _, agent in candidates:
             chosen = torch.zeros_like(data.actions)
             for rows, train, test in splits:
                 chosen[rows] = as_policy(agent.fit(train)).recommend(test)
-            scores.append(self._score(training, training.actions == chosen.T))
+            scores.append(self._score(training, chosen.T, explained))
         setting, best = candidates[scores.index(max(scores))]
         policy = best.fit(data)
         if hasattr(policy, "info"):
@@ -73,10 +78,14 @@ class CrossValidated(Options):
             }
         return policy
 
-    def _score(self, training: Training, matches: torch.Tensor) -> float:
+    def _score(self, training: Training, chosen: torch.Tensor, explained: Any) -> float:
+        if self.criterion == "value":
+            value = regime_outcomes(training, chosen, explained).mean() + explained.mean()
+            return training.outcome_mean + float(value) / (training.outcome_scale or 1)
+        matches = training.actions == chosen
         if self.criterion == "stage":
             return float((training.outcome * matches / training.propensities).mean())
-        followed = (matches | ~training.mask).all(dim=0)
+        followed = (matches | ~training.decided).all(dim=0)
         return float((training.outcome * followed * inverse_product(training.propensities)).mean())
 
 

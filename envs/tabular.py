@@ -13,6 +13,7 @@ from stagewise.core.limits import check_limits
 from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.options import Count, NonNegative, check
+from stagewise.core.rows import multipliers, row_keys
 from stagewise.core.seeding import Noise
 from stagewise.envs.dynamics import Dynamics, Outcome, regrets
 from stagewise.envs.tables import Array, Tables, check_distributions, numbers
@@ -145,7 +146,7 @@ class TabularDynamics(Dynamics):
     def _pack(self, covariates: Tensor) -> Tensor:
         if (known := getattr(covariates, _MEMO, None)) is not None:
             return known
-        keys = self._key(covariates)
+        keys = row_keys(covariates, self._multipliers)
         position = torch.searchsorted(self._keys, keys).clamp(max=len(self._keys) - 1)
         if keys.is_cpu and not ((self._keys[position] == keys) | (keys == 0)).all():  # 0: padding
             raise StagewiseError("Some of these covariates are those of no state of the problem.")
@@ -156,11 +157,6 @@ class TabularDynamics(Dynamics):
         covariates = self._covariates.index_select(0, states)
         setattr(covariates, _MEMO, states)
         return covariates
-
-    def _key(self, covariates: Tensor) -> Tensor:
-        """A 64-bit hash of each row. Adding 0 turns -0 into 0."""
-        bits = (covariates.float() + 0).contiguous().view(torch.int32)
-        return (bits * self._multipliers).sum(dim=1)
 
     def _solve(self) -> None:
         tables = self._tables
@@ -186,11 +182,12 @@ class TabularDynamics(Dynamics):
         spread = table[live].std(axis=0)
         moments = np.stack([table[live].mean(axis=0), np.where(spread > 0, spread, 1)])
         self.covariate_moments = torch.from_numpy(moments).float()
-        random = np.random.default_rng(0).integers(2**62, size=self.covariates)
-        self._multipliers = torch.from_numpy(2 * random + 1)
+        self._multipliers = multipliers(self.covariates)
         terminal = torch.from_numpy(self._tables.terminal)
         live_first = terminal.argsort(stable=True)  # so that a live state wins a tie
-        self._keys, order = self._key(self._covariates[live_first]).sort(stable=True)
+        self._keys, order = row_keys(self._covariates[live_first], self._multipliers).sort(
+            stable=True
+        )
         self._keyed = live_first[order]
         twins = ((self._keys.diff() == 0) & ~terminal[self._keyed[1:]]).nonzero()
         if len(twins) and type(self).locate is TabularDynamics.locate:

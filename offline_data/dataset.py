@@ -13,7 +13,7 @@ from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.files import PathLike
 from stagewise.core.limits import LIMITS
 from stagewise.core.masks import pick
-from stagewise.core.observation import ObservationKind, one_hot
+from stagewise.core.observation import ObservationKind
 from stagewise.core.options import Count, Feedback, check
 from stagewise.offline_data.formats import minari_export, minari_import, parquet, transitions
 from stagewise.offline_data.formats.arrays import Arrays
@@ -130,12 +130,17 @@ class Dataset:
         They are the allowed ones, less those that nobody got at that stage (with `pooled`, at any
         stage). A logged propensity of 1 leaves only the treatment given, unless all of them are 1.
         """
-        given = one_hot(self.actions, self.arms).bool() & self.mask[..., None]
-        seen = given.any(dim=0)
-        available = (seen.any(dim=0) if pooled else seen) & self.mask[..., None]
+        available = self._ever_given(pooled) & self.mask[..., None]
         if self.propensities is not None and (self.propensities < 1).any():
-            available = available & (given | (self.propensities < 1)[..., None])
+            given = self.actions[..., None] == torch.arange(self.arms)
+            available &= given | (self.propensities < 1)[..., None]
         return available if self.allowed is None else available & self.allowed
+
+    def _ever_given(self, pooled: bool) -> Tensor:
+        """`[T, arms]`: whether anyone got a treatment at a stage, or with `pooled` at any stage."""
+        seen = torch.zeros(self.horizon, self.arms, dtype=torch.bool)
+        seen[self.mask.nonzero()[:, 1], self.actions[self.mask]] = True
+        return seen.any(dim=0).expand_as(seen).clone() if pooled else seen
 
     def _arrays(self) -> Arrays:
         return Arrays(*(getattr(self, name) for name in Arrays._fields))
@@ -203,14 +208,14 @@ class Dataset:
         Observations are the environment's. By default, rewards are the stage rewards if logged.
         A log with masks also gives `action_masks` and `next_action_masks`.
         """
-        self.check_positivity()
+        self.check_positivity(pooled=True)
         return transitions.to_transitions(self._arrays(), feedback, observation)
 
     def to_d3rlpy(
         self, feedback: Feedback | None = None, observation: ObservationKind = "current"
     ) -> Any:
         """A d3rlpy `MDPDataset` of the arrays in `to_transitions`."""
-        self.check_positivity()
+        self.check_positivity(pooled=True)
         return transitions.to_d3rlpy(self._arrays(), feedback, observation)
 
     def to_minari(self, dataset_id: str, feedback: Feedback | None = None) -> Any:
@@ -226,16 +231,26 @@ class Dataset:
         """
         return cls(**minari_import.from_minari(source, keep_truncated))
 
-    def check_positivity(self) -> None:
-        """Warn if some treatment was never given."""
-        counts = torch.bincount(self.actions[self.mask], minlength=self.arms)
-        if absent := [label for label, count in zip(self.labels, counts, strict=True) if not count]:
-            warnings.warn(
-                f"Treatment {', '.join(absent)} never occurs in the log. That violates positivity: "
-                "nothing can be learned about it.",
-                PositivityWarning,
-                stacklevel=3,
+    def check_positivity(self, pooled: bool = False) -> None:
+        """Warn if an allowed treatment was never given at some stage, or with `pooled` at all."""
+        allowed = (
+            self.mask[..., None] if self.allowed is None else self.mask[..., None] & self.allowed
+        )
+        gaps = allowed.any(dim=0) & ~self._ever_given(pooled)
+        absent = (gaps & ~self._ever_given(pooled=True)).any(dim=0)
+        found = []
+        if absent.any():
+            names = (label for label, never in zip(self.labels, absent, strict=True) if never)
+            found.append(f"Treatment {', '.join(names)} never occurs in the log.")
+        if places := (gaps & ~absent).nonzero().tolist():
+            listed = ", ".join(f"{self.labels[arm]} at stage {t + 1}" for t, arm in places[:3])
+            more = f", and {len(places) - 3} more such" if len(places) > 3 else ""
+            found.append(f"The log never gives treatment {listed}{more}.")
+        if found:
+            message = (
+                " ".join(found) + " That violates positivity: nothing can be learned about it."
             )
+            warnings.warn(message, PositivityWarning, stacklevel=3)
 
 
 def _tensor(name: str, values: Values, shape: tuple[int, ...] | None) -> Tensor:

@@ -1,6 +1,7 @@
 """Histories as standardised features, formed alike for learning and for acting."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -24,6 +25,16 @@ def treatment_code(action: Tensor, arms: int) -> Tensor:
     """`arms - 1` contrasts with treatment 0: for two arms, -1 or +1. No treatment (-1) gives 0."""
     indicators = one_hot(action, arms)
     return indicators[..., 1:] - indicators[..., :1]
+
+
+def feature_names(names: Mapping[str, Any], stage: int, history: str) -> list[str]:
+    """What each column of `Features.at(stage)` is, from `covariate_names` and `labels`."""
+    found, (first, *others) = [], names["labels"]
+    for earlier in range(stage, -1 if history == "full" else stage - 1, -1):
+        when = "" if earlier == stage else f" at stage {earlier + 1}"
+        found += [name + when for name in names["covariate_names"]]
+        found += [f"treatment at stage {earlier} ({label} +1, {first} -1)" for label in others]
+    return found
 
 
 class Scaling(NamedTuple):
@@ -67,6 +78,14 @@ class Features:
         if not self.full:
             return self.current[stage]
         return torch.cat([self.current[earlier] for earlier in range(stage, -1, -1)], dim=1)
+
+    def units(self, scaling: Scaling, stage: int) -> tuple[Tensor, Tensor]:
+        """The mean and scale of each column of `at(stage)`."""
+        codes = self.current.shape[2] - scaling.mean.shape[1]
+        stages = list(range(stage, -1, -1)) if self.full else [stage]
+        mean = torch.nn.functional.pad(scaling.mean[stages], (0, codes))
+        scale = torch.nn.functional.pad(scaling.scale[stages], (0, codes), value=1)
+        return mean.flatten(), scale.flatten()
 
     @property
     def width(self) -> int:

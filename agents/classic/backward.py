@@ -1,29 +1,37 @@
 """Outcome weighted learning, from the last stage backward."""
 
+import itertools
 import warnings
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
-from stagewise.agents.base import Agent, Training, inverse_product
+from stagewise.agents.base import Agent
 from stagewise.agents.classic.linear import (
     as_classification,
+    best_available,
     has_signal,
     linear_policy,
+    linear_tensors,
     with_intercept,
 )
 from stagewise.agents.classic.regression import Array, UsesRegressor
 from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.policies.kinds import PairwisePolicy
 from stagewise.agents.registry import register
+from stagewise.agents.training import Training, inverse_product
 from stagewise.core.options import Count, NonNegative, Positive
 from stagewise.core.seeding import derive_seed
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Backward(Agent):
-    """Each stage learns from the patients whose later treatments follow the rules found so far."""
+    """Each stage learns from the patients whose later treatments follow the rules found so far.
+
+    More than two arms are compared in pairs.
+    """
 
     ridge: Positive = 20.0  # penalty on squared coefficients, against a sum over patients
     # Each stage about halves the sample. When fewer than this are left, matching starts afresh:
@@ -45,10 +53,12 @@ class _Backward(Agent):
         """Coefficients of a rule whose sign follows `gains`, weighted by their size."""
 
     def _fit(self, training: Training) -> FittedPolicy:
-        rules, used = {}, [0] * training.data.horizon
+        rules, used, arms = {}, [0] * training.data.horizon, training.arms
         followed, end = np.ones(len(training.data), dtype=np.bool_), training.data.horizon
         for stage in training.stages_backward():
-            present, signs = training.mask[stage].numpy(), training.signs[stage].numpy()
+            present, given = training.decided[stage].numpy(), training.actions[stage].numpy()
+            if not present.any():
+                continue
             if (followed & present).sum() < self.min_patients:
                 followed, end = np.ones_like(followed), stage + 1
             rows, x = followed & present, with_intercept(training.features.at(stage))
@@ -56,12 +66,32 @@ class _Backward(Agent):
             weights = weights if self.weighting == "trajectory" else np.ones_like(weights)
             outcome = training.returns[stage].numpy()[rows]
             baseline = self._baseline(x[rows], outcome, weights) if self.centre else outcome.min()
-            gains = (outcome - baseline) * weights * signs[rows]
-            rule = self._classify(x[rows], gains) if has_signal(gains) else np.zeros(x.shape[1])
-            followed &= ~present | ((x @ rule > 0) == (signs > 0))
+            available = training.available[stage].numpy()
+            rule = self._compare(
+                x[rows], given[rows], available[rows], (outcome - baseline) * weights
+            )
+            margins = (x[present] @ rule.reshape(len(rule), -1)).reshape(-1, arms, arms)
+            rivals = available[present, None] & ~np.eye(arms, dtype=np.bool_)
+            chosen = best_available(
+                np.where(rivals, margins, np.inf).min(axis=2), available[present]
+            )
+            followed[present] &= chosen == given[present]
             rules[stage], used[stage] = rule, int(rows.sum())
         training.info["patients_used"] = used
-        return linear_policy(training, rules)
+        if arms == 2 or not rules:
+            return linear_policy(training, {stage: rule[:, 1, 0] for stage, rule in rules.items()})
+        return training.policy(PairwisePolicy, linear_tensors(training, rules))
+
+    def _compare(self, x: Array, given: Any, available: Any, terms: Array) -> Array:
+        """`[d, arms, arms]`: each pair's rule, from those who got one and could have had both."""
+        arms = available.shape[1]
+        rule = np.zeros((x.shape[1], arms, arms))
+        for first, second in itertools.combinations(range(arms), 2):
+            rows = np.isin(given, (first, second)) & available[:, first] & available[:, second]
+            gains = np.where(given == second, terms, -terms)[rows]
+            if has_signal(gains):
+                rule[:, second, first] = self._classify(x[rows], gains)
+        return rule - rule.transpose(0, 2, 1)
 
 
 @register("bowl")

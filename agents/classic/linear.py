@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.agents.base import Training
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.policies.layers import name_layers
+from stagewise.agents.training import Training
 
 
 def with_intercept(features: Tensor) -> NDArray[np.float64]:
@@ -18,12 +18,47 @@ def with_intercept(features: Tensor) -> NDArray[np.float64]:
     return np.column_stack([np.ones(len(features)), features.numpy()])
 
 
-def linear_policy(training: Training, rules: dict[int, Any], outputs: int = 1) -> FittedPolicy:
-    """A policy from each stage's `[1 + d, outputs]` intercepts and slopes; the rest are 0."""
+def linear_tensors(training: Training, rules: dict[int, Any]) -> dict[str, Tensor]:
+    """A layer from each stage's `[1 + d, outputs]` intercepts and slopes; the rest are 0.
+
+    With two arms, a score for each becomes their difference, and one output is that already.
+    """
+    tables = {t: torch.as_tensor(rule).reshape(len(rule), -1) for t, rule in rules.items()}
+    if training.arms == 2:
+        tables = {t: rule.diff(dim=1) if rule.shape[1] == 2 else rule for t, rule in tables.items()}
+    outputs = max((rule.shape[1] for rule in tables.values()), default=training.arms)
     table = torch.zeros(training.data.horizon, 1 + training.features.width, outputs).double()
-    for stage, rule in rules.items():
-        table[stage, : len(rule)] = torch.as_tensor(rule).reshape(-1, outputs)
-    return training.policy(NetworkPolicy, name_layers([(table[:, 1:], table[:, 0])]))
+    for stage, rule in tables.items():
+        table[stage, : len(rule)] = rule
+    return name_layers([(table[:, 1:], table[:, 0])])
+
+
+def linear_policy(training: Training, rules: dict[int, Any]) -> FittedPolicy:
+    """The policy of `linear_tensors`."""
+    return training.policy(NetworkPolicy, linear_tensors(training, rules))
+
+
+def best_available(scores: NDArray[np.float64], available: NDArray[np.bool_]) -> NDArray[Any]:
+    """`[n]` the available treatment with the highest score."""
+    return np.where(available, scores, -np.inf).argmax(axis=1)
+
+
+def softmax_rule(
+    x: NDArray[np.float64], gains: NDArray[np.float64], available: NDArray[np.bool_], ridge: float
+) -> NDArray[np.float64]:
+    """`[d, arms]` of a multinomial logistic regression in which each arm counts by its gain."""
+    from scipy.optimize import minimize
+    from scipy.special import log_softmax
+
+    weights = gains / gains.sum(axis=1).mean()
+    barred, shape = np.where(available, 0, -1e4), (x.shape[1], gains.shape[1])
+
+    def loss(flat: NDArray[np.float64]) -> tuple[float, NDArray[np.float64]]:
+        logs = log_softmax(x @ flat.reshape(shape) + barred, axis=1)
+        slope = x.T @ (np.exp(logs) * weights.sum(axis=1, keepdims=True) - weights)
+        return ridge * flat @ flat - np.sum(weights * logs), 2 * ridge * flat + slope.ravel()
+
+    return minimize(loss, np.zeros(shape).ravel(), jac=True, method="L-BFGS-B").x.reshape(shape)
 
 
 def as_classification(

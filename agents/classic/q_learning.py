@@ -1,20 +1,20 @@
 """Q-learning by backward regression, with separate or shared rules."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Literal
 
 import numpy as np
 import torch
 
-from stagewise.agents.base import Agent, Training
+from stagewise.agents.base import Agent
 from stagewise.agents.classic.linear import linear_policy, with_intercept
 from stagewise.agents.classic.regression import ArmModels, UsesRegressor
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.policies.kinds import ForestPolicy
 from stagewise.agents.registry import register
+from stagewise.agents.training import Training
+from stagewise.core.devices import require_memory
 from stagewise.core.options import Count
-from stagewise.offline_data import Dataset
-from stagewise.offline_data.features import Scaling
 
 PseudoOutcome = Literal["regret", "fitted"]
 
@@ -26,16 +26,24 @@ def backward_regressions(
     models, response = {}, np.zeros(len(training.data))
     for stage in training.stages_backward():
         response += training.rewards[stage].numpy()
-        rows = training.mask[stage].numpy()
-        x, given = training.features.at(stage).numpy()[rows], training.actions[stage].numpy()[rows]
-        models[stage] = ArmModels(regressor, x, given, response[rows], training.data.arms)
-        if pseudo_outcome == "fitted":
-            values = models[stage].predict(x)
-            response[rows] = values.max(axis=1)
+        rows, x, given, available = training.decisions(stage)
+        if not rows.any():
+            continue
+        models[stage] = ArmModels(regressor, x, given, response[rows], training.arms)
+        values = (
+            models[stage].predict(x) if pseudo_outcome == "fitted" else models[stage].held_out(seed)
+        )
+        best = np.where(available, values, -np.inf).max(axis=1)
+        if stage == 0:
+            response[rows] = best
         else:
-            values = models[stage].held_out(seed)
-            response[rows] += values.max(axis=1) - values[np.arange(len(x)), given]
-    return models, float(values.max(axis=1).mean())
+            kept = (
+                0
+                if pseudo_outcome == "fitted"
+                else response[rows] - values[np.arange(len(x)), given]
+            )
+            response[rows] = best + kept
+    return models, float(response.mean())
 
 
 @register("q-learning")
@@ -52,8 +60,6 @@ class QLearning(UsesRegressor, Agent):
     # rewards that a short history cannot explain. "fitted" is max_a Q, as in R's DynTxRegime.
     pseudo_outcome: PseudoOutcome = "regret"
 
-    _binary: ClassVar[bool] = False
-
     def _fit(self, training: Training) -> FittedPolicy:
         regressor = self._regressor(self.seed)
         models, value = backward_regressions(training, regressor, self.pseudo_outcome, self.seed)
@@ -61,9 +67,7 @@ class QLearning(UsesRegressor, Agent):
         training.info["estimated_value"] = value
         forms = {t: form for t, q in models.items() if (form := q.linear_form()) is not None}
         if len(forms) == len(models):
-            if training.data.arms > 2:
-                return linear_policy(training, forms, training.data.arms)
-            return linear_policy(training, {t: form.diff(dim=1) for t, form in forms.items()})
+            return linear_policy(training, forms)
         tensors: dict[str, torch.Tensor] = {}
         for stage, q in models.items():
             trees, exact = q.tree_form(self.seed)
@@ -78,7 +82,7 @@ class QLearning(UsesRegressor, Agent):
 class SharedQ(Agent):
     """Shared Q-learning: one linear contrast for all stages.
 
-    With Q_t = H_t b_t + A_t H_t c, it alternates between the pseudo-outcomes that c implies and the
+    With Q_t = H_t b_t + H_t c_A, it alternates between the pseudo-outcomes that c implies and the
     least squares fit of all stages stacked, until c settles. Source: Chakraborty, Ghosh, Moodie and
     Rush (2016), "Estimating Optimal Shared-Parameter Dynamic Regimens with Application to a
     Multistage Depression Clinical Trial".
@@ -87,30 +91,40 @@ class SharedQ(Agent):
     pseudo_outcome: PseudoOutcome = "regret"  # as in QLearning
     iterations: Count = 50  # at most
 
-    def _scaling(self, data: Dataset) -> Scaling:
-        return Scaling.fit(data, pooled=True)
+    def _pools_stages(self) -> bool:
+        return True
 
     def _fit(self, training: Training) -> FittedPolicy:
-        stages, mask = training.stages_backward(), training.mask.numpy()
-        x = with_intercept(training.features.stacked().double().flatten(0, 1))
-        x = x.reshape(*mask.shape, -1) * mask[:, :, None]
-        signs, inverses = training.signs.numpy(), np.linalg.pinv(x, rtol=1e-6)
-        treated = x * signs[:, :, None]
-        # Projecting out each stage's own b_t leaves a regression on c alone.
-        free = (treated - x @ (inverses @ treated)).reshape(-1, x.shape[2])
-        solver = np.linalg.pinv(free.T @ free + 1e-6 * np.eye(x.shape[2])) @ free.T
-        contrast, responses = np.zeros(x.shape[2]), np.zeros(mask.shape)
+        width, arms, stages = 1 + training.features.width, training.arms, {}
+        require_memory(24 * int(training.decided.sum()) * width * (arms - 1), "shared-q")
+        gram = 1e-6 * np.eye(width * (arms - 1))
+        for stage in training.stages_backward():
+            rows, history, given, available = training.decisions(stage)
+            x = np.pad(
+                with_intercept(torch.from_numpy(history)),
+                ((0, 0), (0, width - 1 - history.shape[1])),
+            )
+            treated = (np.eye(arms)[given][:, 1:, None] * x[:, None]).reshape(len(x), len(gram))
+            inverse = np.linalg.pinv(x, rtol=1e-6)
+            # Projecting out each stage's own b_t leaves a regression on c alone.
+            free = treated - x @ (inverse @ treated)
+            stages[stage] = (rows, x, given, available, inverse, free)
+            gram += free.T @ free
+        solver, contrast = np.linalg.pinv(gram, hermitian=True), np.zeros((width, arms))
         for _ in range(self.iterations):
-            passed = np.zeros(mask.shape[1])
-            for stage in stages:
-                responses[stage] = passed + training.rewards[stage].numpy()
-                effect = x[stage] @ contrast
-                main = responses[stage] - signs[stage] * effect
+            passed, moment = np.zeros(len(training.data)), np.zeros(len(gram))
+            for stage, (rows, x, given, available, inverse, free) in stages.items():
+                passed += training.rewards[stage].numpy()
+                moment += passed[rows] @ free
+                effects = x @ contrast
+                main = passed[rows] - effects[np.arange(len(x)), given]
                 if self.pseudo_outcome == "fitted":
-                    main = x[stage] @ (inverses[stage] @ main)
-                passed = main + np.abs(effect)
-            previous, contrast = contrast, solver @ responses.ravel()
+                    main = x @ (inverse @ main)
+                passed[rows] = main + np.where(available, effects, -np.inf).max(axis=1)
+            previous, contrast = (
+                contrast,
+                np.pad((solver @ moment).reshape(-1, width).T, ((0, 0), (1, 0))),
+            )
             if np.abs(contrast - previous).max() < 1e-6:
                 break
-        rule = torch.from_numpy(contrast)
-        return linear_policy(training, dict.fromkeys(range(training.data.horizon), rule))
+        return linear_policy(training, dict.fromkeys(range(training.data.horizon), contrast))

@@ -1,5 +1,6 @@
 """Outcome models for one stage: a scikit-learn regressor for each treatment."""
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,10 @@ from torch import Tensor
 from stagewise.core.errors import unknown
 from stagewise.core.options import NonNegative, Options
 from stagewise.core.seeding import assign_folds, derive_seed
-from stagewise.core.trees import export_trees
+from stagewise.core.trees import export_boosting, export_trees
 
 Array = NDArray[np.float64]
+_DOUBT = 5  # patients' worth of belief that a rare treatment is like the average
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,13 +58,19 @@ class ArmModels:
         from sklearn.base import clone
 
         self._regressor, self._x, self._actions, self._y = regressor, x, actions, y
-        # A treatment that nobody got is modelled as a little worse than everyone's average.
-        self.models = [
-            clone(regressor).fit(x[actions == arm], y[actions == arm])
-            if (actions == arm).any()
-            else clone(regressor).fit(x, y - 1e-3)
-            for arm in range(arms)
-        ]
+        self.models = []
+        pooled = None
+        for arm in range(arms):
+            rows = actions == arm
+            if rows.sum() > (x.shape[1] if _is_least_squares(regressor) else 0):
+                self.models.append(clone(regressor).fit(x[rows], y[rows]))
+                continue
+            # Too few to fit: everyone's model, moved by what this arm's patients show.
+            pooled = pooled or _ridge(regressor).fit(x, y)
+            model = copy.deepcopy(pooled)
+            if rows.any():
+                model.intercept_ += (y - pooled.predict(x))[rows].sum() / (rows.sum() + _DOUBT)
+            self.models.append(model)
 
     def predict(self, x: Array) -> Array:
         """`[n, arms]`."""
@@ -119,6 +127,20 @@ class ArmModels:
         return [{}, *(_own_trees(imitation.fit(x, advantage)) for advantage in advantages)], False
 
 
+def _is_least_squares(model: Any) -> bool:
+    from sklearn.linear_model import LinearRegression
+
+    return type(model) is LinearRegression
+
+
+def _ridge(regressor: Any) -> Any:
+    """`regressor`, or in place of least squares, a ridge that any number of patients can fit."""
+    from sklearn.base import clone
+    from sklearn.linear_model import Ridge
+
+    return Ridge(10.0) if _is_least_squares(regressor) else clone(regressor)
+
+
 def _is_forest(model: Any) -> bool:
     from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 
@@ -126,7 +148,7 @@ def _is_forest(model: Any) -> bool:
 
 
 def _own_trees(model: Any) -> dict[str, Tensor]:
-    from sklearn.ensemble import GradientBoostingRegressor
+    from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
 
     if hasattr(model, "tree_"):
         return export_trees([model], 1.0)
@@ -135,4 +157,6 @@ def _own_trees(model: Any) -> dict[str, Tensor]:
     if type(model) is GradientBoostingRegressor and model.init is None:
         start = float(model.init_.constant_.item())
         return export_trees(model.estimators_[:, 0], model.learning_rate, start)
+    if type(model) is HistGradientBoostingRegressor and model.loss == "squared_error":
+        return {} if model.is_categorical_ is not None else export_boosting(model)
     return {}

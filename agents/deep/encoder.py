@@ -1,54 +1,43 @@
-"""A d3rlpy encoder with weights of its own for each stage. Importing this imports d3rlpy."""
+"""Our network and masks in the form that d3rlpy takes. Importing this imports d3rlpy."""
 
 import dataclasses
-import math
 from typing import Any
 
-import torch
 from d3rlpy.models.encoders import EncoderFactory
-from d3rlpy.models.torch import Encoder
+from d3rlpy.models.q_functions import MeanQFunctionFactory
+from d3rlpy.models.torch import DiscreteMeanQFunction, DiscreteMeanQFunctionForwarder
 from torch import Tensor
 
-from stagewise.agents.policies.layers import from_linear, name_layers
-from stagewise.core.observation import one_hot
-
-
-class StageEncoder(Encoder):
-    """relu((W + W_t) h + b_t), the stage t being the observation's last entry.
-
-    A one-hot stage would leave the network to find out by itself that each stage has its own rule.
-    """
-
-    def __init__(self, stages: int, width: int, hidden: int) -> None:
-        super().__init__()
-        self.common = torch.nn.Parameter(0.3 * torch.randn(width, hidden) / math.sqrt(width))
-        self.own = torch.nn.Parameter(torch.zeros(stages, width, hidden))
-        self.bias = torch.nn.Parameter(torch.zeros(stages, hidden))
-
-    def forward(self, x: Tensor) -> Tensor:
-        stage = one_hot(x[:, -1].long(), len(self.own))
-        blocks = (stage[:, :, None] * x[:, None, :-1]).flatten(1)
-        return (blocks @ (self.common + self.own).flatten(0, 1) + stage @ self.bias).relu()
+from stagewise.agents.deep.network import StageLayer, barred
 
 
 @dataclasses.dataclass
 class StageEncoderFactory(EncoderFactory):
-    """How d3rlpy is told to build a `StageEncoder`."""
+    """How d3rlpy is told to build a `StageLayer`."""
 
     stages: int
+    width: int
     hidden: int
+    stationary: bool
 
-    def create(self, observation_shape: Any) -> StageEncoder:
-        return StageEncoder(self.stages, observation_shape[0] - 1, self.hidden)
+    def create(self, observation_shape: Any) -> StageLayer:
+        return StageLayer(self.stages, self.width, self.hidden, self.stationary)
 
     @staticmethod
     def get_type() -> str:
         return "stagewise"
 
 
-def export(network: torch.nn.Module, prefix: str) -> dict[str, Tensor]:
-    """The tensors of a d3rlpy network: a `StageEncoder` under a linear head."""
-    encoder = next(module for module in network.modules() if isinstance(module, StageEncoder))
-    return name_layers(
-        [(encoder.common + encoder.own, encoder.bias), *from_linear(network)], prefix
-    )
+class _MaskedQFunction(DiscreteMeanQFunction):
+    def forward(self, x: Tensor) -> Any:
+        output = super().forward(x)
+        return output._replace(q_value=barred(output.q_value, x))
+
+
+@dataclasses.dataclass
+class MaskedQFunctionFactory(MeanQFunctionFactory):
+    """d3rlpy knows no masks, so the Q-function itself keeps forbidden treatments out of targets."""
+
+    def create_discrete(self, encoder: Any, hidden_size: int, action_size: int) -> tuple[Any, Any]:
+        function = _MaskedQFunction(encoder, hidden_size, action_size)
+        return function, DiscreteMeanQFunctionForwarder(function, action_size)

@@ -6,30 +6,23 @@ from types import ModuleType
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from stagewise.agents.base import Agent, Training
+from stagewise.agents.deep.network import DeepAgent, export, transitions
+from stagewise.agents.history import past_matters
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import ConstrainedPolicy, NetworkPolicy
 from stagewise.agents.registry import register
+from stagewise.agents.training import Training
 from stagewise.core.adapters.d3rlpy import quiet_d3rlpy
 from stagewise.core.devices import resolve_device
-from stagewise.core.options import Between, Count, NonNegative, Positive
+from stagewise.core.options import Between, Count, NonNegative
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 
 
 @dataclass(frozen=True, kw_only=True)
-class _D3rlpyAgent(Agent):
-    """A d3rlpy algorithm on standardised histories, undiscounted, with a first layer per stage."""
+class _D3rlpyAgent(DeepAgent):
+    """A d3rlpy algorithm on our network."""
 
-    steps: Count = 400  # gradient steps
-    batch_size: Count = 512
-    learning_rate: Positive = 3e-3  # falls to zero along a cosine
-    hidden: Count = 32
-    weight_decay: NonNegative = 0.15  # times sqrt(features / decisions), the size of gradient noise
-
-    _binary: ClassVar[bool] = False
     _extra: ClassVar[str] = "d3rlpy"  # the optional library that it needs
 
     @abstractmethod
@@ -40,20 +33,21 @@ class _D3rlpyAgent(Agent):
     def _export(self, training: Training, modules: Any) -> FittedPolicy:
         """The trained networks as a policy that needs neither d3rlpy nor pickle."""
 
-    def _span(self, horizon: int) -> int:
+    def _span(self, horizon: int, long_memory: bool) -> int:
         return 1
 
     def _fit(self, training: Training) -> FittedPolicy:
         horizon, decisions = training.data.horizon, int(training.mask.sum())
-        arrays = _transitions(training, self._span(horizon))
+        plan = self._plan(training, long_memory := past_matters(training))
+        arrays = transitions(training, self._span(horizon, long_memory))
         seed = derive_seed(self.seed, "d3rlpy")
         rng = np.random.default_rng(seed)
         with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
             from stagewise.agents.deep.encoder import StageEncoderFactory
 
             optimizer = d3rlpy.optimizers.AdamFactory(
-                weight_decay=self.weight_decay * (training.features.width / decisions) ** 0.5,
-                lr_scheduler_factory=d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=self.steps),
+                weight_decay=plan.weight_decay,
+                lr_scheduler_factory=d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=plan.steps),
             )
             algorithm = self._config(
                 d3rlpy.algos,
@@ -61,43 +55,23 @@ class _D3rlpyAgent(Agent):
                 gamma=1.0,
                 learning_rate=self.learning_rate,
                 optim_factory=optimizer,
-                encoder_factory=StageEncoderFactory(horizon, self.hidden),
+                encoder_factory=StageEncoderFactory(
+                    horizon, training.features.width, plan.hidden, plan.stationary
+                ),
             ).create(str(resolve_device(self.device)))
             algorithm.create_impl(arrays["observations"].shape[1:], training.data.arms)
             # d3rlpy's own loop makes the same updates, but samples one transition at a time.
-            for _ in range(self.steps):
+            for _ in range(plan.steps):
                 rows = rng.integers(decisions, size=self.batch_size)
                 batch = {name: values[rows] for name, values in arrays.items()}
                 algorithm.update(d3rlpy.dataset.TransitionMiniBatch(**batch, transitions=[]))
             return self._export(training, algorithm.impl.modules)
 
 
-def _transitions(training: Training, span: int) -> dict[str, Any]:
-    """Each decision, the rewards of `span` stages from it, and the observation after them."""
-    features, horizon = training.features.stacked(), training.data.horizon
-    stages = torch.arange(horizon)
-    observations = torch.cat([features, stages[:, None, None].expand_as(features[..., :1])], dim=2)
-    after = (stages + span).clamp(max=horizon - 1)
-    ended = stages[:, None] + span >= training.data.lengths
-    returns = training.centred(training.returns)
-    if training.info["feedback"] == "stage":  # in units of one stage's rewards, not the total's
-        returns = returns * horizon**0.5
-    columns: dict[str, Tensor] = {
-        "actions": training.actions,
-        "next_actions": training.actions[after],
-        "rewards": returns - returns[after] * ~ended,
-        "terminals": ended,
-        "intervals": torch.ones_like(ended),
-    }
-    tensors = {name: column[:, :, None] for name, column in columns.items()}
-    tensors |= {"observations": observations, "next_observations": observations[after]}
-    return {name: tensor[training.mask].float().numpy() for name, tensor in tensors.items()}
+def _masked() -> Any:
+    from stagewise.agents.deep.encoder import MaskedQFunctionFactory
 
-
-def _layers(network: Any, prefix: str = "") -> dict[str, Tensor]:
-    from stagewise.agents.deep.encoder import export
-
-    return export(network, prefix)
+    return MaskedQFunctionFactory()
 
 
 @register("dqn")
@@ -108,19 +82,21 @@ class DQN(_D3rlpyAgent):
     Source: Mnih et al. (2013), "Playing Atari with Deep Reinforcement Learning".
     """
 
-    # Stages of logged reward in each target. By default 1 on the stage track, and all on the total
-    # track, where a state without the past rewards leaves one-step targets nothing to pass back.
+    # Stages of logged reward in each target. By default 1; but all if the log shows that the total
+    # holds past rewards which the last state lacks, as one-step targets would then lose them.
     n_step: Count | None = None
     target_update: Count = 20  # steps between copies to the target network
 
-    def _span(self, horizon: int) -> int:
-        return self.n_step or (1 if self.feedback == "stage" else horizon)
+    def _span(self, horizon: int, long_memory: bool) -> int:
+        return self.n_step or (horizon if long_memory else 1)
 
     def _config(self, algos: ModuleType, **common: Any) -> Any:
-        return algos.DQNConfig(target_update_interval=self.target_update, **common)
+        return algos.DQNConfig(
+            target_update_interval=self.target_update, q_func_factory=_masked(), **common
+        )
 
     def _export(self, training: Training, modules: Any) -> FittedPolicy:
-        return training.policy(NetworkPolicy, _layers(modules.q_funcs[0]))
+        return training.policy(NetworkPolicy, export(modules.q_funcs[0]))
 
 
 @register("cql")
@@ -136,7 +112,10 @@ class CQL(DQN):
 
     def _config(self, algos: ModuleType, **common: Any) -> Any:
         return algos.DiscreteCQLConfig(
-            target_update_interval=self.target_update, alpha=self.alpha, **common
+            target_update_interval=self.target_update,
+            q_func_factory=_masked(),
+            alpha=self.alpha,
+            **common,
         )
 
 
@@ -155,6 +134,7 @@ class BCQ(DQN):
     def _config(self, algos: ModuleType, **common: Any) -> Any:
         return algos.DiscreteBCQConfig(
             target_update_interval=self.target_update,
+            q_func_factory=_masked(),
             action_flexibility=self.flexibility,
             beta=0.01,
             share_encoder=False,
@@ -162,7 +142,7 @@ class BCQ(DQN):
         )
 
     def _export(self, training: Training, modules: Any) -> FittedPolicy:
-        tensors = _layers(modules.q_funcs[0]) | _layers(modules.imitator, "imitator.")
+        tensors = export(modules.q_funcs[0]) | export(modules.imitator, "imitator.")
         return training.policy(ConstrainedPolicy, tensors, flexibility=self.flexibility)
 
 
@@ -177,4 +157,4 @@ class BC(_D3rlpyAgent):
         return algos.DiscreteBCConfig(beta=0.0, **common)
 
     def _export(self, training: Training, modules: Any) -> FittedPolicy:
-        return training.policy(NetworkPolicy, _layers(modules.imitator))
+        return training.policy(NetworkPolicy, export(modules.imitator))

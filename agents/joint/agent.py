@@ -7,7 +7,7 @@ from typing import Literal, NamedTuple
 import torch
 from torch import Tensor
 
-from stagewise.agents.base import Agent, Training
+from stagewise.agents.base import Agent
 from stagewise.agents.joint import basis
 from stagewise.agents.joint.block import Block
 from stagewise.agents.joint.design import Design, shrunk_fit
@@ -17,6 +17,7 @@ from stagewise.agents.joint.model import Model, Responses
 from stagewise.agents.joint.policy import JointPolicy
 from stagewise.agents.policies.fitted import prefixed
 from stagewise.agents.registry import register
+from stagewise.agents.training import Training
 from stagewise.core.options import Count
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling, moments
@@ -54,6 +55,8 @@ class Joint(Agent):
     mediation: bool = True  # start from what treatment does through the next covariates
     lookahead: bool = True  # False improves on the behaviour policy by one step only
     sweeps: Count = 24  # rounds of message passing
+
+    _binary = True
 
     def _scaling(self, data: Dataset) -> Scaling:
         """Pooled over stages, for each covariate whose mean and spread hardly move."""

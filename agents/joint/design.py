@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from stagewise.agents.base import Training
 from stagewise.agents.joint import basis
 from stagewise.agents.joint.prior import Layout
+from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
 
 # First guesses at the share of an index's variance in each basis function.
@@ -21,7 +21,10 @@ class Design:
     def __init__(self, training: Training, additive: bool) -> None:
         self.current = training.features.current.float()
         self.mask = training.mask.float()
-        self.surprises, self.last = training.surprises.float(), self.current[:, :, -1]
+        self.surprises, self.last = (
+            2 * training.innovations[:, :, 1].float(),
+            self.current[:, :, -1],
+        )
         stages, patients, self.covariates = *self.mask.shape, self.current.shape[2] - 1
         self.size = basis.SIZE if additive else 1
         require_memory(

@@ -6,7 +6,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from stagewise.agents.base import Training, inverse_product, unit_size
+from stagewise.agents.training import Training, inverse_product, unit_size
 
 Weighting = Literal["stage", "trajectory", "none"]
 Surrogate = Literal["logistic", "cross-entropy"]
@@ -18,12 +18,12 @@ def stage_terms(training: Training, weighting: Weighting) -> Tensor:
     The outcome is centred. That leaves the population maximiser alone and removes most of the
     variance; a negative term then asks the rule to disagree.
     """
-    terms = training.centred(training.returns)
+    terms = training.centred(training.returns, training.decided)
     if weighting == "stage":
         terms = terms / training.propensities
     elif weighting == "trajectory":
         terms = terms * inverse_product(training.propensities)
-    return unit_size(terms, training.mask)
+    return unit_size(terms, training.decided)
 
 
 def patient_terms(
@@ -49,7 +49,9 @@ def match_weight(matches: Tensor, phi: Tensor, width: float) -> Tensor:
     return (phi * (-((matches[:, None] - counts) ** 2) / width).exp()).sum(dim=1)
 
 
-def log_binomials(horizon: int) -> Tensor:
-    """log C(horizon, k) for k = 0..horizon."""
-    logs = [math.log(math.comb(horizon, k)) for k in range(horizon + 1)]
+def log_binomials(horizon: int, arms: int = 2) -> Tensor:
+    """For k = 0..horizon, the log number of ways to match k stages: C(horizon, k) with 2 arms."""
+    logs = [
+        math.log(math.comb(horizon, k) * (arms - 1) ** (horizon - k)) for k in range(horizon + 1)
+    ]
     return torch.tensor(logs, dtype=torch.float64)

@@ -6,14 +6,15 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from stagewise.agents.base import Training
 from stagewise.agents.matching.importance import attention_weights, contrast_weights
+from stagewise.agents.matching.margins import Margins
 from stagewise.agents.matching.objectives import Surrogate, Weighting, agreement, stage_terms
 from stagewise.agents.matching.trainer import GradientAgent, Objective
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.policies.layers import lstm
 from stagewise.agents.registry import register
+from stagewise.agents.training import Training
 from stagewise.core.options import Count, Positive
 
 
@@ -23,7 +24,8 @@ class SAL(GradientAgent):
     """Stage-Aware Learning: reward every stage at which the rule agrees with a good patient's log.
 
     Maximises E[R W (1/T) sum_t psi(A_t f_t(H_t))], with R centred, W an inverse propensity and psi
-    a smooth step. Source: Ye, Zhou, Zhu and Qu, "Stage-Aware Learning for Dynamic Treatments".
+    a smooth step; with more arms, psi is the rule's softmax probability of A_t.
+    Source: Ye, Zhou, Zhu and Qu, "Stage-Aware Learning for Dynamic Treatments".
     """
 
     # W is 1 / pi_t for stage t's term, the paper's product over all stages, or 1.
@@ -39,8 +41,8 @@ class SAL(GradientAgent):
         if stage_weights is not None:
             terms = terms * len(terms) * stage_weights[:, None]
         terms = self._place(terms / len(training.data))
-        signs = self._place(self.sharpness * training.signs)
-        return lambda outputs: agreement(signs * outputs, terms, self.surrogate).sum()
+        margins = Margins(training, self._place)
+        return lambda f: agreement(margins(self.sharpness * f), terms, self.surrogate).sum()
 
 
 @register("swl")
@@ -68,6 +70,7 @@ class SWL(SAL):
             "propensity": "estimated",
             "schedule": "constant",
             "tolerance": 1e-7,
+            "ridge": 1.0,  # the linear rule's would shrink a network on LSTM summaries to nothing
         }
         return cls(**settings | changes)
 

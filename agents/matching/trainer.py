@@ -8,7 +8,7 @@ from typing import Literal
 import torch
 from torch import Tensor
 
-from stagewise.agents.base import Agent, Training
+from stagewise.agents.base import Agent
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.policies.layers import (
@@ -19,20 +19,19 @@ from stagewise.agents.policies.layers import (
     lstm,
     name_layers,
 )
+from stagewise.agents.training import Training
 from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
 from stagewise.core.options import Count, Index, NonNegative, Positive
 from stagewise.core.seeding import Noise, derive_seed
-from stagewise.offline_data import Dataset
-from stagewise.offline_data.features import Scaling
 
-# From the rules' outputs f_t(H_t), `[T, n]`, to a mean over patients that is to be maximised.
+# From the rules' outputs f_t(H_t), `[T, n, outputs]`, to a mean over patients to be maximised.
 Objective = Callable[[Tensor], Tensor]
 
 
 @dataclass(frozen=True, kw_only=True)
 class GradientAgent(Agent):
-    """Rules d_t = sign f_t(H_t), trained together by full-batch gradient steps."""
+    """Rules d_t = sign f_t(H_t), or argmax with more arms, trained together by gradient steps."""
 
     # "lstm" learns a summary of everything so far.
     history: Literal["current", "full", "lstm"] = "current"  # type: ignore[assignment]
@@ -51,8 +50,16 @@ class GradientAgent(Agent):
     init: Literal["zero", "random", "positive"] = "zero"
     tolerance: NonNegative = 0.0  # stop once a step changes the loss by less
 
-    def _scaling(self, data: Dataset) -> Scaling:
-        return Scaling.fit(data, pooled=self.shared)
+    _imports = ("torch._dynamo",)  # torch's optimisers load it
+
+    def _pools_stages(self) -> bool:
+        return self.shared
+
+    def _ridge(self, training: Training) -> float:
+        return self.ridge
+
+    def _rate(self, training: Training) -> float:
+        return self.learning_rate
 
     def _place(self, tensor: Tensor) -> Tensor:
         return tensor.float().to(resolve_device(self.device))
@@ -74,13 +81,14 @@ class GradientAgent(Agent):
             outputs = forward(tensors, lstm(tensors, inputs) if recurrent else inputs)
             moves = {name: tensors[name] - anchor[name] for name in anchor} if anchor else tensors
             size = sum(move.square().sum() for name, move in moves.items() if name != "lstm.bias")
-            return penalty * size - objective(outputs[:, :, 0])
+            return penalty * size - objective(outputs)
 
         deep = recurrent or self.rule == "mlp"
-        penalty = self.ridge / len(training.data)
-        rate = self.learning_rate / (3 if deep else 1)
+        penalty = self._ridge(training) / len(training.data)
+        rate = self._rate(training) / (3 if deep else 1)
         starts = [
-            self._start(inputs, recurrent, attempt) for attempt in range(self.initializations)
+            self._start(inputs, training.arms, recurrent, attempt)
+            for attempt in range(self.initializations)
         ]
         if anchor:
             starts[0] = {name: tensor.clone() for name, tensor in anchor.items()}
@@ -88,11 +96,11 @@ class GradientAgent(Agent):
         _, training.info["iterations"], best = min(results, key=lambda result: result[0])
         return best
 
-    def _start(self, inputs: Tensor, recurrent: bool, attempt: int) -> Tensors:
+    def _start(self, inputs: Tensor, arms: int, recurrent: bool, attempt: int) -> Tensors:
         noise = Noise(derive_seed(self.seed, "start", attempt))
         stages, _, width = inputs.shape
         hidden = [self.hidden] * self.layers if self.rule == "mlp" else []
-        sizes = [self.hidden if recurrent else width, *hidden, 1]
+        sizes = [self.hidden if recurrent else width, *hidden, 1 if arms == 2 else arms]
         layers = init_layers(1 if self.shared else stages, sizes, noise)
         if attempt == 0 and self.init == "zero":
             layers[-1][0].zero_()

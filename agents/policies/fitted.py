@@ -31,6 +31,7 @@ class FittedPolicy(Policy):
     """
 
     _kind: ClassVar[str]
+    _format: ClassVar[int] = 1  # the first file format that has this kind
     _in_range = True
     horizon: int
     covariates: int
@@ -61,7 +62,7 @@ class FittedPolicy(Policy):
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         outputs, memory = self._outputs(observation, memory)
-        if outputs.shape[1] == 1 and observation.allowed is None:
+        if outputs.shape[1] == 1 and not self._is_restricted(observation):
             return (outputs[:, 0] > 0).long(), memory
         return self._ranked(outputs, observation).argmax(dim=1), memory
 
@@ -70,10 +71,21 @@ class FittedPolicy(Policy):
         return self._ranked(outputs, observation), memory
 
     def _ranked(self, outputs: Tensor, seen: Observation) -> Tensor:
-        """A score for each arm, which is -inf exactly for the forbidden ones."""
+        """A score for each arm, which is -inf for those that are not to be picked."""
         if outputs.shape[1] == 1:
             outputs = torch.cat([torch.zeros_like(outputs), outputs], dim=1)
-        return only_allowed(outputs, seen.allowed)
+        return only_allowed(outputs, self._candidates(seen))
+
+    def _is_restricted(self, seen: Observation) -> bool:
+        return seen.allowed is not None or "supported" in self._tensors
+
+    def _candidates(self, seen: Observation) -> Tensor | None:
+        """The allowed treatments that the training log gave; if it gave none, all allowed ones."""
+        if "supported" not in self._tensors:
+            return seen.allowed
+        supported = self._tensors["supported"][seen.stage][None]
+        allowed = torch.ones_like(supported) if seen.allowed is None else seen.allowed
+        return allowed & (supported | ~(allowed & supported).any(dim=1, keepdim=True))
 
     @abstractmethod
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
@@ -100,7 +112,7 @@ class FittedPolicy(Policy):
         if self.preparation is not None:
             contents["preparation"] = self.preparation.config
             tensors |= prefixed(_PREPARATION, self.preparation.tensors)
-        storage.write(path, contents, tensors)
+        storage.write(path, contents, tensors, 2 if "supported" in tensors else self._format)
 
 
 def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

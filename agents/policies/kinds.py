@@ -31,7 +31,7 @@ class NetworkPolicy(FittedPolicy):
         return forward(self._tensors, features, observation.stage), memory
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        if self._folded is None or observation.allowed is not None:
+        if self._folded is None or self._is_restricted(observation):
             return super().act(observation, memory)
         slope, carry, threshold = self._folded[observation.stage]
         margin = observation.last_action.float().addmv_(
@@ -62,9 +62,23 @@ class ConstrainedPolicy(NetworkPolicy):
         features, memory = self._features(observation, memory)
         values = forward(self._tensors, features, observation.stage)
         logits = forward(self._tensors, features, observation.stage, prefix="imitator.")
-        logits = only_allowed(logits, observation.allowed)
+        logits = only_allowed(logits, self._candidates(observation))
         limit = logits.amax(dim=1, keepdim=True) + math.log(self._config["flexibility"])
         return values.masked_fill(logits < limit, -math.inf), memory
+
+
+class PairwisePolicy(NetworkPolicy):
+    """A linear rule for each pair of arms. It gives the arm whose worst comparison is best."""
+
+    _kind, _format = "pairwise", 2
+
+    def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        outputs, memory = super()._outputs(observation, memory)
+        margins = outputs.view(-1, self.arms, self.arms)  # of the first arm over the second
+        ignored = torch.eye(self.arms, dtype=torch.bool, device=margins.device)
+        if (rivals := self._candidates(observation)) is not None:
+            ignored = ignored | ~rivals[:, None]
+        return margins.masked_fill(ignored, math.inf).amin(dim=2).clamp(max=1e30), memory
 
 
 class FlatPolicy(FittedPolicy):

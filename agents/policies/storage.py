@@ -10,7 +10,7 @@ from torch import Tensor
 from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds kinds, and the treatments that a log supported
 
 
 def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
@@ -20,10 +20,12 @@ def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write(path: PathLike, contents: dict[str, Any], tensors: dict[str, Tensor]) -> None:
-    """Write JSON `contents` and `tensors` atomically."""
+def write(
+    path: PathLike, contents: dict[str, Any], tensors: dict[str, Tensor], version: int
+) -> None:
+    """Write JSON `contents` and `tensors` atomically, as the oldest `version` that holds them."""
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    header = json.dumps({"kind": "policy", "format_version": FORMAT_VERSION} | contents)
+    header = json.dumps({"kind": "policy", "format_version": version} | contents)
     metadata = {"stagewise": header, "sha256": _checksum(header, tensors)}
     with atomic_path(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(tensors, metadata))

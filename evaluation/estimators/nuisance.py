@@ -10,7 +10,6 @@ from numpy.typing import NDArray
 from stagewise.core.policy import Policy
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling
-from stagewise.offline_data.propensity import estimate_propensities
 
 Array = NDArray[np.float64]
 Rows = NDArray[Any]

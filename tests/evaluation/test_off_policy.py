@@ -11,8 +11,8 @@ from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.tree import DecisionTreeRegressor
 
 from stagewise.agents import SAL
-from stagewise.agents.base import Training
 from stagewise.agents.matching.objectives import agreement, match_weight, patient_terms, stage_terms
+from stagewise.agents.training import Training
 from stagewise.core import NoMatchError, PositivityWarning, StagewiseError, as_policy
 from stagewise.evaluation import estimate_value, evaluate
 from stagewise.offline_data import Dataset, EpsilonGreedy, collect

@@ -1,0 +1,117 @@
+"""Dynamic weighted ordinary least squares."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.agents.base import Agent
+from stagewise.agents.classic.linear import best_available, linear_tensors
+from stagewise.agents.policies.kinds import NetworkPolicy
+from stagewise.agents.registry import register
+from stagewise.agents.training import Training
+from stagewise.core.options import NonNegative
+from stagewise.core.seeding import derive_seed
+from stagewise.offline_data.features import feature_names
+from stagewise.offline_data.nuisance.terms import Array
+
+_DRAWS = 400  # multipliers behind a standard error, which is then good to about 4%
+
+
+class BlipPolicy(NetworkPolicy):
+    """A linear rule that also holds its blip coefficients."""
+
+    _kind, _format = "blips", 2
+
+    def blips(self) -> Any:
+        """A data frame of `stage`, `treatment`, `versus`, `term`, `estimate` and `stderr`.
+
+        A blip is what a treatment adds to the outcome over the `versus` one, if all later ones are
+        optimal. It is linear in the terms, in the data's own units. The errors allow for the later
+        stages being estimated, but not for estimated propensities, nor for a later blip near zero.
+        """
+        import pandas as pd
+
+        rows = []
+        for stage, (versus, *others) in self._config["compared"]:
+            names = ["intercept", *feature_names(self._config, stage, self._config["history"])]
+            estimates, errors = self._tensors[f"blips{stage}"].tolist()
+            rows += [
+                (stage + 1, self.labels[arm], self.labels[versus], name, value, error)
+                for arm in others
+                for name, value, error in zip(names, estimates[arm], errors[arm], strict=True)
+                if error
+            ]
+        columns = ["stage", "treatment", "versus", "term", "estimate", "stderr"]
+        return pd.DataFrame(rows, columns=columns)
+
+
+@register("dwols")
+@dataclass(frozen=True, kw_only=True)
+class DWOLS(Agent):
+    """Dynamic weighted least squares: linear blips, doubly robust through balancing weights.
+
+    From the last stage backward, minimises sum w (Y_t - H b - H psi_A)^2, and adds the estimated
+    regret to Y_t. With w = |A - pi(H)|, or with more arms (1 / pi_A) / sum_a (1 / pi_a), psi is
+    consistent if either the propensities or the treatment-free model H b are right. Source: Wallace
+    and Moodie (2015), "Doubly-Robust Dynamic Treatment Regimen Estimation via Weighted Least
+    Squares".
+    """
+
+    # On the slopes, against a sum over patients. It only matters where an arm has very few.
+    ridge: NonNegative = 1.0
+
+    def _fit(self, training: Training) -> BlipPolicy:
+        rng = np.random.default_rng(derive_seed(self.seed, "multipliers"))
+        multipliers = rng.choice(np.array([-1, 1], np.int8), (len(training.data), _DRAWS))
+        response, drift = np.zeros(len(training.data)), np.zeros(multipliers.shape)
+        rules, tensors, compared = {}, {}, []
+        for stage in training.stages_backward():
+            response += training.rewards[stage].numpy()
+            rows, history, given, available = training.decisions(stage)
+            if not rows.any():
+                continue
+            x, y = np.column_stack([np.ones(len(history)), history]), response[rows]
+            weights = self._weights(training, stage)[rows]
+            # `shifts` is how the coefficients would move with each draw of the patients' weights.
+            fits = np.zeros((training.arms, x.shape[1]))
+            shifts = np.zeros((*fits.shape, _DRAWS))
+            for arm in (seen := np.unique(given).tolist()):
+                own = np.flatnonzero(given == arm)
+                weighted = x[own].T * weights[own]
+                penalty = np.diag([0] + [self.ridge * weights.mean()] * history.shape[1])
+                solver = np.linalg.pinv(weighted @ x[own] + penalty, hermitian=True) @ weighted
+                fits[arm] = solver @ y[own]
+                leverage = np.einsum("ij,ji->i", x[own], solver).clip(max=0.9)
+                errors = (y[own] - x[own] @ fits[arm]) / np.sqrt(1 - leverage)
+                patients = np.flatnonzero(rows)[own]
+                shifts[arm] = solver @ (errors[:, None] * multipliers[patients] + drift[patients])
+            best = best_available(x @ fits.T, available)
+            response[rows] += (x * (fits[best] - fits[given])).sum(axis=1)
+            for arm in seen:
+                sign = (best == arm).astype(float) - (given == arm)
+                drift[np.flatnonzero(rows)[sign != 0]] += (sign[:, None] * x)[sign != 0] @ shifts[
+                    arm
+                ]
+            rules[stage] = fits.T
+            tensors[f"blips{stage}"] = _blips(training, stage, fits, shifts, seen[0])
+            compared.insert(0, [stage, seen])
+        return training.policy(
+            BlipPolicy, tensors | linear_tensors(training, rules), compared=compared
+        )
+
+    def _weights(self, training: Training, stage: int) -> Array:
+        inverse = (1 / training.chances[stage]).where(training.available[stage], 0).sum(dim=1)
+        return (1 / training.propensities[stage] / inverse).numpy()
+
+
+def _blips(training: Training, stage: int, fits: Array, shifts: Array, versus: int) -> Tensor:
+    """`[2, arms, 1 + d]` estimates and standard errors, in the data's own units."""
+    mean, scale = (part.numpy() for part in training.features.units(training.scaling, stage))
+    to_raw = np.diag(np.append(1, scale))
+    to_raw[0, 1:] = -mean * scale
+    estimates = (fits - fits[versus]) @ to_raw.T
+    errors = np.sqrt(((to_raw @ (shifts - shifts[versus])) ** 2).mean(axis=2))
+    return torch.from_numpy(np.stack([estimates, errors])) / (training.outcome_scale or 1)

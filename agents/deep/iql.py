@@ -1,0 +1,86 @@
+"""Implicit Q-learning for discrete treatments. d3rlpy has only the continuous form."""
+
+import copy
+from dataclasses import dataclass
+from typing import Annotated
+
+import torch
+from torch import Tensor
+
+from stagewise.agents.deep.network import DeepAgent, StageLayer, barred, export, transitions
+from stagewise.agents.history import past_matters
+from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.policies.kinds import NetworkPolicy
+from stagewise.agents.registry import register
+from stagewise.agents.training import Training
+from stagewise.core.devices import resolve_device
+from stagewise.core.options import Between, Count, Positive
+from stagewise.core.seeding import borrowed_global_rng, derive_seed
+
+_LARGEST_WEIGHT = 100.0  # of a decision in the policy's loss, as in the source
+
+
+@register("iql")
+@dataclass(frozen=True, kw_only=True)
+class IQL(DeepAgent):
+    """Implicit Q-learning: improve on the log without ever valuing a treatment that it lacks.
+
+    V minimises the expectile loss |tau - 1[u < 0]| u^2 of u = Q'(H, A) - V(H), and Q minimises
+    (r + V(H') - Q(H, A))^2. The policy maximises exp(beta u) log pi(A | H). Source: Kostrikov, Nair
+    and Levine (2022), "Offline Reinforcement Learning with Implicit Q-Learning".
+    """
+
+    # tau: 0.5 values the behaviour policy, and near 1 the best treatments that it gave.
+    expectile: Annotated[float, Between(0.5, 0.999, "a number from 0.5 to below 1")] = 0.9
+    beta: Positive = 10.0
+    n_step: Count | None = None  # as in DQN
+    target_update: Count = 20
+
+    def _fit(self, training: Training) -> FittedPolicy:
+        data, device = training.data, resolve_device(self.device)
+        plan = self._plan(training, long_memory := past_matters(training))
+        span = self.n_step or (data.horizon if long_memory else 1)
+        arrays = {k: torch.from_numpy(v).to(device) for k, v in transitions(training, span).items()}
+        with borrowed_global_rng(derive_seed(self.seed, "iql")):
+            q, value, actor = networks = [
+                torch.nn.Sequential(
+                    StageLayer(data.horizon, training.features.width, plan.hidden, plan.stationary),
+                    torch.nn.Linear(plan.hidden, outputs),
+                ).to(device)
+                for outputs in (data.arms, 1, data.arms)
+            ]
+            parameters = [tensor for network in networks for tensor in network.parameters()]
+            optimizer = torch.optim.Adam(
+                parameters, self.learning_rate, weight_decay=plan.weight_decay, fused=True
+            )
+            schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, plan.steps)
+            target = copy.deepcopy(q)
+            for step in range(plan.steps):
+                if step % self.target_update == 0:
+                    target.load_state_dict(q.state_dict())
+                rows = torch.randint(len(arrays["actions"]), (self.batch_size,)).to(device)
+                batch = {name: values[rows] for name, values in arrays.items()}
+                optimizer.zero_grad()
+                self._loss(q, target, value, actor, batch).backward()
+                optimizer.step()
+                schedule.step()
+        return training.policy(NetworkPolicy, export(actor))
+
+    def _loss(
+        self,
+        q: torch.nn.Module,
+        target: torch.nn.Module,
+        value: torch.nn.Module,
+        actor: torch.nn.Module,
+        batch: dict[str, Tensor],
+    ) -> Tensor:
+        seen, given = batch["observations"], batch["actions"].long()
+        with torch.no_grad():
+            logged = target(seen).gather(1, given)
+            wanted = batch["rewards"] + (1 - batch["terminals"]) * value(batch["next_observations"])
+        advantage = logged - value(seen)
+        value_loss = (self.expectile - (advantage < 0).float()).abs() * advantage.square()
+        q_loss = (q(seen).gather(1, given) - wanted).square() / 2
+        weights = (self.beta * advantage.detach()).exp().clamp(max=_LARGEST_WEIGHT)
+        likelihood = barred(actor(seen), seen).log_softmax(dim=1).gather(1, given)
+        return (value_loss + q_loss - weights / weights.mean() * likelihood).mean()

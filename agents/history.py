@@ -1,0 +1,84 @@
+"""What a log says about its own histories: their prognosis, and whether the past matters."""
+
+import numpy as np
+
+from stagewise.agents.training import Training
+from stagewise.offline_data.nuisance import learners
+from stagewise.offline_data.nuisance.crossfit import cross_fit
+from stagewise.offline_data.nuisance.models import Outcomes
+from stagewise.offline_data.nuisance.terms import Array
+
+_FEWEST = 20  # patients, for a stage's covariates to be modelled
+_MOST_COLUMNS = 1200  # of a regression on all stages; the earliest stages come first
+_MOST_PATIENTS = 3000  # that it takes to tell whether the past matters
+_MATTERS_FROM = 0.01  # the share of the outcome's variance that only the past explains
+
+
+def prognosis(training: Training) -> Array:
+    """`[n]` the part of the outcome that the covariates predict whatever the treatments, held out.
+
+    Adjusting for later covariates would hide what treatments do through them, so only their
+    innovations enter: what the previous stage and its treatment did not predict.
+    """
+    current, width = training.features.current.numpy(), training.data.covariates.shape[2]
+    parts = [current[0, :, :width]]
+    for stage in range(1, min(len(current), 1 + _MOST_COLUMNS // width)):
+        rows = training.mask[stage].numpy()
+        if rows.sum() < _FEWEST:
+            break
+        before, now = current[stage - 1, rows], current[stage, rows]
+        past = np.column_stack([np.ones(len(now)), before, now[:, width:]])
+        if 10 * before.shape[1] * training.arms < len(now):
+            past = np.column_stack([past, _products(now[:, width:], before)])
+        slopes = np.linalg.solve(
+            past.T @ past + 1e-3 * np.eye(past.shape[1]), past.T @ now[:, :width]
+        )
+        parts.append(np.zeros_like(parts[0]))
+        parts[-1][rows] = now[:, :width] - past @ slopes
+    x, y = np.column_stack(parts), training.outcome.numpy()
+    return cross_fit(learners.regressors(boosting=False), x, y, training.folds).predict(
+        x, training.folds
+    )
+
+
+def past_matters(training: Training) -> bool:
+    """Whether the total depends on more than the last stage's features and treatment.
+
+    If it does, a value that is passed back one stage at a time loses what came before.
+    """
+    if training.info["feedback"] == "stage" or training.data.horizon == 1:
+        return False
+    patients = np.arange(min(len(training.data), _MOST_PATIENTS))
+    last, folds = training.data.lengths.numpy()[patients] - 1, training.folds[patients]
+    if len(patients) < _FEWEST:
+        return True
+    x = np.zeros((len(patients), training.features.width))
+    for stage in np.unique(last).tolist():
+        own = training.features.at(stage).numpy()[patients[last == stage]]
+        x[last == stage, : own.shape[1]] = own
+    x = np.column_stack([x, last / training.data.horizon])
+    given, y = training.actions.numpy()[last, patients], training.outcome.numpy()[patients]
+    left = y - Outcomes(x, given, y, training.arms, folds).predict(x, folds)[patients, given]
+
+    # A score test for each earlier stage's covariates and their products with its treatment.
+    width, excess, count = training.data.covariates.shape[2], 0.0, 0
+    for stage in range(int(last.max())):
+        rows = patients[last > stage]
+        if len(rows) < _FEWEST:
+            break
+        now = training.features.current[stage].numpy()[rows, :width]
+        codes = training.features.current[stage + 1].numpy()[rows, width:]
+        inputs = np.column_stack([now, codes])
+        if 2 * now.shape[1] * training.arms < len(rows):
+            inputs = np.column_stack([inputs, _products(codes, now)])
+        inputs -= inputs.mean(axis=0)
+        inputs, sizes, _ = np.linalg.svd(inputs, full_matrices=False)
+        inputs = inputs[:, sizes > 1e-6]
+        excess += float(((left[rows] @ inputs) ** 2 - left[rows] ** 2 @ inputs**2).sum())
+        count += inputs.shape[1]
+    noise = 2 * left.var() * np.sqrt(2 * count)
+    return excess > max(_MATTERS_FROM * len(patients), noise)
+
+
+def _products(first: Array, second: Array) -> Array:
+    return (first[:, :, None] * second[:, None, :]).reshape(len(first), -1)

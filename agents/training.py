@@ -1,0 +1,171 @@
+"""A dataset as agents learn from it."""
+
+import functools
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.core.masks import has_choice, pick, uniform_over
+from stagewise.core.observation import one_hot
+from stagewise.core.seeding import assign_folds
+from stagewise.offline_data import Dataset
+from stagewise.offline_data.features import Features, Scaling, moments
+from stagewise.offline_data.nuisance.models import Propensities
+from stagewise.offline_data.nuisance.terms import Array
+
+P = TypeVar("P", bound=FittedPolicy)
+_FOLDS = 5
+
+
+class Training:
+    """A dataset standardised for one agent. Tensors are `[T, n]`, and padding has no weight.
+
+    `mask` marks the stages that happened, and `decided` those among them with a real choice. Only
+    those tell anything about a contrast.
+    """
+
+    def __init__(self, data: Dataset, agent: Any) -> None:
+        self.data, self._agent, self.arms = data, agent, data.arms
+        self.mask, self.actions = data.mask.T.contiguous(), data.actions.T.contiguous()
+        self.info: dict[str, Any] = {"agent": type(agent).__name__, "feedback": agent.feedback}
+        self.summaries: Tensor | None = None  # learned histories to model propensities on
+
+        # Everything is in units of the outcome's standard deviation.
+        self.outcome_mean, self.outcome_scale = map(float, moments(data.outcome))
+        self.outcome = (data.outcome - self.outcome_mean) * self.outcome_scale  # [n]
+        if agent.feedback == "stage":
+            rewards = data._arrays().paid_rewards("stage").T
+            self.rewards = rewards * (self.outcome_scale or float(moments(rewards[self.mask])[1]))
+            self.outcome_mean = 0.0  # stage rewards keep their level: it matters if lengths differ
+        else:
+            self.rewards = self.outcome * (torch.arange(data.horizon)[:, None] == data.lengths - 1)
+        # What is still to come at each stage. On the total track that is the whole outcome.
+        self.returns = self.rewards.flip(0).cumsum(dim=0).flip(0)
+
+    @functools.cached_property
+    def scaling(self) -> Scaling:
+        """How the covariates are standardised."""
+        return self._agent._scaling(self.data)
+
+    @functools.cached_property
+    def features(self) -> Features:
+        """The standardised histories."""
+        return Features(self.data, self.scaling, full=self._agent.history == "full")
+
+    @functools.cached_property
+    def available(self) -> Tensor:
+        """`[T, n, arms]` the treatments that the log can tell about."""
+        return self.data.available(pooled=self._agent._pools_stages()).transpose(0, 1)
+
+    @functools.cached_property
+    def decided(self) -> Tensor:
+        """Where more than one treatment was available."""
+        return has_choice(self.available)
+
+    @functools.cached_property
+    def signs(self) -> Tensor:
+        """With two arms, the paper's A: -1 or +1, and 0 without a decision."""
+        return (2.0 * self.actions - 1) * self.decided
+
+    @functools.cached_property
+    def folds(self) -> Any:
+        """`[n]` each patient's fold, for cross-fitting."""
+        return assign_folds(len(self.data), _FOLDS, self._agent.seed).numpy()
+
+    def centred(self, values: Tensor, among: Tensor | None = None) -> Tensor:
+        """`values` less each stage's mean, over all its patients or those in `among`."""
+        among = self.mask if among is None else among
+        means = (values * among).sum(dim=1, keepdim=True) / among.sum(dim=1, keepdim=True).clamp(1)
+        return (values - means) * among
+
+    def decisions(self, stage: int) -> tuple[Any, Array, Any, Any]:
+        """Who decided at a stage, and in NumPy their histories, treatments and available ones."""
+        rows = self.decided[stage].numpy()
+        parts = (self.features.at(stage), self.actions[stage], self.available[stage])
+        x, given, available = (part.numpy()[rows] for part in parts)
+        return rows, x, given, available
+
+    @property
+    def _logged(self) -> Tensor | None:
+        known = None if self._agent.propensity == "estimated" else self.data.propensities
+        self.info["propensities"] = "estimated" if known is None else "logged"
+        return None if known is None else known.T
+
+    @functools.cached_property
+    def propensities(self) -> Tensor:
+        """The probability of each logged action; 1 without a decision."""
+        logged = self._logged
+        return (pick(self.chances, self.actions) if logged is None else logged).where(
+            self.decided, 1
+        )
+
+    @functools.cached_property
+    def chances(self) -> Tensor:
+        """`[T, n, arms]` the probability of every treatment.
+
+        A log has that of one only. That settles the rest with two arms, or if all were alike.
+        """
+        even, logged = uniform_over(self.available).double(), self._logged
+        if logged is not None and self.arms == 2:
+            given = one_hot(self.actions, 2).bool()
+            return (
+                logged[..., None]
+                .where(given, 1 - logged[..., None])
+                .where(self.decided[..., None], even)
+            )
+        if (
+            logged is not None
+            and (pick(even, self.actions) - logged)[self.decided].abs().le(1e-6).all()
+        ):
+            return even
+        for stage in self.stages_backward():
+            rows, x, given, available = self.decisions(stage)
+            x = x if self.summaries is None else self.summaries[stage].double().numpy()[rows]
+            model = Propensities(x, given, available, self.folds[rows], seed=self._agent.seed)
+            even[stage, rows] = torch.from_numpy(model.predict(x, available, self.folds[rows]))
+        return even
+
+    @functools.cached_property
+    def innovations(self) -> Tensor:
+        """`[T, n, arms]` each treatment's indicator less its chance: uncorrelated with the past."""
+        return (one_hot(self.actions, self.arms) - self.chances) * self.decided[..., None]
+
+    @functools.cached_property
+    def weight_inflation(self) -> float:
+        """About how many patients it takes for one to match a regime at every stage."""
+        inverse = (1 / self.propensities).where(self.decided, 0).sum(dim=1)
+        logs = (inverse / self.decided.sum(dim=1).clamp(min=1)).clamp(min=1).log()
+        return float(np.exp(min(float(logs @ self.decided.double().mean(dim=1)), 30)))
+
+    def stages_backward(self) -> list[int]:
+        """The stages that someone reached, last first."""
+        return list(reversed(range(int(self.data.lengths.max()))))
+
+    def policy(self, kind: type[P], tensors: dict[str, Tensor], **config: Any) -> P:
+        """Wrap what was learned with what is needed to apply it."""
+        config |= {
+            "horizon": self.data.horizon,
+            "labels": self.data.labels,
+            "covariate_names": self.data.covariate_names,
+            "history": self._agent.history,
+            "info": self.info,
+        }
+        learned = {name: tensor.detach().cpu() for name, tensor in tensors.items()}
+        if not (supported := self.data._ever_given(self._agent._pools_stages())).all():
+            learned["supported"] = supported
+        return kind(config, learned | self.scaling._asdict(), self.data.preparation)
+
+
+def unit_size(weights: Tensor, mask: Tensor) -> Tensor:
+    """`weights` scaled to a mean absolute value of 1 along the last axis, within `mask`."""
+    size = weights.abs().sum(dim=-1, keepdim=True) / mask.sum(dim=-1, keepdim=True).clamp(min=1)
+    return torch.where(size > 1e-12, weights / size, 0)
+
+
+def inverse_product(propensities: Tensor) -> Tensor:
+    """`[n]` weights proportional to 1 / (product over stages), formed in log space."""
+    logs = -propensities.log().sum(dim=0)
+    return (logs - logs.logsumexp(dim=0)).exp() * len(logs)

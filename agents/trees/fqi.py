@@ -1,0 +1,134 @@
+"""Fitted-Q iteration."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.agents.base import Agent
+from stagewise.agents.history import past_matters
+from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.registry import register
+from stagewise.agents.training import Training
+from stagewise.core.observation import Observation, one_hot
+from stagewise.core.options import Count, Positive
+from stagewise.core.rows import distinct
+from stagewise.core.seeding import derive_seed
+from stagewise.core.trees import export_boosting, predict_trees
+from stagewise.offline_data.nuisance.learners import coarsened
+
+
+class PooledTreesPolicy(FittedPolicy):
+    """One set of trees on the history, the stage and the treatment."""
+
+    _kind, _format = "pooled-trees", 2
+
+    def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        features, memory = self._features(observation, memory)
+        states = _states(features, observation.stage, self._config["width"])
+        which = None
+        if states.is_cpu:  # patients in the same state need to be scored only once
+            first, which = distinct(states)
+            states = states[first]
+        arms = one_hot(torch.arange(self.arms, device=states.device), self.arms)
+        scores = [
+            predict_trees(self._tensors, "", torch.cat([states, arm.expand(len(states), -1)], 1))
+            for arm in arms
+        ]
+        values = torch.stack(scores, dim=1)
+        return (values if which is None else values[which]), memory
+
+
+def _states(features: Tensor, stage: int, width: int) -> Tensor:
+    """Histories padded to one width, then the stage."""
+    padded = torch.nn.functional.pad(features.float(), (0, width - features.shape[1]))
+    return torch.nn.functional.pad(padded, (0, 1), value=float(stage))
+
+
+@register("fqi")
+@dataclass(frozen=True, kw_only=True)
+class FQI(Agent):
+    """Fitted-Q iteration: boosted trees on the decisions of all stages together.
+
+    Each round minimises sum (r + max_a Q'(H', a) - Q(H, A))^2, Q' being the last round's fit. The
+    stage is an input, and the maximum is over the allowed treatments. Source: Ernst, Geurts and
+    Wehenkel (2005), "Tree-Based Batch Mode Reinforcement Learning".
+    """
+
+    rounds: Count | None = None  # by default, as many as the longest episodes have stages
+    trees: Count = 100
+    leaves: Count | None = None  # by default it grows with the number of decisions
+    learning_rate: Positive = 0.1
+    # "fitted" is the target above. "regret" adds the later rounds' residuals, which keeps a total
+    # that the last stage's features cannot explain. "auto" takes it if the log shows that need.
+    pseudo_outcome: Literal["auto", "fitted", "regret"] = "auto"
+
+    def _pools_stages(self) -> bool:
+        return True
+
+    def _fit(self, training: Training) -> PooledTreesPolicy:
+        mask, arms, width = training.mask, training.arms, training.features.width
+        reached = range(int(training.data.lengths.max()))
+        states = torch.cat([_states(training.features.at(t)[mask[t]], t, width) for t in reached])
+        first, which = (part.numpy() for part in distinct(states))
+        states, given = coarsened(states.numpy()[first]), training.actions[mask].numpy()
+        # Equal decisions are fitted as one, weighted by their number.
+        pairs, pair, counts = np.unique(
+            which * arms + given, return_inverse=True, return_counts=True
+        )
+        inputs = np.column_stack(
+            [states[pairs // arms], np.eye(arms, dtype=np.float32)[pairs % arms]]
+        )
+        regret = self.pseudo_outcome == "regret" or (
+            self.pseudo_outcome == "auto" and past_matters(training)
+        )
+        training.info["pseudo_outcome"] = "regret" if regret else "fitted"
+        available, targets = training.available[mask].numpy(), training.returns[mask].numpy()
+        rounds = self.rounds or int(np.quantile(training.data.lengths, _LONG, method="higher"))
+        for remaining in reversed(
+            range(min(rounds, _MOST_ROUNDS) if self.rounds is None else rounds)
+        ):
+            model = self._model(len(given), len(pairs))
+            model.fit(inputs, np.bincount(pair, targets) / counts, sample_weight=counts)
+            if remaining:
+                q = _action_values(model, states, arms)[which]
+                best = np.where(available, q, -np.inf).max(axis=1)
+                targets = _targets(training, best, q[np.arange(len(q)), given], regret)
+        return training.policy(PooledTreesPolicy, export_boosting(model), width=width)
+
+    def _model(self, decisions: int, rows: int) -> Any:
+        from sklearn.ensemble import HistGradientBoostingRegressor
+
+        return HistGradientBoostingRegressor(
+            max_iter=self.trees,
+            learning_rate=self.learning_rate,
+            max_leaf_nodes=max(2, self.leaves or int(np.clip(decisions**0.5 / 4, 6, 63))),
+            max_depth=_DEPTH,
+            min_samples_leaf=max(1, round(_LEAF * rows / decisions)),
+            l2_regularization=_L2,
+            early_stopping=False,
+            random_state=derive_seed(self.seed, "trees"),
+        )
+
+
+_LONG = 0.95  # the quantile of the episodes' lengths that counts as long
+_MOST_ROUNDS = 20
+_DEPTH = 8
+_LEAF = 20  # decisions
+_L2 = 10.0
+
+
+def _action_values(model: Any, states: Any, arms: int) -> Any:
+    indicators = np.eye(arms, dtype=np.float32)
+    inputs = (np.column_stack([states, np.tile(arm, (len(states), 1))]) for arm in indicators)
+    return np.stack([model.predict(rows) for rows in inputs], axis=1)
+
+
+def _targets(training: Training, best: Any, logged: Any, regret: bool) -> Any:
+    mask, later = training.mask.numpy(), np.zeros((training.data.horizon + 1, len(training.data)))
+    later[:-1][mask] = best - logged if regret else best
+    if regret:
+        return (training.returns.numpy() + later[::-1].cumsum(axis=0)[::-1][1:])[mask]
+    return (training.rewards.numpy() + later[1:])[mask]

@@ -1,0 +1,116 @@
+"""Planning in the empirical model of a finite problem."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.agents.base import Agent
+from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.registry import register
+from stagewise.agents.training import Training
+from stagewise.core.devices import require_memory
+from stagewise.core.errors import NotApplicableError
+from stagewise.core.observation import Observation
+from stagewise.core.options import NonNegative
+from stagewise.core.rows import multipliers, row_keys
+
+_REPEATS = 2  # the visits that a state must have on average, for a problem to count as finite
+_PLENTY = 50  # the visits of an average pair at which a finer state costs nothing
+_UNTRIED = -1e6  # the value of a treatment that a state never had
+
+
+class TablePolicy(FittedPolicy):
+    """A table of values by stage, state and treatment. Its last state stands for any unseen one."""
+
+    _kind, _format = "table", 2
+
+    def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        known, by = self._tensors["keys"], self._tensors["multipliers"]
+        keys = _keys(observation.covariates, observation.last_action, observation.stage, by)
+        position = torch.searchsorted(known, keys).clamp(max=len(known) - 1)
+        state = position.where(known[position] == keys, len(known))
+        return self._tensors["values"][observation.stage][state], None
+
+
+def _keys(covariates: Tensor, last: Tensor, stage: Any, by: Tensor) -> Tensor:
+    """A state's name. The last two of `by` are 0 unless the last treatment and the stage count."""
+    return row_keys(covariates, by[:-2]) + (last + 1) * by[-2] + stage * by[-1]
+
+
+@register("tabular")
+@dataclass(frozen=True, kw_only=True)
+class Tabular(Agent):
+    """Pessimistic planning in the empirical model, for problems whose states repeat.
+
+    Each different row of covariates is a state. It solves, by dynamic programming,
+    Q(s, a) = mean[r + max_a' Q(s', a')] - penalty / sqrt(count(s, a)), and never prefers a treatment
+    that a state has not had. Source: Rashidinejad, Zhu, Ma, Jiao and Russell (2021), "Bridging
+    Offline Reinforcement Learning and Imitation Learning: A Tale of Pessimism".
+    """
+
+    # A state also holds the last treatment and the stage, if the log is large enough for that.
+    history: Literal["current"] = "current"
+    penalty: NonNegative = 0.3  # in standard deviations of the outcome
+
+    _imports = ()
+
+    def _pools_stages(self) -> bool:
+        return True
+
+    def _fit(self, training: Training) -> TablePolicy:
+        from scipy import sparse
+
+        data, arms, horizon = training.data, training.arms, training.data.horizon
+        by, known, state = _find_states(training)
+        require_memory(8 * horizon * len(known) * arms, "This table")
+        stage = data.mask.nonzero()[:, 1].numpy()
+        pair, size = state * arms + data.actions[data.mask].numpy(), len(known) * arms
+        rewards = training.rewards.T[data.mask].numpy()
+        # The horizon cuts an episode off whatever its state, so that stage has a table of its own.
+        final, goes_on = stage == horizon - 1, np.append(stage[1:] > 0, False)
+        moves = sparse.csr_array(
+            (np.ones(goes_on.sum()), (pair[goes_on], state[1:][goes_on[:-1]])), (size, len(known))
+        )
+        counts, paid = (np.bincount(pair[~final], w, size) for w in (None, rewards[~final]))
+        ends, end_paid = (np.bincount(pair[final], w, size) for w in (None, rewards[final]))
+        values, best = torch.empty(horizon, len(known) + 1, arms), np.zeros(len(known))
+        worst = float(training.returns[training.mask].min())
+        for t in reversed(range(horizon)):
+            n, total = counts, paid + moves @ best
+            use_end = (ends > 0) & ((t == horizon - 1) | (counts == 0))
+            n, total = np.where(use_end, ends, n), np.where(use_end, end_paid, total)
+            tried, n = n > 0, np.maximum(n, 1)
+            q = np.where(tried, total / n - self.penalty / np.sqrt(n), _UNTRIED).reshape(-1, arms)
+            best = np.maximum(q.max(axis=1), worst)  # pessimism need not go below what can happen
+            values[t, :-1] = torch.from_numpy(q)
+        values[:, -1] = torch.bincount(data.actions[data.mask], minlength=arms) / len(pair)
+        training.info["states"] = len(known)
+        tensors = {"keys": torch.from_numpy(known), "multipliers": by, "values": values}
+        return training.policy(TablePolicy, tensors)
+
+
+def _find_states(training: Training) -> tuple[Tensor, Any, Any]:
+    """The multipliers that name a state, the sorted names, and each decision's state."""
+    data = training.data
+    last = torch.nn.functional.pad(data.actions[:, :-1], (1, 0), value=-1)[data.mask]
+    stage, covariates = data.mask.nonzero()[:, 1], data.covariates[data.mask]
+    found = None
+    for extras in ((0, 0), (1, 0), (1, 1)):  # whether the last treatment and the stage count
+        by = multipliers(covariates.shape[1] + 2)
+        by[-2:] *= torch.tensor(extras)
+        known, state = np.unique(_keys(covariates, last, stage, by).numpy(), return_inverse=True)
+        if found is None and len(known) > max(len(state) / _REPEATS, 1):
+            raise NotApplicableError(
+                f"Tabular needs states that repeat, but {len(state):,} decisions have "
+                f"{len(known):,} different rows of covariates."
+            )
+        if found and len(state) < _PLENTY * len(
+            np.unique(state * data.arms + data.actions[data.mask].numpy())
+        ):
+            break
+        found = (by, known, state)
+    assert found
+    return found

@@ -1,0 +1,44 @@
+"""A regime's value from a log, quiet enough to choose between regimes at long horizons."""
+
+import numpy as np
+from torch import Tensor
+
+from stagewise.agents.training import Training
+from stagewise.offline_data.nuisance import learners
+from stagewise.offline_data.nuisance.terms import Array
+
+
+def regime_outcomes(training: Training, chosen: Tensor, explained: Array | None = None) -> Array:
+    """`[n]` terms whose mean is the value of the treatments `chosen` `[T, n]`, in training units.
+
+    From the last stage backward, each patient's outcome is moved by the estimated effect of the
+    regime's treatment over the logged one, as in a structural nested mean model. The earlier stages
+    then see outcomes under the regime, so stages may interact. The regression of each stage is
+    weighted by that stage's propensity alone, and has a free term for following the regime, which
+    makes the stage's mean effect doubly robust. No weight is ever multiplied across stages.
+
+    `explained` `[n]` is any part of the outcome that no treatment affects, to be taken out.
+    """
+    outcomes = training.outcome.numpy() - (0 if explained is None else explained)
+    linear, arms = learners.regressors(training.arms, marks=1)[0], training.arms
+    for stage in training.stages_backward():
+        rows, x, given, available = training.decisions(stage)
+        if not rows.any():
+            continue
+        wanted = chosen[stage].numpy()[rows]
+        # The log cannot tell about a treatment that it never gave, so it counts as the logged one.
+        wanted = np.where(available[np.arange(len(x)), wanted], wanted, given)
+        weights = _truncated(1 / training.propensities[stage].numpy()[rows])
+        logged, followed = (
+            np.column_stack([np.eye(arms)[actions], actions == wanted, x])
+            for actions in (given, wanted)
+        )
+        predict = linear.fit(logged, outcomes[rows], weights)
+        residuals = outcomes[rows] - predict(logged)
+        outcomes[rows] = predict(followed) + residuals - residuals.mean()
+    return outcomes
+
+
+def _truncated(weights: Array) -> Array:
+    """Capped at the square root of their number, after Ionides (2008), so that none dominates."""
+    return np.minimum(weights, weights.mean() * np.sqrt(len(weights)))

@@ -1,0 +1,3 @@
+"""The models of treatment and outcome that agents and estimators share."""
+
+__all__: list[str] = []
