@@ -1,5 +1,6 @@
 """Learners: a `Dataset` in, a `Policy` out. None of them sees the simulator."""
 
+from stagewise.agents.auto.agent import Auto
 from stagewise.agents.checks import check_agent
 from stagewise.agents.classic.backward import BOWL, RWL
 from stagewise.agents.classic.c_learning import CLearning
@@ -37,6 +38,7 @@ __all__ = [
     "SAL",
     "SOWL",
     "SWL",
+    "Auto",
     "BlipPolicy",
     "CLearning",
     "CrossValidated",

@@ -8,7 +8,7 @@ import torch
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.training import Training
 from stagewise.core.devices import one_thread, resolve_device
-from stagewise.core.errors import NotApplicableError, StagewiseError
+from stagewise.core.errors import StagewiseError
 from stagewise.core.options import Feedback, Index, Options
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling
@@ -28,7 +28,6 @@ class Agent(Options):
     # Where networks train. Regressions, trees and `joint` run on the CPU regardless.
     device: str = "cpu"
 
-    _binary: ClassVar[bool] = False  # whether it refuses more than two arms
     _imports: ClassVar[tuple[str, ...]] = ("sklearn.ensemble",)  # slow modules that a fit loads
 
     def fit(self, data: Dataset) -> FittedPolicy:
@@ -36,10 +35,6 @@ class Agent(Options):
         name = type(self).__name__
         if not isinstance(data, Dataset):
             raise StagewiseError(f"{name}.fit takes a Dataset, not {type(data).__name__}.")
-        if self._binary and data.arms > 2:
-            raise NotApplicableError(
-                f"{name} handles two treatments only; the data has {data.arms} arms."
-            )
         if self.propensity == "logged" and data.propensities is None:
             raise StagewiseError("propensity='logged', but the dataset has no propensities.")
         resolve_device(self.device)

@@ -1,6 +1,10 @@
 """What a log says about its own histories: their prognosis, and whether the past matters."""
 
+import math
+
 import numpy as np
+import torch
+from torch import Tensor
 
 from stagewise.agents.training import Training
 from stagewise.offline_data.nuisance import learners
@@ -11,11 +15,14 @@ from stagewise.offline_data.nuisance.terms import Array
 _FEWEST = 20  # patients, for a stage's covariates to be modelled
 _MOST_COLUMNS = 1200  # of a regression on all stages; the earliest stages come first
 _MOST_PATIENTS = 3000  # that it takes to tell whether the past matters
+_TOUCHED_FROM = 6  # what a squared score must exceed besides 2 log(tests), the most by chance
 _MATTERS_FROM = 0.01  # the share of the outcome's variance that only the past explains
 
 
-def prognosis(training: Training) -> Array:
+def prognosis(training: Training, only_curved: bool = False) -> Array:
     """`[n]` the part of the outcome that the covariates predict whatever the treatments, held out.
+
+    With `only_curved`, it is 0 unless curves and products predict better than lines.
 
     Adjusting for later covariates would hide what treatments do through them, so only their
     innovations enter: what the previous stage and its treatment did not predict.
@@ -34,11 +41,33 @@ def prognosis(training: Training) -> Array:
             past.T @ past + 1e-3 * np.eye(past.shape[1]), past.T @ now[:, :width]
         )
         parts.append(np.zeros_like(parts[0]))
-        parts[-1][rows] = now[:, :width] - past @ slopes
+        new, z = torch.from_numpy(now[:, :width] - past @ slopes), torch.from_numpy(before)
+        shapes = torch.cat(
+            [z.abs(), z.sign(), z.round().clamp(min=0).sign(), z.round().clamp(max=0).sign()], dim=1
+        )
+        parts[-1][rows] = new * untouched(new, training.innovations[stage - 1, rows], shapes)
     x, y = np.column_stack(parts), training.outcome.numpy()
-    return cross_fit(learners.regressors(boosting=False), x, y, training.folds).predict(
-        x, training.folds
+    offered = learners.regressors(boosting=False)
+    model = cross_fit(offered, x, y, training.folds)
+    return model.predict(x, training.folds) * (model.learner is not offered[0] or not only_curved)
+
+
+def untouched(residuals: Tensor, surprises: Tensor, shapes: Tensor) -> Tensor:
+    """`[p]` whether each column of `residuals` is free of the treatment, by score tests.
+
+    A treatment may move a covariate in a way that a linear model misses. Adjusting for what is
+    left would then adjust that effect away. `surprises` `[n, C]` are the centred treatments, and
+    `shapes` `[n, m]` functions of the past on which their effect might depend.
+    """
+    shapes, largest = (
+        shapes - shapes.mean(dim=0),
+        torch.zeros(residuals.shape[1], dtype=shapes.dtype),
     )
+    for surprise in surprises.T:
+        pulls = residuals * surprise[:, None]
+        squares = (shapes.T @ pulls).square() / (shapes.square().T @ pulls.square() + 1e-12)
+        largest = largest.maximum(squares.amax(dim=0))
+    return largest < 2 * math.log(shapes.shape[1] * surprises.shape[1]) + _TOUCHED_FROM
 
 
 def past_matters(training: Training) -> bool:
@@ -77,7 +106,7 @@ def past_matters(training: Training) -> bool:
         excess += float(((left[rows] @ inputs) ** 2 - left[rows] ** 2 @ inputs**2).sum())
         count += inputs.shape[1]
     noise = 2 * left.var() * np.sqrt(2 * count)
-    return excess > max(_MATTERS_FROM * len(patients), noise)
+    return bool(excess > max(_MATTERS_FROM * len(patients), noise))
 
 
 def _products(first: Array, second: Array) -> Array:

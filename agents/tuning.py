@@ -28,9 +28,9 @@ class CrossValidated(Options):
     agent: Any  # a dataclass with a fit method
     grid: Mapping[str, Sequence[Any]]  # the values to try for some of its fields
     folds: Count = 5
-    # "value" estimates the regime's value stage by stage: see `regime_outcomes`. "trajectory" is the
-    # inverse-probability-weighted value, which needs patients who match at every stage. "stage" is
-    # SAL's objective with hard matches, which misleads where stages interact.
+    # "value" estimates the regime's value stage by stage: see `regime_outcomes`. "trajectory" is
+    # the inverse-probability-weighted value, which needs patients who match at every stage. "stage"
+    # is SAL's objective with hard matches, which misleads where stages interact.
     criterion: Literal["value", "stage", "trajectory"] = "value"
     seed: Index = 0
 

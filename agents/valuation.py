@@ -1,5 +1,7 @@
 """A regime's value from a log, quiet enough to choose between regimes at long horizons."""
 
+from typing import Any
+
 import numpy as np
 from torch import Tensor
 
@@ -8,8 +10,12 @@ from stagewise.offline_data.nuisance import learners
 from stagewise.offline_data.nuisance.terms import Array
 
 
-def regime_outcomes(training: Training, chosen: Tensor, explained: Array | None = None) -> Array:
+def regime_outcomes(
+    training: Training, chosen: Tensor, explained: Array, among: Any = None
+) -> Array:
     """`[n]` terms whose mean is the value of the treatments `chosen` `[T, n]`, in training units.
+
+    Their spread gives its standard error.
 
     From the last stage backward, each patient's outcome is moved by the estimated effect of the
     regime's treatment over the logged one, as in a structural nested mean model. The earlier stages
@@ -17,13 +23,17 @@ def regime_outcomes(training: Training, chosen: Tensor, explained: Array | None 
     weighted by that stage's propensity alone, and has a free term for following the regime, which
     makes the stage's mean effect doubly robust. No weight is ever multiplied across stages.
 
-    `explained` `[n]` is any part of the outcome that no treatment affects, to be taken out.
+    `explained` `[n]` is a part of the outcome that no treatment affects, which is taken out. With
+    `among`, `[n]` booleans, only those patients are used and returned.
     """
-    outcomes = training.outcome.numpy() - (0 if explained is None else explained)
+    outcomes = training.outcome.numpy() - explained
+    among = np.ones(len(outcomes), np.bool_) if among is None else among
+    errors = np.zeros(len(outcomes))  # each patient's pull on the estimated effects
     linear, arms = learners.regressors(training.arms, marks=1)[0], training.arms
     for stage in training.stages_backward():
         rows, x, given, available = training.decisions(stage)
-        if not rows.any():
+        x, given, available = (part[among[rows]] for part in (x, given, available))
+        if (rows := rows & among).sum() < 2:
             continue
         wanted = chosen[stage].numpy()[rows]
         # The log cannot tell about a treatment that it never gave, so it counts as the logged one.
@@ -36,7 +46,9 @@ def regime_outcomes(training: Training, chosen: Tensor, explained: Array | None 
         predict = linear.fit(logged, outcomes[rows], weights)
         residuals = outcomes[rows] - predict(logged)
         outcomes[rows] = predict(followed) + residuals - residuals.mean()
-    return outcomes
+        error = (weights * (given == wanted) - 1) * residuals
+        errors[rows] += error - error.mean()
+    return (outcomes + errors)[among]
 
 
 def _truncated(weights: Array) -> Array:

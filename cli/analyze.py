@@ -52,8 +52,10 @@ def analyze(
     date_format: Annotated[str | None, Option(help="Such as %d/%m/%Y.")] = None,
     encoding: Annotated[str | None, Option(help="Such as cp1250.")] = None,
     sheet: Annotated[str | None, Option(help="An Excel sheet, or an object in an R file.")] = None,
-    agents: Annotated[str, Option(help="See `list agents`.")] = "sal,swl,q-learning,joint",
-    splits: Annotated[int, Option(help="Random 80/20 splits.")] = 20,
+    agents: Annotated[
+        str | None, Option(help="Default: sal,swl,q-learning,joint,policy-tree,auto.")
+    ] = None,
+    splits: Annotated[int | None, Option(help="Add this many of the paper's 80/20 splits.")] = None,
     seed: int = 0,
     out: Annotated[Path, Option(help="The result folder.")] = Path("results/analysis"),
     as_json: common.Json = False,
@@ -70,6 +72,8 @@ def analyze(
     for name in ("splits.csv", "recommendations.csv"):
         common.protect(out / name, file, measurements)
     from stagewise import evaluation
+    from stagewise.agents import TreePolicy
+    from stagewise.evaluation.analysis.run import AGENTS
     from stagewise.evaluation.report.analysis import DISCLAIMER
     from stagewise.offline_data import read_cohort
 
@@ -94,9 +98,14 @@ def analyze(
             sep="\n",
             flush=True,
         )
-    with common.progress_bar("splits") as progress:
+    with common.progress_bar("rounds") as progress:
         found = evaluation.analyze(
-            cohort, common.split(agents), out, splits=splits, seed=seed, progress=progress
+            cohort,
+            AGENTS if agents is None else common.split(agents),
+            out,
+            splits=splits,
+            seed=seed,
+            progress=progress,
         )
     if as_json:
         common.print_json(
@@ -110,11 +119,14 @@ def analyze(
             | {"conclusion": found.conclusion}
         )
     else:
-        common.print_frame(found.summary.drop(columns=["snipw_sd", "dr_sd"]))
+        common.print_frame(found.summary.drop(columns=["snipw_sd", "dr_sd", "unmatched_splits"]))
+        for name, policy in found.policies.items():
+            if isinstance(policy, TreePolicy):
+                print(f"\nThe rule of {name}, learned from all patients:\n{policy}")
         print(
             "",
             found.conclusion,
-            *found.cautions,
+            *(f"Caution: {caution}" for caution in found.cautions),
             DISCLAIMER,
             f"Wrote {out / 'report.html'}",
             sep="\n",

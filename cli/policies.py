@@ -119,6 +119,7 @@ def fit(
     common.protect(out, data)
     from rich.console import Console
 
+    from stagewise.agents import TreePolicy
     from stagewise.agents.registry import make_offline_agent
     from stagewise.core import as_policy
     from stagewise.offline_data import Dataset
@@ -138,7 +139,11 @@ def fit(
         return
     print(f"Fitted {agent} to {len(log):,} patients and wrote {out}.")
     if info.get("propensities") == "estimated":
-        print("The propensities were estimated by logistic regression.")
+        print("The log has no propensities, so they were estimated.")
+    if "reason" in info:
+        print(info["reason"])
+    if isinstance(policy, TreePolicy):
+        print(policy)
     if "stage_weights" in info:
         print("Stage weights:", *(f"{weight:.3f}" for weight in info["stage_weights"]))
 

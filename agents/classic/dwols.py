@@ -67,7 +67,7 @@ class DWOLS(Agent):
         rng = np.random.default_rng(derive_seed(self.seed, "multipliers"))
         multipliers = rng.choice(np.array([-1, 1], np.int8), (len(training.data), _DRAWS))
         response, drift = np.zeros(len(training.data)), np.zeros(multipliers.shape)
-        rules, tensors, compared = {}, {}, []
+        rules, tensors, compared = {}, {}, list[Any]()
         for stage in training.stages_backward():
             response += training.rewards[stage].numpy()
             rows, history, given, available = training.decisions(stage)

@@ -27,10 +27,10 @@ _IMITATION_RIDGE = 0.03  # for each patient: it leaves AIPWE's starting rule wit
 class SOWL(GradientAgent):
     """Simultaneous outcome weighted learning: one multi-stage hinge.
 
-    Maximises E[R / prod_t pi_t * min(A_1 f_1, ..., A_T f_T, 1)], with R centred. Where R is negative
-    the hinge is on missing some stage instead, which keeps the aim on the mean. Source: Zhao, Zeng,
-    Laber and Kosorok (2015), "New Statistical Learning Methods for Estimating Optimal Dynamic
-    Treatment Regimes".
+    Maximises E[R / prod_t pi_t * min(A_1 f_1, ..., A_T f_T, 1)], with R centred. Where R is
+    negative the hinge is on missing some stage instead, which keeps the aim on the mean. Source:
+    Zhao, Zeng, Laber and Kosorok (2015), "New Statistical Learning Methods for Estimating Optimal
+    Dynamic Treatment Regimes".
     """
 
     def _fit(self, training: Training) -> FittedPolicy:

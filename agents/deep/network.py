@@ -15,6 +15,7 @@ from stagewise.core.options import Count, NonNegative, Positive
 _BARRED = 1e3  # taken from a forbidden treatment's value, which is in units of the outcome's sd
 _STEPS, _HIDDEN = 400, 32  # for a log of `_SMALL` decisions; a larger one gets more of both
 _SMALL = 8000
+_STATIONARY_DECAY = 0.3  # one set of weights sees all stages' decisions, so it needs less
 
 
 class Plan(NamedTuple):
@@ -45,16 +46,13 @@ class DeepAgent(Agent):
             not long_memory and training.info["feedback"] == "total" and len(lengths.unique()) > 2
         )
         return Plan(
-            self.steps or round(_STEPS * growth * (_MORE if stationary else 1)),
+            self.steps or round(_STEPS * growth),
             self.hidden or round(_HIDDEN * growth),
             self.weight_decay
             * (training.features.width / decisions) ** 0.5
-            * (_LESS if stationary else 1),
+            * (_STATIONARY_DECAY if stationary else 1),
             stationary,
         )
-
-
-_MORE, _LESS = 2, 0.1
 
 
 class StageLayer(torch.nn.Module):

@@ -7,7 +7,8 @@ QUANTILES = (0.5, 0.25, 0.75)  # where the thresholds are
 SIZE = 3 + len(QUANTILES)
 _KNOT = 0.7  # the spline's knots, in standard deviations either side of the mean
 _LIMIT = 4.0  # beyond this the curved terms level off, so that no outlier leads a fit
-_STEEPNESS = 15.0
+_STEEPNESS = 15.0  # of a threshold: it rises over about a quarter of a standard deviation
+_NOVEL_FROM = 0.03  # the standard deviation that a curve must have beyond the earlier ones
 
 
 def curves(standard: Tensor, knots: Tensor) -> Tensor:
@@ -40,4 +41,4 @@ def fit_basis(standard: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     centred = values - mean[:, :, None]
     gram = centred @ centred.mT / len(standard)
     novelty = torch.linalg.cholesky(gram + 1e-8 * torch.eye(SIZE)).diagonal(dim1=1, dim2=2)
-    return knots, mean, torch.where(novelty > 0.03, gram.diagonal(dim1=1, dim2=2).rsqrt(), 0)
+    return knots, mean, torch.where(novelty > _NOVEL_FROM, gram.diagonal(dim1=1, dim2=2).rsqrt(), 0)

@@ -5,6 +5,9 @@ from torch import Tensor
 
 from stagewise.agents.joint.prior import Layout, SparsePrior
 
+_SHARED_SHARE = 0.25  # the prior variance of a shared coefficient, as a share of a stage's own
+_LEAST_REST = 0.02  # of a prediction that other patients account for: it bounds leaving one out
+
 
 class Block:
     """f_t = X_t (shared + own_t), fitted to a Gaussian message from each patient and stage.
@@ -25,7 +28,7 @@ class Block:
     def _use(self, inputs: Tensor, layout: Layout) -> None:
         self.inputs = inputs  # [T, n, d]
         self._own = SparsePrior(layout, len(inputs), self._sparse)
-        smaller = layout._replace(scale=layout.scale / 4)
+        smaller = layout._replace(scale=layout.scale * _SHARED_SHARE)
         self._shared = SparsePrior(smaller, 1, self._sparse) if self._pooled else None
 
     def extend(self, inputs: Tensor, layout: Layout) -> None:
@@ -48,7 +51,7 @@ class Block:
         fitted = (self.inputs @ self.coefficients.float()[:, :, None])[:, :, 0]
         pairs = zip(self.inputs, covariance, strict=True)
         spread = torch.stack([((x @ c) * x).sum(dim=1) for x, c in pairs]).clamp(min=1e-12)
-        rest = (1 - self._precision * spread).clamp(min=0.02)
+        rest = (1 - self._precision * spread).clamp(min=_LEAST_REST)
         self.mean, self.variance = (fitted - spread * self._shift) / rest, spread / rest
 
     def rescale(self, factor: Tensor) -> None:

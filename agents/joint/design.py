@@ -5,51 +5,82 @@ import math
 import torch
 from torch import Tensor
 
+from stagewise.agents.history import untouched
 from stagewise.agents.joint import basis
+from stagewise.agents.joint.memory import remembered
 from stagewise.agents.joint.prior import Layout
 from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
+from stagewise.core.observation import one_hot
 
 # First guesses at the share of an index's variance in each basis function.
 _SHARES = torch.tensor([0.35, 0.2, 0.2, 0.2, 0.002, 0.002], dtype=torch.float64)
+# First guesses at prior variances, for an index of variance 1 and a response of variance 1.
+_SUM_VARIANCE = 0.008  # of a basis function summed over all covariates
+_LAST_VARIANCE, _LEVEL_VARIANCE, _PAIR_VARIANCE = 0.01, 0.03, 0.02  # the index's other columns
+_MAIN_SHARES = torch.tensor([0.2, 0.01, 0.005], dtype=torch.float64)  # of lines, bends and tails
+_MAIN_LAST, _MAIN_LEVEL = 0.1, 0.3  # main effects of the last treatment and of the stage
+_DIRECT_LAST, _DIRECT_LEVEL = 0.003, 0.01  # the same two in the effect outside the link
 _MOST_PAIRS = 24
+_PAIR_EVIDENCE = 5  # what a squared score must exceed besides 2 log(pairs), the most by chance
+_PAIR_LIMIT = 3  # standard deviations, beyond which a covariate cannot lead the screening
+_POOLED_ROWS = 50_000  # are plenty to place a shared basis
+_FEWEST = 10  # patients at a stage, for its covariates to be predicted from the past
 
 
 class Design:
-    """Each stage's basis functions, and the regressors made from them."""
+    """Each stage's basis functions, and the regressors made from them.
 
-    def __init__(self, training: Training, additive: bool) -> None:
-        self.current = training.features.current.float()
-        self.mask = training.mask.float()
-        self.surprises, self.last = (
-            2 * training.innovations[:, :, 1].float(),
-            self.current[:, :, -1],
-        )
-        stages, patients, self.covariates = *self.mask.shape, self.current.shape[2] - 1
-        self.size = basis.SIZE if additive else 1
-        require_memory(
-            stages * self.covariates * (120 * patients + 4000 * self.covariates), "joint"
-        )
+    There are C contrasts: with two arms one, of treatment 1 over 0, and otherwise one for each arm.
+    `surprises` `[C, T, n]` are twice their indicators less their chances. `current` `[T, n, width]`
+    holds the `covariates` (the `measured` ones, then any remembered), then the last treatment.
+    """
+
+    def __init__(self, training: Training, additive: bool, memory: Tensor) -> None:
+        features, self.measured = training.features, training.data.covariates.shape[2]
+        current = features.current
+        if memory.numel():
+            sizes = (self.measured, current.shape[2])
+            current = torch.stack(
+                [remembered(features.at(t), c, *sizes) for t, c in enumerate(memory)]
+            )
+        self.current, self.mask, self.memory = current.float(), training.mask.float(), memory
+        contrasts = slice(1, None) if training.arms == 2 else slice(None)
+        self.surprises = 2 * training.innovations.permute(2, 0, 1)[contrasts].float()
+        given = 2 * one_hot(training.actions, training.arms).permute(2, 0, 1)[contrasts] - 1
+        self.last = torch.nn.functional.pad(given[:, :-1], (0, 0, 1, 0)) * self.mask  # -1, 0 or +1
+        stages, patients, self.width = self.current.shape
+        self.codes = training.arms - 1
+        self.covariates, self.size = self.width - self.codes, basis.SIZE if additive else 1
+        columns = self.width * max(1, len(self.surprises) // 2)
+        require_memory(stages * columns * (120 * patients + 4000 * columns), "joint")
 
         # Where a covariate looks alike at all stages they share one basis, and so can share a rule.
-        standard = training.features.current[:, :, :-1]
+        standard = current[:, :, : self.covariates]
         own = [basis.fit_basis(x[rows]) for x, rows in zip(standard, training.mask, strict=True)]
         everyone = standard[training.mask]
-        pooled = basis.fit_basis(everyone[:: 1 + len(everyone) // 50_000])
+        pooled = basis.fit_basis(everyone[:: 1 + len(everyone) // _POOLED_ROWS])
         alike = (training.scaling.mean == training.scaling.mean[0]).all(dim=0)
+        alike = torch.nn.functional.pad(alike, (0, self.covariates - self.measured))
         self.knots, self.means, self.scales = map(torch.stack, zip(*own, strict=True))
         for part, common in zip((self.knots, self.means, self.scales), pooled, strict=True):
             part[:, alike] = common[alike]
 
     def _curves(self, stage: int) -> Tensor:
         """`[n, p, size]` standardised curves."""
-        raw = basis.curves(self.current[stage, :, :-1], self.knots[stage].float()).permute(2, 1, 0)
+        now = self.current[stage, :, : self.covariates]
+        raw = basis.curves(now, self.knots[stage].float()).permute(2, 1, 0)
         centred = (raw - self.means[stage].float()) * self.mask[stage, :, None, None]
         return (centred * self.scales[stage].float())[:, :, : self.size]
 
     def apply(self, linear: Tensor) -> Tensor:
-        """`[T, n]` values of `[T, p + 2]` coefficients on (covariates, last treatment, 1)."""
-        return ((self.current @ linear[:, :-1, None])[:, :, 0] + linear[:, -1:]) * self.mask
+        """`[C, T, n]` values of `[C, T, width + 1]` coefficients on `current` and 1."""
+        slopes = (self.current @ linear[:, :, :-1].permute(1, 2, 0)).permute(2, 0, 1)
+        return (slopes + linear[:, :, -1:]) * self.mask
+
+    def explained(self, effects: Tensor) -> Tensor:
+        """`[n]` what `[C, T, n]` effects add to each patient's total."""
+        return (self.surprises * effects).sum(dim=(0, 1))
 
     def curve_variances(self, coefficients: Tensor) -> Tensor:
         """`[T, p]` mean square of each covariate's function, given its coefficients."""
@@ -64,16 +95,22 @@ class Design:
 
         The sums over covariates let many of them act alike, as the items of a severity score do.
         """
-        extra = self.size + 2 + len(pairs)
+        extra = self.size + self.codes + 1 + len(pairs)
         inputs = torch.empty(*self.mask.shape, self.covariates * self.size + extra)
         for t, now in enumerate(self.current):
             curves, products = self._curves(t), basis.pair_products(now, pairs)
             sums = curves.sum(dim=1) / math.sqrt(self.covariates)
-            parts = [curves.flatten(1), sums, now[:, -1:], self.mask[t, :, None], products]
+            parts = [
+                curves.flatten(1),
+                sums,
+                now[:, -self.codes :],
+                self.mask[t, :, None],
+                products,
+            ]
             inputs[t] = torch.cat(parts, dim=1)
-        kinds = [*range(self.size, 2 * self.size + 2)] + [2 * self.size + 2] * len(pairs)
-        scales = [0.008] * self.size + [0.01, 0.03] + [0.02] * len(pairs)
-        return inputs, self._layout(_SHARES[: self.size] / self.covariates, kinds, scales)
+        alone = [(1, _SUM_VARIANCE)] * self.size
+        alone += [(self.codes, _LAST_VARIANCE), (1, _LEVEL_VARIANCE), (len(pairs), _PAIR_VARIANCE)]
+        return inputs, _layout(self.covariates, _SHARES[: self.size], alone)
 
     def linear(self, innovations: bool, direct: float) -> tuple[Tensor, Layout]:
         """Regressors outside the link: main effects, 1, then treatment times (current, 1).
@@ -82,48 +119,52 @@ class Design:
         through them. So only their `innovations` enter: the part that the past did not predict.
         `direct` is the prior variance of the treatment's linear interaction with the covariates.
         """
-        trends, width = min(self.size, 2), self.covariates + 2
-        inputs = torch.empty(*self.mask.shape, self.covariates * trends + 2 + width)
-        before = None
+        trends, contrasts, before = min(self.size, len(_MAIN_SHARES)), len(self.surprises), None
+        alone = [(self.codes, _MAIN_LAST), (1, _MAIN_LEVEL)]
+        alone += [
+            (self.covariates, direct / self.covariates),
+            (self.codes, _DIRECT_LAST),
+            (1, _DIRECT_LEVEL),
+        ]
+        layout = _layout(self.measured, _MAIN_SHARES[:trends], alone, repeated=(3, contrasts))
+        inputs = torch.empty(*self.mask.shape, len(layout.kind))
         for t, now in enumerate(self.current):
-            main, one = self._curves(t)[:, :, :trends], self.mask[t, :, None]
+            main, one = self._curves(t)[:, : self.measured, :trends], self.mask[t, :, None]
             new = main if before is None or not innovations else self._innovations(t, main, before)
             # Columns repeated across stages would make the stages' updates overshoot together.
-            last, level = now[:, -1:] * (not innovations), one * (not innovations or t == 0)
-            treated = self.surprises[t, :, None] * torch.cat([now, one], dim=1)
-            inputs[t], before = torch.cat([new.flatten(1), last, level, treated], dim=1), main
-        kinds = [trends, trends + 1] + [trends + 2] * self.covariates + [trends + 3, trends + 4]
-        scales = [0.1, 0.3] + [direct / self.covariates] * self.covariates + [0.003, 0.01]
-        shares = torch.tensor([0.2, 0.01], dtype=torch.float64)[:trends] / self.covariates
-        layout = self._layout(shares, kinds, scales)
+            last, level = (
+                now[:, -self.codes :] * (not innovations),
+                one * (not innovations or t == 0),
+            )
+            treated = [
+                surprise[:, None] * torch.cat([now, one], dim=1)
+                for surprise in self.surprises[:, t]
+            ]
+            inputs[t], before = torch.cat([new.flatten(1), last, level, *treated], dim=1), main
         return inputs, layout._replace(scale=layout.scale / (len(inputs) if innovations else 1))
-
-    def _layout(self, shares: Tensor, kinds: list[int], scales: list[float]) -> Layout:
-        """Each covariate's functions as one group, followed by columns that stand alone."""
-        groups = torch.arange(self.covariates).repeat_interleave(len(shares))
-        return Layout(
-            torch.cat([torch.arange(len(shares)).repeat(self.covariates), torch.tensor(kinds)]),
-            torch.cat([groups, self.covariates + torch.arange(len(kinds))]),
-            torch.cat([shares.repeat(self.covariates), torch.tensor(scales, dtype=torch.float64)]),
-        )
 
     def _innovations(self, stage: int, main: Tensor, before: Tensor) -> Tensor:
         """Remove each covariate's own lag by arm, then what the rest of the past predicts."""
         rows = self.mask[stage].bool()
-        last, result = self.last[stage, rows, None], torch.zeros_like(main)
-        if rows.sum() < 10:
+        last, result = self.current[stage, rows, -self.codes :], torch.zeros_like(main)
+        if rows.sum() < _FEWEST:
             return result
         lags = torch.cat([before[rows], torch.ones_like(before[rows, :, :1])], dim=2).transpose(
             0, 1
         )
-        lags = torch.cat([lags, lags * last], dim=2).double()
+        lags = torch.cat([lags, *(lags * code[:, None] for code in last.T)], dim=2).double()
         values = main[rows].transpose(0, 1).double()
         gram = lags.mT @ lags + 1e-3 * torch.eye(lags.shape[2])
         values = (values - lags @ torch.linalg.solve(gram, lags.mT @ values)).transpose(0, 1)
         earlier = self.current[stage - 1, rows]
-        past = torch.cat([earlier, earlier * last, self.last[:stage, rows].T], dim=1)
+        treated = self.current[:stage, rows, -self.codes :].transpose(0, 1).flatten(1)
+        past = torch.cat([earlier, *(earlier * code[:, None] for code in last.T), treated], dim=1)
         values = values.flatten(1) - shrunk_fit(past.double(), values.flatten(1))[0]
-        result[rows] = values.float().view(-1, *main.shape[1:])
+        new = values.float().view(-1, *main.shape[1:])
+        shapes = self._curves(stage - 1)[rows].flatten(1)
+        result[rows] = (
+            new * untouched(new[:, :, 0], self.surprises[:, stage - 1, rows].T, shapes)[:, None]
+        )
         return result
 
     def learnable(self, values: Tensor) -> float:
@@ -133,18 +174,21 @@ class Design:
         would drown whatever they are added to.
         """
         inputs = torch.cat([self.current, self.mask[:, :, None]], dim=2)
-        pulls = inputs * (self.surprises * values)[:, :, None]
-        sums, variances = pulls.sum(dim=1), pulls.square().sum(dim=1)
+
+        def summed(weights: Tensor, power: int) -> Tensor:
+            return torch.einsum("ctn,tnd->ctd", weights**power, inputs**power)
+
+        sums, variances = summed(self.surprises * values, 1), summed(self.surprises * values, 2)
         squares = sums[variances > 0].square() / variances[variances > 0]
         ratios = torch.logspace(-2.5, 3, 23)  # of signal to noise
         evidence = -0.5 * (squares.sum() / (1 + ratios) + len(squares) * ratios.log1p())
         shrinkage = evidence.softmax(dim=0) @ (ratios / (1 + ratios))
-        slopes = sums / ((inputs * self.surprises[:, :, None]).square().sum(dim=1) + 1e-12)
+        slopes = sums / (summed(self.surprises, 2) + 1e-12)
         return float(self.apply(shrinkage * slopes).square().sum())
 
     def screen_pairs(self, scores: Tensor) -> Tensor:
         """`[pairs, 2]` products that a score test finds at some stage, or over all stages."""
-        bounded, width = self.current.clamp(-3, 3), self.covariates + 1
+        bounded, width = self.current.clamp(-_PAIR_LIMIT, _PAIR_LIMIT), self.width
         sums = bounded.mT @ (bounded * scores[:, :, None])
         variances = bounded.square().mT @ (bounded * scores[:, :, None]).square() + 1e-12
         by_stage = (sums.square() / variances).amax(dim=0) - 2 * math.log(len(scores))
@@ -152,7 +196,30 @@ class Design:
         pairs = torch.triu_indices(width, width, offset=1).T
         evidence = evidence[pairs[:, 0], pairs[:, 1]]
         order = evidence.argsort(descending=True, stable=True)[:_MOST_PAIRS]
-        return pairs[order[evidence[order] > 2 * math.log(len(pairs)) + 5]]
+        return pairs[order[evidence[order] > 2 * math.log(len(pairs)) + _PAIR_EVIDENCE]]
+
+
+def _layout(
+    covariates: int,
+    shares: Tensor,
+    alone: list[tuple[int, float]],
+    repeated: tuple[int, int] = (0, 1),
+) -> Layout:
+    """Each covariate's functions as one group, followed by columns that stand alone.
+
+    `alone` has the count and the variance of each further kind. `repeated` says how many of the
+    last kinds stand how many times.
+    """
+    numbered = list(enumerate(alone, start=len(shares)))
+    numbered += numbered[len(numbered) - repeated[0] :] * (repeated[1] - 1)
+    kinds = [kind for kind, (count, _) in numbered for _ in range(count)]
+    scales = [variance for _, (count, variance) in numbered for _ in range(count)]
+    groups = torch.arange(covariates).repeat_interleave(len(shares))
+    return Layout(
+        torch.cat([torch.arange(len(shares)).repeat(covariates), torch.tensor(kinds)]),
+        torch.cat([groups, covariates + torch.arange(len(kinds))]),
+        torch.cat([shares.repeat(covariates) / covariates, torch.tensor(scales).double()]),
+    )
 
 
 def shrunk_fit(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:

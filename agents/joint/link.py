@@ -6,6 +6,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+_FIRST_SOFTNESS, _LINEAR_SOFTNESS = 0.2, 20.0  # nearly a sign; and in effect a line
+_FIRST_NOISE = 0.5  # standard deviation, for a response of variance 1
+_LEAST_NOISE = 1e-3  # variance, so that a perfect fit does not send infinite messages
+_ALIKE = 0.1  # summed squared differences below which stages are pulled together no harder
+_CARRY_PRECISION = 16  # of the mean carry-over's prior: effects seldom hang on the last treatment
+_NOISE_PRECISION = 0.2  # of the log noise's prior, which only keeps it finite
+
 
 class Moments(NamedTuple):
     """Of the link's value, when the index is normal."""
@@ -30,11 +37,15 @@ def link_moments(mean: Tensor, variance: Tensor, softness: Tensor) -> Moments:
 class Link:
     """effect_t = size_t (1 + carry_t A_{t-1}) g(f_t), and the noise that nothing explains."""
 
-    def __init__(self, stages: int, responses: int, size: float, learn_shape: bool) -> None:
-        self.log_size = torch.full((stages,), math.log(size))
-        self.carry = torch.zeros(stages)
-        self.log_softness = torch.tensor(math.log(0.2 if learn_shape else 20.0))
-        self.log_noise = torch.full((responses, 1), math.log(0.5))
+    def __init__(
+        self, shape: tuple[int, int], responses: int, size: float, learn_shape: bool
+    ) -> None:
+        self.log_size = torch.full(shape, math.log(size))  # by contrast and stage
+        self.carry = torch.zeros(shape)
+        self.log_softness = torch.tensor(
+            math.log(_FIRST_SOFTNESS if learn_shape else _LINEAR_SOFTNESS)
+        )
+        self.log_noise = torch.full((responses, 1), math.log(_FIRST_NOISE))
         self.parameters = [self.log_size, self.carry, self.log_noise]
         if learn_shape:
             self.parameters.append(self.log_softness)
@@ -50,21 +61,21 @@ class Link:
     @property
     def noise_variance(self) -> Tensor:
         """`[responses, 1]`."""
-        return (2 * self.log_noise.clamp(max=5)).exp() + 1e-3
+        return (2 * self.log_noise.clamp(max=5)).exp() + _LEAST_NOISE
 
     def sizes(self, last: Tensor) -> Tensor:
-        """`[T, n]` effect sizes, given the previous treatments as -1, 0 or +1."""
-        return self.log_size.clamp(max=5).exp()[:, None] * (1 + self.carry[:, None] * last)
+        """`[C, T, n]` effect sizes, given the previous treatments as -1, 0 or +1."""
+        return self.log_size.clamp(max=5).exp()[..., None] * (1 + self.carry[..., None] * last)
 
     def penalty(self) -> Tensor:
         """Minus the log prior. Stages are pulled together, the harder the more alike they look."""
-        level, stages = self.log_size.mean(), len(self.log_size)
+        level, stages = self.log_size.mean(), self.log_size.numel()
         spread = (self.log_size - level).square().sum()
         carry = (self.carry - self.carry.mean()).square().sum()
         return (
-            (stages / 2 + 0.5) * ((0.1 + spread).log() + (0.1 + carry).log())
+            (stages / 2 + 0.5) * ((_ALIKE + spread).log() + (_ALIKE + carry).log())
             + 0.5 * (level - self._first_size).square()
-            + 8 * self.carry.mean().square()
+            + _CARRY_PRECISION / 2 * self.carry.mean().square()
             + 0.5 * (self.log_softness + 1).square()
-            + 0.1 * self.log_noise.square().sum()
+            + _NOISE_PRECISION / 2 * self.log_noise.square().sum()
         )

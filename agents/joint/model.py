@@ -9,6 +9,9 @@ from stagewise.agents.joint.block import Block
 from stagewise.agents.joint.link import Link, Moments, link_moments
 
 _STEP = 0.6  # damping of the messages
+_FIRST_FREEDOM = 30.0  # of the Student-t noise: nearly normal, until the residuals say otherwise
+_LEAST_KURTOSIS = 0.03  # excess; it caps the degrees of freedom at about 200
+_LINK_EVERY, _LINK_STEPS = 3, 6  # sweeps between fits of the link, and L-BFGS steps in one
 
 
 class Responses(NamedTuple):
@@ -16,8 +19,8 @@ class Responses(NamedTuple):
 
     values: Tensor
     present: Tensor
-    surprises: Tensor  # [T, n] treatments centred by their propensities
-    last: Tensor  # [T, n] previous treatments, as -1, 0 or +1
+    surprises: Tensor  # [C, T, n] treatments centred by their propensities
+    last: Tensor  # [C, T, n] previous treatments, as -1, 0 or +1
 
 
 class Model:
@@ -27,18 +30,20 @@ class Model:
     sees its own effect more clearly: that is the whole gain over fitting stages one by one.
     """
 
-    def __init__(self, responses: Responses, index: Block, linear: Block, link: Link) -> None:
-        self.responses, self.index, self.linear, self.link = responses, index, linear, link
-        self._freedom = 30.0  # of the Student-t noise, which keeps outliers from leading
+    def __init__(
+        self, responses: Responses, indices: list[Block], linear: Block, link: Link
+    ) -> None:
+        self.responses, self.indices, self.linear, self.link = responses, indices, linear, link
+        self._freedom = _FIRST_FREEDOM  # heavy tails keep outliers from leading
 
     def fit(self, sweeps: int) -> None:
         """Alternate between the coefficients and the link."""
         for sweep in range(sweeps):
             self._send_messages()
             # A sharp link cannot tell the index's scale, which would drift away from the prior's.
-            size = (self.index.mean.square() + self.index.variance).mean()
-            self.index.rescale(size.rsqrt().clamp(0.5, 2))
-            if sweep % 3 == 2:
+            for index in self.indices:
+                index.rescale((index.mean.square() + index.variance).mean().rsqrt().clamp(0.5, 2))
+            if (sweep + 1) % _LINK_EVERY == 0:
                 self._fit_tails()
                 self._fit_link()
 
@@ -53,26 +58,31 @@ class Model:
 
     def certainty(self) -> float:
         """The share of the index's variation that has been learned, from 0 to 1."""
-        reached = self.responses.surprises != 0
-        known = self.index.mean[reached].square().sum()
-        return float(known / (known + self.index.variance[reached].sum() + 1e-30))
+        mean, variance = (part[self.responses.surprises != 0] for part in self._index())
+        return float(mean.square().sum() / ((mean.square() + variance).sum() + 1e-30))
 
     @torch.no_grad()
     def effects(self) -> Tensor:
-        """`[T, n]` held-out effects that pass through the link."""
+        """`[C, T, n]` held-out effects that pass through the link."""
         return self.link.sizes(self.responses.last) * self._predict()[1].mean
 
     @torch.no_grad()
     def index_scores(self) -> Tensor:
-        """`[T, n]` gradients of the held-out log density with respect to each index."""
+        """`[C, T, n]` gradients of the held-out log density with respect to each index."""
         gain, link, residual, variance = self._predict()
         return gain * link.slope * residual / variance
 
+    def _index(self) -> tuple[Tensor, Tensor]:
+        means, variances = zip(
+            *((index.mean, index.variance) for index in self.indices), strict=True
+        )
+        return torch.stack(means), torch.stack(variances)
+
     def _predict(self) -> tuple[Tensor, Moments, Tensor, Tensor]:
         gain = self.link.sizes(self.responses.last) * self.responses.surprises
-        link = link_moments(self.index.mean, self.index.variance, self.link.softness)
-        mean = gain * link.mean + self.linear.mean
-        variance = gain.square() * link.variance + self.linear.variance
+        link = link_moments(*self._index(), self.link.softness)
+        mean = (gain * link.mean).sum(dim=0) + self.linear.mean
+        variance = (gain.square() * link.variance).sum(dim=0) + self.linear.variance
         if len(self.responses.values) == 1:
             mean, variance = mean.sum(dim=0, keepdim=True), variance.sum(dim=0, keepdim=True)
         return gain, link, self.responses.values - mean, variance + self.link.noise_variance
@@ -85,7 +95,8 @@ class Model:
             * (self._freedom + 1)
             / (self._freedom + residual.square() / variance)
         )
-        for block, slope in ((self.index, gain * link.slope), (self.linear, torch.ones_like(gain))):
+        slopes = (*(gain * link.slope), torch.ones_like(gain[0]))
+        for block, slope in zip((*self.indices, self.linear), slopes, strict=True):
             others = (variance - slope.square() * block.variance).maximum(self.link.noise_variance)
             weight = trust * slope / others
             block.update(weight * slope, weight * (residual + slope * block.mean), _STEP)
@@ -96,11 +107,11 @@ class Model:
         _, _, residual, variance = self._predict()
         squares = (residual.square() / variance)[self.responses.present.bool()]
         excess = float(squares.square().mean() / (squares.mean().square() + 1e-12)) - 3
-        self._freedom = 4 + 6 / max(excess, 0.03)
+        self._freedom = 4 + 6 / max(excess, _LEAST_KURTOSIS)
 
     def _fit_link(self) -> None:
         optimizer = torch.optim.LBFGS(
-            self.link.parameters, max_iter=6, line_search_fn="strong_wolfe"
+            self.link.parameters, max_iter=_LINK_STEPS, line_search_fn="strong_wolfe"
         )
         count = self.responses.present.sum()
 

@@ -6,9 +6,13 @@ import torch
 from torch import Tensor
 
 _STEP = 0.5  # damping
+# The mixture's variances, as multiples of a first guess, and the weights that they start with.
 _GRID = torch.tensor([1e-3, 0.1, 0.4, 1.6, 6.4, 25.6, 102.4], dtype=torch.float64)
 _START = torch.tensor([0.45, 0.05, 0.1, 0.25, 0.14, 0.009, 0.001], dtype=torch.float64)
-_PSEUDO_COUNTS = 10
+_PSEUDO_COUNTS = 10  # coefficients' worth of belief in those weights
+_FIRST_ON = 0.7  # the chance that a group is on
+_ROWS_OF_BELIEF = 30  # that each group is on as often as groups are in general
+_LEAST_PRECISION = 0.2  # of the prior, as a share of that which the shrinkage alone implies
 
 
 class Layout(NamedTuple):
@@ -32,7 +36,7 @@ class SparsePrior:
         self._kinds = torch.nn.functional.one_hot(layout.kind).double()
         self._groups = torch.nn.functional.one_hot(layout.group).double()
         self._weights = _START.repeat(self._kinds.shape[1], 1)
-        self._on = torch.full((self._groups.shape[1],), 0.7, dtype=torch.float64)
+        self._on = torch.full((self._groups.shape[1],), _FIRST_ON, dtype=torch.float64)
         self.variances = layout.scale.expand(rows, -1).clone()
         self.means = torch.zeros_like(self.variances)
 
@@ -65,7 +69,9 @@ class SparsePrior:
             counts = self._kinds.T @ (shares * (active * informed)[:, :, None]).sum(dim=0)
             counts = counts + _PSEUDO_COUNTS * _START
             self._weights = counts / counts.sum(dim=1, keepdim=True)
-            self._on = (on.sum(dim=0) + 30 * on.mean() + 0.05) / (len(on) + 30.1)
+            self._on = (on.sum(dim=0) + _ROWS_OF_BELIEF * on.mean() + 0.05) / (
+                len(on) + _ROWS_OF_BELIEF + 0.1
+            )
         shares = shares * active[:, :, None]
         shares[:, :, 0] += 1 - active
         spreads = self._grid / widened  # each component's posterior variance
@@ -73,7 +79,9 @@ class SparsePrior:
         mean = score * shrinkage
         variance = shrinkage + (score**2 * (shares * spreads**2).sum(dim=2) - mean**2)
         # A posterior wider than the likelihood would need a negative precision: cap it instead.
-        precision = (1 / variance - information).maximum(0.2 * (1 / shrinkage - information))
+        precision = (1 / variance - information).maximum(
+            _LEAST_PRECISION * (1 / shrinkage - information)
+        )
         precision = precision.maximum(1 / self._grid[:, -1])
         shift = mean * (precision + information) - score
         shift = torch.lerp(self.means / self.variances, shift, _STEP)

@@ -25,15 +25,16 @@ class KIPWL(GradientAgent):
 
     Maximises sum_k phi(k) E[R W psi2(sum_t psi1(A_t f_t(H_t)) - k)], with the logistic step psi1
     and the Gaussian bump psi2(x) = exp(-x^2 / width). SAL is the case phi(k) = k / T. A patient
-    with fewer decisions has K rescaled to T. Source: Ye, Zhou, Zhu and Qu, "Stage-Aware Learning for
-    Dynamic Treatments", the appendix on the generalized K-IPWE framework.
+    with fewer decisions has K rescaled to T. Source: Ye, Zhou, Zhu and Qu, "Stage-Aware Learning
+    for Dynamic Treatments", the appendix on the generalized K-IPWE framework.
     """
 
-    # T + 1 weights; a single k (k-IPWE); "full" (k = T); "binomial:P"; or from the distribution of K
-    # between the log and the pilot agent's rule. "pilot" is that distribution, as in the paper, but
-    # under a randomised log it is symmetric, and cannot tell a rule from its opposite. "pilot-best"
-    # takes it among the best quarter of patients, which favours treatments whose outcomes vary.
-    # "pilot-rank" is the share of patients with fewer matches, so a match is never worth less.
+    # T + 1 weights; a single k (k-IPWE); "full" (k = T); "binomial:P"; or from the distribution of
+    # K between the log and the pilot agent's rule. "pilot" is that distribution, as in the paper,
+    # but under a randomised log it is symmetric, and cannot tell a rule from its opposite.
+    # "pilot-best" takes it among the best quarter of patients, which favours treatments whose
+    # outcomes vary. "pilot-rank" is the share of patients with fewer matches, so a match is never
+    # worth less.
     phi: Sequence[float] | int | str = "pilot-rank"
     pilot: Agent | str = "q-learning"
     # False sums over the C(T, k) sets of matching stages, as in Proposition 1. True averages over

@@ -17,7 +17,7 @@ from stagewise.offline_data import Preparation
 from stagewise.offline_data.features import Scaling
 
 _PREPARATION = "preparation."
-_KINDS: dict[str, type["FittedPolicy"]] = {}
+KINDS: dict[str, type["FittedPolicy"]] = {}
 
 
 class FittedPolicy(Policy):
@@ -39,7 +39,7 @@ class FittedPolicy(Policy):
 
     def __init_subclass__(cls) -> None:
         if "_kind" in vars(cls):
-            _KINDS[cls._kind] = cls
+            KINDS[cls._kind] = cls
 
     def __init__(
         self,
@@ -112,7 +112,11 @@ class FittedPolicy(Policy):
         if self.preparation is not None:
             contents["preparation"] = self.preparation.config
             tensors |= prefixed(_PREPARATION, self.preparation.tensors)
-        storage.write(path, contents, tensors, 2 if "supported" in tensors else self._format)
+        storage.write(path, contents, tensors, self._version())
+
+    def _version(self) -> int:
+        """The oldest file format that holds this policy."""
+        return 2 if "supported" in self._tensors else self._format
 
 
 def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
@@ -123,11 +127,11 @@ def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 def load_policy(path: PathLike) -> FittedPolicy:
     """Read what `policy.save` wrote. Nothing in the file is run or unpickled."""
     contents, tensors = storage.read(path)
-    if contents["class"] not in _KINDS:
+    if contents["class"] not in KINDS:
         raise FormatError(f"{path} holds a {contents['class']} policy, from a newer stagewise.")
     preparation = None
     if "preparation" in contents:
         names = [name for name in tensors if name.startswith(_PREPARATION)]
         own = {name.removeprefix(_PREPARATION): tensors.pop(name) for name in names}
         preparation = Preparation(contents["preparation"], own)
-    return _KINDS[contents["class"]](contents["config"], tensors, preparation)
+    return KINDS[contents["class"]](contents["config"], tensors, preparation)

@@ -12,12 +12,20 @@ from stagewise.agents.history import past_matters
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
-from stagewise.core.observation import Observation, one_hot
+from stagewise.core.observation import Observation
 from stagewise.core.options import Count, Positive
 from stagewise.core.rows import distinct
 from stagewise.core.seeding import derive_seed
 from stagewise.core.trees import export_boosting, predict_trees
 from stagewise.offline_data.nuisance.learners import coarsened
+
+_LONG = 0.95  # the quantile of the episodes' lengths that counts as long
+_MOST_ROUNDS = 15  # by default; each round also passes on the logged returns that it started from
+# What keeps a tree from fitting noise, which the maximum would then pass back as value: its depth,
+# the decisions in a leaf, a ridge on the leaves, and the share of inputs that a split may use.
+_DEPTH, _LEAF, _L2, _FEATURES = 8, 20, 10.0, 0.5
+# A covariate describes the treatments if they explain this share of its next value.
+_MOST_MOVED, _MOVED_FROM = 6, 0.1
 
 
 class PooledTreesPolicy(FittedPolicy):
@@ -32,10 +40,9 @@ class PooledTreesPolicy(FittedPolicy):
         if states.is_cpu:  # patients in the same state need to be scored only once
             first, which = distinct(states)
             states = states[first]
-        arms = one_hot(torch.arange(self.arms, device=states.device), self.arms)
         scores = [
             predict_trees(self._tensors, "", torch.cat([states, arm.expand(len(states), -1)], 1))
-            for arm in arms
+            for arm in self._tensors["treatments"]
         ]
         values = torch.stack(scores, dim=1)
         return (values if which is None else values[which]), memory
@@ -58,7 +65,7 @@ class FQI(Agent):
     """
 
     rounds: Count | None = None  # by default, as many as the longest episodes have stages
-    trees: Count = 100
+    trees: Count = 80
     leaves: Count | None = None  # by default it grows with the number of decisions
     learning_rate: Positive = 0.1
     # "fitted" is the target above. "regret" adds the later rounds' residuals, which keeps a total
@@ -71,16 +78,15 @@ class FQI(Agent):
     def _fit(self, training: Training) -> PooledTreesPolicy:
         mask, arms, width = training.mask, training.arms, training.features.width
         reached = range(int(training.data.lengths.max()))
-        states = torch.cat([_states(training.features.at(t)[mask[t]], t, width) for t in reached])
-        first, which = (part.numpy() for part in distinct(states))
-        states, given = coarsened(states.numpy()[first]), training.actions[mask].numpy()
+        visits = torch.cat([_states(training.features.at(t)[mask[t]], t, width) for t in reached])
+        first, which = (part.numpy() for part in distinct(visits))
+        states, given = coarsened(visits.numpy()[first]), training.actions[mask].numpy()
+        treatments = _describe_treatments(training)
         # Equal decisions are fitted as one, weighted by their number.
         pairs, pair, counts = np.unique(
             which * arms + given, return_inverse=True, return_counts=True
         )
-        inputs = np.column_stack(
-            [states[pairs // arms], np.eye(arms, dtype=np.float32)[pairs % arms]]
-        )
+        inputs = np.column_stack([states[pairs // arms], treatments[pairs % arms]])
         regret = self.pseudo_outcome == "regret" or (
             self.pseudo_outcome == "auto" and past_matters(training)
         )
@@ -93,10 +99,14 @@ class FQI(Agent):
             model = self._model(len(given), len(pairs))
             model.fit(inputs, np.bincount(pair, targets) / counts, sample_weight=counts)
             if remaining:
-                q = _action_values(model, states, arms)[which]
+                q = _action_values(model, states, treatments)[which]
                 best = np.where(available, q, -np.inf).max(axis=1)
                 targets = _targets(training, best, q[np.arange(len(q)), given], regret)
-        return training.policy(PooledTreesPolicy, export_boosting(model), width=width)
+        return training.policy(
+            PooledTreesPolicy,
+            export_boosting(model) | {"treatments": torch.from_numpy(treatments)},
+            width=width,
+        )
 
     def _model(self, decisions: int, rows: int) -> Any:
         from sklearn.ensemble import HistGradientBoostingRegressor
@@ -108,21 +118,40 @@ class FQI(Agent):
             max_depth=_DEPTH,
             min_samples_leaf=max(1, round(_LEAF * rows / decisions)),
             l2_regularization=_L2,
+            max_features=_FEATURES,
             early_stopping=False,
             random_state=derive_seed(self.seed, "trees"),
         )
 
 
-_LONG = 0.95  # the quantile of the episodes' lengths that counts as long
-_MOST_ROUNDS = 20
-_DEPTH = 8
-_LEAF = 20  # decisions
-_L2 = 10.0
+def _describe_treatments(training: Training) -> Any:
+    """`[arms, m]` inputs: an indicator for each, its number, and the covariates that it leads to.
+
+    With indicators alone, trees could not see that doses are ordered or that arms share a drug.
+    """
+    arms, data = training.arms, training.data
+    if arms == 2:
+        return np.array([[0], [1]], np.float32)
+    goes_on = data.mask[:, 1:]
+    after, given = (
+        data.covariates[:, 1:][goes_on].double().numpy(),
+        data.actions[:, :-1][goes_on].numpy(),
+    )
+    columns = [np.eye(arms), np.arange(arms)]
+    if len(np.unique(given)) == arms:
+        means = np.stack([after[given == arm].mean(axis=0) for arm in range(arms)])
+        moved = means[given].var(axis=0) / (after.var(axis=0) + 1e-30)
+        chosen = [
+            c
+            for c in np.argsort(-moved.round(9), kind="stable")[:_MOST_MOVED]
+            if moved[c] > _MOVED_FROM
+        ]
+        columns += [np.unique(means[:, c], return_inverse=True)[1] for c in chosen]  # as ranks
+    return np.column_stack(columns).astype(np.float32)
 
 
-def _action_values(model: Any, states: Any, arms: int) -> Any:
-    indicators = np.eye(arms, dtype=np.float32)
-    inputs = (np.column_stack([states, np.tile(arm, (len(states), 1))]) for arm in indicators)
+def _action_values(model: Any, states: Any, treatments: Any) -> Any:
+    inputs = (np.column_stack([states, np.tile(arm, (len(states), 1))]) for arm in treatments)
     return np.stack([model.predict(rows) for rows in inputs], axis=1)
 
 

@@ -84,8 +84,8 @@ class PolicyTree(Agent):
     """Policy trees: a shallow, readable tree at each stage, on doubly robust scores.
 
     From the last stage backward, maximises sum G(d(H)) over trees d, with the cross-fitted scores
-    G(a) = Q(H, a) + 1[A = a] (Y_t - Q(H, A)) / pi, then adds Q(H, d) - Q(H, A) to Y_t. The search is
-    greedy with one split of look-ahead, and cross-validation prunes it. Sources: Zhou, Athey and
+    G(a) = Q(H, a) + 1[A = a] (Y_t - Q(H, A)) / pi, then adds Q(H, d) - Q(H, A) to Y_t. The search
+    is greedy with one split of look-ahead, and cross-validation prunes it. Sources: Zhou, Athey and
     Wager (2023), "Offline Multi-Action Policy Learning"; Tao, Wang and Almirall (2018).
     """
 
@@ -114,7 +114,7 @@ class PolicyTree(Agent):
             trees[stage] = self._tree(x, scores, available, folds)
             chosen = best_available(trees[stage].predict(x), available)
             response[rows] += q[own, chosen] - q[own, given]
-        tensors, questions = {}, []
+        tensors, questions = dict[str, Tensor](), []
         for stage, tree in enumerate(trees):
             nodes = list(_nodes(tree))
             tensors |= prefixed(f"{stage}.", _export(nodes, self.depth))

@@ -46,14 +46,14 @@ class Tabular(Agent):
     """Pessimistic planning in the empirical model, for problems whose states repeat.
 
     Each different row of covariates is a state. It solves, by dynamic programming,
-    Q(s, a) = mean[r + max_a' Q(s', a')] - penalty / sqrt(count(s, a)), and never prefers a treatment
-    that a state has not had. Source: Rashidinejad, Zhu, Ma, Jiao and Russell (2021), "Bridging
-    Offline Reinforcement Learning and Imitation Learning: A Tale of Pessimism".
+    Q(s, a) = mean[r + max_a' Q(s', a')] - penalty / sqrt(count(s, a)), and never prefers a
+    treatment that a state has not had. Source: Rashidinejad, Zhu, Ma, Jiao and Russell (2021),
+    "Bridging Offline Reinforcement Learning and Imitation Learning: A Tale of Pessimism".
     """
 
     # A state also holds the last treatment and the stage, if the log is large enough for that.
     history: Literal["current"] = "current"
-    penalty: NonNegative = 0.3  # in standard deviations of the outcome
+    penalty: NonNegative = 0.5  # in standard deviations of the outcome
 
     _imports = ()
 

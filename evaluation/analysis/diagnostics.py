@@ -1,70 +1,47 @@
 """What an analysis of real data can and cannot conclude."""
 
-import math
-from typing import Any
-
 import numpy as np
-from torch import Tensor
 
-from stagewise.offline_data import Dataset
+from stagewise.evaluation.analysis.comparison import Comparison
+from stagewise.evaluation.estimators.checks import RELIABLE_FROM, propensity_doubts
+from stagewise.evaluation.estimators.evidence import Evidence
+from stagewise.offline_data import Cohort, Dataset
+from stagewise.offline_data.nuisance.crossfit import Rows
 
-OBSERVED = "observed care"
-FEWEST_EFFECTIVE = 10  # effective test patients below which a weighted value is an anecdote
-
-
-def summarise(splits: Any, test_share: float) -> Any:
-    """Each regime's means over splits, and its doubly robust gain over the observed care.
-
-    The splits overlap, so the interval widens the variance of their mean by the test-to-training
-    ratio, after Nadeau and Bengio (2003), "Inference for the Generalization Error".
-    """
-    import pandas as pd
-    from scipy.stats import t
-
-    observed, rows = splits[splits["regime"] == OBSERVED].set_index("split")["dr"], []
-    for regime, own in splits.groupby("regime", sort=False):
-        gains = (own.set_index("split")["dr"] - observed).dropna()
-        spread = gains.std() * math.sqrt(1 / len(gains) + test_share / (1 - test_share))
-        margin = t.ppf(0.975, len(gains) - 1) * spread
-        gain = math.nan if regime == OBSERVED else gains.mean()
-        rows.append(
-            {"regime": regime, "snipw": own["snipw"].mean(), "snipw_sd": own["snipw"].std()}
-            | {"dr": own["dr"].mean(), "dr_sd": own["dr"].std()}
-            | {"change": gain, "change_low": gain - margin, "change_high": gain + margin}
-            | {name: own[name].median() for name in ("effective_size", "matched")}
-            | {"unmatched_splits": int(own["snipw"].isna().sum())}
-        )
-    return pd.DataFrame(rows)
+FEWEST_EFFECTIVE = 10  # effective patients below which a weighted value is an anecdote
+_RARE, _RARE_SHARE = 0.1, 0.1  # a chance, relative to a uniform one; and the share that may be so
+_SELDOM_SEEN = 0.1  # a chance of having an outcome, below which weighting cannot be trusted
+_FILLED_SHARE, _DRIVES_FROM = 0.03, 2.5  # of a confounder's cells; and its t statistic
+_SEPARATES = 0.47  # from an area of 0.5 under the ROC curve
+_REVEALS = 0.02  # the share of the outcome's variance that the baseline leaves
 
 
-def cautions(summary: Any, data: Dataset, chances: Tensor) -> list[str]:
-    """Plain reasons to distrust the figures."""
-    found = []
-    if thin := list(summary.loc[summary["effective_size"] < FEWEST_EFFECTIVE, "regime"]):
+def cautions(
+    comparison: Comparison, evidence: Evidence, data: Dataset, gaps: Rows, cohort: Cohort
+) -> list[str]:
+    """Plain reasons to distrust the figures. `gaps` `[n, T, p]` marks the filled cells of `data`."""
+    found = [
+        *cohort.cautions,
+        *_support(comparison),
+        *propensity_doubts(evidence),
+        *_overlap(evidence),
+    ]
+    if evidence.log.lost.any() and (evidence.retention.prod(axis=1) < _SELDOM_SEEN).mean() > 0.02:
         found.append(
-            f"Fewer than {FEWEST_EFFECTIVE} effective test patients followed {', '.join(thin)}. "
-            "The data cannot support a conclusion about these: their values rest on a few people "
-            "or on the outcome model."
+            "Some kinds of patient almost never have an outcome, so weighting cannot stand in for "
+            "them: the estimates may be biased."
         )
-    if unmatched := list(summary.loc[summary["unmatched_splits"] > 0, "regime"]):
+    if evidence.estimated and (partial := _partly_missing_confounders(data, gaps)):
         found.append(
-            f"In some splits nobody followed {', '.join(unmatched)} at every stage. Those splits "
-            "have no self-normalised value."
+            f"The treatment depends on {', '.join(partial)}, which is partly missing. If the "
+            "clinician knew the missing values, confounding remains and the estimates are biased."
         )
-    extreme = float(((chances[data.mask] - 0.5).abs() > 0.45).double().mean())
-    if extreme > 0.1:
-        found.append(
-            f"Overlap is poor: in {extreme:.0%} of decisions a treatment's chance was below 5%."
-        )
-    for stage in range(data.horizon):
-        if len(data.actions[data.mask[:, stage], stage].unique()) < 2:
-            found.append(f"Everyone got the same treatment at stage {stage + 1}: positivity fails.")
     if leaks := _reveal_treatment(data):
         found.append(
             f"The treatment can almost be read off {', '.join(leaks)}. If that measures the "
             "treatment rather than preceding it, leave it out of the covariates."
         )
-    if _reveals_outcome(data):
+    if _reveals_outcome(data, evidence):
         found.append(
             "The first stage's covariates predict the outcome almost exactly. One of them was "
             "probably measured after treatment: name the covariates, or give a layout file."
@@ -72,38 +49,103 @@ def cautions(summary: Any, data: Dataset, chances: Tensor) -> list[str]:
     return found
 
 
+def _support(comparison: Comparison) -> list[str]:
+    sizes, found = comparison.summary.set_index("regime")["effective_size"].iloc[1:], []
+    if thin := list(sizes.index[sizes < FEWEST_EFFECTIVE]):
+        found.append(
+            f"Fewer than {FEWEST_EFFECTIVE} effective patients followed {', '.join(thin)}. The "
+            f"data cannot support a conclusion about these: their values rest on a few people or "
+            f"on the outcome model."
+        )
+    if few := list(sizes.index[(sizes >= FEWEST_EFFECTIVE) & (sizes < RELIABLE_FROM)]):
+        found.append(
+            f"Fewer than {RELIABLE_FROM} effective patients followed {', '.join(few)}: those "
+            "intervals may be too narrow."
+        )
+    for name, doubts in comparison.doubts.items():
+        found += [f"{name}: {doubt}" for doubt in doubts if "effective sample size" not in doubt]
+    return found
+
+
+def _overlap(evidence: Evidence) -> list[str]:
+    log, chances, data = evidence.log, evidence.treatment_chances, evidence.data
+    choices, found = log.available.sum(axis=2), []
+    if chances is not None and (choices > 1).any():
+        rare = (log.available & (chances * choices[..., None] < _RARE)).any(axis=2)
+        if (share := rare[choices > 1].mean()) > _RARE_SHARE:
+            found.append(
+                f"Overlap is poor: in {share:.0%} of decisions a treatment was hardly ever given."
+            )
+    offered = data.mask if data.allowed is None else data.mask & (data.allowed.sum(dim=2) > 1)
+    for stage in range(data.horizon):
+        if len(data.actions[offered[:, stage], stage].unique()) == 1:
+            found.append(f"Everyone got the same treatment at stage {stage + 1}: positivity fails.")
+    return found
+
+
+def _partly_missing_confounders(data: Dataset, gaps: Rows) -> list[str]:
+    """Covariates with gaps that, where they are known, predict the treatment beyond the others."""
+    decided, found = data.available().sum(dim=2).numpy() > 1, []
+    x, gaps = data.covariates.double().numpy()[decided], gaps[decided]
+    given, stages = (
+        np.eye(data.arms)[data.actions.numpy()[decided]],
+        np.eye(data.horizon)[decided.nonzero()[1]],
+    )
+    for column in np.flatnonzero(gaps.mean(axis=0) > _FILLED_SHARE) if len(x) else ():
+        known = ~gaps[:, column]
+        own = x[known, column] - x[known, column].sum() / max(known.sum(), 1)
+        others = np.column_stack([stages, np.delete(x, column, axis=1)])[known]
+        parts = np.column_stack([own, own**2, given[known]])
+        parts -= others @ np.linalg.lstsq(others, parts)[0]
+        pulls = parts[:, :2, None] * parts[:, None, 2:]
+        if (
+            np.abs(pulls.sum(axis=0)) > _DRIVES_FROM * np.sqrt((pulls**2).sum(axis=0)) + 1e-9
+        ).any():
+            found.append(data.covariate_names[column])
+    return found
+
+
 def _reveal_treatment(data: Dataset) -> list[str]:
-    """Covariates that alone separate the treatments, by the area under the ROC curve."""
+    """Covariates that alone separate a treatment from the others, by the area under the ROC curve."""
     from scipy.stats import rankdata
 
-    treated = data.actions[data.mask].numpy() == 1
-    ranks = rankdata(data.covariates[data.mask].numpy(), axis=0)
-    separation = np.abs(ranks[treated].mean(axis=0) - ranks[~treated].mean(axis=0)) / len(ranks)
-    return [name for name, gap in zip(data.covariate_names, separation, strict=True) if gap > 0.47]
+    available, found = data.available(), np.zeros(len(data.covariate_names), np.bool_)
+    for arm in range(1, data.arms):
+        rows = available[:, :, arm] & (available.sum(dim=2) > 1)
+        treated = data.actions[rows].numpy() == arm
+        if min(treated.sum(), (~treated).sum()) >= FEWEST_EFFECTIVE:
+            ranks = rankdata(data.covariates[rows].numpy(), axis=0)
+            found |= np.abs(ranks[treated].mean(0) - ranks[~treated].mean(0)) > _SEPARATES * len(
+                ranks
+            )
+    return np.compress(found, data.covariate_names).tolist()
 
 
-def _reveals_outcome(data: Dataset) -> bool:
-    x, y = data.covariates[:, 0].double().numpy(), data.outcome.numpy()
+def _reveals_outcome(data: Dataset, evidence: Evidence) -> bool:
+    known = ~evidence.log.lost.any(axis=1)
+    x, y = data.covariates[:, 0].double().numpy()[known], data.outcome.numpy()[known]
     x, y = x - x.mean(axis=0), y - y.mean()
     coefficients, _, rank, _ = np.linalg.lstsq(x, y)
     freedom = len(y) - rank - 1
-    return bool(freedom >= 10 and np.sum((y - x @ coefficients) ** 2) / freedom < 0.02 * y.var())
+    return bool(
+        freedom >= 10 and np.sum((y - x @ coefficients) ** 2) / freedom < _REVEALS * y.var()
+    )
 
 
-def conclude(summary: Any, agents: list[str], data: Dataset, minimize: bool) -> str:
-    """One or two sentences on whether any learned regime beats the observed care."""
-    if _reveals_outcome(data):
+def conclude(comparison: Comparison, evidence: Evidence, data: Dataset) -> str:
+    """One or two sentences on whether any regime beats the observed care."""
+    if _reveals_outcome(data, evidence):
         return "The data cannot support a conclusion: a covariate seems to reveal the outcome."
-    rows = summary[summary["regime"].isin(agents) & (summary["effective_size"] >= FEWEST_EFFECTIVE)]
-    if rows.empty:
-        return "The data cannot support a conclusion: too few patients followed a learned regime."
-    better = rows[rows["change_high"] < 0] if minimize else rows[rows["change_low"] > 0]
-    if better.empty:
+    sizes = comparison.summary.set_index("regime")["effective_size"].iloc[1:]
+    if not (sizes >= FEWEST_EFFECTIVE).any():
+        return "The data cannot support a conclusion: too few patients followed any regime."
+    allowing = f"allowing for the {len(sizes)} regimes compared"
+    if not (better := [name for name in comparison.better if sizes[name] >= FEWEST_EFFECTIVE]):
         return (
-            "The data cannot support the conclusion that a learned regime beats the observed care: "
-            "no interval excludes zero on the better side."
+            "The data cannot support the conclusion that any regime beats the observed care: "
+            f"{allowing}, no gain is clear of zero."
         )
     return (
-        f"If the causal assumptions hold, these are estimated to beat the observed care: "
-        f"{', '.join(better['regime'])}. The intervals do not allow for trying several agents."
+        f"If the causal assumptions hold, and {allowing}, these are estimated to beat the "
+        f"observed care: {', '.join(better)}."
     )

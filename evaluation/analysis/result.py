@@ -8,10 +8,11 @@ from typing import Any
 class Analysis:
     """What `analyze` found. Values are in the outcome's own units."""
 
-    splits: Any  # a data frame with a row for each split and regime
+    splits: Any  # a data frame with a row for each fold (or random split) and regime
     summary: Any  # a data frame with a row for each regime
     cautions: list[str]  # why the data may not support a conclusion
     conclusion: str
     policies: dict[str, Any]  # each agent, refitted on all patients
-    propensities: Any  # [n, T] each patient's probability of the second treatment
+    propensities: Any  # [n, T] the chance of the second treatment; with more, of that given
     failures: list[str]
+    random_splits: bool = False  # whether `splits` holds the paper's random splits, not the folds

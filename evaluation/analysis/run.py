@@ -1,4 +1,4 @@
-"""The paper's evaluation on real data: repeated random splits, scored off-policy."""
+"""Learning regimes from a table, and judging them on patients that they were not learned from."""
 
 import itertools
 import warnings
@@ -7,23 +7,22 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
-import torch
 
 from stagewise.agents.registry import make_offline_agent
-from stagewise.core.adapters import as_policy
-from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError
+from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.files import PathLike
 from stagewise.core.options import Between, Count, check
-from stagewise.core.policy import Policy
-from stagewise.core.seeding import derive_seed
 from stagewise.evaluation.analysis import diagnostics
+from stagewise.evaluation.analysis.comparison import compare
+from stagewise.evaluation.analysis.fitting import Learners
+from stagewise.evaluation.analysis.regimes import embedded
 from stagewise.evaluation.analysis.result import Analysis
-from stagewise.evaluation.estimators.estimate import estimate_value
-from stagewise.evaluation.estimators.nuisance import Log, fit_propensities
+from stagewise.evaluation.estimators.evidence import Evidence
 from stagewise.evaluation.rollouts import Progress
 from stagewise.offline_data import Cohort, Dataset, Preparation
-from stagewise.offline_data.features import Scaling
 
+AGENTS = ("sal", "swl", "q-learning", "joint", "policy-tree", "auto")
+_FOLDS = 5
 _Share = Annotated[float, Between(0.05, 0.5, "a number from 0.05 to 0.5")]
 _FEWEST_PATIENTS = 20
 _MARKER = "splits.csv"
@@ -31,21 +30,22 @@ _MARKER = "splits.csv"
 
 def analyze(
     cohort: Cohort,
-    agents: Sequence[str] | Mapping[str, dict[str, Any]] = ("sal", "swl", "q-learning", "joint"),
+    agents: Sequence[str] | Mapping[str, dict[str, Any]] = AGENTS,
     out: PathLike | None = None,
     *,
-    splits: int = 20,
+    splits: int | None = None,
     test_share: float = 0.2,
     seed: int = 0,
     progress: Progress | None = None,
 ) -> Analysis:
-    """Compare agents with the observed care and the static regimes, on held-out patients.
+    """Compare agents and the embedded regimes with the observed care, using every patient.
 
-    In each split, the preparation, the policies and the estimators' models are all fitted on the
-    training patients. `agents` are names, or a mapping from names to options. With `out`, the
-    report, tables and policies are written there.
+    Each patient is judged under the rules, propensities and outcome models of the other folds.
+    Missing outcomes are weighted for. `agents` are names, or a mapping from names to options.
+    `splits` adds that many of the paper's random splits, each holding out `test_share`. With `out`,
+    the report, tables and policies are written there.
     """
-    check("splits", splits, Count)
+    check("splits", splits, Count | None)
     check("test_share", test_share, _Share)
     names = [agents] if isinstance(agents, str) else agents
     options = names if isinstance(names, Mapping) else {name: {} for name in names}
@@ -62,35 +62,17 @@ def analyze(
                 f"{out} holds a report that is not an analysis. Choose another folder."
             )
         Path(out).mkdir(parents=True, exist_ok=True)
-    rows, failures = [], list[str]()
-    progress = progress or (lambda done, total: None)
+    rounds, done = _FOLDS + 2 + (splits or 0), itertools.count()
+
+    def step() -> None:
+        if progress:
+            progress(next(done), rounds)
+
+    step()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PositivityWarning)  # the cautions say it once
-        for split in range(splits):
-            progress(split, splits + 1)
-            order = np.random.default_rng(derive_seed(seed, "split", split)).permutation(
-                len(cohort)
-            )
-            held_out = order < max(2, round(test_share * len(cohort)))
-            preparation = Preparation.fit(cohort.subset(~held_out), seed)
-            train, test = (preparation.apply(cohort.subset(part)) for part in (~held_out, held_out))
-            policies = _fit_all(learners, train, failures, f"split {split + 1}")
-            rows += [
-                {"split": split + 1} | row for row in _score(policies, train, test, preparation)
-            ]
-        data = Preparation.fit(cohort, seed).apply(cohort)
-        policies = _fit_all(learners, data, failures, "all patients")
-    progress(splits + 1, splits + 1)
-
-    import pandas as pd
-
-    table = pd.DataFrame(rows)
-    summary = diagnostics.summarise(table, test_share)
-    given = _propensities(data, data)
-    chances = torch.where(data.actions == 1, given, 1 - given)
-    cautions = diagnostics.cautions(summary, data, chances) + failures[:5]
-    conclusion = diagnostics.conclude(summary, list(learners), data, cohort.layout.minimize)
-    analysis = Analysis(table, summary, cautions, conclusion, policies, chances.numpy(), failures)
+        analysis = _analyze(cohort, Learners(learners, step), splits, test_share, seed)
+    step()
     if out is not None:
         from stagewise.evaluation.report.analysis import write_analysis
 
@@ -98,55 +80,58 @@ def analyze(
     return analysis
 
 
-def _fit_all(
-    learners: dict[str, Any], data: Dataset, failures: list[str], where: str
-) -> dict[str, Policy]:
-    policies = {}
-    for name, agent in learners.items():
-        try:
-            policies[name] = as_policy(agent.fit(data))
-        except Exception as error:
-            failures.append(f"{name} failed on {where}: {error}")
-    return policies
+def _analyze(
+    cohort: Cohort, learners: Learners, splits: int | None, test_share: float, seed: int
+) -> Analysis:
+    import pandas as pd
+
+    everyone = cohort.everyone or cohort
+    preparation = Preparation.fit(everyone, seed)  # it looks at no outcome but the worst
+    data, gaps, missing = (
+        preparation.apply(everyone),
+        preparation.gaps(everyone),
+        np.isnan(everyone.outcome),
+    )
+    evidence = Evidence(_with_indicators(data, gaps), folds=_FOLDS, seed=seed, missing=missing)
+    learned, fixed = learners.cross_fit(data, evidence.log.folds, ~missing), embedded(data)
+    targets = learned | {name: regime.probabilities(data).numpy() for name, regime in fixed.items()}
+    comparison = compare(evidence, targets, learned, preparation.reverse)
+    policies = learners.fit(data.subset(~missing), "all patients")
+    table, summary = comparison.by_fold, comparison.summary
+    if splits:
+        rows = (learners.split(cohort, fixed, n, test_share, seed) for n in range(splits))
+        table = pd.DataFrame(itertools.chain.from_iterable(rows))
+    by_regime = table.groupby("regime")
+    for name in ("snipw", "dr"):
+        spread = summary["regime"].map(by_regime[name].std())
+        summary.insert(summary.columns.get_loc(name) + 1, f"{name}_sd", spread)
+    sizes = {name: summary.pop(name) for name in ("effective_size", "matched")}
+    unmatched = summary["regime"].map(by_regime.size() - by_regime["snipw"].count())
+    summary = summary.assign(**sizes, unmatched_splits=unmatched)
+    chances = evidence.treatment_chances
+    return Analysis(
+        table,
+        summary,
+        [
+            *diagnostics.cautions(comparison, evidence, data, gaps, cohort),
+            *learners.unfit.values(),
+            *learners.failures[:5],
+        ],
+        diagnostics.conclude(comparison, evidence, data),
+        policies,
+        (chances[:, :, 1] if chances is not None and data.arms == 2 else evidence.chances)[
+            ~missing
+        ],
+        learners.failures,
+        bool(splits),
+    )
 
 
-def _propensities(train: Dataset, test: Dataset) -> torch.Tensor:
-    """The known ones, or those of a model of the training patients."""
-    if test.propensities is not None:
-        return test.propensities
-    logs = (Log.of(_static([0] * test.horizon), data, Scaling.fit(train)) for data in (train, test))
-    return torch.from_numpy(fit_propensities(next(logs), next(logs), None))
-
-
-def _static(actions: Sequence[int]) -> Policy:
-    return as_policy(lambda seen: torch.full_like(seen.last_action, actions[seen.stage]))
-
-
-def _static_regimes(data: Dataset) -> dict[str, Policy]:
-    """Always the one treatment or the other; with two stages, the two switches as well."""
-    regimes = {
-        f"always {label}": _static([arm] * data.horizon) for arm, label in enumerate(data.labels)
-    }
-    for first, second in itertools.permutations(range(2)) if data.horizon == 2 else ():
-        regimes[f"{data.labels[first]} then {data.labels[second]}"] = _static([first, second])
-    return regimes
-
-
-def _score(
-    policies: dict[str, Policy], train: Dataset, test: Dataset, preparation: Preparation
-) -> list[dict[str, Any]]:
-    observed = preparation.reverse(float(test.outcome.mean()))
-    everyone = {"effective_size": float(len(test)), "matched": float(len(test))}
-    rows = [{"regime": diagnostics.OBSERVED, "snipw": observed, "dr": observed} | everyone]
-    test = test.replace(propensities=_propensities(train, test))
-    for name, policy in (policies | _static_regimes(test)).items():
-        robust = estimate_value(policy, test, "dr", train=train)
-        try:
-            weighted = preparation.reverse(estimate_value(policy, test, "snipw").value)
-        except NoMatchError:
-            weighted = np.nan
-        rows.append(
-            {"regime": name, "snipw": weighted, "dr": preparation.reverse(robust.value)}
-            | {"effective_size": robust.effective_sample_size, "matched": float(robust.matched)}
-        )
-    return rows
+def _with_indicators(data: Dataset, gaps: Any) -> Dataset:
+    """For the estimators' models: whether each value was filled may itself confound."""
+    columns = np.flatnonzero(gaps.any(axis=(0, 1)))
+    names = [f"whether {data.covariate_names[column]} is missing" for column in columns]
+    return data.replace(
+        covariates=np.concatenate([data.covariates.numpy(), gaps[:, :, columns]], axis=2),
+        covariate_names=[*data.covariate_names, *names],
+    )

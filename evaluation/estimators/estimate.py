@@ -1,24 +1,28 @@
 """A policy's value, estimated from a log that another policy made."""
 
-import math
 import warnings
 from dataclasses import dataclass
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any
 
 import numpy as np
 
 from stagewise.core.adapters import as_policy
-from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError
+from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError, unknown
 from stagewise.core.options import Between, Count, check
-from stagewise.core.seeding import assign_folds, derive_seed
-from stagewise.evaluation.estimators.nuisance import Array, Log, fit_propensities, fit_q
+from stagewise.evaluation.estimators import checks, doubly_robust, fitted_q, weighting
+from stagewise.evaluation.estimators.evidence import Evidence, History
+from stagewise.evaluation.estimators.method import Method, Question, effective_size
 from stagewise.offline_data import Dataset
-from stagewise.offline_data.features import Scaling
 
-Method = Literal["ipw", "snipw", "pdis", "k-ipwe", "fitted-q", "dr"]
+METHODS = {
+    "ipw": Method(weighting.ipw, "matches"),
+    "snipw": Method(weighting.snipw, "matches"),
+    "pdis": Method(weighting.pdis, "early matches"),
+    "k-ipwe": Method(weighting.k_ipwe, "matches"),
+    "fitted-q": Method(fitted_q.fitted_q, "model"),
+    "dr": Method(doubly_robust.dr, "model"),
+}
 _Level = Annotated[float, Between(0.01, 0.9999, "a number between 0 and 1")]
-_BOOTSTRAPS = 40
-_FEW = 10  # an effective sample size below this makes a normal interval unreliable
 
 
 @dataclass(frozen=True)
@@ -39,14 +43,14 @@ class Estimate:
 def estimate_value(
     policy: Any,
     data: Dataset,
-    method: Method = "snipw",
+    method: str = "snipw",
     *,
     level: float = 0.95,
     k: int | None = None,
     average: bool = False,
     folds: int = 5,
     train: Dataset | None = None,
-    history: Literal["current", "full"] | None = None,
+    history: History | None = None,
     outcome_model: Any = None,
     propensity_model: Any = None,
     seed: int = 0,
@@ -64,138 +68,74 @@ def estimate_value(
             does. By default they are summed, as in its Proposition 1.
         folds: for cross-fitting.
         train: other patients to fit the models on, instead of `data` or its folds.
-        history: what the Q models see. By default `current` with stage rewards, otherwise `full`.
-        outcome_model: a scikit-learn regressor for Q, instead of ridge regression.
+        history: what the models see. By default, propensities see as many earlier stages as fit in
+            300 columns, and so does Q unless there are stage rewards.
+        outcome_model: a scikit-learn regressor for Q. By default, the best of a linear model, one
+            with curves and products, and boosted trees, on held-out patients.
         propensity_model: a scikit-learn classifier; it is used even if propensities were logged.
         seed: for the folds and the bootstrap.
 
     Raises:
         NoMatchError: if the method rests on matching patients alone, and there are none.
     """
-    check("method", method, Method)
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, METHODS)
     check("level", level, _Level)
-    check("history", history, Literal["current", "full"] | None)
+    check("history", history, History | None)
     if check("folds", folds, Count) < 2 or len(data) < 2:
         raise StagewiseError("An estimate needs at least 2 patients and 2 folds.")
     if method != "k-ipwe" and (k is not None or average):
         raise StagewiseError("k and average apply to method='k-ipwe' only.")
     if train is not None and train.covariates.shape[1:] != data.covariates.shape[1:]:
         raise StagewiseError("train must have the same horizon and covariates as data.")
-    data.check_positivity()
-    policy, scaling = as_policy(policy), Scaling.fit(train or data)
+    policy = as_policy(policy)
     policy.check_fits(data.horizon, data.covariates.shape[2], data.arms)
-    log = Log.of(policy, data, scaling)
-    source = log if train is None else Log.of(policy, train, scaling)
-    full = history == "full" or (history is None and data.rewards is None)
-
-    # Each entry: the patients to fit models on, and the rows of the log to apply them to.
-    splits: list[tuple[Log, Any]] = [(source, slice(None))]
-    if method == "dr" and train is None:
-        fold = assign_folds(len(data), folds, seed).numpy()
-        splits = [(log.take(fold != held), fold == held) for held in np.unique(fold)]
-    known = data.propensities if propensity_model is None else None
-    chances = np.ones(log.mask.shape) if known is None else known.numpy()
-    q = np.zeros(log.target.shape)
-    for fitted_on, rows in splits:
-        if known is None:
-            chances[rows] = fit_propensities(fitted_on, log.take(rows), propensity_model)
-        if method in ("fitted-q", "dr"):
-            q[rows] = fit_q(fitted_on, log.take(rows), full, outcome_model)
-
-    with np.errstate(divide="ignore"):
-        log_ratios = np.cumsum(np.log(log.agreement) - np.log(chances), axis=1)
-    matched, log_weights = int(np.isfinite(log_ratios[:, -1]).sum()), log_ratios[:, -1]
-    if method == "k-ipwe":
-        log_weights = _log_k_matches(log, k, average) - np.log(chances).sum(axis=1)
-    weights = _relative(log_weights)
-    size = float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
-    notes = _doubts(size, method, k, log)
-
-    outcome, freedom = data.outcome.numpy(), len(data) - 1.0
-    values = (q * log.target).sum(axis=2)
-    if method == "snipw":
-        value, freedom = float(weights @ outcome / weights.sum()), size - 1
-        spread = float(np.linalg.norm(weights * (outcome - value)) / weights.sum())
-        stderr = spread * math.sqrt(size / freedom) if freedom > 1e-9 else math.inf
-    elif method == "fitted-q":
-        value, freedom = float(values[:, 0].mean()), _BOOTSTRAPS - 1
-        stderr = _bootstrap_stderr(source, log, full, outcome_model, seed)
-    elif method in ("pdis", "dr"):  # per-decision IPW is the doubly robust estimate with Q = 0
-        errors = log.rewards + np.pad(values[:, 1:], ((0, 0), (0, 1))) - log.logged(q)
-        value, stderr = _weighted_mean(log_ratios, errors, values[:, 0])
-    else:
-        value, stderr = _weighted_mean(log_weights[:, None], outcome[:, None], values[:, 0])
-
-    from scipy.stats import t
-
-    margin = float(t.ppf((1 + level) / 2, max(freedom, 1))) * stderr
-    how = "estimated" if known is None else "logged"
-    interval = (value - margin, value + margin)
-    return Estimate(method, value, stderr, interval, size, matched, len(data), how, notes)
+    evidence = Evidence(data, train, history, outcome_model, propensity_model, folds, seed)
+    target = policy.probabilities(data).numpy()
+    source_target = target if train is None else policy.probabilities(train).numpy()
+    return estimate(Question(evidence, target, source_target, level, k, average), method)
 
 
-def _relative(log_weights: Array) -> Array:
-    """Weights divided by the largest, which cannot overflow."""
-    largest = log_weights.max()
-    return np.exp(log_weights - largest) if np.isfinite(largest) else np.zeros_like(log_weights)
-
-
-def _weighted_mean(log_weights: Array, terms: Array, offsets: Array) -> tuple[float, float]:
-    """The mean of offset + sum_t weight_t term_t over patients, and its standard error."""
-    largest = max(float(log_weights.max()), 0.0)
-    if largest > 650:
-        raise StagewiseError(
-            f"A patient's weight is 10^{largest / math.log(10):.0f}, too large for a number. "
-            "Use method='snipw' or 'fitted-q'."
+def estimate(question: Question, method: str) -> Estimate:
+    """`estimate_value`, on evidence whose models several estimates can share."""
+    evidence, answer = question.evidence, METHODS[method].answer(question)
+    own = question.log_ratios[:, -1]
+    size = effective_size(own if answer.log_weights is None else answer.log_weights)
+    gaps = [checks.no_evidence(question), "" if size else _unmatched(question, method)]
+    for gap in filter(None, gaps):
+        warnings.warn(gap, PositivityWarning, stacklevel=3)
+    notes = [
+        *filter(None, gaps),
+        *checks.policy_doubts(question),
+        *checks.propensity_doubts(evidence),
+    ]
+    if question.k not in (None, evidence.data.horizon):
+        notes.append(
+            "With k below the horizon, this aims at another quantity than the policy's value."
         )
-    scaled = offsets * math.exp(-largest) + (np.exp(log_weights - largest) * terms).sum(axis=1)
-    spread = float(scaled.std(ddof=1)) / math.sqrt(len(scaled))
-    return float(scaled.mean()) * math.exp(largest), spread * math.exp(largest)
-
-
-def _log_k_matches(log: Log, k: int | None, average: bool) -> Array:
-    """The log probability that the policy agrees with each patient's log at exactly k stages."""
-    patients, horizon, arms = log.target.shape
-    k = check(
-        "k", horizon if k is None else k, Annotated[int, Between(0, horizon, f"0 to {horizon}")]
+    return Estimate(
+        method,
+        answer.value,
+        answer.spread.stderr,
+        answer.interval or answer.spread.interval(answer.value, question.level),
+        size,
+        int(np.isfinite(own).sum()),
+        len(own),
+        "estimated" if evidence.estimated else "logged",
+        tuple(notes),
     )
-    misses = horizon - k
-    chance = np.eye(1, misses + 1).repeat(patients, axis=0)  # of each number of misses so far
-    for agreed in log.agreement.T[:, :, None]:
-        chance = chance * agreed + np.pad(chance[:, :-1], ((0, 0), (1, 0))) * (1 - agreed)
-    ways = [max(1, math.comb(n, misses) * (arms - 1) ** misses) for n in range(horizon + 1)]
-    log_ways = np.array([math.log(count) for count in ways])[log.mask.sum(axis=1)]
-    with np.errstate(divide="ignore"):
-        return np.log(chance[:, -1]) - average * log_ways
 
 
-def _doubts(size: float, method: str, k: int | None, log: Log) -> tuple[str, ...]:
-    if size >= _FEW:
-        return ()
-    if size:
-        return (f"The effective sample size is only {size:.1f}: do not rely on the interval.",)
-    stages = "every stage" if k is None else f"exactly {k} stages"
+def _unmatched(question: Question, method: str) -> str:
+    """What an estimate rests on when nobody followed the policy, or an error if on nothing."""
+    log, rests_on = question.evidence.log, METHODS[method].rests_on
+    stages = "every stage" if question.k is None else f"exactly {question.k} stages"
     message = f"Nobody among the {len(log.mask)} patients matched the policy at {stages}"
     total_only = not log.rewards[np.pad(log.mask[:, 1:], ((0, 0), (0, 1)))].any()
-    unseen = total_only or not log.agreement[:, 0].any()
-    if method in ("ipw", "snipw", "k-ipwe") or (method == "pdis" and unseen):
-        raise NoMatchError(
-            f"{message}, so {method} has no estimate. Try fitted-q, or more patients."
-        )
-    message += ", so the estimate " + (
-        "omits later stages." if method == "pdis" else "rests on a model."
+    unseen = total_only or not np.isfinite(question.log_ratios[:, 0]).any()
+    if rests_on == "matches" or (rests_on == "early matches" and unseen):
+        advice = checks.no_evidence(question) or "Try fitted-q, or more patients."
+        raise NoMatchError(f"{message}, so {method} has no estimate. {advice}")
+    return f"{message}, so the estimate " + (
+        "rests on a model." if rests_on == "model" else "omits later stages."
     )
-    warnings.warn(message, PositivityWarning, stacklevel=3)
-    return (message,)
-
-
-def _bootstrap_stderr(source: Log, log: Log, full: bool, model: Any, seed: int) -> float:
-    rng, values = np.random.default_rng(derive_seed(seed, "bootstrap")), []
-    for _ in range(_BOOTSTRAPS):
-        fitted_on, applied_to = (
-            s.take(rng.integers(len(s.mask), size=len(s.mask))) for s in (source, log)
-        )
-        applied_to = fitted_on if source is log else applied_to
-        q = fit_q(fitted_on, applied_to, full, model)
-        values.append((q * applied_to.target)[:, 0].sum(axis=1).mean())
-    return float(np.std(values, ddof=1))

@@ -9,9 +9,9 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from stagewise.agents import FittedPolicy, JointPolicy
+from stagewise.agents import FittedPolicy, JointPolicy, TreePolicy
 from stagewise.core.files import write_csv
-from stagewise.evaluation.analysis.diagnostics import FEWEST_EFFECTIVE, OBSERVED
+from stagewise.evaluation.analysis.comparison import OBSERVED
 from stagewise.evaluation.analysis.recommendations import recommend_table
 from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.report.page import (
@@ -23,6 +23,7 @@ from stagewise.evaluation.report.page import (
     write_page,
 )
 from stagewise.evaluation.report.tables import write_table
+from stagewise.evaluation.report.tree import draw_rules
 from stagewise.offline_data import Cohort
 
 DISCLAIMER = (
@@ -31,7 +32,7 @@ DISCLAIMER = (
 _ASSUMPTIONS = [
     "No unmeasured confounding: whatever influenced both a treatment and the outcome is among the "
     "covariates recorded before that treatment. The data cannot test this.",
-    "Positivity: every kind of patient could have received either treatment at every stage.",
+    "Positivity: every kind of patient could have received each allowed treatment at every stage.",
     "Consistency: each treatment is one well-defined thing, and no patient's treatment affects "
     "another patient.",
     "The propensity model is right, for self-normalised IPW; it or the outcome model is, for the "
@@ -56,32 +57,33 @@ def write_analysis(analysis: Analysis, cohort: Cohort, folder: Path) -> None:
     verdict = Section("Conclusion", analysis.conclusion, points=analysis.cautions, warning=True)
     values = Section(
         "Estimated outcomes",
-        f"The mean of {direction} among held-out patients under each regime: self-normalised IPW "
-        "(snipw) and doubly robust (dr). Change is dr less the observed mean, with a 95% interval.",
+        f"The mean of {direction} under each regime, each patient being judged by rules and models "
+        "fitted to other patients: self-normalised IPW (snipw) and doubly robust (dr). Change is "
+        "dr less that of the observed care, with a 95% interval for that regime alone.",
     )
     stages = Section(
-        "Stages", "What the agents learned from all patients. These have no error bars."
+        "What was learned", "By each agent from all patients. These have no error bars."
     )
-    source = (
-        "estimated by logistic regression" if cohort.propensities is None else "given in the table"
-    )
-    support = Section("Overlap and effective sample size", f"The propensities were {source}.")
+    source = "estimated" if cohort.propensities is None else "given in the table"
+    support = Section("Overlap", f"The propensities were {source}.")
     with plot_style():
-        figure = _boxes(
-            analysis.splits, {"snipw": "self-normalised IPW", "dr": "doubly robust"}, direction
-        )
-        values.add_plot(
-            "Over the splits. The dashed line is the observed mean.", figure, plots / "values"
-        )
+        caption = "The dashed line is the observed care."
+        values.add_plot(caption, _changes(analysis.summary, direction), plots / "values")
+        if analysis.random_splits:
+            titles = {"snipw": "self-normalised IPW", "dr": "doubly robust"}
+            figure = _boxes(analysis.splits, titles, direction)
+            values.add_plot("Over the paper's random splits.", figure, plots / "splits")
+        for name, policy in fitted.items():
+            if isinstance(policy, TreePolicy):
+                stages.add_plot(f"The rule of {name}.", draw_rules(policy.rules()), plots / "tree")
+                stages.listings.append(str(policy))
+            if "reason" in policy.info:
+                stages.points.append(f"{name}: {policy.info['reason']}")
         stages.add_plot("Each stage's learned weight.", _stage_weights(fitted), plots / "weights")
         caption = "Propensities by the treatment given. Mass near 0 or 1 means poor overlap."
         support.add_plot(caption, _overlap(analysis.propensities, cohort), plots / "overlap")
-        regimes = analysis.splits[analysis.splits["regime"] != OBSERVED]
-        figure = _boxes(regimes, {"effective_size": ""}, "effective test patients")
-        figure.axes[0].axvline(FEWEST_EFFECTIVE, color="0.3", ls="--", lw=1)
-        caption = "Left of the dashed line, a weighted value is an anecdote."
-        support.add_plot(caption, figure, plots / "effective-size")
-    values.add_table("Means over splits; sizes are medians", analysis.summary)
+    shown = analysis.summary.drop(columns=["snipw_sd", "dr_sd", "unmatched_splits"])
+    values.add_table("Every regime, on all patients", shown)
     for name, policy in fitted.items():
         if isinstance(policy, JointPolicy):
             drivers = [
@@ -96,12 +98,21 @@ def write_analysis(analysis: Analysis, cohort: Cohort, folder: Path) -> None:
     assumptions = Section(
         "Causal assumptions", "The estimates are causal only if:", points=_ASSUMPTIONS
     )
-    sections = [verdict, values, *[stages] * bool(stages.images), support, assumptions, reading]
-    lead = (
-        f"{len(cohort):,} patients, up to {cohort.lengths.max()} stages, "
-        f"{analysis.splits['split'].max()} random splits by patient. {DISCLAIMER}"
-    )
+    sections = [verdict, values, stages, support, assumptions, reading]
+    sections = [part for part in sections if part is not stages or stages.images]
+    lead = f"{len(cohort):,} patients, up to {cohort.lengths.max()} stages. {DISCLAIMER}"
     write_page(folder / "report.html", "stagewise: analysis", lead, sections)
+
+
+def _changes(summary: Any, unit: str) -> Figure:
+    rows = summary[summary["regime"] != OBSERVED].iloc[::-1]
+    figure, (panel,) = panels(1, 0.5 + 0.25 * len(rows))
+    panel.hlines(range(len(rows)), rows["change_low"], rows["change_high"], color="#0072b2", lw=2)
+    panel.plot(rows["change"], range(len(rows)), "o", color="#0072b2")
+    panel.axvline(0, color="0.3", ls="--", lw=1)
+    panel.set_yticks(range(len(rows)), rows["regime"])
+    panel.set(xlabel=f"change in {unit}")
+    return figure
 
 
 def _boxes(splits: Any, titles: dict[str, str], unit: str) -> Figure:
@@ -138,12 +149,16 @@ def _stage_weights(policies: dict[str, FittedPolicy]) -> Figure | None:
 
 def _overlap(chances: Any, cohort: Cohort) -> Figure:
     figure, (panel,) = panels(1, 2.4)
+    decided = True if cohort.allowed is None else cohort.allowed.sum(axis=2) > 1
     for arm, label in enumerate(cohort.labels):
+        if not (rows := (cohort.actions == arm) & decided).any():
+            continue
         panel.hist(
-            chances[cohort.actions == arm],
+            chances[rows],
             np.linspace(0, 1, 26),
             alpha=0.55,
             label=f"given {label}",
         )
-    panel.set(xlabel=f"probability of {cohort.labels[1]}", ylabel="decisions")
+    which = cohort.labels[1] if len(cohort.labels) == 2 else "the treatment given"
+    panel.set(xlabel=f"probability of {which}", ylabel="decisions")
     return add_legend(figure)

@@ -52,6 +52,7 @@ class Section:
     tables: list[tuple[str, Table, bool]] = dataclasses.field(default_factory=list)
     points: list[str] = dataclasses.field(default_factory=list)
     warning: bool = False
+    listings: list[str] = dataclasses.field(default_factory=list)  # text whose layout is kept
 
     def add_table(self, caption: str, frame: Any, folded: bool = False) -> None:
         """Show a data frame; a `folded` one opens on a click."""

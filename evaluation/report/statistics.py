@@ -1,36 +1,20 @@
-"""Summaries of runs over seeds, with percentile bootstrap intervals."""
+"""Summaries of runs over seeds."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
-from scipy.stats import rankdata, trim_mean
+from scipy.stats import rankdata
 
+from stagewise.evaluation.report.intervals import (
+    Array,
+    interquartile_mean,
+    mean,
+    share,
+    with_interval,
+)
 from stagewise.evaluation.study.config import NOT_APPLICABLE, REFERENCES, scenario_of
-
-Array = NDArray[np.float64]
-_RESAMPLES = 2000
-
-
-def mean(values: Array) -> Any:
-    """Along the last axis."""
-    return values.mean(axis=-1)
-
-
-def interquartile_mean(values: Array) -> Any:
-    """The mean of the middle half, along the last axis."""
-    return trim_mean(values, 0.25, axis=-1)
-
-
-def with_interval(values: Any, statistic: Callable[[Array], Any] = mean) -> tuple[float, ...]:
-    """The statistic and the ends of its 95% interval, which are NaN for a single value."""
-    values = np.asarray(values, dtype=np.float64)
-    if len(values) < 2:
-        return (float(values[0]) if len(values) else np.nan, np.nan, np.nan)
-    draws = np.random.default_rng(0).choice(values, (_RESAMPLES, len(values)))
-    return (float(statistic(values)), *np.quantile(statistic(draws), [0.025, 0.975]).tolist())
 
 
 def _columns(name: str, values: Any, statistic: Callable[[Array], Any] = mean) -> dict[str, float]:
@@ -132,7 +116,7 @@ def compare(runs: Any) -> Any:
                     {"track": track, "setting": setting, "agent": agent, "against": other}
                     | {"seeds": len(gaps)}
                     | _columns("difference", gaps)
-                    | _columns("improvement", (np.sign(gaps) + 1) / 2)
+                    | _columns("improvement", (np.sign(gaps) + 1) / 2, share)
                 )
     return pd.DataFrame(rows)
 
@@ -141,7 +125,7 @@ def score_estimators(runs: Any) -> Any:
     """Each estimator against the true values. Ranks are compared within a seed, over policies."""
     estimates = pd.DataFrame(
         {"track": run.feedback, "setting": run.setting, "horizon": run.horizon, "seed": run.seed}
-        | {"estimator": name, "truth": run.value}
+        | {"estimator": name, "truth": run.value, "noted": True}
         | (found or {"value": np.nan, "interval": (np.nan, np.nan), "size": 0.0})
         for run in runs.dropna(subset="estimates").itertuples()
         for name, found in run.estimates.items()
@@ -153,12 +137,14 @@ def score_estimators(runs: Any) -> Any:
         found = group.dropna(subset="value")
         errors = found["value"] - found["truth"]
         pairs = zip(found["interval"], found["truth"], strict=True)
+        covered = pd.Series([a <= x <= b for (a, b), x in pairs], found.index, dtype=float)
         ranks = [_rank_correlation(one["value"], one["truth"]) for _, one in found.groupby("seed")]
         rows.append(
             dict(zip(keys, key, strict=True))
             | {"estimates": len(found), "unmatched": len(group) - len(found)}
             | {"bias": errors.mean(), "rmse": (errors**2).mean() ** 0.5}
-            | {"coverage": pd.Series([a <= x <= b for (a, b), x in pairs], dtype=float).mean()}
+            | {"coverage": covered.mean(), "noted": found["noted"].astype(float).mean()}
+            | {"coverage_unnoted": covered[~found["noted"].astype(bool)].mean()}
             | {"rank_correlation": pd.Series(ranks, dtype=float).mean()}
             | {"effective_size": group["size"].median()}
         )

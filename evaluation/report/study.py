@@ -60,8 +60,8 @@ def write_report(
             sections += _track(track, own[own["status"] == "ok"], parts, look, folder / "plots")
     lead = (
         f"{header['description']} {len(runs):,} runs over {runs['seed'].nunique()} seeds, each "
-        f"scored on {header['eval_patients']:,} new patients. Brackets and bands are 95% bootstrap "
-        "intervals over seeds."
+        f"scored on {header['eval_patients']:,} new patients. Brackets and bands are 95% "
+        "intervals over seeds: Student's for means, Wilson's for shares."
     )
     write_page(
         folder / "report.html",

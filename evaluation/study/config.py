@@ -15,7 +15,7 @@ from stagewise.envs import Scenario, Simulator
 from stagewise.envs.outside import is_outside
 from stagewise.envs.problems import PRESETS
 from stagewise.envs.scenario import setting_names
-from stagewise.evaluation.estimators.estimate import Method
+from stagewise.evaluation.estimators.estimate import METHODS
 from stagewise.evaluation.study import fingerprint, shipping
 from stagewise.offline_data import collect, make_behavior
 from stagewise.offline_data.collection import check_log_size
@@ -82,7 +82,8 @@ class Study:
         for key in ("name", "description", "device"):
             check(key, self.settings[key], str)
         for estimator in _listed(self.settings["estimators"]):
-            check("estimator", str(estimator).partition(":")[0], Method)
+            if str(estimator).partition(":")[0] not in METHODS:
+                raise unknown("estimator", estimator, METHODS)
         self.settings["estimators"] = _listed(self.settings["estimators"])
         self.agents: dict[str, dict[str, Any]] = {}  # by label: the agent's name and options
         self._objects: dict[str, Any] = {}  # by label: the agents that are sent by value

@@ -2,19 +2,24 @@
 
 import contextlib
 import copy
+import dataclasses
 import functools
 import json
 import platform
 import time
+import warnings
 from importlib import metadata
 from typing import Any
 
 from stagewise.agents.registry import agent_class, make_agent_with
+from stagewise.core.adapters import as_policy
 from stagewise.core.devices import resolve_device
-from stagewise.core.errors import NoMatchError, StagewiseError
+from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import DTRVectorEnv, RandomPolicy, Simulator
-from stagewise.evaluation.estimators.estimate import estimate_value
+from stagewise.evaluation.estimators.estimate import estimate
+from stagewise.evaluation.estimators.evidence import Evidence
+from stagewise.evaluation.estimators.method import Question
 from stagewise.evaluation.rollouts import evaluate
 from stagewise.evaluation.study import fingerprint, shipping
 from stagewise.evaluation.study.config import REFERENCES, Task, canonical, own_code, scenario_of
@@ -88,17 +93,32 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
     return learn(source), time.perf_counter() - start
 
 
-def _estimate(policy: Any, data: Dataset, name: str) -> dict[str, Any] | None:
+def _estimates(policy: Any, data: Dataset, task: Task) -> dict[str, dict[str, Any] | None]:
     """`k-ipwe:M` allows M mismatches and averages over them. None means nobody matched."""
-    method, _, misses = name.partition(":")
-    options: dict[str, Any] = {"method": method}
-    if misses:
-        options |= {"k": max(0, data.horizon - int(misses)), "average": True}
     try:
-        found = estimate_value(policy, data, **options)
-    except NoMatchError:
-        return None
-    return {"value": found.value, "interval": found.interval, "size": found.effective_sample_size}
+        target = as_policy(policy).probabilities(data).numpy()
+    except StagewiseError:
+        if task.agent in REFERENCES:  # it acts on covariates that the log hides
+            return {}
+        raise
+    asked, found = Question(Evidence(data), target, target), dict[str, dict[str, Any] | None]()
+    for name in task.estimators:
+        method, _, misses = name.partition(":")
+        question = asked
+        if misses:
+            question = dataclasses.replace(
+                asked, k=max(0, data.horizon - int(misses)), average=True
+            )
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", PositivityWarning)  # the notes hold it
+                own = estimate(question, method)
+        except NoMatchError:
+            found[name] = None
+        else:
+            doubts = {"size": own.effective_sample_size, "noted": bool(own.notes)}
+            found[name] = {"value": own.value, "interval": own.interval} | doubts
+    return found
 
 
 def run_task(task: Task) -> dict[str, Any]:
@@ -117,5 +137,5 @@ def run_task(task: Task) -> dict[str, Any]:
         result["true_weights"] = simulator.stage_weights.tolist()
     if task.estimators:
         data = _log(task, simulator, "estimate")
-        result["estimates"] = {name: _estimate(policy, data, name) for name in task.estimators}
+        result["estimates"] = _estimates(policy, data, task)
     return result

@@ -103,7 +103,9 @@ def classifiers(arms: int, boosting: bool = True, seed: int = 0) -> list[Learner
     def boosted(x: Array, y: Any, weights: Array) -> Predict:
         from sklearn.ensemble import HistGradientBoostingClassifier
 
-        return classify(HistGradientBoostingClassifier(**_boosting(len(x), seed)), coarsened(x), y, arms)
+        return classify(
+            HistGradientBoostingClassifier(**_boosting(len(x), seed)), coarsened(x), y, arms
+        )
 
     found = [Learner("constant", constant), Learner("logistic", linear)]
     found.append(Learner("curves and products", curved))

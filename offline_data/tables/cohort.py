@@ -9,6 +9,10 @@ from numpy.typing import NDArray
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.values import Floats
 
+_UNWEIGHTED = (
+    "Patients with no outcome were left out and not weighted for: estimates may be biased."
+)
+
 
 class Variable(NamedTuple):
     """A covariate, `[n, T]`, with NaN where it is missing."""
@@ -42,6 +46,10 @@ class Cohort:
     measurements: Measurements | None
     columns: dict[str, str]  # how each column was read
     notes: list[str]  # what else the reader did, including every patient it left out
+    cautions: list[str] = dataclasses.field(default_factory=list)  # why estimates may be biased
+    allowed: NDArray[np.bool_] | None = None  # [n, T, arms], if the design restricts treatments
+    # With the patients who have no outcome, whom `analyze` weights for. A subset has none.
+    everyone: "Cohort | None" = None
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -75,4 +83,7 @@ class Cohort:
             stage_names=cut(self.stage_names),
             times=cut(self.times),
             measurements=timed,
+            allowed=cut(self.allowed),
+            everyone=None,
+            cautions=self.cautions + ([_UNWEIGHTED] if self.everyone else []),
         )

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
@@ -42,12 +43,14 @@ class Preparation(Recipe):
             "levels": levels,
             "timed": list(cohort.measurements.values) if cohort.measurements else [],
             # As in the paper, a reversed outcome is 0 for the worst training patient.
-            "worst": float(cohort.outcome.max()) if cohort.layout.minimize else None,
+            "worst": float(np.nanmax(cohort.outcome)) if cohort.layout.minimize else None,
         }
         if cohort.times is not None:
             config["bandwidth"] = cohort.layout.bandwidth or default_bandwidth(cohort.times)
         fitted = cls(config, {})
-        impute(fitted._encode(cohort)[0], cohort.mask, cohort.actions, fitted.tensors, seed)
+        cells = fitted._encode(cohort)[0]
+        config["measured"] = (~np.isnan(cells) & cohort.mask[..., None]).any(axis=0).tolist()
+        impute(cells, cohort.mask, cohort.actions, fitted.tensors, seed)
         return fitted
 
     def read(self, source: Any, measurements: Any = None) -> Cohort:
@@ -77,12 +80,24 @@ class Preparation(Recipe):
             np.nan_to_num(self.reverse(cohort.outcome)),
             propensities=cohort.propensities,
             lengths=cohort.lengths,
+            allowed=cohort.allowed,
             labels=cohort.labels,
             covariate_names=names,
             ids=cohort.ids,
             metadata={"columns": cohort.columns, "notes": cohort.notes},
             preparation=self,
         )
+
+    def gaps(self, cohort: Cohort) -> NDArray[np.bool_]:
+        """`[n, T, p]` the cells that `apply` fills, other than a baseline value carried forward."""
+        cells = self._encode(cohort)[0]
+        absent, mask = np.isnan(cells), cohort.mask[..., None]
+        never_yet = np.logical_and.accumulate(absent, axis=1)
+        at_stage = np.array(self.config.get("measured", ~(absent | ~mask).all(axis=0)))[
+            : absent.shape[1]
+        ]
+        ever = np.logical_or.accumulate(at_stage, axis=0)
+        return mask & np.where(at_stage, absent, never_yet & ever)
 
     def reverse(self, outcome: Any) -> Any:
         """From the outcome's own units to a dataset's, and back again."""
@@ -136,7 +151,10 @@ def read_table(source: Any, *, seed: int = 0, **options: Any) -> Dataset:
     who was left out. To hold patients out fairly, use `analyze`, or `Preparation` yourself.
     """
     cohort = read_cohort(source, **options)
+    bias = " Estimates from the rest may be biased; analyze weights for missing outcomes."
     for note in cohort.notes:
         if note.startswith("Left out"):
-            warnings.warn(note, stacklevel=2)
+            warnings.warn(note + (bias if "no outcome" in note else ""), stacklevel=2)
+    for caution in cohort.cautions:
+        warnings.warn(caution, stacklevel=2)
     return Preparation.fit(cohort, seed).apply(cohort)

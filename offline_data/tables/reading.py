@@ -291,4 +291,14 @@ def _select(cohort: Cohort, reader: _Reader) -> Cohort:
         keep &= ~excluded
     if not keep.any():
         raise reader.table.error(f"no patient is left. {cohort.notes[-1]}")
-    return cohort.subset(keep, int(cohort.lengths[keep].max()))
+    everyone = None
+    if horizon and (cohort.lengths != horizon).any():
+        cohort.cautions.append(
+            f"Keeping only the patients with exactly {horizon} stages selects on what happened "
+            "after treatment began, so the estimates may be biased."
+        )
+    asked = cohort.lengths == horizon if horizon else np.ones_like(keep)
+    stages = int(cohort.lengths[asked].max())
+    if (asked & ~keep).any():
+        everyone = cohort.subset(asked, stages)
+    return dataclasses.replace(cohort.subset(keep, stages), everyone=everyone)

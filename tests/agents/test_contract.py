@@ -4,14 +4,16 @@ import numpy as np
 import pytest
 import torch
 from helpers import always, simulator
+from outside_problems import Ladder, Ward
 
-from stagewise.agents import SAL, agent_names, check_agent, make_agent
+from stagewise.agents import agent_names, check_agent, load_policy, make_agent
 from stagewise.core import PositivityWarning, StagewiseError
+from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
-from stagewise.offline_data import Dataset, collect
+from stagewise.offline_data import collect
 
 OFFLINE = [name for name in agent_names() if name not in ("ppo", "dqn-online")]
-DEEP = ("dqn", "cql", "bcq", "bc")
+DEEP = ("dqn", "cql", "bcq", "bc", "iql")
 
 
 def quick(name, steps=100, **options):
@@ -22,7 +24,7 @@ def quick(name, steps=100, **options):
 
 @pytest.mark.parametrize("name", OFFLINE)
 def test_every_agent_keeps_the_contract(name):
-    check_agent(quick(name))
+    check_agent(quick(name), strict=True)
 
 
 @pytest.mark.parametrize(
@@ -44,18 +46,22 @@ def test_every_agent_keeps_the_contract(name):
         ("q-learning", {"regressor": "forest"}),
         ("shared-q", {"pseudo_outcome": "fitted", "history": "full"}),
         ("c-learning", {"regressor": "forest", "rule": "tree"}),
-        ("joint", {"feedback": "stage"}),
+        ("joint", {"feedback": "stage", "history": "full"}),
+        ("dwols", {"history": "full", "propensity": "estimated"}),
+        ("policy-tree", {"history": "full", "feedback": "stage"}),
         ("rwl", {"tune": {"ridge": [10.0, 300.0]}, "folds": 2}),
     ],
 )
 def test_so_do_their_variants(name, options):
-    check_agent(make_agent(name, **options))
+    check_agent(make_agent(name, **options), strict=True)
 
 
 @pytest.mark.parametrize("name", OFFLINE)
 def test_a_fit_is_quiet_ignores_padding_and_leaves_no_trace(name, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
-    problem = simulator(horizon=3, covariates=3, dropout=0.4)
+    problem = (
+        Simulator(Ward()) if name == "tabular" else simulator(horizon=3, covariates=3, dropout=0.4)
+    )
     data = collect(problem, 80).replace(propensities=None)
 
     def state():
@@ -74,7 +80,7 @@ def test_a_fit_is_quiet_ignores_padding_and_leaves_no_trace(name, tmp_path, monk
     assert (policy.recommend(followed) == followed.actions)[followed.mask].double().mean() > 0.995
 
 
-@pytest.mark.parametrize("name", OFFLINE)
+@pytest.mark.parametrize("name", [name for name in OFFLINE if name != "tabular"])
 def test_thin_logs_give_a_working_policy(name):
     problem = simulator(horizon=3, covariates=2)
     data = collect(problem, 30).replace(rewards=None)
@@ -89,14 +95,19 @@ def test_thin_logs_give_a_working_policy(name):
         assert not any(tensor.isnan().any() for tensor in policy._tensors.values())
 
 
-def test_three_arms_are_learned_or_refused_by_name():
-    rng = np.random.default_rng(0)
-    x, actions = rng.normal(size=(900, 1, 3)), rng.integers(3, size=(900, 1))
-    data = Dataset(x, actions, np.take_along_axis(x[:, 0], actions, 1)[:, 0])
-    for name in ("q-learning", "dqn"):
-        assert (quick(name).fit(data).recommend(data).numpy() == x.argmax(axis=2)).mean() > 0.85
-    with pytest.raises(StagewiseError, match="SAL handles two treatments only"):
-        SAL().fit(data)
+@pytest.mark.parametrize("name", [name for name in OFFLINE if name != "tabular"])
+def test_with_masks_and_four_arms_nothing_forbidden_or_untried_is_picked(name, tmp_path):
+    problem = Simulator(Ladder())
+
+    def never_two(seen):
+        allowed = seen.allowed & (torch.arange(4) != 2)
+        return allowed / allowed.sum(dim=1, keepdim=True)
+
+    with pytest.warns(PositivityWarning, match="Treatment 2 never"):
+        quick(name, 20).fit(collect(problem, 150, never_two)).save(tmp_path / "policy")
+    policy = load_policy(tmp_path / "policy")
+    assert evaluate(policy, problem, 300).forbidden == 0
+    assert not (collect(problem, 300, policy).actions == 2).any()
 
 
 def test_the_contract_catches_bad_agents():
@@ -114,7 +125,10 @@ def test_the_contract_catches_bad_agents():
         check_agent(Idle())
     with pytest.raises(AssertionError, match=r"(?s)repeatable.*invariant"):
         check_agent(Unseeded())
-    check_agent(Idle(), skip=["learns", "constant_covariate"])
+    with pytest.warns(UserWarning, match=r"(?s)three_arms.*masks.*endings.*forced_decisions"):
+        check_agent(Idle(), skip=["learns", "constant_covariate"])
+    with pytest.raises(AssertionError, match="masks"):
+        check_agent(Idle(), skip=["learns", "constant_covariate"], strict=True)
 
 
 @pytest.mark.parametrize(

@@ -27,9 +27,9 @@ def test_dqn_with_stage_rewards_reaches_a_half():
 def test_an_exported_network_acts_as_d3rlpy_s_does(name, monkeypatch):
     from stagewise.agents.deep import offline
 
-    kept, transitions = {}, offline._transitions
+    kept, transitions = {}, offline.transitions
     monkeypatch.setattr(
-        offline, "_transitions", lambda *a: kept.setdefault("arrays", transitions(*a))
+        offline, "transitions", lambda *a: kept.setdefault("arrays", transitions(*a))
     )
     with quiet_d3rlpy() as d3rlpy:
         base = d3rlpy.algos.QLearningAlgoBase

@@ -115,7 +115,7 @@ def test_the_tolerance_stops_training():
     assert SAL(steps=300).fit(data).info["iterations"] == 300
 
 
-@pytest.mark.parametrize("criterion", ["stage", "trajectory"])
+@pytest.mark.parametrize("criterion", ["value", "stage", "trajectory"])
 def test_cross_validation_prefers_a_trained_rule(criterion):
     data = collect(simulator(horizon=2), 400)
     policy = CrossValidated(SAL(), {"steps": [0, 30]}, folds=3, criterion=criterion).fit(data)

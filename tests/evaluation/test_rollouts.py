@@ -19,7 +19,10 @@ AGENTS = [
     ("sal", {}),
     ("sal", {"history": "lstm", "rule": "mlp", "steps": 2}),
     ("q-learning", {"regressor": "forest", "history": "full"}),
-    ("joint", {}),
+    ("joint", {"history": "full"}),
+    ("fqi", {"trees": 2}),
+    ("policy-tree", {}),
+    ("auto", {}),
     ("bcq", {"steps": 2}),
 ]
 

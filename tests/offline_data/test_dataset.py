@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 
 from stagewise.core import FormatError, StagewiseError
 from stagewise.offline_data import Dataset, EpsilonGreedy, Softmax, collect
-from stagewise.offline_data.propensity import estimate_propensities
 
 GOOD = {"covariates": np.zeros((2, 2, 1)), "actions": [[0, 1], [1, 0]], "outcome": [1.0, 2.0]}
 
@@ -116,11 +115,3 @@ def test_overlap_and_temperature_do_what_they_say():
     ):
         with pytest.raises(StagewiseError, match=message):
             collect(simulator(), 5, bad)
-
-
-def test_estimated_propensities_approach_the_truth():
-    rng = np.random.default_rng(0)
-    x = torch.from_numpy(rng.normal(size=(5000, 5)))
-    truth = (x[:, 0] - 0.5 * x[:, 1]).sigmoid()
-    given = torch.from_numpy(rng.random(5000)).lt(truth).long()
-    assert (estimate_propensities(x, given, 2, x)[:, 1] - truth).abs().mean() < 0.02

@@ -1,0 +1,3 @@
+"""The agent that chooses among the others. The public names are in `stagewise.agents`."""
+
+__all__: list[str] = []

@@ -1,0 +1,159 @@
+"""The agent `auto`. It is this project's own method, not the paper's."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.agents.auto.candidates import candidates
+from stagewise.agents.auto.policy import EnsemblePolicy, typical_margins
+from stagewise.agents.base import Agent
+from stagewise.agents.history import prognosis
+from stagewise.agents.policies.fitted import FittedPolicy, prefixed
+from stagewise.agents.registry import register
+from stagewise.agents.training import Training
+from stagewise.agents.valuation import regime_outcomes
+from stagewise.core.errors import PositivityWarning, StagewiseError
+from stagewise.core.observation import Observation
+from stagewise.core.options import Between
+from stagewise.core.seeding import assign_folds, derive_seed
+from stagewise.offline_data import Dataset
+from stagewise.offline_data.nuisance.terms import Array
+
+_HOPELESS = 2.5  # standard errors behind the leader, at which a candidate gets no more folds
+_LEAST_WEIGHT = 0.1  # below it, a candidate is not worth fitting and rolling out
+_DRAWS = 2000
+_FEWEST = 5  # patients for each fold; with fewer, nothing can be compared
+
+
+@register("auto")
+@dataclass(frozen=True, kw_only=True)
+class Auto(Agent):
+    """Try unlike learners on held-out patients, and let the likeliest best ones vote.
+
+    Each candidate's value is estimated stage by stage, by `regime_outcomes`. Its weight is the
+    chance that it is the best, given those estimates and their joint errors. The candidates with
+    some weight are refitted on everyone. `policy.info["candidates"]` has the evidence, and
+    `["reason"]` a summary. See docs/auto.md.
+    """
+
+    history: Literal["current"] = "current"  # each candidate has its own
+    folds: Annotated[int, Between(2, 20, "a whole number from 2 to 20")] = 4
+
+    _imports = ("sklearn.ensemble", "torch._dynamo")
+
+    def _fit(self, training: Training) -> FittedPolicy:
+        data, shared = (
+            training.data,
+            {k: getattr(self, k) for k in ("feedback", "propensity", "seed", "device")},
+        )
+        agents, report = candidates(training, shared)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PositivityWarning)  # said once, for the whole log
+            weights = {next(iter(agents)): 1.0}
+            if len(data) >= _FEWEST * self.folds:
+                weights = _weights(self._race(training, agents, report), self.seed)
+            members = [agents[name].fit(data) for name in weights]
+        for name, entry in report.items():
+            entry["weight"] = weights.get(name, 0.0)
+        training.info |= {
+            "chosen": max(weights, key=lambda name: weights[name]),
+            "candidates": report,
+        }
+        training.info["reason"] = _reason(report, weights, training.data)
+        units = [typical_margins(_scores(member, data), training.decided) for member in members]
+        tensors = {"weights": torch.tensor(list(weights.values())), "units": torch.stack(units)}
+        for number, member in enumerate(members):
+            tensors |= prefixed(f"{number}/", member._tensors)
+        listed = [[member._kind, member._config] for member in members]
+        return training.policy(EnsemblePolicy, tensors, members=listed)
+
+    def _pools_stages(self) -> bool:
+        return True  # each member keeps to what its own evidence supports
+
+    def _race(
+        self, training: Training, agents: dict[str, Agent], report: dict[str, dict[str, Any]]
+    ) -> dict[str, Array]:
+        """The remaining candidates' held-out value terms, after each has had every fold."""
+        data, fold = (
+            training.data,
+            assign_folds(len(training.data), self.folds, derive_seed(self.seed, "race")),
+        )
+        chosen = {name: data.actions.T.clone() for name in agents}
+        explained, terms = prognosis(training), {}
+        for held in range(self.folds):
+            train, test = data.subset(fold != held), data.subset(fold == held)
+            for name in list(chosen):
+                try:
+                    chosen[name][:, fold == held] = (
+                        agents[name].fit(train).recommend(test).T.clamp(min=0)
+                    )
+                except StagewiseError as error:
+                    report[name]["left out"] = str(error)
+                    del chosen[name]
+            if not chosen:
+                raise StagewiseError(f"No candidate can take this log: {report}.")
+            seen = (fold <= held).numpy()
+            terms = {
+                name: regime_outcomes(training, own, explained, seen)
+                for name, own in chosen.items()
+            }
+            leader = max(terms.values(), key=np.mean)
+            for name, own in terms.items():
+                gap, error_of_gap = (leader - own).mean(), (leader - own).std() / np.sqrt(len(own))
+                unit = 1 / (training.outcome_scale or 1)
+                value = training.outcome_mean + float(own.mean() + explained.mean()) * unit
+                report[name] |= {
+                    "value": value,
+                    "behind": float(gap * unit),
+                    "stderr": float(error_of_gap * unit),
+                    "folds": held + 1,
+                }
+                if gap > _HOPELESS * error_of_gap + 1e-9:
+                    del chosen[name]
+            if len(chosen) == 1:
+                break
+        return {name: terms[name] for name in chosen}
+
+
+def _weights(terms: dict[str, Array], seed: int) -> dict[str, float]:
+    """How often each candidate's mean is the highest, under the means' joint normal error."""
+    values = np.stack(list(terms.values()))
+    covariance = np.atleast_2d(np.cov(values)) / values.shape[1] + 1e-14 * np.eye(len(values))
+    noise = np.random.default_rng(derive_seed(seed, "weights")).normal(size=(len(values), _DRAWS))
+    draws = values.mean(axis=1)[:, None] + np.linalg.cholesky(covariance) @ noise
+    shares = np.bincount(draws.argmax(axis=0), minlength=len(values)) / _DRAWS
+    shares *= shares >= min(_LEAST_WEIGHT, shares.max())
+    return {
+        name: float(share / shares.sum())
+        for name, share in zip(terms, shares, strict=True)
+        if share
+    }
+
+
+def _scores(policy: FittedPolicy, data: Dataset) -> Tensor:
+    """`[T, n, arms]` along the logged histories."""
+    last, memory, found = torch.full((len(data),), -1), None, []
+    for stage in range(data.horizon):
+        allowed = None if data.allowed is None else data.allowed[:, stage]
+        seen = Observation(stage, data.covariates[:, stage], last, data.horizon, data.arms, allowed)
+        scores, memory = policy.scores(seen, memory)
+        found.append(scores.float())
+        last = data.actions[:, stage]
+    return torch.stack(found)
+
+
+def _reason(report: dict[str, dict[str, Any]], weights: dict[str, float], data: Dataset) -> str:
+    ranked = sorted(weights, key=lambda name: -weights[name])
+    if "value" not in report[ranked[0]]:
+        return f"Too few patients to compare candidates, so {ranked[0]} was used."
+    shares = ", ".join(f"{name} ({weights[name]:.0%})" for name in ranked)
+    tried = sum("value" in entry for entry in report.values())
+    return (
+        f"Of {tried} candidates, the likeliest to be best on held-out patients: {shares}. The "
+        f"value of {ranked[0]} was estimated at {report[ranked[0]]['value']:.4g}, against the "
+        f"log's {data.outcome.mean():.4g}."
+    )

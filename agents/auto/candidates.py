@@ -1,0 +1,55 @@
+"""The learners that `auto` tries. Only cost and what a learner assumes keep one out."""
+
+from typing import Any
+
+from stagewise.agents.auto.imitation import Imitation
+from stagewise.agents.base import Agent
+from stagewise.agents.classic.dwols import DWOLS
+from stagewise.agents.classic.q_learning import QLearning
+from stagewise.agents.history import past_matters
+from stagewise.agents.joint.agent import Joint
+from stagewise.agents.matching.sal import SAL
+from stagewise.agents.training import Training
+from stagewise.agents.trees.fqi import FQI
+from stagewise.agents.trees.policy_tree import PolicyTree
+from stagewise.agents.trees.tabular import Tabular
+from stagewise.core.masks import pick, uniform_over
+
+_MOST_RULES = 100  # stages times arms, beyond which a flexible fit for each stage costs too much
+_SHORT = 3  # stages, up to which pooled trees can carry back a total that their state lacks
+_PATIENTS_FOR_A_TERM = 3  # on each arm, for a regression on the whole history to be worth trying
+_FULL_RIDGE = 10.0
+
+
+def candidates(
+    training: Training, shared: dict[str, Any]
+) -> tuple[dict[str, Agent], dict[str, dict[str, Any]]]:
+    """The candidates to try, the likeliest first; and an entry for each, with why it is left out."""
+    data, long_memory = training.data, past_matters(training)
+    stages = int(data.lengths.max())
+    terms = stages * (data.covariates.shape[2] + data.arms - 1)
+    by_stage: dict[str, Agent] = {
+        "joint": Joint(history="full", **shared),
+        "dwols": DWOLS(**shared),
+        "sal": SAL(**shared),
+        "policy-tree": PolicyTree(**shared),
+        "q-learning": QLearning(history="full", regressor_ridge=_FULL_RIDGE, **shared),
+    }
+    pooled: dict[str, Agent] = {"fqi": FQI(**shared), "tabular": Tabular(**shared)}
+    left_out: dict[str, str] = {}
+    if stages * data.arms > _MOST_RULES and not long_memory:
+        left_out |= dict.fromkeys(by_stage, "too many stages and arms to fit each apart")
+    if long_memory and stages > _SHORT:
+        left_out |= dict.fromkeys(pooled, "the last state does not explain the total")
+    if len(data) < _PATIENTS_FOR_A_TERM * terms * data.arms:
+        left_out.setdefault("q-learning", "too few patients for the whole history")
+    if _is_uniform(training):
+        left_out["the log's policy"] = "the log is randomised"
+    offered = by_stage | pooled | {"the log's policy": Imitation(**shared)}
+    report = {name: {"left out": left_out[name]} if name in left_out else {} for name in offered}
+    return {name: agent for name, agent in offered.items() if name not in left_out}, report
+
+
+def _is_uniform(training: Training) -> bool:
+    even = pick(uniform_over(training.available), training.actions)
+    return bool((even - training.propensities)[training.decided].abs().le(1e-6).all())

@@ -1,0 +1,82 @@
+"""Fitting the agents of an analysis: by fold, on everyone, and on the paper's random splits."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from stagewise.core.adapters import as_policy
+from stagewise.core.errors import NotApplicableError
+from stagewise.core.policy import Policy
+from stagewise.core.seeding import derive_seed
+from stagewise.evaluation.analysis.comparison import OBSERVED
+from stagewise.evaluation.estimators.doubly_robust import robust_terms
+from stagewise.evaluation.estimators.evidence import Evidence
+from stagewise.evaluation.estimators.method import Question, effective_size, relative
+from stagewise.offline_data import Cohort, Dataset, Preparation
+from stagewise.offline_data.nuisance.crossfit import Rows
+from stagewise.offline_data.nuisance.terms import Array
+
+
+@dataclasses.dataclass
+class Learners:
+    """Agents by name. One that fails is noted, and the others go on."""
+
+    agents: dict[str, Any]
+    step: Callable[[], None]  # called after each round of fits
+    failures: list[str] = dataclasses.field(default_factory=list)
+    unfit: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def fit(self, data: Dataset, where: str) -> dict[str, Policy]:
+        """Each agent gets a copy, so that none can change what the others see."""
+        policies = {}
+        for name, agent in self.agents.items():
+            try:
+                policies[name] = as_policy(agent.fit(data.replace()))
+            except NotApplicableError as error:
+                self.unfit[name] = f"{name} does not apply: {error}"
+            except Exception as error:
+                self.failures.append(f"{name} failed on {where}: {error}")
+        self.step()
+        return policies
+
+    def cross_fit(self, data: Dataset, folds: Rows, usable: Rows) -> dict[str, Array]:
+        """Each agent's probabilities for every patient, learned from the other folds' `usable` ones."""
+        targets = {name: np.zeros((*data.actions.shape, data.arms)) for name in self.agents}
+        for fold in np.unique(folds):
+            policies = self.fit(data.subset((folds != fold) & usable), f"fold {fold + 1}")
+            targets = {name: target for name, target in targets.items() if name in policies}
+            for name, target in targets.items():
+                target[folds == fold] = policies[name].probabilities(data.subset(folds == fold))
+        return targets
+
+    def split(
+        self, cohort: Cohort, fixed: dict[str, Policy], number: int, test_share: float, seed: int
+    ) -> list[dict[str, Any]]:
+        """One of the paper's splits: everything is fitted on the training patients alone."""
+        order = np.random.default_rng(derive_seed(seed, "split", number)).permutation(len(cohort))
+        held_out = order < max(2, round(test_share * len(cohort)))
+        preparation = Preparation.fit(cohort.subset(~held_out), seed)
+        train, test = (preparation.apply(cohort.subset(part)) for part in (~held_out, held_out))
+        evidence, outcome = Evidence(test, train, seed=seed), test.outcome.numpy()
+        observed, size = preparation.reverse(outcome.mean()), float(len(test))
+        found = [(OBSERVED, observed, observed, size, size)]
+        for name, policy in (self.fit(train, f"split {number + 1}") | fixed).items():
+            target, source_target = (policy.probabilities(d).numpy() for d in (test, train))
+            question = Question(evidence, target, source_target)
+            logs = question.log_ratios[:, -1]
+            weights = relative(logs)
+            weighted = weights @ outcome / weights.sum() if weights.any() else np.nan
+            values = map(preparation.reverse, (weighted, robust_terms(question).mean()))
+            found.append(
+                (
+                    name,
+                    next(values),
+                    next(values),
+                    effective_size(logs),
+                    float(np.isfinite(logs).sum()),
+                )
+            )
+        names = ("regime", "snipw", "dr", "effective_size", "matched")
+        return [{"split": number + 1} | dict(zip(names, row, strict=True)) for row in found]

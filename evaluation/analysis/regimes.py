@@ -1,0 +1,61 @@
+"""The fixed regimes that a design embeds."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stagewise.core.masks import has_choice
+from stagewise.core.observation import Observation
+from stagewise.core.policy import Policy
+from stagewise.offline_data import Dataset
+
+MOST = 16
+Sequence = tuple[int | None, ...]  # None where nobody who followed it so far had a choice
+
+
+class Fixed(Policy):
+    """One treatment for each stage. A patient who may not have it gets what is allowed."""
+
+    def __init__(self, sequence: Sequence) -> None:
+        self._sequence = sequence
+
+    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        return torch.full_like(
+            observation.last_action, self._sequence[observation.stage] or 0
+        ), None
+
+
+def embedded(data: Dataset) -> dict[str, Policy]:
+    """Each sequence that the design allows, or if there are too many, each treatment throughout."""
+    available = data.available()
+    decided = has_choice(available)
+    options = [
+        available[decided[:, t], t].any(dim=0).nonzero()[:, 0].tolist() for t in range(data.horizon)
+    ]
+    paths: list[tuple[Sequence, Tensor]] = [((), torch.ones(len(data), dtype=torch.bool))]
+    for stage in range(data.horizon):
+        longer: list[tuple[Sequence, Tensor]] = []
+        for sequence, followed in paths:
+            deciding = followed & decided[:, stage]
+            arms = available[deciding, stage].any(dim=0).nonzero()[:, 0].tolist()
+            if not deciding.any() and (data.allowed is None or not followed.any()):
+                arms = options[stage]  # nobody came this way, by chance rather than by design
+            for arm in arms or [None]:
+                agrees = ~decided[:, stage] | (
+                    data.actions[:, stage] == (-1 if arm is None else arm)
+                )
+                longer.append(((*sequence, arm), followed & agrees))
+        if len(paths := longer) > MOST:
+            everywhere = [a for a in range(data.arms) if all(a in own for own in options if own)]
+            paths = [((arm,) * data.horizon, followed) for arm in everywhere[:MOST]]
+            break
+    ordered = sorted((sequence for sequence, _ in paths), key=lambda s: len({*s} - {None}) > 1)
+    return {_name(sequence, data.labels): Fixed(sequence) for sequence in ordered}
+
+
+def _name(sequence: Sequence, labels: tuple[str, ...]) -> str:
+    names = [labels[arm] for arm in sequence if arm is not None]
+    if len(set(names)) == 1 and len(names) == len(sequence):
+        return f"always {names[0]}"
+    return " then ".join(names) or "no decision"

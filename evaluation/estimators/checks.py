@@ -1,0 +1,145 @@
+"""Checks of the weights that can fail. Each failure is a plain reason for doubt."""
+
+import math
+
+import numpy as np
+
+from stagewise.evaluation.estimators.evidence import Evidence
+from stagewise.evaluation.estimators.method import Question, effective_size
+from stagewise.offline_data.features import feature_names
+from stagewise.offline_data.nuisance.terms import Array
+
+RELIABLE_FROM = 25  # effective patients; with fewer, intervals were seen to cover too seldom
+# A check fails only if its miss is both too large for chance and large enough to matter.
+_FALSE_ALARMS = 0.01  # the chance that a check fails on right propensities
+_IMBALANCE = 0.1  # in standard deviations
+_MISCALIBRATION = 0.05  # in probability
+_WEIGHT_SLACK = 0.1  # from a mean of 1
+_BINS = 5
+_FEWEST = 20  # decisions, for a stage to be checked
+_RARE, _RARE_SHARE = 0.04, 0.05  # a chance, relative to a uniform one; and the share that may be so
+
+
+def propensity_doubts(evidence: Evidence) -> list[str]:
+    """Whether weighting by the propensities does what it should, whatever the policy."""
+    found = (_imbalance(evidence), _miscalibration(evidence), _stage_weights(evidence))
+    return [doubt for doubt in found if doubt]
+
+
+def policy_doubts(question: Question) -> list[str]:
+    """Whether the log says enough about this policy."""
+    size, found = effective_size(question.log_ratios[:, -1]), []
+    if 0 < size < RELIABLE_FROM:
+        found.append(f"The effective sample size is only {size:.1f}: do not rely on the interval.")
+    elif size and (mean := _off_one(np.exp(question.log_ratios[:, -1].clip(max=300)), 1)):
+        found.append(
+            f"The weights average {mean:.2g}, not 1, so the propensities are wrong or the log "
+            f"lacks some of the patients that the policy would make: do not rely on the interval."
+        )
+    chances, log = question.evidence.treatment_chances, question.evidence.log
+    if chances is not None:
+        rare = log.available & (chances * log.available.sum(axis=2, keepdims=True) < _RARE)
+        if (share := (question.target * rare).sum() / log.mask.sum()) > _RARE_SHARE:
+            found.append(
+                f"In {share:.0%} of decisions the policy wants a treatment that such patients "
+                "almost never got: do not rely on the interval."
+            )
+    return found
+
+
+def no_evidence(question: Question) -> str:
+    """What the policy wants that the log could not have given, if anything."""
+    log, labels = question.evidence.log, question.evidence.data.labels
+    wanted = (question.target * ~log.available).sum(axis=0)
+    if wanted.sum() < 1e-6:
+        return ""
+    stage, arm = np.unravel_index(wanted.argmax(), wanted.shape)
+    return (
+        f"The log has no evidence on {wanted.sum() / log.mask.sum():.2g} of the policy's "
+        f"decisions, such as treatment {labels[arm]} at stage {stage + 1}: it never gave that to "
+        f"such patients."
+    )
+
+
+def _limit(tests: int) -> float:
+    from scipy.stats import norm
+
+    return float(norm.isf(_FALSE_ALARMS / 2 / max(tests, 1)))
+
+
+def _off_one(weights: Array, tests: int) -> float | None:
+    """The mean of `weights`, if it is clearly not 1."""
+    miss = abs(weights.mean() - 1)
+    chance = _limit(tests) * weights.std() / math.sqrt(len(weights))
+    return float(weights.mean()) if miss > max(chance, _WEIGHT_SLACK) else None
+
+
+def _decisions(evidence: Evidence) -> list[tuple[int, Array]]:
+    decided = evidence.log.available.sum(axis=2) > 1
+    return [(stage, rows) for stage, rows in enumerate(decided.T) if rows.sum() >= _FEWEST]
+
+
+def _stage_weights(evidence: Evidence) -> str:
+    stages = _decisions(evidence)
+    for stage, rows in stages:
+        arms = evidence.log.available[rows, stage].sum(axis=1)
+        if mean := _off_one(1 / (arms * evidence.chances[rows, stage]), len(stages)):
+            return (
+                f"At stage {stage + 1} the weights average {mean:.2f}, not 1: the propensities "
+                "seem wrong."
+            )
+    return ""
+
+
+def _imbalance(evidence: Evidence) -> str:
+    """Each treatment's weighted patients should look like all who could have had it."""
+    log, data, found, tests = evidence.log, evidence.data, [], 0
+    names = {"covariate_names": data.covariate_names, "labels": data.labels}
+    for stage, rows in _decisions(evidence):
+        # Latest stage first, as `feature_names` has them. A model may be told less than was logged.
+        reach = min(stage + 1, max(evidence.window, 2))
+        x = log.current[rows, stage + 1 - reach : stage + 1][:, ::-1].reshape(rows.sum(), -1)
+        x = _standard(np.column_stack([x, _standard(x) ** 2]))
+        given = np.eye(data.arms)[log.actions[rows, stage]] / evidence.chances[rows, stage, None]
+        excess = given - log.available[rows, stage]
+        excess = excess[:, 1:] - excess[:, :1] if data.arms == 2 else excess
+        sums, errors = x.T @ excess, np.sqrt((x**2).T @ excess**2) + 1e-12
+        tests += int((errors > 1e-9).sum())
+        scores = np.abs(sums) / errors * (np.abs(sums) > _IMBALANCE * len(x))
+        column, arm = np.unravel_index(scores.argmax(), scores.shape)
+        squared, place = divmod(int(column), x.shape[1] // 2)
+        name = "the square of " * squared + feature_names(names, stage, "full")[place]
+        found.append((scores.max(), stage, name, abs(sums[column, arm]) / len(x)))
+    if not found or (worst := max(found))[0] < _limit(tests):
+        return ""
+    return (
+        f"After weighting, the treatments of stage {worst[1] + 1} still differ in {worst[2]}, by "
+        f"{worst[3]:.2f} standard deviations: confounding may remain."
+    )
+
+
+def _standard(x: Array) -> Array:
+    spread = x.std(axis=0)
+    return (x - x.mean(axis=0)) / np.where(spread > 1e-9, spread, np.inf)
+
+
+def _miscalibration(evidence: Evidence) -> str:
+    """Among decisions with about the same chance of a treatment, that share should have got it."""
+    log, chances = evidence.log, evidence.treatment_chances
+    if chances is None:
+        return ""
+    rows = log.available & (log.available.sum(axis=2, keepdims=True) > 1)
+    rows[:, :, 0] &= evidence.data.arms > 2  # with two arms, one tells all
+    predicted, given = chances[rows], np.eye(evidence.data.arms)[log.actions][rows]
+    if len(predicted) < _FEWEST:
+        return ""
+    bins = np.searchsorted(np.quantile(predicted, np.linspace(0, 1, _BINS + 1)[1:-1]), predicted)
+    for chosen in (bins == number for number in np.unique(bins)):
+        expected, share = predicted[chosen].mean(), given[chosen].mean()
+        chance = _limit(_BINS) * math.sqrt(expected * (1 - expected) / chosen.sum())
+        if abs(share - expected) > max(chance, _MISCALIBRATION):
+            return (
+                f"The propensities are not calibrated: where they give a treatment {expected:.0%}, "
+                f"{share:.0%} got it."
+            )
+    return ""

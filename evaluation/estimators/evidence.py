@@ -1,0 +1,205 @@
+"""A log with its fitted models, from which any policy's value can be estimated."""
+
+import dataclasses
+import functools
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from stagewise.core.seeding import assign_folds
+from stagewise.offline_data import Dataset
+from stagewise.offline_data.features import Features, Scaling
+from stagewise.offline_data.nuisance.crossfit import NEW, Rows
+from stagewise.offline_data.nuisance.learners import Learner
+from stagewise.offline_data.nuisance.models import Outcomes, Propensities
+from stagewise.offline_data.nuisance.terms import Array
+
+History = Literal["current", "full"]
+_MOST_COLUMNS = 300  # of a history that was not asked for in full: the latest stages that fit
+
+
+class Log(NamedTuple):
+    """Logged patients. Arrays are `[n, T, ...]`."""
+
+    current: Array  # standardised covariates and previous treatment
+    actions: Rows
+    mask: Rows
+    available: Rows
+    rewards: Array  # the total at the last stage, if stage rewards were not logged
+    lost: Rows  # the stage after which a patient without an outcome was last seen
+    folds: Rows  # [n]
+
+    @classmethod
+    def of(cls, data: Dataset, scaling: Scaling, folds: Rows, missing: Rows | None = None) -> "Log":
+        """`missing` `[n]` marks the patients whose outcome is only a placeholder."""
+        current = Features(data, scaling).current.transpose(0, 1)
+        tensors = (
+            current,
+            data.actions,
+            data.mask,
+            data.available(),
+            data._arrays().paid_rewards(None),
+        )
+        last = np.arange(data.horizon) == data.lengths.numpy()[:, None] - 1
+        lost = last & (False if missing is None else missing[:, None])
+        return cls._make([*(tensor.numpy() for tensor in tensors), lost, folds])
+
+    def take(self, rows: Rows) -> "Log":
+        """Some of the patients."""
+        return Log(*(array[rows] for array in self))
+
+    def history(self, stage: int, stages: int) -> Array:
+        """`[n, d]` the features of this stage and of those before it, `stages` in all."""
+        return self.current[:, max(0, stage + 1 - stages) : stage + 1].reshape(len(self.mask), -1)
+
+    def logged(self, by_arm: Array) -> Array:
+        """The entries of `[n, T, arms]` that belong to the logged actions."""
+        return np.take_along_axis(by_arm, self.actions[:, :, None], axis=2)[:, :, 0]
+
+    def agreement(self, target: Array) -> Array:
+        """A policy's probability of each logged action; 1 in padding."""
+        return np.where(self.mask, self.logged(target), 1.0)
+
+
+@dataclasses.dataclass
+class Evidence:
+    """The arguments are those of `estimate_value`, and `missing` that of `Log.of`."""
+
+    data: Dataset
+    train: Dataset | None = None
+    history: History | None = None
+    outcome_model: Any = None
+    propensity_model: Any = None
+    folds: int = 5
+    seed: int = 0
+    missing: Rows | None = None
+
+    def __post_init__(self) -> None:
+        fitted_on = self.train or self.data
+        scaling = Scaling.fit(fitted_on)
+        folds = assign_folds(len(fitted_on), self.folds, self.seed).numpy()
+        self.log = self.source = Log.of(fitted_on, scaling, folds, self.missing)
+        if self.train is not None:
+            log = Log.of(self.data, scaling, np.full(len(self.data), NEW))
+            # What a few patients happened not to get was still open to them.
+            given = self.train._ever_given(pooled=False).numpy() & log.mask[..., None]
+            free = True if self.data.allowed is None else self.data.allowed.numpy()
+            self.log = log._replace(available=log.available | (given & free))
+        self.estimated = self.data.propensities is None or self.propensity_model is not None
+        reach = max(1, _MOST_COLUMNS // self.log.current.shape[2])
+        self.window = {"current": 1, "full": self.data.horizon, None: reach}[self.history]
+        # With stage rewards, what is still to come seldom depends on more than the present.
+        self._q_window = (
+            1 if self.history is None and self.data.rewards is not None else self.window
+        )
+        self._learners: dict[int, Learner] = {}
+
+    @functools.cached_property
+    def treatment_chances(self) -> Array | None:
+        """`[n, T, arms]`; None if only those of the logged treatments are known."""
+        log, source = self.log, self.source
+        if not self.estimated:
+            if self.data.arms > 2:
+                return None
+            own = self.chances[..., None]
+            return np.where(np.eye(2, dtype=np.bool_)[log.actions], own, 1 - own)
+        found = np.zeros(log.available.shape)
+        for stage in range(int(self.data.lengths.max())):
+            known = (
+                source.history(stage, self.window),
+                source.actions[:, stage],
+                source.available[:, stage],
+            )
+            model = Propensities(*known, source.folds, self.propensity_model, self.seed)
+            rows = log.mask[:, stage]
+            x = log.history(stage, self.window)[rows]
+            found[rows, stage] = model.predict(x, log.available[rows, stage], log.folds[rows])
+        return found
+
+    @functools.cached_property
+    def chances(self) -> Array:
+        """`[n, T]` of the logged treatments; 1 in padding."""
+        if not self.estimated:
+            assert self.data.propensities is not None
+            return self.data.propensities.numpy()
+        assert self.treatment_chances is not None
+        return self.log.agreement(self.treatment_chances)
+
+    @functools.cached_property
+    def retention(self) -> Array:
+        """`[n, T]` the chance of not being lost after each stage, given all that was seen by then."""
+        log, found = self.log, np.ones(self.log.mask.shape)
+        for stage in np.flatnonzero(log.lost.any(axis=0)).tolist():
+            rows = log.mask[:, stage]
+            given = np.eye(self.data.arms)[log.actions[:, stage]][:, 1:]
+            x, both = (
+                np.column_stack([given, log.history(stage, self.window)])[rows],
+                np.ones((rows.sum(), 2), np.bool_),
+            )
+            model = Propensities(
+                x, log.lost[rows, stage].astype(int), both, log.folds[rows], seed=self.seed
+            )
+            found[rows, stage] = model.predict(x, both, log.folds[rows])[:, 0]
+        return found
+
+    def log_ratios(self, target: Array | None) -> Array:
+        """`[n, T]` cumulative log weights of a policy; with None, of the logging policy itself."""
+        with np.errstate(divide="ignore"):
+            steps = np.log(~self.log.lost / self.retention)
+            if target is not None:
+                steps += np.log(self.log.agreement(target)) - np.log(self.chances)
+        return steps.cumsum(axis=1)
+
+    def q(self, target: Array, source_target: Array | None = None) -> Array:
+        """`[n, T, arms]` cross-fitted Q of a policy, by backward regression.
+
+        Each stage's learner is chosen for the first policy that is asked about, and kept.
+        """
+        source_target = target if source_target is None else source_target
+        return self._fit_q(self.source, source_target, self.log, target)
+
+    def refitted_q(self, rng: np.random.Generator, target: Array, source_target: Array) -> float:
+        """The fitted-Q value of one bootstrap sample, without cross-fitting."""
+        fitted, applied = (rng.integers(len(t), size=len(t)) for t in (source_target, target))
+        applied = fitted if self.source is self.log else applied
+        source = self.source.take(fitted)._replace(folds=np.full(len(fitted), NEW))
+        log = source if self.source is self.log else self.log.take(applied)
+        q = self._fit_q(source, source_target[fitted], log, target[applied])
+        return float((q * target[applied])[:, 0].sum(axis=1).mean())
+
+    def _fit_q(self, source: Log, source_target: Array, log: Log, target: Array) -> Array:
+        values, later = np.zeros_like(target), np.zeros(len(source.mask))
+        for stage in reversed(range(values.shape[1])):
+            response, present = source.rewards[:, stage] + later, source.mask[:, stage]
+            later, rows = np.zeros_like(later), present & ~source.lost[:, stage]
+            if not rows.any():
+                continue
+            x, marks = self._inputs(source, source_target, stage)
+            model = Outcomes(
+                x[rows],
+                source.actions[rows, stage],
+                response[rows],
+                self.data.arms,
+                source.folds[rows],
+                marks=marks[rows],
+                model=self._learners.get(stage, self.outcome_model),
+                seed=self.seed,
+            )
+            self._learners.setdefault(stage, model.learner)
+            fitted = model.predict(x[present], source.folds[present], marks[present])
+            later[present] = (fitted * source_target[present, stage]).sum(axis=1)
+            if log is not source:
+                present, (x, marks) = log.mask[:, stage], self._inputs(log, target, stage)
+                fitted = model.predict(x[present], log.folds[present], marks[present])
+            values[present, stage] = fitted
+        return values
+
+    def _inputs(self, log: Log, target: Array, stage: int) -> tuple[Array, Array]:
+        """Histories, and marks of what the policy would do and of how often it was followed.
+
+        With those, even a linear model can learn what following the policy is worth.
+        """
+        first = max(0, stage + 1 - self._q_window)
+        followed = log.agreement(target)[:, first:stage].sum(axis=1, keepdims=True)
+        marks = np.stack(np.broadcast_arrays(target[:, stage], followed), axis=2)
+        return log.history(stage, self._q_window), marks

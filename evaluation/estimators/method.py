@@ -1,0 +1,87 @@
+"""What an estimator is given and returns, and the arithmetic of weights that they share."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from stagewise.core.errors import StagewiseError
+from stagewise.evaluation.estimators.evidence import Evidence
+from stagewise.evaluation.estimators.intervals import Spread
+from stagewise.offline_data.nuisance.terms import Array
+
+_LARGEST_LOG = 650  # of a weight; a float holds up to about exp(709)
+
+
+@dataclasses.dataclass
+class Question:
+    """One policy's value, asked of some evidence."""
+
+    evidence: Evidence
+    target: Array  # [n, T, arms] the policy's probabilities along the logged histories
+    source_target: Array  # the same for the patients that the models are fitted on
+    level: float = 0.95
+    k: int | None = None
+    average: bool = False
+
+    @functools.cached_property
+    def log_ratios(self) -> Array:
+        """`[n, T]` cumulative log weights."""
+        return self.evidence.log_ratios(self.target)
+
+    @functools.cached_property
+    def q(self) -> Array:
+        """`[n, T, arms]` the policy's Q."""
+        return self.evidence.q(self.target, self.source_target)
+
+    @property
+    def outcome(self) -> Array:
+        """`[n]`."""
+        return self.evidence.data.outcome.numpy()
+
+
+class Answer(NamedTuple):
+    """An estimate, before it is judged."""
+
+    value: float
+    spread: Spread
+    log_weights: Array | None = None  # [n], if they are not the policy's own
+    interval: tuple[float, float] | None = None  # if it is not the spread's
+
+
+class Method(NamedTuple):
+    """An estimator."""
+
+    answer: Callable[[Question], Answer]
+    rests_on: str  # "matches" at every stage, "early matches", or a "model"
+
+
+def relative(log_weights: Array) -> Array:
+    """Weights divided by the largest, which cannot overflow."""
+    largest = log_weights.max()
+    return np.exp(log_weights - largest) if np.isfinite(largest) else np.zeros_like(log_weights)
+
+
+def effective_size(log_weights: Array) -> float:
+    """(sum of weights)^2 / (sum of squared weights)."""
+    weights = relative(log_weights)
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
+def weighted_terms(log_weights: Array, terms: Array) -> Array:
+    """`[n]` sum_t weight_t term_t."""
+    if (largest := float(log_weights.max())) > _LARGEST_LOG:
+        raise StagewiseError(
+            f"A patient's weight is 10^{largest / math.log(10):.0f}, too large for a number. "
+            "Use method='snipw' or 'fitted-q'."
+        )
+    return (np.exp(log_weights) * terms).sum(axis=1)
+
+
+def mean_of(terms: Array, log_weights: Array | None = None) -> Answer:
+    """The mean of each patient's term."""
+    value = float(terms.mean())
+    return Answer(value, Spread.of((terms - value) / len(terms)), log_weights)
