@@ -1,6 +1,7 @@
 """`stagewise analyze`."""
 
 import sys
+from collections.abc import Iterator
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
@@ -26,6 +27,16 @@ class Command(TyperCommand):
         return super().parse_args(ctx, joined)
 
 
+def _by_column(codes: str) -> Iterator[str]:
+    """`smoke=8,9` gives both codes to that column."""
+    column = ""
+    for code in common.split(codes):
+        name, sign, _ = code.partition("=")
+        named = sign and name.strip("<>")
+        column = f"{name}=" if named else column
+        yield code if named else column + code
+
+
 def analyze(
     file: Annotated[Path, Argument(help="CSV, TSV, Parquet, Excel, SAS, SPSS, Stata or R.")],
     id_: Annotated[str | None, Option("--id", help="The patient's column.")] = None,
@@ -36,7 +47,16 @@ def analyze(
         list[str] | None, Option(help="a,b,c or a b c (default: all usable columns).")
     ] = None,
     categorical: Annotated[str | None, Option(help="Covariates whose numbers are codes.")] = None,
-    propensity: Annotated[str | None, Option(help="Known chance of the treatment given.")] = None,
+    propensity: Annotated[
+        str | None, Option(help="A column of known chances, or a,b,c by arm.")
+    ] = None,
+    propensity_of: Annotated[str | None, Option(help="received, or a treatment's label.")] = None,
+    arms: Annotated[str | None, Option(help="The treatments' labels, if one is rare.")] = None,
+    blank_is_no_decision: Annotated[
+        bool, Option("--blank-is-no-decision", help="Wherever a treatment is blank.")
+    ] = False,
+    success: Annotated[str | None, Option(help="The outcome's label that counts as 1.")] = None,
+    visits: Annotated[str | None, Option(help="Stages by: auto, schedule or order.")] = None,
     minimize: Annotated[bool, Option("--minimize", help="A smaller outcome is better.")] = False,
     layout: Annotated[Path | None, Option(help="A TOML file naming each stage's columns.")] = None,
     horizon: Annotated[
@@ -46,7 +66,7 @@ def analyze(
     time: Annotated[str | None, Option(help="Both tables' time column (default: --stage).")] = None,
     bandwidth: Annotated[float | None, Option(help="Default: half the gap between visits.")] = None,
     missing: Annotated[
-        str | None, Option(help="Further missing-value codes, such as -999.")
+        list[str] | None, Option(help="Missing-value codes: -999, or smoke=9; may be repeated.")
     ] = None,
     decimal: Annotated[str | None, Option(help="The decimal mark, if it is ambiguous.")] = None,
     date_format: Annotated[str | None, Option(help="Such as %d/%m/%Y.")] = None,
@@ -80,11 +100,14 @@ def analyze(
     lists = {
         "covariates": ",".join(covariates or []),
         "categorical": categorical,
-        "missing": missing,
+        "missing": ",".join(code for codes in missing or [] for code in _by_column(codes)),
+        "arms": arms,
     }
     options = common.given(id=id_, stage=stage, treatment=treatment, outcome=outcome, time=time)
     options |= common.given(propensity=propensity, minimize=minimize or None, horizon=horizon)
     options |= common.given(bandwidth=bandwidth, decimal=decimal, date_format=date_format)
+    options |= common.given(propensity_of=propensity_of, success=success, visits=visits)
+    options |= common.given(blank_is_no_decision=blank_is_no_decision or None)
     options |= common.given(encoding=encoding, sheet=sheet)
     options |= {name: common.split(text) for name, text in lists.items() if text}
     cohort = read_cohort(file, layout=layout, measurements=measurements, **options)

@@ -36,17 +36,20 @@ def export_trees(trees: Sequence[Any], scale: float, offset: float = 0.0) -> dic
     return _export(plain, offset)
 
 
-def export_boosting(model: Any) -> dict[str, Tensor]:
-    """The same for a `HistGradientBoostingRegressor` with squared error and numeric inputs."""
+def export_boosting(*models: Any) -> dict[str, Tensor]:
+    """The same for the mean of `HistGradientBoostingRegressor`s on numeric inputs."""
     plain = []
-    for (predictor,) in model._predictors:  # scikit-learn has no public view of these trees
+    # scikit-learn has no public view of these trees.
+    for (predictor,) in (own for model in models for own in model._predictors):
         nodes = predictor.nodes
         left, right = (
             np.where(nodes["is_leaf"], -1, nodes[side].astype(int)) for side in ("left", "right")
         )
         splits = (nodes["feature_idx"], nodes["num_threshold"])
-        plain.append(_Tree(left, right, *splits, nodes["value"], int(nodes["depth"].max())))
-    return _export(plain, float(model._baseline_prediction.item()))
+        plain.append(
+            _Tree(left, right, *splits, nodes["value"] / len(models), int(nodes["depth"].max()))
+        )
+    return _export(plain, float(np.mean([model._baseline_prediction for model in models])))
 
 
 def _export(trees: list[_Tree], offset: float) -> dict[str, Tensor]:

@@ -24,7 +24,7 @@ _FULL_RIDGE = 10.0
 def candidates(
     training: Training, shared: dict[str, Any]
 ) -> tuple[dict[str, Agent], dict[str, dict[str, Any]]]:
-    """The candidates to try, the likeliest first; and an entry for each, with why it is left out."""
+    """The candidates to try, the likeliest first, and a note on each that is left out."""
     data, long_memory = training.data, past_matters(training)
     stages = int(data.lengths.max())
     terms = stages * (data.covariates.shape[2] + data.arms - 1)

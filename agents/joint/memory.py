@@ -53,6 +53,6 @@ def screen_history(training: Training, residual: Tensor) -> Tensor:
 
 
 def remembered(history: Tensor, columns: Tensor, covariates: int, width: int) -> Tensor:
-    """One stage's covariates, then the earlier `columns` of its `history`, then its treatment code."""
+    """One stage's covariates, then the earlier `columns` of its `history`, then the treatment."""
     earlier = history.index_select(1, columns.clamp(min=0)) * (columns != NONE)
     return torch.cat([history[:, :covariates], earlier, history[:, covariates:width]], dim=1)

@@ -116,7 +116,8 @@ class FittedPolicy(Policy):
 
     def _version(self) -> int:
         """The oldest file format that holds this policy."""
-        return 2 if "supported" in self._tensors else self._format
+        prepared = self.preparation is not None and "reading" in self.preparation.config
+        return 2 if prepared or "supported" in self._tensors else self._format
 
 
 def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -23,7 +23,10 @@ _LONG = 0.95  # the quantile of the episodes' lengths that counts as long
 _MOST_ROUNDS = 15  # by default; each round also passes on the logged returns that it started from
 # What keeps a tree from fitting noise, which the maximum would then pass back as value: its depth,
 # the decisions in a leaf, a ridge on the leaves, and the share of inputs that a split may use.
-_DEPTH, _LEAF, _L2, _FEATURES = 8, 20, 10.0, 0.5
+_DEPTH, _LEAF, _L2, _FEATURES = 8, 40, 3.0, 0.7
+_AVERAGED_SHARE = (
+    3  # the policy's Q is the mean of the last third of the rounds, whose errors differ
+)
 # A covariate describes the treatments if they explain this share of its next value.
 _MOST_MOVED, _MOVED_FROM = 6, 0.1
 
@@ -65,9 +68,9 @@ class FQI(Agent):
     """
 
     rounds: Count | None = None  # by default, as many as the longest episodes have stages
-    trees: Count = 80
+    trees: Count = 60
     leaves: Count | None = None  # by default it grows with the number of decisions
-    learning_rate: Positive = 0.1
+    learning_rate: Positive = 0.08
     # "fitted" is the target above. "regret" adds the later rounds' residuals, which keeps a total
     # that the last stage's features cannot explain. "auto" takes it if the log shows that need.
     pseudo_outcome: Literal["auto", "fitted", "regret"] = "auto"
@@ -92,23 +95,25 @@ class FQI(Agent):
         )
         training.info["pseudo_outcome"] = "regret" if regret else "fitted"
         available, targets = training.available[mask].numpy(), training.returns[mask].numpy()
-        rounds = self.rounds or int(np.quantile(training.data.lengths, _LONG, method="higher"))
-        for remaining in reversed(
-            range(min(rounds, _MOST_ROUNDS) if self.rounds is None else rounds)
-        ):
-            model = self._model(len(given), len(pairs))
+        long = int(np.quantile(training.data.lengths, _LONG, method="higher"))
+        rounds = self.rounds or min(long, _MOST_ROUNDS)
+        averaged = max(1, rounds // _AVERAGED_SHARE)
+        latest: list[Any] = []
+        for remaining in reversed(range(rounds)):
+            model = self._model(len(given), len(pairs), remaining)
             model.fit(inputs, np.bincount(pair, targets) / counts, sample_weight=counts)
+            latest = [*latest, model][-averaged:]
             if remaining:
                 q = _action_values(model, states, treatments)[which]
                 best = np.where(available, q, -np.inf).max(axis=1)
                 targets = _targets(training, best, q[np.arange(len(q)), given], regret)
         return training.policy(
             PooledTreesPolicy,
-            export_boosting(model) | {"treatments": torch.from_numpy(treatments)},
+            export_boosting(*latest) | {"treatments": torch.from_numpy(treatments)},
             width=width,
         )
 
-    def _model(self, decisions: int, rows: int) -> Any:
+    def _model(self, decisions: int, rows: int, number: int) -> Any:
         from sklearn.ensemble import HistGradientBoostingRegressor
 
         return HistGradientBoostingRegressor(
@@ -120,7 +125,7 @@ class FQI(Agent):
             l2_regularization=_L2,
             max_features=_FEATURES,
             early_stopping=False,
-            random_state=derive_seed(self.seed, "trees"),
+            random_state=derive_seed(self.seed, "trees", number),
         )
 
 

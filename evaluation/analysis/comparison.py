@@ -31,7 +31,7 @@ def compare(
     learned: Collection[str],
     in_own_units: Callable[[Any], Any],
 ) -> Comparison:
-    """`targets` are each regime's probabilities; a `learned` one's come from other folds' patients."""
+    """`targets` are each regime's probabilities; a `learned` one's come from other folds."""
     import pandas as pd
 
     questions = {name: Question(evidence, target, target) for name, target in targets.items()}

@@ -19,7 +19,7 @@ _REVEALS = 0.02  # the share of the outcome's variance that the baseline leaves
 def cautions(
     comparison: Comparison, evidence: Evidence, data: Dataset, gaps: Rows, cohort: Cohort
 ) -> list[str]:
-    """Plain reasons to distrust the figures. `gaps` `[n, T, p]` marks the filled cells of `data`."""
+    """Plain reasons to distrust the figures. `gaps` `[n, T, p]` marks the filled cells."""
     found = [
         *cohort.cautions,
         *_support(comparison),
@@ -106,7 +106,7 @@ def _partly_missing_confounders(data: Dataset, gaps: Rows) -> list[str]:
 
 
 def _reveal_treatment(data: Dataset) -> list[str]:
-    """Covariates that alone separate a treatment from the others, by the area under the ROC curve."""
+    """Covariates that alone separate a treatment from the others, by the area under the ROC."""
     from scipy.stats import rankdata
 
     available, found = data.available(), np.zeros(len(data.covariate_names), np.bool_)

@@ -42,7 +42,7 @@ class Learners:
         return policies
 
     def cross_fit(self, data: Dataset, folds: Rows, usable: Rows) -> dict[str, Array]:
-        """Each agent's probabilities for every patient, learned from the other folds' `usable` ones."""
+        """Each agent's probabilities for each patient, learned from other folds' `usable` ones."""
         targets = {name: np.zeros((*data.actions.shape, data.arms)) for name in self.agents}
         for fold in np.unique(folds):
             policies = self.fit(data.subset((folds != fold) & usable), f"fold {fold + 1}")

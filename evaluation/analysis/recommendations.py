@@ -16,7 +16,8 @@ def recommend_table(policy: FittedPolicy, source: Any, *, measurements: Any = No
     """A data frame of `id`, `stage`, `recommended` and `given`, in the treatments' own labels.
 
     `source` is a `Dataset` or its file or, if the policy was fitted on a raw table, another such
-    table. There a patient's latest treatment may be missing, and `given` is then empty.
+    table. There a patient's latest treatment may be missing, and `given` is then empty;
+    a column `caution` marks advice that rests mostly on filled values.
     """
     if isinstance(source, str | Path) and (policy.preparation is None or is_dataset(source)):
         source = Dataset.load(source)
@@ -31,7 +32,20 @@ def recommend_table(policy: FittedPolicy, source: Any, *, measurements: Any = No
     for note in cohort.notes if cohort is not source else []:
         if "Left out" in note or "unseen" in note:
             warnings.warn(note, stacklevel=2)
-    return _table(policy, policy.preparation.apply(cohort), cohort.actions, cohort.stage_names)
+    table = _table(policy, policy.preparation.apply(cohort), cohort.actions, cohort.stage_names)
+    cautions = np.full(cohort.actions.shape, "", dtype=object)
+    cautions[:, 1:][cohort.actions[:, :-1] < 0] = "the previous treatment is not known"
+    cautions[policy.preparation.gaps(cohort).mean(axis=2) > 0.5] = "rests mostly on filled values"
+    table = table.assign(caution=cautions[cohort.mask])
+    if cohort.attended is not None:
+        table = table[cohort.attended[cohort.mask]].reset_index(drop=True)
+    if cohort is not source and (doubtful := int((table["caution"] != "").sum())):
+        warnings.warn(
+            f"{doubtful:,} of {len(table):,} recommendations rest on values that were filled in. "
+            "See the column caution.",
+            stacklevel=2,
+        )
+    return table
 
 
 def _table(policy: FittedPolicy, data: Dataset, given: Any, stage_names: Any) -> Any:

@@ -127,7 +127,7 @@ class Evidence:
 
     @functools.cached_property
     def retention(self) -> Array:
-        """`[n, T]` the chance of not being lost after each stage, given all that was seen by then."""
+        """`[n, T]` the chance of not being lost after each stage, given all seen by then."""
         log, found = self.log, np.ones(self.log.mask.shape)
         for stage in np.flatnonzero(log.lost.any(axis=0)).tolist():
             rows = log.mask[:, stage]

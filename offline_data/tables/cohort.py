@@ -48,6 +48,9 @@ class Cohort:
     notes: list[str]  # what else the reader did, including every patient it left out
     cautions: list[str] = dataclasses.field(default_factory=list)  # why estimates may be biased
     allowed: NDArray[np.bool_] | None = None  # [n, T, arms], if the design restricts treatments
+    # What reading new patients in the same way takes: the schedule, the design and so on.
+    reading: dict[str, Any] = dataclasses.field(default_factory=dict)
+    attended: NDArray[np.bool_] | None = None  # [n, T], if some patients missed a visit
     # With the patients who have no outcome, whom `analyze` weights for. A subset has none.
     everyone: "Cohort | None" = None
 
@@ -84,6 +87,7 @@ class Cohort:
             times=cut(self.times),
             measurements=timed,
             allowed=cut(self.allowed),
+            attended=cut(self.attended),
             everyone=None,
             cautions=self.cautions + ([_UNWEIGHTED] if self.everyone else []),
         )

@@ -1,4 +1,4 @@
-"""CSV and TSV files, as people, R and spreadsheets save them."""
+"""CSV, TSV and space-separated files, as people, R and spreadsheets save them."""
 
 import codecs
 import csv
@@ -51,17 +51,25 @@ def _as_utf8(path: Path, encoding: str | None, notes: list[str]) -> bytes:
 def _find_header(preview: str, key: str) -> tuple[str, list[str], int, int]:
     """The delimiter, the header, its row number, and the number of lines up to its end."""
     candidates = []
-    for delimiter in ",;\t|":
+    for delimiter in ",;\t| ":
         reader = csv.reader(
             io.StringIO(preview, newline=""), delimiter=delimiter, skipinitialspace=True
         )
         rows = [(row, reader.line_num) for row in itertools.islice(reader, _PREVIEW_ROWS)]
         position = header_position([row for row, _ in rows], key)
         header, lines = rows[position]
-        candidates.append(
-            (is_header(header, key), len(header), (delimiter, header, position + 1, lines))
-        )
+        # Names and titles hold spaces too, so those count only if nothing else splits the header.
+        width = min(len(header), 1.5) if delimiter == " " else len(header)
+        candidates.append((is_header(header, key), width, (delimiter, header, position + 1, lines)))
     return max(candidates, key=lambda candidate: candidate[:2])[2]
+
+
+def _with_tabs(text: str) -> bytes:
+    lines = (line.strip() for line in text.splitlines())
+    output = io.StringIO()
+    rows = csv.reader(lines, delimiter=" ", skipinitialspace=True)
+    csv.writer(output, delimiter="\t", lineterminator="\n").writerows(rows)
+    return output.getvalue().encode()
 
 
 def read_delimited(
@@ -79,6 +87,12 @@ def read_delimited(
         delimiter, header, header_row, lines = _find_header(preview, key)
     except csv.Error as error:
         raise StagewiseError(f"{path} is not a delimited table: {error}.") from error
+    if delimiter == " ":  # any number of spaces, as in aligned columns
+        content, delimiter = _with_tabs(content.decode()), "\t"
+        preview, header = (
+            content[: 1 << 20].decode(errors="ignore"),
+            [name for name in header if name],
+        )
     remaining = io.StringIO(preview, newline="")
     start = len("".join(itertools.islice(remaining, lines)).encode())
     if not content[start : start + (1 << 20)].strip():

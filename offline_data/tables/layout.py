@@ -23,7 +23,13 @@ class Layout(Options):
     outcome: str | None = None
     covariates: Sequence[str] | None = None  # by default, all other usable columns
     categorical: Sequence[str] = ()  # covariates whose numbers are codes
-    propensity: str | None = None  # the known probability of the treatment given
+    propensity: str | Sequence[str] | None = None  # a column of known chances, or one for each arm
+    propensity_of: str | None = None  # "received" or a label; by default the data tell which
+    arms: Sequence[str] | None = None  # the treatments' labels; by default those that are found
+    blank_is_no_decision: bool = False  # also where no column tells who had none
+    success: str | None = None  # the outcome's label that counts as 1, if it is no Yes or No
+    # Whether `stage` names visits of one schedule, or is a time that only orders each patient's.
+    visits: Literal["auto", "schedule", "order"] = "auto"
     # A wide table's columns, stage by stage: {"treatment": column, "covariates": [columns]}.
     # `covariates` above then names the baseline columns.
     stages: Sequence[dict[str, Any]] = ()
@@ -31,7 +37,7 @@ class Layout(Options):
     horizon: Count | None = None  # keep only the patients with exactly this many stages
     time: str | None = None  # when visits and measurements happened; by default `stage`
     bandwidth: Positive | None = None  # of the smoothing kernel, in days or the time's own unit
-    missing: Sequence[str] = ()  # further spellings of a missing value, such as "-999"
+    missing: Sequence[str] = ()  # further spellings of a missing value, "-999" or "smoke=9"
     decimal: Literal[".", ","] | None = None
     date_format: str | None = None  # such as "%d/%m/%Y"
     encoding: str | None = None
@@ -39,7 +45,7 @@ class Layout(Options):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name in ("covariates", "categorical", "missing"):
+        for name in ("covariates", "categorical", "missing", "arms"):
             if (values := getattr(self, name)) is not None:
                 listed = values if isinstance(values, list | tuple) else [values]
                 object.__setattr__(self, name, [str(value) for value in listed])
@@ -75,8 +81,9 @@ class Columns(NamedTuple):
     """Where each variable is: one column in a long table, one for each stage in a wide one."""
 
     treatment: list[str | None]
-    propensity: list[str | None]
+    propensity: list[list[str | None]]  # none, one, or one for each arm
     covariates: dict[str, list[str | None]]
+    late: list[str]  # columns whose suffix is that of no stage, but after the first
 
 
 def locate(table: RawTable, layout: Layout, horizon: int | None = None) -> Columns:
@@ -85,8 +92,9 @@ def locate(table: RawTable, layout: Layout, horizon: int | None = None) -> Colum
         return _locate_listed(table, layout, optional=horizon is not None)
     assert layout.treatment
     groups: dict[str, list[str | None]] = {name: [name] for name in table.columns}
+    late: list[str] = []
     if not layout.stage:
-        groups = _group_by_suffix(table, layout.treatment, horizon)
+        groups, late = _group_by_suffix(table, layout.treatment, horizon)
 
     def group(name: str) -> list[str | None]:
         found = [key for key in groups if key == name] or [
@@ -99,27 +107,40 @@ def locate(table: RawTable, layout: Layout, horizon: int | None = None) -> Colum
         return [entry if entry == column else None for entry in columns]
 
     treatment = group(layout.treatment)
-    propensity = group(layout.propensity) if layout.propensity and horizon is None else []
+    propensity = [
+        group(name) for name in _listed(table, layout.propensity if horizon is None else None)
+    ]
     roles = (layout.id, layout.stage, layout.outcome, layout.time)
     taken = {
         *treatment,
-        *propensity,
+        *(column for columns in propensity for column in columns),
         *(c for name in roles if name for c in table.matches(name)),
     } - {None}
     if layout.covariates is None:
-        chosen = {name: columns for name, columns in groups.items() if not taken & set(columns)}
+        chosen = {
+            name: columns for name, columns in groups.items() if not {*taken, *late} & set(columns)
+        }
     else:
         chosen = {name: group(name) for name in layout.covariates}
         taken -= {*table.matches(layout.stage or ""), *table.matches(layout.time or "")}
-    for name in (name for name, columns in chosen.items() if taken & set(columns)):
-        raise table.error(f"{name!r} is the id, treatment, propensity or outcome, so no covariate.")
-    return Columns(treatment, propensity, chosen)
+    for name, columns in chosen.items():
+        if taken & set(columns):
+            raise table.error(
+                f"{name!r} is the id, treatment, propensity or outcome, so no covariate."
+            )
+    return Columns(treatment, propensity, chosen, [name for name in late if name not in taken])
+
+
+def _listed(table: RawTable, names: str | Sequence[str] | None) -> list[str]:
+    if not isinstance(names, str):
+        return list(names or ())
+    return [names] if table.matches(names) else [name.strip() for name in names.split(",")]
 
 
 def _group_by_suffix(
     table: RawTable, treatment: str, horizon: int | None
-) -> dict[str, list[str | None]]:
-    """Columns by stem. One without a stage's suffix belongs to the first stage."""
+) -> tuple[dict[str, list[str | None]], list[str]]:
+    """Columns by stem, and the late ones. One without a stage's suffix is of the first stage."""
     parts = {name: part for name in table.columns if (part := _SUFFIXED.fullmatch(name))}
     stem = fold(treatment).rstrip("-_. ")
     own = {int(part[3]): part[2] for part in parts.values() if fold(part[1]) == stem}
@@ -130,26 +151,23 @@ def _group_by_suffix(
         numbers += range(numbers[-1] + 1, numbers[-1] + 1 + horizon - len(numbers))
     stages = max(len(numbers), 1)
     groups: dict[str, list[str | None]] = {}
-    spelling = {stem: treatment}
+    spelling, late = {stem: treatment}, []
+    staged = {fold(part[1]) for part in parts.values() if int(part[3]) in numbers}
     for name in table.columns:
         part = parts.get(name)
         if not (part and int(part[3]) in numbers):
             key, stage = name, 0
-            if (
-                part
-                and numbers
-                and part[2] in own.values()
-                and part[2]
-                and int(part[3]) > numbers[0]
-            ):
-                continue  # measured between or after the stages: it would reveal the future
+            if part and numbers and int(part[3]) > numbers[0]:
+                marked = part[2] and part[2] in own.values()
+                # Measured between or after the stages, it would reveal the future.
+                late += [name] if marked or fold(part[1]) in staged else []
         else:
             key, stage = spelling.setdefault(fold(part[1]), part[1]), numbers.index(int(part[3]))
         columns = groups.setdefault(key, [None] * stages)
         if columns[stage]:
             raise table.error(f"{columns[stage]!r} and {name!r} are the same variable and stage.")
         columns[stage] = name
-    return groups
+    return groups, late
 
 
 def _locate_listed(table: RawTable, layout: Layout, optional: bool) -> Columns:
@@ -166,12 +184,26 @@ def _locate_listed(table: RawTable, layout: Layout, optional: bool) -> Columns:
             if layout.outcome and fold(column) == fold(layout.outcome):
                 raise table.error(f"{column!r} is the outcome, so no covariate.")
             covariates.setdefault(name, [None] * len(layout.stages))[stage] = find(column, stage)
-    chances = (
-        []
-        if optional
-        else [stage["propensity"] for stage in layout.stages if "propensity" in stage]
-    )
-    if chances and len(chances) < len(layout.stages):
-        raise StagewiseError("Give a propensity column for every stage or for none.")
     treatments = [find(stage["treatment"], index) for index, stage in enumerate(layout.stages)]
-    return Columns(treatments, [table.find(name) for name in chances], covariates)
+    return Columns(
+        treatments, [] if optional else _listed_propensities(table, layout), covariates, []
+    )
+
+
+def _listed_propensities(table: RawTable, layout: Layout) -> list[list[str | None]]:
+    """Each stage's own; or the layout's, as a stem with the stages' numbers or for all alike."""
+    own = [_listed(table, stage.get("propensity")) for stage in layout.stages]
+    common = _listed(table, layout.propensity)
+    if common and any(own):
+        raise StagewiseError("Give propensities in [[stages]] or for all stages, not both.")
+    if len({len(names) for names in own}) > 1:
+        raise StagewiseError("Give as many propensity columns for each stage as for the others.")
+
+    def at(name: str, stage: int) -> str:
+        numbered = (
+            found for mark in ("", "_", ".") for found in table.matches(f"{name}{mark}{stage}")
+        )
+        return table.find(name if table.matches(name) else next(numbered, name))
+
+    by_stage = [[at(name, t) for name in names or common] for t, names in enumerate(own, start=1)]
+    return [list(columns) for columns in zip(*by_stage, strict=True)]

@@ -41,6 +41,7 @@ class Preparation(Recipe):
             "horizon": cohort.actions.shape[1],
             "labels": cohort.labels,
             "levels": levels,
+            "reading": cohort.reading,
             "timed": list(cohort.measurements.values) if cohort.measurements else [],
             # As in the paper, a reversed outcome is 0 for the worst training patient.
             "worst": float(np.nanmax(cohort.outcome)) if cohort.layout.minimize else None,
@@ -55,7 +56,8 @@ class Preparation(Recipe):
 
     def read(self, source: Any, measurements: Any = None) -> Cohort:
         """New patients from a table like the first, with or without their latest treatment."""
-        trained = reading.Trained(*(self.config[key] for key in reading.Trained._fields))
+        sizes = self.config["horizon"], self.config["labels"], self.config["timed"]
+        trained = reading.Trained(*sizes, self.config.get("reading", {}))
         if bool(trained.timed) != (measurements is not None):
             raise StagewiseError(
                 f"The policy needs a table of measurements with {', '.join(trained.timed)}."
@@ -76,7 +78,7 @@ class Preparation(Recipe):
         cells, names = self._encode(cohort)
         return Dataset(
             impute(cells, cohort.mask, cohort.actions, self.tensors, None),
-            cohort.actions.clip(min=0),
+            self._filled_actions(cohort),
             np.nan_to_num(self.reverse(cohort.outcome)),
             propensities=cohort.propensities,
             lengths=cohort.lengths,
@@ -98,6 +100,11 @@ class Preparation(Recipe):
         ]
         ever = np.logical_or.accumulate(at_stage, axis=0)
         return mask & np.where(at_stage, absent, never_yet & ever)
+
+    def _filled_actions(self, cohort: Cohort) -> NDArray[np.int64]:
+        """An open or unknown treatment stands as the first allowed one."""
+        first = 0 if cohort.allowed is None else cohort.allowed.argmax(axis=2)
+        return np.where(cohort.actions < 0, first, cohort.actions)
 
     def reverse(self, outcome: Any) -> Any:
         """From the outcome's own units to a dataset's, and back again."""
@@ -127,6 +134,7 @@ class Preparation(Recipe):
             columns[name] = smooth(
                 cohort.measurements, name, cohort.times, self.config["bandwidth"]
             )
+        columns = columns or {"(no covariates)": np.zeros(cohort.actions.shape)}
         return np.stack(list(columns.values()), axis=2), list(columns)
 
 
@@ -153,7 +161,7 @@ def read_table(source: Any, *, seed: int = 0, **options: Any) -> Dataset:
     cohort = read_cohort(source, **options)
     bias = " Estimates from the rest may be biased; analyze weights for missing outcomes."
     for note in cohort.notes:
-        if note.startswith("Left out"):
+        if note.startswith(("Left out", "The option")) or "after treatment" in note:
             warnings.warn(note + (bias if "no outcome" in note else ""), stacklevel=2)
     for caution in cohort.cautions:
         warnings.warn(caution, stacklevel=2)

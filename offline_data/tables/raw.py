@@ -25,6 +25,7 @@ class RawTable:
     rows: NDArray[np.int64]
     delimiter: str = ""
     notes: list[str] = dataclasses.field(default_factory=list)  # how the file was read
+    codes: dict[str, Any] = dataclasses.field(default_factory=dict)  # labelled columns' numbers
 
     def matches(self, name: str) -> list[str]:
         """The columns that `name` may mean: an exact match alone, or all that differ in case."""
@@ -40,6 +41,14 @@ class RawTable:
         if not found:
             raise self.error(str(unknown("column", name, self.columns)))
         return found[0]
+
+    def ensure(self, names: Iterable[str]) -> None:
+        """Add an empty column for each of `names` that is absent."""
+        import pandas as pd
+
+        for name in names:
+            if not self.matches(name):
+                self.columns[name] = pd.Series(np.full(len(self.rows), np.nan))
 
     def error(self, message: str, *positions: int) -> StagewiseError:
         """An error that names the file and the rows at these positions."""

@@ -1,5 +1,6 @@
 """Any supported file as a `RawTable`."""
 
+import os
 import warnings
 import zipfile
 from collections import Counter
@@ -11,17 +12,11 @@ import numpy as np
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.files import existing_file
+from stagewise.offline_data.tables import coded, sheets
 from stagewise.offline_data.tables.delimited import read_delimited
 from stagewise.offline_data.tables.raw import RawTable, header_position
 
 MOST_BYTES, MOST_COLUMNS = 4 * 2**30, 10_000
-_STATISTICAL = {
-    ".sas7bdat": "sas7bdat",
-    ".xpt": "xport",
-    ".sav": "sav",
-    ".zsav": "sav",
-    ".dta": "dta",
-}
 _EXCEL = {".xlsx": "openpyxl", ".xlsm": "openpyxl", ".xls": "xlrd"}
 _R = (".rds", ".rda", ".rdata")
 _PARQUET = (".parquet", ".pq")
@@ -40,17 +35,30 @@ def read_raw(
     if suffix in (".pkl", ".pickle"):
         raise StagewiseError(f"{path} is a pickle, which can run code. Save it as Parquet or CSV.")
     _check_size(path, path.stat().st_size)
-    if suffix not in (*_STATISTICAL, *_EXCEL, *_R, *_PARQUET):
+    if suffix not in (*coded.SUFFIXES, *_EXCEL, *_R, *_PARQUET):
         return _tidy(str(path), *read_delimited(path, key, encoding, notes), notes)
     try:
         if suffix in _EXCEL:
             return _tidy(str(path), *_read_excel(path, key, sheet), "", notes)
-        frame = _read_frame(path, sheet, encoding)
+        if suffix in coded.SUFFIXES:
+            frame, codes = coded.read_coded(path, encoding, notes)
+            table = _tidy(str(path), *_split(frame, 1), "", notes)
+            table.codes = {name: values[table.rows - 1] for name, values in codes.items()}
+            return table
+        frame = _read_frame(path, sheet)
     except StagewiseError:
         raise
     except Exception as error:  # each reader has errors of its own
         raise StagewiseError(f"{path} is damaged or not a {suffix} file: {error}") from error
     return _tidy(str(path), *_split(frame, 1), "", notes)
+
+
+def unused_options(source: Any, encoding: str | None, sheet: str | None) -> list[str]:
+    """Those of the two that this kind of source has no use for."""
+    suffix = Path(source).suffix.lower() if isinstance(source, str | os.PathLike) else _PARQUET[0]
+    unused = {"sheet": sheet and suffix not in (*_EXCEL, *_R)}
+    unused["encoding"] = encoding and suffix in (*_EXCEL, *_R, *_PARQUET)
+    return [name for name, found in unused.items() if found]
 
 
 def _check_size(path: Path, size: int) -> None:
@@ -69,7 +77,7 @@ def _choose(path: Path, tables: dict[str, Any], name: str | None) -> Any:
     return tables[name]
 
 
-def _read_frame(path: Path, name: str | None, encoding: str | None) -> Any:
+def _read_frame(path: Path, name: str | None) -> Any:
     import pandas as pd
     import pyarrow.parquet as pq
 
@@ -78,15 +86,9 @@ def _read_frame(path: Path, name: str | None, encoding: str | None) -> Any:
         described = pq.read_metadata(path)
         _check_size(path, 8 * described.num_rows * described.num_columns)
         return pd.read_parquet(path)
-    if suffix in _STATISTICAL:
-        reader = getattr(require("pyreadstat", "tables"), f"read_{_STATISTICAL[suffix]}")
-        frame, described = reader(path, encoding=encoding)
-        for column, labels in described.variable_value_labels.items():
-            if frame[column].dropna().isin(labels).all():  # a partly labelled scale stays a number
-                frame[column] = frame[column].map(labels)
-        return frame
     rdata = require("rdata", "tables")
     dates = {
+        **dict.fromkeys(("haven_labelled", "haven_labelled_spss"), coded.from_haven),
         "Date": lambda days, _: pd.to_datetime(np.asarray(days), unit="D"),
         "POSIXct": lambda seconds, _: pd.to_datetime(np.asarray(seconds), unit="s"),
     }
@@ -108,12 +110,13 @@ def _read_excel(path: Path, key: str, sheet: str | None) -> tuple[list[str], lis
     if engine == "openpyxl":
         with zipfile.ZipFile(path) as archive:
             _check_size(path, sum(member.file_size for member in archive.infolist()))
-    sheets = pd.read_excel(
+    book = pd.read_excel(
         path, None, header=None, engine=engine, dtype=object, keep_default_na=False
     )
-    cells = _choose(path, {name: cells for name, cells in sheets.items() if len(cells)}, sheet)
-    position = header_position(cells.head(60).fillna("").to_numpy().tolist(), key)
-    body = cells.iloc[position + 1 :].set_axis(cells.iloc[position].fillna(""), axis=1)
+    cells = _choose(path, {name: cells for name, cells in book.items() if len(cells)}, sheet)
+    top = [[str(cell).strip() for cell in row] for row in cells.head(60).fillna("").to_numpy()]
+    header, position = sheets.merged_header(top, header_position(top, key))
+    body = cells.iloc[position + 1 :].set_axis(header, axis=1)
     return _split(body.mask(body == "").infer_objects(), position + 2)
 
 
@@ -153,6 +156,12 @@ def _tidy(
             notes.append(f"Column {position} has no name, as R's row names do, so it is not used.")
     if not filled.any():
         raise StagewiseError(f"{source} has no rows.")
+    last = np.flatnonzero(filled)[-31:]
+    if below := sheets.footnotes([column.iloc[last] for column in named.values()], rows[last]):
+        notes.append(
+            f"From row {rows[last[-below]]} on, the rows were read as notes, not patients."
+        )
+        filled[last[-below:]] = False
     if not filled.all():
         named = {name: column[filled].reset_index(drop=True) for name, column in named.items()}
     return RawTable(source, named, rows[filled], delimiter, notes)

@@ -55,7 +55,39 @@ class Parser:
 
     def __init__(self, table: RawTable, layout: Layout) -> None:
         self.table, self._layout = table, layout
-        self._missing = [*_MISSING, *map(fold, layout.missing)]
+        self._codes: dict[str, list[str]] = {name: [] for name in table.columns}
+        self.unmatched: list[str] = []  # columns that missing codes name, and the table lacks
+        self._said: set[tuple[str, str]] = set()
+        for entry in layout.missing:
+            name, _, code = entry.partition("=")
+            columns = list(table.columns)
+            if code and name.strip("<>"):
+                stem = re.escape(fold(name)) + r"[-_. ]?\d+"
+                columns = table.matches(name) or [c for c in columns if re.fullmatch(stem, fold(c))]
+                self.unmatched += [] if columns else [name]
+            else:
+                code = entry
+            for column in columns:
+                self._codes[column].append(fold(code))
+
+    def _missing(self, column: str) -> list[str]:
+        return [*_MISSING, *self._codes.get(column, ())]
+
+    def _note(self, column: str, count: int, what: str) -> None:
+        if count and (column, what) not in self._said:
+            self._said.add((column, what))
+            self.table.notes.append(f"{column}: {count:,} {what}.")
+
+    def _count_blanked(self, column: str) -> None:
+        if codes := self._codes.get(column):
+            series = self.table.columns[column]
+            if series.dtype.kind in "biuf":
+                count = series.isin(_as_numbers(codes)).sum()
+            else:
+                counts = series.value_counts()
+                spelled = (re.sub(r"[.,]0+$", "", fold(cell)) for cell in counts.index)
+                count = sum(n for cell, n in zip(spelled, counts, strict=True) if cell in codes)
+            self._note(column, int(count), f"cells of {' or '.join(codes)} were read as missing")
 
     def _text(self, column: str, missing: list[str]) -> Any | None:
         """The column with its missing cells masked; None if the file gave it a type of its own."""
@@ -75,17 +107,18 @@ class Parser:
 
     def labels(self, column: str, exact: bool = False) -> Labels:
         """Categories. Unless `exact`, spellings that differ in case or as numbers are one."""
-        text = self._text(column, ["na", "nan"] if exact else self._missing)
+        text = self._text(column, ["na", "nan"] if exact else self._missing(column))
         codes, uniques = (self.table.columns[column] if text is None else text).factorize()
         names = [str(name) for name in uniques.tolist()]
         if text is None or not exact:
             names = [re.sub(r"^([-+]?\d+)[.,]0+$", r"\1", name) for name in names]
         if exact:
             return Labels(codes, names)
+        self._count_blanked(column)
         keys = [re.sub(r"^\+(?=\d)", "", fold(name).replace("\u2212", "-")) for name in names]
         first: dict[str, str] = {}
         for key, name in zip(keys, names, strict=True):
-            if key not in self._missing:
+            if key not in self._missing(column):
                 first.setdefault(key, name)
         order = {key: index for index, key in enumerate(first)}
         return Labels(
@@ -95,6 +128,9 @@ class Parser:
     def numbers(self, column: str, required: bool = True) -> Floats | None:
         """Floats, NaN where missing. Unless `required`, a column that is mostly text gives None."""
         series = self.table.columns[column]
+        if required and column in self.table.codes:
+            coded = self.table.codes[column]
+            return np.where(np.isin(coded, _as_numbers(self._missing(column))), np.nan, coded)
         if series.dtype.kind == "M":
             self.reject(column, _flags(series.notna()) & required, "is a date, not a number")
             return None
@@ -104,18 +140,23 @@ class Parser:
                 values = _floats(series)
         if values is None and (values := self._parse(column, required)) is None:
             return None
-        codes = [float(code) for code in self._missing if re.fullmatch(_NUMBER, code)]
-        values = np.where(np.isin(values, codes), np.nan, values)
+        self._count_blanked(column)
+        values = np.where(np.isin(values, _as_numbers(self._missing(column))), np.nan, values)
         self.reject(column, np.isinf(values), "is infinite")
         return values
 
     def _parse(self, column: str, required: bool) -> Floats | None:
-        text = self._text(column, self._missing + _MISSING_NUMBER)
+        text = self._text(column, self._missing(column) + _MISSING_NUMBER)
         if self._decimal == ".":
             with contextlib.suppress(ValueError):
                 return _floats(text)
         assert text is not None
         text = text.str.replace("\u2212", "-").str.replace("[\u00a0\u202f]", " ", regex=True)
+        below, above = (
+            _flags(text.str.fullmatch(rf"{sign}\s*[-+]?[\d.,]+")) for sign in ("(<=?|≤)", "(>=?|≥)")
+        )
+        if below.any() or above.any():
+            text = text.mask(below | above, text.str.replace(r"^[<>≤≥]=?\s*", "", regex=True))
         numeric = _flags(text.str.fullmatch(r"[-+<>$€£]?\s?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s?%?"))
         if not required and 2 * numeric.sum() <= text.notna().sum():
             return None
@@ -139,7 +180,10 @@ class Parser:
         text = text.str.replace(decimal, ".", regex=False)
         reason = "is not a number. Correct it, or declare it missing or the column categorical"
         self.reject(column, _flags(text.notna()) & ~_flags(text.str.fullmatch(_NUMBER)), reason)
-        return _floats(text)
+        self._note(column, int(below.sum()), "values below a limit were read as half that limit")
+        self._note(column, int(above.sum()), "values above a limit were read as that limit")
+        values = _floats(text)
+        return np.where(below & (values > 0), values / 2, values)
 
     @functools.cached_property
     def _decimal(self) -> str | None:
@@ -161,7 +205,7 @@ class Parser:
 
     def is_dates(self, column: str) -> bool:
         """Whether the column holds dates."""
-        text = self._text(column, self._missing)
+        text = self._text(column, self._missing(column))
         if text is None:
             return self.table.columns[column].dtype.kind == "M"
         sample = text.dropna().head(100)
@@ -177,7 +221,7 @@ class Parser:
         """Numbers as they are, dates as days, and labels such as `visit 2` as their number."""
         if self.is_dates(column):
             times = self._days(column)
-        elif (numbers := self.numbers(column, required=False)) is not None:
+        elif (numbers := self.numbers(column, required=column in self.table.codes)) is not None:
             times = numbers
         else:
             codes, names = self.labels(column)
@@ -192,7 +236,7 @@ class Parser:
     def _days(self, column: str) -> Floats:
         import pandas as pd
 
-        if (text := self._text(column, self._missing)) is None:
+        if (text := self._text(column, self._missing(column))) is None:
             return _as_days(pd.to_datetime(self.table.columns[column], utc=True))
         codes, uniques = text.factorize()
         cells = pd.Series(uniques.tolist(), dtype=object)
@@ -214,6 +258,10 @@ class Parser:
                 reason = "could be day/month or month/day. Give the date format, such as %d/%m/%Y"
                 self.reject(column, other != best, reason)
         return best
+
+
+def _as_numbers(codes: list[str]) -> list[float]:
+    return [float(code) for code in codes if re.fullmatch(_NUMBER, code)]
 
 
 def _floats(series: Any) -> Floats:

@@ -12,16 +12,21 @@ from stagewise.offline_data.tables.raw import fold
 from stagewise.offline_data.tables.values import Floats, Labels, Parser
 
 MOST_STAGES = 1000
+_ATTENDED = 0.5  # the share of patients in care who must have come, for a visit to be scheduled
 
 
 class Visits:
     """`position[i, t]` is the table's row that holds patient i's stage t, or -1 if none does.
 
     Patients are in order of their ids and stages in order of time, whatever the order of the rows.
+    `schedule` has the visits' values if stages are aligned on them, and is given for new patients.
     """
 
-    def __init__(self, parser: Parser, layout: Layout, stages: int) -> None:
+    def __init__(
+        self, parser: Parser, layout: Layout, stages: int, schedule: list[float] | None = None
+    ) -> None:
         self.parser, self.table, self.long = parser, parser.table, layout.stage is not None
+        self.schedule = schedule
         count = len(self.table.rows)
         patient, self.ids = np.arange(count), [str(row + 1) for row in range(count)]
         if layout.id:
@@ -43,10 +48,52 @@ class Visits:
         if lengths.max() > MOST_STAGES:
             who = self.ids[lengths.argmax()]
             raise self.table.error(f"id {who!r} has {lengths.max():,} stages; the limit is 1,000.")
-        require_memory(40 * len(lengths) * lengths.max() * len(self.table.columns), "This table")
-        self.position = np.full((len(lengths), lengths.max()), -1)
-        self.position[np.arange(lengths.max()) < lengths[:, None]] = order
+        assert layout.stage
+        column = self.table.find(layout.stage)
+        if schedule is None and layout.visits != "order":
+            self.schedule = self._find_schedule(column, patient, when, layout.visits == "schedule")
+        stage = np.empty(count, np.int64)
+        stage[order] = np.arange(count) - np.repeat(lengths.cumsum() - lengths, lengths)
+        if self.schedule is not None:
+            listed = ", ".join(f"{value:g}" for value in self.schedule[:12])
+            reason = f"is none of the visits {listed} in the horizon of {len(self.schedule)}"
+            parser.reject(column, ~np.isin(when, self.schedule), reason)
+            stage = np.searchsorted(self.schedule, when)
+        require_memory(
+            40 * len(lengths) * (stage.max() + 1) * len(self.table.columns), "This table"
+        )
+        self.position = np.full((len(lengths), stage.max() + 1), -1)
+        self.position[patient, stage] = np.arange(count)
         self._refuse_split_ids(when)
+
+    def _find_schedule(
+        self, column: str, patient: NDArray[np.int64], when: Floats, stated: bool
+    ) -> list[float] | None:
+        """The visits' values, if most of the patients who were in care at each one came to it."""
+        values, counts = np.unique(when, return_counts=True)
+        if stated and len(values) > MOST_STAGES:
+            raise self.table.error(f"{column!r} has {len(values):,} values; the limit is 1,000.")
+        found: Any = stated
+        if not stated and len(values) <= MOST_STAGES and not self.parser.is_dates(column):
+            first, last = np.full(patient.max() + 1, np.inf), np.full(patient.max() + 1, -np.inf)
+            np.minimum.at(first, patient, when)
+            np.maximum.at(last, patient, when)
+            in_care = np.searchsorted(np.sort(first), values, "right") - np.searchsorted(
+                np.sort(last), values
+            )
+            longest = np.bincount(patient).max()
+            found = len(values) == longest or (
+                len(values) <= 2 * longest and (counts >= _ATTENDED * in_care).all() and longest > 1
+            )
+        if found:
+            shown = ", ".join(f"{value:g}" for value in values[:8]) + ", ..." * (len(values) > 8)
+            self.table.notes.append(f"Stages follow the value of {column}, as a schedule: {shown}.")
+            return values.tolist()
+        self.table.notes.append(
+            f"The values of {column} are irregular, so stages follow each patient's order of "
+            f"visits."
+        )
+        return None
 
     def _patients(self, column: str) -> tuple[NDArray[np.int64], list[str]]:
         codes, names = self.parser.labels(column, exact=True)
