@@ -46,16 +46,15 @@ class Auto(Agent):
     _imports = ("sklearn.ensemble", "torch._dynamo")
 
     def _fit(self, training: Training) -> FittedPolicy:
-        data, shared = (
-            training.data,
-            {k: getattr(self, k) for k in ("feedback", "propensity", "seed", "device")},
-        )
+        # Every candidate and fold is given the same propensities, whether logged or estimated here.
+        data = training.data.replace(propensities=training.propensities.T)
+        shared = {name: getattr(self, name) for name in ("feedback", "seed", "device")}
         agents, report = candidates(training, shared)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PositivityWarning)  # said once, for the whole log
             weights = {next(iter(agents)): 1.0}
             if len(data) >= _FEWEST * self.folds:
-                weights = _weights(self._race(training, agents, report), self.seed)
+                weights = _weights(self._race(training, data, agents, report), self.seed)
             members = [agents[name].fit(data) for name in weights]
         for name, entry in report.items():
             entry["weight"] = weights.get(name, 0.0)
@@ -75,13 +74,14 @@ class Auto(Agent):
         return True  # each member keeps to what its own evidence supports
 
     def _race(
-        self, training: Training, agents: dict[str, Agent], report: dict[str, dict[str, Any]]
+        self,
+        training: Training,
+        data: Dataset,
+        agents: dict[str, Agent],
+        report: dict[str, dict[str, Any]],
     ) -> dict[str, Array]:
         """The remaining candidates' held-out value terms, after each has had every fold."""
-        data, fold = (
-            training.data,
-            assign_folds(len(training.data), self.folds, derive_seed(self.seed, "race")),
-        )
+        fold = assign_folds(len(training.data), self.folds, derive_seed(self.seed, "race"))
         chosen = {name: data.actions.T.clone() for name in agents}
         explained, terms = prognosis(training), {}
         for held in range(self.folds):

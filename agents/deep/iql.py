@@ -82,5 +82,7 @@ class IQL(DeepAgent):
         value_loss = (self.expectile - (advantage < 0).float()).abs() * advantage.square()
         q_loss = (q(seen).gather(1, given) - wanted).square() / 2
         weights = (self.beta * advantage.detach()).exp().clamp(max=_LARGEST_WEIGHT)
-        likelihood = barred(actor(seen), seen).log_softmax(dim=1).gather(1, given)
-        return (value_loss + q_loss - weights / weights.mean() * likelihood).mean()
+        logits = actor(seen)
+        weights = weights * (seen[:, -logits.shape[1] :].sum(dim=1, keepdim=True) > 1)  # a choice
+        likelihood = barred(logits, seen).log_softmax(dim=1).gather(1, given)
+        return (value_loss + q_loss - weights / (weights.mean() + 1e-12) * likelihood).mean()

@@ -93,11 +93,16 @@ def _analyze(
         np.isnan(everyone.outcome),
     )
     evidence = Evidence(_with_indicators(data, gaps), folds=_FOLDS, seed=seed, missing=missing)
-    learned, fixed = learners.cross_fit(data, evidence.log.folds, ~missing), embedded(data)
+    # The agents share the estimators' propensities, rather than each fit its own in every fold.
+    weighted = data.replace(propensities=evidence.chances)
+    learned, fixed = learners.cross_fit(weighted, evidence.log.folds, ~missing), embedded(data)
     targets = learned | {name: regime.probabilities(data).numpy() for name, regime in fixed.items()}
     comparison = compare(evidence, targets, learned, preparation.reverse)
-    policies = learners.fit(data.subset(~missing), "all patients")
-    table, summary = comparison.by_fold, comparison.summary
+    policies = learners.fit(weighted.subset(~missing), "all patients")
+    for policy in policies.values() if evidence.estimated else ():
+        if "propensities" in (info := getattr(policy, "info", {})):
+            info["propensities"] = "estimated"
+    table, summary = comparison.by_fold, comparison.summary.copy()
     if splits:
         rows = (learners.split(cohort, fixed, n, test_share, seed) for n in range(splits))
         table = pd.DataFrame(itertools.chain.from_iterable(rows))

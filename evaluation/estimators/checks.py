@@ -9,7 +9,7 @@ from stagewise.evaluation.estimators.method import Question, effective_size
 from stagewise.offline_data.features import feature_names
 from stagewise.offline_data.nuisance.terms import Array
 
-RELIABLE_FROM = 25  # effective patients; with fewer, intervals were seen to cover too seldom
+RELIABLE_FROM = 20  # effective patients; with fewer, intervals were seen to cover too seldom
 # A check fails only if its miss is both too large for chance and large enough to matter.
 _FALSE_ALARMS = 0.01  # the chance that a check fails on right propensities
 _IMBALANCE = 0.1  # in standard deviations
@@ -133,7 +133,14 @@ def _miscalibration(evidence: Evidence) -> str:
     predicted, given = chances[rows], np.eye(evidence.data.arms)[log.actions][rows]
     if len(predicted) < _FEWEST:
         return ""
-    bins = np.searchsorted(np.quantile(predicted, np.linspace(0, 1, _BINS + 1)[1:-1]), predicted)
+    # A fold's level is estimated from the other folds, so it errs against its own patients' share.
+    # Binning on that would show a fault where there is none.
+    patient, stage, arm = rows.nonzero()
+    group = np.unique(
+        (log.folds[patient] * len(rows[0]) + stage) * rows.shape[2] + arm, return_inverse=True
+    )[1]
+    own = (predicted - (np.bincount(group, predicted) / np.bincount(group))[group]).round(9)
+    bins = np.searchsorted(np.quantile(own, np.linspace(0, 1, _BINS + 1)[1:-1]), own)
     for chosen in (bins == number for number in np.unique(bins)):
         expected, share = predicted[chosen].mean(), given[chosen].mean()
         chance = _limit(_BINS) * math.sqrt(expected * (1 - expected) / chosen.sum())

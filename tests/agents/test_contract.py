@@ -17,6 +17,7 @@ DEEP = ("dqn", "cql", "bcq", "bc", "iql")
 
 
 def quick(name, steps=100, **options):
+    options |= {"folds": 2} if name == "auto" else {}
     return make_agent(
         name, **({"steps": steps, "learning_rate": 0.01} if name in DEEP else {}), **options
     )

@@ -122,7 +122,11 @@ def test_and_it_is_usable_at_ten_stages():
     )
     found = policy.info["cross_validation"]
     assert found["chosen"] == {"pseudo_outcome": "regret"}
-    assert found["scores"][1] == pytest.approx(evaluate(policy, problem).value, abs=0.12)
+    fresh = collect(problem, 4000, seed=7)
+    training = Training(fresh, Agent())
+    terms = regime_outcomes(training, policy.recommend(fresh).T, np.zeros(4000))
+    value = training.outcome_mean + terms.mean() / training.outcome_scale
+    assert value == pytest.approx(evaluate(policy, problem).value, abs=0.05)
 
 
 @pytest.mark.parametrize("importance", ["attention", "contrast"])

@@ -109,7 +109,7 @@ def changed(row, column, value):
             "row 10: .*third treatment 'maybe'",
         ),
         (changed(4, "score", 99), {}, "row 6: the outcome 'score' varies within a patient"),
-        (changed(4, "level", "<0.5"), {}, "row 6: '<0.5' in column 'level' is not a number"),
+        (changed(4, "level", "~0.5"), {}, "row 6: '~0.5' in column 'level' is not a number"),
         (changed(4, "level", "1,5"), {}, "row 6: '1,5' in column 'level' does not fit"),
         (changed(4, "level", "inf"), {}, "row 6: .* infinite"),
         (changed(4, "patient", None), {}, "row 6: the id"),
