@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.training import Training
+from stagewise.core.observation import one_hot
 from stagewise.offline_data.nuisance import learners
 from stagewise.offline_data.nuisance.crossfit import cross_fit
 from stagewise.offline_data.nuisance.models import Outcomes
 from stagewise.offline_data.nuisance.terms import Array
 
 _FEWEST = 20  # patients, for a stage's covariates to be modelled
-_MOST_COLUMNS = 1200  # of a regression on all stages; the earliest stages come first
+_MOST_COLUMNS = 700  # of a regression on all stages; the earliest stages come first
 _MOST_PATIENTS = 3000  # that it takes to tell whether the past matters
 _TOUCHED_FROM = 6  # what a squared score must exceed besides 2 log(tests), the most by chance
 _MATTERS_FROM = 0.01  # the share of the outcome's variance that only the past explains
@@ -45,11 +46,19 @@ def prognosis(training: Training, only_curved: bool = False) -> Array:
         shapes = torch.cat(
             [z.abs(), z.sign(), z.round().clamp(min=0).sign(), z.round().clamp(max=0).sign()], dim=1
         )
-        parts[-1][rows] = new * untouched(new, training.innovations[stage - 1, rows], shapes)
+        parts[-1][rows] = new * untouched(
+            new, _weighted_contrasts(training, stage - 1)[rows], shapes
+        )
     x, y = np.column_stack(parts), training.outcome.numpy()
     offered = learners.regressors(boosting=False)
     model = cross_fit(offered, x, y, training.folds)
     return model.predict(x, training.folds) * (model.learner is not offered[0] or not only_curved)
+
+
+def _weighted_contrasts(training: Training, stage: int) -> Tensor:
+    """`[n, arms]` with mean 0 given the past. Unlike `innovations`, they need one propensity."""
+    given = one_hot(training.actions[stage], training.arms) / training.propensities[stage, :, None]
+    return (given - training.available[stage].double()) * training.decided[stage, :, None]
 
 
 def untouched(residuals: Tensor, surprises: Tensor, shapes: Tensor) -> Tensor:

@@ -24,6 +24,9 @@ from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.terms import Array
 
 _HOPELESS = 2.5  # standard errors behind the leader, at which a candidate gets no more folds
+# Standard errors of its gain over the log that are taken from a candidate's value. One that strays
+# where the log says little must then earn its place, and the log's own policy is the floor.
+_CAUTION = 1.5
 _LEAST_WEIGHT = 0.1  # below it, a candidate is not worth fitting and rolling out
 _DRAWS = 2000
 _FEWEST = 5  # patients for each fold; with fewer, nothing can be compared
@@ -101,22 +104,26 @@ class Auto(Agent):
                 name: regime_outcomes(training, own, explained, seen)
                 for name, own in chosen.items()
             }
+            unit, logged = (
+                1 / (training.outcome_scale or 1),
+                (training.outcome.numpy() - explained)[seen],
+            )
+            for name, own in terms.items():
+                value = training.outcome_mean + float(own.mean() + explained.mean()) * unit
+                error_of_gain = _stderr(own - logged)
+                report[name] |= {"value": value, "stderr": error_of_gain * unit, "folds": held + 1}
+                terms[name] = own - _CAUTION * error_of_gain
             leader = max(terms.values(), key=np.mean)
             for name, own in terms.items():
-                gap, error_of_gap = (leader - own).mean(), (leader - own).std() / np.sqrt(len(own))
-                unit = 1 / (training.outcome_scale or 1)
-                value = training.outcome_mean + float(own.mean() + explained.mean()) * unit
-                report[name] |= {
-                    "value": value,
-                    "behind": float(gap * unit),
-                    "stderr": float(error_of_gap * unit),
-                    "folds": held + 1,
-                }
-                if gap > _HOPELESS * error_of_gap + 1e-9:
+                if (leader - own).mean() > _HOPELESS * _stderr(leader - own) + 1e-9:
                     del chosen[name]
             if len(chosen) == 1:
                 break
         return {name: terms[name] for name in chosen}
+
+
+def _stderr(terms: Array) -> float:
+    return float(terms.std() / np.sqrt(len(terms)))
 
 
 def _weights(terms: dict[str, Array], seed: int) -> dict[str, float]:

@@ -12,10 +12,11 @@ from stagewise.agents.matching.sal import SAL
 from stagewise.agents.training import Training
 from stagewise.agents.trees.fqi import FQI
 from stagewise.agents.trees.policy_tree import PolicyTree
-from stagewise.agents.trees.tabular import Tabular
+from stagewise.agents.trees.tabular import Tabular, states_repeat
 from stagewise.core.masks import pick, uniform_over
 
 _MOST_RULES = 100  # stages times arms, beyond which a flexible fit for each stage costs too much
+_MOST_SCORED = 400  # the same for pooled trees, which score every arm in every round
 _SHORT = 3  # stages, up to which pooled trees can carry back a total that their state lacks
 _PATIENTS_FOR_A_TERM = 3  # on each arm, for a regression on the whole history to be worth trying
 _FULL_RIDGE = 10.0
@@ -41,6 +42,8 @@ def candidates(
         left_out |= dict.fromkeys(by_stage, "too many stages and arms to fit each apart")
     if long_memory and stages > _SHORT:
         left_out |= dict.fromkeys(pooled, "the last state does not explain the total")
+    elif stages * data.arms > _MOST_SCORED and states_repeat(data):
+        left_out["fqi"] = "too many stages and arms, where a table can serve"
     if len(data) < _PATIENTS_FOR_A_TERM * terms * data.arms:
         left_out.setdefault("q-learning", "too few patients for the whole history")
     if _is_uniform(training):

@@ -15,7 +15,8 @@ from stagewise.core.devices import require_memory
 from stagewise.core.errors import NotApplicableError
 from stagewise.core.observation import Observation
 from stagewise.core.options import NonNegative
-from stagewise.core.rows import multipliers, row_keys
+from stagewise.core.rows import distinct, multipliers, row_keys
+from stagewise.offline_data import Dataset
 
 _REPEATS = 2  # the visits that a state must have on average, for a problem to count as finite
 _PLENTY = 50  # the visits of an average pair at which a finer state costs nothing
@@ -64,6 +65,10 @@ class Tabular(Agent):
         from scipy import sparse
 
         data, arms, horizon = training.data, training.arms, training.data.horizon
+        if not states_repeat(data):
+            raise NotApplicableError(
+                "Tabular needs states that repeat, but most of these covariates occur only once."
+            )
         by, known, state = _find_states(training)
         require_memory(8 * horizon * len(known) * arms, "This table")
         stage = data.mask.nonzero()[:, 1].numpy()
@@ -92,6 +97,12 @@ class Tabular(Agent):
         return training.policy(TablePolicy, tensors)
 
 
+def states_repeat(data: Dataset) -> bool:
+    """Whether a log looks like that of a finite problem."""
+    rows = data.covariates[data.mask]
+    return len(distinct(rows)[0]) <= max(len(rows) / _REPEATS, 1)
+
+
 def _find_states(training: Training) -> tuple[Tensor, Any, Any]:
     """The multipliers that name a state, the sorted names, and each decision's state."""
     data = training.data
@@ -102,11 +113,6 @@ def _find_states(training: Training) -> tuple[Tensor, Any, Any]:
         by = multipliers(covariates.shape[1] + 2)
         by[-2:] *= torch.tensor(extras)
         known, state = np.unique(_keys(covariates, last, stage, by).numpy(), return_inverse=True)
-        if found is None and len(known) > max(len(state) / _REPEATS, 1):
-            raise NotApplicableError(
-                f"Tabular needs states that repeat, but {len(state):,} decisions have "
-                f"{len(known):,} different rows of covariates."
-            )
         if found and len(state) < _PLENTY * len(
             np.unique(state * data.arms + data.actions[data.mask].numpy())
         ):

@@ -25,7 +25,7 @@ def quick(name, steps=100, **options):
 
 @pytest.mark.parametrize("name", OFFLINE)
 def test_every_agent_keeps_the_contract(name):
-    check_agent(quick(name), strict=True)
+    check_agent(make_agent(name) if name == "iql" else quick(name), strict=True)
 
 
 @pytest.mark.parametrize(
