@@ -29,6 +29,7 @@ def python(*arguments, **options):
         ("with_d3rlpy", r"scores [6-9]\d"),
         ("with_sb3", r"8192 steps, PPO scores [6-9]\d"),
         ("export_dataset", "propensity"),
+        ("smart_trial", "synthetic trial"),
         ("hospital", "synthetic records"),
     ],
 )

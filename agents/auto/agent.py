@@ -110,7 +110,8 @@ class Auto(Agent):
             )
             for name, own in terms.items():
                 value = training.outcome_mean + float(own.mean() + explained.mean()) * unit
-                error_of_gain = _stderr(own - logged)
+                unseen = logged.std() * _exposure(training, chosen[name], seen)
+                error_of_gain = max(_stderr(own - logged), float(unseen))
                 report[name] |= {"value": value, "stderr": error_of_gain * unit, "folds": held + 1}
                 terms[name] = own - _CAUTION * error_of_gain
             leader = max(terms.values(), key=np.mean)
@@ -124,6 +125,18 @@ class Auto(Agent):
 
 def _stderr(terms: Array) -> float:
     return float(terms.std() / np.sqrt(len(terms)))
+
+
+def _exposure(training: Training, chosen: Tensor, among: Any) -> float:
+    """The standard error, per unit of noise, that a regime's departures from the log should cause.
+
+    The observed one is too small when nobody happened to get the rare treatments that it wants.
+    The chance of such a treatment is taken as an even share of what the logged one left over.
+    """
+    others = training.available.sum(dim=2) - 1
+    weights = others / (1 - training.propensities).clamp(min=1e-6)
+    departs = (chosen != training.actions) & training.decided
+    return float((weights * departs)[:, among].sum().sqrt() / among.sum())
 
 
 def _weights(terms: dict[str, Array], seed: int) -> dict[str, float]:

@@ -35,7 +35,7 @@ def recommend_table(policy: FittedPolicy, source: Any, *, measurements: Any = No
     table = _table(policy, policy.preparation.apply(cohort), cohort.actions, cohort.stage_names)
     cautions = np.full(cohort.actions.shape, "", dtype=object)
     cautions[:, 1:][cohort.actions[:, :-1] < 0] = "the previous treatment is not known"
-    cautions[policy.preparation.gaps(cohort).mean(axis=2) > 0.5] = "rests mostly on filled values"
+    cautions[policy.preparation.filled_share(cohort) > 0.5] = "rests mostly on filled values"
     table = table.assign(caution=cautions[cohort.mask])
     if cohort.attended is not None:
         table = table[cohort.attended[cohort.mask]].reset_index(drop=True)

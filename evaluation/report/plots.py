@@ -1,10 +1,11 @@
 """The plots of a benchmark report. Each takes the successful runs of one track."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter
 
 from stagewise.evaluation.report.page import add_legend, panels
 from stagewise.evaluation.report.statistics import describe, flat_cell, learners
@@ -25,9 +26,10 @@ def values(runs: Any, summary: Any, look: Styles) -> Figure:
     groups: dict[str, dict[str, Any]] = {}  # by panel, each setting's position
     for setting, cell in cells.items():
         groups.setdefault(describe(cell, others), {})[setting] = cell.get(x)
+    one_scale = runs["scenario"].nunique() == 1  # problems have units of their own
     if not x or min(map(len, groups.values())) < 2 or learners(runs).empty:
-        return _intervals(summary, look)
-    figure, axes = panels(len(groups), 3.4, sharey=True)
+        return _intervals(summary, look, one_scale)
+    figure, axes = panels(len(groups), 3.4, sharey=one_scale)
     for panel, (title, positions) in zip(axes, groups.items(), strict=True):
         here = runs[runs["setting"].isin(positions)]
         if x == "important_stages":
@@ -75,10 +77,10 @@ def _boxes(panel: Any, runs: Any, positions: dict[str, Any], look: Styles) -> No
     panel.set_xticks(range(len(positions)), map(str, positions.values()))
 
 
-def _intervals(summary: Any, look: Styles) -> Figure:
+def _intervals(summary: Any, look: Styles, one_scale: bool) -> Figure:
     groups = list(summary.groupby("setting", sort=False))
     height = 0.9 + 0.25 * max(len(rows) for _, rows in groups)
-    figure, axes = panels(len(groups), height, columns=2, sharex=True)
+    figure, axes = panels(len(groups), height, columns=2, sharex=one_scale)
     for panel, (setting, rows) in zip(axes, groups, strict=True):
         rows = rows.dropna(subset="value").sort_values("value")
         for y, row in enumerate(rows.itertuples()):
@@ -87,12 +89,14 @@ def _intervals(summary: Any, look: Styles) -> Figure:
             panel.plot(row.value, y, "o", color=colour)
             panel.plot(getattr(row, "paper_value", np.nan), y, "o", color=colour, mfc="white")
         panel.set_yticks(range(len(rows)), rows["agent"])
-        panel.set(title=setting, xlabel="value", ylim=(-0.6, max(len(rows), 1) - 0.4))
+        panel.set(
+            title=textwrap.fill(setting, 40), xlabel="value", ylim=(-0.6, max(len(rows), 1) - 0.4)
+        )
     return figure
 
 
 def profiles_and_cost(runs: Any, look: Styles) -> Figure | None:
-    """The performance profile, and fit time against value."""
+    """The performance profile, and fit time against score."""
     if (runs := learners(runs)).empty:
         return None
     figure, (profile, cost) = panels(2)
@@ -105,10 +109,10 @@ def profiles_and_cost(runs: Any, look: Styles) -> Figure | None:
             where="post",
             color=look[agent]["color"],
         )
-        means = own.groupby("setting").agg({"fit_seconds": "median", "value": "mean"})
-        cost.plot(means["fit_seconds"], means["value"], ls="", ms=5, label=agent, **look[agent])
+        means = own.groupby("setting").agg({"fit_seconds": "median", "score": "mean"})
+        cost.plot(means["fit_seconds"], means["score"], ls="", ms=5, label=agent, **look[agent])
     profile.set(xlabel="score (random 0, oracle 100)", ylabel="share of runs above the score")
-    cost.set(xlabel="seconds to fit", ylabel="value", xscale="log")
+    cost.set(xlabel="seconds to fit", ylabel="score", xscale="log")
     cost.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g}"))
     cost.xaxis.set_minor_formatter(FuncFormatter(lambda *_: ""))
     low, high = cost.get_xlim()
@@ -136,16 +140,18 @@ def stage_weights(runs: Any, look: Styles) -> Figure | None:
 
 
 def estimators(scores: Any, look: Styles) -> Figure:
-    """Each estimator's bias, RMSE, coverage and rank correlation against the horizon."""
+    """Each estimator's bias, RMSE, coverage and rank correlation, by setting."""
+    settings = list(dict.fromkeys(scores["setting"]))
     metrics = ["bias", "rmse", "coverage", "rank_correlation"]
-    figure, axes = panels(4, 2.6, sharex=True)
+    figure, axes = panels(4, 1 + 0.35 * len(settings), sharey=True)
     for panel, metric in zip(axes, metrics, strict=True):
         for name, own in scores.groupby("estimator", sort=False):
-            panel.plot(own.groupby("horizon")[metric].mean(), ms=4, label=name, **look[name])
-        panel.set(xlabel="horizon", ylabel=metric.replace("_", " "))
-        panel.xaxis.set_major_locator(MaxNLocator(integer=True))
+            rows = own["setting"].map(settings.index)
+            panel.plot(own[metric], rows, ls="", ms=4, label=name, **look[name])
+        panel.set_yticks(range(len(settings)), [textwrap.fill(s, 34) for s in settings], size=7)
+        panel.set(xlabel=metric.replace("_", " "), ylim=(len(settings) - 0.5, -0.5))
     for panel in axes[:2]:  # inverse weighting can be out by orders of magnitude
-        panel.set_yscale("symlog", linthresh=1, linscale=2)
-        panel.yaxis.set_major_formatter(FuncFormatter(lambda error, _: f"{error:g}"))
-    axes[2].axhline(0.95, color="0.3", ls="--", lw=1)
+        panel.set_xscale("symlog", linthresh=1, linscale=2)
+        panel.xaxis.set_major_formatter(FuncFormatter(lambda error, _: f"{error:g}"))
+    axes[2].axvline(0.95, color="0.3", ls="--", lw=1)
     return add_legend(figure)

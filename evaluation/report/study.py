@@ -83,7 +83,7 @@ def _track(track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Pat
             folder / f"{track}-value",
         )
         section.add_plot(
-            "Left: the performance profile over all settings and seeds. Right: cost against value, "
+            "Left: the performance profile over all settings and seeds. Right: cost against score, "
             "with a point for each setting.",
             plots.profiles_and_cost(runs, look),
             folder / f"{track}-profile",
@@ -102,9 +102,7 @@ def _track(track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Pat
     )
     estimates = Section(f"Off-policy estimates: {track}", text)
     figure = plots.estimators(scores, styles(tables["estimators"]["estimator"]))
-    estimates.add_plot(
-        "The estimators as the horizon grows.", figure, folder / f"{track}-estimators"
-    )
+    estimates.add_plot("The estimators in each setting.", figure, folder / f"{track}-estimators")
     estimates.add_table("Estimators against the truth", scores.drop(columns="horizon"))
     return [estimates, section]
 

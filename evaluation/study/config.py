@@ -82,7 +82,9 @@ class Study:
         for key in ("name", "description", "device"):
             check(key, self.settings[key], str)
         for estimator in _listed(self.settings["estimators"]):
-            if str(estimator).partition(":")[0] not in METHODS:
+            method, _, variant = str(estimator).partition(":")
+            varies = variant in ("", "estimated") or (method == "k-ipwe" and variant.isdecimal())
+            if method not in METHODS or not varies:
                 raise unknown("estimator", estimator, METHODS)
         self.settings["estimators"] = _listed(self.settings["estimators"])
         self.agents: dict[str, dict[str, Any]] = {}  # by label: the agent's name and options

@@ -94,7 +94,10 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
 
 
 def _estimates(policy: Any, data: Dataset, task: Task) -> dict[str, dict[str, Any] | None]:
-    """`k-ipwe:M` allows M mismatches and averages over them. None means nobody matched."""
+    """By estimator; None if nobody matched.
+
+    `k-ipwe:M` averages over M mismatches, and `METHOD:estimated` ignores the logged propensities.
+    """
     try:
         target = as_policy(policy).probabilities(data).numpy()
     except StagewiseError:
@@ -105,7 +108,9 @@ def _estimates(policy: Any, data: Dataset, task: Task) -> dict[str, dict[str, An
     for name in task.estimators:
         method, _, misses = name.partition(":")
         question = asked
-        if misses:
+        if misses == "estimated":
+            question = Question(Evidence(data.replace(propensities=None)), target, target)
+        elif misses:
             question = dataclasses.replace(
                 asked, k=max(0, data.horizon - int(misses)), average=True
             )

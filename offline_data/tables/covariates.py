@@ -4,7 +4,7 @@ import numpy as np
 
 from stagewise.offline_data.tables import timing
 from stagewise.offline_data.tables.cohort import Variable
-from stagewise.offline_data.tables.design import Codes, Flags, Stage
+from stagewise.offline_data.tables.design import Codes, Flags, Stage, explains
 from stagewise.offline_data.tables.layout import Columns, Layout
 from stagewise.offline_data.tables.raw import fold
 from stagewise.offline_data.tables.visits import Visits
@@ -65,11 +65,12 @@ class Covariates:
         for name, reason in late.items():
             self._set_aside(name, reason)
 
-    def settle_response(self, stages: list[Stage]) -> None:
+    def settle_response(self, stages: list[Stage], blank: int) -> None:
         """A column that decides who is randomised again is a response, not known before then."""
         for stage, own in enumerate(stages):
-            if stage and own["by"] and not self._named and self._looks_like_baseline(own["by"]):
-                self.move({own["by"]: stage})
+            name = own["by"] if stage and explains(own, blank) and not self._named else None
+            if name and self._looks_like_baseline(name):
+                self.move({name: stage})
 
     def move(self, known_from: dict[str, int]) -> None:
         """Let some variables be known from a later stage only."""

@@ -34,7 +34,7 @@ def learn(
         rules: list[Stage] = [{"by": None, "cut": None}]
         if len(offered) > 2:
             for name, (values, levels) in variables.items():
-                rules += _rules(name, values[rows, t], levels, given[rows])
+                rules += _rules(name, _at(values, t)[rows], levels, given[rows])
         best, most = rules[0] | {"strata": {}}, 0.0
         for rule in rules:
             keys, stratum = _strata(rule, before, variables, rows, t)
@@ -75,6 +75,12 @@ def explains(stage: Stage, blank: int) -> bool:
     return bool(own) and all(arms == [blank] or blank not in arms for arms in own)
 
 
+def _at(values: Floats, stage: int) -> Floats:
+    """A variable at a stage, or if that stage has none of it, as it was last measured."""
+    measured = np.flatnonzero(~np.isnan(values[:, : stage + 1]).all(axis=0))
+    return values[:, measured[-1] if len(measured) else stage]
+
+
 def _settles(counts: Codes, blank: int) -> bool:
     without, total = counts[:, blank], counts.sum(axis=1)
     return bool(without.sum() >= _FEWEST and ((without == 0) | (without == total)).all())
@@ -112,7 +118,7 @@ def _strata(
     if rule["by"] is not None:
         values, levels = variables[rule["by"]]
         values, names = (
-            values[rows, stage],
+            _at(values, stage)[rows],
             ["low", "high"] if levels is None else [*map(fold, levels)],
         )
         codes = (

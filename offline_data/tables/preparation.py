@@ -95,11 +95,20 @@ class Preparation(Recipe):
         cells = self._encode(cohort)[0]
         absent, mask = np.isnan(cells), cohort.mask[..., None]
         never_yet = np.logical_and.accumulate(absent, axis=1)
-        at_stage = np.array(self.config.get("measured", ~(absent | ~mask).all(axis=0)))[
-            : absent.shape[1]
-        ]
+        # A policy of version 0.1 did not keep which stages measure what, so any value so far
+        # counts.
+        usual = np.zeros(absent.shape[1:], np.bool_)
+        at_stage = np.array(self.config.get("measured", usual))[: absent.shape[1]]
         ever = np.logical_or.accumulate(at_stage, axis=0)
-        return mask & np.where(at_stage, absent, never_yet & ever)
+        return mask & np.where(
+            at_stage, absent, never_yet & (ever | ("measured" not in self.config))
+        )
+
+    def filled_share(self, cohort: Cohort) -> Floats:
+        """`[n, T]` the share of the covariates that are known by each stage which `apply` fills."""
+        gaps = self.gaps(cohort)
+        measured = np.array(self.config.get("measured", np.ones(gaps.shape[1:])))[: gaps.shape[1]]
+        return gaps.sum(axis=2) / np.logical_or.accumulate(measured).sum(axis=1).clip(min=1)
 
     def _filled_actions(self, cohort: Cohort) -> NDArray[np.int64]:
         """An open or unknown treatment stands as the first allowed one."""

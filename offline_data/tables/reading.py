@@ -129,7 +129,7 @@ class _Reader:
                 covariates.variables,
                 self.cautions,
             )
-            covariates.settle_response(given.stages)
+            covariates.settle_response(given.stages, len(given.labels) - 1)
             covariates.report(mask & reached)
         self._describe_treatments(given.actions, given.labels)
         variables = covariates.variables

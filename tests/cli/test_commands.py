@@ -135,5 +135,5 @@ def test_analyze_runs_on_the_public_data(run, reference, bmi):
     assert long["summary"] == wide["summary"] and "cannot support" in long["conclusion"]
     bmi[0].to_csv("bmi.csv")
     line = "analyze bmi.csv --treatment A --outcome y --agents q-learning --splits 2"
-    assert "reveal the outcome" in run(line)  # month12BMI is taken as a baseline covariate
+    assert "month12BMI seems to have been measured after treatment" in run(line)
     assert "CD then MR" in run(line + " --covariates gender,race parentBMI baselineBMI")

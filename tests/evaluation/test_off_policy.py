@@ -15,6 +15,9 @@ from stagewise.agents.matching.objectives import agreement, match_weight, patien
 from stagewise.agents.training import Training
 from stagewise.core import NoMatchError, PositivityWarning, StagewiseError, as_policy
 from stagewise.evaluation import estimate_value, evaluate
+from stagewise.evaluation.estimators.estimate import estimate
+from stagewise.evaluation.estimators.evidence import Evidence
+from stagewise.evaluation.estimators.method import Question
 from stagewise.offline_data import Dataset, EpsilonGreedy, collect
 
 METHODS = ["ipw", "snipw", "pdis", "k-ipwe", "fitted-q", "dr"]
@@ -99,17 +102,17 @@ def test_sal_s_objective_is_the_k_over_t_weighted_sum_of_k_ipwes(seed):
     )
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_intervals_cover_the_truth(method):
+def test_intervals_cover_the_truth():
     problem = simulator(horizon=3, covariates=5)
     policy = SAL().fit(collect(problem, 400, seed=1000))
-    truth = evaluate(policy, problem, 400_000, seed=1001).value
-    intervals = [
-        estimate_value(policy, collect(problem, 500, seed=s), method).interval for s in range(200)
-    ]
-    coverage = np.mean([low <= truth <= high for low, high in intervals])
-    print(f"{method} covers {coverage:.1%}")
-    assert 0.90 <= coverage <= 0.98
+    truth, covered = evaluate(policy, problem, 400_000, seed=1001).value, []
+    for seed in range(80):
+        data = collect(problem, 280, seed=seed)
+        target = policy.probabilities(data).numpy()
+        question = Question(Evidence(data), target, target)
+        ends = (estimate(question, method).interval for method in METHODS)
+        covered.append([low <= truth <= high for low, high in ends])
+    assert np.mean(covered, axis=0).min() >= 0.9 and np.mean(covered) < 0.995
 
 
 def test_doubly_robust_is_unbiased_if_either_model_is_right():

@@ -110,6 +110,7 @@ def test_an_analysis_finds_a_real_gain_in_the_outcome_s_own_units(minimize):
             ["observed care", "always no", "no then yes"], method
         ].tolist() == pytest.approx([50] * 3, abs=5)
     assert "estimated to beat the observed care: sal" in found.conclusion
+    assert found.splits["split"].max() == 6
 
 
 def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path):
@@ -129,7 +130,7 @@ def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path)
 
 def test_covariates_that_leak_are_pointed_out():
     frame = trial(60, 2).drop(columns="pulse")
-    frame = frame.assign(discharge=2 * frame["score"], dose=5.0 * (frame["drug"] == "yes"))
+    frame = frame.assign(copy=2 * frame["score"], dose=5.0 * (frame["drug"] == "yes"))
     found = analyze(read_cohort(frame, **COLUMNS), ["q-learning"], splits=2)
     assert "reveal the outcome" in found.conclusion
     assert any("read off dose" in caution for caution in found.cautions)
