@@ -3,21 +3,35 @@
 stagewise benchmark --agents my_agent:MeanContrast,sal,joint --seeds 5
 """
 
+import torch
+
 from stagewise.agents import check_agent
-from stagewise.core import Policy, as_policy
+from stagewise.core import Observation, Policy, as_policy
 from stagewise.offline_data import Dataset
 
 
 class MeanContrast:
-    """Treat along the direction in which treatment and a good outcome go together."""
+    """Give the allowed treatment whose own direction in the covariates goes with a good outcome."""
 
     def fit(self, data: Dataset) -> Policy:
-        mean, sd = data.covariates.mean(dim=0), data.covariates.std(dim=0) + 1e-12
-        gain = (data.outcome - data.outcome.mean())[:, None] * (2 * data.actions - 1) * data.mask
-        slope = (gain[..., None] * (data.covariates - mean) / sd**2).mean(dim=0)
-        return as_policy(lambda o: ((o.covariates - mean[o.stage]) * slope[o.stage]).sum(dim=1) > 0)
+        available = data.available()
+        decided = (available.sum(dim=2) > 1)[..., None]
+        count = decided.sum(dim=0).clamp(min=1)
+        mean = (data.covariates * decided).sum(dim=0) / count
+        variance = ((data.covariates - mean) ** 2 * decided).sum(dim=0) / count + 1e-12
+        gain = (data.outcome - data.outcome.mean())[:, None, None] * decided
+        gain = gain * torch.nn.functional.one_hot(data.actions, data.arms)
+        slope = torch.einsum("nta,ntp->tpa", gain, ((data.covariates - mean) / variance).double())
+
+        def choose(seen: Observation) -> torch.Tensor:
+            scores = (seen.covariates - mean[seen.stage]).double() @ slope[seen.stage]
+            if seen.allowed is not None:
+                scores[~seen.allowed] = -torch.inf
+            return scores.argmax(dim=1)
+
+        return as_policy(choose)
 
 
 if __name__ == "__main__":
-    check_agent(MeanContrast())
+    check_agent(MeanContrast(), strict=True)
     print("MeanContrast keeps the contract.")

@@ -55,7 +55,9 @@ class Covariates:
                 late[name] = "only patients' last rows have it"
             elif single and timing.only_if_treated(cells, actions[:, 0]):
                 late[name] = "only some treatments' patients have it"
-            elif single and not self._named and (stage := timing.filled_from(cells, lengths)):
+            elif (single and not self._named and (stage := timing.filled_from(cells, lengths))) or (
+                single and not self._named and (stage := timing.decides_stage(cells, lengths))
+            ):
                 self.move({name: stage})
             elif single and not self._named and timing.sounds_like_response(name):
                 if cells.shape[1] == 2:

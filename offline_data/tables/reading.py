@@ -112,14 +112,15 @@ class _Reader:
         found = treatments.read_labels(
             visits, self.columns.treatment, layout, trained.labels if trained else None
         )
-        reached = self._reached(found[0], covariates)
-        lengths = (reached * (np.arange(reached.shape[1]) + 1)).max(axis=1)
-        mask = np.arange(reached.shape[1]) < lengths[:, None]
         if trained:
             covariates.move(trained.reading.get("known_from", {}))
+        else:
+            covariates.settle_timing(found[0], _lengths(self._reached(found[0], covariates)))
+        lengths = _lengths(reached := self._reached(found[0], covariates))
+        mask = np.arange(reached.shape[1]) < lengths[:, None]
+        if trained:
             given = self._for_new_patients(trained, *found, reached, mask, covariates)
         else:
-            covariates.settle_timing(found[0], lengths)
             given = treatments.complete(
                 visits,
                 self.columns.treatment,
@@ -183,9 +184,11 @@ class _Reader:
             reached[:, 0] = np.any([actions[:, 0] >= 0, *(~np.isnan(c) for c in own_cells)], axis=0)
         reached[:, 0] |= ~reached.any(axis=1)
         if self.trained:  # a stage with no measurements of its own is due once the last is done
-            known = self.trained.reading.get("known_from", {})
-            own = [c for name, c in self.columns.covariates.items() if name not in known]
-            bare = np.array([not any(c[t] for c in own) for t in range(reached.shape[1])])
+            moved = covariates.known_from.values()
+            columns = self.columns.covariates.values()
+            bare = np.array(
+                [not (t in moved or any(c[t] for c in columns)) for t in range(reached.shape[1])]
+            )
             named = np.array([column is not None for column in self.columns.treatment])
             reached[:, 1:] |= (actions[:, :-1] >= 0) & (named & bare)[1:]
         return reached
@@ -271,6 +274,10 @@ class _Reader:
                     "--success (success=)."
                 )
         return self.visits.numbers([column]), ""
+
+
+def _lengths(reached: Flags) -> Codes:
+    return (reached * (np.arange(reached.shape[1]) + 1)).max(axis=1)
 
 
 def _select(cohort: Cohort, visits: Visits) -> Cohort:

@@ -77,6 +77,16 @@ def filled_from(cells: Floats, lengths: Codes) -> int:
     return stage if (lengths[~filled] <= stage).all() else 0
 
 
+def decides_stage(cells: Floats, lengths: Codes) -> int:
+    """The later stage that one of a variable's two values reached and the other never, else 0."""
+    values = np.fmax.reduce(cells, axis=1)
+    groups = [lengths[values == value] for value in np.unique(values[~np.isnan(values)])[:3]]
+    if len(groups) != 2 or min(map(len, groups)) < _FEWEST:
+        return 0
+    shorter, longer = sorted(groups, key=np.max)
+    return int(shorter.max()) if shorter.max() < longer.min() else 0
+
+
 def only_at_the_end(cells: Floats, lengths: Codes) -> bool:
     """Whether a long table has it on patients' last rows only, whichever stages those are."""
     filled: Flags = ~np.isnan(cells)

@@ -86,6 +86,14 @@ def test_a_response_without_a_suffix_is_not_known_at_baseline():
     assert "no column tells" in read_cohort(frame.drop(columns="status"), **WIDE).cautions[0]
 
 
+def test_a_responder_with_nothing_else_at_the_second_stage_gets_no_advice_there():
+    frame = smart(90, 0).rename(columns={"resp2": "status", "x1": "age"}).drop(columns="x2")
+    policy = QLearning().fit(read_table(frame, **WIDE))
+    new = pd.DataFrame({"id": [1, 2], "age": 0, "A1": "MED", "status": ["yes", None]})
+    found = recommend_table(policy, new)
+    assert found["recommended"][1] == "(no decision)" and len(found) == 3
+
+
 def test_stages_follow_a_schedule_through_late_entry_and_skipped_visits():
     frame = wide(300)
     frame["y"] += 3 * frame["A1"] - 3 * frame["A2"]
