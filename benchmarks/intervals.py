@@ -126,8 +126,8 @@ def estimates(logs: int, pool: Any) -> None:
     for cell in LOGS:
         found = repeat(one_estimate, cell, logs, pool)
         name = f"T={cell[0]}, confounding {cell[1]}, {'logged' if cell[2] else 'estimated'}"
-        rows.append([name, str(found["dr"].count()), *(percent(found[m].mean()) for m in METHODS)])
-    show(["log", "without a note", *METHODS], rows)
+        rows.append([name, *(f"{percent(found[m].mean())} ({found[m].count()})" for m in METHODS)])
+    show(["log", *METHODS], rows)
 
 
 def reports(logs: int, pool: Any) -> None:

@@ -26,7 +26,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from stagewise.agents import SAL, Joint, QLearning, agent_names, make_agent
+from stagewise.agents import SAL, QLearning, agent_names, make_agent
 from stagewise.core import MissingExtraError, Noise
 from stagewise.core.devices import resolve_device
 from stagewise.envs import Scenario, Simulator
@@ -171,6 +171,7 @@ def fits(device: str) -> None:
     simulator = Simulator()
     data = collect(simulator, 800)
     forests = [(name, {"regressor": "forest"}) for name in ("q-learning", "c-learning")]
+    finite = collect(Simulator("sepsis"), 800, "uniform")
     for name, options in [*((name, {}) for name in agent_names()), *forests]:
         try:
             agent = make_agent(name, device=device, **options)
@@ -178,7 +179,7 @@ def fits(device: str) -> None:
             show(name, "not installed")
             continue
         if hasattr(agent, "fit"):
-            taken = seconds(agent.fit, data)
+            taken = seconds(agent.fit, finite if name == "tabular" else data)
         else:
             taken = seconds(agent.learn, gym.make_vec("stagewise/DTR-v0", 64), tries=1)
         show(" ".join([name, *options.values()]), f"{taken:.2f} s")
@@ -188,10 +189,10 @@ def _evaluate(patients: int, device: str) -> float:
     return seconds(evaluate, *trained(), patients, 2, device, tries=1)
 
 
-def _fit_joint(horizon: int, covariates: int, patients: int) -> float:
-    Joint().fit(collect(Simulator("smart"), 50))
+def _fit(name: str, horizon: int, covariates: int, patients: int) -> float:
+    make_agent(name).fit(collect(Simulator("smart"), 50))
     data = collect(Simulator(Scenario(horizon=horizon, covariates=covariates)), patients)
-    return seconds(Joint().fit, data, tries=1)
+    return seconds(make_agent(name).fit, data, tries=1)
 
 
 def _read(path: Path) -> float:
@@ -239,8 +240,13 @@ def joint(device: str) -> None:
     for sizes in ((10, 20, 800), (10, 20, 4000), (10, 20, 40_000), (30, 40, 800), (30, 40, 4000)):
         show(
             "joint, T={}, {} covariates, {:,} patients".format(*sizes),
-            in_new_process(_fit_joint, *sizes),
+            in_new_process(_fit, "joint", *sizes),
         )
+
+
+def auto(device: str) -> None:
+    for patients in (800, 4000):
+        show(f"auto, T=10, {patients:,} patients", in_new_process(_fit, "auto", 10, 20, patients))
 
 
 def tables(device: str) -> None:
@@ -266,7 +272,7 @@ def command(device: str) -> None:
 if __name__ == "__main__":
     parts = {
         f.__name__: f
-        for f in (rollouts, scaling, vector, icu, fits, memory, joint, tables, command)
+        for f in (rollouts, scaling, vector, icu, fits, memory, joint, auto, tables, command)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")

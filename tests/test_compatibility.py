@@ -90,3 +90,10 @@ def test_a_version_2_result_folder_opens():
     runs = load_results(V2 / "study")
     assert runs["status"].tolist() == ["ok", "ok", "not applicable", "ok"]
     assert runs["versions"][0]["stagewise"] == "0.2.0" and runs["score"][1] == 100
+
+
+@pytest.mark.parametrize(("kind", "stored"), json.loads((V2 / "expected.json").read_text()).items())
+def test_a_version_2_policy_of_each_kind_acts_as_it_did(kind, stored):
+    log, expected = stored
+    chosen = load_policy(V2 / f"{kind}.policy").recommend(Dataset.load(V2 / f"{log}.parquet"))
+    assert "".join("-01234567"[action + 1] for action in chosen.flatten()) == expected

@@ -47,6 +47,25 @@ def policy_doubts(question: Question) -> list[str]:
     return found
 
 
+def unseen_weights(question: Question) -> str:
+    """Whether the weights only look even because none of the rare, large ones was drawn.
+
+    Such a log is the likeliest to mislead. Each stage's weights are seen in every patient, so the
+    product of their mean squares tells what effective size to expect, whoever matched throughout.
+    """
+    evidence, seen = question.evidence, effective_size(question.log_ratios[:, -1])
+    squares = ((evidence.log.agreement(question.target) / evidence.chances) ** 2).mean(axis=0)
+    if seen < RELIABLE_FROM:
+        return ""
+    expected = len(evidence.data) * math.exp(-np.log(squares).sum())
+    if expected >= RELIABLE_FROM:
+        return ""
+    return (
+        f"Such a log should have an effective sample size near {expected:.1f}, so it lacks the "
+        "patients with the largest weights: do not rely on the interval."
+    )
+
+
 def no_evidence(question: Question) -> str:
     """What the policy wants that the log could not have given, if anything."""
     log, labels = question.evidence.log, question.evidence.data.labels

@@ -109,6 +109,8 @@ def estimate(question: Question, method: str) -> Estimate:
         *checks.policy_doubts(question),
         *checks.propensity_doubts(evidence),
     ]
+    if METHODS[method].rests_on != "model" and (unseen := checks.unseen_weights(question)):
+        notes.append(unseen)
     if question.k not in (None, evidence.data.horizon):
         notes.append(
             "With k below the horizon, this aims at another quantity than the policy's value."

@@ -180,3 +180,19 @@ def test_the_synthetic_smart_s_best_regime_is_recovered(tmp_path):
     assert first.text.startswith("severity > 30") and second.text == "give augment"
     assert (first.yes.text, first.no.text) == ("give drug", "give therapy")
     assert "if severity &gt; 30" in (tmp_path / "report.html").read_text() and not found.cautions
+
+
+def test_a_log_that_missed_its_large_weights_says_so():
+    # At each of three stages a tenth of the patients are seldom treated, and none of those who
+    # were is treated throughout. So the matching patients' weights are all 1.
+    given, chances = np.ones((1000, 3), int), np.ones((1000, 3))
+    for stage in range(3):
+        rare = slice(100 * stage, 100 * stage + 100)
+        given[rare, stage], chances[rare, stage] = 0, 0.98
+        given[100 * stage : 100 * stage + 2] = np.eye(3, dtype=int)[stage]
+        chances[100 * stage : 100 * stage + 2, stage] = 0.02
+    rng = np.random.default_rng(0)
+    data = Dataset(rng.normal(size=(1000, 3, 1)), given, np.zeros(1000), propensities=chances)
+    found = estimate_value(always(1), data, "snipw")
+    assert found.effective_sample_size == pytest.approx(700)
+    assert any("near 4.9" in note for note in found.notes)  # 1000 / (0.9 + 2 * 50^2 / 1000)^3
