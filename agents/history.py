@@ -16,6 +16,7 @@ from stagewise.offline_data.nuisance.terms import Array
 _FEWEST = 20  # patients, for a stage's covariates to be modelled
 _MOST_COLUMNS = 700  # of a regression on all stages; the earliest stages come first
 _MOST_PATIENTS = 3000  # that it takes to tell whether the past matters
+_DETERMINED = 1e-3  # standard deviations left of a covariate, below which nothing in it is new
 _TOUCHED_FROM = 6  # what a squared score must exceed besides 2 log(tests), the most by chance
 _MATTERS_FROM = 0.01  # the share of the outcome's variance that only the past explains
 
@@ -46,13 +47,33 @@ def prognosis(training: Training, only_curved: bool = False) -> Array:
         shapes = torch.cat(
             [z.abs(), z.sign(), z.round().clamp(min=0).sign(), z.round().clamp(max=0).sign()], dim=1
         )
-        parts[-1][rows] = new * untouched(
-            new, _weighted_contrasts(training, stage - 1)[rows], shapes
-        )
+        # What the past determines leaves only rounding error, in which the treatment can be read.
+        fresh = new.std(dim=0) > _DETERMINED
+        contrasts = _weighted_contrasts(training, stage - 1)[rows]
+        parts[-1][rows] = new * (fresh & untouched(new, contrasts, shapes))
     x, y = np.column_stack(parts), training.outcome.numpy()
     offered = learners.regressors(boosting=False)
     model = cross_fit(offered, x, y, training.folds)
+    if model.learner is not offered[0] and _reads_treatment(
+        training, model.predict(x, training.folds)
+    ):
+        model = cross_fit(offered[:1], x, y, training.folds)
     return model.predict(x, training.folds) * (model.learner is not offered[0] or not only_curved)
+
+
+def _reads_treatment(training: Training, predicted: Array) -> bool:
+    """Whether some stage's treatment moves a prediction, by score tests.
+
+    An innovation's mean is free of the treatment, but its spread or its few possible values may
+    not be. A curve can then tell the treatment from it, and would take the effect out.
+    """
+    centred, squares = torch.from_numpy(predicted - predicted.mean()), []
+    for stage, current in enumerate(training.features.current):
+        past = torch.nn.functional.pad(current.double(), (0, 1), value=1.0)
+        pulls = centred[:, None] * _weighted_contrasts(training, stage)
+        squares.append((past.T @ pulls).square() / (past.square().T @ pulls.square() + 1e-12))
+    found = torch.stack(squares)
+    return bool(found.max() > 2 * math.log(found.numel()) + _TOUCHED_FROM)
 
 
 def _weighted_contrasts(training: Training, stage: int) -> Tensor:

@@ -34,7 +34,8 @@ def test_comparisons_are_paired_and_never_cross_tracks():
     )
     (row,) = statistics.compare(runs).itertuples()
     assert (row.agent, row.against, row.difference, row.improvement) == ("a", "b", 1, 0.875)
-    assert 0 <= row.difference_low < row.difference_high <= 2
+    interval = (row.difference_low, row.difference_high)
+    assert interval == pytest.approx(stats.ttest_1samp([1, 1, 0, 2], 0).confidence_interval())
 
 
 def test_text_stays_text_in_every_table_format(tmp_path):
