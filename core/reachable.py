@@ -16,7 +16,13 @@ _INSTALLED = {Path(sysconfig.get_path(n)) for n in ("stdlib", "platstdlib", "pur
 def is_installed(path: str | Path) -> bool:
     """Whether a source file belongs to Python or to an installed package."""
     parents = set(Path(path).parents)
-    return bool(parents & _INSTALLED) or any(p.name.endswith("-packages") for p in parents)
+    return bool(parents & _INSTALLED) or any(map(_holds_packages, parents))
+
+
+@functools.cache
+def _holds_packages(folder: Path) -> bool:
+    """`pip install --target` and cluster modules fill folders of any name."""
+    return folder.name.endswith("-packages") or len(list(folder.glob("*.dist-info"))) > 1
 
 
 @functools.cache

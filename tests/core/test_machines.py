@@ -117,3 +117,12 @@ def test_output_redirected_as_on_windows_has_single_line_ends_and_any_label(tmp_
 def test_the_version_is_the_installed_one_and_the_module_runs():
     assert stagewise.__version__ == metadata.version("stagewise")
     assert python(["-m", "stagewise", "--version"]).decode().split()[1] == stagewise.__version__
+
+
+def test_libraries_in_a_folder_of_any_name_are_not_the_researcher_s_code(tmp_path):
+    from stagewise.core.reachable import is_installed
+
+    for name in ("torch-2.dist-info", "numpy-2.dist-info"):
+        (tmp_path / "libraries" / name).mkdir(parents=True)
+    assert is_installed(tmp_path / "libraries" / "torch" / "nn.py")
+    assert not is_installed(tmp_path / "project" / "mine.py")
