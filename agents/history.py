@@ -54,11 +54,11 @@ def prognosis(training: Training, only_curved: bool = False) -> Array:
     x, y = np.column_stack(parts), training.outcome.numpy()
     offered = learners.regressors(boosting=False)
     model = cross_fit(offered, x, y, training.folds)
-    if model.learner is not offered[0] and _reads_treatment(
-        training, model.predict(x, training.folds)
-    ):
-        model = cross_fit(offered[:1], x, y, training.folds)
-    return model.predict(x, training.folds) * (model.learner is not offered[0] or not only_curved)
+    predicted, curved = model.predict(x, training.folds), model.learner is not offered[0]
+    if curved and _reads_treatment(training, predicted):
+        linear = cross_fit(offered[:1], x, y, training.folds)
+        predicted, curved = linear.predict(x, training.folds), False
+    return predicted * (curved or not only_curved)
 
 
 def _reads_treatment(training: Training, predicted: Array) -> bool:
@@ -71,9 +71,14 @@ def _reads_treatment(training: Training, predicted: Array) -> bool:
     for stage, current in enumerate(training.features.current):
         past = torch.nn.functional.pad(current.double(), (0, 1), value=1.0)
         pulls = centred[:, None] * _weighted_contrasts(training, stage)
-        squares.append((past.T @ pulls).square() / (past.square().T @ pulls.square() + 1e-12))
+        squares.append(_squared_scores(past, pulls))
     found = torch.stack(squares)
     return bool(found.max() > 2 * math.log(found.numel()) + _TOUCHED_FROM)
+
+
+def _squared_scores(shapes: Tensor, pulls: Tensor) -> Tensor:
+    """`[m, p]` squared z statistics of the products of `shapes` `[n, m]` and `pulls` `[n, p]`."""
+    return (shapes.T @ pulls).square() / (shapes.square().T @ pulls.square() + 1e-12)
 
 
 def _weighted_contrasts(training: Training, stage: int) -> Tensor:
@@ -94,8 +99,7 @@ def untouched(residuals: Tensor, surprises: Tensor, shapes: Tensor) -> Tensor:
         torch.zeros(residuals.shape[1], dtype=shapes.dtype),
     )
     for surprise in surprises.T:
-        pulls = residuals * surprise[:, None]
-        squares = (shapes.T @ pulls).square() / (shapes.square().T @ pulls.square() + 1e-12)
+        squares = _squared_scores(shapes, residuals * surprise[:, None])
         largest = largest.maximum(squares.amax(dim=0))
     return largest < 2 * math.log(shapes.shape[1] * surprises.shape[1]) + _TOUCHED_FROM
 
