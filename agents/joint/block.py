@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from stagewise.agents.joint.prior import Layout, SparsePrior
+from stagewise.agents.joint.prior import DensePrior, Layout, SparsePrior
 
 _SHARED_SHARE = 0.25  # the prior variance of a shared coefficient, as a share of a stage's own
 _LEAST_REST = 0.02  # of a prediction that other patients account for: it bounds leaving one out
@@ -17,7 +17,7 @@ class Block:
     """
 
     def __init__(self, inputs: Tensor, layout: Layout, pooled: bool, sparse: bool) -> None:
-        self._sparse = sparse
+        self._prior = SparsePrior if sparse else DensePrior
         self._pooled = pooled and len(inputs) > 1
         self._use(inputs, layout)
         self.coefficients = torch.zeros_like(self._own.variances)
@@ -27,9 +27,9 @@ class Block:
 
     def _use(self, inputs: Tensor, layout: Layout) -> None:
         self.inputs = inputs  # [T, n, d]
-        self._own = SparsePrior(layout, len(inputs), self._sparse)
+        self._own = self._prior(layout, len(inputs))
         smaller = layout._replace(scale=layout.scale * _SHARED_SHARE)
-        self._shared = SparsePrior(smaller, 1, self._sparse) if self._pooled else None
+        self._shared = self._prior(smaller, 1) if self._pooled else None
 
     def extend(self, inputs: Tensor, layout: Layout) -> None:
         """Go on with more columns after the present ones, keeping what has been learned."""
@@ -59,14 +59,27 @@ class Block:
         self.mean, self.variance = self.mean * factor, self.variance * factor**2
         self._precision, self._shift = self._precision / factor**2, self._shift / factor
         self.coefficients = self.coefficients * factor
-        for prior in filter(None, (self._own, self._shared) if self._sparse else ()):
-            prior.means, prior.variances = prior.means * factor, prior.variances * factor**2
+        for prior in filter(None, (self._own, self._shared)):
+            prior.rescale(factor)
+
+    def strict_mean(self) -> Tensor:
+        """`mean`, also without each patient's say in which coefficients a sparse prior keeps.
+
+        The fit does better without this correction, but would flatter itself against another's.
+        """
+        pulled = zip(self.inputs, self._reach.float(), self._own.missed.float(), strict=True)
+        more = torch.stack([(x @ reach).square() @ missed for x, reach, missed in pulled])
+        rest = 1 / (1 + self._precision * self.variance)
+        pull = self._shift - self._precision * self.mean
+        return self.mean - more * pull / (rest - self._precision * more).clamp(min=_LEAST_REST)
 
     def _solve(self, gram: Tensor, moment: Tensor) -> Tensor:
         """Set the posterior mean, update the priors, and return the posterior covariance."""
         centre = self._own.means + (self._shared.means if self._shared else 0)
         moment = moment - gram @ centre[:, :, None]  # from here on, offsets from the prior means
         own_covariance = covariance = _posterior(gram, self._own.variances)
+        # How all of a stage's coefficients move with each one.
+        self._reach = own_covariance / own_covariance.diagonal(dim1=1, dim2=2)[:, None]
         own = own_covariance @ moment
         shared = torch.zeros_like(own[0])
         if self._shared is not None:
@@ -89,7 +102,7 @@ def _posterior(gram: Tensor, variances: Tensor) -> Tensor:
     return torch.cholesky_inverse(torch.linalg.cholesky(precision))
 
 
-def _teach(prior: SparsePrior, offset: Tensor, covariance: Tensor) -> None:
+def _teach(prior: DensePrior, offset: Tensor, covariance: Tensor) -> None:
     precision = 1 / covariance.diagonal(dim1=1, dim2=2)
     information = (precision - 1 / prior.variances).clamp(min=0)
     prior.update(offset[:, :, 0] * precision + prior.means * information, information)

@@ -1,6 +1,7 @@
 """The joint learner's regressors, and what each one is."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,17 +14,23 @@ from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
 from stagewise.core.observation import one_hot
 
-# First guesses at the share of an index's variance in each basis function.
-_SHARES = torch.tensor([0.35, 0.2, 0.2, 0.2, 0.002, 0.002], dtype=torch.float64)
-# First guesses at prior variances, for an index of variance 1 and a response of variance 1.
-_SUM_VARIANCE = 0.008  # of a basis function summed over all covariates
-_LAST_VARIANCE, _LEVEL_VARIANCE, _PAIR_VARIANCE = 0.01, 0.03, 0.02  # the index's other columns
-_MAIN_SHARES = torch.tensor([0.2, 0.01, 0.005], dtype=torch.float64)  # of lines, bends and tails
+
+class Guess(NamedTuple):
+    """First guesses at prior variances, for an index of variance 1 and a response of variance 1."""
+
+    shares: tuple[float, ...]  # of each basis function, over all covariates together
+    summed: float  # of a basis function summed over the covariates
+    pair: float  # of a product that was singled out
+    direct: float  # of the linear effect outside the link, over all covariates together
+
+
+SPARSE = Guess((0.35, 0.2, 0.2, 0.2, 0.002, 0.002), summed=0.008, pair=0.015, direct=0.002)
+DENSE = Guess((0.6, 0.06, 0.04, 0.06, 0.004, 0.004), summed=0.015, pair=0.015, direct=0.02)
+_OTHER_PAIRS = 0.08  # of all the products together that nothing singled out
+_LAST_VARIANCE, _LEVEL_VARIANCE = 0.003, 0.03  # of the last treatment and of 1, in the index
+_MAIN_SHARES = torch.tensor([0.12, 0.003, 0.001], dtype=torch.float64)  # of lines, bends and tails
 _MAIN_LAST, _MAIN_LEVEL = 0.1, 0.3  # main effects of the last treatment and of the stage
-_DIRECT_LAST, _DIRECT_LEVEL = 0.003, 0.01  # the same two in the effect outside the link
-_MOST_PAIRS = 24
-_PAIR_EVIDENCE = 5  # what a squared score must exceed besides 2 log(pairs), the most by chance
-_PAIR_LIMIT = 3  # standard deviations, beyond which a covariate cannot lead the screening
+_DIRECT_LAST, _DIRECT_LEVEL = 0.001, 0.01  # the same two in the effect outside the link
 _POOLED_ROWS = 50_000  # are plenty to place a shared basis
 _FEWEST = 10  # patients at a stage, for its covariates to be predicted from the past
 
@@ -90,10 +97,11 @@ class Design:
         sums = torch.stack([function.square().sum(dim=0) for function in functions])
         return sums.double() / self.mask.sum(dim=1, keepdim=True).clamp(min=1)
 
-    def index(self, pairs: Tensor) -> tuple[Tensor, Layout]:
+    def index(self, guess: Guess, pairs: Tensor, others: int = 0) -> tuple[Tensor, Layout]:
         """Regressors of the index: curves, their sums, the previous treatment, 1, pair products.
 
         The sums over covariates let many of them act alike, as the items of a severity score do.
+        The last `others` of the `pairs` are there on no evidence of their own.
         """
         extra = self.size + self.codes + 1 + len(pairs)
         inputs = torch.empty(*self.mask.shape, self.covariates * self.size + extra)
@@ -108,9 +116,11 @@ class Design:
                 products,
             ]
             inputs[t] = torch.cat(parts, dim=1)
-        alone = [(1, _SUM_VARIANCE)] * self.size
-        alone += [(self.codes, _LAST_VARIANCE), (1, _LEVEL_VARIANCE), (len(pairs), _PAIR_VARIANCE)]
-        return inputs, _layout(self.covariates, _SHARES[: self.size], alone)
+        alone = [(1, guess.summed)] * self.size
+        alone += [(self.codes, _LAST_VARIANCE), (1, _LEVEL_VARIANCE)]
+        alone += [(len(pairs) - others, guess.pair), (others, _OTHER_PAIRS / max(others, 1))]
+        shares = torch.tensor(guess.shares[: self.size], dtype=torch.float64)
+        return inputs, _layout(self.covariates, shares, alone)
 
     def linear(self, innovations: bool, direct: float) -> tuple[Tensor, Layout]:
         """Regressors outside the link: main effects, 1, then treatment times (current, 1).
@@ -185,18 +195,6 @@ class Design:
         shrinkage = evidence.softmax(dim=0) @ (ratios / (1 + ratios))
         slopes = sums / (summed(self.surprises, 2) + 1e-12)
         return float(self.apply(shrinkage * slopes).square().sum())
-
-    def screen_pairs(self, scores: Tensor) -> Tensor:
-        """`[pairs, 2]` products that a score test finds at some stage, or over all stages."""
-        bounded, width = self.current.clamp(-_PAIR_LIMIT, _PAIR_LIMIT), self.width
-        sums = bounded.mT @ (bounded * scores[:, :, None])
-        variances = bounded.square().mT @ (bounded * scores[:, :, None]).square() + 1e-12
-        by_stage = (sums.square() / variances).amax(dim=0) - 2 * math.log(len(scores))
-        evidence = by_stage.maximum(sums.sum(dim=0).square() / variances.sum(dim=0))
-        pairs = torch.triu_indices(width, width, offset=1).T
-        evidence = evidence[pairs[:, 0], pairs[:, 1]]
-        order = evidence.argsort(descending=True, stable=True)[:_MOST_PAIRS]
-        return pairs[order[evidence[order] > 2 * math.log(len(pairs)) + _PAIR_EVIDENCE]]
 
 
 def _layout(

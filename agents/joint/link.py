@@ -9,7 +9,7 @@ from torch import Tensor
 _FIRST_SOFTNESS, _LINEAR_SOFTNESS = 0.2, 20.0  # nearly a sign; and in effect a line
 _FIRST_NOISE = 0.5  # standard deviation, for a response of variance 1
 _LEAST_NOISE = 1e-3  # variance, so that a perfect fit does not send infinite messages
-_ALIKE = 0.1  # summed squared differences below which stages are pulled together no harder
+_ALIKE = 0.04  # summed squared differences below which stages are pulled together no harder
 _CARRY_PRECISION = 16  # of the mean carry-over's prior: effects seldom hang on the last treatment
 _NOISE_PRECISION = 0.2  # of the log noise's prior, which only keeps it finite
 
@@ -20,6 +20,7 @@ class Moments(NamedTuple):
     mean: Tensor
     variance: Tensor
     slope: Tensor  # the expected derivative
+    widening: Tensor  # the derivative of the variance
 
 
 def link_moments(mean: Tensor, variance: Tensor, softness: Tensor) -> Moments:
@@ -29,9 +30,11 @@ def link_moments(mean: Tensor, variance: Tensor, softness: Tensor) -> Moments:
     z = mean * (2 * spread).rsqrt()
     value = z.erf()
     # Exact for a centred index and for a sharp link, and close in between.
-    doubt = (1 - value.square()) * (variance / spread).clamp(max=0.9999).asin() * (2 / math.pi)
+    most = height.square() * (variance / spread).clamp(max=0.9999).asin() * (2 / math.pi)
     slope = (-z.square().clamp(max=30)).exp() * (2 / math.pi / spread).sqrt()
-    return Moments(height * value, height.square() * doubt, height * slope)
+    return Moments(
+        height * value, most * (1 - value.square()), height * slope, -2 * most * value * slope
+    )
 
 
 class Link:

@@ -72,6 +72,18 @@ class Model:
         gain, link, residual, variance = self._predict()
         return gain * link.slope * residual / variance
 
+    @torch.no_grad()
+    def errors(self) -> Tensor:
+        """What is left of each response when held out, strictly enough to compare models."""
+        means = torch.stack([index.strict_mean() for index in self.indices])
+        link = link_moments(means, self._index()[1], self.link.softness)
+        gain = self.link.sizes(self.responses.last) * self.responses.surprises
+        predicted = self._total((gain * link.mean).sum(dim=0) + self.linear.strict_mean())
+        return (self.responses.values - predicted) * self.responses.present
+
+    def _total(self, by_stage: Tensor) -> Tensor:
+        return by_stage.sum(dim=0, keepdim=True) if len(self.responses.values) == 1 else by_stage
+
     def _index(self) -> tuple[Tensor, Tensor]:
         means, variances = zip(
             *((index.mean, index.variance) for index in self.indices), strict=True
@@ -81,25 +93,26 @@ class Model:
     def _predict(self) -> tuple[Tensor, Moments, Tensor, Tensor]:
         gain = self.link.sizes(self.responses.last) * self.responses.surprises
         link = link_moments(*self._index(), self.link.softness)
-        mean = (gain * link.mean).sum(dim=0) + self.linear.mean
-        variance = (gain.square() * link.variance).sum(dim=0) + self.linear.variance
-        if len(self.responses.values) == 1:
-            mean, variance = mean.sum(dim=0, keepdim=True), variance.sum(dim=0, keepdim=True)
+        mean = self._total((gain * link.mean).sum(dim=0) + self.linear.mean)
+        variance = self._total((gain.square() * link.variance).sum(dim=0) + self.linear.variance)
         return gain, link, self.responses.values - mean, variance + self.link.noise_variance
 
     @torch.no_grad()
     def _send_messages(self) -> None:
+        """An index moves a response's mean and its variance: a sure sign leaves less doubt."""
         gain, link, residual, variance = self._predict()
-        trust = (
-            self.responses.present
-            * (self._freedom + 1)
-            / (self._freedom + residual.square() / variance)
-        )
+        present, squared = self.responses.present, residual.square() / variance
+        trust = present * (self._freedom + 1) / (self._freedom + squared)
         slopes = (*(gain * link.slope), torch.ones_like(gain[0]))
-        for block, slope in zip((*self.indices, self.linear), slopes, strict=True):
-            others = (variance - slope.square() * block.variance).maximum(self.link.noise_variance)
-            weight = trust * slope / others
-            block.update(weight * slope, weight * (residual + slope * block.mean), _STEP)
+        widenings = (*(gain.square() * link.widening), torch.zeros_like(gain[0]))
+        blocks = (*self.indices, self.linear)
+        for block, slope, widening in zip(blocks, slopes, widenings, strict=True):
+            score = trust * slope * residual + widening * (trust * squared - present) / 2
+            extra = present * widening.square() / variance / 2
+            others = variance - (slope.square() + extra) * block.variance
+            others = others.maximum(self.link.noise_variance)
+            precision = (trust * slope.square() + extra) / others
+            block.update(precision, score / others + precision * block.mean, _STEP)
 
     @torch.no_grad()
     def _fit_tails(self) -> None:

@@ -7,7 +7,7 @@ from scipy import integrate, special, stats
 from stagewise.agents import SAL, CLearning, Joint, QLearning, load_policy
 from stagewise.agents.joint.block import Block
 from stagewise.agents.joint.link import link_moments
-from stagewise.agents.joint.prior import Layout
+from stagewise.agents.joint.prior import DensePrior, Layout
 from stagewise.core import Noise
 from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
@@ -32,6 +32,34 @@ def test_link_moments_match_quadrature(mean, variance, softness):
     assert found.variance == pytest.approx(
         expect(lambda f: link(f) ** 2) - expect(link) ** 2, rel=0.06
     )
+    low, high = (
+        link_moments(*torch.tensor([mean + shift, variance, softness]).double()).variance
+        for shift in (-1e-3, 1e-3)
+    )
+    assert found.widening == pytest.approx(float(high - low) / 2e-3, abs=1e-3)
+
+
+def test_a_dense_prior_learns_each_kind_s_variance():
+    kind = torch.arange(2).repeat(50)
+    truth = torch.tensor([0.2, 5.0]).double()[kind]
+    estimates = Noise(0).normal(20, 100) * (truth + 0.1).sqrt()
+    prior = DensePrior(Layout(kind, torch.arange(100), torch.ones(100).double()), rows=20)
+    for _ in range(12):
+        prior.update(10 * estimates, torch.full((20, 100), 10.0).double())
+    np.testing.assert_allclose(prior.variances[0], truth, rtol=0.2)
+
+
+def test_the_blend_follows_the_prior_that_suits_the_log():
+    def scores(preset):
+        problem = simulator(preset, horizon=8)
+        data = collect(problem, 700)
+        agents = (Joint(), Joint(averaging=False), Joint(sparse=False))
+        return [evaluate(agent.fit(data), problem).score for agent in agents]
+
+    blend, sparse, dense = scores("paper-tables")
+    assert blend > dense + 5 and blend > sparse - 1
+    blend, sparse, dense = scores("paper-mixed")
+    assert blend > sparse + 1.5 and blend > dense - 1
 
 
 def test_a_block_s_held_out_moments_equal_refitting_without_the_patient():
