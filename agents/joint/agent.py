@@ -46,6 +46,8 @@ class Joint(Agent):
     lookahead: bool = True  # False improves on the behaviour policy by one step only
     sweeps: Count = 24  # rounds of message passing
 
+    _imports = ("sklearn.ensemble", "torch._dynamo")  # torch's L-BFGS loads the second
+
     def _scaling(self, data: Dataset) -> Scaling:
         """Pooled over stages, for each covariate whose mean and spread hardly move."""
         own, pooled = Scaling.fit(data), Scaling.fit(data, pooled=True)

@@ -60,6 +60,8 @@ class SWL(SAL):
     importance: Literal["attention", "contrast"] = "attention"
     attention_steps: Count = 60
 
+    _imports = ("torch._dynamo",)  # the attention network's optimiser loads it
+
     @classmethod
     def algorithm_1(cls, **changes: Any) -> "SWL":
         """The paper's Algorithm 1, with a centred outcome and the Adam steps that it suggests."""

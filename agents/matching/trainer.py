@@ -3,12 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal
+from typing import ClassVar, Literal
 
-import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.matching.steps import Stepper, cosine
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.policies.layers import (
@@ -50,7 +50,7 @@ class GradientAgent(Agent):
     init: Literal["zero", "random", "positive"] = "zero"
     tolerance: NonNegative = 0.0  # stop once a step changes the loss by less
 
-    _imports = ("torch._dynamo",)  # torch's optimisers load it
+    _imports: ClassVar[tuple[str, ...]] = ()
 
     def _pools_stages(self) -> bool:
         return self.shared
@@ -113,17 +113,13 @@ class GradientAgent(Agent):
     ) -> tuple[float, int, Tensors]:
         """The final loss, the steps taken, and the parameters."""
         tensors = {name: self._place(tensor).requires_grad_() for name, tensor in start.items()}
-        method = torch.optim.Adam if self.optimizer == "adam" else torch.optim.SGD
-        optimizer = method(list(tensors.values()), lr=rate, fused=True)
+        stepper = Stepper(list(tensors.values()), self.optimizer)
         period = max(1, math.ceil(self.steps / (self.warm_restarts + 1)))
-        schedule = torch.optim.lr_scheduler.CosineAnnealingWarmRestarts(optimizer, period)
         current, taken = loss(tensors), 0
         while taken < self.steps:
-            optimizer.zero_grad()
-            current.backward()
-            optimizer.step()
-            if self.schedule == "cosine":
-                schedule.step()
+            stepper.step(
+                current, rate * (cosine(taken, period) if self.schedule == "cosine" else 1)
+            )
             previous, current, taken = current.detach(), loss(tensors), taken + 1
             if self.tolerance and abs(current.detach() - previous) <= self.tolerance:
                 break
