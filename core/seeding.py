@@ -12,6 +12,8 @@ from torch import Tensor
 from stagewise.core.devices import CPU
 from stagewise.core.options import Index, check
 
+UNIFORM_STEPS = 2**24  # a float32 uniform draw is a whole number of 1 / UNIFORM_STEPS
+
 
 def derive_seed(seed: int, *purpose: str | int) -> int:
     """A 32-bit seed for one purpose, unrelated to those derived for any other."""
@@ -35,6 +37,12 @@ class Noise:
     def uniform(self, *shape: int) -> Tensor:
         """Uniform draws on [0, 1)."""
         return torch.rand(shape, generator=self._generator, device=self.device, dtype=torch.float32)
+
+    def _whole_uniform(self, count: int) -> Tensor:
+        """`uniform(count)` times `UNIFORM_STEPS`. On the CPU, both take the same bits."""
+        if self.device == CPU:
+            return torch.randint(UNIFORM_STEPS, (count,), generator=self._generator, device=CPU)
+        return self.uniform(count).mul_(UNIFORM_STEPS).long()
 
     def _draw_normal(self, shape: tuple[int, ...]) -> Tensor:
         return torch.randn(

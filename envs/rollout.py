@@ -67,6 +67,9 @@ class _Thinned(Noise):
     def uniform(self, *shape: int) -> Tensor:
         return self._whole.uniform(self._patients, *shape[1:]).index_select(0, self._rows)
 
+    def _whole_uniform(self, count: int) -> Tensor:
+        return self._whole._whole_uniform(self._patients).index_select(0, self._rows)
+
 
 class Rollout:
     """One block of patients under one policy. Iterating never waits for a GPU.

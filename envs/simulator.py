@@ -147,19 +147,26 @@ class Simulator:
 
         A treatment that is not allowed is replaced by an allowed one, picked at random.
         """
+        return self._step(state, action, noise, with_best=True)
+
+    def _step(self, state: State, action: Tensor, noise: Noise, with_best: bool) -> Step:
+        """Without `with_best`, the result's `best` is meaningless."""
         truth, stage, dynamics = state.truth, state.truth.stage + 1, self.dynamics
-        patients = len(truth)
+        patients = truth.covariates.shape[0]
         if stage > self.horizon:
             raise StagewiseError(f"All {self.horizon} stages have ended: call reset first.")
-        _expect_shape("actions", action, patients)
+        action = _expect_shape("actions", action, patients).long()
         if truth.allowed is not None:
             substitute = sample(truth.allowed, noise.uniform(patients))
             action = action.where(pick(truth.allowed, action), substitute)
-        best = _expect_shape("the rule's output", dynamics.rule(truth), patients).long()
+        best = action
+        if with_best:
+            best = _expect_shape("the rule's output", dynamics.rule(truth), patients).long()
         reward, covariates, left = dynamics.advance(truth, action, best, noise)
         reward = _expect_shape("rewards", reward, patients).float()
         if stage == self.horizon:  # nothing follows, so the covariates stay as they were
-            ended = (dataclasses.replace(view, stage=stage, last_action=action) for view in state)
+            sizes = (self.horizon, self.arms)
+            ended = (Observation(stage, v.covariates, action, *sizes, v.allowed) for v in state)
             return Step(State(*ended), reward, best, None)
         if left is not None:
             left = _expect_shape("ended", left, patients).bool()

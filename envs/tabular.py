@@ -14,11 +14,10 @@ from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.options import Count, NonNegative, check
 from stagewise.core.rows import multipliers, row_keys
-from stagewise.core.seeding import Noise
+from stagewise.core.seeding import UNIFORM_STEPS, Noise
 from stagewise.envs.dynamics import Dynamics, Outcome, regrets
 from stagewise.envs.tables import Array, Tables, check_distributions, numbers
 
-_STEPS = 2**24  # a float32 uniform draw is a whole number of 1 / _STEPS
 # A guide table holds the first entry for each 1/256 of a row, which is mostly the right one. Its
 # extra operations pay in batches of some size.
 _GUIDE_BITS, _GUIDED_FROM = 16, 200
@@ -84,6 +83,10 @@ class TabularDynamics(Dynamics):
         buckets = torch.arange(0, int(self._thresholds[-1]), 1 << _GUIDE_BITS)
         self._guide = torch.searchsorted(self._thresholds, buckets, right=True).int()
 
+    @property
+    def _reads_best(self) -> bool:  # type: ignore[override]
+        return type(self).advance is not TabularDynamics.advance
+
     def value(self, policy: ArrayLike | None = None) -> float:
         """The exact value of `[S, A]` or `[T, S, A]` probabilities; by default, the optimal one."""
         tables = self._tables
@@ -99,7 +102,9 @@ class TabularDynamics(Dynamics):
         return self._pack(state.covariates)
 
     def initial(self, patients: int, noise: Noise) -> Tensor:
-        return self._unpack(torch.searchsorted(self._start, _draw(patients, noise), right=True))
+        return self._unpack(
+            torch.searchsorted(self._start, noise._whole_uniform(patients), right=True)
+        )
 
     def allowed_treatments(self, state: Observation) -> Tensor | None:
         return None if self._allowed is None else self._allowed.index_select(0, self.locate(state))
@@ -121,7 +126,7 @@ class TabularDynamics(Dynamics):
         if state.stage + 1 == self.horizon and not self._tables.depends_on_next:
             outcome = Outcome(self._mean_rewards.index_select(0, pair), state.covariates)
         else:
-            draw = _draw(patients, noise).add_(self._offsets.index_select(0, pair))
+            draw = noise._whole_uniform(patients).add_(self._offsets.index_select(0, pair))
             entry = self._search(draw)
             after = self._next.index_select(0, entry)
             ended = None if self._terminal is None else self._terminal.index_select(0, after)
@@ -205,14 +210,12 @@ class TabularDynamics(Dynamics):
         return as_given(torch.from_numpy(chances), self._allowed).numpy()
 
 
-def _draw(patients: int, noise: Noise) -> Tensor:
-    return noise.uniform(patients).mul_(_STEPS).long()
-
-
 def _thresholds(chances: Array) -> NDArray[np.int64]:
     """A draw picks the first entry whose threshold is above it."""
     cumulative = chances.cumsum()
-    return np.ceil((cumulative / cumulative[-1]).astype(np.float32) * _STEPS).astype(np.int64)
+    return np.ceil((cumulative / cumulative[-1]).astype(np.float32) * UNIFORM_STEPS).astype(
+        np.int64
+    )
 
 
 def _sampler(tables: Tables) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -229,7 +232,7 @@ def _sampler(tables: Tables) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         )
         key = chances.tobytes() + after.tobytes() + paid.tobytes()
         if key not in seen:
-            seen[key] = _STEPS * len(seen)
+            seen[key] = UNIFORM_STEPS * len(seen)
             rows.append((seen[key] + _thresholds(chances), after, paid))
         offsets.append(seen[key])
     thresholds, after, paid = (torch.from_numpy(np.concatenate(p)) for p in zip(*rows, strict=True))

@@ -1,11 +1,13 @@
 """The Gymnasium environment."""
 
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError, unknown
@@ -19,10 +21,12 @@ from stagewise.envs.adapters.episodes import (
     observation_space,
 )
 from stagewise.envs.adapters.render import Visit, describe, draw
+from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.rollout import patient_noise
-from stagewise.envs.simulator import State, nothing_allowed
+from stagewise.envs.simulator import Simulator, State, Step, nothing_allowed
 
 Vector = NDArray[np.float32]
+_WHOLE = (int, np.integer)
 
 
 class DTREnv(gym.Env[Vector, Any]):
@@ -68,11 +72,12 @@ class DTREnv(gym.Env[Vector, Any]):
         self.action_space = gym.spaces.Discrete(simulator.arms)
         # One patient is too few for batch bookkeeping to pay, so it is kept in plain NumPy.
         self._flat: Vector = np.zeros(self.observation_space.shape, np.float32)
-        self._mask = np.ones(simulator.arms, np.int8)
+        self._mask = self._all_allowed = np.ones(simulator.arms, np.int8)
         self._actions = list(torch.arange(simulator.arms)[:, None])
+        self._step = _quickest_step(simulator.dynamics, rendered=bool(render_mode))
         self._noise: Noise | None = None
         self._state: State | None = None  # None unless an episode is running
-        self._total = 0.0
+        self._total, self._last = 0.0, 0
         self._visits: list[Visit] = []
 
     def reset(
@@ -88,10 +93,10 @@ class DTREnv(gym.Env[Vector, Any]):
 
     def step(self, action: Any) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         state, arms = self._running(), self._simulator.arms
-        if not (isinstance(action, int | np.integer) and 0 <= action < arms):
+        if not (isinstance(action, _WHOLE) and 0 <= action < arms):
             action = checked_actions(np.reshape(action, -1), 1, arms).item()
         assert self._noise
-        step = self._simulator.step(state, self._actions[action], self._noise)
+        step = self._step(self._simulator, state, self._actions[action], self._noise)
         given = int(action if self._mask[action] else step.state.truth.last_action)
         last = step.state.truth.stage == self._simulator.horizon
         ended = last or (step.left is not None and bool(step.left))
@@ -134,8 +139,8 @@ class DTREnv(gym.Env[Vector, Any]):
         """Note a finished stage in the flat observation, whose layout is that of `flatten`."""
         flat, width, arms = self._flat, self._simulator.covariates, self._simulator.arms
         treatments = width + self._simulator.horizon
-        flat[width : treatments + arms] = 0
-        flat[treatments + given] = 1
+        flat[width + stage] = flat[treatments + self._last] = 0
+        flat[treatments + given], self._last = 1, given
         if self.observation_kind == "history":
             slot = treatments + arms + stage * (width + arms)
             flat[slot : slot + width] = flat[:width]
@@ -144,13 +149,33 @@ class DTREnv(gym.Env[Vector, Any]):
     def _enter(self, state: State, ended: bool) -> tuple[Vector, dict[str, Any]]:
         seen, width = state.observation, self._simulator.covariates
         self._state = None if ended else state
-        self._flat[:width] = seen.covariates.numpy(force=seen.covariates.requires_grad)
+        self._flat[:width] = seen.covariates.numpy(force=seen.covariates.requires_grad)[0]
         if seen.stage < seen.horizon:
             self._flat[width + seen.stage] = 1
-        self._mask[:] = 1 if seen.allowed is None or ended else seen.allowed.numpy()
-        if seen.allowed is not None and not self._mask.any():
+        if seen.allowed is None:
+            self._mask = self._all_allowed
+            return self._flat.copy(), {"action_mask": self._mask.copy()}
+        self._mask = self._all_allowed if ended else seen.allowed.numpy()[0].astype(np.int8)
+        if not self._mask.any():
             raise nothing_allowed(seen.stage)
-        info: dict[str, Any] = {"action_mask": self._mask.copy()}
-        if seen.allowed is not None:
-            info["forbidden"] = False
-        return self._flat.copy(), info
+        return self._flat.copy(), {"action_mask": self._mask.copy(), "forbidden": False}
+
+
+def _quickest_step(dynamics: Dynamics, rendered: bool) -> Callable[..., Step]:
+    """`Simulator.step`, less the work that one patient's episode can do without."""
+    if not (rendered or dynamics._reads_best):
+        return _step_without_rule
+    # Other people's dynamics may use gradients or keep tensors, which inference mode would break.
+    ours = type(dynamics).__module__.startswith("stagewise.")
+    return _step_without_gradients if ours else Simulator.step
+
+
+def _step_without_rule(simulator: Simulator, state: State, action: Tensor, noise: Noise) -> Step:
+    return simulator._step(state, action, noise, with_best=False)
+
+
+def _step_without_gradients(
+    simulator: Simulator, state: State, action: Tensor, noise: Noise
+) -> Step:
+    with torch.inference_mode():
+        return simulator.step(state, action, noise)

@@ -53,10 +53,12 @@ class PaperDynamics(Dynamics):
                 base[stage + 1] + PERSISTENCE * later[stage + 1]
             )
         self.later = torch.from_numpy(later).float()
-        # The shares of X and of e in X' after treatment 0, and what treatment 1 adds to them.
+        # By treatment, the shares of X and of e in X'. Looking up is quicker than computing.
         scale = torch.tensor([[1.0], [settings.transition_noise]])
-        self.mix = scale * torch.tensor([[PERSISTENCE - SWING], [PERSISTENCE + SWING]])
-        self.swing = scale * torch.tensor([[2 * SWING], [-2 * SWING]])
+        first = scale * torch.tensor([[PERSISTENCE - SWING], [PERSISTENCE + SWING]])
+        second = first + scale * torch.tensor([[2 * SWING], [-2 * SWING]])
+        self.kept, self.fresh = torch.cat([first, second], dim=1)
+        self.agreement = torch.tensor([1.0, -1.0])  # A d*, by whether the two differ
         self.sizes = []  # E|f(X)| of each stage
         if settings.effect == "smooth":
             sample = _stream(seed, "sizes").standard_normal((20_000, self.covariates), np.float32)
@@ -75,13 +77,14 @@ class PaperDynamics(Dynamics):
     def mean_reward(self, state: Observation, action: Tensor, best: Tensor) -> Tensor:
         """The expected immediate reward."""
         if self.settings.effect == "sign":
-            gain = torch.rsub((action ^ best).float(), 1, alpha=2)  # A d*, in few operations
+            gain = self.agreement.index_select(0, action ^ best)
         else:
             gain = signed(action) * self._effect(state, best)
         return gain.addmv_(state.covariates, self.base[state.stage], beta=self.weights[state.stage])
 
     def transition(self, state: Observation, action: Tensor, noise: Noise) -> Tensor:
-        kept, fresh = torch.addcmul(self.mix, self.swing, action.float())[:, :, None]
+        kept = self.kept.index_select(0, action).unsqueeze(1)
+        fresh = self.fresh.index_select(0, action).unsqueeze(1)
         return (
             noise.normal(len(state), self.covariates).mul_(fresh).addcmul_(state.covariates, kept)
         )

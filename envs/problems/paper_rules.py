@@ -20,10 +20,10 @@ class _Transform(NamedTuple):
 
 _TRANSFORMS = (
     _Transform(lambda x: x, 0.0, 1.0, True),
-    _Transform(lambda x: x.square_(), 1.0, 2.0, False),
+    _Transform(torch.Tensor.square_, 1.0, 2.0, False),
     _Transform(lambda x: x.pow_(3), 0.0, 15.0, True),
-    _Transform(lambda x: x.atan_(), 0.0, 0.449701, True),
-    _Transform(lambda x: x.sign_(), 0.0, 1.0, True),
+    _Transform(torch.Tensor.atan_, 0.0, 0.449701, True),
+    _Transform(torch.Tensor.sign_, 0.0, 1.0, True),
 )
 
 
@@ -38,14 +38,14 @@ class Rule(NamedTuple):
     counts: tuple[int, ...]  # how many factors use each transform
     products: Tensor | None  # [terms, 3] factor numbers; one past the last stands for 1
     coefficients: Tensor
-    offset: float
+    threshold: Tensor  # minus the offset; torch would make a tensor of a number at every use
 
     def __call__(self, covariates: Tensor) -> Tensor:
-        return self._sum(covariates) + self.offset
+        return self._sum(covariates) - self.threshold
 
     def decide(self, covariates: Tensor) -> Tensor:
         """Treatment 1 where f(X) > 0, else 0."""
-        return self._sum(covariates).gt_(-self.offset).long()
+        return self._sum(covariates).gt_(self.threshold).long()
 
     def _sum(self, covariates: Tensor) -> Tensor:
         terms = covariates.T.index_select(0, self.columns)
@@ -117,4 +117,5 @@ def _assemble(
     order = np.argsort(kinds, kind="stable")
     counts = tuple(np.bincount(kinds, minlength=len(_TRANSFORMS)).tolist())
     sorted_coefficients = torch.from_numpy(coefficients[order]).float()
-    return Rule(torch.from_numpy(columns[order]), counts, None, sorted_coefficients, offset)
+    threshold = torch.tensor(-offset, dtype=torch.float32)
+    return Rule(torch.from_numpy(columns[order]), counts, None, sorted_coefficients, threshold)

@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.ensemble import RandomForestRegressor
 
-from stagewise.core import StagewiseError, as_policy
+from stagewise.core import Noise, StagewiseError, as_policy
 from stagewise.core.devices import resolve_device
 from stagewise.core.files import atomic_path, write_csv
 from stagewise.core.seeding import assign_folds, borrowed_global_rng
@@ -95,3 +95,10 @@ def test_a_function_may_return_numpy_or_booleans():
         lambda seen: (seen.covariates.numpy()[:, 0] > 0).astype(int), problem, 50, device="cpu"
     )
     assert numpy == evaluate(lambda seen: seen.covariates[:, 0] > 0, problem, 50, device="cpu")
+
+
+def test_whole_draws_are_the_uniform_ones_and_leave_the_stream_alike():
+    first, second = Noise(3), Noise(3)
+    for count in (1, 15, 5000):
+        assert first._whole_uniform(count).equal((second.uniform(count) * 2**24).long())
+    assert first.normal(20).equal(second.normal(20))

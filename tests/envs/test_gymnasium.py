@@ -1,3 +1,4 @@
+import copy
 import warnings
 
 import gymnasium as gym
@@ -10,6 +11,9 @@ from helpers import simulator
 from stable_baselines3.common.env_checker import check_env as sb3_check_env
 
 from stagewise.core import StagewiseError
+from stagewise.core.observation import flatten
+from stagewise.envs import Simulator
+from stagewise.envs.rollout import patient_noise
 from stagewise.offline_data import collect
 
 ID = "stagewise/DTR-v0"
@@ -137,3 +141,20 @@ def test_gymnasium_s_vector_wrappers_work():
         env.reset(seed=0)
         *_, infos = [env.step(env.action_space.sample()) for _ in range(5)][-1]
     assert infos["episode"]["l"].tolist() == [2] * 4
+
+
+@pytest.mark.parametrize("name", ["paper-tables", "delayed", "sepsis", "smart", "cd4"])
+def test_one_environment_steps_as_the_simulator_does_also_when_copied_or_rendered(name):
+    simulator, noise = Simulator(name), patient_noise(4, 0, torch.device("cpu"))
+    envs = [gym.make("stagewise/DTR-v0", scenario=name, render_mode=m) for m in (None, "ansi")]
+    state, ended = simulator.reset(1, noise), False
+    for env in envs:
+        env.reset(seed=4)
+    while not ended:
+        action = envs[0].unwrapped.oracle_action()
+        step = simulator.step(state, torch.tensor([action]), noise)
+        for env in envs:
+            seen, reward, ended, *_ = env.step(action)
+            assert reward == step.reward.item()
+            np.testing.assert_array_equal(seen, flatten(step.state.observation, "current")[0])
+        state, envs[0] = step.state, copy.deepcopy(envs[0])
