@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SOURCES := core envs offline_data agents evaluation cli
 EXTRAS := rl,minari,cluster,tables,icu-sepsis,dev
 
-.PHONY: install demo test lint test-newest test-oldest speed
+.PHONY: install demo test lint test-newest test-oldest speed leaderboard results
 
 install: $(VENV)/.installed
 
@@ -14,16 +14,17 @@ $(VENV)/.installed: pyproject.toml constraints.txt
 	touch $@
 
 demo: install
-	$(BIN)/stagewise benchmark --agents sal,swl,q-learning,dqn,oracle --seeds 5 --jobs 2 --out results/demo
+	$(BIN)/stagewise benchmark --suite demo --jobs 2
 
 test: install
 	$(BIN)/pytest -n 2 --dist loadfile
 
 # Type checkers and editors do not follow the folder mapping in pyproject.toml, so give them links.
-.typing:
+.typing: Makefile
+	rm -rf $@
 	mkdir -p $@/stagewise
 	$(foreach folder,$(SOURCES),ln -s ../../$(folder) $@/stagewise/$(folder);)
-	ln -s ../../root/__init__.py ../../root/__main__.py $@/stagewise
+	ln -s $(addprefix ../../,$(wildcard root/*.py)) $@/stagewise
 
 lint: install .typing
 	$(BIN)/ruff check .
@@ -47,3 +48,11 @@ test-oldest:
 
 speed: install
 	$(BIN)/python benchmarks/speed.py
+
+# The built-in agents' runs on the `core` suite, which ship with the package.
+leaderboard: install
+	$(BIN)/python benchmarks/leaderboard.py
+
+# Runs whatever results/ lacks, then writes every table and picture of results in the manual.
+results: install
+	$(BIN)/python benchmarks/manual.py

@@ -40,7 +40,7 @@ def wrong_directions(files: dict[str, Path]) -> Iterator[str]:
         package = module.split(".")[1]
         for line, name in imports(path):
             top, _, rest = name.partition(".")
-            fine = {package, "__version__", *ALLOWED[package]}
+            fine = {package, "__version__", "_launch", *ALLOWED[package]}
             wrong = top == "stagewise" and rest.partition(".")[0] not in fine
             if wrong or top in ("", *ALLOWED):  # relative and bare imports would evade this
                 yield f"{path}:{line}: {package} must not import {name}"

@@ -22,10 +22,10 @@ EFFECTS: dict[str, Callable[[Array], Array]] = {
     "x2 if x1 > 0, else x3": lambda x: np.where(x[..., 0] > 0, x[..., 1], x[..., 2]),
 }
 AGENTS = {
-    "joint": Joint(),
-    "q-learning, full history": QLearning(history="full"),
-    "q-learning, forest": QLearning(regressor="forest"),
-    "sal, mlp": SAL(rule="mlp", ridge=0.1, steps=300),
+    "`joint`": Joint(),
+    "Q-learning, full history": QLearning(history="full"),
+    "Q-learning, forest": QLearning(regressor="forest"),
+    "SAL, MLP": SAL(rule="mlp", ridge=0.1, steps=300),
 }
 
 
@@ -43,7 +43,8 @@ def accuracies(effect: Callable[[Array], Array], seed: int) -> list[float]:
 
 
 if __name__ == "__main__":
-    print("effect", *AGENTS, sep=" | ")
+    print("| treatment effect |", " | ".join(AGENTS), "|")
+    print("| --- " * (len(AGENTS) + 1) + "|")
     for name, effect in EFFECTS.items():
         means = np.mean([accuracies(effect, seed) for seed in range(10)], axis=0)
-        print(name, *(f"{mean:.2f}" for mean in means), sep=" | ", flush=True)
+        print(f"| {name} |", " | ".join(f"{mean:.2f}" for mean in means), "|", flush=True)

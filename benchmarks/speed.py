@@ -34,6 +34,8 @@ from stagewise.envs.rollout import block_size
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect, read_table
 
+PACKAGE = "Sepsis/ICU-Sepsis-v2"  # the `icu-sepsis` package's own environment
+
 
 def seconds(work: Callable[..., Any], *arguments: Any, tries: int = 3) -> float:
     times = []
@@ -91,6 +93,19 @@ def rollouts(device: str) -> None:
     show("plain NumPy loop", f"{1 / seconds(numpy_loop, 100_000, 10):.1f} M/s")
 
 
+def profile(device: str) -> None:
+    """Where a rollout's time goes, by torch operation."""
+    policy, simulator = trained()
+    patients = 8 * block_size(resolve_device(device))
+    evaluate(policy, simulator, patients, device=device)
+    with torch.profiler.profile() as recorded:
+        taken = seconds(evaluate, policy, simulator, patients, 2, device, tries=1)
+    shares = {e.key: e.self_cpu_time_total / 1e6 / taken for e in recorded.key_averages()}
+    largest = dict(sorted(shares.items(), key=lambda pair: -pair[1])[:6])
+    for name, share in (largest | {"all the rest": 1 - sum(largest.values())}).items():
+        show(name, f"{share:.0%}")
+
+
 def scaling(device: str) -> None:
     for history in ("current", "lstm"):
         for horizon, patients in ((10, 65_536), (10, 262_144), (40, 65_536)):
@@ -114,11 +129,10 @@ def vector(device: str) -> None:
     show("native, torch output", f"{kept:,.0f} steps/s")
 
 
-def package_steps() -> float:
-    """Steps a second of the `icu-sepsis` package's own environment."""
+def make_peer(name: str) -> Any:
     with contextlib.redirect_stderr(io.StringIO()):
         import icu_sepsis  # noqa: F401
-    return single_steps(gym.make("Sepsis/ICU-Sepsis-v2"))
+    return gym.make(name)
 
 
 def single_steps(env: Any, steps: int = 20_000) -> float:
@@ -132,6 +146,16 @@ def single_steps(env: Any, steps: int = 20_000) -> float:
                 env.reset()
 
     return steps / seconds(run)
+
+
+def single(device: str) -> None:
+    """Each against its peer, in turns, so that both meet the machine in the same mood."""
+    peers = {"DTR": "CartPole-v1", "Sepsis": PACKAGE, "IcuSepsis": PACKAGE}
+    for name, peer in peers.items():
+        envs = [gym.make(f"stagewise/{name}-v0"), make_peer(peer)]
+        ours, theirs = np.max([[single_steps(env, 3000) for env in envs] for _ in range(3)], axis=0)
+        result = f"{ours:,.0f} steps/s; {peer} {theirs:,.0f}; ratio 1/{theirs / ours:.1f}"
+        show(f"stagewise/{name}-v0", result)
 
 
 def _icu_steps(theirs: float, device: str) -> float:
@@ -163,7 +187,7 @@ def _icu_steps(theirs: float, device: str) -> float:
 def icu(device: str) -> None:
     show(
         "all that, then 1,000,000 patients with references",
-        in_new_process(_icu_steps, package_steps(), device),
+        in_new_process(_icu_steps, single_steps(make_peer(PACKAGE)), device),
     )
 
 
@@ -256,23 +280,39 @@ def tables(device: str) -> None:
             show(f"read_table, {rows:,} rows, 14 columns, with gaps", in_new_process(_read, path))
 
 
-def command(device: str) -> None:
-    def run(*arguments: str) -> None:
-        subprocess.run(
-            [sys.executable, "-m", "stagewise.cli", *arguments], check=True, capture_output=True
-        )
+def run(*arguments: str) -> None:
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True)
 
-    show("stagewise --help", f"{seconds(run, '--help'):.2f} s")
-    with tempfile.TemporaryDirectory() as folder:
-        table = f"benchmark --suite sample-size --agents sal,q-learning --jobs 2 --device {device}"
-        taken = seconds(run, *table.split(), "--out", folder, tries=1)
+
+def command(device: str) -> None:
+    def study(flags: str) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            run("-m", "stagewise", "benchmark", *flags.split(), "--device", device, "--out", folder)
+
+    show("stagewise --help", f"{seconds(run, '-m', 'stagewise', '--help'):.2f} s")
+    floor, one = seconds(run, "-c", "import torch"), seconds(study, "--agents sal --seeds 1")
+    show("a study of one SAL run", f"{one:.1f} s, {one / floor:.1f} times importing torch")
+    taken = seconds(study, "--suite sample-size --agents sal,q-learning --jobs 2", tries=1)
     show("nine cells, 50 seeds, SAL and Q-learning, 2 jobs", f"{taken:.0f} s")
 
 
 if __name__ == "__main__":
     parts = {
         f.__name__: f
-        for f in (rollouts, scaling, vector, icu, fits, memory, joint, auto, tables, command)
+        for f in (
+            rollouts,
+            profile,
+            scaling,
+            single,
+            vector,
+            icu,
+            fits,
+            memory,
+            joint,
+            auto,
+            tables,
+            command,
+        )
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")

@@ -1,5 +1,7 @@
 """The commands, and how their errors reach the user."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -56,8 +58,16 @@ def _take_any_text(stream: Any) -> None:
         stream.reconfigure(encoding=encoding, errors="backslashreplace")
 
 
+def _collect_garbage_less() -> None:
+    """Searching torch's objects for cycles takes a fifth of its import, and as long at exit."""
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Run the command. Exit status: 0 done, 1 some runs failed, 2 a mistake, 130 interrupted."""
+    if arguments is None:  # the process is ours
+        _collect_garbage_less()
     _take_any_text(sys.stdout)
     _take_any_text(sys.stderr)
     if os.curdir not in sys.path:

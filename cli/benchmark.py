@@ -7,13 +7,16 @@ from typing import Annotated, Any
 import typer
 from typer import Argument, Option
 
+from stagewise._launch import head_start
 from stagewise.cli import common
 
 _SHOWN = ["setting", "agent", "seeds", "value", "value_low", "value_high", "paper_value"]
 _SHOWN += ["score", "accuracy", "paper_accuracy", "regret", "forbidden", "fit_seconds", "note"]
+_LONGEST_SETTING = 50
 
 
 def benchmark(
+    context: typer.Context,
     file: Annotated[Path | None, Argument(help="A study's TOML file.")] = None,
     suite: Annotated[str | None, Option(help="A built-in study: see `list suites`.")] = None,
     scenario: Annotated[
@@ -25,7 +28,7 @@ def benchmark(
     feedback: Annotated[str | None, Option(help="Tracks: total (default), stage.")] = None,
     agents: Annotated[str | None, Option(help="Names or module:Class (default: sal,swl).")] = None,
     changes: common.Changes = None,
-    seeds: Annotated[int | None, Option(help="How many (default: 10; suites: 50).")] = None,
+    seeds: Annotated[int | None, Option(help="How many (default: 10; most suites: 50).")] = None,
     first_seed: Annotated[int | None, Option(help="Default: 0. Tune from 500 up.")] = None,
     eval_patients: Annotated[int | None, Option(help="Test patients (default: 10000).")] = None,
     device: Annotated[str | None, Option(help="auto (default), cpu, cuda or mps.")] = None,
@@ -36,6 +39,9 @@ def benchmark(
     rerun_changed: Annotated[
         bool, Option("--rerun-changed", help="Run again what your changed code ran before.")
     ] = False,
+    run_built_in: Annotated[
+        bool, Option("--run-built-in", help="Run all built-in agents here, and use no stored runs.")
+    ] = False,
     as_json: common.Json = False,
 ) -> None:
     """Log, fit and score agents, and write a report.
@@ -45,15 +51,19 @@ def benchmark(
 
     \b
     Examples:
+      stagewise benchmark --suite core --agents my_agent:MeanContrast --jobs 2
       stagewise benchmark --horizon 5,10 --agents sal,swl,joint --seeds 20 --out results/mine
       stagewise benchmark --suite sample-size --seeds 10 --jobs 2
       stagewise benchmark study.toml --cluster tcp://127.0.0.1:8786
     """
     if file and suite:
         raise typer.BadParameter("give a TOML file or --suite, not both.")
+    if cluster is None:
+        context.with_resource(head_start())
     from stagewise import evaluation
     from stagewise.core.files import read_toml
-    from stagewise.evaluation.study.config import override, suite_settings
+    from stagewise.evaluation.study.catalogue import suite_settings
+    from stagewise.evaluation.study.config import override
 
     lists = common.given(
         scenario=scenario, horizon=horizon, patients=patients, behavior=behavior, feedback=feedback
@@ -71,6 +81,7 @@ def benchmark(
     base = {"name": file.stem} | read_toml(file) if file else suite_settings(suite) if suite else {}
     study = evaluation.Study(**override(base, flags))
     out = out or Path("results", Path(study.settings["name"]).name)
+    tasks = (study._with_built_in() if run_built_in else study).tasks()
     with common.progress_bar("runs") as progress:
         results = evaluation.benchmark(
             study,
@@ -80,9 +91,10 @@ def benchmark(
             timeout=timeout,
             progress=progress,
             rerun_changed=rerun_changed,
+            run_built_in=run_built_in,
         )
-    _print(results, study.settings["paper"], out, as_json)
-    asked = {(task.label, task.seed) for task in study.tasks()}
+    _print(results, out, as_json)
+    asked = {(task.label, task.seed) for task in tasks}
     failed = [
         run
         for run in results.itertuples()
@@ -91,25 +103,31 @@ def benchmark(
     if failed:
         first = f"{failed[0].agent}, seed {failed[0].seed}: {failed[0].error}"
         print(
-            f"{len(failed)} of {len(study.tasks())} runs failed. The first: {first}",
+            f"{len(failed)} of {len(tasks)} runs failed. The first: {first}",
             file=sys.stderr,
         )
         raise typer.Exit(1)
 
 
-def _print(results: Any, paper: list[dict[str, Any]], out: Path, as_json: bool) -> None:
-    from stagewise.evaluation.report import statistics
+def _print(results: Any, out: Path, as_json: bool) -> None:
+    from stagewise.evaluation.report import ranking, statistics
+    from stagewise.evaluation.study.store import Store
 
-    runs = statistics.name_settings(results)
-    summary, estimators = statistics.summarise(runs, paper), statistics.score_estimators(runs)
+    runs, header = statistics.name_settings(results), Store(out).header()
+    summary, ranked = statistics.summarise(runs, header["paper"]), ranking.rankings(runs, header)
+    estimators = statistics.score_estimators(runs)
     if as_json:
         tables = {
             "summary": summary.to_dict("records"),
             "estimators": estimators.to_dict("records"),
         }
-        common.print_json({"out": str(out)} | tables)
+        boards = {track: found.table.to_dict("records") for track, found in ranked.items()}
+        common.print_json({"out": str(out)} | tables | ({"leaderboard": boards} if boards else {}))
         return
     for track, rows in summary.groupby("track", sort=False):
+        if track in ranked:
+            _print_ranking(f"{header['name']}, track {track}", ranked[track])
+            continue
         own = results[(results["feedback"] == track) & (results["status"] == "ok")]
         oracle = f" The oracle's mean value is {own['oracle_value'].mean():.3f}."
         bound = " With covariates hidden, the oracle is an upper bound."
@@ -117,10 +135,32 @@ def _print(results: Any, paper: list[dict[str, Any]], out: Path, as_json: bool) 
             f"Track: {track}.{oracle if own['scenario'].nunique() == 1 else ''}"
             + (bound if (own["oracle"] == "upper bound").any() else "")
         )
-        common.print_frame(rows[[name for name in _SHOWN if name in rows]])
-        print()
+        _print_summary(rows[[name for name in _SHOWN if name in rows]])
     if len(warned := statistics.count_warnings(runs)):
         print(f"Runs of {', '.join(warned['agent'].unique())} gave warnings: see the report.")
     if len(estimators):
         common.print_frame(estimators.drop(columns=["track", "horizon"]))
     print(f"Wrote {out / 'results.csv'} and {out / 'report.html'}")
+
+
+def _print_summary(rows: Any) -> None:
+    """One table, or one for each setting if their names would crowd out the figures."""
+    if rows["setting"].str.len().max() <= _LONGEST_SETTING:
+        common.print_frame(rows)
+    else:
+        for setting, own in rows.groupby("setting", sort=False):
+            print(f"\n{setting}")
+            common.print_frame(own.drop(columns="setting"))
+    print()
+
+
+def _print_ranking(title: str, found: Any) -> None:
+    from stagewise.evaluation.report.ranking import by_problem
+
+    sizes = f"problems: {found.scores.shape[1]}; seeds: {len(found.seeds)}"
+    print(f"{title}; {sizes}. Random scores 0 and the oracle 100.")
+    if found.is_mixed:
+        common.print_frame(by_problem(found))
+        print()
+    common.print_frame(found.table)
+    print()

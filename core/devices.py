@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 import torch
 
-from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.errors import StagewiseError, TooLargeError, unknown
 
 CPU = torch.device("cpu")
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
@@ -68,7 +68,7 @@ def require_memory(size: float, what: str) -> None:
     with contextlib.suppress(OSError, ValueError):
         free = min(free, int(_CONTAINER_LIMIT.read_text()))
     if size > free:
-        raise StagewiseError(
+        raise TooLargeError(
             f"{what} needs about {size / 2**30:,.1f} GiB of memory, "
             f"but {free / 2**30:,.1f} GiB is free."
         )

@@ -22,6 +22,10 @@ class NotApplicableError(StagewiseError):
     """An agent cannot take this kind of problem. A study lists that apart from failures."""
 
 
+class TooLargeError(StagewiseError):
+    """Something was refused before it began, because it would not fit in memory."""
+
+
 class MissingExtraError(StagewiseError, ImportError):
     """An optional dependency is not installed."""
 

@@ -5,7 +5,8 @@ from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.analysis.run import analyze
 from stagewise.evaluation.estimators.estimate import Estimate, estimate_value
 from stagewise.evaluation.rollouts import Evaluation, evaluate
-from stagewise.evaluation.study.config import Study, suites
+from stagewise.evaluation.study.catalogue import suites
+from stagewise.evaluation.study.config import Study
 from stagewise.evaluation.study.results import load_results
 from stagewise.evaluation.study.runner import benchmark
 

@@ -1,6 +1,6 @@
 """Your own agent on the leaderboard. From this folder:
 
-stagewise benchmark --agents my_agent:MeanContrast,sal,joint --seeds 5
+stagewise benchmark --suite core --agents my_agent:MeanContrast --jobs 2
 """
 
 import torch

@@ -1,6 +1,7 @@
 import importlib
 import os
 import re
+import runpy
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,8 @@ import zipfile
 
 import pytest
 from helpers import ROOT
+
+from stagewise.evaluation import load_results
 
 PACKAGES = ("core", "envs", "offline_data", "agents", "evaluation")
 
@@ -106,7 +109,7 @@ def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_e
         (project / folder / "__init__.py").write_text("")
     shutil.copy(ROOT / "examples" / "my_agent.py", project / "agents" / "mine.py")
 
-    def benchmark(agents):
+    def benchmark(agents, *more):
         command = [
             tmp_path / "venv" / "bin" / "python",
             "-m",
@@ -117,7 +120,7 @@ def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_e
         ]
         environment = os.environ | {"PYTHONPATH": str(site)}
         return subprocess.run(
-            [*command, "--agents", agents],
+            [*command, "--agents", agents, *more],
             cwd=project,
             env=environment,
             capture_output=True,
@@ -127,5 +130,23 @@ def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_e
     done = benchmark("sal,agents.mine:MeanContrast")
     assert done.returncode == 0, done.stderr
     assert (project / "results" / "benchmark" / "report.html").exists()
+    ranked = benchmark("agents.mine:MeanContrast", "--suite", "core")
+    assert ranked.returncode == 0 and re.search(r"\d+ +cql .*stored", ranked.stdout), ranked.stderr
     refused = benchmark("cql")
     assert refused.returncode == 2 and 'pip install ".[rl]"' in refused.stderr
+
+
+def test_every_generated_table_has_one_place_in_the_manual_and_is_its_folder_s(tmp_path):
+    manual = runpy.run_path(str(ROOT / "benchmarks" / "manual.py"))
+    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
+    marked = [found["name"] for found in manual["BLOCK"].finditer(text)]
+    assert sorted(marked) == sorted([*manual["TABLES"], *manual["OTHERS"]])
+    assert "-->\n<!-- end" not in text
+
+    runs = load_results(ROOT / "tests" / "fixtures" / "v2" / "study")
+    scope = manual["filled"].__globals__
+    scope["finished"] = lambda name, seeds: (runs, [])
+    scope["TABLES"]["tiny"] = manual["Table"]("", 1, "scenario", "joint oracle", "score")
+    page = manual["filled"]("a\n<!-- tiny -->\nstale\n<!-- end -->\nb", ["tiny"])
+    assert "stale" not in page and page.startswith("a\n") and page.endswith("\nb")
+    assert re.search(r"\| `joint` .*\| 19.6 \|", page) and "| `oracle` | 100.0 | 100.0 |" in page

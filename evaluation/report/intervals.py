@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import stats
+from scipy import special  # scipy.stats would take a second to import
 
 Array = NDArray[np.float64]
 
@@ -18,7 +18,8 @@ def mean(values: Array) -> Any:
 
 def interquartile_mean(values: Array) -> Any:
     """The mean of the middle half, with Tukey and McLaughlin's interval."""
-    return stats.trim_mean(values, 0.25)
+    cut = len(values) // 4
+    return np.sort(values)[cut : len(values) - cut].mean()
 
 
 def share(values: Array) -> Any:
@@ -38,17 +39,15 @@ def with_interval(values: Any, statistic: Callable[[Array], Any] = mean) -> tupl
     cut = count // 4 if statistic is interquartile_mean else 0
     kept, winsorised = count - 2 * cut, values.clip(values[cut], values[-1 - cut])
     stderr = math.sqrt(count * winsorised.var() / (kept * (kept - 1)))
-    margin = float(stats.t.ppf(0.975, kept - 1)) * stderr
+    margin = float(special.stdtrit(kept - 1, 0.975)) * stderr
     return centre, centre - margin, centre + margin
 
 
 def _wilson_low(found: float, count: int) -> float:
     """With the Poisson bound of Brown, Cai and DasGupta (2001) for one or two successes."""
-    z, successes = float(stats.norm.ppf(0.975)), found * count
+    z, successes = float(special.ndtri(0.975)), found * count
     spread = z * math.sqrt(successes * (1 - found) + z**2 / 4)
     low = max(0.0, (successes + z**2 / 2 - spread) / (count + z**2))
     return (
-        min(low, float(stats.chi2.ppf(0.05, 2 * successes)) / 2 / count)
-        if 0 < successes <= 2
-        else low
+        min(low, float(special.gammaincinv(successes, 0.05)) / count) if 0 < successes <= 2 else low
     )

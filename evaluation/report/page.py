@@ -12,6 +12,7 @@ from typing import Any
 
 import jinja2
 import matplotlib as mpl
+from matplotlib.backends.backend_pdf import FigureCanvasPdf
 from matplotlib.figure import Figure
 
 from stagewise.core.files import atomic_path, write_text
@@ -65,11 +66,12 @@ class Section:
             return
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=150)
+        figure.set_layout_engine(None)  # laid out once, which takes as long as drawing
         self.images.append((caption, base64.b64encode(image.getvalue()).decode()))
         with atomic_path(stem.with_suffix(".png")) as scratch:
             scratch.write_bytes(image.getvalue())
         with atomic_path(stem.with_suffix(".pdf")) as scratch:
-            figure.savefig(scratch, format="pdf")
+            FigureCanvasPdf(figure).print_figure(scratch, format="pdf")
 
 
 @contextlib.contextmanager

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from stagewise.evaluation.report.page import add_legend, panels
 from stagewise.evaluation.report.statistics import describe, flat_cell, learners
@@ -126,17 +126,23 @@ def stage_weights(runs: Any, look: Styles) -> Figure | None:
     runs = runs.loc[[np.ptp(weights) > 0 for weights in runs["true_weights"]]]
     if runs.empty:
         return None
-    groups = list(runs.groupby("agent", sort=False))
-    figure, axes = panels(len(groups), sharex=True, sharey=True)
-    for panel, (agent, own) in zip(axes, groups, strict=True):
+    figure, (stages, against) = panels(2, sharey=True)
+    first = runs.iloc[0]
+    numbers = np.arange(len(first["true_weights"])) + 1
+    stages.bar(numbers, first["true_weights"], color="0.82", label="true weight")
+    for agent, own in runs.groupby("agent", sort=False):
+        same = own[(own["setting"] == first["setting"]) & (own["seed"] == first["seed"])]
+        for weights in same["stage_weights"]:
+            stages.plot(numbers, weights, ls="", ms=5, **look[agent])
         true, learned = (
             np.concatenate(list(own[name])) for name in ("true_weights", "stage_weights")
         )
-        panel.plot(true, learned, ".", alpha=0.35, color=look[agent]["color"])
-        panel.axline((0, 0), slope=1, color="0.3", ls="--", lw=1)
-        panel.set(title=agent, xlabel="true weight")
-    axes[0].set_ylabel("learned weight")
-    return figure
+        against.plot(true, learned, ls="", ms=3.5, alpha=0.6, label=agent, **look[agent])
+    against.axline((0, 0), slope=1, color="0.3", ls="--", lw=1)
+    stages.xaxis.set_major_locator(MaxNLocator(min(len(numbers) + 1, 12), integer=True))
+    stages.set(xlabel="stage", ylabel="weight", xlim=(0.4, len(numbers) + 0.6))
+    against.set(xlabel="true weight", ylabel="learned weight")
+    return add_legend(figure)
 
 
 def estimators(scores: Any, look: Styles) -> Figure:

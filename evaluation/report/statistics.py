@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.stats import rankdata
 
 from stagewise.evaluation.report.intervals import (
     Array,
@@ -104,13 +103,17 @@ def compare(runs: Any) -> Any:
 
     A seed fixes the instance, the log and the test patients, so the differences are paired.
     `improvement` is the share of seeds on which the first agent is better, ties counting half.
+    Two stored agents are not compared.
     """
     rows = []
     for (track, setting), group in learners(runs).groupby(["feedback", "setting"], sort=False):
         values = group.pivot(index="seed", columns="agent", values="value")
         ranked = list(values.mean().sort_values(ascending=False, kind="stable").index)
+        stored = set(group.loc[group["stored"], "agent"])
         for position, agent in enumerate(ranked):
             for other in ranked[position + 1 :]:
+                if {agent, other} <= stored:
+                    continue
                 gaps = (values[agent] - values[other]).dropna()
                 rows.append(
                     {"track": track, "setting": setting, "agent": agent, "against": other}
@@ -154,4 +157,4 @@ def score_estimators(runs: Any) -> Any:
 def _rank_correlation(first: Any, second: Any) -> float:
     if min(first.nunique(), second.nunique()) < 2:
         return np.nan
-    return float(np.corrcoef(rankdata(first), rankdata(second))[0, 1])
+    return float(np.corrcoef(first.rank(), second.rank())[0, 1])

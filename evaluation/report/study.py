@@ -5,8 +5,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from stagewise.evaluation.report import plots, statistics
+from stagewise.evaluation.report import leaderboard, plots, statistics
 from stagewise.evaluation.report.page import Section, plot_style, styles, write_page
+from stagewise.evaluation.report.ranking import rankings
 from stagewise.evaluation.report.tables import write_table
 from stagewise.evaluation.study.config import NOT_APPLICABLE
 
@@ -15,6 +16,7 @@ _TRACKS = {
     "stage": "Agents saw the reward of every stage.",
     "online": "Agents interacted with the environment; the log and its size played no part.",
 }
+_LEADERS, _MOST_LINES = 5, 9  # a leaderboard's plots show so many leaders, and agents in all
 _ORACLES = {
     "exact": "An exact oracle cannot be beaten.",
     "upper bound": "An upper bound is the optimum for someone who sees the hidden covariates too: "
@@ -25,9 +27,16 @@ _ORACLES = {
 
 
 def write_report(
-    results: Any, header: dict[str, Any], folder: Path, stale: Sequence[str] = ()
+    results: Any,
+    header: dict[str, Any],
+    folder: Path,
+    stale: Sequence[str] = (),
+    notes: Sequence[str] = (),
 ) -> None:
-    """Write report.html, tables/ and plots/. `stale` agents have runs of code that has changed."""
+    """Write report.html, tables/ and plots/. `stale` agents have runs of code that has changed.
+
+    `notes` say why a leaderboard lacks some problems or stored runs.
+    """
     runs = statistics.name_settings(results)
     tables = {
         "summary": statistics.summarise(runs, header["paper"]),
@@ -52,26 +61,39 @@ def write_report(
         reasons = unfit[["agent", "setting", "error"]].rename(columns={"error": "reason"})
         sections[-1].add_table("Reasons", reasons.drop_duplicates())
     with plot_style():
+        ranked = rankings(runs, header)
+        opening = (
+            [Section("Not the standard ranking", points=list(notes), warning=True)] if notes else []
+        )
+        opening += [leaderboard.section(*pair, folder) for pair in ranked.items()]
         for track, own in runs.groupby("feedback", sort=False):
             parts = {
                 k: v[v["track"] == track].drop(columns="track") for k, v in tables.items() if len(v)
             }
-            look = styles(statistics.learners(runs)["agent"])
-            sections += _track(track, own[own["status"] == "ok"], parts, look, folder / "plots")
+            own, look = own[own["status"] == "ok"], styles(statistics.learners(runs)["agent"])
+            if track in ranked:  # a line for every agent would be a tangle
+                table = ranked[track].table
+                shown = table.loc[(table["rank"] <= _LEADERS) | (table["runs"] == "here"), "agent"]
+                own, look = own[own["agent"].isin(shown[:_MOST_LINES])], styles(shown)
+            sections += _track(track, own, parts, look, folder / "plots", track in ranked)
     lead = (
         f"{header['description']} {len(runs):,} runs over {runs['seed'].nunique()} seeds, each "
         f"scored on {header['eval_patients']:,} new patients. Brackets and bands are 95% "
         "intervals over seeds: Student's for means, Wilson's for shares."
     )
+    if stored := runs["stored"].sum():
+        lead += f" {stored:,} of the runs came with the package, and are marked as stored."
     write_page(
         folder / "report.html",
         f"stagewise: {header['name']}",
         lead,
-        [*sections, _record(header, runs)],
+        [*opening, *sections, _record(header, runs)],
     )
 
 
-def _track(track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Path) -> list[Section]:
+def _track(
+    track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Path, ranked: bool
+) -> list[Section]:
     oracles = " ".join(_ORACLES[kind] for kind in sorted(set(runs["oracle"])))
     section, summary = Section(f"Track: {track}", f"{_TRACKS[track]} {oracles}"), tables["summary"]
     if len(runs):
@@ -79,18 +101,26 @@ def _track(track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Pat
         section.add_plot(
             "Value in the true simulator."
             + " Hollow markers are the paper's figures." * bool(published),
-            plots.values(runs, summary, look),
+            None if ranked else plots.values(runs, summary, look),
             folder / f"{track}-value",
         )
+        caption = (
+            "Learned and true stage weights. Left: by stage, in the first run. Right: against each "
+            "other, with a point for each stage and run."
+        )
+        section.add_plot(caption, plots.stage_weights(runs, look), folder / f"{track}-weights")
+        uneven = runs.groupby("agent")["setting"].nunique().min() < runs["setting"].nunique()
         section.add_plot(
             "Left: the performance profile over all settings and seeds. Right: cost against score, "
-            "with a point for each setting.",
+            "with a point for each setting."
+            + " Not every agent was run in every setting."
+            * bool(uneven),
             plots.profiles_and_cost(runs, look),
             folder / f"{track}-profile",
         )
-        caption = "Learned against true stage weights, with a point for each stage and run."
-        section.add_plot(caption, plots.stage_weights(runs, look), folder / f"{track}-weights")
-    section.add_table("Mean value, interquartile mean (iqm) and median fit time", summary)
+    section.add_table(
+        "Mean value, interquartile mean (iqm) and median fit time", summary, folded=ranked
+    )
     if "comparisons" in tables:
         caption = "Paired differences in value, and the probability of improvement"
         section.add_table(caption, tables["comparisons"], folded=len(tables["comparisons"]) > 15)
@@ -117,6 +147,8 @@ def _record(header: dict[str, Any], runs: Any) -> Section:
     common = [key for key in first if all(cell.get(key) == first[key] for cell in header["cells"])]
     devices = ", ".join(sorted(set(runs["device"])))
     points.append(f"Throughout: {statistics.describe(first, common)}; device {devices}.")
-    used = [*runs["versions"].dropna(), *header["versions"] * bool(runs["versions"].isna().any())]
-    points += dict.fromkeys(", ".join(map(" ".join, versions.items())) for versions in used)
+    for stored, own in runs.groupby("stored"):
+        used = [*own["versions"].dropna(), *header["versions"] * bool(own["versions"].isna().any())]
+        source = "Stored runs, whose fit times are another machine's: " * bool(stored)
+        points += dict.fromkeys(source + ", ".join(map(" ".join, one.items())) for one in used)
     return Section("Configuration", "All of it is in study.json, beside this page.", points=points)

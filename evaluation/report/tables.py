@@ -9,7 +9,10 @@ import pandas as pd
 from stagewise.core.files import write_csv, write_text
 
 _DIGITS = {
+    "rank": 0,
     "score": 1,
+    "worst_score": 1,
+    "best_score": 1,
     "steps": 0,
     "forbidden": 1,
     "fit_seconds": 2,
@@ -49,7 +52,8 @@ def _cell(row: dict[str, Any], name: str) -> str:
         return ""
     if pd.isna(row.get(f"{name}_low")):
         return f"{value:z.{digits}f}"
-    return f"{value:z.3f} [{row[f'{name}_low']:z.3f}, {row[f'{name}_high']:z.3f}]"
+    low, high = row[f"{name}_low"], row[f"{name}_high"]
+    return f"{value:z.{digits}f} [{low:z.{digits}f}, {high:z.{digits}f}]"
 
 
 def write_table(frame: Any, stem: Path) -> None:

@@ -1,14 +1,13 @@
 """What a study runs: agents on a grid of settings, over seeds."""
 
+import contextlib
 import itertools
 import json
-import tomllib
 from collections.abc import Mapping
-from importlib import resources
 from typing import Any, NamedTuple
 
-from stagewise.agents.registry import agent_class, make_agent_with
-from stagewise.core.errors import StagewiseError, unknown
+from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
+from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
 from stagewise.core.files import PathLike, read_toml
 from stagewise.core.options import Count, Feedback, Index, check
 from stagewise.envs import Scenario, Simulator
@@ -17,6 +16,7 @@ from stagewise.envs.problems import PRESETS
 from stagewise.envs.scenario import setting_names
 from stagewise.evaluation.estimators.estimate import METHODS
 from stagewise.evaluation.study import fingerprint, shipping
+from stagewise.evaluation.study.catalogue import suite_settings
 from stagewise.offline_data import collect, make_behavior
 from stagewise.offline_data.collection import check_log_size
 
@@ -27,7 +27,6 @@ REFERENCES = {
     "random": "Every allowed treatment alike",
 }
 NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
-_SUITES = resources.files("stagewise.evaluation.study") / "suites"
 _CELL = {"scenario": "paper-tables", "patients": 800, "behavior": "match:0.5", "feedback": "total"}
 _STUDY: dict[str, Any] = {
     "name": "benchmark",
@@ -39,6 +38,7 @@ _STUDY: dict[str, Any] = {
     "estimators": [],
     "options": {},
     "paper": [],
+    "leaderboard": "",
 }
 
 
@@ -79,7 +79,7 @@ class Study:
         self.settings = {key: settings.get(key, default) for key, default in _STUDY.items()}
         for key, kind in {"seeds": Count, "first_seed": Index, "eval_patients": Count}.items():
             self.settings[key] = check(key, self.settings[key], kind)
-        for key in ("name", "description", "device"):
+        for key in ("name", "description", "device", "leaderboard"):
             check(key, self.settings[key], str)
         for estimator in _listed(self.settings["estimators"]):
             method, _, variant = str(estimator).partition(":")
@@ -91,6 +91,7 @@ class Study:
         self._objects: dict[str, Any] = {}  # by label: the agents that are sent by value
         self._runs: list[tuple[dict[str, Any], str]] = []
         self._cells: dict[str, dict[str, Any]] = {}
+        self._left_out: dict[str, str] = {}  # a leaderboard's scenarios that lack their extra
         common = {key: value for key, value in settings.items() if key not in (*_STUDY, "grid")}
         for grid in _tables("grid", settings.get("grid") or [{}]):
             _check_keys(grid, common)
@@ -117,6 +118,21 @@ class Study:
         """A copy with some keys changed, in every grid."""
         return Study(**override(self._given, changes))
 
+    def _with_built_in(self) -> "Study":
+        """A copy that also has every installed offline agent, and the log's own policy."""
+        installed = []
+        for name, cls in sorted(AGENTS.items()):
+            with contextlib.suppress(MissingExtraError):
+                installed += [name] * (hasattr(cls, "fit") and agent_class(name) is cls)
+        agents = _labelled([*installed, "behavior"]) | _labelled(self._given.get("agents", []))
+        return self.replace(agents=agents, options=self.settings["options"])
+
+    @property
+    def seeds(self) -> range:
+        """The seeds that are run."""
+        first = self.settings["first_seed"]
+        return range(first, first + self.settings["seeds"])
+
     @property
     def cells(self) -> list[dict[str, Any]]:
         """The settings that are compared."""
@@ -124,7 +140,6 @@ class Study:
 
     def tasks(self) -> list[Task]:
         """Every run. Those that share a log are adjacent, and early seeds finish first."""
-        first = self.settings["first_seed"]
         common = {key: self.settings[key] for key in ("eval_patients", "device", "estimators")}
         payloads = {label: shipping.pack(label, agent) for label, agent in self._objects.items()}
         codes, runs = {}, []
@@ -134,19 +149,26 @@ class Study:
                 codes[key] = own_code(agent, cell["scenario"])
             sent: dict[str, Any] = {"payload": payloads.get(label, ""), "code": codes[key]}
             runs.append(Task(cell, label, seed=0, **self.agents[label], **common, **sent))
-        seeds = range(first, first + self.settings["seeds"])
-        return [run._replace(seed=seed) for seed in seeds for run in runs]
+        return [run._replace(seed=seed) for seed in self.seeds for run in runs]
 
     def _add(self, grid: dict[str, Any]) -> None:
         agents = _labelled(grid.pop("agents", ["sal", "swl"]))
         labels = list(agents)
         axes = {key: _listed(values) for key, values in grid.items()}
-        for key, values in ({"agents": labels} | axes).items():
+        ranked = bool(self.settings["leaderboard"])  # then stored runs may be all that is shown
+        for key, values in (axes if ranked else {"agents": labels} | axes).items():
             if not values:
                 raise StagewiseError(f"{key} is an empty list.")
         online = {label: self._add_agent(label, agent) for label, agent in agents.items()}
         for values in itertools.product(*axes.values()):
-            cell = _checked_cell(dict(zip(axes, values, strict=True)))
+            cell = dict(zip(axes, values, strict=True))
+            try:
+                cell = _checked_cell(cell)
+            except MissingExtraError as error:
+                if not ranked:
+                    raise
+                self._left_out[cell["scenario"]] = str(error)
+                continue
             self._cells[canonical(cell)] = cell
             for label in labels:
                 run = (cell | {"feedback": "online"} if online[label] else cell, label)
@@ -262,19 +284,3 @@ def override(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any
         options = _tables("options", [settings.get("options", {})])[0]
         result["options"] = {k: v for k, v in options.items() if k in _labelled(changes["agents"])}
     return result
-
-
-def _suite_names() -> list[str]:
-    return sorted(file.name.removesuffix(".toml") for file in _SUITES.iterdir())
-
-
-def suite_settings(name: str) -> dict[str, Any]:
-    """The contents of a suite's file."""
-    if name not in _suite_names():
-        raise unknown("suite", name, _suite_names())
-    return {"name": name} | tomllib.loads((_SUITES / f"{name}.toml").read_text(encoding="utf-8"))
-
-
-def suites() -> dict[str, str]:
-    """The built-in suites' names, each with a one-line description."""
-    return {name: suite_settings(name)["description"] for name in _suite_names()}

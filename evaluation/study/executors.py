@@ -4,7 +4,7 @@ import contextlib
 import queue
 import threading
 import uuid
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 from typing import Any
 
 from stagewise.core.errors import StagewiseError, require
@@ -20,8 +20,10 @@ _IDLE: dict[Worker, threading.Timer] = {}
 _LOCK = threading.Lock()
 
 
-def run_locally(tasks: list[Task], jobs: int, timeout: float | None) -> Finished:
-    """Yield runs as they finish, from `jobs` processes."""
+def run_locally(
+    tasks: list[Task], jobs: int, timeout: float | None, meanwhile: Callable[[], object] = object
+) -> Finished:
+    """Yield runs as they finish, from `jobs` processes. `meanwhile` is called while those start."""
     waiting, stop = tasks[::-1], threading.Event()
     finished: queue.SimpleQueue[tuple[Task, dict[str, Any]] | Exception] = queue.SimpleQueue()
 
@@ -40,6 +42,7 @@ def run_locally(tasks: list[Task], jobs: int, timeout: float | None) -> Finished
     try:
         for thread in threads:
             thread.start()
+        meanwhile()
         for _ in tasks:
             if isinstance(result := finished.get(), Exception):
                 raise result

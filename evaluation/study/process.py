@@ -17,19 +17,10 @@ from typing import Any
 
 import psutil
 
+from stagewise._launch import launch
 from stagewise.evaluation.study.config import Task
 from stagewise.evaluation.study.worker import failure, forward
 
-_THREAD_LIMITS = (
-    "OMP_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "OPENBLAS_NUM_THREADS",
-    "VECLIB_MAXIMUM_THREADS",
-)
-_LAUNCH = (
-    "import sys; sys.path[:] = sys.argv[1:]; "
-    "from stagewise.evaluation.study.worker import serve; serve()"
-)
 _STARTUP_SECONDS = 600
 _POLL_SECONDS = 0.1
 
@@ -98,13 +89,6 @@ class Worker:
     def _start(self) -> "subprocess.Popen[str]":
         self.close()
         self._lines = queue.SimpleQueue()
-        self._process = process = subprocess.Popen(
-            [sys.executable, "-c", _LAUNCH, *sys.path, os.curdir],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            text=True,
-            env=os.environ | dict.fromkeys(_THREAD_LIMITS, "1"),
-            start_new_session=True,  # Ctrl-C is the parent's to handle
-        )
+        self._process = process = launch()
         threading.Thread(target=forward, args=(process.stdout, self._lines), daemon=True).start()
         return process

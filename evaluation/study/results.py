@@ -12,7 +12,7 @@ _MEASURES = [
 ]
 COLUMNS = ["agent", *_SETTING, "changes", "seed", *_MEASURES, "oracle", "status", "error"]
 _LATER = ["score_stderr", "forbidden"]  # last, so that the other columns keep their places
-COLUMNS += [*_LATER, "device", "code"]
+COLUMNS += [*_LATER, "device", "code", "stored"]
 _DETAILS = ["cell", "stage_accuracy", "stage_weights", "true_weights", "estimates"]
 _DETAILS += ["versions", "warnings"]
 
@@ -22,7 +22,7 @@ def load_results(folder: PathLike) -> Any:
     import pandas as pd
 
     rows, store = [], Store(folder)
-    defaults = {"error": "", "oracle": "", "code": "", "warnings": ()}
+    defaults = {"error": "", "oracle": "", "code": "", "warnings": (), "stored": False}
     defaults["device"] = store.header()["device"]  # format 1 has it for the whole folder only
     for run in store.records():
         changes = " ".join(f"{k}={v}" for k, v in run["cell"].items() if k not in _SETTING)

@@ -3,16 +3,20 @@
 import contextlib
 import itertools
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from stagewise.core.devices import resolve_device
+from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike, write_csv
 from stagewise.core.options import Count, Positive, check
 from stagewise.evaluation.rollouts import Progress
 from stagewise.evaluation.study.config import Study
 from stagewise.evaluation.study.executors import run_locally, run_on_cluster
+from stagewise.evaluation.study.leaderboard import usable_runs
 from stagewise.evaluation.study.results import COLUMNS, load_results
 from stagewise.evaluation.study.store import Store
+from stagewise.evaluation.study.stored_runs import StoredRuns
 
 
 def benchmark(
@@ -24,24 +28,33 @@ def benchmark(
     timeout: float | None = 3600,
     progress: Progress | None = None,
     rerun_changed: bool = False,
+    run_built_in: bool = False,
 ) -> Any:
     """Run whatever of `study` the folder `out` lacks, write the report, and return `load_results`.
 
     Each run has one thread in one of `jobs` processes, or on the Dask scheduler at `cluster`. One
     that raises, dies or takes over `timeout` seconds gets the status `failed`, and the rest go on.
     Stored runs of your own code that has changed since draw a warning, or with `rerun_changed` are
-    run again.
+    run again. A leaderboard such as `core` adds the built-in agents' stored runs to the results;
+    with `run_built_in` they are run here instead.
     """
-    from stagewise.evaluation.report.study import write_report
-
     check("jobs", jobs, Count)
     check("timeout", timeout, Positive | None)
     device = study.settings["device"]
     if cluster is None:
         device = str(resolve_device(device))
+    if run_built_in:
+        study = study._with_built_in()
     store, tasks = Store(out), study.tasks()
+    stored, notes = _rivals(study, run_built_in)
+    if not tasks and stored is None:
+        raise StagewiseError(" ".join([*notes, "Or name agents to run, with --agents."]))
+    for note in notes:
+        warnings.warn(note, stacklevel=2)
     progress = progress or (lambda done, total: None)
     with store.writing(study, device):
+        if study.settings["leaderboard"]:
+            store.rank_against(stored)
         device, outdated = store.header()["device"], list(map(store.is_outdated, tasks))
         if any(outdated) and not rerun_changed:
             labels = sorted({task.label for task in itertools.compress(tasks, outdated)})
@@ -60,7 +73,7 @@ def benchmark(
         if cluster and waiting:
             runs = run_on_cluster(waiting, cluster, timeout)
         else:
-            runs = run_locally(waiting, jobs, timeout)
+            runs = run_locally(waiting, jobs, timeout, meanwhile=_report_writer)
         with contextlib.closing(runs):
             for count, (task, result) in enumerate(runs, start=done + 1):
                 store.add(task, result)
@@ -68,5 +81,23 @@ def benchmark(
         results = load_results(out)
         write_csv(store.folder / "results.csv", COLUMNS, results[COLUMNS].itertuples(index=False))
         stale = sorted({t.label for t in tasks if store.is_outdated(t)})
-        write_report(results, store.header(), store.folder, stale)
+        _report_writer()(results, store.header(), store.folder, stale, notes)
     return results
+
+
+def _report_writer() -> Callable[..., None]:
+    """Its libraries take as long to import as a run's process takes to start."""
+    from stagewise.evaluation.report.study import write_report
+
+    return write_report
+
+
+def _rivals(study: Study, run_built_in: bool) -> tuple[StoredRuns | None, list[str]]:
+    """The stored runs that a leaderboard shows, and what its reader must be told."""
+    stored, notes = None, list[str]()
+    if study.settings["leaderboard"] and not run_built_in:
+        stored, notes = usable_runs(study)
+    return stored, [
+        f"{name} is left out, so this ranking is not the whole suite's. {reason}"
+        for name, reason in study._left_out.items()
+    ] + notes

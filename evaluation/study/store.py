@@ -1,4 +1,4 @@
-"""A result folder: `study.json`, and one file in `runs/` for each finished run."""
+"""A result folder: `study.json`, a file in `runs/` for each finished run, and `stored.json`."""
 
 import contextlib
 import hashlib
@@ -12,6 +12,7 @@ import filelock
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike, existing_file, read_header, write_text
 from stagewise.evaluation.study.config import Study, Task, canonical
+from stagewise.evaluation.study.stored_runs import StoredRuns
 from stagewise.evaluation.study.task import versions
 
 FORMAT_VERSION = 2  # adds each run's provenance and warnings, and the status `not applicable`
@@ -23,6 +24,7 @@ class Store:
     def __init__(self, folder: PathLike) -> None:
         self.folder = Path(folder)
         self._header, self._runs = self.folder / "study.json", self.folder / "runs"
+        self._stored = self.folder / "stored.json"
 
     def header(self) -> dict[str, Any]:
         """The configuration and the package versions."""
@@ -30,17 +32,36 @@ class Store:
         return read_header(text, self._header, "study", FORMAT_VERSION)
 
     def records(self) -> list[dict[str, Any]]:
-        """Every stored run, by setting, agent and seed. A damaged one counts as not yet run."""
-        header = self.header()
+        """Every run, by setting, agent and seed. A damaged one counts as not yet run.
+
+        A leaderboard's stored runs are among them, but for agents that were run here.
+        """
+        header, own = self.header(), list(filter(None, map(_read, self._runs.glob("*.json"))))
+        here = {(run["agent"], run["cell"]["feedback"]) for run in own}
+        stored = StoredRuns.read(self._stored).records() if self._stored.exists() else []
+        stored = [run for run in stored if (run["agent"], run["cell"]["feedback"]) not in here]
         cells = [canonical(cell | {"feedback": ""}) for cell in header["cells"]]
-        agents = list(header["agents"])
+        agents = list(dict.fromkeys([*header["agents"], *(run["agent"] for run in stored)]))
 
         def position(run: dict[str, Any]) -> tuple[Any, ...]:
             cell, track = canonical(run["cell"] | {"feedback": ""}), run["cell"]["feedback"]
             order = ("total", "stage", "online").index(track)
             return order, cells.index(cell), agents.index(run["agent"]), run["seed"]
 
-        return sorted(filter(None, map(_read, self._runs.glob("*.json"))), key=position)
+        return sorted(own + stored, key=position)
+
+    def rank_against(self, stored: StoredRuns | None) -> None:
+        """Keep a copy of the stored runs, so that the folder is whole without the package."""
+        if stored is None:
+            self._stored.unlink(missing_ok=True)
+        else:
+            stored.write(self._stored)
+
+    def keep_only(self, **fields: Any) -> None:
+        """Delete the runs whose records differ in any of these fields."""
+        for path in self._runs.glob("*.json"):
+            if any(_read(path).get(key) != value for key, value in fields.items()):
+                path.unlink()
 
     def is_done(self, task: Task) -> bool:
         """Whether `task` has succeeded. A failed run is tried again."""
@@ -82,7 +103,7 @@ class Store:
         new = {"kind": "study", "format_version": FORMAT_VERSION, **settings, "cells": study.cells}
         new = json.loads(json.dumps(new | {"agents": study.agents, "versions": [versions()]}))
         if not self._header.exists():
-            for name in ("results.csv", "report.html", "runs"):
+            for name in ("results.csv", "report.html", "runs", "stored.json"):
                 if (self.folder / name).exists():
                     raise StagewiseError(
                         f"{self.folder} holds {name} but no study.json. Choose another folder."
@@ -91,6 +112,8 @@ class Store:
         old = self.header()
         if "auto" in (old["device"], device):
             old["device"] = new["device"] = old["device"] if device == "auto" else device
+        if new["leaderboard"] and all(cell in new["cells"] for cell in old["cells"]):
+            old["cells"] = new["cells"]  # a problem's extra has been installed since
         compared = {key: (old[key], new[key]) for key in ("eval_patients", "device", "estimators")}
         for key in sorted({key for cell in old["cells"] + new["cells"] for key in cell}):
             before, now = ({str(c.get(key, "default")) for c in h["cells"]} for h in (old, new))

@@ -14,7 +14,13 @@ from typing import Any
 from stagewise.agents.registry import agent_class, make_agent_with
 from stagewise.core.adapters import as_policy
 from stagewise.core.devices import resolve_device
-from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError
+from stagewise.core.errors import (
+    NoMatchError,
+    NotApplicableError,
+    PositivityWarning,
+    StagewiseError,
+    TooLargeError,
+)
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import DTRVectorEnv, RandomPolicy, Simulator
 from stagewise.evaluation.estimators.estimate import estimate
@@ -61,9 +67,10 @@ def _simulator(cell: str, seed: int) -> Simulator:
     return Simulator(scenario_of(json.loads(cell)), seed)
 
 
-def _log(task: Task, simulator: Simulator, purpose: str) -> Dataset:
-    seed = derive_seed(task.seed, purpose)
-    return collect(simulator, task.cell["patients"], task.cell["behavior"], seed)
+def cell_log(cell: dict[str, Any], seed: int, purpose: str = "log") -> Dataset:
+    """The log that a cell's agents learn from at a seed, or another one for another purpose."""
+    simulator = _simulator(canonical(cell), seed)
+    return collect(simulator, cell["patients"], cell["behavior"], derive_seed(seed, purpose))
 
 
 def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
@@ -88,9 +95,12 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
         hidden: dict[str, Any] = {"metadata": None} | (
             {"rewards": None} if track == "total" else {}
         )
-        learn, source = agent.fit, _log(task, simulator, "log").replace(**hidden)
+        learn, source = agent.fit, cell_log(task.cell, task.seed).replace(**hidden)
     start = time.perf_counter()
-    return learn(source), time.perf_counter() - start
+    try:
+        return learn(source), time.perf_counter() - start
+    except TooLargeError as error:
+        raise NotApplicableError(str(error)) from error
 
 
 def _estimates(policy: Any, data: Dataset, task: Task) -> dict[str, dict[str, Any] | None]:
@@ -141,6 +151,6 @@ def run_task(task: Task) -> dict[str, Any]:
         result["stage_weights"] = [float(weight) for weight in info["stage_weights"]]
         result["true_weights"] = simulator.stage_weights.tolist()
     if task.estimators:
-        data = _log(task, simulator, "estimate")
+        data = cell_log(task.cell, task.seed, "estimate")
         result["estimates"] = _estimates(policy, data, task)
     return result

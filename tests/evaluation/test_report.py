@@ -29,6 +29,7 @@ def test_comparisons_are_paired_and_never_cross_tracks():
             "seed": [0, 1, 2, 3] * 2 + [0],
             "status": "ok",
             "setting": "s",
+            "stored": False,
         }
         | {"value": [10, 20, 30, 40, 9, 19, 30, 38, 99], "feedback": ["total"] * 8 + ["stage"]}
     )

@@ -223,7 +223,8 @@ def test_bad_studies_are_refused_before_running(changes, message):
 
 def test_every_suite_and_study_file_is_valid():
     for name in suites():
-        assert len({task.seed for task in Study.suite(name).tasks()}) == 50
+        seeds = {"core": 5, "demo": 10}.get(name.partition("-")[0], 50)
+        assert len(Study.suite(name).seeds) == seeds and Study.suite(name).cells
     for path in (ROOT / "benchmarks" / "studies").glob("*.toml"):
         assert Study.load(path).tasks()
     assert len(Study.suite("sample-size").replace(agents=["sal"], seeds=2).tasks()) == 18

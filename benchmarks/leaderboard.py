@@ -1,0 +1,25 @@
+"""Run every built-in offline agent on `core`, and store the runs in the package: make leaderboard.
+
+It resumes in results/. Runs of other code or package versions than today's are done again.
+"""
+
+import argparse
+from pathlib import Path
+
+from stagewise.evaluation import Study, benchmark
+from stagewise.evaluation.study import fingerprint, leaderboard
+from stagewise.evaluation.study.store import Store
+from stagewise.evaluation.study.stored_runs import SHIPPED
+from stagewise.evaluation.study.task import versions
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--jobs", type=int, default=2)
+    jobs = parser.parse_args().jobs
+    study = Study.suite("core").replace(device="cpu")._with_built_in().replace(leaderboard="")
+    name = study.settings["name"]
+    store = Store(Path(__file__).parents[1] / "results" / f"{name}-built-in")
+    store.keep_only(code=fingerprint.of_built_in_agents(), versions=versions())
+    benchmark(study, store.folder, jobs=jobs, progress=lambda *n: print(*n, sep="/", end="\r"))
+    leaderboard.gather(study, store.records()).write(path := Path(str(SHIPPED), f"{name}.json"))
+    print(f"Wrote {path}")

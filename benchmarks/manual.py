@@ -1,0 +1,234 @@
+"""Write the manual's tables and pictures of results: python benchmarks/manual.py [NAME ...].
+
+Each comes from a folder in results/. Whatever runs that lacks are done first, so delete a folder to
+measure it afresh. A page has `<!-- NAME -->` and `<!-- end -->` around each table.
+"""
+
+import argparse
+import re
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from stagewise.core.files import write_text
+from stagewise.evaluation import Study, benchmark, load_results
+from stagewise.evaluation.report import statistics
+from stagewise.evaluation.study.store import Store
+
+ROOT = Path(__file__).parents[1]
+RESULTS, DOCS = ROOT / "results", ROOT / "docs"
+
+
+class Table(NamedTuple):
+    """A suite's or study file's means, by setting and agent."""
+
+    study: str
+    seeds: int
+    keys: str  # the fields that name a setting
+    agents: str
+    measure: str = "value"
+    tracks: str = "total"
+    agents_across: bool = False
+
+
+_CLASSICS = "c-learning aipwe bowl rwl"
+_PAPER = f"joint sal swl q-learning q-fitted {_CLASSICS}"
+_SHARED = "sal-shared swl-shared dtreslo-shared shared-q"
+_STRONG = "joint sal k-ipwl q-learning c-learning aipwe dtreslo dqn"
+_SWITCHES = "linear-basis dense-only sparse-only linear-link no-pooling no-pairs no-mediation"
+TABLES = {
+    "sample-size": Table("sample-size", 20, "horizon patients", _PAPER, agents_across=True),
+    "matching": Table("matching", 10, "behavior", f"{_PAPER} behavior"),
+    "long-horizon": Table("long-horizon", 10, "horizon", f"{_PAPER} dqn"),
+    "important-stages": Table(
+        *("important-stages", 20, "important_stages"),
+        "joint sal-shared swl-shared swl-contrast shared-q q-learning c-learning bowl rwl",
+    ),
+    "complexity": Table(
+        *("complexity", 10, "rule shared patients"),
+        f"joint sal sal-shared q-learning {_CLASSICS}",
+        agents_across=True,
+    ),
+    "k-ipwl": Table(
+        *("k-ipwl", 10, "behavior"),
+        "sal k-ipwl k-ipwl-unweighted k-ipwl-paper k-ipwl-true-0.5 k-ipwl-true-0.6 k-ipwl-true-0.7",
+    ),
+    "forest": Table(
+        "forest", 10, "horizon patients", "sal c-learning c-learning-forest", agents_across=True
+    ),
+    "surrogates": Table(
+        "surrogates", 10, "horizon", "sal sal-cross-entropy dtreslo c-learning bowl sowl"
+    ),
+    "shared": Table(
+        "shared", 10, "shared horizon", f"sal swl dtreslo q-learning {_SHARED}", "accuracy"
+    ),
+    "robustness": Table("robustness", 10, "scenario", f"{_STRONG} lookahead", tracks="total stage"),
+    "delayed": Table(
+        *("delayed", 10, ""),
+        f"{_STRONG} cql bcq bc shared-q bowl rwl sowl ppo dqn-online",
+        tracks="total stage online",
+    ),
+    "offline-rl": Table(
+        *("offline-rl", 10, "behavior shared"),
+        "joint sal q-learning dqn cql bcq bc",
+        tracks="total stage",
+    ),
+    "online-rl": Table("offline-rl", 10, "rule shared", "ppo dqn-online", tracks="online"),
+    "large-logs": Table(
+        "large-logs", 5, "scenario patients", "auto tabular fqi dqn q-learning behavior", "score"
+    ),
+    "gaps-cloning": Table(
+        *("gaps-cloning", 10, "behavior"),
+        "bc bowl-uncentred rwl-uncentred sal-unweighted sal-trajectory",
+    ),
+    "gaps-signs": Table(
+        "gaps-signs", 10, "random_signs horizon", _SHARED, "accuracy", agents_across=True
+    ),
+    "gaps-signs-value": Table("gaps-signs", 10, "random_signs behavior", "untrained q-fitted"),
+    "ablation": Table(
+        "ablation", 5, "scenario shared", f"joint {_SWITCHES} no-lookahead q-learning"
+    ),
+    "limits": Table(
+        *("limits", 20, "scenario rule shared patients behavior hidden_covariates"),
+        "joint sal q-learning c-learning shared-q",
+        agents_across=True,
+    ),
+}
+# How settings read. One that has no entry is left to `statistics.describe`; "" says nothing.
+WORDS = {
+    ("shared", True): "shared rule",
+    ("shared", False): "",
+    ("rule", "linear"): "linear",
+    ("rule", "nonlinear"): "",
+    ("random_signs", True): "random signs",
+    ("random_signs", False): "all positive",
+    ("hidden_covariates", 0): "",
+    ("hidden_covariates", 5): "hidden and noisy covariates, dropout",
+    ("hide_diabetes", False): "",
+    ("hide_diabetes", True): "diabetes hidden",
+} | {("important_stages", count): str(count) for count in range(11)}
+
+
+def finished(name: str, seeds: int) -> tuple[Any, list[dict[str, Any]]]:
+    """A study's runs, and the paper's figures for it."""
+    file = ROOT / "benchmarks" / "studies" / f"{name}.toml"
+    study = (Study.load(file) if file.exists() else Study.suite(name)).replace(seeds=seeds)
+    if not all(map(Store(RESULTS / name).is_done, study.tasks())):
+        benchmark(study, RESULTS / name, jobs=2)
+    runs = load_results(RESULTS / name)
+    if (runs := runs[runs["seed"] < seeds])["status"].eq("failed").any():
+        sys.exit(f"Some runs in {RESULTS / name} failed.")
+    return runs, study.settings["paper"]
+
+
+def with_settings(runs: Any, keys: str) -> Any:
+    def name(cell: dict[str, Any]) -> str:
+        flat = statistics.flat_cell(cell)
+        words = (
+            WORDS.get((key, flat[key]), statistics.describe(flat, [key]))
+            for key in keys.split()
+            if key in flat
+        )
+        return ", ".join(filter(None, words)) or "default"
+
+    return runs.assign(setting=runs["cell"].map(name))
+
+
+def markdown(cells: dict[tuple[str, str], str]) -> str:
+    """From texts by row and column, each in order of first appearance."""
+    rows, columns = (list(dict.fromkeys(names)) for names in zip(*cells, strict=True))
+    lines = [["", *columns], ["---"] * (len(columns) + 1)]
+    lines += [[row, *(cells.get((row, column), "") for column in columns)] for row in rows]
+    return "".join(f"| {' | '.join(line)} |\n".replace("  ", " ") for line in lines)
+
+
+def means(table: Table) -> str:
+    runs, paper = finished(table.study, table.seeds)
+    agents, tracks = table.agents.split(), table.tracks.split()
+    runs = runs[runs["agent"].isin(agents) & runs["feedback"].isin(tracks)]
+    summary, cells = statistics.summarise(with_settings(runs, table.keys), paper), {}
+    for row in summary.to_dict("records"):
+        track = [f"`{row['track']}`"] * (len(tracks) > 1)
+        setting = ", ".join(track + [row["setting"]] * bool(table.keys))
+        text = f"{row[table.measure]:z.{1 if table.measure == 'score' else 3}f}"
+        theirs = row.get(f"paper_{table.measure}", float("nan"))
+        cells[row["agent"], setting] = text + (f" ({theirs:z.3f})" if theirs == theirs else "")
+    settings = dict.fromkeys(setting for _, setting in cells)
+    ordered = {(f"`{a}`", s): cells.get((a, s), "") for a in agents for s in settings}
+    return markdown({k[::-1]: v for k, v in ordered.items()} if table.agents_across else ordered)
+
+
+def off_policy() -> str:
+    runs = with_settings(finished("off-policy", 10)[0], "scenario horizon hide_diabetes")
+    scores = statistics.score_estimators(runs)
+    cells = {(f"`{row.estimator}`", row.setting): f"{row.rmse:.3g}" for row in scores.itertuples()}
+    for row in scores[scores["estimator"] == "dr"].itertuples():
+        cells["share of `dr` estimates with a note", row.setting] = f"{row.noted:.0%}"
+    return markdown(cells)
+
+
+def leaderboard() -> str:
+    """From the stored runs, which `make leaderboard` writes."""
+    with tempfile.TemporaryDirectory() as folder:
+        benchmark(Study.suite("core"), folder)
+        shutil.copy(Path(folder, "plots", "total-leaderboard.png"), DOCS / "leaderboard.png")
+    return "![Each agent's score on the twelve problems, and its aggregate](leaderboard.png)\n"
+
+
+def sample_size_plot() -> str:
+    from stagewise.evaluation.report import page, plots
+
+    runs, paper = finished(*TABLES["sample-size"][:2])
+    runs = statistics.name_settings(
+        runs[runs["agent"].isin(["sal", "joint", "q-learning", "bowl"])]
+    )
+    with page.plot_style():
+        figure = plots.values(runs, statistics.summarise(runs, paper), page.styles(runs["agent"]))
+        figure.savefig(DOCS / "sample-size.png", dpi=110)
+    return "![Value against the number of training patients, at three horizons](sample-size.png)\n"
+
+
+def printed_by(script: str) -> str:
+    """The table of a measurement that is no study, kept in results/ like the others."""
+    if not (kept := RESULTS / f"{script}.md").exists():
+        command = [sys.executable, ROOT / "benchmarks" / f"{script}.py"]
+        write_text(
+            kept, subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.decode()
+        )
+    return kept.read_text(encoding="utf-8")
+
+
+OTHERS = {
+    "leaderboard": leaderboard,
+    "sample-size-plot": sample_size_plot,
+    "off-policy": off_policy,
+    "auto-choices": lambda: printed_by("auto_choices"),
+    "joint-limits": lambda: printed_by("joint_limits"),
+}
+BLOCK = re.compile(r"(<!-- (?P<name>[\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
+
+
+def filled(text: str, names: list[str]) -> str:
+    """A page with these blocks written anew."""
+
+    def block(found: re.Match[str]) -> str:
+        if (name := found["name"]) not in names:
+            return found[0]
+        return (
+            f"{found[1]}\n{means(TABLES[name]) if name in TABLES else OTHERS[name]()}\n{found[3]}"
+        )
+
+    return BLOCK.sub(block, text)
+
+
+if __name__ == "__main__":
+    known = [*TABLES, *OTHERS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)} (default: all)")
+    if wrong := set(names := parser.parse_args().names) - set(known):
+        parser.error(f"unknown name {wrong.pop()!r}")
+    for path in sorted(DOCS.glob("*.md")):
+        write_text(path, filled(path.read_text(encoding="utf-8"), names or known))

@@ -1,0 +1,105 @@
+"""Agents ranked over several problems."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from stagewise.evaluation.report.intervals import with_interval
+from stagewise.evaluation.report.statistics import describe, flat_cell
+from stagewise.evaluation.study.config import NOT_APPLICABLE, REFERENCES
+
+NOT_RUN = "not run"
+_GAPS = (NOT_RUN, "failed", NOT_APPLICABLE)  # a problem is named by the first that it has
+
+
+class Ranking(NamedTuple):
+    """A leaderboard. Its three tables list the agents in one order, the best first."""
+
+    table: Any  # rank, agent, score with its interval, worst problem, and where the runs are from
+    scores: Any  # by agent and problem, the mean score; NaN unless every seed has one
+    gaps: Any  # there, why not; otherwise empty
+    seeds: list[int]
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether some agents were run here and others are stored."""
+        return self.table["runs"].nunique() > 1
+
+
+def rankings(runs: Any, header: dict[str, Any]) -> dict[str, Ranking]:
+    """By track; none unless the study is a leaderboard."""
+    tracks = runs.groupby("feedback", sort=False) if header.get("leaderboard") else ()
+    return {track: rank(own, header) for track, own in tracks}
+
+
+def rank(runs: Any, header: dict[str, Any]) -> Ranking:
+    """One track's agents by their mean score, counting a run's as 0 where it is below that.
+
+    A refused or failed run counts as 0 too, so it can never beat an attempt. The interval is over
+    seeds, the problems being fixed. References and unfinished agents get no rank.
+    """
+    seeds = list(range(header["first_seed"], header["first_seed"] + header["seeds"]))
+    if runs["stored"].any():
+        seeds = sorted(set(runs.loc[runs["stored"], "seed"]))
+    cells = [cell | {"feedback": ""} for cell in header["cells"]]
+    cells = [cell for number, cell in enumerate(cells) if cell not in cells[:number]]
+    names = problem_names(cells)
+    runs = runs.assign(problem=[names[cells.index(c | {"feedback": ""})] for c in runs["cell"]])
+    grid = pd.MultiIndex.from_product([names, seeds], names=["problem", "seed"])
+    rows, scores, gaps = [], {}, {}
+    for agent, own in runs.groupby("agent", sort=False):
+        source = (
+            f"stored, {own['versions'].iloc[0]['stagewise']}" if own["stored"].any() else "here"
+        )
+        own = own.set_index(["problem", "seed"])[["score", "status"]].reindex(grid)
+        status = own["status"].fillna(NOT_RUN).groupby("problem", sort=False)
+        gaps[agent] = status.agg(lambda found: next((g for g in _GAPS if g in set(found)), ""))
+        scores[agent] = own["score"].groupby("problem", sort=False).mean().where(gaps[agent] == "")
+        by_seed = own["score"].fillna(0).clip(lower=0).groupby("seed").mean()
+        interval = (np.nan,) * 3 if NOT_RUN in set(gaps[agent]) else with_interval(by_seed)
+        worst = scores[agent].fillna(-np.inf).idxmin()
+        rows.append(
+            {"agent": agent}
+            | dict(zip(("score", "score_low", "score_high"), interval, strict=True))
+            | {"worst_problem": worst, "worst_score": scores[agent][worst]}
+            | {"note": _note(agent, gaps[agent]), "runs": source}
+        )
+    table = pd.DataFrame(rows)
+    places = table["score"].where(~table["agent"].isin(REFERENCES)).rank(0, "min", ascending=False)
+    table.insert(0, "rank", places)
+    table = table.sort_values("rank", kind="stable", ignore_index=True)
+    wide = (pd.DataFrame(part).T.loc[table["agent"]] for part in (scores, gaps))
+    return Ranking(table, next(wide), next(wide), seeds)
+
+
+def _note(agent: str, gaps: Any) -> str | None:
+    said = [f"{gap} on {count}" for gap in _GAPS if (count := (gaps == gap).sum())]
+    return "; ".join(["reference"] * (agent in REFERENCES) + said) or None
+
+
+def problem_names(cells: list[dict[str, Any]]) -> list[str]:
+    """Each cell's scenario, and whatever tells it from other cells of that scenario."""
+    flats, names = [flat_cell(cell) for cell in cells], []
+    for cell, flat in zip(cells, flats, strict=True):
+        alike = [other for other in flats if other["scenario"] == cell["scenario"]]
+        keys = sorted(flat, key=lambda key: key != "horizon")
+        differing = [key for key in keys if any(other.get(key) != flat[key] for other in alike)]
+        names.append(describe(flat, ["scenario", *differing]))
+    return names
+
+
+def by_problem(ranking: Ranking) -> Any:
+    """For each agent that was run here: its place on each problem, and the best agent there."""
+    rivals = ranking.scores.drop(index=list(REFERENCES), errors="ignore")
+    places = rivals.rank(method="min", ascending=False)
+    here = [
+        agent for agent in ranking.table.query("runs == 'here'")["agent"] if agent in rivals.index
+    ]
+    return pd.DataFrame(
+        {"agent": agent, "problem": problem, "score": column[agent]}
+        | {"rank": places.loc[agent, problem], "best": column.fillna(-np.inf).idxmax()}
+        | {"best_score": column.max(), "note": ranking.gaps.loc[agent, problem] or None}
+        for agent in here
+        for problem, column in rivals.items()
+    )

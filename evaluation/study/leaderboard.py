@@ -1,0 +1,92 @@
+"""Which stored runs a study may be ranked against, and making them."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+from stagewise.core.errors import StagewiseError
+from stagewise.evaluation.study.config import Study
+from stagewise.evaluation.study.stored_runs import MEASURES, StoredRuns
+from stagewise.evaluation.study.task import cell_log
+from stagewise.offline_data import Dataset
+
+# Processors round differently, so the same log is not the same bytes everywhere. This share of a
+# typical entry is far above that, and far below what other draws or other dynamics would change.
+_TOLERANCE = 1e-4
+_OFFER = "To run the built-in agents here instead, add --run-built-in (run_built_in=True)."
+
+
+def signature(data: Dataset) -> list[Any]:
+    """A digest of the whole numbers, then the size and a projection of each array of floats."""
+    whole = (data.actions, data.lengths, data.allowed)
+    raw = b"".join(part.numpy().astype("<i8").tobytes() for part in whole if part is not None)
+    found: list[Any] = [hashlib.sha256(raw).hexdigest()[:12]]
+    for part in (data.covariates, data.rewards, data.propensities):
+        assert part is not None
+        values = part[data.mask].double().numpy().ravel()
+        weights = (np.arange(len(values)) ** 2 % 8191) / 8191 - 0.5
+        size, projection = np.sqrt(np.mean(values**2)), values @ weights / np.sqrt(len(values))
+        found += [float(f"{size:.7g}"), float(f"{projection:.7g}")]
+    return found
+
+
+def same_log(first: list[Any], second: list[Any]) -> bool:
+    """Whether two signatures differ by rounding at most."""
+    ours, theirs = (np.reshape(one[1:], (-1, 2)) for one in (first, second))
+    return first[0] == second[0] and bool((abs(ours - theirs) <= _TOLERANCE * ours[:, :1]).all())
+
+
+def usable_runs(study: Study) -> tuple[StoredRuns | None, list[str]]:
+    """The stored runs whose logs this installation makes again, and why any others are not used."""
+    name, shipped = study.settings["leaderboard"], StoredRuns.shipped(study.settings["leaderboard"])
+    cells, notes = [], []
+    for track in dict.fromkeys(cell["feedback"] for cell in study.cells):
+        own = [cell for cell in study.cells if cell["feedback"] == track]
+        if all(cell in shipped.cells for cell in own):
+            cells += own
+        else:
+            notes.append(f"No runs are stored for these settings on the {track} track. {_OFFER}")
+    stored = shipped.only(cells, study.seeds)
+    if cells and (seeds := {row[1] for row in stored.logs}) != set(study.seeds):
+        known = [row[1] for row in shipped.logs]
+        then = "so the ranking uses those" if seeds else "so none is used"
+        notes.append(f"{name} stores seeds {min(known)} to {max(known)} only, {then}. {_OFFER}")
+    if stored.runs and (tested := stored.about["eval_patients"]) != study.settings["eval_patients"]:
+        notes.append(
+            f"The stored runs were scored on {tested:,} patients, not on the same as yours."
+        )
+    for number, seed, expected in stored.logs:
+        if not same_log(expected, signature(cell_log(cell := stored.cells[number], seed))):
+            made = ", ".join(f"{k} {shipped.about['versions'][k]}" for k in ("torch", "numpy"))
+            return None, [
+                f"The stored runs are not used: this installation draws another log of "
+                f"{cell['scenario']} (seed {seed}) than theirs did, with {made}. {_OFFER}"
+            ]
+    return stored if stored.runs else None, notes
+
+
+def gather(study: Study, records: list[dict[str, Any]]) -> StoredRuns:
+    """The runs of a finished `study`, to be shipped. They must all come from one installation."""
+    shared = [{key: run[key] for key in ("device", "versions", "code")} for run in records]
+    finished = sum(run["status"] != "failed" for run in records)
+    if finished != len(study.tasks()) or shared.count(shared[0]) != len(shared):
+        raise StagewiseError("Stored runs must be complete, and from one version of the code.")
+    cells = study.cells
+    about = {key: study.settings[key] for key in ("name", "eval_patients")} | shared[0]
+    logs = [
+        [number, seed, signature(cell_log(cell, seed))]
+        for number, cell in enumerate(cells)
+        for seed in study.seeds
+    ]
+    runs = [
+        [cells.index(run["cell"]), run["seed"], run["agent"], *(_brief(run, m) for m in MEASURES)]
+        for run in records
+    ]
+    return StoredRuns(about, cells, logs, runs)
+
+
+def _brief(run: dict[str, Any], measure: str) -> Any:
+    value = run.get(measure, "" if measure in ("oracle", "error") else None)
+    digits = 3 if measure in ("fit_seconds", "stderr", "score_stderr") else 6
+    return float(f"{value:.{digits}g}") if isinstance(value, float) else value

@@ -1,0 +1,68 @@
+"""The built-in agents' runs on a leaderboard, as one file in the package or a result folder."""
+
+import json
+from collections.abc import Iterable
+from importlib import resources
+from pathlib import Path
+from typing import Any, NamedTuple, Self
+
+from stagewise.core.errors import FormatError, unknown
+from stagewise.core.files import read_header, write_text
+
+FORMAT_VERSION = 1
+SHIPPED = resources.files("stagewise.evaluation.study") / "stored"
+MEASURES = (
+    *("value", "stderr", "accuracy", "regret", "score", "score_stderr", "oracle_value"),
+    *("random_value", "forbidden", "fit_seconds", "steps", "oracle", "status", "error"),
+)
+
+
+class StoredRuns(NamedTuple):
+    """Runs, and what tells whether their logs can be made again."""
+
+    about: dict[str, Any]  # the name, eval_patients, device, versions and code of all the runs
+    cells: list[dict[str, Any]]
+    logs: list[list[Any]]  # rows of a cell's number, a seed and that log's signature
+    runs: list[list[Any]]  # rows of a cell's number, a seed, an agent and then `MEASURES`
+
+    @classmethod
+    def shipped(cls, name: str) -> Self:
+        """Those that come with the package."""
+        names = sorted(file.name.removesuffix(".json") for file in SHIPPED.iterdir())
+        if name not in names:
+            raise unknown("leaderboard", name, names)
+        with resources.as_file(SHIPPED / f"{name}.json") as path:
+            return cls.read(path)
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        """What `write` wrote."""
+        found = read_header(path.read_bytes(), path, "set of stored runs", FORMAT_VERSION)
+        if missing := [name for name in cls._fields if name not in found]:
+            raise FormatError(f"{path} is damaged: it has no {missing[0]}.")
+        return cls(*(found[name] for name in cls._fields))
+
+    def write(self, path: Path) -> None:
+        """As JSON with a line for each row, so that two versions can be compared."""
+        head = {"kind": "set of stored runs", "format_version": FORMAT_VERSION, "about": self.about}
+        lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in head.items()]
+        for key in ("cells", "logs", "runs"):
+            rows = ",\n".join(json.dumps(row, separators=(",", ":")) for row in getattr(self, key))
+            lines.append(f'"{key}": [\n{rows}\n]')
+        write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+    def only(self, cells: list[dict[str, Any]], seeds: Iterable[int]) -> Self:
+        """Those of these cells and seeds."""
+        kept = {(n, seed) for seed in seeds for n, cell in enumerate(self.cells) if cell in cells}
+        logs, runs = ([row for row in rows if tuple(row[:2]) in kept] for rows in self[2:])
+        return self._replace(logs=logs, runs=runs)
+
+    def records(self) -> list[dict[str, Any]]:
+        """In the form of a result folder's own runs."""
+        common = {key: self.about[key] for key in ("device", "versions", "code")}
+        return [
+            {"cell": self.cells[number], "seed": seed, "agent": agent, "stored": True}
+            | common
+            | dict(zip(MEASURES, measures, strict=True))
+            for number, seed, agent, *measures in self.runs
+        ]

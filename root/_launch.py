@@ -1,0 +1,49 @@
+"""Starting the process of a study's runs.
+
+This is apart from `evaluation`, and imports no library, so that the command can start one first.
+Parent and child then import torch at the same time.
+"""
+
+import contextlib
+import os
+import subprocess
+import sys
+from collections.abc import Iterator
+
+_THREAD_LIMITS = (
+    "OMP_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+_SERVE = (  # collecting garbage would take a fifth of the imports' time, and find none
+    "import gc, sys; sys.path[:] = sys.argv[1:]; gc.disable(); "
+    "from stagewise.evaluation.study.worker import serve; gc.freeze(); gc.enable(); serve()"
+)
+_waiting: list["subprocess.Popen[str]"] = []
+
+
+def launch() -> "subprocess.Popen[str]":
+    """A single-threaded child that serves runs on its standard input and output."""
+    with contextlib.suppress(IndexError):
+        return _waiting.pop()
+    return subprocess.Popen(
+        [sys.executable, "-c", _SERVE, *sys.path, os.curdir],
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        env=os.environ | dict.fromkeys(_THREAD_LIMITS, "1"),
+        start_new_session=True,  # Ctrl-C is the parent's to handle
+    )
+
+
+@contextlib.contextmanager
+def head_start() -> Iterator[None]:
+    """Start now the child that the next `launch` returns. If none does, it is ended."""
+    _waiting.append(launch())
+    try:
+        yield
+    finally:
+        while _waiting:
+            with _waiting.pop() as unused:
+                unused.kill()

@@ -1,0 +1,242 @@
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from helpers import ROOT
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from stagewise.agents import agent_names, make_agent
+from stagewise.cli import main
+from stagewise.core import FormatError, StagewiseError
+from stagewise.core.errors import missing_extra
+from stagewise.envs.problems import icu_sepsis
+from stagewise.evaluation import Study, benchmark, load_results, suites
+from stagewise.evaluation.report.ranking import rank
+from stagewise.evaluation.study import catalogue, leaderboard, stored_runs
+from stagewise.evaluation.study.stored_runs import StoredRuns
+from stagewise.evaluation.study.task import cell_log, run_task
+
+CLASSICS = {"scenario": ["cd4", "polle"], "patients": 500, "behavior": "source"}
+
+
+def small(**changes):
+    return Study(**CLASSICS | {"leaderboard": "core-1", "seeds": 2, "agents": []} | changes)
+
+
+def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
+    assert Study.suite("core").settings["name"] in suites()["core"]
+    for name in ("core-2", "core-10", "sample-size"):
+        (tmp_path / f"{name}.toml").write_text("")
+    monkeypatch.setattr(catalogue, "_SUITES", tmp_path)
+    assert catalogue.suite_settings("core")["name"] == "core-10"
+    assert catalogue.suite_settings("core-2")["name"] == "core-2"
+
+
+def test_every_offline_agent_is_stored_for_every_cell_and_this_installation_may_use_them():
+    study = Study.suite("core")
+    stored, notes = leaderboard.usable_runs(study)
+    offline = {name for name in agent_names() if hasattr(make_agent(name), "fit")}
+    assert not notes and {row[2] for row in stored.runs} == offline | {"behavior"}
+    assert len(stored.runs) == (len(offline) + 1) * len(study.cells) * len(study.seeds)
+
+
+@pytest.mark.parametrize(
+    ("scenario", "agent"),
+    [
+        ("paper-mixed", "sal"),
+        ("smooth", "joint"),
+        ("delayed", "q-learning"),
+        ("three-arms", "policy-tree"),
+        ("cd4", "auto"),
+        ("dtrreg", "dwols"),
+        ("sepsis", "tabular"),
+        ("icu-sepsis", "tabular"),
+    ],
+)
+def test_stored_runs_come_out_again(scenario, agent):
+    """If an agent has changed on purpose, `make leaderboard` stores its new runs."""
+    tasks = Study.suite("core").replace(agents=[agent], device="cpu").tasks()
+    task = [task for task in tasks if task.cell["scenario"] == scenario][-1]
+    (stored,) = (
+        run
+        for run in StoredRuns.shipped("core-1").records()
+        if (run["cell"], run["agent"], run["seed"]) == (task.cell, agent, task.seed)
+    )
+    again = run_task(task)
+    assert again["score"] == pytest.approx(stored["score"], abs=0.5)
+    assert again["oracle_value"] == pytest.approx(stored["oracle_value"], rel=1e-4)
+
+
+def test_a_signature_overlooks_rounding_and_nothing_else():
+    cell = Study(horizon=3, patients=200).cells[0]
+    data, other = cell_log(cell, 0), cell_log(cell, 1)
+
+    def same(**changes):
+        return leaderboard.same_log(*map(leaderboard.signature, (data, data.replace(**changes))))
+
+    assert same(covariates=data.covariates.nextafter(data.covariates * 2))
+    flipped = data.actions.clone()
+    flipped[7, 1] ^= 1
+    assert not same(actions=flipped)
+    assert not same(covariates=other.covariates)
+    assert not same(covariates=data.covariates.flip(2))
+    assert not same(covariates=data.covariates * 1.001)
+    assert not same(propensities=data.propensities * 0.99)
+    assert not same(rewards=data.rewards.flip(1))
+
+
+def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, monkeypatch):
+    shutil.copy(ROOT / "examples" / "my_agent.py", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    line = ["benchmark", "--suite", "core", "--agents", "my_agent:MeanContrast", "--seeds", "1"]
+    with pytest.raises(SystemExit, match="0"):
+        main(line)
+    folder = tmp_path / "results" / "core-1"
+    assert len(list((folder / "runs").iterdir())) == 12
+    runs = pd.read_csv(folder / "results.csv")
+    assert set(runs.loc[~runs["stored"], "agent"]) == {"my_agent:MeanContrast"}
+    means = runs["score"].fillna(0).clip(lower=0).groupby(runs["agent"]).mean().drop("behavior")
+    own = means["my_agent:MeanContrast"]
+    rows = [row.split()[:3] for row in capsys.readouterr().out.splitlines()]
+    assert [str((means > own).sum() + 1), "my_agent:MeanContrast", f"{own:.1f}"] in rows
+    page = (folder / "report.html").read_text()
+    assert page.split("<h2>")[1].startswith("Leaderboard: total")
+    assert page.index("<img") < page.index("worst problem</th>") and "stored, 0." in page
+
+
+def test_stored_runs_of_other_logs_are_not_used_and_running_them_is_offered(tmp_path, monkeypatch):
+    benchmark(small(), tmp_path / "out")
+    stored = StoredRuns.shipped("core-1")
+    row = next(r for r in stored.logs if stored.cells[r[0]]["scenario"] == "polle" and r[1] == 1)
+    row[2][2] += 0.01
+    stored.write(tmp_path / "shipped" / "core-1.json")
+    monkeypatch.setattr(stored_runs, "SHIPPED", tmp_path / "shipped")
+    with pytest.warns(UserWarning, match=r"another log of polle \(seed 1\).*--run-built-in"):
+        runs = benchmark(small(agents=["random"]), tmp_path / "out")
+    assert set(runs["agent"]) == {"random"}
+    assert "--run-built-in" in (tmp_path / "out" / "report.html").read_text()
+    with pytest.raises(StagewiseError, match="--run-built-in"):
+        benchmark(small(), tmp_path / "nothing")
+
+
+def test_run_built_in_runs_them_here_beside_the_named_agent(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        "stagewise.evaluation.study.config.AGENTS", {"sal": type(make_agent("sal"))}
+    )
+    study = small(seeds=1, agents=["mine"], options={"mine": {"agent": "sal", "ridge": 1.0}})
+    runs = benchmark(study, tmp_path, run_built_in=True)
+    assert set(runs["agent"]) == {"sal", "behavior", "mine"} and not runs["stored"].any()
+
+
+def test_tracks_stay_apart_and_a_named_built_in_replaces_its_stored_runs(tmp_path):
+    with pytest.warns(UserWarning, match="No runs are stored .* stage track"):
+        runs = benchmark(small(agents=["sal"], feedback=["total", "stage"]), tmp_path)
+    assert not runs.loc[runs["agent"] == "sal", "stored"].any()
+    total, stage = (
+        pd.read_csv(tmp_path / "tables" / f"{t}-leaderboard.csv") for t in runs["feedback"].unique()
+    )
+    assert list(stage["agent"]) == ["sal"] and len(total) > 20 and total["agent"].is_unique
+
+
+@pytest.mark.parametrize(
+    ("changes", "note", "used"),
+    [
+        ({"first_seed": 500}, "none is used", False),
+        ({"first_seed": 4, "seeds": 50}, "ranking uses those", True),
+        ({"patients": 499}, "No runs are stored", False),
+        ({"eval_patients": 100}, "scored on 10,000", True),
+    ],
+)
+def test_a_changed_study_is_told_what_that_means(changes, note, used):
+    stored, (said,) = leaderboard.usable_runs(small(**changes))
+    assert note in said and (stored is not None) == used
+
+
+def test_a_problem_without_its_extra_is_left_out_until_that_is_installed(tmp_path, monkeypatch):
+    def absent(settings):
+        raise missing_extra("icu-sepsis", "icu-sepsis")
+
+    grids = [CLASSICS, {"scenario": "icu-sepsis", "patients": 2000, "behavior": "source"}]
+    with monkeypatch.context() as patch:
+        patch.setattr(icu_sepsis, "_dynamics", absent)
+        with pytest.warns(UserWarning, match="icu-sepsis is left out.*pip install"):
+            assert benchmark(small(grid=grids), tmp_path)["scenario"].nunique() == 2
+    assert benchmark(small(grid=grids), tmp_path)["scenario"].nunique() == 3
+
+
+def test_a_folder_with_stored_runs_opens_without_the_package_s(tmp_path, monkeypatch):
+    monkeypatch.setattr(stored_runs, "SHIPPED", tmp_path)
+    folder = shutil.copytree(ROOT / "tests" / "fixtures" / "v2" / "leaderboard", tmp_path / "copy")
+    runs = load_results(folder).set_index("agent")
+    assert runs.loc["sal", "stored"] and runs.loc["sal", "score"] == pytest.approx(97, abs=1)
+    assert not runs.loc["oracle", "stored"]
+    Path(folder, "stored.json").write_text("{")
+    with pytest.raises(FormatError, match="stored.json"):
+        load_results(folder)
+
+
+def ranked(scores):
+    """`scores[agent]` is `[problem][seed]`: a number, a status, or None for no run."""
+    cells = small().cells
+    runs = pd.DataFrame(
+        {"agent": agent, "cell": cell, "seed": seed, "stored": False}
+        | ({"status": score} if isinstance(score, str) else {"status": "ok", "score": score})
+        for agent, table in scores.items()
+        for cell, row in zip(cells, table, strict=True)
+        for seed, score in enumerate(row)
+        if score is not None
+    )
+    return rank(runs, {"cells": cells, "first_seed": 0, "seeds": 3})
+
+
+def test_the_aggregate_its_interval_and_the_worst_problem():
+    found = ranked(
+        {
+            "picky": [[100, 100, 100], ["not applicable"] * 3],
+            "steady": [[60, 70, 80], [50, 40, 66]],
+            "harmful": [[90, 90, 90], [-300, -30, 0]],
+            "unfinished": [[99, 99, 99], [99, 99, None]],
+            "oracle": [[100] * 3] * 2,
+        }
+    )
+    table = found.table.set_index("agent")
+    assert table["rank"].dropna().to_dict() == {"steady": 1, "picky": 2, "harmful": 3}
+    steady = table.loc["steady"]
+    interval = stats.ttest_1samp([55, 55, 73], 0).confidence_interval()
+    assert (steady.score, steady.score_low, steady.score_high) == pytest.approx((61, *interval))
+    assert (steady.worst_problem, steady.worst_score) == ("polle", 52)
+    assert table.loc["harmful", "worst_score"] == -110
+    assert table.loc["picky", "worst_problem"] == "polle"
+    assert found.gaps.loc["picky", "polle"] == "not applicable"
+
+
+@given(
+    st.lists(st.floats(-500, 100), min_size=6, max_size=6),
+    st.lists(st.sampled_from([None, "failed", "not applicable"]), min_size=6, max_size=6),
+)
+def test_refusing_or_failing_never_beats_trying(scores, instead):
+    shy = np.array([gap or score for score, gap in zip(scores, instead, strict=True)], object)
+    table = ranked({"tries": np.reshape(scores, (2, 3)), "shy": shy.reshape(2, 3)}).table
+    scored = table.set_index("agent")["score"]
+    assert scored["shy"] <= scored["tries"] + 1e-9
+
+
+def test_an_agent_too_large_for_memory_cannot_take_the_problem(tmp_path):
+    study = Study(horizon=100, covariates=4000, patients=20, agents=["joint"], seeds=1)
+    (run,) = benchmark(study, tmp_path).itertuples()
+    assert run.status == "not applicable" and "memory" in run.error
+
+
+def test_in_the_demo_swl_finds_the_stages_that_matter(tmp_path):
+    settings = catalogue.suite_settings("demo") | {"seeds": 2, "eval_patients": 2000}
+    runs = benchmark(Study(**settings), tmp_path)
+    for run in runs[runs["agent"] == "swl-shared"].itertuples():
+        assert set(np.argsort(run.stage_weights)[-2:]) == set(np.argsort(run.true_weights)[-2:])
+    means = runs.groupby("agent")["score"].mean()
+    assert means["swl-shared"] > means["sal-shared"] + 1
+    assert (tmp_path / "plots" / "total-weights.png").exists()
