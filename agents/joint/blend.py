@@ -17,6 +17,9 @@ from stagewise.offline_data.features import moments
 # Learning a sparse prior from faint evidence chases noise. So that model has no say below the first
 # certainty of its index, and all that it earns above the second.
 _DOUBTED_BELOW, _TRUSTED_FROM = 0.3, 0.7
+# Held-out errors are unreliable where a fit is nearly exact. From the first certainty the sparse
+# model's weight has a rising floor, and from the second it stands alone.
+_NEARLY_EXACT, _EXACT = 0.85, 0.95
 _EVEN_BELIEF = 2.0  # the precision of a prior around equal weights, for when the two hardly differ
 _FIRST_SIZE = 0.6  # of all stages' effects together, for a response of variance 1
 _MOST_DENSE_PAIRS = 200  # over all contrasts; more would take several times as long
@@ -74,10 +77,10 @@ def explain(design: Design, values: Tensor, present: Tensor, recipe: Recipe) -> 
     sparse, dense, quarter = None, None, math.ceil(recipe.sweeps / 4)
     if recipe.sparse:
         sparse = _Fit(design, responses, recipe, True, NO_PAIRS)
-        sparse.model.fit(3 * quarter)
+        sparse.model.fit(recipe.sweeps)
         if recipe.pairs:
             sparse.add(sparse.screened(sure=True), quarter)
-    if recipe.averaging or not sparse:
+    if not sparse or (recipe.averaging and sparse.model.certainty() < _EXACT):
         dense = _Fit(design, responses, recipe, False, sparse.pairs if sparse else NO_PAIRS)
         dense.model.fit(2 * quarter)
     share = _share(sparse.model, dense.model) if sparse and dense else float(recipe.sparse)
@@ -104,4 +107,5 @@ def _share(sparse: Model, dense: Model) -> float:
     belief = _EVEN_BELIEF * noise + 1e-30
     stacked = float(((gap * errors).sum() + belief / 2) / (gap.square().sum() + belief))
     trust = (sparse.certainty() - _DOUBTED_BELOW) / (_TRUSTED_FROM - _DOUBTED_BELOW)
-    return max(0.0, min(stacked, trust, 1.0))
+    floor = (sparse.certainty() - _NEARLY_EXACT) / (_EXACT - _NEARLY_EXACT)
+    return max(0.0, floor, min(stacked, trust, 1.0))

@@ -28,7 +28,7 @@ SPARSE = Guess((0.35, 0.2, 0.2, 0.2, 0.002, 0.002), summed=0.008, pair=0.015, di
 DENSE = Guess((0.6, 0.06, 0.04, 0.06, 0.004, 0.004), summed=0.015, pair=0.015, direct=0.02)
 _OTHER_PAIRS = 0.08  # of all the products together that nothing singled out
 _LAST_VARIANCE, _LEVEL_VARIANCE = 0.003, 0.03  # of the last treatment and of 1, in the index
-_MAIN_SHARES = torch.tensor([0.12, 0.003, 0.001], dtype=torch.float64)  # of lines, bends and tails
+_MAIN_SHARES = torch.tensor([0.2, 0.01, 0.005], dtype=torch.float64)  # of lines, bends and tails
 _MAIN_LAST, _MAIN_LEVEL = 0.1, 0.3  # main effects of the last treatment and of the stage
 _DIRECT_LAST, _DIRECT_LEVEL = 0.001, 0.01  # the same two in the effect outside the link
 _POOLED_ROWS = 50_000  # are plenty to place a shared basis

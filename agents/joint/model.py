@@ -11,6 +11,7 @@ from stagewise.agents.joint.link import Link, Moments, link_moments
 _STEP = 0.6  # damping of the messages
 _FIRST_FREEDOM = 30.0  # of the Student-t noise: nearly normal, until the residuals say otherwise
 _LEAST_KURTOSIS = 0.03  # excess; it caps the degrees of freedom at about 200
+_SETTLED = 0.93  # the certainty from which messages about the variance only unsettle a fit
 _LINK_EVERY, _LINK_STEPS = 3, 6  # sweeps between fits of the link, and L-BFGS steps in one
 
 
@@ -104,7 +105,9 @@ class Model:
         present, squared = self.responses.present, residual.square() / variance
         trust = present * (self._freedom + 1) / (self._freedom + squared)
         slopes = (*(gain * link.slope), torch.ones_like(gain[0]))
-        widenings = (*(gain.square() * link.widening), torch.zeros_like(gain[0]))
+        # That needs a response near normal: a sum over stages, whose indices are still in doubt.
+        useful = len(self.responses.values) < len(gain[0]) and self.certainty() < _SETTLED
+        widenings = (*(useful * gain.square() * link.widening), torch.zeros_like(gain[0]))
         blocks = (*self.indices, self.linear)
         for block, slope, widening in zip(blocks, slopes, widenings, strict=True):
             score = trust * slope * residual + widening * (trust * squared - present) / 2

@@ -9,7 +9,8 @@ from stagewise.agents.joint.block import Block
 from stagewise.agents.joint.link import link_moments
 from stagewise.agents.joint.prior import DensePrior, Layout
 from stagewise.core import Noise
-from stagewise.envs import Simulator
+from stagewise.core.seeding import derive_seed
+from stagewise.envs import Scenario, Simulator
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import Dataset, collect
 
@@ -138,3 +139,18 @@ def test_the_policy_names_each_stage_s_drivers_and_importance(tmp_path):
     assert set(first) == {"x2", "x3"} and second["x5"] > 0.8
     np.testing.assert_allclose(policy.stage_weights, [0.75, 0.25], atol=0.07)
     np.testing.assert_allclose(policy.covariate_importance.sum(dim=1), 1, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("seed", "preset", "changes", "feedback", "floor"),
+    [
+        (500, "delayed", {}, "stage", 94),
+        (504, "paper-tables", {"horizon": 5, "shared": True}, "total", 94),
+    ],
+)
+def test_a_nearly_exact_fit_is_not_unsettled_or_outvoted(seed, preset, changes, feedback, floor):
+    problem = Simulator(Scenario.preset(preset, **changes), seed)
+    data = collect(
+        problem, 800, "uniform" if preset == "delayed" else "match:0.5", derive_seed(seed, "log")
+    )
+    assert evaluate(Joint(feedback=feedback).fit(data), problem, 3000).score > floor
