@@ -51,7 +51,7 @@ speed: install
 
 # The built-in agents' runs on the `core` suite, which ship with the package.
 leaderboard: install
-	$(BIN)/python benchmarks/leaderboard.py
+	$(BIN)/python benchmarks/leaderboard.py $(if $(CHANGED),--changed $(CHANGED))
 
 # Runs whatever results/ lacks, then writes every table and picture of results in the manual.
 results: install

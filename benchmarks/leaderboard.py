@@ -1,4 +1,4 @@
-"""Run every built-in offline agent on `core`, and store the runs in the package: make leaderboard.
+"""Run every built-in agent on `core`, and store the runs in the package: make leaderboard.
 
 It resumes in results/. Runs of other code or package versions than today's are done again.
 """
@@ -15,11 +15,23 @@ from stagewise.evaluation.study.task import versions
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=2)
-    jobs = parser.parse_args().jobs
+    parser.add_argument(
+        "--changed", help="the agents that a change of code can affect (default: all), with commas"
+    )
+    chosen = parser.parse_args()
     study = Study.suite("core").replace(device="cpu")._with_built_in().replace(leaderboard="")
-    name = study.settings["name"]
+    changed = chosen.changed.split(",") if chosen.changed else list(study.agents)
+    if wrong := set(changed) - set(study.agents):
+        parser.error(f"unknown agent {wrong.pop()!r}")
+    name, code = study.settings["name"], fingerprint.of_built_in_agents()
     store = Store(Path(__file__).parents[1] / "results" / f"{name}-built-in")
-    store.keep_only(code=fingerprint.of_built_in_agents(), versions=versions())
-    benchmark(study, store.folder, jobs=jobs, progress=lambda *n: print(*n, sep="/", end="\r"))
+    store.forget(
+        lambda run: (
+            run["versions"] != versions() or (run["agent"] in changed and run["code"] != code)
+        )
+    )
+    benchmark(
+        study, store.folder, jobs=chosen.jobs, progress=lambda *n: print(*n, sep="/", end="\r")
+    )
     leaderboard.gather(study, store.records()).write(path := Path(str(SHIPPED), f"{name}.json"))
     print(f"Wrote {path}")

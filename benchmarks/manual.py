@@ -72,7 +72,7 @@ TABLES = {
         tracks="total stage online",
     ),
     "offline-rl": Table(
-        *("offline-rl", 10, "behavior shared"),
+        *("offline-rl", 10, "rule shared behavior"),
         "joint sal q-learning dqn cql bcq bc",
         tracks="total stage",
     ),
@@ -92,17 +92,18 @@ TABLES = {
         "ablation", 5, "scenario shared", f"joint {_SWITCHES} no-lookahead q-learning"
     ),
     "limits": Table(
-        *("limits", 20, "scenario rule shared patients behavior hidden_covariates"),
+        *("limits", 20, "scenario shared patients rule behavior hidden_covariates"),
         "joint sal q-learning c-learning shared-q",
         agents_across=True,
     ),
 }
+USUAL = {"scenario": "paper-tables", "patients": 800, "rule": "nonlinear", "behavior": "match:0.5"}
 # How settings read. One that has no entry is left to `statistics.describe`; "" says nothing.
 WORDS = {
-    ("shared", True): "shared rule",
+    ("shared", True): "shared",
     ("shared", False): "",
     ("rule", "linear"): "linear",
-    ("rule", "nonlinear"): "",
+    ("rule", "nonlinear"): "nonlinear",
     ("random_signs", True): "random signs",
     ("random_signs", False): "all positive",
     ("hidden_covariates", 0): "",
@@ -125,16 +126,26 @@ def finished(name: str, seeds: int) -> tuple[Any, list[dict[str, Any]]]:
 
 
 def with_settings(runs: Any, keys: str) -> Any:
+    """In the order of `keys`. With many keys, a name has only what departs from the defaults."""
+    usual = USUAL.items() if len(keys.split()) > 3 else ()
+
     def name(cell: dict[str, Any]) -> str:
         flat = statistics.flat_cell(cell)
         words = (
             WORDS.get((key, flat[key]), statistics.describe(flat, [key]))
             for key in keys.split()
-            if key in flat
+            if key in flat and (key, flat[key]) not in usual
         )
         return ", ".join(filter(None, words)) or "default"
 
-    return runs.assign(setting=runs["cell"].map(name))
+    def order(cell: dict[str, Any]) -> list[int]:
+        flat = statistics.flat_cell(cell)
+        return [seen[key].index(flat.get(key)) for key in seen]
+
+    flats = [statistics.flat_cell(cell) for cell in runs["cell"].drop_duplicates()]
+    seen = {key: [flat.get(key) for flat in flats] for key in ["feedback", *keys.split()]}
+    runs = runs.assign(setting=runs["cell"].map(name), order=runs["cell"].map(order).map(tuple))
+    return runs.sort_values("order", kind="stable")
 
 
 def markdown(cells: dict[tuple[str, str], str]) -> str:

@@ -157,8 +157,7 @@ def _print_summary(rows: Any) -> None:
 def _print_ranking(title: str, found: Any) -> None:
     from stagewise.evaluation.report.ranking import by_problem
 
-    sizes = f"problems: {found.scores.shape[1]}; seeds: {len(found.seeds)}"
-    print(f"{title}; {sizes}. Random scores 0 and the oracle 100.")
+    print(f"{title}, {found.seed_count}. Random scores 0 and the oracle 100.")
     if found.is_mixed:
         common.print_frame(by_problem(found))
         print()

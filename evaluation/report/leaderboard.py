@@ -20,7 +20,7 @@ _OWN, _OTHERS = "#d55e00", "#1c2229"
 def section(track: str, ranking: Ranking, folder: Path) -> Section:
     """One track's leaderboard. Its tables and its picture are also saved under `folder`."""
     text = (
-        f"Random scores 0 and the oracle 100; seeds: {len(ranking.seeds)}. The aggregate is "
+        f"Random scores 0 and the oracle 100, on {ranking.seed_count}. The aggregate is "
         "the mean over the problems. In it, a run that scores below random, fails or is refused "
         "counts as 0, so an agent gains nothing by leaving a problem out."
     )

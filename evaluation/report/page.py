@@ -49,7 +49,8 @@ class Section:
 
     title: str
     text: str = ""
-    images: list[tuple[str, str]] = dataclasses.field(default_factory=list)  # caption, PNG base64
+    # Each has a caption, a PNG in base64, and whether it must scroll rather than shrink.
+    images: list[tuple[str, str, bool]] = dataclasses.field(default_factory=list)
     tables: list[tuple[str, Table, bool]] = dataclasses.field(default_factory=list)
     points: list[str] = dataclasses.field(default_factory=list)
     warning: bool = False
@@ -67,7 +68,9 @@ class Section:
         image = io.BytesIO()
         figure.savefig(image, format="png", dpi=150)
         figure.set_layout_engine(None)  # laid out once, which takes as long as drawing
-        self.images.append((caption, base64.b64encode(image.getvalue()).decode()))
+        self.images.append(
+            (caption, base64.b64encode(image.getvalue()).decode(), figure.get_figwidth() > 9)
+        )
         with atomic_path(stem.with_suffix(".png")) as scratch:
             scratch.write_bytes(image.getvalue())
         with atomic_path(stem.with_suffix(".pdf")) as scratch:

@@ -22,6 +22,11 @@ class Ranking(NamedTuple):
     seeds: list[int]
 
     @property
+    def seed_count(self) -> str:
+        """In words."""
+        return f"{len(self.seeds)} seed" + "s" * (len(self.seeds) != 1)
+
+    @property
     def is_mixed(self) -> bool:
         """Whether some agents were run here and others are stored."""
         return self.table["runs"].nunique() > 1
@@ -89,6 +94,12 @@ def problem_names(cells: list[dict[str, Any]]) -> list[str]:
     return names
 
 
+def _best(scores: Any) -> str:
+    """The leading agent, and how many are level with it to the digit that is shown."""
+    level = scores.index[scores.round(1) == scores.round(1).max()]
+    return "".join(level[:1]) + (f" and {len(level) - 1} more" if len(level) > 1 else "")
+
+
 def by_problem(ranking: Ranking) -> Any:
     """For each agent that was run here: its place on each problem, and the best agent there."""
     rivals = ranking.scores.drop(index=list(REFERENCES), errors="ignore")
@@ -98,7 +109,7 @@ def by_problem(ranking: Ranking) -> Any:
     ]
     return pd.DataFrame(
         {"agent": agent, "problem": problem, "score": column[agent]}
-        | {"rank": places.loc[agent, problem], "best": column.fillna(-np.inf).idxmax()}
+        | {"rank": places.loc[agent, problem], "best": _best(column)}
         | {"best_score": column.max(), "note": ranking.gaps.loc[agent, problem] or None}
         for agent in here
         for problem, column in rivals.items()

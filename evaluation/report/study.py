@@ -59,7 +59,7 @@ def write_report(
     if len(unfit := runs[runs["status"] == NOT_APPLICABLE]):
         sections.append(Section("Not applicable", "These agents cannot take these problems."))
         reasons = unfit[["agent", "setting", "error"]].rename(columns={"error": "reason"})
-        sections[-1].add_table("Reasons", reasons.drop_duplicates())
+        sections[-1].add_table("Reasons", reasons.drop_duplicates(["agent", "setting"]))
     with plot_style():
         ranked = rankings(runs, header)
         opening = (

@@ -119,11 +119,14 @@ class Study:
         return Study(**override(self._given, changes))
 
     def _with_built_in(self) -> "Study":
-        """A copy that also has every installed offline agent, and the log's own policy."""
+        """A copy that also has every installed built-in agent, and the log's own policy."""
+        if not self.settings["leaderboard"]:
+            raise StagewiseError("--run-built-in is for a leaderboard, such as --suite core.")
         installed = []
-        for name, cls in sorted(AGENTS.items()):
+        for name in sorted(AGENTS):
             with contextlib.suppress(MissingExtraError):
-                installed += [name] * (hasattr(cls, "fit") and agent_class(name) is cls)
+                agent_class(name)
+                installed.append(name)
         agents = _labelled([*installed, "behavior"]) | _labelled(self._given.get("agents", []))
         return self.replace(agents=agents, options=self.settings["options"])
 

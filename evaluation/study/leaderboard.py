@@ -44,7 +44,7 @@ def usable_runs(study: Study) -> tuple[StoredRuns | None, list[str]]:
     for track in dict.fromkeys(cell["feedback"] for cell in study.cells):
         own = [cell for cell in study.cells if cell["feedback"] == track]
         if all(cell in shipped.cells for cell in own):
-            cells += own
+            cells += own + _online(own)
         else:
             notes.append(f"No runs are stored for these settings on the {track} track. {_OFFER}")
     stored = shipped.only(cells, study.seeds)
@@ -68,15 +68,16 @@ def usable_runs(study: Study) -> tuple[StoredRuns | None, list[str]]:
 
 def gather(study: Study, records: list[dict[str, Any]]) -> StoredRuns:
     """The runs of a finished `study`, to be shipped. They must all come from one installation."""
-    shared = [{key: run[key] for key in ("device", "versions", "code")} for run in records]
+    shared = [{key: run[key] for key in ("device", "versions")} for run in records]
     finished = sum(run["status"] != "failed" for run in records)
     if finished != len(study.tasks()) or shared.count(shared[0]) != len(shared):
-        raise StagewiseError("Stored runs must be complete, and from one version of the code.")
-    cells = study.cells
+        raise StagewiseError("Stored runs must be complete, and from one installation.")
+    cells = study.cells + _online(study.cells)
     about = {key: study.settings[key] for key in ("name", "eval_patients")} | shared[0]
+    about["code"] = {run["agent"]: run["code"] for run in records if run["status"] == "ok"}
     logs = [
         [number, seed, signature(cell_log(cell, seed))]
-        for number, cell in enumerate(cells)
+        for number, cell in enumerate(study.cells)
         for seed in study.seeds
     ]
     runs = [
@@ -84,6 +85,11 @@ def gather(study: Study, records: list[dict[str, Any]]) -> StoredRuns:
         for run in records
     ]
     return StoredRuns(about, cells, logs, runs)
+
+
+def _online(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """The same problems as online agents have them. With no log, they stand or fall with these."""
+    return [cell | {"feedback": "online"} for cell in cells]
 
 
 def _brief(run: dict[str, Any], measure: str) -> Any:

@@ -3,7 +3,7 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -57,10 +57,10 @@ class Store:
         else:
             stored.write(self._stored)
 
-    def keep_only(self, **fields: Any) -> None:
-        """Delete the runs whose records differ in any of these fields."""
+    def forget(self, outdated: Callable[[dict[str, Any]], bool]) -> None:
+        """Delete the successful runs of which `outdated` is true, so that they are run again."""
         for path in self._runs.glob("*.json"):
-            if any(_read(path).get(key) != value for key, value in fields.items()):
+            if (run := _read(path)).get("status") == "ok" and outdated(run):
                 path.unlink()
 
     def is_done(self, task: Task) -> bool:

@@ -20,7 +20,7 @@ MEASURES = (
 class StoredRuns(NamedTuple):
     """Runs, and what tells whether their logs can be made again."""
 
-    about: dict[str, Any]  # the name, eval_patients, device, versions and code of all the runs
+    about: dict[str, Any]  # the name, eval_patients, device and versions; each agent's code
     cells: list[dict[str, Any]]
     logs: list[list[Any]]  # rows of a cell's number, a seed and that log's signature
     runs: list[list[Any]]  # rows of a cell's number, a seed, an agent and then `MEASURES`
@@ -59,9 +59,10 @@ class StoredRuns(NamedTuple):
 
     def records(self) -> list[dict[str, Any]]:
         """In the form of a result folder's own runs."""
-        common = {key: self.about[key] for key in ("device", "versions", "code")}
+        common = {key: self.about[key] for key in ("device", "versions")}
         return [
             {"cell": self.cells[number], "seed": seed, "agent": agent, "stored": True}
+            | {"code": self.about["code"].get(agent, "")}
             | common
             | dict(zip(MEASURES, measures, strict=True))
             for number, seed, agent, *measures in self.runs

@@ -74,6 +74,7 @@ def test_a_benchmark_from_a_file_reports_failures_in_its_exit_status(run, tmp_pa
         ("benchmark --agents sla", "Unknown agent 'sla'"),
         ("benchmark --scenario paper", "Unknown preset"),
         ("benchmark --suite nope", "Unknown suite"),
+        ("benchmark --run-built-in", "for a leaderboard"),
         ("benchmark --patients many", "patients must be"),
         ("benchmark --seeds x", "--seeds"),
         ("benchmark --jobs 0", "jobs must be"),

@@ -36,12 +36,12 @@ def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
     assert catalogue.suite_settings("core-2")["name"] == "core-2"
 
 
-def test_every_offline_agent_is_stored_for_every_cell_and_this_installation_may_use_them():
+def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them():
     study = Study.suite("core")
     stored, notes = leaderboard.usable_runs(study)
-    offline = {name for name in agent_names() if hasattr(make_agent(name), "fit")}
-    assert not notes and {row[2] for row in stored.runs} == offline | {"behavior"}
-    assert len(stored.runs) == (len(offline) + 1) * len(study.cells) * len(study.seeds)
+    agents = {*agent_names(), "behavior"}
+    assert not notes and {row[2] for row in stored.runs} == agents
+    assert len(stored.runs) == len(agents) * len(study.cells) * len(study.seeds)
 
 
 @pytest.mark.parametrize(
@@ -137,10 +137,12 @@ def test_tracks_stay_apart_and_a_named_built_in_replaces_its_stored_runs(tmp_pat
     with pytest.warns(UserWarning, match="No runs are stored .* stage track"):
         runs = benchmark(small(agents=["sal"], feedback=["total", "stage"]), tmp_path)
     assert not runs.loc[runs["agent"] == "sal", "stored"].any()
-    total, stage = (
-        pd.read_csv(tmp_path / "tables" / f"{t}-leaderboard.csv") for t in runs["feedback"].unique()
+    total, stage, online = (
+        list(pd.read_csv(tmp_path / "tables" / f"{track}-leaderboard.csv")["agent"])
+        for track in ("total", "stage", "online")
     )
-    assert list(stage["agent"]) == ["sal"] and len(total) > 20 and total["agent"].is_unique
+    assert stage == ["sal"] and sorted(online) == ["dqn-online", "ppo"]
+    assert total.count("sal") == 1 and "fqi" in total and "ppo" not in total
 
 
 @pytest.mark.parametrize(
