@@ -154,3 +154,34 @@ def test_a_nearly_exact_fit_is_not_unsettled_or_outvoted(seed, preset, changes, 
         problem, 800, "uniform" if preset == "delayed" else "match:0.5", derive_seed(seed, "log")
     )
     assert evaluate(Joint(feedback=feedback).fit(data), problem, 3000).score > floor
+
+
+def test_messages_about_the_variance_help(monkeypatch):
+    problems = [Simulator(Scenario(horizon=6), seed) for seed in (500, 501, 502)]
+
+    def score():
+        agent = Joint(averaging=False, pairs=False)
+        return np.mean([evaluate(agent.fit(collect(p, 480)), p, 3000).score for p in problems])
+
+    helped = score()
+    monkeypatch.setattr("stagewise.agents.joint.model._SETTLED", 0)
+    assert helped > score() + 1
+
+
+def test_a_sparse_block_s_strict_errors_are_those_on_new_patients():
+    stages, patients, width = 40, 100, 60
+    x, truth = (
+        Noise(0).normal(stages, patients, width),
+        0.3 * (Noise(1).uniform(stages, width) < 0.1),
+    )
+    y = (x @ truth[:, :, None])[:, :, 0] + Noise(2).normal(stages, patients)
+    layout = Layout(
+        torch.zeros(width).long(), torch.arange(width), torch.full((width,), 0.02).double()
+    )
+    block = Block(x, layout, pooled=False, sparse=True)
+    for _ in range(20):
+        block.update(torch.ones_like(y), y, step=1)
+    signal = (x @ truth[:, :, None])[:, :, 0]
+    new = (y - signal).square().mean() + (block.coefficients - truth).square().sum(dim=1).mean()
+    usual, strict = ((y - mean).square().mean() for mean in (block.mean, block.strict_mean()))
+    assert abs(strict - new) < (new - usual) / 3
