@@ -168,20 +168,24 @@ def test_messages_about_the_variance_help(monkeypatch):
     assert helped > score() + 1
 
 
-def test_a_sparse_block_s_strict_errors_are_those_on_new_patients():
-    stages, patients, width = 40, 100, 60
-    x, truth = (
-        Noise(0).normal(stages, patients, width),
-        0.3 * (Noise(1).uniform(stages, width) < 0.1),
+def test_a_sparse_block_s_strict_mean_is_that_of_refitting_without_the_patient():
+    stages, patients, width, tried = 30, 80, 40, 8
+    x = Noise(0).normal(stages, patients, width)
+    truth = 0.35 * (Noise(1).uniform(stages, width, 1) < 0.1)
+    y = (x @ truth)[:, :, 0] + Noise(2).normal(stages, patients)
+    scales = torch.full((width,), 0.02).double()
+    layout = Layout(torch.zeros(width).long(), torch.arange(width), scales)
+
+    def fitted(without):
+        block, present = Block(x, layout, False, True), (torch.arange(patients) != without).float()
+        for _ in range(15):
+            block.update(present.expand_as(y), present * y, step=1)
+        return block
+
+    whole = fitted(-1)
+    refitted = torch.stack([fitted(one).mean[:, one] for one in range(tried)], dim=1)
+    usual, strict = (
+        ((mean[:, :tried] - refitted) * (y[:, :tried] - refitted)).mean()
+        for mean in (whole.mean, whole.strict_mean())
     )
-    y = (x @ truth[:, :, None])[:, :, 0] + Noise(2).normal(stages, patients)
-    layout = Layout(
-        torch.zeros(width).long(), torch.arange(width), torch.full((width,), 0.02).double()
-    )
-    block = Block(x, layout, pooled=False, sparse=True)
-    for _ in range(20):
-        block.update(torch.ones_like(y), y, step=1)
-    signal = (x @ truth[:, :, None])[:, :, 0]
-    new = (y - signal).square().mean() + (block.coefficients - truth).square().sum(dim=1).mean()
-    usual, strict = ((y - mean).square().mean() for mean in (block.mean, block.strict_mean()))
-    assert abs(strict - new) < (new - usual) / 3
+    assert abs(strict) < usual / 3  # how far each leans towards the patient's own outcome
