@@ -5,6 +5,7 @@ measure it afresh. A page has `<!-- NAME -->` and `<!-- end -->` around each tab
 """
 
 import argparse
+import math
 import re
 import shutil
 import subprocess
@@ -32,6 +33,7 @@ class Table(NamedTuple):
     measure: str = "value"
     tracks: str = "total"
     agents_across: bool = False
+    brief: bool = False  # name a setting only by what departs from `USUAL`
 
 
 _CLASSICS = "c-learning aipwe bowl rwl"
@@ -95,6 +97,7 @@ TABLES = {
         *("limits", 20, "scenario shared patients rule behavior hidden_covariates"),
         "joint sal q-learning c-learning shared-q",
         agents_across=True,
+        brief=True,
     ),
 }
 USUAL = {"scenario": "paper-tables", "patients": 800, "rule": "nonlinear", "behavior": "match:0.5"}
@@ -125,9 +128,9 @@ def finished(name: str, seeds: int) -> tuple[Any, list[dict[str, Any]]]:
     return runs, study.settings["paper"]
 
 
-def with_settings(runs: Any, keys: str) -> Any:
-    """In the order of `keys`. With many keys, a name has only what departs from the defaults."""
-    usual = USUAL.items() if len(keys.split()) > 3 else ()
+def with_settings(runs: Any, keys: str, brief: bool = False) -> Any:
+    """The runs with their settings named, in the order of `keys`."""
+    usual = USUAL.items() if brief else ()
 
     def name(cell: dict[str, Any]) -> str:
         flat = statistics.flat_cell(cell)
@@ -160,13 +163,13 @@ def means(table: Table) -> str:
     runs, paper = finished(table.study, table.seeds)
     agents, tracks = table.agents.split(), table.tracks.split()
     runs = runs[runs["agent"].isin(agents) & runs["feedback"].isin(tracks)]
-    summary, cells = statistics.summarise(with_settings(runs, table.keys), paper), {}
+    summary, cells = statistics.summarise(with_settings(runs, table.keys, table.brief), paper), {}
     for row in summary.to_dict("records"):
         track = [f"`{row['track']}`"] * (len(tracks) > 1)
         setting = ", ".join(track + [row["setting"]] * bool(table.keys))
         text = f"{row[table.measure]:z.{1 if table.measure == 'score' else 3}f}"
-        theirs = row.get(f"paper_{table.measure}", float("nan"))
-        cells[row["agent"], setting] = text + (f" ({theirs:z.3f})" if theirs == theirs else "")
+        theirs = row.get(f"paper_{table.measure}", math.nan)
+        cells[row["agent"], setting] = text + ("" if math.isnan(theirs) else f" ({theirs:z.3f})")
     settings = dict.fromkeys(setting for _, setting in cells)
     ordered = {(f"`{a}`", s): cells.get((a, s), "") for a in agents for s in settings}
     return markdown({k[::-1]: v for k, v in ordered.items()} if table.agents_across else ordered)

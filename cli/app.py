@@ -59,7 +59,7 @@ def _take_any_text(stream: Any) -> None:
 
 
 def _collect_garbage_less() -> None:
-    """Searching torch's objects for cycles takes a fifth of its import, and as long at exit."""
+    """Searching torch's objects for cycles slows its import, and then the exit."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 

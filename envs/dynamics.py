@@ -46,7 +46,6 @@ class Dynamics:
     # Every stage follows one law, and draws noise as `[patients]` vectors only. Patients at
     # different stages can then step together, and those who have ended can be left out.
     _stationary = False
-    _reads_best = True  # False lets a caller that has no use for the rule's choice skip it
     _instance: dict[str, Any] | None = (
         None  # what tells this problem's rules from others of its class
     )

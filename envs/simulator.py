@@ -155,7 +155,7 @@ class Simulator:
         patients = truth.covariates.shape[0]
         if stage > self.horizon:
             raise StagewiseError(f"All {self.horizon} stages have ended: call reset first.")
-        action = _expect_shape("actions", action, patients).long()
+        _expect_shape("actions", action, patients)
         if truth.allowed is not None:
             substitute = sample(truth.allowed, noise.uniform(patients))
             action = action.where(pick(truth.allowed, action), substitute)

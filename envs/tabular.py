@@ -83,10 +83,6 @@ class TabularDynamics(Dynamics):
         buckets = torch.arange(0, int(self._thresholds[-1]), 1 << _GUIDE_BITS)
         self._guide = torch.searchsorted(self._thresholds, buckets, right=True).int()
 
-    @property
-    def _reads_best(self) -> bool:  # type: ignore[override]
-        return type(self).advance is not TabularDynamics.advance
-
     def value(self, policy: ArrayLike | None = None) -> float:
         """The exact value of `[S, A]` or `[T, S, A]` probabilities; by default, the optimal one."""
         tables = self._tables

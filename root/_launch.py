@@ -16,7 +16,7 @@ _THREAD_LIMITS = (
     "OPENBLAS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
-_SERVE = (  # collecting garbage would take a fifth of the imports' time, and find none
+_SERVE = (  # collecting garbage would only slow the imports
     "import gc, sys; sys.path[:] = sys.argv[1:]; gc.disable(); "
     "from stagewise.evaluation.study.worker import serve; gc.freeze(); gc.enable(); serve()"
 )

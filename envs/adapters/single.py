@@ -24,6 +24,7 @@ from stagewise.envs.adapters.render import Visit, describe, draw
 from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.rollout import patient_noise
 from stagewise.envs.simulator import Simulator, State, Step, nothing_allowed
+from stagewise.envs.tabular import TabularDynamics
 
 Vector = NDArray[np.float32]
 _WHOLE = (int, np.integer)
@@ -77,7 +78,7 @@ class DTREnv(gym.Env[Vector, Any]):
         self._step = _quickest_step(simulator.dynamics, rendered=bool(render_mode))
         self._noise: Noise | None = None
         self._state: State | None = None  # None unless an episode is running
-        self._total, self._last = 0.0, 0
+        self._total = 0.0
         self._visits: list[Visit] = []
 
     def reset(
@@ -139,8 +140,8 @@ class DTREnv(gym.Env[Vector, Any]):
         """Note a finished stage in the flat observation, whose layout is that of `flatten`."""
         flat, width, arms = self._flat, self._simulator.covariates, self._simulator.arms
         treatments = width + self._simulator.horizon
-        flat[width + stage] = flat[treatments + self._last] = 0
-        flat[treatments + given], self._last = 1, given
+        flat[width : treatments + arms] = 0
+        flat[treatments + given] = 1
         if self.observation_kind == "history":
             slot = treatments + arms + stage * (width + arms)
             flat[slot : slot + width] = flat[:width]
@@ -163,7 +164,7 @@ class DTREnv(gym.Env[Vector, Any]):
 
 def _quickest_step(dynamics: Dynamics, rendered: bool) -> Callable[..., Step]:
     """`Simulator.step`, less the work that one patient's episode can do without."""
-    if not (rendered or dynamics._reads_best):
+    if type(dynamics).advance is TabularDynamics.advance and not rendered:  # it ignores `best`
         return _step_without_rule
     # Other people's dynamics may use gradients or keep tensors, which inference mode would break.
     ours = type(dynamics).__module__.startswith("stagewise.")

@@ -83,8 +83,9 @@ class PaperDynamics(Dynamics):
         return gain.addmv_(state.covariates, self.base[state.stage], beta=self.weights[state.stage])
 
     def transition(self, state: Observation, action: Tensor, noise: Noise) -> Tensor:
-        kept = self.kept.index_select(0, action).unsqueeze(1)
-        fresh = self.fresh.index_select(0, action).unsqueeze(1)
+        arm = action.long()
+        kept = self.kept.index_select(0, arm).unsqueeze(1)
+        fresh = self.fresh.index_select(0, arm).unsqueeze(1)
         return (
             noise.normal(len(state), self.covariates).mul_(fresh).addcmul_(state.covariates, kept)
         )

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stagewise.evaluation.report.intervals import with_interval
-from stagewise.evaluation.report.statistics import describe, flat_cell
+from stagewise.evaluation.report.statistics import describe, flat_cell, interval_columns
 from stagewise.evaluation.study.config import NOT_APPLICABLE, REFERENCES
 
 NOT_RUN = "not run"
@@ -62,11 +61,10 @@ def rank(runs: Any, header: dict[str, Any]) -> Ranking:
         gaps[agent] = status.agg(lambda found: next((g for g in _GAPS if g in set(found)), ""))
         scores[agent] = own["score"].groupby("problem", sort=False).mean().where(gaps[agent] == "")
         by_seed = own["score"].fillna(0).clip(lower=0).groupby("seed").mean()
-        interval = (np.nan,) * 3 if NOT_RUN in set(gaps[agent]) else with_interval(by_seed)
         worst = scores[agent].fillna(-np.inf).idxmin()
         rows.append(
             {"agent": agent}
-            | dict(zip(("score", "score_low", "score_high"), interval, strict=True))
+            | interval_columns("score", [] if NOT_RUN in set(gaps[agent]) else by_seed)
             | {"worst_problem": worst, "worst_score": scores[agent][worst]}
             | {"note": _note(agent, gaps[agent]), "runs": source}
         )
@@ -74,8 +72,8 @@ def rank(runs: Any, header: dict[str, Any]) -> Ranking:
     places = table["score"].where(~table["agent"].isin(REFERENCES)).rank(0, "min", ascending=False)
     table.insert(0, "rank", places)
     table = table.sort_values("rank", kind="stable", ignore_index=True)
-    wide = (pd.DataFrame(part).T.loc[table["agent"]] for part in (scores, gaps))
-    return Ranking(table, next(wide), next(wide), seeds)
+    order = table["agent"]
+    return Ranking(table, pd.DataFrame(scores).T.loc[order], pd.DataFrame(gaps).T.loc[order], seeds)
 
 
 def _note(agent: str, gaps: Any) -> str | None:

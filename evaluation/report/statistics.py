@@ -16,7 +16,10 @@ from stagewise.evaluation.report.intervals import (
 from stagewise.evaluation.study.config import NOT_APPLICABLE, REFERENCES, scenario_of
 
 
-def _columns(name: str, values: Any, statistic: Callable[[Array], Any] = mean) -> dict[str, float]:
+def interval_columns(
+    name: str, values: Any, statistic: Callable[[Array], Any] = mean
+) -> dict[str, float]:
+    """A statistic and the ends of its interval, under the names that tables join into one."""
     names = (name, f"{name}_low", f"{name}_high")
     return dict(zip(names, with_interval(values, statistic), strict=True))
 
@@ -76,8 +79,8 @@ def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
         rows.append(
             {"track": track, "setting": setting, "agent": agent}
             | {"seeds": len(ok), "failed": int((group["status"] == "failed").sum())}
-            | _columns("value", ok["value"])
-            | _columns("iqm", ok["value"], interquartile_mean)
+            | interval_columns("value", ok["value"])
+            | interval_columns("iqm", ok["value"], interquartile_mean)
             | {name: ok[name].mean() for name in ("score", "accuracy", "regret", "steps")}
             | {"forbidden": ok["forbidden"].mean() or np.nan}
             | {"note": NOT_APPLICABLE if (group["status"] == NOT_APPLICABLE).any() else None}
@@ -118,8 +121,8 @@ def compare(runs: Any) -> Any:
                 rows.append(
                     {"track": track, "setting": setting, "agent": agent, "against": other}
                     | {"seeds": len(gaps)}
-                    | _columns("difference", gaps)
-                    | _columns("improvement", (np.sign(gaps) + 1) / 2, share)
+                    | interval_columns("difference", gaps)
+                    | interval_columns("improvement", (np.sign(gaps) + 1) / 2, share)
                 )
     return pd.DataFrame(rows)
 

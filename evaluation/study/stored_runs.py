@@ -54,7 +54,9 @@ class StoredRuns(NamedTuple):
     def only(self, cells: list[dict[str, Any]], seeds: Iterable[int]) -> Self:
         """Those of these cells and seeds."""
         kept = {(n, seed) for seed in seeds for n, cell in enumerate(self.cells) if cell in cells}
-        logs, runs = ([row for row in rows if tuple(row[:2]) in kept] for rows in self[2:])
+        logs, runs = (
+            [row for row in rows if tuple(row[:2]) in kept] for rows in (self.logs, self.runs)
+        )
         return self._replace(logs=logs, runs=runs)
 
     def records(self) -> list[dict[str, Any]]:
