@@ -14,11 +14,11 @@ from stagewise.agents.joint.agent import Joint
 from stagewise.agents.joint.policy import JointPolicy
 from stagewise.agents.matching.kipwl import KIPWL
 from stagewise.agents.matching.sal import SAL, SWL
+from stagewise.agents.planning.empirical_model import Tabular
 from stagewise.agents.policies.fitted import FittedPolicy, load_policy
 from stagewise.agents.registry import agent_names, make_agent
 from stagewise.agents.trees.fqi import FQI
 from stagewise.agents.trees.policy_tree import PolicyTree, TreePolicy
-from stagewise.agents.trees.tabular import Tabular
 from stagewise.agents.tuning import CrossValidated
 
 __all__ = [

@@ -4,10 +4,10 @@ from stagewise.envs.adapters import registration
 from stagewise.envs.adapters.single import DTREnv
 from stagewise.envs.adapters.vector import DTRVectorEnv
 from stagewise.envs.dynamics import Dynamics, Outcome
+from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.references import RandomPolicy
 from stagewise.envs.scenario import Scenario, presets
 from stagewise.envs.simulator import Simulator, State, Step
-from stagewise.envs.tabular import TabularDynamics
 
 __all__ = [
     "DTREnv",

@@ -9,10 +9,10 @@ from stagewise.agents.classic.q_learning import QLearning
 from stagewise.agents.history import past_matters
 from stagewise.agents.joint.agent import Joint
 from stagewise.agents.matching.sal import SAL
+from stagewise.agents.planning.empirical_model import Tabular, states_repeat
 from stagewise.agents.training import Training
 from stagewise.agents.trees.fqi import FQI
 from stagewise.agents.trees.policy_tree import PolicyTree
-from stagewise.agents.trees.tabular import Tabular, states_repeat
 from stagewise.core.masks import pick, uniform_over
 
 _MOST_RULES = 100  # stages times arms, beyond which a flexible fit for each stage costs too much

@@ -13,9 +13,9 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import ConstrainedPolicy, NetworkPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
-from stagewise.core.adapters.d3rlpy import quiet_d3rlpy
 from stagewise.core.devices import resolve_device
 from stagewise.core.options import Between, Count, NonNegative
+from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 
 

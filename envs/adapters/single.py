@@ -22,9 +22,9 @@ from stagewise.envs.adapters.episodes import (
 )
 from stagewise.envs.adapters.render import Visit, describe, draw
 from stagewise.envs.dynamics import Dynamics
+from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.rollout import patient_noise
 from stagewise.envs.simulator import Simulator, State, Step, nothing_allowed
-from stagewise.envs.tabular import TabularDynamics
 
 Vector = NDArray[np.float32]
 _WHOLE = (int, np.integer)

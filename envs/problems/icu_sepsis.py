@@ -9,8 +9,8 @@ import numpy as np
 
 from stagewise.core.errors import missing_extra
 from stagewise.core.options import Count, Options
+from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.problem import Preset, Problem
-from stagewise.envs.tabular import TabularDynamics
 
 _DEATH, _SURVIVAL, _SINK = 713, 714, 715
 _COVARIATES, _DOSES = 47, 5

@@ -7,9 +7,9 @@ from typing import Any, Literal
 import numpy as np
 
 from stagewise.core.options import Count, Options
+from stagewise.envs.finite_dynamics import TabularDynamics
+from stagewise.envs.finite_mdp import Array, FiniteMDP
 from stagewise.envs.problem import Preset, Problem
-from stagewise.envs.tables import Array, Tables
-from stagewise.envs.tabular import TabularDynamics
 
 # Each covariate's levels. A state's number is mixed radix in this order.
 _LEVELS = {
@@ -113,7 +113,7 @@ def _dynamics(settings: SepsisSettings) -> TabularDynamics:
     died, discharged = abnormal >= _FATAL, (abnormal == 0) & ~states[:, 5:].any(axis=1)
     terminal, rewards = died | discharged, 1.0 * discharged - died
     tables = (_transitions(settings.glucose == "original"), rewards, _start(states, terminal))
-    best = Tables(*tables, terminal, None).solve_discounted(_PHYSICIAN_DISCOUNT)
+    best = FiniteMDP(*tables, terminal, None).solve_discounted(_PHYSICIAN_DISCOUNT)
     chosen = best.round(10).argmax(axis=1)  # rounded, so that a tie goes to the first treatment
     hidden = {"diabetic": settings.hide_diabetes, "glucose": settings.hide_glucose}
     return TabularDynamics(

@@ -9,8 +9,8 @@ from torch import Tensor
 
 from stagewise.core.observation import Observation
 from stagewise.core.options import NonNegative, Options
+from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.problem import Preset, Problem
-from stagewise.envs.tabular import TabularDynamics
 
 _RESPONSE = ((0.5, 0.7), (0.3, 0.5))  # by severity, then first treatment
 _HALF_CONTRAST = ((0.125, 0.75), (-0.125, 0.5))  # of the second decision, by response, then first

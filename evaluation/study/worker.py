@@ -12,9 +12,9 @@ import warnings
 from typing import IO, Any
 
 from stagewise.agents.registry import agent_class
-from stagewise.core.adapters.d3rlpy import quiet_d3rlpy
 from stagewise.core.devices import kept_precision
 from stagewise.core.errors import NotApplicableError, StagewiseError
+from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.evaluation.study.config import NOT_APPLICABLE, REFERENCES, Task
 from stagewise.evaluation.study.task import provenance, run_task
 

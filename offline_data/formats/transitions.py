@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.core.adapters.d3rlpy import quiet_d3rlpy
 from stagewise.core.devices import require_memory
 from stagewise.core.observation import Observation, ObservationKind, flatten, one_hot, vector_size
 from stagewise.core.options import Feedback, check
+from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.offline_data.formats.arrays import Arrays
 
 

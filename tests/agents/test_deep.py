@@ -9,7 +9,7 @@ from stable_baselines3.common.vec_env import VecNormalize
 
 from stagewise.agents import DQN, load_policy, make_agent
 from stagewise.core import StagewiseError, as_policy
-from stagewise.core.adapters.d3rlpy import quiet_d3rlpy
+from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect
 

@@ -96,7 +96,7 @@ def python(code, *arguments):
 def test_importing_d3rlpy_leaves_the_precision_alone():
     code = (
         "import torch; torch.cuda.is_available = lambda: True\n"
-        "from stagewise.core.adapters.d3rlpy import quiet_d3rlpy\n"
+        "from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy\n"
         "with quiet_d3rlpy(): pass\n"
         "print(torch.get_float32_matmul_precision())"
     )

@@ -13,7 +13,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 from torch import nn
 
 from stagewise.core import StagewiseError, as_policy
-from stagewise.core.adapters.d3rlpy import quiet_d3rlpy
+from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import Softmax, collect

@@ -9,11 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.adapters.gymnasium import Chain, Transform, follow, stateless
 from stagewise.core.errors import StagewiseError
 from stagewise.core.guard import Guard
 from stagewise.core.masks import only_allowed
 from stagewise.core.observation import Observation, ObservationKind, flatten, vector_size
+from stagewise.core.outside_models.gymnasium import Chain, Transform, follow, stateless
 from stagewise.core.policy import Policy
 
 

@@ -16,7 +16,7 @@ from stagewise.core.options import Count, NonNegative, check
 from stagewise.core.rows import multipliers, row_keys
 from stagewise.core.seeding import UNIFORM_STEPS, Noise
 from stagewise.envs.dynamics import Dynamics, Outcome, regrets
-from stagewise.envs.tables import Array, Tables, check_distributions, numbers
+from stagewise.envs.finite_mdp import Array, FiniteMDP, check_distributions, numbers
 
 # A guide table holds the first entry for each 1/256 of a row, which is mostly the right one. Its
 # extra operations pay in batches of some size.
@@ -61,7 +61,7 @@ class TabularDynamics(Dynamics):
     ) -> None:
         self.horizon = check("horizon", horizon, Count)
         check_limits(horizon=horizon)
-        self._tables = tables = Tables(transitions, rewards, start, terminal, allowed)
+        self._tables = tables = FiniteMDP(transitions, rewards, start, terminal, allowed)
         self.arms, self._spread = (
             tables.arms,
             check("reward_noise", reward_noise, NonNegative | None),
@@ -214,7 +214,7 @@ def _thresholds(chances: Array) -> NDArray[np.int64]:
     )
 
 
-def _sampler(tables: Tables) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _sampler(tables: FiniteMDP) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Every row's thresholds in one ascending list, so that one search serves all patients.
 
     Returns each pair's offset in that list, then the list, and each entry's next state and reward.

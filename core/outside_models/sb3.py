@@ -7,10 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.adapters.flat import FlatModel, Inputs
-from stagewise.core.adapters.gymnasium import follow
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation
+from stagewise.core.outside_models.flat import FlatModel, Inputs
+from stagewise.core.outside_models.gymnasium import follow
 from stagewise.core.reachable import reachable
 
 _REMEDY = (

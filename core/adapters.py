@@ -1,17 +1,17 @@
-"""Functions, torch modules and other libraries' models as policies, with a file for each kind."""
+"""Functions, torch modules and other libraries' models as policies."""
 
 from collections.abc import Callable
 from typing import Any
 
 import torch
 
-from stagewise.core.adapters.d3rlpy import D3rlpyPolicy
-from stagewise.core.adapters.flat import Inputs
-from stagewise.core.adapters.module import ModulePolicy
-from stagewise.core.adapters.sb3 import SB3Policy
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation, ObservationKind
 from stagewise.core.options import check
+from stagewise.core.outside_models.d3rlpy import D3rlpyPolicy
+from stagewise.core.outside_models.flat import Inputs
+from stagewise.core.outside_models.module import ModulePolicy
+from stagewise.core.outside_models.sb3 import SB3Policy
 from stagewise.core.policy import Guarded, Policy
 
 __all__ = ["as_policy"]

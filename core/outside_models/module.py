@@ -8,11 +8,11 @@ from typing import Any, get_args
 import torch
 from torch import Tensor
 
-from stagewise.core.adapters.flat import FlatModel, Inputs
 from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError
 from stagewise.core.guard import Guard
 from stagewise.core.observation import Observation, ObservationKind, one_hot, vector_size
+from stagewise.core.outside_models.flat import FlatModel, Inputs
 from stagewise.core.policy import as_probabilities, is_distribution
 
 

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stagewise.core.adapters.flat import FlatModel, Inputs
-from stagewise.core.adapters.module import evaluating
 from stagewise.core.devices import kept_precision
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.masks import only_allowed
 from stagewise.core.observation import Observation
+from stagewise.core.outside_models.flat import FlatModel, Inputs
+from stagewise.core.outside_models.module import evaluating
 
 
 @contextlib.contextmanager

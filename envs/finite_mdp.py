@@ -13,7 +13,7 @@ Array = NDArray[np.float64]
 _SLACK = 1e-6  # how far from 1 a distribution may sum, which allows for float32 input
 
 
-class Tables:
+class FiniteMDP:
     """S states and A treatments. The arguments are those of `TabularDynamics`.
 
     Attributes:
