@@ -87,21 +87,21 @@ def _weighted_contrasts(training: Training, stage: int) -> Tensor:
     return (given - training.available[stage].double()) * training.decided[stage, :, None]
 
 
-def untouched(residuals: Tensor, surprises: Tensor, shapes: Tensor) -> Tensor:
+def untouched(residuals: Tensor, centred_actions: Tensor, shapes: Tensor) -> Tensor:
     """`[p]` whether each column of `residuals` is free of the treatment, by score tests.
 
     A treatment may move a covariate in a way that a linear model misses. Adjusting for what is
-    left would then adjust that effect away. `surprises` `[n, C]` are the centred treatments, and
-    `shapes` `[n, m]` functions of the past on which their effect might depend.
+    left would then adjust that effect away. `centred_actions` are `[n, C]`, and `shapes` `[n, m]`
+    are functions of the past on which their effect might depend.
     """
     shapes, largest = (
         shapes - shapes.mean(dim=0),
         torch.zeros(residuals.shape[1], dtype=shapes.dtype),
     )
-    for surprise in surprises.T:
-        squares = _squared_scores(shapes, residuals * surprise[:, None])
+    for centred_action in centred_actions.T:
+        squares = _squared_scores(shapes, residuals * centred_action[:, None])
         largest = largest.maximum(squares.amax(dim=0))
-    return largest < 2 * math.log(shapes.shape[1] * surprises.shape[1]) + _TOUCHED_FROM
+    return largest < 2 * math.log(shapes.shape[1] * centred_actions.shape[1]) + _TOUCHED_FROM
 
 
 def past_matters(training: Training) -> bool:

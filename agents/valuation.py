@@ -29,7 +29,7 @@ def regime_outcomes(
     outcomes = training.outcome.numpy() - explained
     among = np.ones(len(outcomes), np.bool_) if among is None else among
     errors = np.zeros(len(outcomes))  # each patient's pull on the estimated effects
-    linear, arms = learners.regressors(training.arms, marks=1)[0], training.arms
+    linear, arms = learners.regressors(training.arms, arm_features=1)[0], training.arms
     for stage in training.stages_backward():
         rows, x, given, available = training.decisions(stage)
         x, given, available = (part[among[rows]] for part in (x, given, available))

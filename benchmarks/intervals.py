@@ -21,8 +21,8 @@ from scipy.special import expit
 from stagewise.core import NoMatchError
 from stagewise.evaluation import analyze
 from stagewise.evaluation.estimators.estimate import METHODS, estimate
-from stagewise.evaluation.estimators.evidence import Evidence
-from stagewise.evaluation.estimators.method import Question
+from stagewise.evaluation.estimators.estimator import Estimand
+from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.report.intervals import interquartile_mean, mean, share, with_interval
 from stagewise.offline_data import Dataset, read_cohort
 
@@ -91,10 +91,10 @@ def one_estimate(cell: tuple[int, float, bool], seed: int) -> dict[str, float]:
     known = np.where(given, chance, 1 - chance) if logged else None
     data = Dataset(x, given, rewards.sum(axis=1), rewards=rewards, propensities=known)
     target = np.broadcast_to([0.0, 1.0], (*chance.shape, 2)).copy()
-    question, found = Question(Evidence(data, seed=seed), target, target), {}
+    estimand, found = Estimand(FittedLog(data, seed=seed), target, target), {}
     for method in METHODS:
         try:
-            own = estimate(question, method)
+            own = estimate(estimand, method)
         except NoMatchError:
             continue
         found[method] = np.nan if own.notes else own.interval[0] <= 0 <= own.interval[1]

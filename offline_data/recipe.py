@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Recipe:
+class StoredPreparation:
     """The stored part of a `Preparation`, which makes datasets, so they cannot import it."""
 
     config: dict[str, Any]
@@ -16,9 +16,9 @@ class Recipe:
     _working: ClassVar[Any] = None
 
     def __init_subclass__(cls) -> None:
-        Recipe._working = Recipe._working or cls
+        StoredPreparation._working = StoredPreparation._working or cls
 
     @staticmethod
     def restore(config: dict[str, Any], tensors: dict[str, Tensor]) -> Any:
         """The `Preparation` with these contents."""
-        return Recipe._working(config, tensors)
+        return StoredPreparation._working(config, tensors)

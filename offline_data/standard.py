@@ -9,7 +9,7 @@ from stagewise.offline_data.collection import collect
 from stagewise.offline_data.dataset import Dataset
 
 
-class _Recipe(NamedTuple):
+class _Entry(NamedTuple):
     scenario: str
     horizon: int | None  # None is the preset's
     patients: int
@@ -23,18 +23,18 @@ class _Recipe(NamedTuple):
         return scenario.replace(horizon=self.horizon or scenario.horizon)
 
 
-_RECIPES = {
-    "paper-short-v0": _Recipe("paper-tables", 5, 800, "match:0.5"),
-    "paper-small-v0": _Recipe("paper-tables", 10, 400, "match:0.5"),
-    "paper-medium-v0": _Recipe("paper-tables", 10, 800, "match:0.5"),
-    "paper-large-v0": _Recipe("paper-tables", 10, 4000, "match:0.5"),
-    "paper-expert-v0": _Recipe("paper-tables", 10, 4000, "match:0.8"),
-    "paper-long-v0": _Recipe("paper-tables", 30, 800, "match:0.5"),
-    "smooth-confounded-v0": _Recipe("smooth", 5, 4000, "confounded:0.1"),
-    "delayed-v0": _Recipe("delayed", 10, 4000, "uniform"),
-    "smart-v0": _Recipe("smart", 2, 2000, "uniform"),
+_ENTRIES = {
+    "paper-short-v0": _Entry("paper-tables", 5, 800, "match:0.5"),
+    "paper-small-v0": _Entry("paper-tables", 10, 400, "match:0.5"),
+    "paper-medium-v0": _Entry("paper-tables", 10, 800, "match:0.5"),
+    "paper-large-v0": _Entry("paper-tables", 10, 4000, "match:0.5"),
+    "paper-expert-v0": _Entry("paper-tables", 10, 4000, "match:0.8"),
+    "paper-long-v0": _Entry("paper-tables", 30, 800, "match:0.5"),
+    "smooth-confounded-v0": _Entry("smooth", 5, 4000, "confounded:0.1"),
+    "delayed-v0": _Entry("delayed", 10, 4000, "uniform"),
+    "smart-v0": _Entry("smart", 2, 2000, "uniform"),
 } | {
-    f"{name}-v0": _Recipe(name, None, preset.patients, "source")
+    f"{name}-v0": _Entry(name, None, preset.patients, "source")
     for name, (_, preset) in PRESETS.items()
     if preset.patients
 }
@@ -44,16 +44,16 @@ def standard_datasets() -> dict[str, str]:
     """The standard datasets' names, each with a one-line description."""
     return {
         name: f"{r.scenario}, horizon {r.resolved.horizon}, {r.patients} patients, {r.behavior}"
-        for name, r in _RECIPES.items()
+        for name, r in _ENTRIES.items()
     }
 
 
 def standard_dataset(name: str) -> tuple[Dataset, Simulator]:
     """A standard dataset, always drawn on the CPU, and the problem instance to evaluate on."""
-    if name not in _RECIPES:
-        raise unknown("standard dataset", name, _RECIPES)
-    recipe = _RECIPES[name]
-    simulator = Simulator(recipe.resolved, recipe.instance_seed)
-    data = collect(simulator, recipe.patients, recipe.behavior, recipe.seed)
+    if name not in _ENTRIES:
+        raise unknown("standard dataset", name, _ENTRIES)
+    entry = _ENTRIES[name]
+    simulator = Simulator(entry.resolved, entry.instance_seed)
+    data = collect(simulator, entry.patients, entry.behavior, entry.seed)
     data.metadata["name"] = name
     return data, simulator

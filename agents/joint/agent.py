@@ -7,7 +7,7 @@ from torch import Tensor
 
 from stagewise.agents.base import Agent
 from stagewise.agents.history import prognosis
-from stagewise.agents.joint.blend import Recipe, explain
+from stagewise.agents.joint.blend import Switches, explain
 from stagewise.agents.joint.design import Design
 from stagewise.agents.joint.export import Part
 from stagewise.agents.joint.lookahead import look_ahead
@@ -83,17 +83,17 @@ class Joint(Agent):
 
     def _effects(self, training: Training, design: Design) -> tuple[list[Part], Tensor, Tensor]:
         """The fitted models, their summed linear terms, and the effects under the logged future."""
-        recipe = Recipe(*(getattr(self, name) for name in Recipe._fields))
+        switches = Switches(*(getattr(self, name) for name in Switches._fields))
         parts, total, rewards = list[Part](), training.outcome.float(), None
         if self.feedback == "stage":  # first the immediate effects, then whatever comes later
             rewards = training.centred(training.rewards).float()
-            parts += explain(design, rewards, design.mask, recipe)
+            parts += explain(design, rewards, design.mask, switches)
             total = total - sum(design.explained(part.effects) for part in parts)
         else:  # the model's own main effects bend only a little
             total = total - torch.from_numpy(prognosis(training, only_curved=True)).float()
         mediated = mediated_effects(design, total - total.mean(), rewards) * self.mediation
         total = total - design.explained(design.apply(mediated))
         if self.feedback == "total" or training.data.horizon > 1:
-            parts += explain(design, (total - total.mean())[None], design.mask[:1], recipe)
+            parts += explain(design, (total - total.mean())[None], design.mask[:1], switches)
         linear = mediated + sum(part.linear for part in parts)
         return parts, linear, design.apply(mediated) + sum(part.effects for part in parts)

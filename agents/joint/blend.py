@@ -25,7 +25,7 @@ _FIRST_SIZE = 0.6  # of all stages' effects together, for a response of variance
 _MOST_DENSE_PAIRS = 200  # over all contrasts; more would take several times as long
 
 
-class Recipe(NamedTuple):
+class Switches(NamedTuple):
     """The options of `Joint` that shape a fit."""
 
     sparse: bool
@@ -40,13 +40,13 @@ class _Fit:
     """A model, and the pairs in its index."""
 
     def __init__(
-        self, design: Design, responses: Responses, recipe: Recipe, sparse: bool, pairs: Tensor
+        self, design: Design, responses: Responses, switches: Switches, sparse: bool, pairs: Tensor
     ) -> None:
-        (contrasts, stages, _), summed = design.surprises.shape, len(responses.values) == 1
+        (contrasts, stages, _), summed = design.centred_actions.shape, len(responses.values) == 1
         self._design, self._guess, self.pairs = design, SPARSE if sparse else DENSE, pairs
         size = _FIRST_SIZE / math.sqrt(stages if summed else 1)
-        link = Link((contrasts, stages), len(responses.values), size, recipe.learn_link)
-        pooled, regressors = recipe.pooling and sparse, design.index(self._guess, pairs)
+        link = Link((contrasts, stages), len(responses.values), size, switches.learn_link)
+        pooled, regressors = switches.pooling and sparse, design.index(self._guess, pairs)
         indices = [Block(*regressors, pooled, sparse) for _ in range(contrasts)]
         linear = Block(*design.linear(summed, self._guess.direct), pooled, sparse)
         self.model = Model(responses, indices, linear, link)
@@ -67,32 +67,36 @@ class _Fit:
         return export(self._design, self.model, self.pairs, unit)
 
 
-def explain(design: Design, values: Tensor, present: Tensor, recipe: Recipe) -> list[Part]:
+def explain(design: Design, values: Tensor, present: Tensor, switches: Switches) -> list[Part]:
     """Weighted fits of `values`: a few covariates may carry an effect, or all of them a little.
 
     They are weighed before the leading one takes on doubtful pairs, whose choice would flatter it.
     """
     inverse = float(moments(values[present.bool()])[1]) or 1.0
-    responses = Responses(values * inverse, present, design.surprises, design.last)
-    sparse, dense, quarter = None, None, math.ceil(recipe.sweeps / 4)
-    if recipe.sparse:
-        sparse = _Fit(design, responses, recipe, True, NO_PAIRS)
-        sparse.model.fit(recipe.sweeps)
-        if recipe.pairs:
+    responses = Responses(values * inverse, present, design.centred_actions, design.last)
+    sparse, dense, quarter = None, None, math.ceil(switches.sweeps / 4)
+    if switches.sparse:
+        sparse = _Fit(design, responses, switches, True, NO_PAIRS)
+        sparse.model.fit(switches.sweeps)
+        if switches.pairs:
             sparse.add(sparse.screened(sure=True), quarter)
-    if not sparse or (recipe.averaging and sparse.model.certainty() < _EXACT):
-        dense = _Fit(design, responses, recipe, False, sparse.pairs if sparse else NO_PAIRS)
+    if not sparse or (switches.averaging and sparse.model.certainty() < _EXACT):
+        dense = _Fit(design, responses, switches, False, sparse.pairs if sparse else NO_PAIRS)
         dense.model.fit(2 * quarter)
-    share = _share(sparse.model, dense.model) if sparse and dense else float(recipe.sparse)
+    share = _share(sparse.model, dense.model) if sparse and dense else float(switches.sparse)
     parts = []
     if sparse and share > 0:
-        if recipe.pairs and share >= 0.5:
+        if switches.pairs and share >= 0.5:
             sparse.add(sparse.screened(sure=False), 2 * quarter)
         parts.append(sparse.export(share / inverse))
     del sparse
     if dense and share < 1:
         every = all_pairs(design.covariates)
-        if recipe.pairs and share < 0.5 and len(every) * len(design.surprises) <= _MOST_DENSE_PAIRS:
+        if (
+            switches.pairs
+            and share < 0.5
+            and len(every) * len(design.centred_actions) <= _MOST_DENSE_PAIRS
+        ):
             dense.add(every, quarter, singled_out=False)
         claimed = float(dense.export(1).effects.square().sum()) + 1e-30
         credit = min(1, math.sqrt(design.learnable(responses.values) / claimed))

@@ -39,8 +39,9 @@ class Design:
     """Each stage's basis functions, and the regressors made from them.
 
     There are C contrasts: with two arms one, of treatment 1 over 0, and otherwise one for each arm.
-    `surprises` `[C, T, n]` are twice their indicators less their chances. `current` `[T, n, width]`
-    holds the `covariates` (the `measured` ones, then any remembered), then the last treatment.
+    `centred_actions` `[C, T, n]` are twice their indicators less their chances. `current`
+    `[T, n, width]` holds the `covariates` (the `measured` ones, then any remembered), then the last
+    treatment.
     """
 
     def __init__(self, training: Training, additive: bool, memory: Tensor) -> None:
@@ -53,13 +54,13 @@ class Design:
             )
         self.current, self.mask, self.memory = current.float(), training.mask.float(), memory
         contrasts = slice(1, None) if training.arms == 2 else slice(None)
-        self.surprises = 2 * training.innovations.permute(2, 0, 1)[contrasts].float()
+        self.centred_actions = 2 * training.innovations.permute(2, 0, 1)[contrasts].float()
         given = 2 * one_hot(training.actions, training.arms).permute(2, 0, 1)[contrasts] - 1
         self.last = torch.nn.functional.pad(given[:, :-1], (0, 0, 1, 0)) * self.mask  # -1, 0 or +1
         stages, patients, self.width = self.current.shape
         self.codes = training.arms - 1
         self.covariates, self.size = self.width - self.codes, basis.SIZE if additive else 1
-        columns = self.width * max(1, len(self.surprises) // 2)
+        columns = self.width * max(1, len(self.centred_actions) // 2)
         require_memory(stages * columns * (120 * patients + 4000 * columns), "joint")
 
         # Where a covariate looks alike at all stages they share one basis, and so can share a rule.
@@ -87,7 +88,7 @@ class Design:
 
     def explained(self, effects: Tensor) -> Tensor:
         """`[n]` what `[C, T, n]` effects add to each patient's total."""
-        return (self.surprises * effects).sum(dim=(0, 1))
+        return (self.centred_actions * effects).sum(dim=(0, 1))
 
     def curve_variances(self, coefficients: Tensor) -> Tensor:
         """`[T, p]` mean square of each covariate's function, given its coefficients."""
@@ -129,7 +130,11 @@ class Design:
         through them. So only their `innovations` enter: the part that the past did not predict.
         `direct` is the prior variance of the treatment's linear interaction with the covariates.
         """
-        trends, contrasts, before = min(self.size, len(_MAIN_SHARES)), len(self.surprises), None
+        trends, contrasts, before = (
+            min(self.size, len(_MAIN_SHARES)),
+            len(self.centred_actions),
+            None,
+        )
         alone = [(self.codes, _MAIN_LAST), (1, _MAIN_LEVEL)]
         alone += [
             (self.covariates, direct / self.covariates),
@@ -147,8 +152,8 @@ class Design:
                 one * (not innovations or t == 0),
             )
             treated = [
-                surprise[:, None] * torch.cat([now, one], dim=1)
-                for surprise in self.surprises[:, t]
+                centred_action[:, None] * torch.cat([now, one], dim=1)
+                for centred_action in self.centred_actions[:, t]
             ]
             inputs[t], before = torch.cat([new.flatten(1), last, level, *treated], dim=1), main
         return inputs, layout._replace(scale=layout.scale / (len(inputs) if innovations else 1))
@@ -173,7 +178,8 @@ class Design:
         new = values.float().view(-1, *main.shape[1:])
         shapes = self._curves(stage - 1)[rows].flatten(1)
         result[rows] = (
-            new * untouched(new[:, :, 0], self.surprises[:, stage - 1, rows].T, shapes)[:, None]
+            new
+            * untouched(new[:, :, 0], self.centred_actions[:, stage - 1, rows].T, shapes)[:, None]
         )
         return result
 
@@ -188,12 +194,15 @@ class Design:
         def summed(weights: Tensor, power: int) -> Tensor:
             return torch.einsum("ctn,tnd->ctd", weights**power, inputs**power)
 
-        sums, variances = summed(self.surprises * values, 1), summed(self.surprises * values, 2)
+        sums, variances = (
+            summed(self.centred_actions * values, 1),
+            summed(self.centred_actions * values, 2),
+        )
         squares = sums[variances > 0].square() / variances[variances > 0]
         ratios = torch.logspace(-2.5, 3, 23)  # of signal to noise
         evidence = -0.5 * (squares.sum() / (1 + ratios) + len(squares) * ratios.log1p())
         shrinkage = evidence.softmax(dim=0) @ (ratios / (1 + ratios))
-        slopes = sums / (summed(self.surprises, 2) + 1e-12)
+        slopes = sums / (summed(self.centred_actions, 2) + 1e-12)
         return float(self.apply(shrinkage * slopes).square().sum())
 
 

@@ -24,7 +24,7 @@ def look_ahead(training: Training, design: Design, effects: Tensor) -> tuple[Ten
         inputs = torch.cat([design.current[stage, rows], design.mask[stage, rows, None]], dim=1)
         target = (later[rows] - later[rows].mean()).double()[:, None]
         target = target - shrunk_fit(inputs.double(), target)[0]
-        treated = (inputs[:, None] * design.surprises[:, stage, rows].T[:, :, None]).double()
+        treated = (inputs[:, None] * design.centred_actions[:, stage, rows].T[:, :, None]).double()
         for columns in (slice(-1, None), slice(-1)):  # the average effect, then its variation
             fitted, coefficients = shrunk_fit(treated[:, :, columns].flatten(1), target)
             corrections[:, stage, columns], target = (

@@ -18,7 +18,7 @@ def mediated_effects(design: Design, total: Tensor, rewards: Tensor | None) -> T
 
     Stage `rewards`, if there are any, give a much sharper view of what the covariates are worth.
     """
-    effects = torch.zeros(*design.surprises.shape[:2], design.width + 1, dtype=torch.float64)
+    effects = torch.zeros(*design.centred_actions.shape[:2], design.width + 1, dtype=torch.float64)
     measured, others = design.measured, slice(-design.codes, None)  # effects over the first arm
     to_come = torch.zeros(len(total), dtype=torch.float64)
     for stage in reversed(range(len(design.mask) - 1)):
@@ -27,7 +27,7 @@ def mediated_effects(design: Design, total: Tensor, rewards: Tensor | None) -> T
             continue
         now, after = design.current[stage : stage + 2, rows].double()
         shifts, unforeseen = _movement(
-            now[:, :measured], after[:, :measured], design.surprises[others, stage, rows]
+            now[:, :measured], after[:, :measured], design.centred_actions[others, stage, rows]
         )
         if rewards is None:
             unforeseen = unforeseen - shrunk_fit(now, unforeseen)[0]
@@ -45,13 +45,15 @@ def mediated_effects(design: Design, total: Tensor, rewards: Tensor | None) -> T
     return effects.float() * kept.clamp(0, 1)
 
 
-def _movement(now: Tensor, after: Tensor, surprises: Tensor) -> tuple[Tensor, Tensor]:
+def _movement(now: Tensor, after: Tensor, centred_actions: Tensor) -> tuple[Tensor, Tensor]:
     """Regress each covariate on its own lag and the treatment.
 
     Returns `[p, arms - 1, 2]` shrunk effects of treatment on slope and level, and the residuals.
     """
     lags = torch.stack([now.T, torch.ones_like(now.T)], dim=2)
-    inputs = torch.cat([lags, *(lags * surprise[:, None] for surprise in surprises)], dim=2)
+    inputs = torch.cat(
+        [lags, *(lags * centred_action[:, None] for centred_action in centred_actions)], dim=2
+    )
     inverse = torch.linalg.inv(inputs.mT @ inputs + 1e-3 * torch.eye(inputs.shape[2]))
     coefficients = inverse @ (inputs.mT @ after.T[:, :, None])
     residuals = after - (inputs @ coefficients)[:, :, 0].T

@@ -20,12 +20,12 @@ class Responses(NamedTuple):
 
     values: Tensor
     present: Tensor
-    surprises: Tensor  # [C, T, n] treatments centred by their propensities
+    centred_actions: Tensor  # [C, T, n] treatments centred by their propensities
     last: Tensor  # [C, T, n] previous treatments, as -1, 0 or +1
 
 
 class Model:
-    """response = sum_t [surprise_t size_t g(index_t) + linear_t] + noise.
+    """response = sum_t [centred_action_t size_t g(index_t) + linear_t] + noise.
 
     To each stage, the others' uncertainty is noise. As they are learned it shrinks, and the stage
     sees its own effect more clearly: that is the whole gain over fitting stages one by one.
@@ -59,7 +59,7 @@ class Model:
 
     def certainty(self) -> float:
         """The share of the index's variation that has been learned, from 0 to 1."""
-        mean, variance = (part[self.responses.surprises != 0] for part in self._index())
+        mean, variance = (part[self.responses.centred_actions != 0] for part in self._index())
         return float(mean.square().sum() / ((mean.square() + variance).sum() + 1e-30))
 
     @torch.no_grad()
@@ -78,7 +78,7 @@ class Model:
         """What is left of each response when held out, strictly enough to compare models."""
         means = torch.stack([index.strict_mean() for index in self.indices])
         link = link_moments(means, self._index()[1], self.link.softness)
-        gain = self.link.sizes(self.responses.last) * self.responses.surprises
+        gain = self.link.sizes(self.responses.last) * self.responses.centred_actions
         predicted = self._total((gain * link.mean).sum(dim=0) + self.linear.strict_mean())
         return (self.responses.values - predicted) * self.responses.present
 
@@ -92,7 +92,7 @@ class Model:
         return torch.stack(means), torch.stack(variances)
 
     def _predict(self) -> tuple[Tensor, Moments, Tensor, Tensor]:
-        gain = self.link.sizes(self.responses.last) * self.responses.surprises
+        gain = self.link.sizes(self.responses.last) * self.responses.centred_actions
         link = link_moments(*self._index(), self.link.softness)
         mean = self._total((gain * link.mean).sum(dim=0) + self.linear.mean)
         variance = self._total((gain.square() * link.variance).sum(dim=0) + self.linear.variance)

@@ -23,10 +23,12 @@ def contrast_weights(training: Training, shared: bool) -> Tensor:
     scores them, so that noise earns a stage no weight. A shared pilot is refitted with the weights.
     """
     inputs = torch.cat([training.features.current, training.mask[:, :, None]], dim=2)
-    by_stage, surprises = training.info["feedback"] == "stage", training.innovations
+    by_stage, centred_actions = training.info["feedback"] == "stage", training.innovations
     outcome = training.outcome - torch.from_numpy(prognosis(training))
     returns = training.centred(training.returns if by_stage else outcome * training.mask)
-    pulls = returns[:, :, None] * surprises  # times its inputs, each patient's part of the rule
+    pulls = (
+        returns[:, :, None] * centred_actions
+    )  # times its inputs, each patient's part of the rule
     rules, own = inputs.mT @ pulls, pulls * inputs.square().sum(dim=2, keepdim=True)
     deciders = training.decided.sum(dim=1).clamp(min=1)
     weights = torch.full((len(inputs),), 1 / len(inputs), dtype=torch.float64)
@@ -47,7 +49,7 @@ def contrast_weights(training: Training, shared: bool) -> Tensor:
         smooth = only_allowed(
             3 * scores / spread[:, None, None], training.available | ~training.mask[..., None]
         ).softmax(dim=2)
-        followed = 2 * (surprises * smooth).sum(dim=2)
+        followed = 2 * (centred_actions * smooth).sum(dim=2)
         gram = followed @ followed.T + torch.eye(len(inputs))
         if by_stage:
             gains = (followed * returns).sum(dim=1) / gram.diagonal()
@@ -76,7 +78,7 @@ def attention_weights(
     tensors = {name: value.to(inputs.device).requires_grad_() for name, value in start.items()}
     outcome = training.outcome - torch.from_numpy(prognosis(training))
     outcome = (outcome * moments(outcome)[1]).float().to(inputs.device)
-    surprises = (math.sqrt(2) * training.innovations).float().to(inputs.device)
+    centred_actions = (math.sqrt(2) * training.innovations).float().to(inputs.device)
     optimizer = torch.optim.Adam(list(tensors.values()), lr=0.04)
     batches = assign_folds(patients, math.ceil(patients / _BATCH), seed)
     rows = [(batches == batch).nonzero()[:, 0].to(inputs.device) for batch in batches.unique()]
@@ -85,7 +87,7 @@ def attention_weights(
         weights = tensors["scores"].abs().softmax(dim=0)
         weighted = stages * weights[:, None, None] * lstm(tensors, inputs[:, batch])
         effects = (weighted @ tensors["first"]).relu() @ tensors["last"]
-        fitted = tensors["level"] + (effects * surprises[:, batch]).sum(dim=(0, 2))
+        fitted = tensors["level"] + (effects * centred_actions[:, batch]).sum(dim=(0, 2))
         size = sum(tensors[name].square().sum() for name in ("lstm.weight", "first", "last"))
         loss = (outcome[batch] - fitted).square().mean() + 8 / patients * size
         optimizer.zero_grad()

@@ -1,3 +1,3 @@
-"""Learners built on trees or tables. The public names are in `stagewise.agents`."""
+"""Learners built on trees. The public names are in `stagewise.agents`."""
 
 __all__: list[str] = []

@@ -19,11 +19,13 @@ from stagewise.envs.rollout import patient_noise
 from stagewise.envs.scenario import Scenario
 from stagewise.envs.simulator import Simulator, State, nothing_allowed
 
-Problem = Simulator | Scenario | Dynamics | dict[str, Any] | str
+SimulatorLike = Simulator | Scenario | Dynamics | dict[str, Any] | str
 Flags = NDArray[np.bool_]
 
 
-def make_simulator(problem: Problem, instance_seed: int, changes: dict[str, Any]) -> Simulator:
+def make_simulator(
+    problem: SimulatorLike, instance_seed: int, changes: dict[str, Any]
+) -> Simulator:
     """The simulator that an environment's arguments describe."""
     if isinstance(problem, Simulator | Dynamics):
         if changes:

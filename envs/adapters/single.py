@@ -15,7 +15,7 @@ from stagewise.core.observation import ObservationKind
 from stagewise.core.options import Feedback, check
 from stagewise.core.seeding import Noise
 from stagewise.envs.adapters.episodes import (
-    Problem,
+    SimulatorLike,
     checked_actions,
     make_simulator,
     observation_space,
@@ -54,7 +54,7 @@ class DTREnv(gym.Env[Vector, Any]):
 
     def __init__(
         self,
-        scenario: Problem = "paper-tables",
+        scenario: SimulatorLike = "paper-tables",
         instance_seed: int = 0,
         feedback: Feedback = "stage",
         observation: ObservationKind = "current",

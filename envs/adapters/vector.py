@@ -11,7 +11,7 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.observation import ObservationKind
 from stagewise.core.options import Feedback, check
-from stagewise.envs.adapters.episodes import Episodes, Problem, make_simulator
+from stagewise.envs.adapters.episodes import Episodes, SimulatorLike, make_simulator
 
 Output = Literal["numpy", "torch"]
 
@@ -27,7 +27,7 @@ class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
     def __init__(
         self,
         num_envs: int = 1,
-        scenario: Problem = "paper-tables",
+        scenario: SimulatorLike = "paper-tables",
         instance_seed: int = 0,
         feedback: Feedback = "stage",
         observation: ObservationKind = "current",

@@ -8,8 +8,8 @@ import numpy as np
 
 from stagewise.evaluation.estimators import checks
 from stagewise.evaluation.estimators.doubly_robust import logged_terms, robust_terms
-from stagewise.evaluation.estimators.evidence import Evidence
-from stagewise.evaluation.estimators.method import Question, effective_size, mean_of, relative
+from stagewise.evaluation.estimators.estimator import Estimand, effective_size, mean_of, relative
+from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data.nuisance.terms import Array
 
 OBSERVED = "observed care"
@@ -26,7 +26,7 @@ class Comparison(NamedTuple):
 
 
 def compare(
-    evidence: Evidence,
+    fitted_log: FittedLog,
     targets: dict[str, Array],
     learned: Collection[str],
     in_own_units: Callable[[Any], Any],
@@ -34,17 +34,17 @@ def compare(
     """`targets` are each regime's probabilities; a `learned` one's come from other folds."""
     import pandas as pd
 
-    questions = {name: Question(evidence, target, target) for name, target in targets.items()}
-    terms = {name: robust_terms(question) for name, question in questions.items()}
+    estimands = {name: Estimand(fitted_log, target, target) for name, target in targets.items()}
+    terms = {name: robust_terms(estimand) for name, estimand in estimands.items()}
     observed, outcome, folds = (
-        logged_terms(evidence),
-        evidence.data.outcome.numpy(),
-        evidence.log.folds,
+        logged_terms(fitted_log),
+        fitted_log.data.outcome.numpy(),
+        fitted_log.log.folds,
     )
-    weights = {name: question.log_ratios[:, -1] for name, question in questions.items()}
+    weights = {name: estimand.log_ratios[:, -1] for name, estimand in estimands.items()}
     terms, weights = (
         {OBSERVED: observed} | terms,
-        {OBSERVED: evidence.log_ratios(None)[:, -1]} | weights,
+        {OBSERVED: fitted_log.log_ratios(None)[:, -1]} | weights,
     )
     direction = in_own_units(1.0) - in_own_units(0.0)
 
@@ -60,7 +60,7 @@ def compare(
         }
 
     rows, better, doubts = [values(OBSERVED, slice(None))], [], {}
-    for name, question in questions.items():
+    for name, estimand in estimands.items():
         gain = mean_of(terms[name] - observed)
         spread = gain.spread
         if name in learned:
@@ -73,10 +73,10 @@ def compare(
             | {"change": direction * gain.value, "change_low": low, "change_high": high}
         )
         doubts[name] = [
-            *filter(None, [checks.no_evidence(question)]),
-            *checks.policy_doubts(question),
+            *filter(None, [checks.no_evidence(estimand)]),
+            *checks.policy_doubts(estimand),
         ]
-        if spread.interval(gain.value, 1 - (1 - _LEVEL) / len(questions))[0] > 0:
+        if spread.interval(gain.value, 1 - (1 - _LEVEL) / len(estimands))[0] > 0:
             better.append(name)
     by_fold = [
         {"split": int(fold) + 1} | values(name, folds == fold)

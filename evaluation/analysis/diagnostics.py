@@ -4,7 +4,7 @@ import numpy as np
 
 from stagewise.evaluation.analysis.comparison import Comparison
 from stagewise.evaluation.estimators.checks import RELIABLE_FROM, propensity_doubts
-from stagewise.evaluation.estimators.evidence import Evidence
+from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import Cohort, Dataset
 from stagewise.offline_data.nuisance.crossfit import Rows
 
@@ -17,21 +17,24 @@ _REVEALS = 0.02  # the share of the outcome's variance that the baseline leaves
 
 
 def cautions(
-    comparison: Comparison, evidence: Evidence, data: Dataset, gaps: Rows, cohort: Cohort
+    comparison: Comparison, fitted_log: FittedLog, data: Dataset, gaps: Rows, cohort: Cohort
 ) -> list[str]:
     """Plain reasons to distrust the figures. `gaps` `[n, T, p]` marks the filled cells."""
     found = [
         *cohort.cautions,
         *_support(comparison),
-        *propensity_doubts(evidence),
-        *_overlap(evidence),
+        *propensity_doubts(fitted_log),
+        *_overlap(fitted_log),
     ]
-    if evidence.log.lost.any() and (evidence.retention.prod(axis=1) < _SELDOM_SEEN).mean() > 0.02:
+    if (
+        fitted_log.log.lost.any()
+        and (fitted_log.retention.prod(axis=1) < _SELDOM_SEEN).mean() > 0.02
+    ):
         found.append(
             "Some kinds of patient almost never have an outcome, so weighting cannot stand in for "
             "them: the estimates may be biased."
         )
-    if evidence.estimated and (partial := _partly_missing_confounders(data, gaps)):
+    if fitted_log.estimated and (partial := _partly_missing_confounders(data, gaps)):
         found.append(
             f"The treatment depends on {', '.join(partial)}, which is partly missing. If the "
             "clinician knew the missing values, confounding remains and the estimates are biased."
@@ -41,7 +44,7 @@ def cautions(
             f"The treatment can almost be read off {', '.join(leaks)}. If that measures the "
             "treatment rather than preceding it, leave it out of the covariates."
         )
-    if _reveals_outcome(data, evidence):
+    if _reveals_outcome(data, fitted_log):
         found.append(
             "The first stage's covariates predict the outcome almost exactly. One of them was "
             "probably measured after treatment: name the covariates, or give a layout file."
@@ -67,8 +70,8 @@ def _support(comparison: Comparison) -> list[str]:
     return found
 
 
-def _overlap(evidence: Evidence) -> list[str]:
-    log, chances, data = evidence.log, evidence.treatment_chances, evidence.data
+def _overlap(fitted_log: FittedLog) -> list[str]:
+    log, chances, data = fitted_log.log, fitted_log.treatment_chances, fitted_log.data
     choices, found = log.available.sum(axis=2), []
     if chances is not None and (choices > 1).any():
         rare = (log.available & (chances * choices[..., None] < _RARE)).any(axis=2)
@@ -121,8 +124,8 @@ def _reveal_treatment(data: Dataset) -> list[str]:
     return np.compress(found, data.covariate_names).tolist()
 
 
-def _reveals_outcome(data: Dataset, evidence: Evidence) -> bool:
-    known = ~evidence.log.lost.any(axis=1)
+def _reveals_outcome(data: Dataset, fitted_log: FittedLog) -> bool:
+    known = ~fitted_log.log.lost.any(axis=1)
     x, y = data.covariates[:, 0].double().numpy()[known], data.outcome.numpy()[known]
     x, y = x - x.mean(axis=0), y - y.mean()
     coefficients, _, rank, _ = np.linalg.lstsq(x, y)
@@ -132,9 +135,9 @@ def _reveals_outcome(data: Dataset, evidence: Evidence) -> bool:
     )
 
 
-def conclude(comparison: Comparison, evidence: Evidence, data: Dataset) -> str:
+def conclude(comparison: Comparison, fitted_log: FittedLog, data: Dataset) -> str:
     """One or two sentences on whether any regime beats the observed care."""
-    if _reveals_outcome(data, evidence):
+    if _reveals_outcome(data, fitted_log):
         return "The data cannot support a conclusion: a covariate seems to reveal the outcome."
     sizes = comparison.summary.set_index("regime")["effective_size"].iloc[1:]
     if not (sizes >= FEWEST_EFFECTIVE).any():

@@ -12,8 +12,8 @@ from stagewise.core.policy import Policy
 from stagewise.core.seeding import derive_seed
 from stagewise.evaluation.analysis.comparison import OBSERVED
 from stagewise.evaluation.estimators.doubly_robust import robust_terms
-from stagewise.evaluation.estimators.evidence import Evidence
-from stagewise.evaluation.estimators.method import Question, effective_size, relative
+from stagewise.evaluation.estimators.estimator import Estimand, effective_size, relative
+from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import Cohort, Dataset, Preparation
 from stagewise.offline_data.nuisance.crossfit import Rows
 from stagewise.offline_data.nuisance.terms import Array
@@ -59,16 +59,16 @@ class Learners:
         held_out = order < max(2, round(test_share * len(cohort)))
         preparation = Preparation.fit(cohort.subset(~held_out), seed)
         train, test = (preparation.apply(cohort.subset(part)) for part in (~held_out, held_out))
-        evidence, outcome = Evidence(test, train, seed=seed), test.outcome.numpy()
+        fitted_log, outcome = FittedLog(test, train, seed=seed), test.outcome.numpy()
         observed, size = preparation.reverse(outcome.mean()), float(len(test))
         found = [(OBSERVED, observed, observed, size, size)]
         for name, policy in (self.fit(train, f"split {number + 1}") | fixed).items():
             target, source_target = (policy.probabilities(d).numpy() for d in (test, train))
-            question = Question(evidence, target, source_target)
-            logs = question.log_ratios[:, -1]
+            estimand = Estimand(fitted_log, target, source_target)
+            logs = estimand.log_ratios[:, -1]
             weights = relative(logs)
             weighted = weights @ outcome / weights.sum() if weights.any() else np.nan
-            values = map(preparation.reverse, (weighted, robust_terms(question).mean()))
+            values = map(preparation.reverse, (weighted, robust_terms(estimand).mean()))
             found.append(
                 (
                     name,

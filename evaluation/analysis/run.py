@@ -17,7 +17,7 @@ from stagewise.evaluation.analysis.comparison import compare
 from stagewise.evaluation.analysis.fitting import Learners
 from stagewise.evaluation.analysis.regimes import embedded
 from stagewise.evaluation.analysis.result import Analysis
-from stagewise.evaluation.estimators.evidence import Evidence
+from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.rollouts import Progress
 from stagewise.offline_data import Cohort, Dataset, Preparation
 
@@ -92,14 +92,14 @@ def _analyze(
         preparation.gaps(everyone),
         np.isnan(everyone.outcome),
     )
-    evidence = Evidence(_with_indicators(data, gaps), folds=_FOLDS, seed=seed, missing=missing)
+    fitted_log = FittedLog(_with_indicators(data, gaps), folds=_FOLDS, seed=seed, missing=missing)
     # The agents share the estimators' propensities, rather than each fit its own in every fold.
-    weighted = data.replace(propensities=evidence.chances)
-    learned, fixed = learners.cross_fit(weighted, evidence.log.folds, ~missing), embedded(data)
+    weighted = data.replace(propensities=fitted_log.chances)
+    learned, fixed = learners.cross_fit(weighted, fitted_log.log.folds, ~missing), embedded(data)
     targets = learned | {name: regime.probabilities(data).numpy() for name, regime in fixed.items()}
-    comparison = compare(evidence, targets, learned, preparation.reverse)
+    comparison = compare(fitted_log, targets, learned, preparation.reverse)
     policies = learners.fit(weighted.subset(~missing), "all patients")
-    for policy in policies.values() if evidence.estimated else ():
+    for policy in policies.values() if fitted_log.estimated else ():
         if "propensities" in (info := getattr(policy, "info", {})):
             info["propensities"] = "estimated"
     table, summary = comparison.by_fold, comparison.summary.copy()
@@ -113,18 +113,18 @@ def _analyze(
     sizes = {name: summary.pop(name) for name in ("effective_size", "matched")}
     unmatched = summary["regime"].map(by_regime.size() - by_regime["snipw"].count())
     summary = summary.assign(**sizes, unmatched_splits=unmatched)
-    chances = evidence.treatment_chances
+    chances = fitted_log.treatment_chances
     return Analysis(
         table,
         summary,
         [
-            *diagnostics.cautions(comparison, evidence, data, gaps, cohort),
+            *diagnostics.cautions(comparison, fitted_log, data, gaps, cohort),
             *learners.unfit.values(),
             *learners.failures[:5],
         ],
-        diagnostics.conclude(comparison, evidence, data),
+        diagnostics.conclude(comparison, fitted_log, data),
         policies,
-        (chances[:, :, 1] if chances is not None and data.arms == 2 else evidence.chances)[
+        (chances[:, :, 1] if chances is not None and data.arms == 2 else fitted_log.chances)[
             ~missing
         ],
         learners.failures,

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from stagewise.evaluation.estimators.evidence import Evidence
-from stagewise.evaluation.estimators.method import Question, effective_size
+from stagewise.evaluation.estimators.estimator import Estimand, effective_size
+from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data.features import feature_names
 from stagewise.offline_data.nuisance.terms import Array
 
@@ -20,26 +20,26 @@ _FEWEST = 20  # decisions, for a stage to be checked
 _RARE, _RARE_SHARE = 0.04, 0.05  # a chance, relative to a uniform one; and the share that may be so
 
 
-def propensity_doubts(evidence: Evidence) -> list[str]:
+def propensity_doubts(fitted_log: FittedLog) -> list[str]:
     """Whether weighting by the propensities does what it should, whatever the policy."""
-    found = (_imbalance(evidence), _miscalibration(evidence), _stage_weights(evidence))
+    found = (_imbalance(fitted_log), _miscalibration(fitted_log), _stage_weights(fitted_log))
     return [doubt for doubt in found if doubt]
 
 
-def policy_doubts(question: Question) -> list[str]:
+def policy_doubts(estimand: Estimand) -> list[str]:
     """Whether the log says enough about this policy."""
-    size, found = effective_size(question.log_ratios[:, -1]), []
+    size, found = effective_size(estimand.log_ratios[:, -1]), []
     if 0 < size < RELIABLE_FROM:
         found.append(f"The effective sample size is only {size:.1f}: do not rely on the interval.")
-    elif size and (mean := _off_one(np.exp(question.log_ratios[:, -1].clip(max=300)), 1)):
+    elif size and (mean := _off_one(np.exp(estimand.log_ratios[:, -1].clip(max=300)), 1)):
         found.append(
             f"The weights average {mean:.2g}, not 1, so the propensities are wrong or the log "
             f"lacks some of the patients that the policy would make: do not rely on the interval."
         )
-    chances, log = question.evidence.treatment_chances, question.evidence.log
+    chances, log = estimand.fitted_log.treatment_chances, estimand.fitted_log.log
     if chances is not None:
         rare = log.available & (chances * log.available.sum(axis=2, keepdims=True) < _RARE)
-        if (share := (question.target * rare).sum() / log.mask.sum()) > _RARE_SHARE:
+        if (share := (estimand.target * rare).sum() / log.mask.sum()) > _RARE_SHARE:
             found.append(
                 f"In {share:.0%} of decisions the policy wants a treatment that such patients "
                 "almost never got: do not rely on the interval."
@@ -47,17 +47,17 @@ def policy_doubts(question: Question) -> list[str]:
     return found
 
 
-def unseen_weights(question: Question) -> str:
+def unseen_weights(estimand: Estimand) -> str:
     """Whether the weights only look even because none of the rare, large ones was drawn.
 
     Such a log is the likeliest to mislead. Each stage's weights are seen in every patient, so the
     product of their mean squares tells what effective size to expect, whoever matched throughout.
     """
-    evidence, seen = question.evidence, effective_size(question.log_ratios[:, -1])
-    squares = ((evidence.log.agreement(question.target) / evidence.chances) ** 2).mean(axis=0)
+    fitted_log, seen = estimand.fitted_log, effective_size(estimand.log_ratios[:, -1])
+    squares = ((fitted_log.log.agreement(estimand.target) / fitted_log.chances) ** 2).mean(axis=0)
     if seen < RELIABLE_FROM:
         return ""
-    expected = len(evidence.data) * math.exp(-np.log(squares).sum())
+    expected = len(fitted_log.data) * math.exp(-np.log(squares).sum())
     if expected >= RELIABLE_FROM:
         return ""
     return (
@@ -66,10 +66,10 @@ def unseen_weights(question: Question) -> str:
     )
 
 
-def no_evidence(question: Question) -> str:
+def no_evidence(estimand: Estimand) -> str:
     """What the policy wants that the log could not have given, if anything."""
-    log, labels = question.evidence.log, question.evidence.data.labels
-    wanted = (question.target * ~log.available).sum(axis=0)
+    log, labels = estimand.fitted_log.log, estimand.fitted_log.data.labels
+    wanted = (estimand.target * ~log.available).sum(axis=0)
     if wanted.sum() < 1e-6:
         return ""
     stage, arm = np.unravel_index(wanted.argmax(), wanted.shape)
@@ -93,16 +93,16 @@ def _off_one(weights: Array, tests: int) -> float | None:
     return float(weights.mean()) if miss > max(chance, _WEIGHT_SLACK) else None
 
 
-def _decisions(evidence: Evidence) -> list[tuple[int, Array]]:
-    decided = evidence.log.available.sum(axis=2) > 1
+def _decisions(fitted_log: FittedLog) -> list[tuple[int, Array]]:
+    decided = fitted_log.log.available.sum(axis=2) > 1
     return [(stage, rows) for stage, rows in enumerate(decided.T) if rows.sum() >= _FEWEST]
 
 
-def _stage_weights(evidence: Evidence) -> str:
-    stages = _decisions(evidence)
+def _stage_weights(fitted_log: FittedLog) -> str:
+    stages = _decisions(fitted_log)
     for stage, rows in stages:
-        arms = evidence.log.available[rows, stage].sum(axis=1)
-        if mean := _off_one(1 / (arms * evidence.chances[rows, stage]), len(stages)):
+        arms = fitted_log.log.available[rows, stage].sum(axis=1)
+        if mean := _off_one(1 / (arms * fitted_log.chances[rows, stage]), len(stages)):
             return (
                 f"At stage {stage + 1} the weights average {mean:.2f}, not 1: the propensities "
                 "seem wrong."
@@ -110,16 +110,16 @@ def _stage_weights(evidence: Evidence) -> str:
     return ""
 
 
-def _imbalance(evidence: Evidence) -> str:
+def _imbalance(fitted_log: FittedLog) -> str:
     """Each treatment's weighted patients should look like all who could have had it."""
-    log, data, found, tests = evidence.log, evidence.data, [], 0
+    log, data, found, tests = fitted_log.log, fitted_log.data, [], 0
     names = {"covariate_names": data.covariate_names, "labels": data.labels}
-    for stage, rows in _decisions(evidence):
+    for stage, rows in _decisions(fitted_log):
         # Latest stage first, as `feature_names` has them. A model may be told less than was logged.
-        reach = min(stage + 1, max(evidence.window, 2))
+        reach = min(stage + 1, max(fitted_log.window, 2))
         x = log.current[rows, stage + 1 - reach : stage + 1][:, ::-1].reshape(rows.sum(), -1)
         x = _standard(np.column_stack([x, _standard(x) ** 2]))
-        given = np.eye(data.arms)[log.actions[rows, stage]] / evidence.chances[rows, stage, None]
+        given = np.eye(data.arms)[log.actions[rows, stage]] / fitted_log.chances[rows, stage, None]
         excess = given - log.available[rows, stage]
         excess = excess[:, 1:] - excess[:, :1] if data.arms == 2 else excess
         sums, errors = x.T @ excess, np.sqrt((x**2).T @ excess**2) + 1e-12
@@ -142,14 +142,14 @@ def _standard(x: Array) -> Array:
     return (x - x.mean(axis=0)) / np.where(spread > 1e-9, spread, np.inf)
 
 
-def _miscalibration(evidence: Evidence) -> str:
+def _miscalibration(fitted_log: FittedLog) -> str:
     """Among decisions with about the same chance of a treatment, that share should have got it."""
-    log, chances = evidence.log, evidence.treatment_chances
+    log, chances = fitted_log.log, fitted_log.treatment_chances
     if chances is None:
         return ""
     rows = log.available & (log.available.sum(axis=2, keepdims=True) > 1)
-    rows[:, :, 0] &= evidence.data.arms > 2  # with two arms, one tells all
-    predicted, given = chances[rows], np.eye(evidence.data.arms)[log.actions][rows]
+    rows[:, :, 0] &= fitted_log.data.arms > 2  # with two arms, one tells all
+    predicted, given = chances[rows], np.eye(fitted_log.data.arms)[log.actions][rows]
     if len(predicted) < _FEWEST:
         return ""
     # A fold's level is estimated from the other folds, so it errs against its own patients' share.

@@ -2,31 +2,38 @@
 
 import numpy as np
 
-from stagewise.evaluation.estimators.evidence import Evidence
-from stagewise.evaluation.estimators.method import Answer, Question, mean_of, weighted_terms
+from stagewise.evaluation.estimators.estimator import (
+    Estimand,
+    PointEstimate,
+    mean_of,
+    weighted_terms,
+)
+from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data.nuisance.terms import Array
 
 
-def dr(question: Question) -> Answer:
+def dr(estimand: Estimand) -> PointEstimate:
     """The model's value, corrected by its weighted errors at each stage."""
-    return mean_of(robust_terms(question))
+    return mean_of(robust_terms(estimand))
 
 
-def robust_terms(question: Question) -> Array:
+def robust_terms(estimand: Estimand) -> Array:
     """`[n]` terms whose mean is the estimate."""
-    return _terms(question.evidence, question.target, question.q, question.log_ratios)
+    return _terms(estimand.fitted_log, estimand.target, estimand.q, estimand.log_ratios)
 
 
-def logged_terms(evidence: Evidence) -> Array:
+def logged_terms(fitted_log: FittedLog) -> Array:
     """The same for the logging policy: the outcomes themselves, unless some are missing."""
-    log = evidence.log
+    log = fitted_log.log
     if not log.lost.any():
-        return evidence.data.outcome.numpy()
-    target = np.eye(evidence.data.arms)[log.actions] * log.mask[..., None]
-    return _terms(evidence, target, evidence.q(target), evidence.log_ratios(None))
+        return fitted_log.data.outcome.numpy()
+    target = np.eye(fitted_log.data.arms)[log.actions] * log.mask[..., None]
+    return _terms(fitted_log, target, fitted_log.q(target), fitted_log.log_ratios(None))
 
 
-def _terms(evidence: Evidence, target: Array, q: Array, log_ratios: Array) -> Array:
+def _terms(fitted_log: FittedLog, target: Array, q: Array, log_ratios: Array) -> Array:
     values = (q * target).sum(axis=2)
-    errors = evidence.log.rewards + np.pad(values[:, 1:], ((0, 0), (0, 1))) - evidence.log.logged(q)
+    errors = (
+        fitted_log.log.rewards + np.pad(values[:, 1:], ((0, 0), (0, 1))) - fitted_log.log.logged(q)
+    )
     return values[:, 0] + weighted_terms(log_ratios, errors)

@@ -10,17 +10,17 @@ from stagewise.core.adapters import as_policy
 from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError, unknown
 from stagewise.core.options import Between, Count, check
 from stagewise.evaluation.estimators import checks, doubly_robust, fitted_q, weighting
-from stagewise.evaluation.estimators.evidence import Evidence, History
-from stagewise.evaluation.estimators.method import Method, Question, effective_size
+from stagewise.evaluation.estimators.estimator import Estimand, Estimator, effective_size
+from stagewise.evaluation.estimators.fitted_log import FittedLog, History
 from stagewise.offline_data import Dataset
 
 METHODS = {
-    "ipw": Method(weighting.ipw, "matches"),
-    "snipw": Method(weighting.snipw, "matches"),
-    "pdis": Method(weighting.pdis, "early matches"),
-    "k-ipwe": Method(weighting.k_ipwe, "matches"),
-    "fitted-q": Method(fitted_q.fitted_q, "model"),
-    "dr": Method(doubly_robust.dr, "model"),
+    "ipw": Estimator(weighting.ipw, "matches"),
+    "snipw": Estimator(weighting.snipw, "matches"),
+    "pdis": Estimator(weighting.pdis, "early matches"),
+    "k-ipwe": Estimator(weighting.k_ipwe, "matches"),
+    "fitted-q": Estimator(fitted_q.fitted_q, "model"),
+    "dr": Estimator(doubly_robust.dr, "model"),
 }
 _Level = Annotated[float, Between(0.01, 0.9999, "a number between 0 and 1")]
 
@@ -90,53 +90,53 @@ def estimate_value(
         raise StagewiseError("train must have the same horizon and covariates as data.")
     policy = as_policy(policy)
     policy.check_fits(data.horizon, data.covariates.shape[2], data.arms)
-    evidence = Evidence(data, train, history, outcome_model, propensity_model, folds, seed)
+    fitted_log = FittedLog(data, train, history, outcome_model, propensity_model, folds, seed)
     target = policy.probabilities(data).numpy()
     source_target = target if train is None else policy.probabilities(train).numpy()
-    return estimate(Question(evidence, target, source_target, level, k, average), method)
+    return estimate(Estimand(fitted_log, target, source_target, level, k, average), method)
 
 
-def estimate(question: Question, method: str) -> Estimate:
-    """`estimate_value`, on evidence whose models several estimates can share."""
-    evidence, answer = question.evidence, METHODS[method].answer(question)
-    own = question.log_ratios[:, -1]
-    size = effective_size(own if answer.log_weights is None else answer.log_weights)
-    gaps = [checks.no_evidence(question), "" if size else _unmatched(question, method)]
+def estimate(estimand: Estimand, method: str) -> Estimate:
+    """`estimate_value`, on a log whose fitted models several estimates can share."""
+    fitted_log, point = estimand.fitted_log, METHODS[method].point(estimand)
+    own = estimand.log_ratios[:, -1]
+    size = effective_size(own if point.log_weights is None else point.log_weights)
+    gaps = [checks.no_evidence(estimand), "" if size else _unmatched(estimand, method)]
     for gap in filter(None, gaps):
         warnings.warn(gap, PositivityWarning, stacklevel=3)
     notes = [
         *filter(None, gaps),
-        *checks.policy_doubts(question),
-        *checks.propensity_doubts(evidence),
+        *checks.policy_doubts(estimand),
+        *checks.propensity_doubts(fitted_log),
     ]
-    if METHODS[method].rests_on != "model" and (unseen := checks.unseen_weights(question)):
+    if METHODS[method].rests_on != "model" and (unseen := checks.unseen_weights(estimand)):
         notes.append(unseen)
-    if question.k not in (None, evidence.data.horizon):
+    if estimand.k not in (None, fitted_log.data.horizon):
         notes.append(
             "With k below the horizon, this aims at another quantity than the policy's value."
         )
     return Estimate(
         method,
-        answer.value,
-        answer.spread.stderr,
-        answer.interval or answer.spread.interval(answer.value, question.level),
+        point.value,
+        point.spread.stderr,
+        point.interval or point.spread.interval(point.value, estimand.level),
         size,
         int(np.isfinite(own).sum()),
         len(own),
-        "estimated" if evidence.estimated else "logged",
+        "estimated" if fitted_log.estimated else "logged",
         tuple(notes),
     )
 
 
-def _unmatched(question: Question, method: str) -> str:
+def _unmatched(estimand: Estimand, method: str) -> str:
     """What an estimate rests on when nobody followed the policy, or an error if on nothing."""
-    log, rests_on = question.evidence.log, METHODS[method].rests_on
-    stages = "every stage" if question.k is None else f"exactly {question.k} stages"
+    log, rests_on = estimand.fitted_log.log, METHODS[method].rests_on
+    stages = "every stage" if estimand.k is None else f"exactly {estimand.k} stages"
     message = f"Nobody among the {len(log.mask)} patients matched the policy at {stages}"
     total_only = not log.rewards[np.pad(log.mask[:, 1:], ((0, 0), (0, 1)))].any()
-    unseen = total_only or not np.isfinite(question.log_ratios[:, 0]).any()
+    unseen = total_only or not np.isfinite(estimand.log_ratios[:, 0]).any()
     if rests_on == "matches" or (rests_on == "early matches" and unseen):
-        advice = checks.no_evidence(question) or "Try fitted-q, or more patients."
+        advice = checks.no_evidence(estimand) or "Try fitted-q, or more patients."
         raise NoMatchError(f"{message}, so {method} has no estimate. {advice}")
     return f"{message}, so the estimate " + (
         "rests on a model." if rests_on == "model" else "omits later stages."

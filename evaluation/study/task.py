@@ -24,8 +24,8 @@ from stagewise.core.errors import (
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import DTRVectorEnv, RandomPolicy, Simulator
 from stagewise.evaluation.estimators.estimate import estimate
-from stagewise.evaluation.estimators.evidence import Evidence
-from stagewise.evaluation.estimators.method import Question
+from stagewise.evaluation.estimators.estimator import Estimand
+from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.rollouts import evaluate
 from stagewise.evaluation.study import fingerprint, shipping
 from stagewise.evaluation.study.config import REFERENCES, Task, canonical, own_code, scenario_of
@@ -114,20 +114,20 @@ def _estimates(policy: Any, data: Dataset, task: Task) -> dict[str, dict[str, An
         if task.agent in REFERENCES:  # it acts on covariates that the log hides
             return {}
         raise
-    asked, found = Question(Evidence(data), target, target), dict[str, dict[str, Any] | None]()
+    asked, found = Estimand(FittedLog(data), target, target), dict[str, dict[str, Any] | None]()
     for name in task.estimators:
         method, _, misses = name.partition(":")
-        question = asked
+        estimand = asked
         if misses == "estimated":
-            question = Question(Evidence(data.replace(propensities=None)), target, target)
+            estimand = Estimand(FittedLog(data.replace(propensities=None)), target, target)
         elif misses:
-            question = dataclasses.replace(
+            estimand = dataclasses.replace(
                 asked, k=max(0, data.horizon - int(misses)), average=True
             )
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", PositivityWarning)  # the notes hold it
-                own = estimate(question, method)
+                own = estimate(estimand, method)
         except NoMatchError:
             found[name] = None
         else:

@@ -48,10 +48,10 @@ def ridge(x: Array, y: Array, weights: Array, free: int = 0) -> Predict:
 
 
 def regressors(
-    arms: int = 0, marks: int = 0, boosting: bool = True, seed: int = 0
+    arms: int = 0, arm_features: int = 0, boosting: bool = True, seed: int = 0
 ) -> list[Learner]:
-    """For inputs that start with `arms` treatment indicators, then `marks` more that stay free."""
-    free = arms + marks
+    """For inputs that start with `arms` indicators and `arm_features` more, all left unshrunk."""
+    free = arms + arm_features
 
     def expanded(x: Array) -> Array:
         if not 0 < (arms - 1) * (x.shape[1] - free) <= _MOST_INTERACTIONS:

@@ -73,7 +73,7 @@ class Outcomes:
         arms: int,
         folds: Rows,
         *,
-        marks: Array | None = None,
+        arm_features: Array | None = None,
         weights: Array | None = None,
         model: Any = None,
         boosting: bool = True,
@@ -81,21 +81,25 @@ class Outcomes:
     ) -> None:
         self._arms = arms
         boosting = boosting and learners.can_boost(len(x))
-        offered = learners.regressors(arms, 0 if marks is None else marks.shape[2], boosting, seed)
+        offered = learners.regressors(
+            arms, 0 if arm_features is None else arm_features.shape[2], boosting, seed
+        )
         if model is not None:
             offered = [model if isinstance(model, Learner) else _by_arm(model, arms)]
-        self._fit = cross_fit(offered, self._inputs(x, given, marks), y, folds, weights=weights)
+        self._fit = cross_fit(
+            offered, self._inputs(x, given, arm_features), y, folds, weights=weights
+        )
         self.learner = self._fit.learner
 
-    def predict(self, x: Array, folds: Rows, marks: Array | None = None) -> Array:
+    def predict(self, x: Array, folds: Rows, arm_features: Array | None = None) -> Array:
         """`[n, arms]`."""
         if not len(x):
             return np.zeros((0, self._arms))
-        inputs = (self._inputs(x, np.full(len(x), arm), marks) for arm in range(self._arms))
+        inputs = (self._inputs(x, np.full(len(x), arm), arm_features) for arm in range(self._arms))
         return np.stack([self._fit.predict(rows, folds) for rows in inputs], axis=1)
 
-    def _inputs(self, x: Array, given: Rows, marks: Array | None) -> Array:
-        own = [] if marks is None else [marks[np.arange(len(x)), given]]
+    def _inputs(self, x: Array, given: Rows, arm_features: Array | None) -> Array:
+        own = [] if arm_features is None else [arm_features[np.arange(len(x)), given]]
         return np.column_stack([np.eye(self._arms)[given], *own, x])
 
 

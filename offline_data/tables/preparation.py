@@ -11,7 +11,7 @@ from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike
 from stagewise.offline_data.dataset import Dataset
-from stagewise.offline_data.recipe import Recipe
+from stagewise.offline_data.recipe import StoredPreparation
 from stagewise.offline_data.tables import reading
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.imputation import impute
@@ -21,7 +21,7 @@ from stagewise.offline_data.tables.smoothing import default_bandwidth, smooth
 from stagewise.offline_data.tables.values import Floats
 
 
-class Preparation(Recipe):
+class Preparation(StoredPreparation):
     """Category levels, kernel smoothing, imputation and the outcome's direction.
 
     A stage's covariates depend on nothing that was measured after it.

@@ -16,8 +16,8 @@ from stagewise.agents.training import Training
 from stagewise.core import NoMatchError, PositivityWarning, StagewiseError, as_policy
 from stagewise.evaluation import estimate_value, evaluate
 from stagewise.evaluation.estimators.estimate import estimate
-from stagewise.evaluation.estimators.evidence import Evidence
-from stagewise.evaluation.estimators.method import Question
+from stagewise.evaluation.estimators.estimator import Estimand
+from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import Dataset, EpsilonGreedy, collect
 
 METHODS = ["ipw", "snipw", "pdis", "k-ipwe", "fitted-q", "dr"]
@@ -109,8 +109,8 @@ def test_intervals_cover_the_truth():
     for seed in range(80):
         data = collect(problem, 280, seed=seed)
         target = policy.probabilities(data).numpy()
-        question = Question(Evidence(data), target, target)
-        ends = (estimate(question, method).interval for method in METHODS)
+        estimand = Estimand(FittedLog(data), target, target)
+        ends = (estimate(estimand, method).interval for method in METHODS)
         covered.append([low <= truth <= high for low, high in ends])
     assert np.mean(covered, axis=0).min() >= 0.9 and np.mean(covered) < 0.995
 

@@ -62,7 +62,7 @@ class Log(NamedTuple):
 
 
 @dataclasses.dataclass
-class Evidence:
+class FittedLog:
     """The arguments are those of `estimate_value`, and `missing` that of `Log.of`."""
 
     data: Dataset
@@ -174,32 +174,32 @@ class Evidence:
             later, rows = np.zeros_like(later), present & ~source.lost[:, stage]
             if not rows.any():
                 continue
-            x, marks = self._inputs(source, source_target, stage)
+            x, arm_features = self._inputs(source, source_target, stage)
             model = Outcomes(
                 x[rows],
                 source.actions[rows, stage],
                 response[rows],
                 self.data.arms,
                 source.folds[rows],
-                marks=marks[rows],
+                arm_features=arm_features[rows],
                 model=self._learners.get(stage, self.outcome_model),
                 seed=self.seed,
             )
             self._learners.setdefault(stage, model.learner)
-            fitted = model.predict(x[present], source.folds[present], marks[present])
+            fitted = model.predict(x[present], source.folds[present], arm_features[present])
             later[present] = (fitted * source_target[present, stage]).sum(axis=1)
             if log is not source:
-                present, (x, marks) = log.mask[:, stage], self._inputs(log, target, stage)
-                fitted = model.predict(x[present], log.folds[present], marks[present])
+                present, (x, arm_features) = log.mask[:, stage], self._inputs(log, target, stage)
+                fitted = model.predict(x[present], log.folds[present], arm_features[present])
             values[present, stage] = fitted
         return values
 
     def _inputs(self, log: Log, target: Array, stage: int) -> tuple[Array, Array]:
-        """Histories, and marks of what the policy would do and of how often it was followed.
+        """Histories, and features of what the policy would do and of how often it was followed.
 
         With those, even a linear model can learn what following the policy is worth.
         """
         first = max(0, stage + 1 - self._q_window)
         followed = log.agreement(target)[:, first:stage].sum(axis=1, keepdims=True)
-        marks = np.stack(np.broadcast_arrays(target[:, stage], followed), axis=2)
-        return log.history(stage, self._q_window), marks
+        arm_features = np.stack(np.broadcast_arrays(target[:, stage], followed), axis=2)
+        return log.history(stage, self._q_window), arm_features

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
-from stagewise.evaluation.estimators.evidence import Evidence
+from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.estimators.intervals import Spread
 from stagewise.offline_data.nuisance.terms import Array
 
@@ -17,10 +17,10 @@ _LARGEST_LOG = 650  # of a weight; a float holds up to about exp(709)
 
 
 @dataclasses.dataclass
-class Question:
-    """One policy's value, asked of some evidence."""
+class Estimand:
+    """One policy's value, to be estimated from a log."""
 
-    evidence: Evidence
+    fitted_log: FittedLog
     target: Array  # [n, T, arms] the policy's probabilities along the logged histories
     source_target: Array  # the same for the patients that the models are fitted on
     level: float = 0.95
@@ -30,20 +30,20 @@ class Question:
     @functools.cached_property
     def log_ratios(self) -> Array:
         """`[n, T]` cumulative log weights."""
-        return self.evidence.log_ratios(self.target)
+        return self.fitted_log.log_ratios(self.target)
 
     @functools.cached_property
     def q(self) -> Array:
         """`[n, T, arms]` the policy's Q."""
-        return self.evidence.q(self.target, self.source_target)
+        return self.fitted_log.q(self.target, self.source_target)
 
     @property
     def outcome(self) -> Array:
         """`[n]`."""
-        return self.evidence.data.outcome.numpy()
+        return self.fitted_log.data.outcome.numpy()
 
 
-class Answer(NamedTuple):
+class PointEstimate(NamedTuple):
     """An estimate, before it is judged."""
 
     value: float
@@ -52,10 +52,10 @@ class Answer(NamedTuple):
     interval: tuple[float, float] | None = None  # if it is not the spread's
 
 
-class Method(NamedTuple):
+class Estimator(NamedTuple):
     """An estimator."""
 
-    answer: Callable[[Question], Answer]
+    point: Callable[[Estimand], PointEstimate]
     rests_on: str  # "matches" at every stage, "early matches", or a "model"
 
 
@@ -81,7 +81,7 @@ def weighted_terms(log_weights: Array, terms: Array) -> Array:
     return (np.exp(log_weights) * terms).sum(axis=1)
 
 
-def mean_of(terms: Array, log_weights: Array | None = None) -> Answer:
+def mean_of(terms: Array, log_weights: Array | None = None) -> PointEstimate:
     """The mean of each patient's term."""
     value = float(terms.mean())
-    return Answer(value, Spread.of((terms - value) / len(terms)), log_weights)
+    return PointEstimate(value, Spread.of((terms - value) / len(terms)), log_weights)
