@@ -17,6 +17,9 @@ ALLOWED = {
     "evaluation": {"core", "envs", "offline_data", "agents"},
     "cli": {"core", "envs", "offline_data", "agents", "evaluation"},
 }
+# The one circle that the public interface calls for: a loaded dataset has its `Preparation`, and
+# a `Preparation` makes datasets.
+LATE = {("stagewise.offline_data.dataset", "stagewise.offline_data.tables.preparation")}
 
 
 def imports(path: Path) -> Iterator[tuple[int, str]]:
@@ -50,7 +53,7 @@ def circles(files: dict[str, Path]) -> Iterator[str]:
     graph = {}
     for module, path in files.items():
         names = (name if name in files else name.rpartition(".")[0] for _, name in imports(path))
-        graph[module] = {name for name in names if name in files}
+        graph[module] = {name for name in names if name in files and (module, name) not in LATE}
     try:
         graphlib.TopologicalSorter(graph).prepare()
     except graphlib.CycleError as error:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from typing import Any, Protocol, Self
+from typing import Any, ClassVar, Protocol, Self
 
 import torch
 from torch import Tensor
@@ -44,6 +44,9 @@ class Policy(ABC):
     # A privileged policy is shown the simulator's true covariates. Only references are.
     privileged: bool = False
     _in_range: bool = False  # its actions are valid by construction, so rollouts skip the check
+    # It leaves its inputs alone and follows `to`, so it needs no guard. A subclass may not, so only
+    # a class that says this in its own body is believed.
+    _trusted: ClassVar[bool] = False
 
     @abstractmethod
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
@@ -111,6 +114,8 @@ class Policy(ABC):
 class Guarded(Policy):
     """Someone else's policy, which may edit its inputs or keep its state on another device."""
 
+    _trusted = True
+
     def __init__(self, policy: Policy, device: torch.device | None = None) -> None:
         self._policy, self._guard = policy, Guard(policy, device)
         self.horizon, self.covariates, self.arms = policy.horizon, policy.covariates, policy.arms
@@ -131,7 +136,7 @@ class Guarded(Policy):
 
 def guarded(policy: Policy) -> Policy:
     """`policy`, safe to show the simulator's or a dataset's own tensors. Ours need no guard."""
-    return policy if type(policy).__module__.startswith("stagewise.") else Guarded(policy)
+    return policy if vars(type(policy)).get("_trusted") else Guarded(policy)
 
 
 def fitted_to(policy: Policy, simulator: Any, device: torch.device) -> Policy:

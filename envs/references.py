@@ -16,6 +16,8 @@ from stagewise.envs.dynamics import Dynamics
 class RandomPolicy(Policy):
     """Every allowed treatment with the same probability."""
 
+    _trusted = True
+
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         return uniform(observation), None
 
@@ -30,6 +32,8 @@ def uniform(observation: Observation) -> Tensor:
 
 class ReferencePolicy(Policy):
     """One of a problem's own rules, applied to the true covariates."""
+
+    _trusted = True
 
     privileged = True
 

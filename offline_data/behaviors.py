@@ -42,6 +42,8 @@ class _Around(Policy):
 class EpsilonGreedy(_Around):
     """Follows `policy`, but with probability `epsilon` picks any allowed treatment alike."""
 
+    _trusted = True
+
     def __init__(self, policy: Any, epsilon: float) -> None:
         super().__init__(policy)
         self.epsilon: float = check("epsilon", epsilon, Probability)
@@ -54,6 +56,8 @@ class EpsilonGreedy(_Around):
 class Softmax(_Around):
     """Picks treatments with probability proportional to exp(`policy.scores` / `temperature`)."""
 
+    _trusted = True
+
     def __init__(self, policy: Any, temperature: float) -> None:
         super().__init__(policy)
         self.temperature: float = check("temperature", temperature, Positive)
@@ -65,6 +69,8 @@ class Softmax(_Around):
 
 class _Match(_Around):
     """Agrees with `policy` with probability `chance`, else picks another allowed treatment."""
+
+    _trusted = True
 
     def __init__(self, policy: Any, chance: float) -> None:
         super().__init__(policy)
@@ -87,6 +93,8 @@ class Confounded(Policy):
     treatment's probability falls below `overlap`, so 0.5 is a randomised trial and 0.01 nearly
     deterministic. `moments` `[2, p]` are a centre and a spread to standardise X by.
     """
+
+    _trusted = True
 
     def __init__(self, overlap: float = 0.1, moments: Tensor | None = None) -> None:
         self.overlap: float = check("overlap", overlap, Probability)

@@ -194,7 +194,12 @@ class Dataset:
     @classmethod
     def load(cls, path: PathLike) -> "Dataset":
         """Read what `save` wrote."""
-        return cls(**parquet.load(path))
+        from stagewise.offline_data.tables.preparation import Preparation  # it makes datasets
+
+        arguments = parquet.load(path)
+        if stored := arguments.get("preparation"):
+            arguments["preparation"] = Preparation(*stored)
+        return cls(**arguments)
 
     def to_pandas(self) -> Any:
         """A data frame with one row for each patient and stage, as in the saved file."""

@@ -39,7 +39,7 @@ class FittedPolicy(Policy):
 
     def __init_subclass__(cls) -> None:
         if "_kind" in vars(cls):
-            KINDS[cls._kind] = cls
+            KINDS[cls._kind], cls._trusted = cls, True
 
     def __init__(
         self,

@@ -29,6 +29,8 @@ def quiet_d3rlpy() -> Iterator[ModuleType]:
 class D3rlpyPolicy(FlatModel):
     """Its scores are its Q-values or, without any, the logarithms of its action probabilities."""
 
+    _trusted = True
+
     def __init__(self, algorithm: Any, stochastic: bool, inputs: Inputs) -> None:
         name, impl = type(algorithm).__name__, getattr(algorithm, "impl", None)
         if type(algorithm).__module__.startswith("d3rlpy.ope"):

@@ -35,6 +35,8 @@ class ModulePolicy(FlatModel):
     One that takes an `Observation` is treated as a function of it. The first call finds out which.
     """
 
+    _trusted = True
+
     def __init__(self, module: torch.nn.Module, stochastic: bool, inputs: Inputs) -> None:
         super().__init__(None, None, stochastic, inputs)
         tensors = itertools.chain(module.parameters(), module.buffers())

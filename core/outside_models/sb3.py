@@ -22,6 +22,8 @@ _REMEDY = (
 class SB3Policy(FlatModel):
     """A model, or its `policy` alone."""
 
+    _trusted = True
+
     def __init__(self, model: Any, stochastic: bool, inputs: Inputs) -> None:
         self._model, self._network = model, getattr(model, "policy", model)
         if not hasattr(self._network, "set_training_mode"):

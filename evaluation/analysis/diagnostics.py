@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stagewise.core.notes import Topic, about
 from stagewise.evaluation.analysis.comparison import Comparison
 from stagewise.evaluation.estimators.checks import RELIABLE_FROM, propensity_doubts
 from stagewise.evaluation.estimators.fitted_log import FittedLog
@@ -66,7 +67,8 @@ def _support(comparison: Comparison) -> list[str]:
             "intervals may be too narrow."
         )
     for name, doubts in comparison.doubts.items():
-        found += [f"{name}: {doubt}" for doubt in doubts if "effective sample size" not in doubt]
+        said = about(doubts, Topic.FEW_PATIENTS)
+        found += [f"{name}: {doubt}" for doubt in doubts if doubt not in said]
     return found
 
 

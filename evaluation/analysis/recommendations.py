@@ -8,6 +8,7 @@ import numpy as np
 
 from stagewise.agents import FittedPolicy
 from stagewise.core.errors import StagewiseError
+from stagewise.core.notes import Topic, about
 from stagewise.offline_data import Cohort, Dataset
 from stagewise.offline_data.formats.parquet import is_dataset
 
@@ -29,9 +30,9 @@ def recommend_table(policy: FittedPolicy, source: Any, *, measurements: Any = No
     if policy.preparation is None:
         raise StagewiseError("This policy was not fitted on a raw table, so it needs a Dataset.")
     cohort = source if isinstance(source, Cohort) else policy.preparation.read(source, measurements)
-    for note in cohort.notes if cohort is not source else []:
-        if "Left out" in note or "unseen" in note:
-            warnings.warn(note, stacklevel=2)
+    if cohort is not source:
+        for note in about(cohort.notes, Topic.NO_OUTCOME, Topic.LEFT_OUT, Topic.UNSEEN_LEVEL):
+            warnings.warn(str(note), stacklevel=2)
     table = _table(policy, policy.preparation.apply(cohort), cohort.actions, cohort.stage_names)
     cautions = np.full(cohort.actions.shape, "", dtype=object)
     cautions[:, 1:][cohort.actions[:, :-1] < 0] = "the previous treatment is not known"

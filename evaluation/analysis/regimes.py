@@ -17,6 +17,8 @@ Sequence = tuple[int | None, ...]  # None where nobody who followed it so far ha
 class Fixed(Policy):
     """One treatment for each stage. A patient who may not have it gets what is allowed."""
 
+    _trusted = True
+
     def __init__(self, sequence: Sequence) -> None:
         self._sequence = sequence
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from stagewise.core.notes import Note, Topic
 from stagewise.evaluation.estimators.estimator import Estimand, effective_size
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data.features import feature_names
@@ -28,9 +29,10 @@ def propensity_doubts(fitted_log: FittedLog) -> list[str]:
 
 def policy_doubts(estimand: Estimand) -> list[str]:
     """Whether the log says enough about this policy."""
-    size, found = effective_size(estimand.log_ratios[:, -1]), []
+    size, found = effective_size(estimand.log_ratios[:, -1]), list[str]()
     if 0 < size < RELIABLE_FROM:
-        found.append(f"The effective sample size is only {size:.1f}: do not rely on the interval.")
+        said = f"The effective sample size is only {size:.1f}: do not rely on the interval."
+        found.append(Note(said, Topic.FEW_PATIENTS))
     elif size and (mean := _off_one(np.exp(estimand.log_ratios[:, -1].clip(max=300)), 1)):
         found.append(
             f"The weights average {mean:.2g}, not 1, so the propensities are wrong or the log "

@@ -10,7 +10,6 @@ import safetensors.torch
 from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
 from stagewise.offline_data.formats.arrays import Arrays
-from stagewise.offline_data.recipe import StoredPreparation
 
 FORMAT_VERSION = 2  # adds allowed treatments; a log without them is still written as version 1
 _KEY = b"stagewise"
@@ -54,7 +53,7 @@ def to_table(data: Arrays) -> Any:
     return pa.table(columns)
 
 
-def save(data: Arrays, preparation: StoredPreparation | None, path: PathLike) -> None:
+def save(data: Arrays, preparation: Any, path: PathLike) -> None:
     """Write `data` atomically."""
     import pyarrow.parquet as pq
 
@@ -81,7 +80,7 @@ def is_dataset(path: PathLike) -> bool:
 
 
 def load(path: PathLike) -> dict[str, Any]:
-    """The `Dataset` arguments stored in a file."""
+    """The `Dataset` arguments stored in a file. A preparation comes as its own arguments."""
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -117,5 +116,5 @@ def _arguments(table: Any, header: dict[str, Any]) -> dict[str, Any]:
         arguments["ids"] = table["id"].take(np.unique(patient, return_index=True)[1]).to_pylist()
     if stored := header.get("preparation"):
         tensors = safetensors.torch.load(base64.b64decode(stored["tensors"]))
-        arguments["preparation"] = StoredPreparation.restore(stored["config"], tensors)
+        arguments["preparation"] = (stored["config"], tensors)
     return arguments | {"outcome": by_stage("outcome")[:, 0], "lengths": lengths}

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stagewise.core.notes import Note, Topic
 from stagewise.offline_data.tables import timing
 from stagewise.offline_data.tables.cohort import Variable
 from stagewise.offline_data.tables.design import Codes, Flags, Stage, explains
@@ -129,10 +130,11 @@ class Covariates:
         self.variables.pop(name, None)
         columns = self._columns.covariates.get(name, [name])
         describe(self._roles, columns[:1], f"not used: measured after treatment, as {reason}")
-        self._visits.table.notes.append(
+        said = (
             f"{name} seems to have been measured after treatment, so it is not used: {reason}. "
             f"If it came before, {_REMEDY}."
         )
+        self._visits.table.notes.append(Note(said, Topic.AFTER_TREATMENT))
 
     def _covariate(self, name: str, columns: list[str | None]) -> Variable | None:
         """None for a column that was not asked for by name and is of no use."""

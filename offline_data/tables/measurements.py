@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from stagewise.core.notes import Note, Topic
 from stagewise.offline_data.tables.cohort import Cohort, Measurements
 from stagewise.offline_data.tables.raw import fold
 from stagewise.offline_data.tables.values import Parser
@@ -39,7 +40,7 @@ def with_measurements(
         raise table.error(f"none of its ids is in {visits.table.source}.")
     if not known.all():
         visits.table.notes.append(
-            f"Left out {(~known).sum():,} measurements whose id has no visit."
+            Note(f"Left out {(~known).sum():,} measurements whose id has no visit.", Topic.LEFT_OUT)
         )
     for name in names or [c for c in table.columns if c not in (id_column, time_column)]:
         if fold(name) in map(fold, [*cohort.variables, layout.outcome or ""]):

@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from torch import Tensor
 
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike
+from stagewise.core.notes import Note, Topic, about
 from stagewise.offline_data.dataset import Dataset
-from stagewise.offline_data.recipe import StoredPreparation
 from stagewise.offline_data.tables import reading
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.imputation import impute
@@ -21,11 +22,15 @@ from stagewise.offline_data.tables.smoothing import default_bandwidth, smooth
 from stagewise.offline_data.tables.values import Floats
 
 
-class Preparation(StoredPreparation):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Preparation:
     """Category levels, kernel smoothing, imputation and the outcome's direction.
 
     A stage's covariates depend on nothing that was measured after it.
     """
+
+    config: dict[str, Any]
+    tensors: dict[str, Tensor]
 
     @classmethod
     def fit(cls, cohort: Cohort, seed: int = 0) -> "Preparation":
@@ -68,9 +73,8 @@ class Preparation(StoredPreparation):
         for name, known in self.config["levels"].items():
             new = {*map(fold, cohort.variables[name].levels or [])} - {*map(fold, known or [])}
             if new:
-                cohort.notes.append(
-                    f"{name} has levels unseen in training, taken as missing: {sorted(new)}."
-                )
+                said = f"{name} has levels unseen in training, taken as missing: {sorted(new)}."
+                cohort.notes.append(Note(said, Topic.UNSEEN_LEVEL))
         return cohort.subset(np.ones(len(cohort), dtype=np.bool_), int(cohort.lengths.max()))
 
     def apply(self, cohort: Cohort) -> Dataset:
@@ -86,7 +90,7 @@ class Preparation(StoredPreparation):
             labels=cohort.labels,
             covariate_names=names,
             ids=cohort.ids,
-            metadata={"columns": cohort.columns, "notes": cohort.notes},
+            metadata={"columns": cohort.columns, "notes": list(map(str, cohort.notes))},
             preparation=self,
         )
 
@@ -169,9 +173,9 @@ def read_table(source: Any, *, seed: int = 0, **options: Any) -> Dataset:
     """
     cohort = read_cohort(source, **options)
     bias = " Estimates from the rest may be biased; analyze weights for missing outcomes."
-    for note in cohort.notes:
-        if note.startswith(("Left out", "The option")) or "after treatment" in note:
-            warnings.warn(note + (bias if "no outcome" in note else ""), stacklevel=2)
+    topics = (Topic.NO_OUTCOME, Topic.LEFT_OUT, Topic.IDLE_OPTION, Topic.AFTER_TREATMENT)
+    for note in about(cohort.notes, *topics):
+        warnings.warn(note + (bias if note.topic is Topic.NO_OUTCOME else ""), stacklevel=2)
     for caution in cohort.cautions:
         warnings.warn(caution, stacklevel=2)
     return Preparation.fit(cohort, seed).apply(cohort)

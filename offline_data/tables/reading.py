@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stagewise.core.notes import Note, Topic
 from stagewise.offline_data.tables import propensities, treatments
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.covariates import Covariates, describe
@@ -91,7 +92,8 @@ def _account_for_options(source: Any, layout: Layout, parser: Parser, timed: Par
     }
     unused = [name for name, found in idle.items() if found]
     for name in unused + unused_options(source, layout.encoding, layout.sheet):
-        table.notes.append(f"The option {name} has no effect on this table and layout.")
+        said = f"The option {name} has no effect on this table and layout."
+        table.notes.append(Note(said, Topic.IDLE_OPTION))
 
 
 class _Reader:
@@ -283,14 +285,17 @@ def _lengths(reached: Flags) -> Codes:
 def _select(cohort: Cohort, visits: Visits) -> Cohort:
     """Leave out the patients who cannot be used or were not asked for, and count them."""
     keep, horizon = np.ones(len(cohort), dtype=np.bool_), cohort.layout.horizon
-    reasons = {"with no outcome": np.isnan(cohort.outcome)}
+    reasons = {Note("with no outcome", Topic.NO_OUTCOME): np.isnan(cohort.outcome)}
     if horizon:
-        reasons[f"without exactly {horizon} stages"] = cohort.lengths != horizon
+        reasons[Note(f"without exactly {horizon} stages", Topic.LEFT_OUT)] = (
+            cohort.lengths != horizon
+        )
     for reason, excluded in reasons.items():
         if count := int((keep & excluded).sum()):
             some = ", ".join(cohort.ids[patient] for patient in np.flatnonzero(keep & excluded)[:5])
             some += ", ..." * (count > 5)
-            cohort.notes.append(f"Left out {count:,} of {len(cohort):,} patients {reason}: {some}.")
+            said = f"Left out {count:,} of {len(cohort):,} patients {reason}: {some}."
+            cohort.notes.append(Note(said, reason.topic))
         keep &= ~excluded
     if not keep.any():
         raise visits.table.error(f"no patient is left. {cohort.notes[-1]}")
