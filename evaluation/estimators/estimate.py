@@ -9,7 +9,7 @@ import numpy as np
 from stagewise.core.adapters import as_policy
 from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError, unknown
 from stagewise.core.options import Between, Count, check
-from stagewise.evaluation.estimators import checks, doubly_robust, fitted_q, weighting
+from stagewise.evaluation.estimators import checks, doubly_robust, fitted_q, k_ipwe, weighting
 from stagewise.evaluation.estimators.estimator import Estimand, Estimator, effective_size
 from stagewise.evaluation.estimators.fitted_log import FittedLog, History
 from stagewise.offline_data import Dataset
@@ -18,7 +18,7 @@ METHODS = {
     "ipw": Estimator(weighting.ipw, "matches"),
     "snipw": Estimator(weighting.snipw, "matches"),
     "pdis": Estimator(weighting.pdis, "early matches"),
-    "k-ipwe": Estimator(weighting.k_ipwe, "matches"),
+    "k-ipwe": k_ipwe.ESTIMATOR,
     "fitted-q": Estimator(fitted_q.fitted_q, "model"),
     "dr": Estimator(doubly_robust.dr, "model"),
 }
@@ -84,8 +84,14 @@ def estimate_value(
     check("history", history, History | None)
     if check("folds", folds, Count) < 2 or len(data) < 2:
         raise StagewiseError("An estimate needs at least 2 patients and 2 folds.")
-    if method != "k-ipwe" and (k is not None or average):
-        raise StagewiseError("k and average apply to method='k-ipwe' only.")
+    options: dict[str, Any] = ({} if k is None else {"k": k}) | (
+        {"average": True} if average else {}
+    )
+    for name in options.keys() - set(METHODS[method].options):
+        owner = next(other for other in METHODS if name in METHODS[other].options)
+        raise StagewiseError(
+            f"{' and '.join(METHODS[owner].options)} apply to method={owner!r} only."
+        )
     if train is not None and train.covariates.shape[1:] != data.covariates.shape[1:]:
         raise StagewiseError("train must have the same horizon and covariates as data.")
     policy = as_policy(policy)
@@ -93,15 +99,29 @@ def estimate_value(
     fitted_log = FittedLog(data, train, history, outcome_model, propensity_model, folds, seed)
     target = policy.probabilities(data).numpy()
     source_target = target if train is None else policy.probabilities(train).numpy()
-    return estimate(Estimand(fitted_log, target, source_target, level, k, average), method)
+    return estimate(Estimand(fitted_log, target, source_target, level), method, **options)
 
 
-def estimate(estimand: Estimand, method: str) -> Estimate:
+def parse_estimator(name: object, horizon: int = 1) -> tuple[str, dict[str, Any], bool]:
+    """The method and options of a study's `NAME` or `NAME:VARIANT`, and whether to ignore the
+    logged propensities, as every method's variant `estimated` does."""
+    method, _, variant = str(name).partition(":")
+    if method in METHODS:
+        options = {} if variant in ("", "estimated") else METHODS[method].variant(variant, horizon)
+        if options is not None:
+            return method, options, variant == "estimated"
+    raise unknown("estimator", name, METHODS)
+
+
+def estimate(estimand: Estimand, method: str, **options: Any) -> Estimate:
     """`estimate_value`, on a log whose fitted models several estimates can share."""
-    fitted_log, point = estimand.fitted_log, METHODS[method].point(estimand)
+    fitted_log, point = estimand.fitted_log, METHODS[method].point(estimand, **options)
     own = estimand.log_ratios[:, -1]
     size = effective_size(own if point.log_weights is None else point.log_weights)
-    gaps = [checks.no_evidence(estimand), "" if size else _unmatched(estimand, method)]
+    gaps = [
+        checks.no_evidence(estimand),
+        "" if size else _unmatched(estimand, method, point.matching),
+    ]
     for gap in filter(None, gaps):
         warnings.warn(gap, PositivityWarning, stacklevel=3)
     notes = [
@@ -111,10 +131,6 @@ def estimate(estimand: Estimand, method: str) -> Estimate:
     ]
     if METHODS[method].rests_on != "model" and (unseen := checks.unseen_weights(estimand)):
         notes.append(unseen)
-    if estimand.k not in (None, fitted_log.data.horizon):
-        notes.append(
-            "With k below the horizon, this aims at another quantity than the policy's value."
-        )
     return Estimate(
         method,
         point.value,
@@ -124,14 +140,13 @@ def estimate(estimand: Estimand, method: str) -> Estimate:
         int(np.isfinite(own).sum()),
         len(own),
         "estimated" if fitted_log.estimated else "logged",
-        tuple(notes),
+        (*map(str, notes), *point.notes),
     )
 
 
-def _unmatched(estimand: Estimand, method: str) -> str:
+def _unmatched(estimand: Estimand, method: str, stages: str) -> str:
     """What an estimate rests on when nobody followed the policy, or an error if on nothing."""
     log, rests_on = estimand.fitted_log.log, METHODS[method].rests_on
-    stages = "every stage" if estimand.k is None else f"exactly {estimand.k} stages"
     message = f"Nobody among the {len(log.mask)} patients matched the policy at {stages}"
     total_only = not log.rewards[np.pad(log.mask[:, 1:], ((0, 0), (0, 1)))].any()
     unseen = total_only or not np.isfinite(estimand.log_ratios[:, 0]).any()

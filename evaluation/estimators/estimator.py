@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.estimators.intervals import Spread
 from stagewise.offline_data.nuisance.terms import Array
 
+EVERY_STAGE = "every stage"
 _LARGEST_LOG = 650  # of a weight; a float holds up to about exp(709)
 
 
@@ -24,8 +25,6 @@ class Estimand:
     target: Array  # [n, T, arms] the policy's probabilities along the logged histories
     source_target: Array  # the same for the patients that the models are fitted on
     level: float = 0.95
-    k: int | None = None
-    average: bool = False
 
     @functools.cached_property
     def log_ratios(self) -> Array:
@@ -50,13 +49,19 @@ class PointEstimate(NamedTuple):
     spread: Spread
     log_weights: Array | None = None  # [n], if they are not the policy's own
     interval: tuple[float, float] | None = None  # if it is not the spread's
+    matching: str = EVERY_STAGE  # where a patient must match the policy to count
+    notes: tuple[str, ...] = ()  # the estimator's own reasons for doubt
 
 
 class Estimator(NamedTuple):
     """An estimator."""
 
-    point: Callable[[Estimand], PointEstimate]
+    point: Callable[..., PointEstimate]  # of an `Estimand`, with any `options` as keywords
     rests_on: str  # "matches" at every stage, "early matches", or a "model"
+    options: tuple[str, ...] = ()
+    # From what follows the colon in a study's `NAME:VARIANT`, and the horizon, to the options.
+    # It gives None for a variant that the estimator does not have.
+    variant: Callable[[str, int], dict[str, Any] | None] = lambda text, horizon: None
 
 
 def relative(log_weights: Array) -> Array:

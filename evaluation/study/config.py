@@ -14,7 +14,7 @@ from stagewise.envs import Scenario, Simulator
 from stagewise.envs.outside import is_outside
 from stagewise.envs.problems import PRESETS
 from stagewise.envs.scenario import setting_names
-from stagewise.evaluation.estimators.estimate import METHODS
+from stagewise.evaluation.estimators.estimate import parse_estimator
 from stagewise.evaluation.study import fingerprint, shipping
 from stagewise.evaluation.study.catalogue import suite_settings
 from stagewise.offline_data import collect, make_behavior
@@ -82,10 +82,7 @@ class Study:
         for key in ("name", "description", "device", "leaderboard"):
             check(key, self.settings[key], str)
         for estimator in _listed(self.settings["estimators"]):
-            method, _, variant = str(estimator).partition(":")
-            varies = variant in ("", "estimated") or (method == "k-ipwe" and variant.isdecimal())
-            if method not in METHODS or not varies:
-                raise unknown("estimator", estimator, METHODS)
+            parse_estimator(estimator)
         self.settings["estimators"] = _listed(self.settings["estimators"])
         self.agents: dict[str, dict[str, Any]] = {}  # by label: the agent's name and options
         self._objects: dict[str, Any] = {}  # by label: the agents that are sent by value

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import dataclasses
 import functools
 import json
 import platform
@@ -23,7 +22,7 @@ from stagewise.core.errors import (
 )
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import DTRVectorEnv, RandomPolicy, Simulator
-from stagewise.evaluation.estimators.estimate import estimate
+from stagewise.evaluation.estimators.estimate import estimate, parse_estimator
 from stagewise.evaluation.estimators.estimator import Estimand
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.rollouts import evaluate
@@ -104,10 +103,7 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
 
 
 def _estimates(policy: Any, data: Dataset, task: Task) -> dict[str, dict[str, Any] | None]:
-    """By estimator; None if nobody matched.
-
-    `k-ipwe:M` averages over M mismatches, and `METHOD:estimated` ignores the logged propensities.
-    """
+    """By estimator; None if nobody matched."""
     try:
         target = as_policy(policy).probabilities(data).numpy()
     except StagewiseError:
@@ -116,18 +112,14 @@ def _estimates(policy: Any, data: Dataset, task: Task) -> dict[str, dict[str, An
         raise
     asked, found = Estimand(FittedLog(data), target, target), dict[str, dict[str, Any] | None]()
     for name in task.estimators:
-        method, _, misses = name.partition(":")
+        method, options, estimated = parse_estimator(name, data.horizon)
         estimand = asked
-        if misses == "estimated":
+        if estimated:
             estimand = Estimand(FittedLog(data.replace(propensities=None)), target, target)
-        elif misses:
-            estimand = dataclasses.replace(
-                asked, k=max(0, data.horizon - int(misses)), average=True
-            )
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", PositivityWarning)  # the notes hold it
-                own = estimate(estimand, method)
+                own = estimate(estimand, method, **options)
         except NoMatchError:
             found[name] = None
         else:
