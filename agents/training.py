@@ -13,7 +13,7 @@ from stagewise.core.observation import one_hot
 from stagewise.core.seeding import assign_folds
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling, moments
-from stagewise.offline_data.nuisance.models import Propensities
+from stagewise.offline_data.nuisance.log import Log
 from stagewise.offline_data.nuisance.terms import Array
 
 P = TypeVar("P", bound=FittedPolicy)
@@ -56,9 +56,19 @@ class Training:
         return Features(self.data, self.scaling, full=self._agent.history == "full")
 
     @functools.cached_property
+    def log(self) -> Log:
+        """The view that the nuisance models take, patient first."""
+        return Log.of(self.data, self.features, self.folds, pooled=self._agent._pools_stages())
+
+    def _history(self, log: Log, stage: int) -> Array:
+        """What the nuisance models see: the agent's own history."""
+        x = self.features.at(stage) if self.summaries is None else self.summaries[stage].double()
+        return x.numpy()
+
+    @functools.cached_property
     def available(self) -> Tensor:
         """`[T, n, arms]` the treatments that the log can tell about."""
-        return self.data.available(pooled=self._agent._pools_stages()).transpose(0, 1)
+        return torch.from_numpy(self.log.available).transpose(0, 1)
 
     @functools.cached_property
     def decided(self) -> Tensor:
@@ -110,23 +120,15 @@ class Training:
         """
         even, logged = uniform_over(self.available).double(), self._logged
         if logged is not None and self.arms == 2:
-            given = one_hot(self.actions, 2).bool()
-            return (
-                logged[..., None]
-                .where(given, 1 - logged[..., None])
-                .where(self.decided[..., None], even)
-            )
-        if (
+            found = self.log.both_chances(logged.T.numpy())
+        elif (
             logged is not None
             and (pick(even, self.actions) - logged)[self.decided].abs().le(1e-6).all()
         ):
             return even
-        for stage in self.stages_backward():
-            rows, x, given, available = self.decisions(stage)
-            x = x if self.summaries is None else self.summaries[stage].double().numpy()[rows]
-            model = Propensities(x, given, available, self.folds[rows], seed=self._agent.seed)
-            even[stage, rows] = torch.from_numpy(model.predict(x, available, self.folds[rows]))
-        return even
+        else:
+            found = self.log.estimated_chances(self._history, self._agent.seed)
+        return torch.from_numpy(found).transpose(0, 1).where(self.decided[..., None], even)
 
     @functools.cached_property
     def innovations(self) -> Tensor:

@@ -1,7 +1,7 @@
 """What a policy sees at one stage, and its flat forms for RL libraries."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,9 +37,36 @@ def one_hot(index: Tensor, size: int) -> Tensor:
     return zeros.scatter_(-1, inside, (inside == index).float())
 
 
+class FlatLayout(NamedTuple):
+    """Where each part of a flat observation stands."""
+
+    covariates: slice
+    stage: slice  # one-hot
+    treatment: slice  # the last one, one-hot
+    slot: int  # the length of a stage's slot in the history: its covariates and its treatment
+    size: int
+
+    @classmethod
+    def of(cls, kind: ObservationKind, covariates: int, horizon: int, arms: int) -> "FlatLayout":
+        """The layout for a problem of these sizes."""
+        staged, slot = covariates + horizon, covariates + arms
+        size = staged + arms + horizon * slot * (kind == "history")
+        return cls(
+            slice(0, covariates),
+            slice(covariates, staged),
+            slice(staged, staged + arms),
+            slot,
+            size,
+        )
+
+    def slot_start(self, stage: Any) -> Any:
+        """Where the history's slot of a stage begins."""
+        return self.treatment.stop + stage * self.slot
+
+
 def vector_size(kind: ObservationKind, covariates: int, horizon: int, arms: int) -> int:
     """The length of a flat observation."""
-    return covariates + horizon + arms + (horizon * (covariates + arms) if kind == "history" else 0)
+    return FlatLayout.of(kind, covariates, horizon, arms).size
 
 
 def flatten(
@@ -60,10 +87,9 @@ def flatten(
     now = torch.cat([seen.covariates.float(), one_hot(stages, seen.horizon), last], dim=1)
     if kind == "current":
         return now
-    covariates = seen.covariates.shape[1]
-    slot = covariates + seen.arms
+    layout = FlatLayout.of(kind, seen.covariates.shape[1], seen.horizon, seen.arms)
     if before is None:
-        return torch.cat([now, now.new_zeros(len(seen), seen.horizon * slot)], dim=1)
-    latest = torch.cat([before[:, :covariates], last], dim=1)
-    columns = (stages[:, None] - 1) * slot + torch.arange(slot, device=now.device)
-    return torch.cat([now, before[:, now.shape[1] :].scatter(1, columns, latest)], dim=1)
+        return torch.nn.functional.pad(now, (0, layout.size - now.shape[1]))
+    latest = torch.cat([before[:, layout.covariates], last], dim=1)
+    columns = layout.slot_start(stages[:, None] - 1) + torch.arange(layout.slot, device=now.device)
+    return torch.cat([now, before[:, now.shape[1] :]], dim=1).scatter_(1, columns, latest)

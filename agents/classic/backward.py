@@ -17,13 +17,14 @@ from stagewise.agents.classic.linear import (
     linear_tensors,
     with_intercept,
 )
-from stagewise.agents.classic.regression import Array, UsesRegressor
+from stagewise.agents.classic.regression import UsesRegressor
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import PairwisePolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training, inverse_product
 from stagewise.core.options import Count, NonNegative, Positive
 from stagewise.core.seeding import derive_seed
+from stagewise.offline_data.nuisance.terms import Array
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from stagewise.agents.base import Agent
 from stagewise.agents.classic.linear import best_available, has_signal, linear_policy, softmax_rule
-from stagewise.agents.classic.regression import ArmModels, Array, UsesRegressor
+from stagewise.agents.classic.regression import UsesRegressor
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.policies.kinds import ForestPolicy
 from stagewise.agents.registry import register
@@ -17,6 +17,8 @@ from stagewise.agents.training import Training
 from stagewise.core.options import Count, NonNegative, Positive
 from stagewise.core.seeding import derive_seed
 from stagewise.core.trees import export_trees
+from stagewise.offline_data.nuisance.by_arm import ArmModels
+from stagewise.offline_data.nuisance.terms import Array
 
 
 @register("c-learning")

@@ -8,13 +8,14 @@ import torch
 
 from stagewise.agents.base import Agent
 from stagewise.agents.classic.linear import linear_policy, with_intercept
-from stagewise.agents.classic.regression import ArmModels, UsesRegressor
+from stagewise.agents.classic.regression import UsesRegressor
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.policies.kinds import ForestPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
 from stagewise.core.options import Count
+from stagewise.offline_data.nuisance.by_arm import ArmModels
 
 PseudoOutcome = Literal["regret", "fitted"]
 

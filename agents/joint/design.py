@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,6 +14,7 @@ from stagewise.agents.joint.prior import Layout
 from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
 from stagewise.core.observation import one_hot
+from stagewise.offline_data.nuisance.learners import marginal_ridge
 
 
 class Guess(NamedTuple):
@@ -31,6 +33,7 @@ _LAST_VARIANCE, _LEVEL_VARIANCE = 0.003, 0.03  # of the last treatment and of 1,
 _MAIN_SHARES = torch.tensor([0.2, 0.01, 0.005], dtype=torch.float64)  # of lines, bends and tails
 _MAIN_LAST, _MAIN_LEVEL = 0.1, 0.3  # main effects of the last treatment and of the stage
 _DIRECT_LAST, _DIRECT_LEVEL = 0.001, 0.01  # the same two in the effect outside the link
+_PENALTIES = np.logspace(-3, 5, 17)  # for each patient
 _POOLED_ROWS = 50_000  # are plenty to place a shared basis
 _FEWEST = 10  # patients at a stage, for its covariates to be predicted from the past
 
@@ -231,10 +234,7 @@ def _layout(
 
 def shrunk_fit(inputs: Tensor, targets: Tensor) -> tuple[Tensor, Tensor]:
     """Fitted values and coefficients of ridge regressions, each penalised as its evidence asks."""
-    spectrum, rotation = torch.linalg.eigh(inputs.T @ inputs)
-    spectrum, projected = spectrum.clamp(min=0), rotation.T @ (inputs.T @ targets)
-    penalties = len(inputs) * torch.logspace(-3, 5, 17, dtype=torch.float64)[:, None]
-    left = targets.square().sum(dim=0) - (1 / (spectrum + penalties)) @ projected.square()
-    cost = len(inputs) * left.clamp(min=1e-12).log() + (spectrum / penalties).log1p().sum(1, True)
-    coefficients = rotation @ (projected / (spectrum[:, None] + penalties[cost.argmin(dim=0), 0]))
+    coefficients = torch.from_numpy(
+        marginal_ridge(inputs.numpy(), targets.numpy(), _PENALTIES, len(inputs))
+    )
     return inputs @ coefficients, coefficients

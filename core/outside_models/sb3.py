@@ -1,6 +1,6 @@
 """The models of Stable-Baselines3 and sb3-contrib as policies."""
 
-from typing import Any
+from typing import Any, get_args
 
 import gymnasium as gym
 import numpy as np
@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.observation import Observation
+from stagewise.core.observation import FlatLayout, Observation, ObservationKind, vector_size
 from stagewise.core.outside_models.flat import FlatModel, Inputs
 from stagewise.core.outside_models.gymnasium import follow
 from stagewise.core.reachable import reachable
@@ -67,15 +67,13 @@ class SB3Policy(FlatModel):
         last = getattr(self._model, "_last_obs", None)
         if not self._unchecked or last is None:
             return
-        width, stages, arms = simulator.covariates, simulator.horizon, simulator.arms
-        if last.shape[1:] not in (
-            ((width + stages + arms) + k * stages * (width + arms),) for k in (0, 1)
-        ):
+        sizes = (simulator.covariates, simulator.horizon, simulator.arms)
+        if last.shape[1:] not in ((vector_size(k, *sizes),) for k in get_args(ObservationKind)):
             return  # the first stage will say that it does not fit
-        marks = last[:, width : width + stages + arms]
-        stage, treatment = marks[:, :stages], marks[:, stages:]
+        layout = FlatLayout.of("current", *sizes)
+        stage, treatment = last[:, layout.stage], last[:, layout.treatment]
         ours = (stage.sum(axis=1) == 1) & (treatment.sum(axis=1) == 1 - stage[:, 0])
-        if not (np.isin(marks, (0, 1)).all() and ours.all()):
+        if not (np.isin(np.hstack([stage, treatment]), (0, 1)).all() and ours.all()):
             raise StagewiseError(
                 "The model's last training observations are not this problem's: they were "
                 f"normalised or wrapped, or have another layout. {_REMEDY}"

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError, unknown
-from stagewise.core.observation import ObservationKind
+from stagewise.core.observation import FlatLayout, ObservationKind
 from stagewise.core.options import Feedback, check
 from stagewise.core.seeding import Noise
 from stagewise.envs.adapters.episodes import (
@@ -70,6 +70,7 @@ class DTREnv(gym.Env[Vector, Any]):
         self._simulator = simulator = self.simulator.to(CPU)
         sizes = (simulator.covariates, simulator.horizon, simulator.arms)
         self.observation_space: Any = observation_space(observation, *sizes)
+        self._layout = FlatLayout.of(observation, *sizes)
         self.action_space = gym.spaces.Discrete(simulator.arms)
         # One patient is too few for batch bookkeeping to pay, so it is kept in plain NumPy.
         self._flat: Vector = np.zeros(self.observation_space.shape, np.float32)
@@ -134,25 +135,25 @@ class DTREnv(gym.Env[Vector, Any]):
         return self._state
 
     def _covariates(self) -> Vector:
-        return self._flat[: self._simulator.covariates].copy()
+        return self._flat[self._layout.covariates].copy()
 
     def _leave(self, stage: int, given: int) -> None:
-        """Note a finished stage in the flat observation, whose layout is that of `flatten`."""
-        flat, width, arms = self._flat, self._simulator.covariates, self._simulator.arms
-        treatments = width + self._simulator.horizon
-        flat[width : treatments + arms] = 0
-        flat[treatments + given] = 1
+        """Note a finished stage in the flat observation."""
+        flat, layout = self._flat, self._layout
+        flat[layout.stage.start : layout.treatment.stop] = 0
+        flat[layout.treatment.start + given] = 1
         if self.observation_kind == "history":
-            slot = treatments + arms + stage * (width + arms)
-            flat[slot : slot + width] = flat[:width]
-            flat[slot + width + given] = 1
+            parts = (flat[layout.covariates], flat[layout.treatment])
+            flat[layout.slot_start(stage) : layout.slot_start(stage + 1)] = np.concatenate(parts)
 
     def _enter(self, state: State, ended: bool) -> tuple[Vector, dict[str, Any]]:
-        seen, width = state.observation, self._simulator.covariates
+        seen, layout = state.observation, self._layout
         self._state = None if ended else state
-        self._flat[:width] = seen.covariates.numpy(force=seen.covariates.requires_grad)[0]
+        self._flat[layout.covariates] = seen.covariates.numpy(force=seen.covariates.requires_grad)[
+            0
+        ]
         if seen.stage < seen.horizon:
-            self._flat[width + seen.stage] = 1
+            self._flat[layout.stage.start + seen.stage] = 1
         if seen.allowed is None:
             self._mask = self._all_allowed
             return self._flat.copy(), {"action_mask": self._mask.copy()}

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 
@@ -11,54 +11,12 @@ from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling
 from stagewise.offline_data.nuisance.crossfit import NEW, Rows
 from stagewise.offline_data.nuisance.learners import Learner
+from stagewise.offline_data.nuisance.log import Log
 from stagewise.offline_data.nuisance.models import Outcomes, Propensities
 from stagewise.offline_data.nuisance.terms import Array
 
 History = Literal["current", "full"]
 _MOST_COLUMNS = 300  # of a history that was not asked for in full: the latest stages that fit
-
-
-class Log(NamedTuple):
-    """Logged patients. Arrays are `[n, T, ...]`."""
-
-    current: Array  # standardised covariates and previous treatment
-    actions: Rows
-    mask: Rows
-    available: Rows
-    rewards: Array  # the total at the last stage, if stage rewards were not logged
-    lost: Rows  # the stage after which a patient without an outcome was last seen
-    folds: Rows  # [n]
-
-    @classmethod
-    def of(cls, data: Dataset, scaling: Scaling, folds: Rows, missing: Rows | None = None) -> "Log":
-        """`missing` `[n]` marks the patients whose outcome is only a placeholder."""
-        current = Features(data, scaling).current.transpose(0, 1)
-        tensors = (
-            current,
-            data.actions,
-            data.mask,
-            data.available(),
-            data._arrays().paid_rewards(None),
-        )
-        last = np.arange(data.horizon) == data.lengths.numpy()[:, None] - 1
-        lost = last & (False if missing is None else missing[:, None])
-        return cls._make([*(tensor.numpy() for tensor in tensors), lost, folds])
-
-    def take(self, rows: Rows) -> "Log":
-        """Some of the patients."""
-        return Log(*(array[rows] for array in self))
-
-    def history(self, stage: int, stages: int) -> Array:
-        """`[n, d]` the features of this stage and of those before it, `stages` in all."""
-        return self.current[:, max(0, stage + 1 - stages) : stage + 1].reshape(len(self.mask), -1)
-
-    def logged(self, by_arm: Array) -> Array:
-        """The entries of `[n, T, arms]` that belong to the logged actions."""
-        return np.take_along_axis(by_arm, self.actions[:, :, None], axis=2)[:, :, 0]
-
-    def agreement(self, target: Array) -> Array:
-        """A policy's probability of each logged action; 1 in padding."""
-        return np.where(self.mask, self.logged(target), 1.0)
 
 
 @dataclasses.dataclass
@@ -78,9 +36,11 @@ class FittedLog:
         fitted_on = self.train or self.data
         scaling = Scaling.fit(fitted_on)
         folds = assign_folds(len(fitted_on), self.folds, self.seed).numpy()
-        self.log = self.source = Log.of(fitted_on, scaling, folds, self.missing)
+        self.log = self.source = Log.of(
+            fitted_on, Features(fitted_on, scaling), folds, self.missing
+        )
         if self.train is not None:
-            log = Log.of(self.data, scaling, np.full(len(self.data), NEW))
+            log = Log.of(self.data, Features(self.data, scaling), np.full(len(self.data), NEW))
             # What a few patients happened not to get was still open to them.
             given = self.train._ever_given(pooled=False).numpy() & log.mask[..., None]
             free = True if self.data.allowed is None else self.data.allowed.numpy()
@@ -97,24 +57,14 @@ class FittedLog:
     @functools.cached_property
     def treatment_chances(self) -> Array | None:
         """`[n, T, arms]`; None if only those of the logged treatments are known."""
-        log, source = self.log, self.source
-        if not self.estimated:
-            if self.data.arms > 2:
-                return None
-            own = self.chances[..., None]
-            return np.where(np.eye(2, dtype=np.bool_)[log.actions], own, 1 - own)
-        found = np.zeros(log.available.shape)
-        for stage in range(int(self.data.lengths.max())):
-            known = (
-                source.history(stage, self.window),
-                source.actions[:, stage],
-                source.available[:, stage],
+        if self.estimated:
+            return self.log.estimated_chances(
+                self._history, self.seed, self.propensity_model, self.source
             )
-            model = Propensities(*known, source.folds, self.propensity_model, self.seed)
-            rows = log.mask[:, stage]
-            x = log.history(stage, self.window)[rows]
-            found[rows, stage] = model.predict(x, log.available[rows, stage], log.folds[rows])
-        return found
+        return self.log.both_chances(self.chances) if self.data.arms == 2 else None
+
+    def _history(self, log: Log, stage: int) -> Array:
+        return log.history(stage, self.window)
 
     @functools.cached_property
     def chances(self) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stagewise.core.errors import StagewiseError
+from stagewise.core.observation import FlatLayout
 from stagewise.envs.adapters.episodes import make_simulator
 from stagewise.envs.outside import is_outside
 from stagewise.offline_data.formats.minari_export import ID, load_library
@@ -32,7 +33,10 @@ def from_minari(source: Any, keep_truncated: bool) -> dict[str, Any]:
     if layout := _layout(flats, arms, known.get("horizon")):
         width, horizon = layout
         # What was really given, should a recorded action have been forbidden.
-        given = [flat[1:, width + horizon :][:, :arms].argmax(axis=1) for flat in flats]
+        given = [
+            flat[1:, FlatLayout.of("current", *layout, arms).treatment].argmax(axis=1)
+            for flat in flats
+        ]
     mask = np.arange(horizon) < lengths[:, None]
 
     def padded(parts: list[Any]) -> Any:
@@ -147,10 +151,11 @@ def _candidates(size: int, arms: int) -> Iterator[tuple[int, int]]:
 
 
 def _fits(flat: NDArray[Any], width: int, horizon: int, arms: int) -> bool:
-    last = flat[:, width + horizon :][:, :arms]
+    layout = FlatLayout.of("current", width, horizon, arms)
+    last = flat[:, layout.treatment]
     return bool(
         len(flat) <= horizon + 1
-        and np.array_equal(flat[:, width : width + horizon], np.eye(len(flat), horizon))
+        and np.array_equal(flat[:, layout.stage], np.eye(len(flat), horizon))
         and np.isin(last, (0, 1)).all()
         and np.array_equal(last.sum(axis=1), np.arange(len(flat)) > 0)
     )

@@ -25,6 +25,22 @@ class Learner(NamedTuple):
     costly: bool = False  # it is dropped as soon as it falls behind
 
 
+def marginal_ridge(inputs: Array, targets: Array, penalties: Array, freedom: int) -> Array:
+    """`[d, k]` ridge coefficients of `[n, k]` targets, which have `freedom` degrees of freedom.
+
+    Each target gets the one of `penalties`, for each row, with the highest marginal likelihood.
+    """
+    wide = inputs.shape[1] > len(inputs)
+    spectrum, rotation = np.linalg.eigh(inputs @ inputs.T if wide else inputs.T @ inputs)
+    spectrum, penalties = spectrum.clip(min=0), len(inputs) * penalties[:, None]
+    projected = rotation.T @ (targets if wide else inputs.T @ targets)
+    explained = ((spectrum if wide else 1) / (spectrum + penalties)) @ projected**2
+    left = np.maximum((targets**2).sum(axis=0) - explained, 1e-12)
+    cost = freedom * np.log(left) + np.log1p(spectrum / penalties).sum(axis=1, keepdims=True)
+    slopes = rotation @ (projected / (spectrum[:, None] + penalties[cost.argmin(axis=0), 0]))
+    return inputs.T @ slopes if wide else slopes
+
+
 def ridge(x: Array, y: Array, weights: Array, free: int = 0) -> Predict:
     """Least squares, with a penalty chosen by marginal likelihood on all but the first `free`."""
     root = np.sqrt(weights / weights.mean())[:, None]
@@ -32,17 +48,7 @@ def ridge(x: Array, y: Array, weights: Array, free: int = 0) -> Predict:
     rest = np.column_stack([y, x[:, free:]]) * root
     through = np.linalg.solve(base.T @ base + 1e-6 * np.eye(free + 1), base.T @ rest)
     rest = rest - base @ through
-    target, inputs = rest[:, 0], rest[:, 1:]
-    wide = inputs.shape[1] > len(inputs)
-    spectrum, rotation = np.linalg.eigh(inputs @ inputs.T if wide else inputs.T @ inputs)
-    spectrum = spectrum.clip(min=0)
-    projected = rotation.T @ (target if wide else inputs.T @ target)
-    penalties = len(x) * _PENALTIES[:, None]
-    explained = (projected**2 * (spectrum if wide else 1) / (spectrum + penalties)).sum(axis=1)
-    left = np.maximum(target @ target - explained, 1e-12)
-    cost = max(len(x) - free - 1, 0) * np.log(left) + np.log1p(spectrum / penalties).sum(axis=1)
-    slopes = rotation @ (projected / (spectrum + penalties[cost.argmin()]))
-    slopes = inputs.T @ slopes if wide else slopes
+    slopes = marginal_ridge(rest[:, 1:], rest[:, :1], _PENALTIES, max(len(x) - free - 1, 0))[:, 0]
     level, *leading = through[:, 0] - through[:, 1:] @ slopes
     return lambda new: level + new @ np.concatenate([leading, slopes])
 

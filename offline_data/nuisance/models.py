@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from stagewise.offline_data.nuisance import learners
+from stagewise.offline_data.nuisance.by_arm import ArmModels
 from stagewise.offline_data.nuisance.crossfit import Rows, cross_fit, log_loss
 from stagewise.offline_data.nuisance.learners import Learner, Predict
 from stagewise.offline_data.nuisance.terms import Array
@@ -104,20 +105,9 @@ class Outcomes:
 
 
 def _by_arm(model: Any, arms: int) -> Learner:
-    from sklearn.base import clone
-
     def fit(x: Array, y: Array, weights: Array) -> Predict:
-        groups = [x[:, arm] == 1 if x[:, arm].any() else slice(None) for arm in range(arms)]
-        models = [clone(model).fit(x[rows, arms:], y[rows]) for rows in groups]
-
-        def predict(new: Array) -> Array:
-            values = np.zeros(len(new))
-            for arm in np.flatnonzero(new[:, :arms].any(axis=0)):
-                rows = new[:, arm] == 1
-                values[rows] = models[arm].predict(new[rows, arms:])
-            return values
-
-        return predict
+        models = ArmModels(model, x[:, arms:], x[:, :arms].argmax(axis=1), y, arms)
+        return lambda new: models.predict_given(new[:, arms:], new[:, :arms].argmax(axis=1))
 
     return Learner("yours", fit)
 

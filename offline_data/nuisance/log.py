@@ -1,0 +1,81 @@
+"""A dataset as the models of treatment, censoring and outcome see it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stagewise.offline_data.dataset import Dataset
+from stagewise.offline_data.features import Features
+from stagewise.offline_data.nuisance.crossfit import Rows
+from stagewise.offline_data.nuisance.models import Propensities
+from stagewise.offline_data.nuisance.terms import Array
+
+Inputs = Callable[["Log", int], Array]  # what a model sees of each patient at a stage
+
+
+class Log(NamedTuple):
+    """Logged patients. Arrays are `[n, T, ...]`."""
+
+    current: Array  # standardised covariates and previous treatment
+    actions: Rows
+    mask: Rows
+    available: Rows
+    rewards: Array  # the total at the last stage, if stage rewards were not logged
+    lost: Rows  # the stage after which a patient without an outcome was last seen
+    folds: Rows  # [n]
+
+    @classmethod
+    def of(
+        cls,
+        data: Dataset,
+        features: Features,
+        folds: Rows,
+        missing: Rows | None = None,
+        pooled: bool = False,
+    ) -> "Log":
+        """`missing` `[n]` marks the patients whose outcome is only a placeholder."""
+        current = features.current.transpose(0, 1)
+        tensors = (
+            current,
+            data.actions,
+            data.mask,
+            data.available(pooled),
+            data._arrays().paid_rewards(None),
+        )
+        last = np.arange(data.horizon) == data.lengths.numpy()[:, None] - 1
+        lost = last & (False if missing is None else missing[:, None])
+        return cls._make([*(tensor.numpy() for tensor in tensors), lost, folds])
+
+    def take(self, rows: Rows) -> "Log":
+        """Some of the patients."""
+        return Log(*(array[rows] for array in self))
+
+    def history(self, stage: int, stages: int) -> Array:
+        """`[n, d]` the features of this stage and of those before it, `stages` in all."""
+        return self.current[:, max(0, stage + 1 - stages) : stage + 1].reshape(len(self.mask), -1)
+
+    def logged(self, by_arm: Array) -> Array:
+        """The entries of `[n, T, arms]` that belong to the logged actions."""
+        return np.take_along_axis(by_arm, self.actions[:, :, None], axis=2)[:, :, 0]
+
+    def agreement(self, target: Array) -> Array:
+        """A policy's probability of each logged action; 1 in padding."""
+        return np.where(self.mask, self.logged(target), 1.0)
+
+    def both_chances(self, logged: Array) -> Array:
+        """`[n, T, 2]` the chances of two treatments, from that of the logged one."""
+        given = np.eye(2, dtype=np.bool_)[self.actions]
+        return np.where(given, logged[..., None], 1 - logged[..., None])
+
+    def estimated_chances(
+        self, inputs: Inputs, seed: int, model: Any = None, source: "Log | None" = None
+    ) -> Array:
+        """`[n, T, arms]` each treatment's chance, by models of `source` or of the other folds."""
+        source, found = self if source is None else source, np.zeros(self.available.shape)
+        for stage in np.flatnonzero(self.mask.any(axis=0)).tolist():
+            known = (inputs(source, stage), source.actions[:, stage], source.available[:, stage])
+            fitted, rows = Propensities(*known, source.folds, model, seed), self.mask[:, stage]
+            x = inputs(self, stage)[rows]
+            found[rows, stage] = fitted.predict(x, self.available[rows, stage], self.folds[rows])
+        return found
