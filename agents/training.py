@@ -1,6 +1,7 @@
 """A dataset as agents learn from it."""
 
 import functools
+import warnings
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,16 +9,19 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.masks import has_choice, pick, uniform_over
 from stagewise.core.observation import one_hot
 from stagewise.core.seeding import assign_folds
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling, moments
-from stagewise.offline_data.nuisance.log import Log
+from stagewise.offline_data.nuisance.censoring import retention_of
+from stagewise.offline_data.nuisance.log import FOLDS, Log
+from stagewise.offline_data.nuisance.models import Outcomes
 from stagewise.offline_data.nuisance.terms import Array
 
 P = TypeVar("P", bound=FittedPolicy)
-_FOLDS = 5
+_FOLLOWED = 0.85  # the mean censoring weight, which should be 1, below which a fit warns
 
 
 class Training:
@@ -25,6 +29,10 @@ class Training:
 
     `mask` marks the stages that happened, and `decided` those among them with a real choice. Only
     those tell anything about a contrast.
+
+    Censoring is corrected for here, once. `rewards`, `returns` and `outcome` have the means that
+    they would have had without it. Whatever else an agent passes back from later stages goes
+    through `backup` or `carried`, which multiply it by `carry`, the stage's censoring weight.
     """
 
     def __init__(self, data: Dataset, agent: Any) -> None:
@@ -32,18 +40,90 @@ class Training:
         self.mask, self.actions = data.mask.T.contiguous(), data.actions.T.contiguous()
         self.info: dict[str, Any] = {"agent": type(agent).__name__, "feedback": agent.feedback}
         self.summaries: Tensor | None = None  # learned histories to model propensities on
+        self.carry = torch.ones(self.mask.shape, dtype=torch.float64)
+
+        arrays = data._arrays()
+        rewards, self.raw_outcome = arrays.paid_rewards(agent.feedback).T, data.outcome
+        if data._is_censored:
+            rewards = self._uncensored(rewards)
+            self.raw_outcome = self.carried(rewards)[0]
 
         # Everything is in units of the outcome's standard deviation.
-        self.outcome_mean, self.outcome_scale = map(float, moments(data.outcome))
-        self.outcome = (data.outcome - self.outcome_mean) * self.outcome_scale  # [n]
+        self.outcome_mean, self.outcome_scale = map(float, moments(self.raw_outcome))
+        self.outcome = (self.raw_outcome - self.outcome_mean) * self.outcome_scale  # [n]
         if agent.feedback == "stage":
-            rewards = data._arrays().paid_rewards("stage").T
             self.rewards = rewards * (self.outcome_scale or float(moments(rewards[self.mask])[1]))
             self.outcome_mean = 0.0  # stage rewards keep their level: it matters if lengths differ
-        else:
-            self.rewards = self.outcome * (torch.arange(data.horizon)[:, None] == data.lengths - 1)
+        else:  # the mean is taken from the share of the return that each stage pays
+            share = 1 - self.carry * ~arrays.last.T
+            self.rewards = (rewards - self.outcome_mean * share) * self.outcome_scale
         # What is still to come at each stage. On the total track that is the whole outcome.
-        self.returns = self.rewards.flip(0).cumsum(dim=0).flip(0)
+        self.returns = self.carried(self.rewards)
+
+    def backup(self, stage: int, later: Array) -> Array:
+        """`[n]` a stage's rewards plus `later`, each patient's value from the next stage on."""
+        return self.rewards[stage].numpy() + self.carry[stage].numpy() * later
+
+    def carried(self, values: Tensor) -> Tensor:
+        """The sums of `values` from each stage on."""
+        sums = values.clone()
+        for stage in reversed(range(len(sums) - 1)):
+            sums[stage] += self.carry[stage] * sums[stage + 1]
+        return sums
+
+    def _uncensored(self, rewards: Tensor) -> Tensor:
+        """Set `carry` to the censoring weights W, and return the rewards W r + (1 - W) m.
+
+        m(H, A) is a cross-fitted regression of the return. Since W has mean 1, any m leaves the
+        means alone; a good one removes the variance that the weights would add (augmented IPCW).
+        """
+        retention = retention_of(self.data, self._agent.seed)
+        self.carry = torch.from_numpy(retention.weights).T.contiguous()
+        self.info["censoring"] = {
+            "patients": int(self.log.censored.sum()),
+            "models": retention.models,
+            "largest weight": float(self.carry.prod(dim=0).max()),
+        }
+        completed, later = rewards.numpy().copy(), np.zeros(len(self.data))
+        for stage in self.stages_backward():
+            rows, weights = self.mask[stage].numpy(), retention.weights[:, stage]
+            if self.log.censored[:, stage].any():
+                expected = self._expected(stage, completed[stage] + later, weights)
+                completed[stage] *= weights
+                completed[stage, rows] += (1 - weights[rows]) * expected
+            later = completed[stage] + weights * later
+        return torch.from_numpy(completed)
+
+    def _expected(self, stage: int, returns: Array, weights: Array) -> Array:
+        """E[return | history, treatment] for everyone at a stage, from the uncensored."""
+        rows, x, given = (
+            self.mask[stage].numpy(),
+            self._history(self.log, stage),
+            self.log.actions[:, stage],
+        )
+        if not (known := rows & (weights > 0)).any():
+            raise StagewiseError(
+                f"Everyone who reached stage {stage + 1} was censored in it, so the log says "
+                "nothing of what follows. Shorten the horizon."
+            )
+        if (share := weights[rows].mean()) < _FOLLOWED:
+            warnings.warn(
+                f"At stage {stage + 1}, those who were followed stand for only {share:.0%} of the "
+                "patients: nobody like the rest was followed to its end. Restrict the outcome to a "
+                "shorter time.",
+                PositivityWarning,
+                stacklevel=2,
+            )
+        model = Outcomes(
+            x[known],
+            given[known],
+            returns[known],
+            self.arms,
+            self.folds[known],
+            weights=weights[known],
+            boosting=False,
+        )
+        return model.predict(x[rows], self.folds[rows])[np.arange(rows.sum()), given[rows]]
 
     @functools.cached_property
     def scaling(self) -> Scaling:
@@ -83,7 +163,7 @@ class Training:
     @functools.cached_property
     def folds(self) -> Any:
         """`[n]` each patient's fold, for cross-fitting."""
-        return assign_folds(len(self.data), _FOLDS, self._agent.seed).numpy()
+        return assign_folds(len(self.data), FOLDS, self._agent.seed).numpy()
 
     def centred(self, values: Tensor, among: Tensor | None = None) -> Tensor:
         """`values` less each stage's mean, over all its patients or those in `among`."""

@@ -10,8 +10,17 @@ from typer import Argument, Option
 from stagewise._launch import head_start
 from stagewise.cli import common
 
-_SHOWN = ["setting", "agent", "seeds", "value", "value_low", "value_high", "paper_value"]
-_SHOWN += ["score", "accuracy", "paper_accuracy", "regret", "forbidden", "fit_seconds", "note"]
+_BEFORE_MEASURES = [
+    "setting",
+    "agent",
+    "seeds",
+    "value",
+    "value_low",
+    "value_high",
+    "paper_value",
+    "score",
+]
+_AFTER_MEASURES = ["accuracy", "paper_accuracy", "regret", "forbidden", "fit_seconds", "note"]
 _LONGEST_SETTING = 50
 
 
@@ -111,6 +120,7 @@ def benchmark(
 
 def _print(results: Any, out: Path, as_json: bool) -> None:
     from stagewise.evaluation.report import ranking, statistics
+    from stagewise.evaluation.study.results import measure_columns
     from stagewise.evaluation.study.store import Store
 
     runs, header = statistics.name_settings(results), Store(out).header()
@@ -130,12 +140,13 @@ def _print(results: Any, out: Path, as_json: bool) -> None:
             continue
         own = results[(results["feedback"] == track) & (results["status"] == "ok")]
         oracle = f" The oracle's mean value is {own['oracle_value'].mean():.3f}."
-        bound = " With covariates hidden, the oracle is an upper bound."
+        bound = " With some of the state hidden, the oracle is an upper bound."
         print(
             f"Track: {track}.{oracle if own['scenario'].nunique() == 1 else ''}"
             + (bound if (own["oracle"] == "upper bound").any() else "")
         )
-        _print_summary(rows[[name for name in _SHOWN if name in rows]])
+        shown = [*_BEFORE_MEASURES, *measure_columns(runs["measures"]).values(), *_AFTER_MEASURES]
+        _print_summary(rows[[name for name in shown if name in rows]])
     if len(warned := statistics.count_warnings(runs)):
         print(f"Runs of {', '.join(warned['agent'].unique())} gave warnings: see the report.")
     if len(estimators):

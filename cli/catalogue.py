@@ -24,12 +24,12 @@ def show(
     from stagewise.core.errors import unknown
     from stagewise.envs import presets
     from stagewise.evaluation import suites
-    from stagewise.evaluation.study.config import REFERENCES
+    from stagewise.evaluation.study.config import PROBLEM_REFERENCES, REFERENCES
     from stagewise.offline_data import standard_datasets
     from stagewise.offline_data.behaviors import BEHAVIORS
 
     names = {
-        "agents": agent_names() | REFERENCES,
+        "agents": agent_names() | REFERENCES | PROBLEM_REFERENCES,
         "scenarios": presets(),
         "behaviors": {name: description for name, (description, _) in BEHAVIORS.items()},
         "suites": suites(),

@@ -200,7 +200,12 @@ def evaluate(
     if as_json:
         common.print_json(result)
         return
+    errors = result.get("measure_stderrs", {})
+    for name, mean in result.get("measures", {}).items():
+        result = result | {f"measure {name}": (mean, "+-", errors[name])}
     for name, value in result.items():
+        if isinstance(value, dict):
+            continue
         items = value if isinstance(value, tuple) else (value,)
         if items and value is not None:
             print(f"{name:22}", *(f"{x:.4f}" if isinstance(x, float) else x for x in items))

@@ -2,6 +2,7 @@
 
 from stagewise.core.adapters import as_policy
 from stagewise.core.errors import (
+    DynamicsError,
     FormatError,
     MissingExtraError,
     NoMatchError,
@@ -14,6 +15,7 @@ from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
 
 __all__ = [
+    "DynamicsError",
     "FormatError",
     "MissingExtraError",
     "NoMatchError",

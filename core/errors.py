@@ -26,6 +26,10 @@ class TooLargeError(StagewiseError):
     """Something was refused before it began, because it would not fit in memory."""
 
 
+class DynamicsError(StagewiseError, AssertionError):
+    """A researcher's own `Dynamics` breaks its contract, so its results could not be trusted."""
+
+
 class MissingExtraError(StagewiseError, ImportError):
     """An optional dependency is not installed."""
 

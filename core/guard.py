@@ -1,6 +1,5 @@
 """Calling a researcher's policy: on copies of its inputs, placed where its state lives."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +9,7 @@ from torch import Tensor
 
 from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError
+from stagewise.core.nested import map_tensors
 from stagewise.core.observation import Observation
 from stagewise.core.reachable import reachable
 
@@ -53,9 +53,7 @@ def _about_devices(error: Exception) -> bool:
 
 
 def _copy(seen: Observation, device: torch.device) -> Observation:
-    tensors = {name: getattr(seen, name) for name in ("covariates", "last_action", "allowed")}
-    copies = {name: t.to(device, copy=True) for name, t in tensors.items() if t is not None}
-    return dataclasses.replace(seen, **copies)
+    return map_tensors(lambda tensor: tensor.to(device, copy=True), seen)
 
 
 def _as_tensor(result: Any, device: torch.device) -> Tensor:

@@ -1,7 +1,8 @@
-"""A researcher's own code, named as `package.module:Class`."""
+"""A researcher's names: of their code, as `package.module:Class`, and of their columns."""
 
 import functools
 import importlib
+from collections.abc import Container
 from typing import Any
 
 from stagewise.core.errors import StagewiseError
@@ -14,3 +15,10 @@ def resolve(kind: str, name: str) -> Any:
         return functools.reduce(getattr, path.split("."), importlib.import_module(module))
     except Exception as error:
         raise StagewiseError(f"Cannot import the {kind} {name!r}: {error}.") from error
+
+
+def unused_name(name: str, taken: Container[str]) -> str:
+    """`name`, with as many trailing underscores as it takes to be none of `taken`."""
+    while name in taken:
+        name += "_"
+    return name

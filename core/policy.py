@@ -41,7 +41,7 @@ class Policy(ABC):
     horizon: int | None = None
     covariates: int | None = None
     arms: int | None = None
-    # A privileged policy is shown the simulator's true covariates. Only references are.
+    # A privileged policy is shown the simulator's true state. Only references are.
     privileged: bool = False
     _in_range: bool = False  # its actions are valid by construction, so rollouts skip the check
     # It leaves its inputs alone and follows `to`, so it needs no guard. A subclass may not, so only
@@ -85,6 +85,10 @@ class Policy(ABC):
         """Refuse a simulator that the policy is known not to be for, although its shape may fit."""
         return
 
+    def _check_replay(self) -> None:
+        """Refuse to act on logged histories, if they lack what the policy needs."""
+        return
+
     def probabilities(self, data: Histories) -> Tensor:
         """`[n, T, arms]`: each treatment's probability given the logged history; 0 in padding."""
         return torch.stack(list(self._replay(data)), dim=1) * data.mask[..., None]
@@ -94,6 +98,7 @@ class Policy(ABC):
         return self.probabilities(data).argmax(dim=2).masked_fill(~data.mask, -1)
 
     def _replay(self, data: Histories) -> Iterator[Tensor]:
+        self._check_replay()
         patients, stages, covariates = data.covariates.shape
         horizon = self.horizon or stages  # a log may stop part-way through treatment
         self.check_fits(max(horizon, stages), covariates, data.arms)

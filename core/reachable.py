@@ -5,11 +5,16 @@ import itertools
 import sys
 import sysconfig
 import types
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
+
 _MOST = 100_000  # objects visited, so that a huge container cannot stall the search
+_MOST_BYTES = 2**20  # of an array whose contents are compared
 _INSTALLED = {Path(sysconfig.get_path(n)) for n in ("stdlib", "platstdlib", "purelib", "platlib")}
 
 
@@ -96,3 +101,24 @@ def _function_references(function: types.FunctionType) -> list[Any]:
     names = [name for code in codes for name in code.co_names if name in function.__globals__]
     used = [function.__globals__[name] for name in names]
     return [function.__code__, function.__defaults__, function.__kwdefaults__, *closed, *used]
+
+
+class Snapshot:
+    """What an object refers to now. Two are equal if nothing was rebound or edited in between."""
+
+    def __init__(self, root: Any) -> None:
+        self._things = list(reachable(root))  # kept alive, or their ids could be used again
+        self._state = [_state(thing) for thing in self._things]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Snapshot) and self._state == other._state
+
+
+def _state(thing: Any) -> Any:
+    if isinstance(thing, str | bytes | int | float | None):
+        return repr(thing)
+    if isinstance(thing, torch.Tensor):
+        return id(thing), thing.is_inference() or thing._version
+    if isinstance(thing, np.ndarray):
+        return id(thing), thing.nbytes > _MOST_BYTES or zlib.crc32(thing.tobytes())
+    return type(thing)

@@ -69,3 +69,8 @@ def borrowed_global_rng(seed: int) -> Iterator[None]:
         finally:
             random.setstate(python_state)
             np.random.set_state(numpy_state)
+
+
+def instance_stream(seed: int, *purpose: str | int) -> np.random.Generator:
+    """The generator behind one part of a problem instance, whatever its other parts draw."""
+    return np.random.default_rng(derive_seed(seed, "instance", *purpose))

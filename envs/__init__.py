@@ -3,15 +3,19 @@
 from stagewise.envs.adapters import registration
 from stagewise.envs.adapters.single import DTREnv
 from stagewise.envs.adapters.vector import DTRVectorEnv
-from stagewise.envs.dynamics import Dynamics, Outcome
+from stagewise.envs.checks import check_dynamics
+from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.finite_dynamics import TabularDynamics
+from stagewise.envs.records import Censoring, Outcome, State, Step, TrueState
 from stagewise.envs.references import RandomPolicy
 from stagewise.envs.scenario import Scenario, presets
-from stagewise.envs.simulator import Simulator, State, Step
+from stagewise.envs.simulator import Simulator
 
 __all__ = [
+    "Censoring",
     "DTREnv",
     "DTRVectorEnv",
+    "Declaration",
     "Dynamics",
     "Outcome",
     "RandomPolicy",
@@ -20,6 +24,8 @@ __all__ = [
     "State",
     "Step",
     "TabularDynamics",
+    "TrueState",
+    "check_dynamics",
     "presets",
 ]
 

@@ -1,7 +1,7 @@
 """The interface of a problem's ground truth."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Self
 
 import torch
@@ -9,16 +9,37 @@ from torch import Tensor
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.masks import only_allowed
+from stagewise.core.nested import map_tensors
 from stagewise.core.observation import Observation
+from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
+from stagewise.envs.records import Outcome, TrueState
 
 
-class Outcome(NamedTuple):
-    """What `Dynamics.advance` returns."""
+class Declaration(NamedTuple):
+    """What a problem may also say of itself, as `Dynamics.declaration`. Few need any of it.
 
-    reward: Tensor  # [n]
-    covariates: Tensor  # [n, p] at the next stage; ignored after the last
-    ended: Tensor | None = None  # [n] whose episode ends now; None if nobody's can
+    Attributes:
+        observation_noise: the standard deviation of a normal error on each observed covariate.
+        dropout: each patient's chance of leaving after each stage, which terminates the episode.
+        stationary: every stage follows one law, and each draw of noise has the patients on its
+            first axis. Patients at different stages can then step together, and those who have
+            ended can be left out.
+        uses_best: whether `advance` reads `best`. If not, the rule need not be computed for it.
+        reveals_hidden: the covariates tell the whole hidden state, which is kept only for speed.
+        instance: what tells this problem from others of its class, such as its instance seed. A
+            model that was trained on another instance is refused.
+        random_gap: the optimal value less the random policy's, if it is known exactly. With
+            `random_advantages`, it gives scores a control variate.
+    """
+
+    observation_noise: float = 0.0
+    dropout: float = 0.0
+    stationary: bool = False
+    uses_best: bool = True
+    reveals_hidden: bool = False
+    instance: Mapping[str, Any] = {}
+    random_gap: float | None = None
 
 
 class Dynamics:
@@ -26,8 +47,11 @@ class Dynamics:
 
     Subclass it and pass an instance to `Simulator` to get environments, logging and evaluation for
     your own problem. Define `rule` or `q_star`, and either `reward` and `transition` or `advance`.
-    Take all randomness from `noise`, draw the same amount whatever the actions, and do not change
-    `state` in place. Tensors kept as attributes follow the simulator's device.
+    For a partly observed problem, also define `initial_hidden` and `observe`.
+
+    Take all randomness from `noise`, draw the same amount whatever the actions, do not change
+    `state` in place, and keep nothing about patients on `self`. `check_dynamics` tests all of that.
+    Tensors kept as attributes follow the simulator's device.
     """
 
     horizon: int
@@ -41,19 +65,25 @@ class Dynamics:
     # [2, p] a typical centre and spread, for the `confounded` behaviour; None means 0 and 1.
     covariate_moments: Tensor | None = None
 
-    _observation_noise = 0.0  # sd of the error on observed covariates
-    _dropout = 0.0  # chance of leaving after each stage
-    # Every stage follows one law, and draws noise as `[patients]` vectors only. Patients at
-    # different stages can then step together, and those who have ended can be left out.
-    _stationary = False
-    _instance: dict[str, Any] | None = (
-        None  # what tells this problem's rules from others of its class
-    )
-    _gap: float | None = None  # the optimal value less the random policy's, if known exactly
+    declaration: Declaration = Declaration()
 
     def initial(self, patients: int, noise: Noise) -> Tensor:
         """Baseline covariates `[n, p]`. Standard normal unless overridden."""
         return noise.normal(patients, self.covariates)
+
+    def initial_hidden(self, patients: int, noise: Noise) -> Any:
+        """The first hidden state, which takes the place of `initial`; None if there is none.
+
+        It is a tensor of any shape and type with the patients on its first axis, or dictionaries,
+        tuples and dataclasses of such tensors. The other methods find it in `state.hidden`.
+        """
+        return None
+
+    def observe(self, hidden: Any, stage: int, noise: Noise) -> Tensor:
+        """The covariates `[n, p]` that a hidden state gives rise to."""
+        raise StagewiseError(
+            f"{type(self).__name__} has a hidden state, so it must define observe."
+        )
 
     def allowed_treatments(self, state: Observation) -> Tensor | None:
         """`[n, arms]` booleans, or None for all. They become `state.allowed`."""
@@ -67,15 +97,22 @@ class Dynamics:
         """This stage's rewards `[n]`. `best` is what `rule` returned for `state`."""
         raise StagewiseError(f"{type(self).__name__} must define reward, or advance.")
 
-    def transition(self, state: Observation, action: Tensor, noise: Noise) -> Tensor:
-        """The next stage's covariates `[n, p]`."""
+    def transition(self, state: Observation, action: Tensor, noise: Noise) -> Any:
+        """The next stage's covariates `[n, p]`, or its hidden state if the problem has one."""
         raise StagewiseError(f"{type(self).__name__} must define transition, or advance.")
 
     def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
-        """One whole stage. Override it if episodes end, or rewards depend on the next state."""
+        """One whole stage. Override it for endings, measures or censoring, or if rewards depend
+        on the next state."""
         reward = self.reward(state, action, best, noise)
-        last = state.stage + 1 == self.horizon
-        return Outcome(reward, state.covariates if last else self.transition(state, action, noise))
+        if state.stage + 1 == self.horizon:
+            return Outcome(reward, state.covariates)
+        after = self.transition(state, action, noise)
+        return (
+            Outcome(reward, hidden=after)
+            if isinstance(state, TrueState)
+            else Outcome(reward, after)
+        )
 
     def q_star(self, state: Observation) -> Tensor:
         """`[n, arms]`: expected reward from here on, of each treatment followed by optimal ones."""
@@ -93,26 +130,31 @@ class Dynamics:
             f"{type(self).__name__} does not define source_behavior. Choose another behavior."
         )
 
-    def to(self, device: torch.device) -> Self:
-        """A copy whose tensors are on `device`."""
-        clone = copy.copy(self)
-        vars(clone).update(_moved(vars(self), device))
-        return clone
+    def reference_policies(self) -> Mapping[str, Policy]:
+        """Further policies to compare agents with, by name. Studies and `collect` take the names.
 
-    def _regrets(self, state: Observation) -> Tensor:
+        Each sees what agents see, unless it is `privileged`.
+        """
+        return {}
+
+    def exact_regrets(self, state: Observation) -> Tensor:
         """`[n, arms]` V* less Q*: exactly 0 for any treatment that ties with the best."""
         return regrets(self.q_star(state), state.allowed)
 
-    def _advantages(self, state: Observation) -> Tensor | None:
-        """`[n, arms]` Q less V of the random policy, if `_gap` is known."""
+    def random_advantages(self, state: Observation) -> Tensor | None:
+        """`[n, arms]` Q less V of the random policy, if `declaration.random_gap` is known."""
         return None
 
-    def _pack(self, covariates: Tensor) -> Tensor:
-        """Patients in the form that is cheapest to store and to pick rows from."""
-        return covariates
+    def to(self, device: torch.device) -> Self:
+        """A copy whose tensors are on `device`."""
+        clone = copy.copy(self)
+        vars(clone).update(map_tensors(lambda part: part.to(device), vars(self), Tensor | Dynamics))
+        return clone
 
-    def _unpack(self, packed: Tensor) -> Tensor:
-        return packed
+
+def overrides(dynamics: Dynamics, hook: str, base: type[Dynamics] = Dynamics) -> bool:
+    """Whether `dynamics` has a method of its own in place of that of `base`."""
+    return getattr(getattr(dynamics, hook), "__func__", None) is not getattr(base, hook)
 
 
 def regrets(values: Tensor, allowed: Tensor | None) -> Tensor:
@@ -121,15 +163,3 @@ def regrets(values: Tensor, allowed: Tensor | None) -> Tensor:
     shortfall = best - values
     counts = shortfall > 4 * torch.finfo(torch.float32).eps * best.abs()
     return shortfall.where(counts if allowed is None else counts & allowed, 0)
-
-
-def _moved(value: Any, device: torch.device) -> Any:
-    if isinstance(value, Tensor | Dynamics):
-        return value.to(device)
-    if isinstance(value, dict):
-        return {key: _moved(item, device) for key, item in value.items()}
-    if type(value) in (list, tuple):
-        return type(value)(_moved(item, device) for item in value)
-    if isinstance(value, tuple) and hasattr(value, "_make"):
-        return value._make(_moved(item, device) for item in value)
-    return value

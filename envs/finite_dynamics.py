@@ -1,6 +1,6 @@
 """Any finite problem, simulated from its tables."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,13 +15,15 @@ from stagewise.core.observation import Observation
 from stagewise.core.options import Count, NonNegative, check
 from stagewise.core.rows import multipliers, row_keys
 from stagewise.core.seeding import UNIFORM_STEPS, Noise
-from stagewise.envs.dynamics import Dynamics, Outcome, regrets
+from stagewise.envs.dynamics import Declaration, Dynamics, overrides, regrets
 from stagewise.envs.finite_mdp import Array, FiniteMDP, check_distributions, numbers
+from stagewise.envs.records import Outcome, TrueState
 
 # A guide table holds the first entry for each 1/256 of a row, which is mostly the right one. Its
 # extra operations pay in batches of some size.
 _GUIDE_BITS, _GUIDED_FROM = 16, 200
-_MEMO = "_stagewise_states"  # an attribute of covariates that we made: the states they came from
+# A subclass that overrides one of these may leave the tables, so it gets no shortcut.
+_STEPPING = ("initial", "advance", "allowed_treatments", "locate")
 
 
 class TabularDynamics(Dynamics):
@@ -39,9 +41,10 @@ class TabularDynamics(Dynamics):
         unobserved_columns: covariates that only the oracle sees.
         behavior: `[S, A]` probabilities, for the behaviour `source`.
         reward_noise: the standard deviation of normal noise on each reward.
+        measures: by name, `[S]` numbers that are counted on entering a state, such as a death.
     """
 
-    exact = _stationary = True
+    exact = True
 
     def __init__(
         self,
@@ -58,9 +61,8 @@ class TabularDynamics(Dynamics):
         unobserved_columns: Sequence[int] = (),
         behavior: ArrayLike | None = None,
         reward_noise: float | None = None,
+        measures: Mapping[str, ArrayLike] | None = None,
     ) -> None:
-        self.horizon = check("horizon", horizon, Count)
-        check_limits(horizon=horizon)
         self._tables = tables = FiniteMDP(transitions, rewards, start, terminal, allowed)
         self.arms, self._spread = (
             tables.arms,
@@ -76,12 +78,33 @@ class TabularDynamics(Dynamics):
             chances = numbers("behavior", behavior, tables.allowed.shape)
             self._behavior = torch.from_numpy(self._given("behavior", chances)).float()
 
+        self._measures = {
+            name: torch.from_numpy(
+                numbers(f"measures[{name!r}]", values, tables.start.shape)
+            ).float()
+            for name, values in (measures or {}).items()
+        }
+        self.horizon = horizon
         self._solve()
         self._mean_rewards = torch.from_numpy(tables.mean_rewards).float().flatten()
         self._start = torch.from_numpy(_thresholds(tables.start))
         self._offsets, self._thresholds, self._next, self._paid = _sampler(tables)
         buckets = torch.arange(0, int(self._thresholds[-1]), 1 << _GUIDE_BITS)
         self._guide = torch.searchsorted(self._thresholds, buckets, right=True).int()
+
+    @property
+    def declaration(self) -> Declaration:  # type: ignore[override]
+        """It follows `horizon`, and whether a subclass steps patients in a way of its own."""
+        if len(self._q) != self.horizon:
+            self._solve()
+        plain = self._is_plain()
+        gap = self._gap if plain else None
+        return Declaration(
+            stationary=plain, uses_best=not plain, reveals_hidden=True, random_gap=gap
+        )
+
+    def _is_plain(self) -> bool:
+        return not any(overrides(self, hook, TabularDynamics) for hook in _STEPPING)
 
     def value(self, policy: ArrayLike | None = None) -> float:
         """The exact value of `[S, A]` or `[T, S, A]` probabilities; by default, the optimal one."""
@@ -95,12 +118,26 @@ class TabularDynamics(Dynamics):
 
     def locate(self, state: Observation) -> Tensor:
         """`[n]` the number of each patient's state."""
-        return self._pack(state.covariates)
+        if isinstance(state, TrueState) and state.covariates is state.reading:
+            return state.hidden
+        keys = row_keys(state.covariates, self._multipliers)
+        position = torch.searchsorted(self._keys, keys).clamp(max=len(self._keys) - 1)
+        if keys.is_cpu and not ((self._keys[position] == keys) | (keys == 0)).all():  # 0: padding
+            raise StagewiseError("Some of these covariates are those of no state of the problem.")
+        return self._keyed[position]
 
     def initial(self, patients: int, noise: Noise) -> Tensor:
-        return self._unpack(
-            torch.searchsorted(self._start, noise._whole_uniform(patients), right=True)
-        )
+        return self.observe(self._first_states(patients, noise), 0, noise)
+
+    def initial_hidden(self, patients: int, noise: Noise) -> Tensor | None:
+        """The states' numbers, which spare looking the covariates up at each stage."""
+        return self._first_states(patients, noise) if self._is_plain() else None
+
+    def observe(self, hidden: Tensor, stage: int, noise: Noise) -> Tensor:
+        return self._covariates.index_select(0, hidden)
+
+    def _first_states(self, patients: int, noise: Noise) -> Tensor:
+        return torch.searchsorted(self._start, noise._whole_uniform(patients), right=True)
 
     def allowed_treatments(self, state: Observation) -> Tensor | None:
         return None if self._allowed is None else self._allowed.index_select(0, self.locate(state))
@@ -119,20 +156,26 @@ class TabularDynamics(Dynamics):
     def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
         pair, patients = action.add(self.locate(state), alpha=self.arms), len(state)
         error = None if self._spread is None else self._spread * noise.normal(patients)
-        if state.stage + 1 == self.horizon and not self._tables.depends_on_next:
+        if state.stage + 1 == self.horizon and not (self._tables.depends_on_next or self._measures):
             outcome = Outcome(self._mean_rewards.index_select(0, pair), state.covariates)
         else:
             draw = noise._whole_uniform(patients).add_(self._offsets.index_select(0, pair))
             entry = self._search(draw)
             after = self._next.index_select(0, entry)
             ended = None if self._terminal is None else self._terminal.index_select(0, after)
-            outcome = Outcome(self._paid.index_select(0, entry), self._unpack(after), ended)
+            outcome = Outcome(
+                self._paid.index_select(0, entry),
+                self._covariates.index_select(0, after),
+                ended,
+                hidden=after,
+                measures={k: v.index_select(0, after) for k, v in self._measures.items()},
+            )
         return outcome if error is None else outcome._replace(reward=outcome.reward + error)
 
-    def _regrets(self, state: Observation) -> Tensor:
+    def exact_regrets(self, state: Observation) -> Tensor:
         return self._regret_table[state.stage].index_select(0, self.locate(state))
 
-    def _advantages(self, state: Observation) -> Tensor:
+    def random_advantages(self, state: Observation) -> Tensor:
         return self._advantage_table[state.stage].index_select(0, self.locate(state))
 
     def _search(self, draw: Tensor) -> Tensor:
@@ -144,22 +187,8 @@ class TabularDynamics(Dynamics):
         entry[further] = torch.searchsorted(self._thresholds, draw[further], right=True)
         return entry
 
-    def _pack(self, covariates: Tensor) -> Tensor:
-        if (known := getattr(covariates, _MEMO, None)) is not None:
-            return known
-        keys = row_keys(covariates, self._multipliers)
-        position = torch.searchsorted(self._keys, keys).clamp(max=len(self._keys) - 1)
-        if keys.is_cpu and not ((self._keys[position] == keys) | (keys == 0)).all():  # 0: padding
-            raise StagewiseError("Some of these covariates are those of no state of the problem.")
-        return self._keyed[position]
-
-    def _unpack(self, states: Tensor) -> Tensor:
-        """The states' covariates. They remember the states; any slice or copy must look them up."""
-        covariates = self._covariates.index_select(0, states)
-        setattr(covariates, _MEMO, states)
-        return covariates
-
     def _solve(self) -> None:
+        check_limits(horizon=check("horizon", self.horizon, Count))
         tables = self._tables
         optimal = tables.solve(self.horizon)
         q = torch.from_numpy(optimal)

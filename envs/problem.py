@@ -10,22 +10,44 @@ from stagewise.envs.dynamics import Dynamics
 
 @dataclasses.dataclass(frozen=True)
 class Preset:
-    """A named scenario. It gets a Gymnasium id, and with `patients` a standard dataset."""
+    """A named scenario. It gets a Gymnasium id, and with `patients` a standard dataset.
+
+    Attributes:
+        changes: how it differs from the family's defaults.
+        patients: the size of the standard dataset, which the behaviour `source` logs.
+        instance_seed: the instance that the standard dataset is of.
+    """
 
     description: str
-    changes: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # from the defaults
-    patients: int | None = None  # in the standard dataset, which the behaviour `source` logs
+    changes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    patients: int | None = None
+    instance_seed: int = 0
 
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A family of scenarios."""
+    """A family of scenarios.
 
-    build: Callable[[Any, int], Dynamics]  # from the settings and an instance seed
+    Attributes:
+        build: makes the dynamics from the settings and an instance seed.
+        source: who designed the problem.
+        settings: a dataclass of what can be changed, with its defaults.
+        fixed: those of its fields that cannot be changed here. It may also state `horizon` and
+            `covariates`, which are otherwise found by building an instance.
+        references: a line on each of the dynamics' `reference_policies`, by name.
+    """
+
+    build: Callable[[Any, int], Dynamics]
     presets: Mapping[str, Preset]
     source: str
-    settings: type[Options] = Options  # a dataclass of what can be changed, with its defaults
-    fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict)  # what cannot
+    settings: type[Options] = Options
+    fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    references: Mapping[str, str] = dataclasses.field(default_factory=dict)
+
+    def settle(self, changes: Mapping[str, Any]) -> Options:
+        """The checked settings, with defaults for whatever `changes` leaves open."""
+        names = {field.name for field in dataclasses.fields(self.settings)}
+        return self.settings(**{k: v for k, v in {**changes, **self.fixed}.items() if k in names})
 
     @property
     def defaults(self) -> dict[str, Any]:

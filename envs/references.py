@@ -9,7 +9,7 @@ from torch import Tensor
 from stagewise.core.errors import StagewiseError
 from stagewise.core.masks import as_given, uniform_over
 from stagewise.core.observation import Observation
-from stagewise.core.policy import Histories, Policy
+from stagewise.core.policy import Policy
 from stagewise.envs.dynamics import Dynamics
 
 
@@ -31,30 +31,31 @@ def uniform(observation: Observation) -> Tensor:
 
 
 class ReferencePolicy(Policy):
-    """One of a problem's own rules, applied to the true covariates."""
+    """One of a problem's own rules, applied to the true state, which logs hold if it is `seen`."""
 
     _trusted = True
 
     privileged = True
 
     def __init__(
-        self, dynamics: Dynamics, rule: Literal["rule", "lookahead", "source_behavior"]
+        self, dynamics: Dynamics, rule: Literal["rule", "lookahead", "source_behavior"], seen: bool
     ) -> None:
-        self._dynamics, self._rule = dynamics, rule
+        self._dynamics, self._rule, self._seen = dynamics, rule, seen
         self.horizon, self.arms = dynamics.horizon, dynamics.arms
         self.covariates = dynamics.covariates - len(dynamics.unobserved_columns)
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        truth = dataclasses.replace(observation, covariates=observation.covariates.float())
+        truth = observation
+        if truth.covariates.dtype != torch.float32:
+            truth = dataclasses.replace(truth, covariates=truth.covariates.float())
         choice = getattr(self._dynamics, self._rule)(truth)
         return (as_given(choice, truth.allowed) if choice.ndim == 2 else choice), None
 
     def to(self, device: torch.device) -> Self:
-        return type(self)(self._dynamics.to(device), self._rule)
+        return type(self)(self._dynamics.to(device), self._rule, self._seen)
 
-    def probabilities(self, data: Histories) -> Tensor:
-        if self._dynamics.unobserved_columns or self._dynamics._observation_noise:
+    def _check_replay(self) -> None:
+        if not self._seen:
             raise StagewiseError(
                 "This policy needs the true covariates, and the scenario's logs hide or blur them."
             )
-        return super().probabilities(data)

@@ -7,11 +7,12 @@ import torch
 from torch import Tensor
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.masks import as_given, pick, sample
-from stagewise.core.observation import Observation, one_hot
-from stagewise.core.policy import Policy, check_shape, invalid_choice, is_distribution
+from stagewise.core.nested import select
+from stagewise.core.observation import Observation
+from stagewise.core.policy import Policy, check_shape, invalid_choice
 from stagewise.core.seeding import Noise, derive_seed
-from stagewise.envs.simulator import Simulator, State, nothing_allowed
+from stagewise.envs.records import State, Step
+from stagewise.envs.simulator import Simulator, nothing_allowed
 
 # Patients in a block. Each block has its own random streams, so these sizes are part of what a
 # seed means: changing one changes every logged dataset.
@@ -27,22 +28,23 @@ class Decision(NamedTuple):
     state: State
     choice: Tensor  # what the policy returned: treatments or probabilities
     picked: Tensor  # the treatment that it picked
-    action: Tensor  # the one given, which differs if that was forbidden
-    reward: Tensor
-    best: Tensor
+    step: Step  # what that led to, also for those whose episode had ended
     active: Tensor | None  # whose episode is still running; None if everyone's is
     rows: Tensor | None  # the patients' places in the block; None if all are here
 
     @property
-    def propensity(self) -> Tensor | None:
-        """The chance of the treatment given; None if it was certain."""
-        chances, seen = self.choice, self.state.observation
-        if chances.ndim == 1:
-            if seen.allowed is None:
-                return None
-            chances = one_hot(self.picked, seen.arms)
-        given = pick(as_given(chances, seen.allowed), self.action)
-        return given if seen.allowed is None else given.where(seen.allowed.sum(dim=1) > 1, 1)
+    def action(self) -> Tensor:
+        """The treatment that was given, which differs from the pick if that was forbidden."""
+        return self.step.state.truth.last_action
+
+    def add(self, totals: Tensor, values: Tensor) -> None:
+        """Add this stage's `values` to the block's `totals`, for the patients who are running."""
+        if self.active is not None:
+            values = values.where(self.active, 0)
+        if self.rows is None:
+            totals += values
+        else:
+            totals.index_add_(0, self.rows, values)
 
 
 def block_size(device: torch.device) -> int:
@@ -92,6 +94,7 @@ class Rollout:
         self._noise = patient_noise(seed, block, device)
         self._choices = Noise(derive_seed(seed, "choices", block), device)
         self._valid = torch.ones((), dtype=torch.bool, device=device)
+        self._finite = self._valid.clone()  # whether all covariates were
         self._stuck: dict[int, Tensor] = {}  # by stage, whether anyone had no allowed treatment
         self.total = torch.zeros(self.patients, device=device)  # each patient's reward so far
 
@@ -99,17 +102,17 @@ class Rollout:
         simulator, noise, choices = self.simulator, self._noise, self._choices
         state = simulator.reset(self.patients, noise)
         memory = active = rows = None
+        with_best = simulator._declared.uses_best or not simulator.has_q_star
         for _ in range(simulator.horizon):
             seen = state.truth if self._policy.privileged else state.observation
-            self._check_allowed(seen, active)
+            self._check_state(seen, active)
             with torch.no_grad():
                 choice, memory = self._policy.act(seen, memory)
             picked = self._pick(check_shape(choice, seen), choices, active)
-            step = simulator.step(state, picked, noise)
-            reward = step.reward if active is None else step.reward.where(active, 0)
-            add_to(self.total, rows, reward)
-            given = step.state.truth.last_action
-            yield Decision(state, choice, picked, given, reward, step.best, active, rows)
+            step = simulator._step(state, picked, noise, with_best)
+            decision = Decision(state, choice, picked, step, active, rows)
+            decision.add(self.total, step.reward)
+            yield decision
             state = step.state
             if step.left is None:
                 continue
@@ -119,12 +122,12 @@ class Rollout:
             if not (running := int(active.count_nonzero())):
                 return
             if (
-                simulator.dynamics._stationary
+                simulator._declared.stationary
                 and memory is None
                 and running < _THIN_BELOW * len(seen)
             ):
                 kept = active.nonzero()[:, 0]
-                state, active = simulator._select(state, kept), None
+                state, active = select(state, kept), None
                 rows = kept if rows is None else rows[kept]
                 noise, choices = (
                     _Thinned(whole, self.patients, rows) for whole in (self._noise, self._choices)
@@ -135,12 +138,17 @@ class Rollout:
         for stage, stuck in self._stuck.items():
             if stuck:
                 raise nothing_allowed(stage)
+        if not self._finite:
+            raise StagewiseError("The simulator gave a NaN or infinite covariate.")
         if not self._valid:
             raise invalid_choice(self.simulator.arms)
         if not self.total.isfinite().all():
             raise StagewiseError("The simulator gave a NaN or infinite reward.")
 
-    def _check_allowed(self, seen: Observation, active: Tensor | None) -> None:
+    def _check_state(self, seen: Observation, active: Tensor | None) -> None:
+        if not self.simulator._trusted:
+            finite = seen.covariates.isfinite().all(dim=1)
+            self._finite &= (finite if active is None else finite | ~active).all()
         if seen.allowed is not None:
             stuck = ~seen.allowed.any(dim=1)
             self._stuck[seen.stage] = (stuck if active is None else stuck & active).any()
@@ -148,18 +156,6 @@ class Rollout:
     def _pick(self, choice: Tensor, choices: Noise, active: Tensor | None) -> Tensor:
         if self._policy._in_range:
             return choice
-        if choice.ndim == 1:
-            picked = choice.long().clamp(0, self.simulator.arms - 1)
-            valid = picked == choice
-        else:
-            picked, valid = sample(choice, choices.uniform(len(choice))), is_distribution(choice)
+        picked, valid = self.simulator._actions.draw(choice, choices)
         self._valid &= (valid if active is None else valid | ~active).all()
         return picked
-
-
-def add_to(totals: Tensor, rows: Tensor | None, values: Tensor) -> None:
-    """Add one stage's `values` to the totals of the patients in `rows`."""
-    if rows is None:
-        totals += values
-    else:
-        totals.index_add_(0, rows, values)

@@ -1,4 +1,4 @@
-"""Families of problems. A scenario and an instance seed fix one problem."""
+"""A family of problems with its settings. A scenario and an instance seed fix one problem."""
 
 import dataclasses
 from typing import Any
@@ -8,38 +8,77 @@ from stagewise.core.options import Count, check
 from stagewise.envs import outside
 from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.problems import PRESETS, PROBLEMS
-from stagewise.envs.problems.paper_settings import PaperSettings
+
+_OWN: Any = type("FamilyDefault", (), {"__repr__": lambda _: "the family's default"})()
+_SIZES = ("horizon", "covariates")
+# What a field reads where the family has no such setting, and the only value that it takes there.
+_IDLE = PROBLEMS["paper"].defaults | {"optimal_dominance": True}
+# What the constructor has always given these families, where `preset` gives their own default.
+_CONSTRUCTED = {"smart": "reward_noise", "sepsis": "horizon", "icu-sepsis": "horizon"}
 
 
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class Scenario(PaperSettings):
-    """The settings of a problem. The defaults are the preset `paper-tables`.
+@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
+class Scenario:
+    """A family of problems, and its `settings`. By default, the preset `paper-tables`.
 
-    The paper's settings are fields, and other families use those that they declare. Their further
-    settings are kept in `options`; `preset` and `replace` take both kinds alike.
+    Each family declares and checks settings of its own, which `preset` and `replace` take by name.
+
+    Attributes:
+        name: the label in results.
+        family: which dynamics: a built-in problem, or `package.module:Class`.
+        horizon, covariates: the problem's sizes; None where each instance draws its own.
+        options: the family's settings that have no field here. The other fields are those of the
+            paper's model, which docs/paper-model.md explains.
     """
 
-    name: str = "paper-tables"  # the label in results
-    family: str = "paper"  # which dynamics: a built-in problem, or `package.module:Class`
-    optimal_dominance: bool = True  # see the `smart` family
+    horizon: int = _OWN
+    covariates: int = _OWN
+    rule: str = _OWN
+    terms: str = _OWN
+    shared: bool = _OWN
+    random_signs: bool = _OWN
+    important_stages: int = _OWN
+    effect: str = _OWN
+    base_scale: float = _OWN
+    reward_noise: float = _OWN
+    stage_noise: float = _OWN
+    transition_noise: float = _OWN
+    hidden_covariates: int = _OWN
+    observation_noise: float = _OWN
+    dropout: float = _OWN
+    name: str = "paper-tables"
+    family: str = "paper"
+    optimal_dominance: bool = _OWN
     options: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
 
     def __post_init__(self) -> None:
-        super().__post_init__()
-        for name in self.options.keys() - _own_names(self.family):
-            raise unknown("scenario field", name, _names(self.family))
-        if outside.is_outside(self.family):  # its sizes are whatever its class makes them
-            dynamics = self._build(0)
-            for name in ("horizon", "covariates"):
-                object.__setattr__(self, name, check(name, getattr(dynamics, name, None), Count))
-            fixed = {"horizon": self.horizon, "covariates": self.covariates}
+        family, own = check("family", self.family, str), _own_names(self.family)
+        check("name", self.name, str)
+        for name in self.options.keys() - own:
+            raise unknown("scenario field", name, _names(family))
+        given = {name: value for name in _IDLE if (value := getattr(self, name)) is not _OWN}
+        if outside.is_outside(family):
+            settings, fixed = dict[str, Any](), dict[str, Any]()
         else:
-            checked = vars(self._settings())
-            object.__setattr__(self, "options", {k: checked[k] for k in _own_names(self.family)})
-            fixed = dict(PROBLEMS[self.family].fixed)
-        for name in _FIELDS.keys() - _names(self.family):
-            if getattr(self, name) != fixed.get(name, _FIELDS[name]):
-                raise _inapplicable(self.family, name, fixed)
+            problem = PROBLEMS[family]
+            usual = {name: _IDLE[name] for name in _IDLE if name == _CONSTRUCTED.get(family)}
+            chosen = {k: v for k, v in (usual | given).items() if k in problem.defaults}
+            checked, fixed = vars(problem.settle(chosen | self.options)), dict(problem.fixed)
+            settings = {name: checked[name] for name in problem.defaults}
+            object.__setattr__(self, "options", {name: settings.pop(name) for name in own})
+        for name, value in (_IDLE | fixed | settings).items():
+            object.__setattr__(self, name, value)
+        if unstated := [name for name in _SIZES if name not in fixed | settings]:
+            dynamics = self._build(0)  # its sizes are whatever its class makes them
+            for name in unstated:
+                object.__setattr__(self, name, check(name, getattr(dynamics, name, None), Count))
+        for name in given.keys() - settings.keys():
+            if given[name] != getattr(self, name):
+                raise _inapplicable(family, name, vars(self))
+
+    def __repr__(self) -> str:
+        stated = ", ".join(f"{name}={value!r}" for name, value in self._describe().items())
+        return f"Scenario({stated})"
 
     @classmethod
     def preset(cls, name: str, /, **changes: Any) -> "Scenario":
@@ -52,23 +91,23 @@ class Scenario(PaperSettings):
         if not isinstance(name, str) or name not in PRESETS:
             raise unknown("preset", name, PRESETS)
         family, preset = PRESETS[name]
-        values = PROBLEMS[family].defaults | dict(PROBLEMS[family].fixed) | dict(preset.changes)
-        fields = {key: values.pop(key) for key in _FIELDS if key in values}
+        values = PROBLEMS[family].defaults | dict(preset.changes)
+        fields = {key: values.pop(key) for key in _IDLE if key in values}
         return cls(name=name, family=family, options=values, **fields).replace(**changes)
 
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some settings changed."""
         family = changes.get("family", self.family)
+        _names(family)
         options = dict(changes.pop("options", self.options if family == self.family else {}))
         own = _own_names(family) if "family" not in changes else []
         for name in list(changes):
             if name in own or name not in vars(self):
                 options[name] = changes.pop(name)
-        changed = dataclasses.replace(self, options=options, **changes)
-        for name in changes.keys() & {"horizon", "covariates"}:
-            if getattr(changed, name) != changes[name]:
-                raise _inapplicable(family, name, vars(changed))
-        return changed
+        kept = {} if outside.is_outside(family) else PROBLEMS[family].defaults
+        fields = {k: v for k, v in self.settings.items() if k in kept and k not in self.options}
+        named = {"name": self.name, "family": family, "options": options}
+        return type(self)(**named | fields | changes)
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -81,20 +120,18 @@ class Scenario(PaperSettings):
         """Who designed the problem."""
         return self.family if outside.is_outside(self.family) else PROBLEMS[self.family].source
 
-    def _settings(self) -> Any:
-        return PROBLEMS[self.family].settings(**self.settings)
+    def _describe(self) -> dict[str, Any]:
+        """The constructor's arguments: only what is true of this family, as JSON values."""
+        fields = {name: getattr(self, name) for name in _SIZES}
+        fields |= {k: v for k, v in self.settings.items() if k not in self.options}
+        options = {"options": dict(self.options)} if self.options else {}
+        return {"name": self.name, "family": self.family} | fields | options
 
     def _build(self, seed: int) -> Dynamics:
         if outside.is_outside(self.family):
             return outside.build(self.family, self.options, seed)
-        return PROBLEMS[self.family].build(self._settings(), seed)
-
-
-_FIELDS = {
-    field.name: field.default
-    for field in dataclasses.fields(Scenario)
-    if field.name not in ("name", "family", "options")
-}
+        problem = PROBLEMS[self.family]
+        return problem.build(problem.settle(self.settings), seed)
 
 
 def _names(family: str) -> list[str]:
@@ -108,11 +145,11 @@ def _names(family: str) -> list[str]:
 
 def _own_names(family: str) -> list[str]:
     """Those of them that are kept in `options`."""
-    return [name for name in _names(family) if outside.is_outside(family) or name not in _FIELDS]
+    return [name for name in _names(family) if outside.is_outside(family) or name not in _IDLE]
 
 
 def _inapplicable(family: str, name: str, fixed: dict[str, Any]) -> StagewiseError:
-    if name in ("horizon", "covariates"):
+    if name in _SIZES:
         return StagewiseError(f"The {family} family always has {name}={fixed[name]}.")
     return StagewiseError(f"{name} does not apply to the {family} family.")
 
@@ -121,7 +158,7 @@ def setting_names(preset: object) -> list[str]:
     """The names that `Scenario.preset` takes after `preset`."""
     family = PRESETS[preset][0] if isinstance(preset, str) and preset in PRESETS else None
     own = _own_names(str(family or preset)) if family or outside.is_outside(preset) else []
-    return ["family", *_FIELDS, *own]
+    return ["family", *_IDLE, *own]
 
 
 def presets() -> dict[str, str]:

@@ -1,39 +1,29 @@
 """One problem instance, stepped for a batch of patients."""
 
 import copy
-import dataclasses
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any, Literal, cast
 
 import torch
 from torch import Tensor
 
-from stagewise.core.errors import StagewiseError
+from stagewise.core.actions import Arms
+from stagewise.core.adapters import as_policy
+from stagewise.core.errors import DynamicsError, StagewiseError
 from stagewise.core.limits import check_limits
-from stagewise.core.masks import only_allowed, pick, sample, uniform_over
+from stagewise.core.masks import only_allowed, pick, uniform_over
 from stagewise.core.observation import Observation
 from stagewise.core.options import Count, Index, check
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
-from stagewise.envs.dynamics import Dynamics
+from stagewise.envs.dynamics import Dynamics, overrides
+from stagewise.envs.finite_dynamics import TabularDynamics
+from stagewise.envs.guard import HOOKS, GuardedDynamics
+from stagewise.envs.outside import is_outside
+from stagewise.envs.records import State, Step, TrueState
 from stagewise.envs.references import ReferencePolicy
 from stagewise.envs.scenario import Scenario
-
-
-class State(NamedTuple):
-    """A batch of patients as they are, and as a policy sees them."""
-
-    truth: Observation
-    observation: Observation
-
-
-class Step(NamedTuple):
-    """What one decision led to."""
-
-    state: State  # its `last_action` is the treatment that was really given
-    reward: Tensor  # [n]
-    best: Tensor  # [n] what the oracle would have done
-    left: Tensor | None  # [n] whose episode ends early, now; None if nobody's can
+from stagewise.envs.shapes import checked_outcome, expect_names, expect_patients, expect_shape
 
 
 class Simulator:
@@ -52,9 +42,20 @@ class Simulator:
                 scenario if isinstance(scenario, Scenario) else Scenario.preset(scenario)
             )
             scenario = self.scenario._build(self.seed)
-        self.dynamics = dynamics = scenario
+        self.dynamics = scenario
+        built_in = self.scenario is not None and not is_outside(self.scenario.family)
+        self._our_class = type(scenario) if built_in else TabularDynamics
+        self._read()
+
+    def _read(self) -> None:
+        """Take in what the dynamics declare now."""
+        dynamics = self.dynamics
+        # Our own code keeps the contract of `Dynamics`, so it pays nothing for the guard.
+        self._trusted = type(dynamics) is self._our_class and not HOOKS & vars(dynamics).keys()
+        self._hooks = dynamics if self._trusted else cast(Dynamics, GuardedDynamics(dynamics))
         self.horizon: int = check("horizon", getattr(dynamics, "horizon", None), Count)
         self.arms: int = check("arms", dynamics.arms, Count)
+        self._actions, self._declared = Arms(self.arms), dynamics.declaration
         width: int = check("covariates", getattr(dynamics, "covariates", None), Count)
         check_limits(horizon=self.horizon, covariates=width, arms=self.arms)
         shown = [column for column in range(width) if column not in dynamics.unobserved_columns]
@@ -63,12 +64,13 @@ class Simulator:
                 f"unobserved_columns must be some, not all, of the columns 0 to {width - 1}."
             )
         self.covariates = len(shown)  # the observed ones
-        self._shown = torch.tensor(shown)
+        self._shown, self._width = torch.tensor(shown), width
+        self._shows_all = len(shown) == width and not self._declared.observation_noise
         names = dynamics.covariate_names or [f"x{column + 1}" for column in range(width)]
-        names = _expect_names("covariate_names", names, width)
+        names = expect_names("covariate_names", names, width)
         self.covariate_names = tuple(names[column] for column in shown)
         labels = dynamics.treatment_names or range(self.arms)
-        self.labels = _expect_names("treatment_names", labels, self.arms)
+        self.labels = expect_names("treatment_names", labels, self.arms)
 
     @property
     def stage_weights(self) -> Tensor | None:
@@ -77,8 +79,8 @@ class Simulator:
 
     @property
     def oracle(self) -> Policy:
-        """The policy that results are scored against. It sees hidden covariates too."""
-        return ReferencePolicy(self.dynamics, "rule")
+        """The policy that results are scored against. It sees what is hidden too."""
+        return self._reference("rule")
 
     @property
     def oracle_kind(self) -> str:
@@ -90,21 +92,31 @@ class Simulator:
     @property
     def lookahead(self) -> Policy:
         """The reference that also counts how a treatment changes later base rewards."""
-        return ReferencePolicy(self.dynamics, "lookahead")
+        return self._reference("lookahead")
+
+    @property
+    def references(self) -> dict[str, Policy]:
+        """The problem's own further policies, such as a Bayes filter, by name."""
+        found = self.dynamics.reference_policies()
+        return {name: as_policy(policy) for name, policy in found.items()}
+
+    def _reference(self, rule: Literal["rule", "lookahead", "source_behavior"]) -> Policy:
+        return ReferencePolicy(self._hooks, rule, self.fully_observed)
 
     @property
     def fully_observed(self) -> bool:
-        """Whether observations hold the true covariates."""
-        return not (self.dynamics.unobserved_columns or self.dynamics._observation_noise)
+        """Whether observations hold the whole true state."""
+        hides = overrides(self.dynamics, "initial_hidden") and not self._declared.reveals_hidden
+        return self._shows_all and not hides
 
     @property
     def has_q_star(self) -> bool:
         """Whether `q_star`, `v_star` and `regret` are known."""
-        return self.dynamics.exact and type(self.dynamics).q_star is not Dynamics.q_star
+        return self.dynamics.exact and overrides(self.dynamics, "q_star")
 
     def q_star(self, truth: Observation) -> Tensor:
         """`[n, arms]` exact optimal action values of a `State.truth`; -inf where forbidden."""
-        return only_allowed(self.dynamics.q_star(truth), truth.allowed)
+        return only_allowed(self._hooks.q_star(truth), truth.allowed)
 
     def v_star(self, truth: Observation) -> Tensor:
         """`[n]` exact optimal values."""
@@ -125,22 +137,24 @@ class Simulator:
     def to(self, device: torch.device) -> "Simulator":
         """The same instance on `device`."""
         clone = copy.copy(self)
-        clone.dynamics, clone._shown = self.dynamics.to(device), self._shown.to(device)
+        clone.dynamics = self.dynamics.to(device)
+        clone._read()
+        clone._shown = clone._shown.to(device)
         return clone
 
     def describe(self) -> dict[str, Any]:
         """What rebuilds this instance, as JSON values. Empty if it was given as an object."""
         if self.scenario is None:
             return {}
-        fields = dataclasses.asdict(self.scenario)
-        if not fields["options"]:
-            del fields["options"]
-        return {"scenario": fields, "instance_seed": self.seed}
+        return {"scenario": self.scenario._describe(), "instance_seed": self.seed}
 
     def reset(self, patients: int, noise: Noise) -> State:
         """New patients at the first stage."""
-        nothing = torch.full((patients,), -1, device=noise.device)
-        return self._observe(0, self.dynamics.initial(patients, noise), nothing, noise)
+        hidden = self._hooks.initial_hidden(patients, noise)
+        covariates = self._hooks.initial(patients, noise) if hidden is None else None
+        return self._observe(
+            0, covariates, hidden, self._actions.none(patients, noise.device), noise
+        )
 
     def step(self, state: State, action: Tensor, noise: Noise) -> Step:
         """Treat every patient once. The draws from `noise` do not depend on `action`.
@@ -151,43 +165,61 @@ class Simulator:
 
     def _step(self, state: State, action: Tensor, noise: Noise, with_best: bool) -> Step:
         """Without `with_best`, the result's `best` is meaningless."""
-        truth, stage, dynamics = state.truth, state.truth.stage + 1, self.dynamics
+        truth, stage, hooks = state.truth, state.truth.stage + 1, self._hooks
         patients = truth.covariates.shape[0]
         if stage > self.horizon:
             raise StagewiseError(f"All {self.horizon} stages have ended: call reset first.")
-        _expect_shape("actions", action, patients)
-        if truth.allowed is not None:
-            substitute = sample(truth.allowed, noise.uniform(patients))
-            action = action.where(pick(truth.allowed, action), substitute)
-        best = action
+        expect_shape("actions", action, patients)
+        best = action = self._actions.admitted(action, truth.allowed, noise)
         if with_best:
-            best = _expect_shape("the rule's output", dynamics.rule(truth), patients).long()
-        reward, covariates, left = dynamics.advance(truth, action, best, noise)
-        reward = _expect_shape("rewards", reward, patients).float()
+            best = expect_shape("the rule's output", hooks.rule(truth), patients).long()
+        outcome = hooks.advance(truth, action, best, noise)
+        if not self._trusted:
+            outcome = checked_outcome(outcome, patients)
+        reward, left = outcome.reward.float(), outcome.ended
         if stage == self.horizon:  # nothing follows, so the covariates stay as they were
-            sizes = (self.horizon, self.arms)
-            ended = (Observation(stage, v.covariates, action, *sizes, v.allowed) for v in state)
-            return Step(State(*ended), reward, best, None)
-        if left is not None:
-            left = _expect_shape("ended", left, patients).bool()
-        state = self._observe(stage, covariates, action, noise)
-        if dynamics._dropout:
-            left = noise.uniform(patients) < dynamics._dropout
-        return Step(state, reward, best, left)
+            state = State(*(replace(view, stage=stage, last_action=action) for view in state))
+            left = None
+        else:
+            hidden = None
+            if isinstance(truth, TrueState) and (hidden := outcome.hidden) is None:
+                raise DynamicsError(
+                    "A problem with a hidden state must return Outcome(hidden=...)."
+                )
+            state = self._observe(stage, outcome.covariates, hidden, action, noise)
+            if dropout := self._declared.dropout:
+                leaves = noise.uniform(patients) < dropout
+                left = leaves if left is None else left | leaves
+        step = Step(state, reward, best, left)
+        step.outcome = outcome
+        return step
 
-    def _observe(self, stage: int, covariates: Tensor, last: Tensor, noise: Noise) -> State:
-        patients, dynamics = last.shape[0], self.dynamics
-        covariates = _expect_shape("covariates", covariates, patients, dynamics.covariates).float()
-        truth = Observation(stage, covariates, last, self.horizon, self.arms)
-        if (allowed := dynamics.allowed_treatments(truth)) is not None:
-            allowed = _expect_shape("allowed treatments", allowed, patients, self.arms).bool()
-            truth = Observation(stage, covariates, last, self.horizon, self.arms, allowed)
-        if self.fully_observed:
+    def _observe(
+        self, stage: int, covariates: Any, hidden: Any, last: Tensor, noise: Noise
+    ) -> State:
+        patients, hooks = last.shape[0], self._hooks
+        if hidden is not None and not self._trusted:
+            expect_patients(hidden, patients)
+        if hidden is not None and covariates is None:
+            covariates = hooks.observe(hidden, stage, noise)
+        covariates = expect_shape("covariates", covariates, patients, self._width).float()
+        truth = self._truth(stage, covariates, hidden, last, None)
+        if (allowed := hooks.allowed_treatments(truth)) is not None:
+            allowed = expect_shape("allowed treatments", allowed, patients, self.arms).bool()
+            truth = self._truth(stage, covariates, hidden, last, allowed)
+        if not self._shows_all:
+            covariates = covariates.index_select(1, self._shown)
+            if spread := self._declared.observation_noise:
+                covariates = covariates + spread * noise.normal(*covariates.shape)
+        elif hidden is None:
             return State(truth, truth)
-        seen = covariates.index_select(1, self._shown)
-        if spread := dynamics._observation_noise:
-            seen = seen + spread * noise.normal(*seen.shape)
-        return State(truth, dataclasses.replace(truth, covariates=seen))
+        return State(truth, self._truth(stage, covariates, None, last, allowed))
+
+    def _truth(
+        self, stage: int, covariates: Tensor, hidden: Any, last: Tensor, allowed: Tensor | None
+    ) -> Observation:
+        fields = (stage, covariates, last, self.horizon, self.arms, allowed)
+        return Observation(*fields) if hidden is None else TrueState(*fields, hidden, covariates)
 
     def _shape(self) -> dict[str, Any]:
         return {"horizon": self.horizon, "covariates": self.covariates, "arms": self.arms}
@@ -197,24 +229,11 @@ class Simulator:
         mine, theirs = (
             one._shape()
             | {"dynamics": type(one.dynamics).__name__, "covariate names": one.covariate_names}
-            | (one.dynamics._instance or {})
+            | dict(one._declared.instance)
             for one in (self, other)
         )
         changed = (key for key in mine if mine[key] != theirs.get(key))
         return next((f"its {k} was {mine[k]}, and here it is {theirs.get(k)}" for k in changed), "")
-
-    def _select(self, state: State, rows: Tensor) -> State:
-        """Some of the patients."""
-        truth = dataclasses.replace(
-            state.truth,
-            covariates=self.dynamics._unpack(self.dynamics._pack(state.truth.covariates)[rows]),
-            last_action=state.truth.last_action[rows],
-            allowed=None if state.truth.allowed is None else state.truth.allowed[rows],
-        )
-        if state.observation is state.truth:
-            return State(truth, truth)
-        seen = state.observation.covariates[rows]
-        return State(truth, dataclasses.replace(truth, covariates=seen))
 
 
 def as_simulator(problem: Any) -> Simulator:
@@ -223,6 +242,7 @@ def as_simulator(problem: Any) -> Simulator:
     if copies := getattr(inner, "envs", None):  # a vector of single environments
         inner = copies[0].unwrapped
     if isinstance(found := getattr(inner, "simulator", inner), Simulator):
+        found._read()  # its owner may have changed it since
         return found
     raise StagewiseError(
         f"Expected a Simulator or a stagewise environment, not {type(problem).__name__}. "
@@ -233,16 +253,3 @@ def as_simulator(problem: Any) -> Simulator:
 def nothing_allowed(stage: int) -> StagewiseError:
     """The error for dynamics that leave a patient without any treatment. `stage` counts from 0."""
     return StagewiseError(f"A patient at stage {stage + 1} has no allowed treatment.")
-
-
-def _expect_shape(what: str, value: Tensor, *shape: int) -> Tensor:
-    if not isinstance(value, Tensor) or value.shape != shape:
-        found = list(value.shape) if isinstance(value, Tensor) else type(value).__name__
-        raise StagewiseError(f"Expected {what} as a tensor of shape {list(shape)}, not {found}.")
-    return value
-
-
-def _expect_names(what: str, names: Sequence[Any], count: int) -> tuple[str, ...]:
-    if len(names) != count:
-        raise StagewiseError(f"{what} must have {count} entries, not {len(names)}.")
-    return tuple(map(str, names))

@@ -1,57 +1,82 @@
 """A policy's true value, from closed-loop rollouts."""
 
 import math
+import warnings
 import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from stagewise.core.adapters import as_policy
 from stagewise.core.devices import one_thread, require_memory, resolve_device
+from stagewise.core.errors import StagewiseError
 from stagewise.core.limits import check_limits
 from stagewise.core.options import Count, check
 from stagewise.core.policy import Policy, fitted_to
+from stagewise.core.reachable import Snapshot
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.rollout import Rollout, block_size
 from stagewise.envs.simulator import as_simulator
-from stagewise.evaluation.scores import Totals, score
-from stagewise.evaluation.tally import tally
+from stagewise.envs.trials import Prepared, prepared
+from stagewise.evaluation.scores import Totals, contradicts_oracle, score
+from stagewise.evaluation.tally import Counts, Sums, tally
 
 Progress = Callable[[int, int], None]  # called with (done, total)
 
 
 @dataclass(frozen=True)
 class Evaluation:
-    """How a policy did, beside the oracle and chance on the same patients."""
+    """How a policy did, beside the oracle and chance on the same patients.
 
-    value: float  # mean total reward
-    stderr: float  # its Monte Carlo standard error; infinite for a single patient
+    Attributes:
+        value, stderr: the mean return, and its Monte Carlo standard error, which is infinite for a
+            single patient.
+        regret: `oracle_value - value`.
+        score, score_stderr: 0 for the random policy and 100 for the oracle; NaN if they are equal.
+        accuracy: the share of real decisions that were the oracle's, or known to be as good.
+        stage_accuracy: the same by stage; NaN where nobody had a choice.
+        oracle: `exact`, `upper bound` or `reference`, as in `Simulator.oracle_kind`.
+        decision_regret: the decisions' exact regrets, summed. It is `regret` with far less noise,
+            and None if Q* is not known.
+        forbidden: the picks that were not allowed, and were replaced by an allowed one at random.
+        measures: the mean over patients of each of the problem's measures, summed over an episode.
+            For an event such as `death`, that is its rate.
+        measure_stderrs: their standard errors, under the same names.
+    """
+
+    value: float
+    stderr: float
     oracle_value: float
     random_value: float
-    regret: float  # oracle_value - value
-    score: float  # random 0, oracle 100; NaN if the two are equal
-    accuracy: float  # share of real decisions that were the oracle's, or known to be as good
-    stage_accuracy: tuple[float, ...]  # NaN for a stage at which nobody had a choice
-    oracle: str  # "exact", "upper bound" or "reference": see `Simulator.oracle_kind`
+    regret: float
+    score: float
+    accuracy: float
+    stage_accuracy: tuple[float, ...]
+    oracle: str
     patients: int
     score_stderr: float = math.nan
-    # The decisions' exact regrets, summed: `regret` with far less noise. None if Q* is not known.
     decision_regret: float | None = None
-    forbidden: int = 0  # picks that were not allowed, and were replaced by an allowed one at random
+    forbidden: int = 0
+    measures: dict[str, float] = field(default_factory=dict, hash=False)
+    measure_stderrs: dict[str, float] = field(default_factory=dict, hash=False)
 
 
 class _Summary(NamedTuple):
     totals: Totals
     stderr: float
-    counts: Tensor  # as in `Tally`
+    counts: Counts
+    measures: dict[str, float]
+    measure_stderrs: dict[str, float]
 
 
-# The oracle's and the random policy's totals, by instance, then by (patients, seed, device).
-_REFERENCES: weakref.WeakKeyDictionary[Simulator, dict[Any, list[Totals]]] = (
+# The oracle's and the random policy's totals, by instance, then by (patients, seed, device). They
+# hold for as long as the snapshot of its dynamics does.
+_REFERENCES: weakref.WeakKeyDictionary[Simulator, tuple[Snapshot, dict[Any, list[Totals]]]] = (
     weakref.WeakKeyDictionary()
 )
 
@@ -78,19 +103,31 @@ def evaluate(
     policy = fitted_to(as_policy(policy), simulator, where)
     block = min(patients, block_size(where))
     require_memory(64 * block * simulator.dynamics.covariates, "One block of patients")
-    own = _summarise(policy, simulator, patients, seed, where, progress)
-    known, key = _REFERENCES.setdefault(simulator, {}), (patients, seed, where.type)
-    if key not in known:
-        known[key] = [
-            _summarise(reference.to(where), simulator, patients, seed, where, None).totals
-            for reference in (simulator.oracle, RandomPolicy())
-        ]
+    with prepared(simulator, patients, where) as placed:
+        own = _summarise(policy, placed, patients, seed, where, progress)
+        known, key = _known_references(simulator), (patients, seed, where.type)
+        if key not in known:
+            known[key] = [
+                _summarise(reference, placed, patients, seed, where, None).totals
+                for reference in (placed.simulator.oracle, RandomPolicy())
+            ]
     oracle, chance = known[key]
-    value, oracle_value, random_value = (float(t.means[0]) for t in (own.totals, oracle, chance))
-    scored, (right, made, forbidden) = (
-        score(simulator, own.totals, oracle, chance, patients),
-        own.counts,
-    )
+    totals, kind = (own.totals, oracle, chance), simulator.oracle_kind
+    if (
+        kind != "reference"
+        and not simulator._trusted
+        and contradicts_oracle(simulator, *totals, patients)
+    ):
+        kind = "reference"
+        warnings.warn(
+            f"{type(simulator.dynamics).__name__} sets exact = True, but the returns contradict "
+            "its q_star or its rule. The score is formed from the returns instead, against the "
+            "rule as a reference. check_dynamics says where it is wrong.",
+            stacklevel=2,
+        )
+    exact = simulator.has_q_star and kind != "reference"
+    scored = score(simulator, *totals, patients, exact)
+    value, oracle_value, random_value = (float(each.means.rewards) for each in totals)
     return Evaluation(
         value=value,
         stderr=own.stderr,
@@ -98,52 +135,85 @@ def evaluate(
         random_value=random_value,
         regret=oracle_value - value,
         score=scored.score,
-        accuracy=float(right.sum() / made.sum()),
-        stage_accuracy=tuple((right / made).tolist()),
-        oracle=simulator.oracle_kind,
+        accuracy=float(own.counts.right.sum() / own.counts.made.sum()),
+        stage_accuracy=tuple((own.counts.right / own.counts.made).tolist()),
+        oracle=kind,
         patients=patients,
         score_stderr=scored.stderr,
-        decision_regret=scored.loss if simulator.has_q_star else None,
-        forbidden=int(forbidden.sum()),
+        decision_regret=scored.loss if exact else None,
+        forbidden=int(own.counts.forbidden.sum()),
+        measures=own.measures,
+        measure_stderrs=own.measure_stderrs,
     )
+
+
+def _known_references(simulator: Simulator) -> dict[Any, list[Totals]]:
+    """Nothing is kept for a researcher's dynamics, which may depend on anything at all."""
+    if not simulator._trusted:
+        return {}
+    now = Snapshot(simulator.dynamics)
+    if simulator not in _REFERENCES or _REFERENCES[simulator][0] != now:
+        _REFERENCES[simulator] = (now, {})
+    return _REFERENCES[simulator][1]
 
 
 def _summarise(
     policy: Policy,
-    simulator: Simulator,
+    placed: Prepared,
     patients: int,
     seed: int,
     device: torch.device,
     progress: Progress | None,
 ) -> _Summary:
-    simulator = simulator.to(device)
+    sample = torch.empty(len(Sums._fields), min(patients, block_size(device)), dtype=torch.float64)
 
-    sample = torch.empty(3, min(patients, block_size(device)), dtype=torch.float64)
-
-    def run(block: int) -> list[float]:
-        rollout = Rollout(simulator, policy, patients, seed, block, device)
-        totals, counts = tally(rollout)
+    def run(block: int) -> dict[tuple[str, str], list[float]]:
+        rollout = Rollout(placed.simulator, policy, patients, seed, block, device)
+        found = tally(rollout)
         rollout.verify()
-        totals = totals.cpu().double()
+        sums = torch.stack(list(found.sums)).cpu().double()
         if block == 0:
-            sample.copy_(totals)
+            sample.copy_(sums)
         # Plain numbers: small tensors that outlive a block would pin its freed memory.
-        sums = [float(totals[0].square().sum()), *totals.sum(dim=1).tolist()]
-        return sums + counts.flatten().tolist()
+        parts = {("sum", name): _moments(row) for name, row in zip(Sums._fields, sums, strict=True)}
+        parts |= {("count", name): row.tolist() for name, row in found.counts._asdict().items()}
+        parts |= {("measure", name): _moments(row) for name, row in found.measures.items()}
+        for (_, name), numbers in parts.items():
+            if not all(map(math.isfinite, numbers)):
+                raise StagewiseError(f"The simulator gave NaN or infinite values of {name!r}.")
+        return parts
 
     # Freeing one large, untouched buffer teaches glibc to keep freed memory. Otherwise it hands
     # each stage's tensors back to the system, and faulting them in again costs a tenth of the time.
     torch.empty(24 << 20, dtype=torch.uint8)
     blocks = range(math.ceil(patients / block_size(device)))
-    sums = torch.zeros(4 + 3 * simulator.horizon, dtype=torch.float64)
+    added: dict[str, dict[str, Any]] = {"sum": {}, "count": {}, "measure": {}}
     with one_thread() as threads, ThreadPoolExecutor(threads) as pool:
-        parallel = threads > 1 and len(blocks) > 1 and device.type == "cpu"
+        parallel = placed.parallel and threads > 1 and len(blocks) > 1 and device.type == "cpu"
         for first in blocks[:: 32 * threads]:  # in waves, so that pending work stays bounded
             wave = blocks[first : first + 32 * threads]
-            for result in pool.map(run, wave) if parallel else map(run, wave):
-                sums += torch.tensor(result, dtype=torch.float64)
+            for parts in pool.map(run, wave) if parallel else map(run, wave):
+                for (kind, name), numbers in parts.items():
+                    added[kind][name] = added[kind].get(name, 0) + np.array(numbers, np.float64)
             if progress:
                 progress(wave.stop, len(blocks))
-    square, mean = (sums[:2] / patients).tolist()
-    stderr = math.sqrt(max(square - mean**2, 0) / (patients - 1)) if patients > 1 else math.inf
-    return _Summary(Totals(sums[1:4] / patients, sample), stderr, sums[4:].view(3, -1))
+    means = Sums(
+        **{name: torch.tensor(total / patients) for name, (total, _) in added["sum"].items()}
+    )
+    return _Summary(
+        Totals(means, Sums(*sample)),
+        _stderr(added["sum"]["rewards"], patients),
+        Counts(**{name: torch.from_numpy(counts) for name, counts in added["count"].items()}),
+        {name: float(total / patients) for name, (total, _) in added["measure"].items()},
+        {name: _stderr(moments, patients) for name, moments in added["measure"].items()},
+    )
+
+
+def _moments(values: Tensor) -> list[float]:
+    values = values.cpu().double()
+    return [float(values.sum()), float(values.square().sum())]
+
+
+def _stderr(moments: Any, patients: int) -> float:
+    mean, square = moments / patients
+    return math.sqrt(max(square - mean**2, 0) / (patients - 1)) if patients > 1 else math.inf

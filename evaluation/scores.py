@@ -6,13 +6,15 @@ from typing import NamedTuple
 from torch import Tensor
 
 from stagewise.envs import Simulator
+from stagewise.envs.bellman import differs_from_zero
+from stagewise.evaluation.tally import Sums
 
 
 class Totals(NamedTuple):
-    """Patients' sums of rewards, regrets and advantages under one policy, as in `Tally`."""
+    """Patients' sums under one policy."""
 
-    means: Tensor  # [3]
-    sample: Tensor  # [3, m] the first block, which is enough to tell how they vary together
+    means: Sums
+    sample: Sums  # the first block, which is enough to tell how they vary together
 
 
 class Score(NamedTuple):
@@ -23,26 +25,48 @@ class Score(NamedTuple):
     loss: float
 
 
-def score(
+def contradicts_oracle(
     simulator: Simulator, own: Totals, oracle: Totals, chance: Totals, patients: int
+) -> bool:
+    """Whether the returns show that an oracle which claims to be exact is not.
+
+    No policy may beat it. With Q*, each policy must fall short of it by its summed regrets.
+    """
+
+    def excess(sums: Sums, best: Sums) -> Tensor:
+        return sums.rewards + sums.regrets - best.rewards
+
+    size = float(oracle.sample.rewards.abs().mean())
+    for policy in (own, chance):
+        mean, sample = excess(policy.means, oracle.means), excess(policy.sample, oracle.sample)
+        slack = 1e-4 * size + 10 * max(float(sample.abs().max()), size) / patients
+        if differs_from_zero(
+            mean if simulator.has_q_star else mean.clamp(min=0), sample, patients, slack
+        ):
+            return True
+    return bool(oracle.means.regrets > 1e-4 * size + 1e-12)
+
+
+def score(
+    simulator: Simulator, own: Totals, oracle: Totals, chance: Totals, patients: int, exact: bool
 ) -> Score:
     """100 (1 - loss / the loss of chance), all policies having met the same patients.
 
-    A loss is the sum of exact regrets if Q* is known, and otherwise the gap in returns.
+    A loss is the sum of regrets if those are `exact`, and otherwise the gap in returns.
     """
-    if not simulator.has_q_star:
-        lost, missed = (oracle.sample[0] - policy.sample[0] for policy in (own, chance))
-        loss, gap = (float(oracle.means[0] - policy.means[0]) for policy in (own, chance))
+    if not exact:
+        lost, missed = (oracle.sample.rewards - policy.sample.rewards for policy in (own, chance))
+        loss, gap = (float(oracle.means.rewards - policy.means.rewards) for policy in (own, chance))
     else:
-        lost, missed = own.sample[1], chance.sample[1]
-        loss, gap = float(own.means[1]), float(chance.means[1])
-    if (exact_gap := simulator.dynamics._gap) is not None:
+        lost, missed = own.sample.regrets, chance.sample.regrets
+        loss, gap = float(own.means.regrets), float(chance.means.regrets)
+    if exact and (exact_gap := simulator._declared.random_gap) is not None:
         # Regrets and advantages over chance add up to the gap on average. How far they miss it is
         # pure noise, so the part of the regrets that goes with that can be taken out.
-        noise = own.sample[1:].sum(dim=0)
+        noise = own.sample.regrets + own.sample.advantages
         noise = noise - noise.mean()
         slope = float(noise @ lost / (noise @ noise)) if noise.any() else 0.0
-        loss -= slope * (float(own.means[1:].sum()) - exact_gap)
+        loss -= slope * (float(own.means.regrets + own.means.advantages) - exact_gap)
         lost, missed, gap = lost - slope * noise, 0 * missed, exact_gap
     if not gap:
         return Score(math.nan, math.nan, loss)

@@ -6,33 +6,55 @@ import torch
 from torch import Tensor
 
 from stagewise.core.masks import as_given, has_choice, pick
-from stagewise.envs.rollout import Decision, Rollout, add_to
+from stagewise.envs.rollout import Decision, Rollout
+
+
+class Sums(NamedTuple):
+    """Each patient's sums over an episode. What the problem does not know stays 0."""
+
+    rewards: Tensor
+    regrets: Tensor  # exact ones
+    advantages: Tensor  # exact ones, over the random policy
+
+
+class Counts(NamedTuple):
+    """`[T]` numbers of decisions."""
+
+    right: Tensor
+    made: Tensor  # those with more than one allowed treatment
+    forbidden: Tensor
 
 
 class Tally(NamedTuple):
     """One block's results."""
 
-    # [3, n] each patient's sums of rewards, of exact regrets, and of exact advantages over chance.
-    # What the problem does not know stays 0.
-    totals: Tensor
-    counts: Tensor  # [3, T] real decisions that were right, all real decisions, forbidden picks
+    sums: Sums
+    counts: Counts
+    measures: dict[str, Tensor]  # each patient's sums, by name
 
 
 def tally(rollout: Rollout) -> Tally:
     """Run a block."""
-    simulator, stages = rollout.simulator, []
-    exact, sums = simulator.has_q_star, rollout.total.new_zeros(2, rollout.patients)
+    simulator, stages, measures = rollout.simulator, [], dict[str, Tensor]()
+    exact, sums = (
+        simulator.has_q_star,
+        Sums(rollout.total, *rollout.total.new_zeros(2, rollout.patients)),
+    )
     nobody = rollout.total.new_zeros((), dtype=torch.long)
     for decision in rollout:
         truth, active = decision.state.truth, decision.active
+        for name, values in decision.step.outcome.measures.items():
+            if name not in measures:
+                measures[name] = torch.zeros_like(rollout.total)
+            decision.add(measures[name], values.float())
         if exact:
-            regrets = simulator.dynamics._regrets(truth)
+            regrets = simulator._hooks.exact_regrets(truth)
             wrong = pick(regrets, decision.picked)
-            _add_expected(sums[0], regrets, decision)
-            if (advantages := simulator.dynamics._advantages(truth)) is not None:
-                _add_expected(sums[1], advantages, decision)
+            decision.add(sums.regrets, _expected(regrets, decision))
+            if (advantages := simulator._hooks.random_advantages(truth)) is not None:
+                decision.add(sums.advantages, _expected(advantages, decision))
         else:
-            wrong = decision.picked - decision.best
+            wrong = decision.picked - decision.step.best
         real, forbidden = active, nobody
         if truth.allowed is not None:
             replaced = decision.picked != decision.action
@@ -43,19 +65,15 @@ def tally(rollout: Rollout) -> Tally:
         made = nobody + len(truth) if real is None else real.count_nonzero()
         stages += [made - _count(wrong, real), made, forbidden]
     stages += [nobody] * (3 * simulator.horizon - len(stages))
-    return Tally(torch.cat([rollout.total[None], sums]), torch.stack(stages).view(-1, 3).T)
+    return Tally(sums, Counts(*torch.stack(stages).view(-1, 3).T), measures)
 
 
 def _count(flags: Tensor, among: Tensor | None) -> Tensor:
     return (flags if among is None else flags.logical_and(among)).count_nonzero()
 
 
-def _add_expected(totals: Tensor, by_arm: Tensor, decision: Decision) -> None:
-    """A random decision adds its mean over the treatments, which spares the noise of the draw."""
+def _expected(by_arm: Tensor, decision: Decision) -> Tensor:
+    """A random decision counts its mean over the treatments, which spares the noise of the draw."""
     if decision.choice.ndim == 1:
-        values = pick(by_arm, decision.action)
-    else:
-        chances = as_given(decision.choice.float(), decision.state.truth.allowed)
-        values = (by_arm * chances).sum(dim=1)
-    active = decision.active
-    add_to(totals, decision.rows, values if active is None else values.where(active, 0))
+        return pick(by_arm, decision.action)
+    return (by_arm * as_given(decision.choice.float(), decision.state.truth.allowed)).sum(dim=1)

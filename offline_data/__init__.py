@@ -3,6 +3,7 @@
 from stagewise.offline_data.behaviors import Confounded, EpsilonGreedy, Softmax, make_behavior
 from stagewise.offline_data.collection import collect
 from stagewise.offline_data.dataset import Dataset
+from stagewise.offline_data.nuisance.censoring import censoring_weights
 from stagewise.offline_data.standard import standard_dataset, standard_datasets
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.preparation import Preparation, read_cohort, read_table
@@ -14,6 +15,7 @@ __all__ = [
     "EpsilonGreedy",
     "Preparation",
     "Softmax",
+    "censoring_weights",
     "collect",
     "make_behavior",
     "read_cohort",

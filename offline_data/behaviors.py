@@ -15,7 +15,7 @@ from stagewise.core.observation import Observation
 from stagewise.core.options import Positive, Probability, check
 from stagewise.core.policy import Policy, as_probabilities, guarded
 from stagewise.envs import Simulator
-from stagewise.envs.references import RandomPolicy, ReferencePolicy, uniform
+from stagewise.envs.references import RandomPolicy, uniform
 
 
 class _Around(Policy):
@@ -28,6 +28,9 @@ class _Around(Policy):
 
     def _check_problem(self, simulator: Any) -> None:
         self.policy._check_problem(simulator)
+
+    def _check_replay(self) -> None:
+        self.policy._check_replay()
 
     def to(self, device: torch.device) -> Self:
         clone = copy.copy(self)
@@ -130,7 +133,7 @@ def _confounded(simulator: Simulator, overlap: float) -> Policy:
 BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
     "source": (
         "As the problem's authors logged it",
-        lambda simulator, _: ReferencePolicy(simulator.dynamics, "source_behavior"),
+        lambda simulator, _: simulator._reference("source_behavior"),
     ),
     "uniform": ("Every allowed treatment alike", lambda *_: RandomPolicy()),
     "match:P": ("The oracle's treatment with probability P", lambda s, p: _Match(s.oracle, p)),
@@ -144,13 +147,15 @@ BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
 
 
 def make_behavior(behavior: Any, simulator: Simulator) -> Policy:
-    """The policy for a name such as `match:0.7`, or for anything that `as_policy` takes."""
+    """The policy for a name such as `match:0.7`, a reference's name, or what `as_policy` takes."""
     if not isinstance(behavior, str):
         return as_policy(behavior, stochastic=True)
     name, colon, number = behavior.partition(":")
     form = f"{name}:P" if colon else name
     if form not in BEHAVIORS:
-        raise unknown("behavior", behavior, BEHAVIORS)
+        if behavior in (references := simulator.references):
+            return references[behavior]
+        raise unknown("behavior", behavior, [*BEHAVIORS, *references])
     try:
         parameter = float(number) if colon else 0.0
     except ValueError as error:

@@ -3,13 +3,15 @@
 from typing import Any
 
 import torch
+from torch import Tensor
 
-from stagewise.core.devices import require_memory, resolve_device
+from stagewise.core.devices import CPU, require_memory, resolve_device
 from stagewise.core.options import Count, Index, check
 from stagewise.core.policy import fitted_to
 from stagewise.envs import Simulator
-from stagewise.envs.rollout import Rollout, block_size
+from stagewise.envs.rollout import Decision, Rollout, block_size
 from stagewise.envs.simulator import as_simulator
+from stagewise.envs.trials import prepared
 from stagewise.offline_data.behaviors import make_behavior
 from stagewise.offline_data.dataset import Dataset
 
@@ -35,45 +37,92 @@ def collect(
 
     `simulator` may be a stagewise environment. `behavior` is a name (`source`, `uniform`,
     `match:P`, `confounded:P`, `epsilon:P`, `softmax:P`) or any policy. `seed` picks the patients:
-    evaluate on another.
+    evaluate on another. The log has the problem's measures, and is censored if the problem says so.
     """
     simulator = as_simulator(simulator)
     check_log_size(simulator, patients)
-    where = resolve_device(device)
-    policy = fitted_to(make_behavior(behavior, simulator), simulator, where)
-    moved = simulator.to(where)
-    shape = (patients, simulator.horizon)
-    covariates = torch.zeros(*shape, simulator.covariates, dtype=torch.float32)
-    actions, lengths = torch.zeros(shape, dtype=torch.long), torch.zeros(patients, dtype=torch.long)
-    propensities = torch.ones(shape, dtype=torch.float64)
-    rewards, allowed = torch.zeros_like(propensities), None
-    for block, start in enumerate(range(0, patients, block_size(where))):
-        rollout = Rollout(moved, policy, patients, seed, block, where)
-        everyone = slice(start, start + rollout.patients)
-        for stage, decision in enumerate(rollout):
-            rows = everyone if decision.rows is None else start + decision.rows
-            seen = decision.state.observation
-            covariates[rows, stage] = seen.covariates.cpu()
-            actions[rows, stage] = decision.action.cpu()
-            rewards[rows, stage] = decision.reward.cpu().double()
-            if (chance := decision.propensity) is not None:
-                propensities[rows, stage] = chance.cpu().double().clamp(max=1)
-            if seen.allowed is not None:
-                if allowed is None:
-                    allowed = torch.ones(*shape, simulator.arms, dtype=torch.bool)
-                allowed[rows, stage] = seen.allowed.cpu()
-            lengths[rows] += 1 if decision.active is None else decision.active.cpu()
-        rollout.verify()
+    where, columns = resolve_device(device), _Columns(patients, simulator.horizon)
+    with prepared(simulator, patients, where) as placed:
+        policy = fitted_to(make_behavior(behavior, placed.simulator), simulator, where)
+        for block, start in enumerate(range(0, patients, block_size(where))):
+            rollout = Rollout(placed.simulator, policy, patients, seed, block, where)
+            everyone = slice(start, start + rollout.patients)
+            for decision in rollout:
+                rows = everyone if decision.rows is None else start + decision.rows
+                chance = simulator._actions.propensity(
+                    decision.choice, decision.action, decision.state.observation.allowed
+                )
+                columns.add(rows, decision, chance)
+            rollout.verify()
     name = behavior if isinstance(behavior, str) else type(behavior).__name__
     return Dataset(
-        covariates,
-        actions,
-        rewards.sum(dim=1),
-        propensities=propensities,
-        rewards=rewards,
-        lengths=lengths,
-        allowed=allowed,
+        outcome=columns.by_stage["rewards"].sum(dim=1),
+        **columns.by_stage,
+        lengths=columns.lengths,
+        censored=columns.censored,
+        measures=columns.measures,
         labels=simulator.labels,
         covariate_names=simulator.covariate_names,
         metadata=simulator.describe() | {"behavior": name, "seed": check("seed", seed, Index)},
     )
+
+
+class _Columns:
+    """A log's arrays while they are filled. Each is made when its first values come."""
+
+    def __init__(self, patients: int, horizon: int) -> None:
+        self._shape = (patients, horizon)
+        self.by_stage: dict[str, Any] = {
+            "rewards": torch.zeros(self._shape, dtype=torch.float64),
+            "propensities": torch.ones(self._shape, dtype=torch.float64),
+        }
+        self.measures: dict[str, Tensor] = {}
+        self.lengths = torch.zeros(patients, dtype=torch.long)
+        self.censored: Tensor | None = None
+
+    def add(self, rows: slice | Tensor, decision: Decision, propensity: Tensor | None) -> None:
+        """Note one stage of the patients in `rows`."""
+        seen, outcome = decision.state.observation, decision.step.outcome
+        followed = (
+            torch.ones(len(seen), dtype=torch.bool)
+            if decision.active is None
+            else decision.active.cpu()
+        )
+        if self.censored is not None:
+            followed = followed & ~self.censored[rows]
+        self.lengths[rows] += followed
+        cells: dict[str, Any] = {
+            "covariates": seen.covariates,
+            "actions": decision.action,
+            "allowed": seen.allowed,
+        }
+        cells |= {"rewards": decision.step.reward, "propensities": propensity}
+        measures = {name: values.float() for name, values in outcome.measures.items()}
+        if (censoring := outcome.censoring) is not None:
+            cut, shown = censoring.censored.bool(), censoring.reward
+            cells["rewards"] = decision.step.reward.where(~cut, 0 if shown is None else shown)
+            cells["durations"] = censoring.duration
+            measures = {name: values.where(~cut, 0) for name, values in measures.items()}
+            if self.censored is None:
+                self.censored = torch.zeros_like(self.lengths, dtype=torch.bool)
+            self.censored[rows] |= cut.cpu() & followed
+        cells["rewards"] = cells["rewards"].cpu().where(followed, 0)
+        for name, values in cells.items():
+            self._put(self.by_stage, name, rows, seen.stage, values)
+        for name, values in measures.items():
+            self._put(self.measures, name, rows, seen.stage, values)
+
+    def _put(
+        self,
+        arrays: dict[str, Tensor],
+        name: str,
+        rows: slice | Tensor,
+        stage: int,
+        values: Tensor | None,
+    ) -> None:
+        if values is None:
+            return
+        if name not in arrays:  # a stage without a mask allows everything
+            shape = (*self._shape, *values.shape[1:])
+            arrays[name] = torch.full(shape, values.dtype == torch.bool, dtype=values.dtype)
+        arrays[name][rows, stage] = values.to(CPU, arrays[name].dtype)

@@ -1,24 +1,30 @@
 """Logged courses of treatment."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.files import PathLike
-from stagewise.core.limits import LIMITS
 from stagewise.core.masks import pick
+from stagewise.core.nested import map_tensors
 from stagewise.core.observation import ObservationKind
-from stagewise.core.options import Count, Feedback, check
+from stagewise.core.options import Feedback, check
+from stagewise.envs.shapes import expect_names
 from stagewise.offline_data.formats import minari_export, minari_import, parquet, transitions
 from stagewise.offline_data.formats.arrays import Arrays
-
-Values = ArrayLike | Tensor
+from stagewise.offline_data.validation import (
+    Values,
+    as_tensor,
+    count_arms,
+    require_cells,
+    require_shape,
+)
 
 
 class Dataset:
@@ -38,6 +44,12 @@ class Dataset:
         ids: the patients' names.
         metadata: JSON values that say where the data came from.
         preparation: the `Preparation` that turned a raw table into these covariates.
+        censored: `[n]` booleans: whose record stops in their last stage, before its outcome was
+            known. Their outcome and last reward are only what was seen by then. Agents and
+            estimators correct for it by `censoring_weights`.
+        durations: `[n, T]` how long each patient was followed in each stage. Give them if a longer
+            stage is likelier to be censored, as when the outcome is a survival time.
+        measures: by name, `[n, T]` further results of each stage, such as adverse events.
     """
 
     def __init__(
@@ -56,8 +68,11 @@ class Dataset:
         ids: Sequence[str] | None = None,
         metadata: dict[str, Any] | None = None,
         preparation: Any = None,
+        censored: Values | None = None,
+        durations: Values | None = None,
+        measures: Mapping[str, Values] | None = None,
     ) -> None:
-        self.covariates = _tensor("covariates", covariates, None)
+        self.covariates = as_tensor("covariates", covariates, None)
         if self.covariates.ndim != 3 or 0 in self.covariates.shape:
             raise StagewiseError(
                 "covariates must have shape [patients, stages, covariates] with none of them 0, "
@@ -65,24 +80,24 @@ class Dataset:
             )
         patients, horizon, width = self.covariates.shape
         counts = torch.full((patients,), horizon) if lengths is None else lengths
-        counts = _tensor("lengths", counts, (patients,))
+        counts = as_tensor("lengths", counts, (patients,))
         fits = (counts >= 1) & (counts <= horizon) & (counts % 1 == 0)
-        _require("lengths", counts, fits, f"whole numbers from 1 to {horizon}")
+        require_cells("lengths", counts, fits, f"whole numbers from 1 to {horizon}")
         self.lengths = counts.long()
         self.mask = torch.arange(horizon) < self.lengths[:, None]  # [n, T]: False in padding
 
         self.covariates[~self.mask] = 0
-        _require("covariates", self.covariates, self.covariates.isfinite())
-        self.outcome = _tensor("outcome", outcome, (patients,)).double()
-        _require("outcome", self.outcome, self.outcome.isfinite())
+        require_cells("covariates", self.covariates, self.covariates.isfinite())
+        self.outcome = as_tensor("outcome", outcome, (patients,)).double()
+        require_cells("outcome", self.outcome, self.outcome.isfinite())
 
         given = self._by_stage("actions", actions, padding=0)
-        flags = None if allowed is None else _tensor("allowed", allowed, None)
+        flags = None if allowed is None else as_tensor("allowed", allowed, None)
         if arms is None and labels is None and flags is not None and flags.ndim == 3:
             arms = flags.shape[2]
-        self.arms: int = _count_arms(given, arms, labels)
+        self.arms: int = count_arms(given, arms, labels)
         fits = (given >= 0) & (given < self.arms) & (given % 1 == 0)
-        _require("actions", given, fits, f"treatment indices from 0 to {self.arms - 1}")
+        require_cells("actions", given, fits, f"treatment indices from 0 to {self.arms - 1}")
         self.actions = given.long()
 
         self.allowed = None if flags is None else self._checked_mask(flags)
@@ -90,32 +105,50 @@ class Dataset:
         self.propensities: Tensor | None = None
         if propensities is not None:
             self.propensities = chances = self._by_stage("propensities", propensities, padding=1)
-            _require("propensities", chances, (chances > 0) & (chances <= 1), "above 0, at most 1")
+            require_cells(
+                "propensities", chances, (chances > 0) & (chances <= 1), "above 0, at most 1"
+            )
         self.rewards: Tensor | None = None
         if rewards is not None:
             self.rewards = parts = self._by_stage("rewards", rewards, padding=0)
             fits = (parts.sum(dim=1) - self.outcome).abs() <= 1e-4 * parts.abs().sum(dim=1) + 1e-6
-            _require("outcome", self.outcome, fits, "the sum of the patient's rewards")
+            require_cells("outcome", self.outcome, fits, "the sum of the patient's rewards")
 
-        self.labels = _names("labels", range(self.arms) if labels is None else labels, self.arms)
+        self.censored: Tensor | None = None
+        if censored is not None:
+            cut = as_tensor("censored", censored, (patients,))
+            require_cells("censored", cut, (cut == 0) | (cut == 1), "true or false")
+            self.censored = cut.bool()
+        self.durations: Tensor | None = None
+        if durations is not None:
+            self.durations = times = self._by_stage("durations", durations, padding=0)
+            require_cells("durations", times, times >= 0, "0 or more")
+        self.measures = {
+            check("a measure's name", name, str): self._by_stage(f"measures[{name!r}]", cells, 0)
+            for name, cells in (measures or {}).items()
+        }
+
+        self.labels = expect_names(
+            "labels", range(self.arms) if labels is None else labels, self.arms
+        )
         if covariate_names is None:
             covariate_names = [f"x{column + 1}" for column in range(width)]
-        self.covariate_names = _names("covariate_names", covariate_names, width)
-        self.ids = None if ids is None else _names("ids", ids, patients)
+        self.covariate_names = expect_names("covariate_names", covariate_names, width)
+        self.ids = None if ids is None else expect_names("ids", ids, patients)
         self.metadata = dict(metadata or {})
         self.preparation = preparation
 
     def _by_stage(self, name: str, values: Values, padding: float) -> Tensor:
-        cells = _tensor(name, values, tuple(self.mask.shape)).double()
+        cells = as_tensor(name, values, tuple(self.mask.shape)).double()
         cells[~self.mask] = padding
-        _require(name, cells, cells.isfinite())
+        require_cells(name, cells, cells.isfinite())
         return cells
 
     def _checked_mask(self, flags: Tensor) -> Tensor | None:
         """None if it forbids nothing. Everything is allowed in padding."""
-        _require_shape("allowed", flags, (*self.mask.shape, self.arms))
+        require_shape("allowed", flags, (*self.mask.shape, self.arms))
         flags[~self.mask] = 1
-        _require("allowed", flags, (flags == 0) | (flags == 1), "true or false")
+        require_cells("allowed", flags, (flags == 0) | (flags == 1), "true or false")
         allowed = flags.bool()
         if len(wrong := (~pick(allowed, self.actions)).nonzero()):
             patient, stage = wrong[0].tolist()
@@ -150,6 +183,15 @@ class Dataset:
         """The number of stages, T."""
         return self.covariates.shape[1]
 
+    @property
+    def follow_up(self) -> Tensor:
+        """`[n]` when each record stops: the sum of its `durations`, or without those its stages."""
+        return self.lengths.double() if self.durations is None else self.durations.sum(dim=1)
+
+    @property
+    def _is_censored(self) -> bool:
+        return self.censored is not None and bool(self.censored.any())
+
     def __len__(self) -> int:
         return self.covariates.shape[0]
 
@@ -160,29 +202,35 @@ class Dataset:
         )
 
     def __eq__(self, other: object) -> bool:
-        """Whether the patients are the same, wherever they came from."""
+        """Whether the patients are the same, wherever they came from.
+
+        A measure that only one of the two logs has is not compared.
+        """
         if not isinstance(other, Dataset):
             return NotImplemented
         theirs = other._arguments()
         return all(
             np.array_equal(value, theirs[name])
             for name, value in self._arguments().items()
-            if name not in ("metadata", "preparation")
-        )
+            if name not in ("metadata", "preparation", "measures")
+        ) and all(v.equal(other.measures.get(k, v)) for k, v in self.measures.items())
 
     def _arguments(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "mask"}
 
     def replace(self, **changes: Any) -> "Dataset":
         """A copy with some arguments changed, such as `rewards=None`."""
+        if np.shape(changes.get("actions", self.actions)) != self.actions.shape:
+            changes = {"measures": None} | changes  # they are those of other patients or stages
         return Dataset(**self._arguments() | changes)
 
     def subset(self, patients: Values) -> "Dataset":
         """Some of the patients, chosen by their positions or by a mask."""
         rows = torch.arange(len(self))[torch.as_tensor(patients)]
-        changes: dict[str, Any] = {
-            name: value[rows] for name, value in self._arguments().items() if torch.is_tensor(value)
+        arrays = {
+            k: v for k, v in self._arguments().items() if k not in ("metadata", "preparation")
         }
+        changes = map_tensors(lambda values: values[rows], arrays)
         if self.ids is not None:
             changes["ids"] = [self.ids[row] for row in rows.tolist()]
         return self.replace(**changes)
@@ -211,7 +259,8 @@ class Dataset:
         """D4RL's arrays: observations, actions, rewards, next_observations, terminals, timeouts.
 
         Observations are the environment's. By default, rewards are the stage rewards if logged.
-        A log with masks also gives `action_masks` and `next_action_masks`.
+        A censored record ends in a timeout, never in a terminal. A log with masks also gives
+        `action_masks` and `next_action_masks`; one with `durations` or measures gives those too.
         """
         self.check_positivity(pooled=True)
         return transitions.to_transitions(self._arrays(), feedback, observation)
@@ -232,7 +281,8 @@ class Dataset:
         """Read a Minari dataset, or a local one's id, with discrete actions.
 
         An episode that was cut short has no outcome, so it is left out with a warning. Pass
-        `keep_truncated` if the time limit is part of the task.
+        `keep_truncated` if the time limit is part of the task. Those that `to_minari` wrote as
+        censored are read as censored.
         """
         return cls(**minari_import.from_minari(source, keep_truncated))
 
@@ -256,53 +306,3 @@ class Dataset:
                 " ".join(found) + " That violates positivity: nothing can be learned about it."
             )
             warnings.warn(message, PositivityWarning, stacklevel=3)
-
-
-def _tensor(name: str, values: Values, shape: tuple[int, ...] | None) -> Tensor:
-    """A contiguous floating-point copy."""
-    if isinstance(values, Tensor):
-        values = values.detach().cpu()
-        values = (
-            values if values.dtype in (torch.float32, torch.bool) else values.double()
-        ).numpy()
-    try:
-        single = getattr(values, "dtype", None) in (np.float32, np.bool_)
-        array = np.array(values, dtype=np.float32 if single else np.float64, order="C")
-    except (ValueError, TypeError) as error:
-        raise StagewiseError(f"{name} must be a rectangular array of numbers: {error}") from error
-    if shape is not None:
-        _require_shape(name, array, shape)
-    return torch.from_numpy(array)
-
-
-def _require_shape(name: str, values: Any, shape: tuple[int, ...]) -> None:
-    if values.shape != shape:
-        raise StagewiseError(
-            f"{name} has shape {list(values.shape)}, but the covariates call for {list(shape)}."
-        )
-
-
-def _require(
-    name: str, values: Tensor, fits: Tensor, wanted: str = "finite, not NaN or infinite"
-) -> None:
-    if not fits.all():
-        where = (~fits).nonzero()[0].tolist()
-        raise StagewiseError(
-            f"{name} must be {wanted}, but {name}{where} is {values[tuple(where)].item():g}."
-        )
-
-
-def _count_arms(actions: Tensor, arms: int | None, labels: Sequence[str] | None) -> int:
-    if arms is None:
-        arms = max(2, int(actions.max()) + 1) if labels is None else len(labels)
-    if not 2 <= check("arms", arms, Count) <= LIMITS["arms"]:
-        raise StagewiseError(
-            f"There must be 2 to {LIMITS['arms']} arms, counted from 0, not {arms}."
-        )
-    return int(arms)
-
-
-def _names(name: str, values: Sequence[Any], count: int) -> tuple[str, ...]:
-    if len(values) != count:
-        raise StagewiseError(f"{name} must have {count} entries, not {len(values)}.")
-    return tuple(map(str, values))

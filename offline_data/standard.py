@@ -22,6 +22,11 @@ class _Entry(NamedTuple):
         scenario = Scenario.preset(self.scenario)
         return scenario.replace(horizon=self.horizon or scenario.horizon)
 
+    @property
+    def description(self) -> str:
+        horizon = self.resolved.horizon or Simulator(self.resolved, self.instance_seed).horizon
+        return f"{self.scenario}, horizon {horizon}, {self.patients} patients, {self.behavior}"
+
 
 _ENTRIES = {
     "paper-short-v0": _Entry("paper-tables", 5, 800, "match:0.5"),
@@ -34,7 +39,7 @@ _ENTRIES = {
     "delayed-v0": _Entry("delayed", 10, 4000, "uniform"),
     "smart-v0": _Entry("smart", 2, 2000, "uniform"),
 } | {
-    f"{name}-v0": _Entry(name, None, preset.patients, "source")
+    f"{name}-v0": _Entry(name, None, preset.patients, "source", preset.instance_seed)
     for name, (_, preset) in PRESETS.items()
     if preset.patients
 }
@@ -42,10 +47,7 @@ _ENTRIES = {
 
 def standard_datasets() -> dict[str, str]:
     """The standard datasets' names, each with a one-line description."""
-    return {
-        name: f"{r.scenario}, horizon {r.resolved.horizon}, {r.patients} patients, {r.behavior}"
-        for name, r in _ENTRIES.items()
-    }
+    return {name: entry.description for name, entry in _ENTRIES.items()}
 
 
 def standard_dataset(name: str) -> tuple[Dataset, Simulator]:

@@ -65,7 +65,7 @@ class Auto(Agent):
             "chosen": max(weights, key=lambda name: weights[name]),
             "candidates": report,
         }
-        training.info["reason"] = _reason(report, weights, training.data)
+        training.info["reason"] = _reason(report, weights, float(training.raw_outcome.mean()))
         units = [typical_margins(_scores(member, data), training.decided) for member in members]
         tensors = {"weights": torch.tensor(list(weights.values())), "units": torch.stack(units)}
         for number, member in enumerate(members):
@@ -166,7 +166,7 @@ def _scores(policy: FittedPolicy, data: Dataset) -> Tensor:
     return torch.stack(found)
 
 
-def _reason(report: dict[str, dict[str, Any]], weights: dict[str, float], data: Dataset) -> str:
+def _reason(report: dict[str, dict[str, Any]], weights: dict[str, float], logged: float) -> str:
     ranked = sorted(weights, key=lambda name: -weights[name])
     if "value" not in report[ranked[0]]:
         return f"Too few patients to compare candidates, so {ranked[0]} was used."
@@ -175,5 +175,5 @@ def _reason(report: dict[str, dict[str, Any]], weights: dict[str, float], data: 
     return (
         f"Of {tried} candidates, the likeliest to be best on held-out patients: {shares}. The "
         f"value of {ranked[0]} was estimated at {report[ranked[0]]['value']:.4g}, against the "
-        f"log's {data.outcome.mean():.4g}."
+        f"log's {logged:.4g}."
     )

@@ -42,7 +42,7 @@ class CLearning(UsesRegressor, Agent):
         trees: dict[str, Tensor] = {}
         rules, response = {}, np.zeros(len(training.data))
         for stage in training.stages_backward():
-            response += training.rewards[stage].numpy()
+            response = training.backup(stage, response)
             rows, x, given, available = training.decisions(stage)
             if not rows.any():
                 continue

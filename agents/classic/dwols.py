@@ -69,7 +69,8 @@ class DWOLS(Agent):
         response, drift = np.zeros(len(training.data)), np.zeros(multipliers.shape)
         rules, tensors, compared = {}, {}, list[Any]()
         for stage in training.stages_backward():
-            response += training.rewards[stage].numpy()
+            response = training.backup(stage, response)
+            drift *= training.carry[stage].numpy()[:, None]
             rows, history, given, available = training.decisions(stage)
             if not rows.any():
                 continue

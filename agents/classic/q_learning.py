@@ -26,7 +26,7 @@ def backward_regressions(
     """Each stage's Q models, and the mean of the first stage's fitted maximum."""
     models, response = {}, np.zeros(len(training.data))
     for stage in training.stages_backward():
-        response += training.rewards[stage].numpy()
+        response = training.backup(stage, response)
         rows, x, given, available = training.decisions(stage)
         if not rows.any():
             continue
@@ -115,7 +115,7 @@ class SharedQ(Agent):
         for _ in range(self.iterations):
             passed, moment = np.zeros(len(training.data)), np.zeros(len(gram))
             for stage, (rows, x, given, available, inverse, free) in stages.items():
-                passed += training.rewards[stage].numpy()
+                passed = training.backup(stage, passed)
                 moment += passed[rows] @ free
                 effects = x @ contrast
                 main = passed[rows] - effects[np.arange(len(x)), given]

@@ -116,11 +116,14 @@ class AIPWE(UsesRegressor, _Search):
         tensors = (fitted, pick(fitted, training.actions), training.rewards, training.decided)
         q, logged, rewards, decided = map(self._place, tensors)
         log_propensities = self._place(training.propensities.log())
+        carry = self._place(training.carry)
+        reached = torch.cat([torch.ones_like(carry[:1]), carry[:-1].cumprod(dim=0)])
 
         def objective(outputs: Tensor) -> Tensor:
             values = (margins.probabilities(outputs) * q).sum(dim=2)
             logs = torch.nn.functional.logsigmoid(margins(outputs)) * decided - log_propensities
-            errors = rewards + torch.cat([values[1:], torch.zeros_like(values[:1])]) - logged
+            later = torch.cat([values[1:], torch.zeros_like(values[:1])])
+            errors = reached * (rewards + carry * later - logged)
             return (values[0] + (logs.cumsum(dim=0).clamp(max=30).exp() * errors).sum(dim=0)).mean()
 
         def imitation(outputs: Tensor) -> Tensor:

@@ -100,14 +100,16 @@ def transitions(training: Training, span: int) -> dict[str, Any]:
     observations = torch.cat([*parts, training.available | ~training.mask[..., None]], dim=2)
     after = (stages + span).clamp(max=horizon - 1)
     ended = stages[:, None] + span >= training.data.lengths
+    # How much of the value after the span counts: 1, or 0 after an ending, or its censoring weight.
+    carry = torch.stack([training.carry[t : t + span].prod(dim=0) for t in range(horizon)]) * ~ended
     returns = training.centred(training.returns)
     if training.info["feedback"] == "stage":  # in units of one stage's rewards, not the total's
         returns = returns * horizon**0.5
     columns: dict[str, Tensor] = {
         "actions": training.actions,
         "next_actions": training.actions[after],
-        "rewards": returns - returns[after] * ~ended,
-        "terminals": ended,
+        "rewards": returns - returns[after] * carry,
+        "terminals": 1 - carry,
         "intervals": torch.ones_like(ended),
     }
     tensors = {name: column[:, :, None] for name, column in columns.items()}

@@ -78,7 +78,7 @@ class KIPWL(GradientAgent):
             made = training.decided.sum(dim=0).clamp(min=1)
             rescaled = (agrees.sum(dim=0) * horizon / made).round().long()
             if self.phi == "pilot-best":
-                rescaled = rescaled[data.outcome >= data.outcome.quantile(0.75)]
+                rescaled = rescaled[training.raw_outcome >= training.raw_outcome.quantile(0.75)]
             found = torch.bincount(rescaled, minlength=horizon + 1).double()
             # One made-up patient, spread over all counts, keeps the ranks rising everywhere.
             return found.cumsum(0) - found + counts / horizon if self.phi == "pilot-rank" else found

@@ -73,11 +73,11 @@ class Tabular(Agent):
         require_memory(8 * horizon * len(known) * arms, "This table")
         stage = data.mask.nonzero()[:, 1].numpy()
         pair, size = state * arms + data.actions[data.mask].numpy(), len(known) * arms
-        rewards = training.rewards.T[data.mask].numpy()
+        rewards, carry = (part.T[data.mask].numpy() for part in (training.rewards, training.carry))
         # The horizon cuts an episode off whatever its state, so that stage has a table of its own.
         final, goes_on = stage == horizon - 1, np.append(stage[1:] > 0, False)
         moves = sparse.csr_array(
-            (np.ones(goes_on.sum()), (pair[goes_on], state[1:][goes_on[:-1]])), (size, len(known))
+            (carry[goes_on], (pair[goes_on], state[1:][goes_on[:-1]])), (size, len(known))
         )
         counts, paid = (np.bincount(pair[~final], w, size) for w in (None, rewards[~final]))
         ends, end_paid = (np.bincount(pair[final], w, size) for w in (None, rewards[final]))

@@ -164,5 +164,6 @@ def _targets(training: Training, best: Any, logged: Any, regret: bool) -> Any:
     mask, later = training.mask.numpy(), np.zeros((training.data.horizon + 1, len(training.data)))
     later[:-1][mask] = best - logged if regret else best
     if regret:
-        return (training.returns.numpy() + later[::-1].cumsum(axis=0)[::-1][1:])[mask]
-    return (training.rewards.numpy() + later[1:])[mask]
+        later[:-1] = training.carried(torch.from_numpy(later[:-1])).numpy()
+    own = training.returns if regret else training.rewards
+    return (own.numpy() + training.carry.numpy() * later[1:])[mask]

@@ -97,7 +97,7 @@ class PolicyTree(Agent):
         horizon, response = training.data.horizon, np.zeros(len(training.data))
         trees = [Node(np.zeros(training.arms))] * horizon
         for stage in training.stages_backward():
-            response += training.rewards[stage].numpy()
+            response = training.backup(stage, response)
             rows, x, given, available = training.decisions(stage)
             if not rows.any():
                 continue

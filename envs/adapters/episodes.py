@@ -1,6 +1,5 @@
 """Running episodes: the mutable state behind the vector and SB3 environments."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,13 +10,16 @@ from torch import Tensor
 
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
+from stagewise.core.nested import map_tensors, tensors_in
 from stagewise.core.observation import Observation, ObservationKind, flatten, vector_size
 from stagewise.core.options import Count, Feedback, check
 from stagewise.core.seeding import Noise
+from stagewise.envs.adapters.infos import measure_names
 from stagewise.envs.dynamics import Dynamics
+from stagewise.envs.records import State
 from stagewise.envs.rollout import patient_noise
 from stagewise.envs.scenario import Scenario
-from stagewise.envs.simulator import Simulator, State, nothing_allowed
+from stagewise.envs.simulator import Simulator, nothing_allowed
 
 SimulatorLike = Simulator | Scenario | Dynamics | dict[str, Any] | str
 Flags = NDArray[np.bool_]
@@ -63,13 +65,18 @@ class Episodes:
         sizes = (simulator.covariates, simulator.horizon, simulator.arms)
         require_memory(40 * count * vector_size(self.kind, *sizes), f"{count:,} environments")
         self.observation_space = observation_space(self.kind, *sizes)
-        self.action_space: Any = spaces.Discrete(simulator.arms)
+        self.action_space: Any = simulator._actions.space()
         self.stage = np.zeros(count, dtype=np.int64)  # kept on the host, so reading it is free
         self.ended: Flags = np.ones(count, dtype=np.bool_)
         self._noise: Noise | None = None
         self._flat = torch.zeros(count, vector_size(self.kind, *sizes), device=device)
-        self._truth = torch.zeros(0)  # packed covariates; the first patients give it its form
-        self._last = torch.full((count,), -1, device=device)
+        # The true covariates, unless the flat observation has them, and any hidden state. The first
+        # patients give it its form.
+        self._truth: tuple[Any, Any] | None = None
+        self._last = simulator._actions.none(count, device)
+        self.measures = {
+            name: torch.zeros(count, device=device) for name in measure_names(simulator)
+        }
         self._total = torch.zeros(count, device=device)
         self._allowed: Tensor | None = None  # stays None for a problem without masks
 
@@ -98,19 +105,25 @@ class Episodes:
             state = self.simulator.reset(int(who.sum()), self._started())
             self.stage[who], self.ended[who] = 0, False
             self._store(who, rows, state, None)
-            self._total[rows] = 0
+            for totals in (self._total, *self.measures.values()):
+                totals[rows] = 0
 
     def advance(self, actions: Any) -> Tensor:
-        """Treat everyone whose episode is running, and return the rewards; the others get 0."""
-        noise, actions = self._started(), checked_actions(actions, self.count, self.simulator.arms)
-        actions = actions.to(self.device)
+        """Treat everyone whose episode is running, and return the rewards; the others get 0.
+
+        `measures` then holds this step's, in new tensors.
+        """
+        noise, declared = self._started(), self.simulator._declared
+        actions = self.simulator._actions.checked(actions, self.count).to(self.device)
         rewards = torch.zeros_like(self._total)
-        for stage, who in self._groups(merged=self.simulator.dynamics._stationary):
+        self.measures = {name: torch.zeros_like(rewards) for name in self.measures}
+        for stage, who in self._groups(merged=declared.stationary):
             rows = self._rows(who)
-            truth = self._state(stage, rows)
-            before = self._flat if isinstance(rows, slice) else self._flat.index_select(0, rows)
-            seen = replace(truth, covariates=before[:, : self.simulator.covariates])
-            step = self.simulator.step(State(truth, seen), actions[rows], noise)
+            before = _take(self._flat, rows)
+            state = self._state(stage, rows, before)
+            step = self.simulator._step(state, actions[rows], noise, declared.uses_best)
+            for name in self.measures.keys() & step.outcome.measures.keys():
+                self.measures[name][rows] = step.outcome.measures[name].float()
             self._total[rows] += step.reward
             last = stage + 1 == self.simulator.horizon
             self.stage[who] += 1
@@ -128,7 +141,8 @@ class Episodes:
         actions = torch.zeros_like(self._last)
         for stage, who in self._groups():
             rows = self._rows(who)
-            actions[rows] = self.simulator.dynamics.rule(self._state(stage, rows)).long()
+            truth = self._state(stage, rows, self._flat[rows]).truth
+            actions[rows] = self.simulator._hooks.rule(truth).long()
         return actions
 
     def _started(self) -> Noise:
@@ -146,25 +160,37 @@ class Episodes:
     def _rows(self, who: Flags) -> slice | Tensor:
         return slice(None) if who.all() else torch.from_numpy(np.flatnonzero(who)).to(self.device)
 
-    def _state(self, stage: int, rows: slice | Tensor) -> Observation:
-        sizes = (self.simulator.horizon, self.simulator.arms)
-        allowed = None if self._allowed is None else self._allowed[rows]
-        truth = self.simulator.dynamics._unpack(self._truth[rows])
-        return Observation(stage, truth, self._last[rows], *sizes, allowed)
+    def _state(self, stage: int, rows: slice | Tensor, flat: Tensor) -> State:
+        """The patients in `rows`, whose flat observations are `flat`."""
+        simulator, seen = self.simulator, flat[:, : self.simulator.covariates]
+        covariates, hidden = map_tensors(lambda stored: _take(stored, rows), self._truth)
+        rest = (self._last[rows], None if self._allowed is None else self._allowed[rows])
+        truth = simulator._truth(stage, seen if covariates is None else covariates, hidden, *rest)
+        return State(truth, simulator._truth(stage, seen, None, *rest))
+
+    def _keep(self, rows: slice | Tensor, truth: Observation) -> None:
+        hidden = getattr(truth, "hidden", None)
+        in_flat = hidden is not None and self.simulator._shows_all
+        parts = (None if in_flat else truth.covariates, hidden)
+        if self._truth is None:  # stored column by column, as noise is
+            self._truth = map_tensors(
+                lambda part: part.new_zeros(*part.shape[1:], self.count).movedim(-1, 0),
+                parts,
+                once=False,
+            )
+        for stored, part in zip(tensors_in(self._truth), tensors_in(parts), strict=True):
+            stored[rows] = part
 
     def _store(self, who: Flags, rows: slice | Tensor, state: State, before: Tensor | None) -> None:
         stages = None
-        if self.simulator.dynamics._stationary:
+        if self.simulator._declared.stationary:
             stages = torch.from_numpy(self.stage[who]).to(self.device)
         flat = flatten(state.observation, self.kind, before, stages)
         if isinstance(rows, slice):
             self._flat = flat
         else:
             self._flat.index_copy_(0, rows, flat)
-        packed = self.simulator.dynamics._pack(state.truth.covariates)
-        if not len(self._truth):  # stored column by column, as noise is
-            self._truth = packed.new_zeros(*packed.shape[1:], self.count).movedim(-1, 0)
-        self._truth[rows] = packed
+        self._keep(rows, state.truth)
         self._last[rows] = state.truth.last_action
         if (allowed := state.truth.allowed) is not None:
             self._allowed = self.action_masks() if self._allowed is None else self._allowed
@@ -179,20 +205,9 @@ class Episodes:
             self._allowed[rows] = True
 
 
-def checked_actions(actions: Any, count: int, arms: int) -> Tensor:
-    """`count` treatment indices as a tensor."""
-    if not isinstance(actions, Tensor):
-        actions = np.array(actions)
-        if actions.dtype.kind not in "biuf":
-            raise StagewiseError(f"Actions must be treatment indices, not {actions!r}.")
-        actions = torch.from_numpy(actions)
-    if actions.shape != (count,):
-        raise StagewiseError(f"Expected {count} actions, not shape {list(actions.shape)}.")
-    indices = actions.long().clamp(0, arms - 1)
-    # Checking actions that are already on a GPU would make it wait, so those are only clamped.
-    if actions.device.type == "cpu" and (indices != actions).any():
-        raise StagewiseError(
-            f"Actions are treatment indices 0 to {arms - 1}, "
-            f"not {actions[indices != actions][0].item()}."
-        )
-    return indices
+def _take(stored: Tensor, rows: slice | Tensor) -> Tensor:
+    return (
+        stored[rows]
+        if isinstance(rows, slice) or not stored.is_contiguous()
+        else stored.index_select(0, rows)
+    )

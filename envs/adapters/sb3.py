@@ -30,10 +30,12 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> tuple[Any, Any, Any, list[dict[str, Any]]]:
         rewards = self._episodes.advance(self._actions).cpu().numpy()
         done, final = self._episodes.ended.copy(), self._observe()
+        measures = {k: v.cpu().numpy().copy() for k, v in self._episodes.measures.items()}
         self._episodes.restart(done)
         infos: list[dict[str, Any]] = [
             {"TimeLimit.truncated": False, "action_mask": mask}
-            for mask in self.action_masks().astype(np.int8)
+            | {name: values[index] for name, values in measures.items()}
+            for index, mask in enumerate(self.action_masks().astype(np.int8))
         ]
         for index in np.flatnonzero(done):
             infos[index]["terminal_observation"] = final[index]

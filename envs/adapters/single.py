@@ -1,6 +1,5 @@
 """The Gymnasium environment."""
 
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -16,15 +15,14 @@ from stagewise.core.options import Feedback, check
 from stagewise.core.seeding import Noise
 from stagewise.envs.adapters.episodes import (
     SimulatorLike,
-    checked_actions,
     make_simulator,
     observation_space,
 )
+from stagewise.envs.adapters.infos import measure_names
 from stagewise.envs.adapters.render import Visit, describe, draw
-from stagewise.envs.dynamics import Dynamics
-from stagewise.envs.finite_dynamics import TabularDynamics
+from stagewise.envs.records import State, Step
 from stagewise.envs.rollout import patient_noise
-from stagewise.envs.simulator import Simulator, State, Step, nothing_allowed
+from stagewise.envs.simulator import nothing_allowed
 
 Vector = NDArray[np.float32]
 _WHOLE = (int, np.integer)
@@ -44,6 +42,9 @@ class DTREnv(gym.Env[Vector, Any]):
     pays their sum.
 
     Episode end: `terminated` after the last stage, or when the problem ends it; never `truncated`.
+    Censoring affects logs only.
+
+    Info: also this step's value of each of the problem's measures, such as `info["death"]`.
 
     `scenario` is a preset's name, a `Scenario`, a `Simulator` or your own `Dynamics`, and further
     keywords change scenario fields. `instance_seed` fixes the problem, and `reset(seed=)` only the
@@ -71,12 +72,13 @@ class DTREnv(gym.Env[Vector, Any]):
         sizes = (simulator.covariates, simulator.horizon, simulator.arms)
         self.observation_space: Any = observation_space(observation, *sizes)
         self._layout = FlatLayout.of(observation, *sizes)
-        self.action_space = gym.spaces.Discrete(simulator.arms)
+        self.action_space = simulator._actions.space()
         # One patient is too few for batch bookkeeping to pay, so it is kept in plain NumPy.
         self._flat: Vector = np.zeros(self.observation_space.shape, np.float32)
         self._mask = self._all_allowed = np.ones(simulator.arms, np.int8)
         self._actions = list(torch.arange(simulator.arms)[:, None])
-        self._step = _quickest_step(simulator.dynamics, rendered=bool(render_mode))
+        self._with_best = simulator._declared.uses_best or bool(render_mode)
+        self._no_measures = dict.fromkeys(measure_names(simulator), np.float32(0))
         self._noise: Noise | None = None
         self._state: State | None = None  # None unless an episode is running
         self._total = 0.0
@@ -96,9 +98,8 @@ class DTREnv(gym.Env[Vector, Any]):
     def step(self, action: Any) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         state, arms = self._running(), self._simulator.arms
         if not (isinstance(action, _WHOLE) and 0 <= action < arms):
-            action = checked_actions(np.reshape(action, -1), 1, arms).item()
-        assert self._noise
-        step = self._step(self._simulator, state, self._actions[action], self._noise)
+            action = self._simulator._actions.checked(np.reshape(action, -1), 1).item()
+        step = self._step(state, self._actions[action])
         given = int(action if self._mask[action] else step.state.truth.last_action)
         last = step.state.truth.stage == self._simulator.horizon
         ended = last or (step.left is not None and bool(step.left))
@@ -112,7 +113,9 @@ class DTREnv(gym.Env[Vector, Any]):
         self._leave(state.truth.stage, given)
         observation, info = self._enter(step.state, ended)
         if "forbidden" in info:
-            info["forbidden"] = bool(given != action)
+            info["forbidden"] = np.bool_(given != action)
+        for name, values in step.outcome.measures.items():
+            info[name] = np.float32(values.item())
         return observation, reward, ended, False, info
 
     def action_masks(self) -> NDArray[np.bool_]:
@@ -121,13 +124,23 @@ class DTREnv(gym.Env[Vector, Any]):
 
     def oracle_action(self) -> int:
         """The oracle's treatment for the current patient. It is never in an observation or info."""
-        return int(self._simulator.dynamics.rule(self._running().truth))
+        return int(self._simulator._hooks.rule(self._running().truth))
 
     def render(self) -> Any:
         """The episode so far: a text table (`ansi`) or a picture (`rgb_array`)."""
         if self.render_mode == "rgb_array":
             return draw(self._visits, self._covariates(), self._simulator, self._state is None)
         return describe(self._visits, self._simulator.labels) if self.render_mode else None
+
+    def _step(self, state: State, action: Tensor) -> Step:
+        assert self._noise
+        arguments = (state, action, self._noise, self._with_best)
+        # Inference mode pays only where there is a rule to compute. It would break other people's
+        # dynamics that use gradients or keep tensors.
+        if not (self._with_best and self._simulator._trusted):
+            return self._simulator._step(*arguments)
+        with torch.inference_mode():
+            return self._simulator._step(*arguments)
 
     def _running(self) -> State:
         if self._state is None:
@@ -156,28 +169,9 @@ class DTREnv(gym.Env[Vector, Any]):
             self._flat[layout.stage.start + seen.stage] = 1
         if seen.allowed is None:
             self._mask = self._all_allowed
-            return self._flat.copy(), {"action_mask": self._mask.copy()}
+            return self._flat.copy(), {"action_mask": self._mask.copy(), **self._no_measures}
         self._mask = self._all_allowed if ended else seen.allowed.numpy()[0].astype(np.int8)
         if not self._mask.any():
             raise nothing_allowed(seen.stage)
-        return self._flat.copy(), {"action_mask": self._mask.copy(), "forbidden": False}
-
-
-def _quickest_step(dynamics: Dynamics, rendered: bool) -> Callable[..., Step]:
-    """`Simulator.step`, less the work that one patient's episode can do without."""
-    if type(dynamics).advance is TabularDynamics.advance and not rendered:  # it ignores `best`
-        return _step_without_rule
-    # Other people's dynamics may use gradients or keep tensors, which inference mode would break.
-    ours = type(dynamics).__module__.startswith("stagewise.")
-    return _step_without_gradients if ours else Simulator.step
-
-
-def _step_without_rule(simulator: Simulator, state: State, action: Tensor, noise: Noise) -> Step:
-    return simulator._step(state, action, noise, with_best=False)
-
-
-def _step_without_gradients(
-    simulator: Simulator, state: State, action: Tensor, noise: Noise
-) -> Step:
-    with torch.inference_mode():
-        return simulator.step(state, action, noise)
+        info = {"action_mask": self._mask.copy(), "forbidden": np.False_, **self._no_measures}
+        return self._flat.copy(), info

@@ -93,10 +93,9 @@ class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
     def _info(self) -> dict[str, Any]:
         masks = self._episodes.action_masks()
         present = torch.ones_like(masks[:, 0])
-        return {
-            "action_mask": self._export(masks.to(torch.int8)),
-            "_action_mask": self._export(present),
-        }
+        values = {"action_mask": masks.to(torch.int8)} | self._episodes.measures
+        info = {name: self._export(value.clone()) for name, value in values.items()}
+        return info | {f"_{name}": self._export(present.clone()) for name in values}
 
     def _export(self, values: torch.Tensor) -> Any:
         if self._output == "torch":

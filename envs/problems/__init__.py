@@ -17,6 +17,9 @@ _FAMILIES = (
     "cd4",
     "polle",
     "dtrreg",
+    "epicare",
+    "survival",
+    "generated",
 )
 
 PROBLEMS: dict[str, Problem] = {

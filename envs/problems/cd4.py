@@ -6,9 +6,10 @@ from torch import Tensor
 from stagewise.core.masks import pick
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise
-from stagewise.envs.dynamics import Dynamics, Outcome
+from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.problem import Preset, Problem
 from stagewise.envs.problems.binary import by_arm, chances
+from stagewise.envs.records import Outcome
 
 
 class CD4(Dynamics):
@@ -61,5 +62,4 @@ PROBLEM = Problem(
     {"cd4": Preset("When to start HIV therapy; once treated, always treated", patients=500)},
     'Moodie, Richardson and Stephens (2007), "Demystifying Optimal Dynamic Treatment Regimes", in '
     "the form of Zhang, Tsiatis, Laber and Davidian (2013)",
-    fixed={"horizon": CD4.horizon, "covariates": CD4.covariates},
 )

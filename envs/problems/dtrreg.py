@@ -8,9 +8,10 @@ from torch import Tensor
 from stagewise.core.masks import pick
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise
-from stagewise.envs.dynamics import Dynamics, Outcome
+from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.problem import Preset, Problem
 from stagewise.envs.problems.binary import by_arm, chances, positive_part
+from stagewise.envs.records import Outcome
 
 
 class DTRReg(Dynamics):
@@ -49,5 +50,4 @@ PROBLEM = Problem(
     lambda settings, seed: DTRReg(),
     {"dtrreg": Preset("Linear effects under a curved prognosis and confounding", patients=1000)},
     "Wallace and Moodie, the R package DTRreg",
-    fixed={"horizon": DTRReg.horizon, "covariates": DTRReg.covariates},
 )

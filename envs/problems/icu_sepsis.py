@@ -52,6 +52,7 @@ def _dynamics(settings: IcuSepsisSettings) -> TabularDynamics:
             covariate_names=[f"centre_{column + 1}" for column in range(_COVARIATES)],
             treatment_names=[f"fluid{f}+vasopressor{v}" for f, v in np.ndindex(_DOSES, _DOSES)],
             behavior=arrays["expert_policy"],
+            measures={"death": states == _DEATH, "discharge": states == _SURVIVAL},
         )
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 from stagewise.core.devices import require_memory
 from stagewise.core.limits import check_limits
 from stagewise.core.observation import Observation
-from stagewise.core.seeding import Noise, derive_seed
-from stagewise.envs.dynamics import Dynamics
+from stagewise.core.seeding import Noise, instance_stream
+from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.problem import Preset, Problem
 from stagewise.envs.problems.paper_rules import draw_linear, draw_rule
 from stagewise.envs.problems.paper_settings import PaperSettings
@@ -36,13 +36,17 @@ class PaperDynamics(Dynamics):
         self.unobserved_columns = range(
             self.covariates - settings.hidden_covariates, self.covariates
         )
-        self._observation_noise, self._dropout = settings.observation_noise, settings.dropout
         drawn_by = ("rule", "terms", "shared", "random_signs")
-        self._instance = {"instance seed": seed} | {k: getattr(settings, k) for k in drawn_by}
+        instance = {"instance seed": seed} | {k: getattr(settings, k) for k in drawn_by}
+        self.declaration = Declaration(
+            settings.observation_noise, settings.dropout, instance=instance
+        )
         stages = [0 if settings.shared else stage for stage in range(self.horizon)]
-        self.rules = [draw_rule(settings, _stream(seed, "rule", t)) for t in stages]
-        base = np.stack([draw_linear(self.covariates, _stream(seed, "base", t)) for t in stages])
-        weights = _draw_weights(settings, _stream(seed, "weights"))
+        self.rules = [draw_rule(settings, instance_stream(seed, "rule", t)) for t in stages]
+        base = np.stack(
+            [draw_linear(self.covariates, instance_stream(seed, "base", t)) for t in stages]
+        )
+        weights = _draw_weights(settings, instance_stream(seed, "weights"))
         self.stage_weights = torch.from_numpy(weights).float()
         self.weights: list[float] = weights.tolist()
         base *= settings.base_scale * weights[:, None]
@@ -61,7 +65,9 @@ class PaperDynamics(Dynamics):
         self.agreement = torch.tensor([1.0, -1.0])  # A d*, by whether the two differ
         self.sizes = []  # E|f(X)| of each stage
         if settings.effect == "smooth":
-            sample = _stream(seed, "sizes").standard_normal((20_000, self.covariates), np.float32)
+            sample = instance_stream(seed, "sizes").standard_normal(
+                (20_000, self.covariates), np.float32
+            )
             self.sizes = [
                 float(abs(f(torch.from_numpy(sample)).numpy()).mean()) for f in self.rules
             ]
@@ -106,10 +112,6 @@ class PaperDynamics(Dynamics):
 def signed(action: Tensor) -> Tensor:
     """Treatment indices 0 and 1 as the paper's -1 and +1."""
     return action.float().mul_(2).sub_(1)
-
-
-def _stream(seed: int, *purpose: str | int) -> np.random.Generator:
-    return np.random.default_rng(derive_seed(seed, "instance", *purpose))
 
 
 def _draw_weights(settings: PaperSettings, rng: np.random.Generator) -> NDArray[np.float64]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from stagewise.core.observation import Observation
-from stagewise.core.seeding import Noise, derive_seed
+from stagewise.core.seeding import Noise, instance_stream
 from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.problem import Preset, Problem
 from stagewise.envs.problems.paper import PaperDynamics
@@ -24,9 +24,8 @@ class MixedDynamics(Dynamics):
         self._plain = plain = PaperDynamics(settings, seed)
         self.horizon, self.covariates = plain.horizon, plain.covariates
         self.stage_weights, self.unobserved_columns = plain.stage_weights, plain.unobserved_columns
-        self._observation_noise, self._dropout = settings.observation_noise, settings.dropout
-        self._instance = plain._instance
-        rng = np.random.default_rng(derive_seed(seed, "instance", "rotation"))
+        self.declaration = plain.declaration
+        rng = instance_stream(seed, "rotation")
         q, r = np.linalg.qr(rng.normal(size=(self.covariates, self.covariates)))
         self.rotation = torch.from_numpy(q * np.sign(np.diag(r))).float()
 

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from stagewise.core.observation import Observation, one_hot
 from stagewise.core.seeding import Noise
-from stagewise.envs.dynamics import Dynamics, Outcome
+from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.problem import Preset, Problem
 from stagewise.envs.problems.binary import by_arm, chances, positive_part
+from stagewise.envs.records import Outcome
 
 
 class Polle(Dynamics):
@@ -46,5 +47,4 @@ PROBLEM = Problem(
     lambda settings, seed: Polle(),
     {"polle": Preset("A first treatment that also raises the second's effect", patients=500)},
     "Nordland and Holst, the R package polle",
-    fixed={"horizon": Polle.horizon, "covariates": Polle.covariates},
 )

@@ -127,6 +127,7 @@ def _dynamics(settings: SepsisSettings) -> TabularDynamics:
         ],
         unobserved_columns=[column for column, name in enumerate(_LEVELS) if hidden.get(name)],
         behavior=np.where(np.eye(8)[chosen], 1 - _PHYSICIAN_ERRS, _PHYSICIAN_ERRS / 7),
+        measures={"death": died, "discharge": discharged},
     )
 
 

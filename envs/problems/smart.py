@@ -35,8 +35,6 @@ class SmartDynamics(TabularDynamics):
     behaviour policy's second decision avoids it. Every instance seed gives the same trial.
     """
 
-    _stationary = False  # a state is told by the stage and the first treatment too
-
     def __init__(self, settings: SmartSettings, seed: int) -> None:
         moves, rewards, covariates = np.zeros((10, 2, 10)), np.zeros((10, 2)), np.zeros((10, 2))
         first = ((0.5, -0.5), (0.0, 0.25 if settings.optimal_dominance else -0.3))

@@ -6,8 +6,9 @@ from torch import Tensor
 from stagewise.core.masks import pick
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise
-from stagewise.envs.dynamics import Dynamics, Outcome
+from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.problem import Preset, Problem
+from stagewise.envs.records import Outcome
 
 
 class ThreeArms(Dynamics):
@@ -59,5 +60,4 @@ PROBLEM = Problem(
     {"three-arms": Preset("Three treatments and tree-shaped optimal rules", patients=500)},
     'Tao, Wang and Almirall (2018), "Tree-Based Reinforcement Learning for Estimating Optimal '
     'Dynamic Treatment Regimes"',
-    fixed={"horizon": ThreeArms.horizon, "covariates": ThreeArms.covariates},
 )

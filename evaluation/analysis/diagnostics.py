@@ -28,8 +28,8 @@ def cautions(
         *_overlap(fitted_log),
     ]
     if (
-        fitted_log.log.lost.any()
-        and (fitted_log.retention.prod(axis=1) < _SELDOM_SEEN).mean() > 0.02
+        fitted_log.log.censored.any()
+        and (fitted_log.retention.chances.prod(axis=1) < _SELDOM_SEEN).mean() > 0.02
     ):
         found.append(
             "Some kinds of patient almost never have an outcome, so weighting cannot stand in for "
@@ -127,7 +127,7 @@ def _reveal_treatment(data: Dataset) -> list[str]:
 
 
 def _reveals_outcome(data: Dataset, fitted_log: FittedLog) -> bool:
-    known = ~fitted_log.log.lost.any(axis=1)
+    known = ~fitted_log.log.censored.any(axis=1)
     x, y = data.covariates[:, 0].double().numpy()[known], data.outcome.numpy()[known]
     x, y = x - x.mean(axis=0), y - y.mean()
     coefficients, _, rank, _ = np.linalg.lstsq(x, y)

@@ -92,7 +92,9 @@ def _analyze(
         preparation.gaps(everyone),
         np.isnan(everyone.outcome),
     )
-    fitted_log = FittedLog(_with_indicators(data, gaps), folds=_FOLDS, seed=seed, missing=missing)
+    fitted_log = FittedLog(
+        _with_indicators(data, gaps).replace(censored=missing), folds=_FOLDS, seed=seed
+    )
     # The agents share the estimators' propensities, rather than each fit its own in every fold.
     weighted = data.replace(propensities=fitted_log.chances)
     learned, fixed = learners.cross_fit(weighted, fitted_log.log.folds, ~missing), embedded(data)

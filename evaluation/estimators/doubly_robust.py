@@ -23,9 +23,9 @@ def robust_terms(estimand: Estimand) -> Array:
 
 
 def logged_terms(fitted_log: FittedLog) -> Array:
-    """The same for the logging policy: the outcomes themselves, unless some are missing."""
+    """The same for the logging policy: the outcomes themselves, unless some are censored."""
     log = fitted_log.log
-    if not log.lost.any():
+    if not log.censored.any():
         return fitted_log.data.outcome.numpy()
     target = np.eye(fitted_log.data.arms)[log.actions] * log.mask[..., None]
     return _terms(fitted_log, target, fitted_log.q(target), fitted_log.log_ratios(None))

@@ -9,19 +9,19 @@ import numpy as np
 from stagewise.core.seeding import assign_folds
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling
-from stagewise.offline_data.nuisance.crossfit import NEW, Rows
+from stagewise.offline_data.nuisance.censoring import fit_retention, retention_of
+from stagewise.offline_data.nuisance.crossfit import NEW
 from stagewise.offline_data.nuisance.learners import Learner
 from stagewise.offline_data.nuisance.log import Log
-from stagewise.offline_data.nuisance.models import Outcomes, Propensities
+from stagewise.offline_data.nuisance.models import Outcomes
 from stagewise.offline_data.nuisance.terms import Array
 
 History = Literal["current", "full"]
-_MOST_COLUMNS = 300  # of a history that was not asked for in full: the latest stages that fit
 
 
 @dataclasses.dataclass
 class FittedLog:
-    """The arguments are those of `estimate_value`, and `missing` that of `Log.of`."""
+    """The arguments are those of `estimate_value`."""
 
     data: Dataset
     train: Dataset | None = None
@@ -30,24 +30,25 @@ class FittedLog:
     propensity_model: Any = None
     folds: int = 5
     seed: int = 0
-    missing: Rows | None = None
 
     def __post_init__(self) -> None:
         fitted_on = self.train or self.data
         scaling = Scaling.fit(fitted_on)
         folds = assign_folds(len(fitted_on), self.folds, self.seed).numpy()
-        self.log = self.source = Log.of(
-            fitted_on, Features(fitted_on, scaling), folds, self.missing
-        )
+        log = Log.of(fitted_on, Features(fitted_on, scaling), folds)
+        self.window = {"current": 1, "full": self.data.horizon, None: log.reach}[self.history]
+        self.retention = fit_retention(log, self.window, fitted_on.durations, self.seed)
+        self.log = self.source = log._replace(weights=self.retention.weights)
         if self.train is not None:
             log = Log.of(self.data, Features(self.data, scaling), np.full(len(self.data), NEW))
+            self.retention = retention_of(self.data, self.seed)
             # What a few patients happened not to get was still open to them.
             given = self.train._ever_given(pooled=False).numpy() & log.mask[..., None]
             free = True if self.data.allowed is None else self.data.allowed.numpy()
-            self.log = log._replace(available=log.available | (given & free))
+            self.log = log._replace(
+                available=log.available | (given & free), weights=self.retention.weights
+            )
         self.estimated = self.data.propensities is None or self.propensity_model is not None
-        reach = max(1, _MOST_COLUMNS // self.log.current.shape[2])
-        self.window = {"current": 1, "full": self.data.horizon, None: reach}[self.history]
         # With stage rewards, what is still to come seldom depends on more than the present.
         self._q_window = (
             1 if self.history is None and self.data.rewards is not None else self.window
@@ -75,27 +76,10 @@ class FittedLog:
         assert self.treatment_chances is not None
         return self.log.agreement(self.treatment_chances)
 
-    @functools.cached_property
-    def retention(self) -> Array:
-        """`[n, T]` the chance of not being lost after each stage, given all seen by then."""
-        log, found = self.log, np.ones(self.log.mask.shape)
-        for stage in np.flatnonzero(log.lost.any(axis=0)).tolist():
-            rows = log.mask[:, stage]
-            given = np.eye(self.data.arms)[log.actions[:, stage]][:, 1:]
-            x, both = (
-                np.column_stack([given, log.history(stage, self.window)])[rows],
-                np.ones((rows.sum(), 2), np.bool_),
-            )
-            model = Propensities(
-                x, log.lost[rows, stage].astype(int), both, log.folds[rows], seed=self.seed
-            )
-            found[rows, stage] = model.predict(x, both, log.folds[rows])[:, 0]
-        return found
-
     def log_ratios(self, target: Array | None) -> Array:
         """`[n, T]` cumulative log weights of a policy; with None, of the logging policy itself."""
         with np.errstate(divide="ignore"):
-            steps = np.log(~self.log.lost / self.retention)
+            steps = np.log(self.log.weights)
             if target is not None:
                 steps += np.log(self.log.agreement(target)) - np.log(self.chances)
         return steps.cumsum(axis=1)
@@ -119,9 +103,11 @@ class FittedLog:
 
     def _fit_q(self, source: Log, source_target: Array, log: Log, target: Array) -> Array:
         values, later = np.zeros_like(target), np.zeros(len(source.mask))
+        # Without durations, who is censored does not depend on the response, given the inputs.
+        timed = (self.train or self.data).durations is not None
         for stage in reversed(range(values.shape[1])):
             response, present = source.rewards[:, stage] + later, source.mask[:, stage]
-            later, rows = np.zeros_like(later), present & ~source.lost[:, stage]
+            later, rows = np.zeros_like(later), present & ~source.censored[:, stage]
             if not rows.any():
                 continue
             x, arm_features = self._inputs(source, source_target, stage)
@@ -132,6 +118,7 @@ class FittedLog:
                 self.data.arms,
                 source.folds[rows],
                 arm_features=arm_features[rows],
+                weights=source.weights[rows, stage] if timed else None,
                 model=self._learners.get(stage, self.outcome_model),
                 seed=self.seed,
             )

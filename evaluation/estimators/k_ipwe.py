@@ -32,7 +32,7 @@ def k_ipwe(estimand: Estimand, k: int | None = None, average: bool = False) -> P
         (log.available.sum(axis=2) > 1).sum(axis=1)
     ]
     with np.errstate(divide="ignore"):
-        logs = np.log(chance[:, -1]) - average * log_ways
+        logs = np.log(chance[:, -1]) - average * log_ways + np.log(log.weights).sum(axis=1)
     logs -= np.log(estimand.fitted_log.chances).sum(axis=1)
     point = mean_of(weighted_terms(logs[:, None], estimand.outcome[:, None]), logs)
     return point._replace(matching=matching, notes=(_OTHER_AIM,) if misses else ())

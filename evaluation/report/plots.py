@@ -7,11 +7,12 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from stagewise.evaluation.report.page import add_legend, panels
+from stagewise.evaluation.report.page import add_legend, panels, styles
 from stagewise.evaluation.report.statistics import describe, flat_cell, learners
 
 Styles = dict[str, dict[str, Any]]
 _AXES = ("important_stages", "patients", "horizon", "behavior")  # the first that varies is x
+_MOST_PANELS = 12
 
 
 def values(runs: Any, summary: Any, look: Styles) -> Figure:
@@ -93,6 +94,33 @@ def _intervals(summary: Any, look: Styles, one_scale: bool) -> Figure:
             title=textwrap.fill(setting, 40), xlabel="value", ylim=(-0.6, max(len(rows), 1) - 0.4)
         )
     return figure
+
+
+def measures(summary: Any, columns: dict[str, str], look: Styles) -> Figure | None:
+    """Each measure against the score, in each setting that has it."""
+    shown = [
+        (setting, name, rows.dropna(subset=column))
+        for setting, rows in summary.groupby("setting", sort=False)
+        for name, column in columns.items()
+        if rows[column].notna().any()
+    ][:_MOST_PANELS]
+    if not shown:
+        return None
+    figure, axes = panels(len(shown), columns=2)
+    others = styles(summary.loc[~summary["agent"].isin(look), "agent"])
+    for panel, (setting, name, rows) in zip(axes, shown, strict=True):
+        for row in rows.to_dict("records"):
+            style = look.get(row["agent"]) or others[row["agent"]] | {
+                "color": "0.4",
+                "mfc": "white",
+            }
+            ends = [row[f"{columns[name]}_{end}"] for end in ("low", "high")]
+            panel.plot([row["score"]] * 2, ends, color=style["color"], lw=1)
+            panel.plot(row["score"], row[columns[name]], ls="", label=row["agent"], **style)
+        panel.set(
+            title=textwrap.fill(setting, 40), xlabel="score (random 0, oracle 100)", ylabel=name
+        )
+    return add_legend(figure)
 
 
 def profiles_and_cost(runs: Any, look: Styles) -> Figure | None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stagewise.evaluation.report.statistics import describe, flat_cell, interval_columns
-from stagewise.evaluation.study.config import NOT_APPLICABLE, REFERENCES
+from stagewise.evaluation.study.config import NOT_APPLICABLE
 
 NOT_RUN = "not run"
 _GAPS = (NOT_RUN, "failed", NOT_APPLICABLE)  # a problem is named by the first that it has
@@ -19,6 +19,7 @@ class Ranking(NamedTuple):
     scores: Any  # by agent and problem, the mean score; NaN unless every seed has one
     gaps: Any  # there, why not; otherwise empty
     seeds: list[int]
+    references: list[str]  # the agents among them that are reference policies
 
     @property
     def seed_count(self) -> str:
@@ -52,6 +53,7 @@ def rank(runs: Any, header: dict[str, Any]) -> Ranking:
     runs = runs.assign(problem=[names[cells.index(c | {"feedback": ""})] for c in runs["cell"]])
     grid = pd.MultiIndex.from_product([names, seeds], names=["problem", "seed"])
     rows, scores, gaps = [], {}, {}
+    references = list(runs.loc[runs["reference"], "agent"].unique())
     for agent, own in runs.groupby("agent", sort=False):
         source = (
             f"stored, {own['versions'].iloc[0]['stagewise']}" if own["stored"].any() else "here"
@@ -66,19 +68,21 @@ def rank(runs: Any, header: dict[str, Any]) -> Ranking:
             {"agent": agent}
             | interval_columns("score", [] if NOT_RUN in set(gaps[agent]) else by_seed)
             | {"worst_problem": worst, "worst_score": scores[agent][worst]}
-            | {"note": _note(agent, gaps[agent]), "runs": source}
+            | {"note": _note(agent in references, gaps[agent]), "runs": source}
         )
     table = pd.DataFrame(rows)
-    places = table["score"].where(~table["agent"].isin(REFERENCES)).rank(0, "min", ascending=False)
+    places = table["score"].where(~table["agent"].isin(references)).rank(0, "min", ascending=False)
     table.insert(0, "rank", places)
     table = table.sort_values("rank", kind="stable", ignore_index=True)
     order = table["agent"]
-    return Ranking(table, pd.DataFrame(scores).T.loc[order], pd.DataFrame(gaps).T.loc[order], seeds)
+    return Ranking(
+        table, pd.DataFrame(scores).T.loc[order], pd.DataFrame(gaps).T.loc[order], seeds, references
+    )
 
 
-def _note(agent: str, gaps: Any) -> str | None:
+def _note(reference: bool, gaps: Any) -> str | None:
     said = [f"{gap} on {count}" for gap in _GAPS if (count := (gaps == gap).sum())]
-    return "; ".join(["reference"] * (agent in REFERENCES) + said) or None
+    return "; ".join(["reference"] * reference + said) or None
 
 
 def problem_names(cells: list[dict[str, Any]]) -> list[str]:
@@ -100,7 +104,7 @@ def _best(scores: Any) -> str:
 
 def by_problem(ranking: Ranking) -> Any:
     """For each agent that was run here: its place on each problem, and the best agent there."""
-    rivals = ranking.scores.drop(index=list(REFERENCES), errors="ignore")
+    rivals = ranking.scores.drop(index=ranking.references)
     places = rivals.rank(method="min", ascending=False)
     here = [
         agent for agent in ranking.table.query("runs == 'here'")["agent"] if agent in rivals.index

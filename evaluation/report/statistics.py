@@ -13,7 +13,8 @@ from stagewise.evaluation.report.intervals import (
     share,
     with_interval,
 )
-from stagewise.evaluation.study.config import NOT_APPLICABLE, REFERENCES, scenario_of
+from stagewise.evaluation.study.config import NOT_APPLICABLE, scenario_of
+from stagewise.evaluation.study.results import measure_columns
 
 
 def interval_columns(
@@ -49,12 +50,14 @@ def name_settings(runs: Any) -> Any:
 def describe(cell: dict[str, Any], keys: list[str]) -> str:
     """Some of a cell's settings, briefly."""
     forms = {"scenario": "{}", "behavior": "{}", "horizon": "T={}", "patients": "n={}"}
-    return ", ".join(forms.get(key, key + "={}").format(cell[key]) for key in keys if key in cell)
+    return ", ".join(
+        forms.get(key, key + "={}").format(cell[key]) for key in keys if cell.get(key) is not None
+    )
 
 
 def learners(runs: Any) -> Any:
     """The successful runs of agents, without the reference policies."""
-    return runs[(runs["status"] == "ok") & ~runs["agent"].isin(REFERENCES)]
+    return runs[(runs["status"] == "ok") & ~runs["reference"]]
 
 
 def _published(cell: dict[str, Any], agent: str, paper: list[dict[str, Any]]) -> dict[str, float]:
@@ -71,7 +74,7 @@ def _published(cell: dict[str, Any], agent: str, paper: list[dict[str, Any]]) ->
 
 def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
     """A row for each track, setting and agent."""
-    rows = []
+    rows, measures = [], measure_columns(runs["measures"]).values()
     for (track, setting, agent), group in runs.groupby(
         ["feedback", "setting", "agent"], sort=False
     ):
@@ -81,10 +84,19 @@ def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
             | {"seeds": len(ok), "failed": int((group["status"] == "failed").sum())}
             | interval_columns("value", ok["value"])
             | interval_columns("iqm", ok["value"], interquartile_mean)
-            | {name: ok[name].mean() for name in ("score", "accuracy", "regret", "steps")}
+            | {"score": ok["score"].mean()}
+            | {
+                k: v
+                for name in measures
+                for k, v in interval_columns(name, ok[name].dropna()).items()
+            }
+            | {name: ok[name].mean() for name in ("accuracy", "regret", "steps")}
             | {"forbidden": ok["forbidden"].mean() or np.nan}
             | {"note": NOT_APPLICABLE if (group["status"] == NOT_APPLICABLE).any() else None}
-            | {"fit_seconds": ok["fit_seconds"].median(), "oracle": "".join(set(ok["oracle"]))}
+            | {
+                "fit_seconds": ok["fit_seconds"].median(),
+                "oracle": ", ".join(sorted(set(ok["oracle"]))),
+            }
             | _published(group["cell"].iloc[0], agent, paper)
         )
     table = pd.DataFrame(rows)
@@ -130,7 +142,12 @@ def compare(runs: Any) -> Any:
 def score_estimators(runs: Any) -> Any:
     """Each estimator against the true values. Ranks are compared within a seed, over policies."""
     estimates = pd.DataFrame(
-        {"track": run.feedback, "setting": run.setting, "horizon": run.horizon, "seed": run.seed}
+        {
+            "track": run.feedback,
+            "setting": run.setting,
+            "horizon": run.cell["horizon"],
+            "seed": run.seed,
+        }
         | {"estimator": name, "truth": run.value, "noted": True}
         | (found or {"value": np.nan, "interval": (np.nan, np.nan), "size": 0.0})
         for run in runs.dropna(subset="estimates").itertuples()
@@ -139,7 +156,7 @@ def score_estimators(runs: Any) -> Any:
     if estimates.empty:
         return estimates
     rows, keys = [], ["track", "setting", "horizon", "estimator"]
-    for key, group in estimates.groupby(keys, sort=False):
+    for key, group in estimates.groupby(keys, sort=False, dropna=False):
         found = group.dropna(subset="value")
         errors = found["value"] - found["truth"]
         pairs = zip(found["interval"], found["truth"], strict=True)

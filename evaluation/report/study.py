@@ -10,6 +10,7 @@ from stagewise.evaluation.report.page import Section, plot_style, styles, write_
 from stagewise.evaluation.report.ranking import rankings
 from stagewise.evaluation.report.tables import write_table
 from stagewise.evaluation.study.config import NOT_APPLICABLE
+from stagewise.evaluation.study.results import measure_columns
 
 _TRACKS = {
     "total": "Agents saw only each patient's total outcome.",
@@ -19,7 +20,7 @@ _TRACKS = {
 _LEADERS, _MOST_LINES = 5, 9  # a leaderboard's plots show so many leaders, and agents in all
 _ORACLES = {
     "exact": "An exact oracle cannot be beaten.",
-    "upper bound": "An upper bound is the optimum for someone who sees the hidden covariates too: "
+    "upper bound": "An upper bound is the optimum for someone who sees what is hidden too: "
     "no agent need be able to reach it.",
     "reference": "A reference oracle is the simulator's rule d*, which is near the optimum but can "
     "be beaten.",
@@ -75,7 +76,15 @@ def write_report(
                 table = ranked[track].table
                 shown = table.loc[(table["rank"] <= _LEADERS) | (table["runs"] == "here"), "agent"]
                 own, look = own[own["agent"].isin(shown[:_MOST_LINES])], styles(shown)
-            sections += _track(track, own, parts, look, folder / "plots", track in ranked)
+            sections += _track(
+                track,
+                own,
+                parts,
+                look,
+                folder / "plots",
+                track in ranked,
+                measure_columns(runs["measures"]),
+            )
     lead = (
         f"{header['description']} {len(runs):,} runs over {runs['seed'].nunique()} seeds, each "
         f"scored on {header['eval_patients']:,} new patients. Brackets and bands are 95% "
@@ -92,7 +101,13 @@ def write_report(
 
 
 def _track(
-    track: str, runs: Any, tables: dict[str, Any], look: Any, folder: Path, ranked: bool
+    track: str,
+    runs: Any,
+    tables: dict[str, Any],
+    look: Any,
+    folder: Path,
+    ranked: bool,
+    measures: dict[str, str],
 ) -> list[Section]:
     oracles = " ".join(_ORACLES[kind] for kind in sorted(set(runs["oracle"])))
     section, summary = Section(f"Track: {track}", f"{_TRACKS[track]} {oracles}"), tables["summary"]
@@ -103,6 +118,11 @@ def _track(
             + " Hollow markers are the paper's figures." * bool(published),
             None if ranked else plots.values(runs, summary, look),
             folder / f"{track}-value",
+        )
+        section.add_plot(
+            "The problem's measures, as means for each episode, against the score.",
+            plots.measures(summary[summary["agent"].isin(runs["agent"])], measures, look),
+            folder / f"{track}-measures",
         )
         caption = (
             "Learned and true stage weights. Left: by stage, in the first run. Right: against each "
@@ -119,7 +139,9 @@ def _track(
             folder / f"{track}-profile",
         )
     section.add_table(
-        "Mean value, interquartile mean (iqm) and median fit time", summary, folded=ranked
+        "Mean value, interquartile mean (iqm), any measures and median fit time",
+        summary,
+        folded=ranked,
     )
     if "comparisons" in tables:
         caption = "Paired differences in value, and the probability of improvement"

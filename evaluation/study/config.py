@@ -10,14 +10,14 @@ from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
 from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
 from stagewise.core.files import PathLike, read_toml
 from stagewise.core.options import Count, Feedback, Index, check
-from stagewise.envs import Scenario, Simulator
+from stagewise.envs import Scenario, Simulator, check_dynamics
 from stagewise.envs.outside import is_outside
-from stagewise.envs.problems import PRESETS
+from stagewise.envs.problems import PRESETS, PROBLEMS
 from stagewise.envs.scenario import setting_names
 from stagewise.evaluation.estimators.estimate import parse_estimator
 from stagewise.evaluation.study import fingerprint, shipping
 from stagewise.evaluation.study.catalogue import suite_settings
-from stagewise.offline_data import collect, make_behavior
+from stagewise.offline_data import collect
 from stagewise.offline_data.collection import check_log_size
 
 REFERENCES = {
@@ -25,6 +25,9 @@ REFERENCES = {
     "lookahead": "The oracle, also counting a treatment's effect on later base rewards",
     "behavior": "The policy that made the log",
     "random": "Every allowed treatment alike",
+}
+PROBLEM_REFERENCES = {
+    name: line for problem in PROBLEMS.values() for name, line in problem.references.items()
 }
 NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
 _CELL = {"scenario": "paper-tables", "patients": 800, "behavior": "match:0.5", "feedback": "total"}
@@ -55,6 +58,7 @@ class Task(NamedTuple):
     estimators: list[str]
     payload: str = ""  # the agent itself, if the run's process cannot import it
     code: str = ""  # a fingerprint of the researcher's own code in the run, if there is any
+    reference: bool = False  # whether `agent` names a reference policy, which is not fitted
 
 
 def scenario_of(cell: dict[str, Any]) -> Scenario:
@@ -89,6 +93,7 @@ class Study:
         self._runs: list[tuple[dict[str, Any], str]] = []
         self._cells: dict[str, dict[str, Any]] = {}
         self._left_out: dict[str, str] = {}  # a leaderboard's scenarios that lack their extra
+        self._references = set(REFERENCES)  # and those of the study's problems
         common = {key: value for key, value in settings.items() if key not in (*_STUDY, "grid")}
         for grid in _tables("grid", settings.get("grid") or [{}]):
             _check_keys(grid, common)
@@ -148,6 +153,7 @@ class Study:
                 agent = self._objects.get(label, self.agents[label]["agent"])
                 codes[key] = own_code(agent, cell["scenario"])
             sent: dict[str, Any] = {"payload": payloads.get(label, ""), "code": codes[key]}
+            sent["reference"] = self._is_reference(self.agents[label]["agent"])
             runs.append(Task(cell, label, seed=0, **self.agents[label], **common, **sent))
         return [run._replace(seed=seed) for seed in self.seeds for run in runs]
 
@@ -159,21 +165,41 @@ class Study:
         for key, values in (axes if ranked else {"agents": labels} | axes).items():
             if not values:
                 raise StagewiseError(f"{key} is an empty list.")
-        online = {label: self._add_agent(label, agent) for label, agent in agents.items()}
+        cells = []
         for values in itertools.product(*axes.values()):
             cell = dict(zip(axes, values, strict=True))
             try:
-                cell = _checked_cell(cell)
+                cells.append(self._checked(cell))
             except MissingExtraError as error:
                 if not ranked:
                     raise
                 self._left_out[cell["scenario"]] = str(error)
-                continue
+        online = {label: self._add_agent(label, agent) for label, agent in agents.items()}
+        for cell in cells:
             self._cells[canonical(cell)] = cell
             for label in labels:
                 run = (cell | {"feedback": "online"} if online[label] else cell, label)
                 if run not in self._runs:
                     self._runs.append(run)
+
+    def _checked(self, cell: dict[str, Any]) -> dict[str, Any]:
+        """The cell with its horizon, any version, and whatever differs from its preset."""
+        if str(cell["scenario"]).startswith("__main__:"):
+            raise StagewiseError(
+                "A run cannot import a scenario from a script. Put it in a module."
+            )
+        scenario = scenario_of(cell)
+        check("feedback", cell["feedback"], Feedback)
+        simulator = Simulator(scenario, self.settings["first_seed"])
+        check_log_size(simulator, cell["patients"])
+        if is_outside(scenario.family):
+            check_dynamics(simulator)
+        self._references |= simulator.references.keys() - AGENTS.keys()
+        collect(simulator, 1, check("behavior", cell["behavior"], str))
+        return {key: cell[key] for key in _CELL} | {"horizon": scenario.horizon} | _named(scenario)
+
+    def _is_reference(self, name: str) -> bool:
+        return name in self._references or name in PROBLEM_REFERENCES
 
     def _add_agent(self, label: str, agent: Any) -> bool:
         """Check an agent and its options, and say whether it learns online."""
@@ -182,11 +208,11 @@ class Study:
         agent = options.pop("agent", agent)
         name = agent if isinstance(agent, str) else shipping.name_of(agent_class(agent))
         self.agents[label] = {"agent": name, "options": options}
-        if name in REFERENCES:
+        if self._is_reference(name):
             if options or label != name:
                 raise StagewiseError(f"The reference {name} takes no options and no other label.")
             return False
-        if label in REFERENCES:
+        if label in self._references:
             raise StagewiseError(f"The label {label!r} is kept for the reference policy.")
         for key in options.keys() & {"feedback", "seed"}:
             raise StagewiseError(f"The study sets each run's {key}: it is no option of {label}.")
@@ -235,16 +261,8 @@ def _labelled(agents: Any) -> dict[str, Any]:
     return found
 
 
-def _checked_cell(cell: dict[str, Any]) -> dict[str, Any]:
-    """The cell with its horizon, its version if it has any, and what differs from its preset."""
-    if str(cell["scenario"]).startswith("__main__:"):
-        raise StagewiseError("A run cannot import a scenario from a script. Put it in a module.")
-    scenario = scenario_of(cell)
-    check("feedback", cell["feedback"], Feedback)
-    simulator = Simulator(scenario)
-    check_log_size(simulator, cell["patients"])
-    behavior = make_behavior(check("behavior", cell["behavior"], str), simulator)
-    collect(simulator, 1, behavior)
+def _named(scenario: Scenario) -> dict[str, Any]:
+    """The settings that a cell states."""
     named = settings = scenario.settings
     if scenario.name in PRESETS:
         usual = Scenario.preset(scenario.name)
@@ -252,7 +270,7 @@ def _checked_cell(cell: dict[str, Any]) -> dict[str, Any]:
         named = {"family": scenario.family} if scenario.family != usual.family else {}
         before = vars(usual) | usual.options
         named |= {k: v for k, v in settings.items() if v != before.get(k) or k in stated}
-    return {key: cell[key] for key in _CELL} | {"horizon": scenario.horizon} | named
+    return named
 
 
 def _check_keys(grid: dict[str, Any], common: dict[str, Any]) -> None:

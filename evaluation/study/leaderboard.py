@@ -7,7 +7,7 @@ import numpy as np
 
 from stagewise.core.errors import StagewiseError
 from stagewise.evaluation.study.config import Study
-from stagewise.evaluation.study.stored_runs import MEASURES, StoredRuns
+from stagewise.evaluation.study.stored_runs import FIGURES, StoredRuns
 from stagewise.evaluation.study.task import cell_log
 from stagewise.offline_data import Dataset
 
@@ -81,7 +81,7 @@ def gather(study: Study, records: list[dict[str, Any]]) -> StoredRuns:
         for seed in study.seeds
     ]
     runs = [
-        [cells.index(run["cell"]), run["seed"], run["agent"], *(_brief(run, m) for m in MEASURES)]
+        [cells.index(run["cell"]), run["seed"], run["agent"], *(_brief(run, m) for m in FIGURES)]
         for run in records
     ]
     return StoredRuns(about, cells, logs, runs)
@@ -92,7 +92,7 @@ def _online(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [cell | {"feedback": "online"} for cell in cells]
 
 
-def _brief(run: dict[str, Any], measure: str) -> Any:
-    value = run.get(measure, "" if measure in ("oracle", "error") else None)
-    digits = 3 if measure in ("fit_seconds", "stderr", "score_stderr") else 6
+def _brief(run: dict[str, Any], figure: str) -> Any:
+    value = run.get(figure, "" if figure in ("oracle", "error") else None)
+    digits = 3 if figure in ("fit_seconds", "stderr", "score_stderr") else 6
     return float(f"{value:.{digits}g}") if isinstance(value, float) else value

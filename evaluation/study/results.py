@@ -1,32 +1,67 @@
 """Stored runs as a table."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from stagewise.core.files import PathLike
+from stagewise.core.naming import unused_name
+from stagewise.evaluation.study.config import REFERENCES
 from stagewise.evaluation.study.store import Store
 
 _SETTING = ["scenario", "horizon", "patients", "behavior", "feedback"]
-_MEASURES = [
+_FIGURES = [
     *("value", "stderr", "accuracy", "regret", "score", "oracle_value", "random_value"),
     *("fit_seconds", "steps"),
 ]
-COLUMNS = ["agent", *_SETTING, "changes", "seed", *_MEASURES, "oracle", "status", "error"]
+COLUMNS = ["agent", *_SETTING, "changes", "seed", *_FIGURES, "oracle", "status", "error"]
 _LATER = ["score_stderr", "forbidden"]  # last, so that the other columns keep their places
 COLUMNS += [*_LATER, "device", "code", "stored"]
 _DETAILS = ["cell", "stage_accuracy", "stage_weights", "true_weights", "estimates"]
-_DETAILS += ["versions", "warnings"]
+_DETAILS += ["versions", "warnings", "reference", "measures"]
+# The further columns of a report's tables, beside which measures stand too.
+_REPORTED = ["track", "setting", "seeds", "failed", "iqm", "note", "paper_value", "paper_accuracy"]
 
 
 def load_results(folder: PathLike) -> Any:
-    """A data frame with one row for each run: the columns of results.csv, then nested details."""
+    """A data frame with one row for each run: the columns of results.csv, then nested details.
+
+    Each measure of a problem, such as `death`, has a column of that name and one `death_stderr`.
+    """
     import pandas as pd
 
     rows, store = [], Store(folder)
     defaults = {"error": "", "oracle": "", "code": "", "warnings": (), "stored": False}
     defaults["device"] = store.header()["device"]  # format 1 has it for the whole folder only
-    for run in store.records():
+    runs = [{"measures": {}} | run for run in store.records()]
+    measures = measure_columns(run["measures"] for run in runs)
+    for run in runs:
         changes = " ".join(f"{k}={v}" for k, v in run["cell"].items() if k not in _SETTING)
-        setting = {key: run["cell"][key] for key in _SETTING}
-        rows.append(defaults | run | setting | {"changes": changes})
-    frame = pd.DataFrame(rows, columns=COLUMNS + _DETAILS)
-    return frame.astype(dict.fromkeys(_MEASURES + _LATER, float))
+        row = defaults | {key: run["cell"][key] for key in _SETTING} | run | {"changes": changes}
+        for name, mean in run["measures"].items():
+            row[measures[name]], row[f"{measures[name]}_stderr"] = (
+                mean,
+                run["measure_stderrs"][name],
+            )
+        rows.append({"reference": run["agent"] in REFERENCES} | row)
+    own = _with_stderrs(measures.values())
+    frame = pd.DataFrame(rows, columns=COLUMNS + own + _DETAILS)
+    return frame.astype(dict.fromkeys(_FIGURES + _LATER + own, float))
+
+
+def measure_columns(measures: Iterable[dict[str, float]]) -> dict[str, str]:
+    """The column of each measure that any run has. A name that is taken gets a trailing `_`."""
+    found, taken = {}, {*COLUMNS, *_DETAILS, *_REPORTED}
+    for name in dict.fromkeys(name for own in measures for name in own):
+        derived = name.endswith(("_stderr", "_low", "_high"))  # as if it belonged to another
+        found[name] = unused_name(name + "_" * derived, taken)
+        taken.add(found[name])
+    return found
+
+
+def csv_columns(results: Any) -> list[str]:
+    """Those of `load_results` that results.csv has."""
+    return [name for name in results if name not in _DETAILS]
+
+
+def _with_stderrs(columns: Iterable[str]) -> list[str]:
+    return [name for column in columns for name in (column, f"{column}_stderr")]

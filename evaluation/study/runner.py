@@ -14,7 +14,7 @@ from stagewise.evaluation.rollouts import Progress
 from stagewise.evaluation.study.config import Study
 from stagewise.evaluation.study.executors import run_locally, run_on_cluster
 from stagewise.evaluation.study.leaderboard import usable_runs
-from stagewise.evaluation.study.results import COLUMNS, load_results
+from stagewise.evaluation.study.results import csv_columns, load_results
 from stagewise.evaluation.study.store import Store
 from stagewise.evaluation.study.stored_runs import StoredRuns
 
@@ -79,7 +79,8 @@ def benchmark(
                 store.add(task, result)
                 progress(count, len(tasks))
         results = load_results(out)
-        write_csv(store.folder / "results.csv", COLUMNS, results[COLUMNS].itertuples(index=False))
+        table = results[csv_columns(results)]
+        write_csv(store.folder / "results.csv", list(table), table.itertuples(index=False))
         stale = sorted({t.label for t in tasks if store.is_outdated(t)})
         _report_writer()(results, store.header(), store.folder, stale, notes)
     return results

@@ -15,7 +15,9 @@ from stagewise.evaluation.study.config import Study, Task, canonical
 from stagewise.evaluation.study.stored_runs import StoredRuns
 from stagewise.evaluation.study.task import versions
 
-FORMAT_VERSION = 2  # adds each run's provenance and warnings, and the status `not applicable`
+# 2 adds each run's provenance and warnings, and the status `not applicable`. 3 adds its measures,
+# its own horizon and whether it is a reference.
+FORMAT_VERSION = 3
 
 
 class Store:
@@ -74,7 +76,12 @@ class Store:
 
     def add(self, task: Task, result: dict[str, Any]) -> None:
         """Store one run, atomically."""
-        record = {"cell": task.cell, "agent": task.label, "seed": task.seed} | result
+        record = {
+            "cell": task.cell,
+            "agent": task.label,
+            "seed": task.seed,
+            "reference": task.reference,
+        } | result
         write_text(self._path(task), json.dumps(record))
         if (
             task.device == "auto"

@@ -11,7 +11,7 @@ from stagewise.core.files import read_header, write_text
 
 FORMAT_VERSION = 1
 SHIPPED = resources.files("stagewise.evaluation.study") / "stored"
-MEASURES = (
+FIGURES = (
     *("value", "stderr", "accuracy", "regret", "score", "score_stderr", "oracle_value"),
     *("random_value", "forbidden", "fit_seconds", "steps", "oracle", "status", "error"),
 )
@@ -23,7 +23,7 @@ class StoredRuns(NamedTuple):
     about: dict[str, Any]  # the name, eval_patients, device and versions; each agent's code
     cells: list[dict[str, Any]]
     logs: list[list[Any]]  # rows of a cell's number, a seed and that log's signature
-    runs: list[list[Any]]  # rows of a cell's number, a seed, an agent and then `MEASURES`
+    runs: list[list[Any]]  # rows of a cell's number, a seed, an agent and then `FIGURES`
 
     @classmethod
     def shipped(cls, name: str) -> Self:
@@ -66,6 +66,6 @@ class StoredRuns(NamedTuple):
             {"cell": self.cells[number], "seed": seed, "agent": agent, "stored": True}
             | {"code": self.about["code"].get(agent, "")}
             | common
-            | dict(zip(MEASURES, measures, strict=True))
-            for number, seed, agent, *measures in self.runs
+            | dict(zip(FIGURES, figures, strict=True))
+            for number, seed, agent, *figures in self.runs
         ]

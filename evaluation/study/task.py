@@ -20,6 +20,7 @@ from stagewise.core.errors import (
     StagewiseError,
     TooLargeError,
 )
+from stagewise.core.policy import Policy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import DTRVectorEnv, RandomPolicy, Simulator
 from stagewise.evaluation.estimators.estimate import estimate, parse_estimator
@@ -27,7 +28,7 @@ from stagewise.evaluation.estimators.estimator import Estimand
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.rollouts import evaluate
 from stagewise.evaluation.study import fingerprint, shipping
-from stagewise.evaluation.study.config import REFERENCES, Task, canonical, own_code, scenario_of
+from stagewise.evaluation.study.config import Task, canonical, own_code, scenario_of
 from stagewise.offline_data import Dataset, collect, make_behavior
 
 _PACKAGES = (
@@ -72,12 +73,31 @@ def cell_log(cell: dict[str, Any], seed: int, purpose: str = "log") -> Dataset:
     return collect(simulator, cell["patients"], cell["behavior"], derive_seed(seed, purpose))
 
 
+def _reference(task: Task, simulator: Simulator) -> Policy:
+    policies = simulator.references | {
+        "oracle": simulator.oracle,
+        "lookahead": simulator.lookahead,
+        "behavior": make_behavior(task.cell["behavior"], simulator),
+        "random": RandomPolicy(),
+    }
+    if task.agent not in policies:
+        raise NotApplicableError(f"{task.cell['scenario']} has no reference {task.agent!r}.")
+    return policies[task.agent]
+
+
+def _as_shown(log: Dataset, track: str) -> Dataset:
+    """What an agent gets. Without its metadata, a log cannot be traced back to its simulator."""
+    if track != "total":
+        return log.replace(metadata=None)
+    last = log._arrays().last
+    totals = {name: values.sum(dim=1, keepdim=True) * last for name, values in log.measures.items()}
+    return log.replace(metadata=None, rewards=None, measures=totals)
+
+
 def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
     """The policy, and the seconds that learning it took."""
-    if task.agent in REFERENCES:
-        behavior = make_behavior(task.cell["behavior"], simulator)
-        policies = (simulator.oracle, simulator.lookahead, behavior, RandomPolicy())
-        return dict(zip(REFERENCES, policies, strict=True))[task.agent], 0.0
+    if task.reference:
+        return _reference(task, simulator), 0.0
     track = task.cell["feedback"]
     context = {"seed": task.seed, "device": task.device}
     context |= {} if track == "online" else {"feedback": track}
@@ -90,11 +110,7 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
     if track == "online":
         learn, source = agent.learn, DTRVectorEnv(getattr(agent, "environments", 64), simulator)
     else:
-        # Without its metadata, a log cannot be traced back to the simulator that made it.
-        hidden: dict[str, Any] = {"metadata": None} | (
-            {"rewards": None} if track == "total" else {}
-        )
-        learn, source = agent.fit, cell_log(task.cell, task.seed).replace(**hidden)
+        learn, source = agent.fit, _as_shown(cell_log(task.cell, task.seed), track)
     start = time.perf_counter()
     try:
         return learn(source), time.perf_counter() - start
@@ -107,7 +123,7 @@ def _estimates(policy: Any, data: Dataset, task: Task) -> dict[str, dict[str, An
     try:
         target = as_policy(policy).probabilities(data).numpy()
     except StagewiseError:
-        if task.agent in REFERENCES:  # it acts on covariates that the log hides
+        if task.reference:  # it acts on covariates that the log hides
             return {}
         raise
     asked, found = Estimand(FittedLog(data), target, target), dict[str, dict[str, Any] | None]()
@@ -138,7 +154,7 @@ def run_task(task: Task) -> dict[str, Any]:
     del result["patients"]
     info = getattr(policy, "info", None)
     info = info if isinstance(info, dict) else {}
-    result |= {"fit_seconds": seconds, "steps": info.get("steps")}
+    result |= {"fit_seconds": seconds, "steps": info.get("steps"), "horizon": simulator.horizon}
     if "stage_weights" in info and simulator.stage_weights is not None:
         result["stage_weights"] = [float(weight) for weight in info["stage_weights"]]
         result["true_weights"] = simulator.stage_weights.tolist()

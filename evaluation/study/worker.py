@@ -15,7 +15,7 @@ from stagewise.agents.registry import agent_class
 from stagewise.core.devices import kept_precision
 from stagewise.core.errors import NotApplicableError, StagewiseError
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
-from stagewise.evaluation.study.config import NOT_APPLICABLE, REFERENCES, Task
+from stagewise.evaluation.study.config import NOT_APPLICABLE, Task
 from stagewise.evaluation.study.task import provenance, run_task
 
 _MOST_WARNINGS = 20  # different ones kept for a run
@@ -52,7 +52,7 @@ def serve() -> None:
     while line := lines.get():
         task = Task(*json.loads(line))
         with kept_precision():  # one run's imports and settings must not reach the next
-            if not task.payload:
+            if not (task.payload or task.reference):
                 with contextlib.suppress(StagewiseError):  # the run itself will report it
                     _import_libraries(task.agent)
         print("ready", file=replies, flush=True)
@@ -78,8 +78,6 @@ def _reply(task: Task) -> str:
 
 def _import_libraries(agent: str) -> None:
     """Pay for an agent's lazy imports now, so that they do not count toward its fit time."""
-    if agent in REFERENCES:
-        return
     cls = agent_class(agent)
     for module in getattr(cls, "_imports", ()):
         __import__(module)

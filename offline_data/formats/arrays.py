@@ -26,6 +26,9 @@ class Arrays(NamedTuple):
     covariate_names: tuple[str, ...]
     ids: tuple[str, ...] | None
     metadata: dict[str, Any]
+    censored: Tensor | None
+    durations: Tensor | None
+    measures: dict[str, Tensor]
 
     def describe(self) -> dict[str, Any]:
         """The names and metadata, as JSON values."""
@@ -38,4 +41,19 @@ class Arrays(NamedTuple):
             return self.rewards
         if feedback == "stage":
             raise StagewiseError("feedback='stage' needs stage rewards, and this dataset has none.")
-        return self.outcome[:, None] * one_hot(self.lengths - 1, self.horizon)
+        return self.outcome[:, None] * self.last
+
+    @property
+    def last(self) -> Tensor:
+        """`[n, T]` booleans that mark each patient's last stage."""
+        return one_hot(self.lengths - 1, self.horizon).bool()
+
+    @property
+    def cut(self) -> Tensor:
+        """`[n, T]` booleans that mark the stage in which a patient was censored."""
+        return self.last & (False if self.censored is None else self.censored[:, None])
+
+
+def measure_key(name: str) -> str:
+    """What a measure is called among a file's columns or an export's arrays."""
+    return f"measure_{name}"

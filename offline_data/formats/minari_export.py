@@ -10,11 +10,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from stagewise.core.actions import Arms
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.options import Feedback
 from stagewise.envs.adapters.episodes import observation_space
 from stagewise.envs.adapters.registration import ENV_ID
-from stagewise.offline_data.formats.arrays import Arrays
+from stagewise.offline_data.formats.arrays import Arrays, measure_key
 from stagewise.offline_data.formats.transitions import action_masks, flat_observations
 
 ID = re.compile(r"(\w[-\w]+/)*\w[-\w]*-v\d+")
@@ -41,7 +42,9 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
     track = feedback or ("total" if data.rewards is None else "stage")
     observations = flat_observations(data, "current").numpy()
     masks = None if data.allowed is None else action_masks(data.allowed).numpy().astype(np.int8)
-    episodes = []
+    after = {"duration": data.durations} | {measure_key(k): v for k, v in data.measures.items()}
+    after["censored"] = None if data.censored is None else data.cut
+    cut, episodes = data.cut.numpy(), []
     for row, length in enumerate(data.lengths.tolist()):
         # They line up with the observations. Unlike metadata, they survive being combined.
         infos: dict[str, Any] = {"total_only": np.full(length + 1, track == "total")}
@@ -49,13 +52,16 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
             infos["propensity"] = np.append(1.0, data.propensities[row, :length].numpy())
         if masks is not None:
             infos["action_mask"] = masks[row, : length + 1]
+        for name, cells in after.items():
+            if cells is not None:
+                infos[name] = np.pad(cells[row, :length].numpy(), (1, 0))
         episodes.append(
             minari.data_collector.EpisodeBuffer(
                 observations=observations[row, : length + 1],
                 actions=data.actions[row, :length].numpy(),
                 rewards=rewards[row, :length],
-                terminations=np.arange(length) == length - 1,
-                truncations=np.zeros(length, dtype=np.bool_),
+                terminations=(np.arange(length) == length - 1) & ~cut[row, :length],
+                truncations=cut[row, :length],
                 infos=infos,
             )
         )
@@ -71,7 +77,7 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
             episodes,
             env=spec,
             observation_space=observation_space("current", *sizes),
-            action_space=gym.spaces.Discrete(data.arms),
+            action_space=Arms(data.arms).space(),
             algorithm_name=data.metadata.get("behavior"),
         )
     header = data.describe() | {"ids": data.ids, "horizon": data.horizon, "feedback": track}

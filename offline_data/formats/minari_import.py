@@ -14,6 +14,7 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import FlatLayout
 from stagewise.envs.adapters.episodes import make_simulator
 from stagewise.envs.outside import is_outside
+from stagewise.offline_data.formats.arrays import measure_key
 from stagewise.offline_data.formats.minari_export import ID, load_library
 
 _NOT_SCENARIO = ("scenario", "instance_seed", "feedback", "observation", "render_mode")
@@ -66,6 +67,19 @@ def from_minari(source: Any, keep_truncated: bool) -> dict[str, Any]:
             for info, f in zip(infos, flats, strict=True)
         )
         arguments["allowed"] = padded([rows[:-1] for rows in masks])
+    if any("censored" in info and "total_only" in info for info in infos):
+        arguments["censored"] = list(map(_is_censored, episodes))
+    everywhere = [key for key in infos[0] if all(key in info for info in infos)]
+    if "duration" in everywhere and "total_only" in everywhere:
+        arguments["durations"] = padded([info["duration"][1:] for info in infos])
+    keys = {
+        key.removeprefix(measure_key("")): key
+        for key in everywhere
+        if key.startswith(measure_key(""))
+    }
+    arguments["measures"] = {
+        name: padded([info[key][1:] for info in infos]) for name, key in keys.items()
+    }
     return arguments | {
         "covariates": padded([flat[:-1, :width] for flat in flats]),
         "actions": padded(given),
@@ -85,8 +99,18 @@ def _opened(source: Any) -> Any:
     return minari.load_dataset(source)
 
 
+def _is_censored(episode: Any) -> bool:
+    """Only an episode that we exported can say so, and those have `total_only` in their infos."""
+    infos = episode.infos or {}
+    return "total_only" in infos and bool(infos.get("censored", [False])[-1])
+
+
 def _finished(episodes: list[Any], keep_truncated: bool) -> list[Any]:
-    kept = [e for e in episodes if len(e.actions) and (keep_truncated or e.terminations[-1])]
+    kept = [
+        e
+        for e in episodes
+        if len(e.actions) and (keep_truncated or e.terminations[-1] or _is_censored(e))
+    ]
     remedy = "If the time limit is part of the task, pass keep_truncated=True."
     if not kept:
         raise StagewiseError(f"None of the {len(episodes)} episodes ran to its end. {remedy}")

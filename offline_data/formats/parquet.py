@@ -2,16 +2,21 @@
 
 import base64
 import json
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import safetensors.torch
+from torch import Tensor
 
 from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
-from stagewise.offline_data.formats.arrays import Arrays
+from stagewise.core.naming import unused_name
+from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
-FORMAT_VERSION = 2  # adds allowed treatments; a log without them is still written as version 1
+# 2 adds allowed treatments, and 3 censoring, durations and measures. A log is written in the oldest
+# version that holds it.
+FORMAT_VERSION = 3
 _KEY = b"stagewise"
 _BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
 _RESERVED = ("patient", "id", "stage", "outcome", *_BY_STAGE.values())
@@ -21,13 +26,23 @@ def _mask_columns(arms: int) -> list[str]:
     return [f"allowed_{arm}" for arm in range(arms)]
 
 
-def _covariate_columns(names: list[str] | tuple[str, ...], masks: list[str]) -> list[str]:
-    taken = [*_RESERVED, *masks]
+def _covariate_columns(names: Sequence[str], further: Iterable[str]) -> list[str]:
+    taken = [*_RESERVED, *further]
     for name in names:
-        while name in taken:
-            name += "_"
-        taken.append(name)
+        taken.append(unused_name(name, taken))
     return taken[-len(names) :]
+
+
+def _further_columns(data: Arrays) -> dict[str, Tensor]:
+    """The `[n, T]` cells of the columns that only some logs have."""
+    found: dict[str, Tensor] = {}
+    if data.allowed is not None:
+        found |= dict(zip(_mask_columns(data.arms), data.allowed.unbind(dim=2), strict=True))
+    if data.censored is not None:
+        found["censored"] = data.cut
+    if data.durations is not None:
+        found["duration"] = data.durations
+    return found | {measure_key(name): values for name, values in data.measures.items()}
 
 
 def to_table(data: Arrays) -> Any:
@@ -44,11 +59,9 @@ def to_table(data: Arrays) -> Any:
         if (values := getattr(data, attribute)) is not None:
             columns[column] = values.numpy()[mask]
     columns["outcome"] = data.outcome.numpy()[patient]
-    masks = []
-    if data.allowed is not None:
-        masks = _mask_columns(data.arms)
-        columns |= dict(zip(masks, data.allowed.numpy()[mask].T, strict=True))
-    for index, column in enumerate(_covariate_columns(data.covariate_names, masks)):
+    further = _further_columns(data)
+    columns |= {name: cells.numpy()[mask] for name, cells in further.items()}
+    for index, column in enumerate(_covariate_columns(data.covariate_names, further)):
         columns[column] = data.covariates.numpy()[:, :, index][mask]
     return pa.table(columns)
 
@@ -60,6 +73,9 @@ def save(data: Arrays, preparation: Any, path: PathLike) -> None:
     version = 1 if data.allowed is None else 2
     header = {"kind": "dataset", "format_version": version, "horizon": data.horizon}
     header |= data.describe()
+    if data.censored is not None or data.durations is not None or data.measures:
+        header |= {"format_version": 3, "columns": list(_further_columns(data))}
+        header["measures"] = list(data.measures)
     if preparation is not None:
         packed = base64.b64encode(safetensors.torch.save(preparation.tensors)).decode()
         header["preparation"] = {"config": preparation.config, "tensors": packed}
@@ -107,10 +123,18 @@ def _arguments(table: Any, header: dict[str, Any]) -> dict[str, Any]:
 
     arguments = {name: header[name] for name in ("labels", "covariate_names", "metadata")}
     arguments |= {name: by_stage(c) for name, c in _BY_STAGE.items() if c in table.column_names}
-    masks = _mask_columns(len(header["labels"])) if header["format_version"] > 1 else []
-    if masks:
+    masks = _mask_columns(len(header["labels"]))
+    further = header.get("columns", masks if header["format_version"] == 2 else [])
+    if masks[0] in further:
         arguments["allowed"] = np.stack([by_stage(column) for column in masks], axis=2)
-    columns = _covariate_columns(header["covariate_names"], masks)
+    if "censored" in further:
+        arguments["censored"] = by_stage("censored").any(axis=1)
+    if "duration" in further:
+        arguments["durations"] = by_stage("duration")
+    arguments["measures"] = {
+        name: by_stage(measure_key(name)) for name in header.get("measures", ())
+    }
+    columns = _covariate_columns(header["covariate_names"], further)
     arguments["covariates"] = np.stack([by_stage(column) for column in columns], axis=2)
     if "id" in table.column_names:
         arguments["ids"] = table["id"].take(np.unique(patient, return_index=True)[1]).to_pylist()

@@ -8,10 +8,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.devices import require_memory
-from stagewise.core.observation import Observation, ObservationKind, flatten, one_hot, vector_size
+from stagewise.core.observation import Observation, ObservationKind, flatten, vector_size
 from stagewise.core.options import Feedback, check
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
-from stagewise.offline_data.formats.arrays import Arrays
+from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
 
 def flat_observations(data: Arrays, kind: ObservationKind) -> Tensor:
@@ -40,15 +40,17 @@ def to_transitions(
 ) -> dict[str, NDArray[Any]]:
     """One row for each decision, patient by patient."""
     observations = flat_observations(data, kind)
-    terminals = one_hot(data.lengths - 1, data.horizon).bool()
     arrays = {
         "observations": observations[:, :-1],
         "actions": data.actions,
         "rewards": data.paid_rewards(feedback).float(),
         "next_observations": observations[:, 1:],
-        "terminals": terminals,
-        "timeouts": torch.zeros_like(terminals),
+        "terminals": data.last & ~data.cut,
+        "timeouts": data.cut,
     }
+    if data.durations is not None:
+        arrays["durations"] = data.durations.float()
+    arrays |= {measure_key(name): values.float() for name, values in data.measures.items()}
     if data.allowed is not None:
         masks = action_masks(data.allowed)
         arrays |= {"action_masks": masks[:, :-1], "next_action_masks": masks[:, 1:]}
@@ -56,7 +58,7 @@ def to_transitions(
 
 
 def to_d3rlpy(data: Arrays, feedback: Feedback | None, kind: ObservationKind) -> Any:
-    """Episodes end in `terminals`: d3rlpy drops the last reward of one that times out."""
+    """Only a censored episode times out, so d3rlpy drops just the stage that was cut short."""
     arrays = to_transitions(data, feedback, kind)
     with quiet_d3rlpy() as d3rlpy:
         return d3rlpy.dataset.MDPDataset(
@@ -64,6 +66,7 @@ def to_d3rlpy(data: Arrays, feedback: Feedback | None, kind: ObservationKind) ->
             actions=arrays["actions"][:, None],
             rewards=arrays["rewards"][:, None],
             terminals=arrays["terminals"].astype(np.float32),
+            timeouts=arrays["timeouts"].astype(np.float32),
             action_space=d3rlpy.ActionSpace.DISCRETE,
             action_size=data.arms,
         )

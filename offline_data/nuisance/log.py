@@ -11,6 +11,8 @@ from stagewise.offline_data.nuisance.crossfit import Rows
 from stagewise.offline_data.nuisance.models import Propensities
 from stagewise.offline_data.nuisance.terms import Array
 
+FOLDS = 5
+_MOST_COLUMNS = 300  # of a history that was not asked for in full
 Inputs = Callable[["Log", int], Array]  # what a model sees of each patient at a stage
 
 
@@ -22,30 +24,28 @@ class Log(NamedTuple):
     mask: Rows
     available: Rows
     rewards: Array  # the total at the last stage, if stage rewards were not logged
-    lost: Rows  # the stage after which a patient without an outcome was last seen
+    censored: Rows  # the stage in which a patient's record was cut short
+    weights: Array  # each stage's own weight against censoring, once that has been fitted
     folds: Rows  # [n]
 
     @classmethod
-    def of(
-        cls,
-        data: Dataset,
-        features: Features,
-        folds: Rows,
-        missing: Rows | None = None,
-        pooled: bool = False,
-    ) -> "Log":
-        """`missing` `[n]` marks the patients whose outcome is only a placeholder."""
-        current = features.current.transpose(0, 1)
+    def of(cls, data: Dataset, features: Features, folds: Rows, pooled: bool = False) -> "Log":
+        """With `pooled`, a treatment that was given at any stage is available at all."""
+        arrays = data._arrays()
         tensors = (
-            current,
+            features.current.transpose(0, 1),
             data.actions,
             data.mask,
             data.available(pooled),
-            data._arrays().paid_rewards(None),
+            arrays.paid_rewards(None),
+            arrays.cut,
         )
-        last = np.arange(data.horizon) == data.lengths.numpy()[:, None] - 1
-        lost = last & (False if missing is None else missing[:, None])
-        return cls._make([*(tensor.numpy() for tensor in tensors), lost, folds])
+        return cls._make([*(tensor.numpy() for tensor in tensors), np.ones(data.mask.shape), folds])
+
+    @property
+    def reach(self) -> int:
+        """How many of the latest stages a model sees by default."""
+        return max(1, _MOST_COLUMNS // self.current.shape[2])
 
     def take(self, rows: Rows) -> "Log":
         """Some of the patients."""

@@ -106,6 +106,9 @@ class Outcomes:
 
 def _by_arm(model: Any, arms: int) -> Learner:
     def fit(x: Array, y: Array, weights: Array) -> Predict:
+        # Not every regressor takes weights, so each row is repeated as often as its weight says.
+        repeats = np.diff((weights / weights.min()).cumsum().round(), prepend=0).astype(int)
+        x, y = x.repeat(repeats, axis=0), y.repeat(repeats)
         models = ArmModels(model, x[:, arms:], x[:, :arms].argmax(axis=1), y, arms)
         return lambda new: models.predict_given(new[:, arms:], new[:, :arms].argmax(axis=1))
 

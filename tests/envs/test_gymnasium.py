@@ -143,7 +143,9 @@ def test_gymnasium_s_vector_wrappers_work():
     assert infos["episode"]["l"].tolist() == [2] * 4
 
 
-@pytest.mark.parametrize("name", ["paper-tables", "delayed", "sepsis", "smart", "cd4"])
+@pytest.mark.parametrize(
+    "name", ["paper-tables", "delayed", "sepsis", "smart", "cd4", "epicare", "survival"]
+)
 def test_one_environment_steps_as_the_simulator_does_also_when_copied_or_rendered(name):
     simulator, noise = Simulator(name), patient_noise(4, 0, torch.device("cpu"))
     envs = [gym.make("stagewise/DTR-v0", scenario=name, render_mode=m) for m in (None, "ansi")]

@@ -54,7 +54,7 @@ def test_sampled_moves_follow_the_table():
 
 def test_leaving_out_finished_patients_changes_nothing():
     thinned, whole = Simulator(Ward(horizon=8)), Simulator(Ward(horizon=8))
-    whole.dynamics._stationary = False
+    whole.dynamics.locate = whole.dynamics.locate  # its own method, so it gets no shortcut
     logs = [collect(problem, 900, "epsilon:0.5") for problem in (thinned, whole)]
     assert logs[0] == logs[1] and logs[0].lengths.double().mean() < 6
     results = [evaluate(EpsilonGreedy(p.oracle, 0.5), p, 900) for p in (thinned, whole)]

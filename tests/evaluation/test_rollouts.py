@@ -99,7 +99,7 @@ def run_on_fake_device(monkeypatch):
         with FakeTensorMode(allow_non_fake_inputs=True):
             rollout = Rollout(problem, policy, 32, 0, 0, meta)
             with NoCpuTensors():
-                return tally(rollout).counts
+                return tally(rollout).counts.made
 
     return run
 
@@ -120,12 +120,13 @@ def test_and_in_any_scenario(run_on_fake_device, preset):
     problem = Simulator(preset)
     for policy in (
         problem.lookahead,
+        *problem.references.values(),
         *(
             make_behavior(b, problem)
             for b in ("source", "match:0.7", "confounded:0.01", "epsilon:0.1", "softmax:1")
         ),
     ):
-        assert run_on_fake_device(problem, policy).shape == (3, problem.horizon)
+        assert run_on_fake_device(problem, policy).shape == (problem.horizon,)
 
 
 @pytest.mark.parametrize(

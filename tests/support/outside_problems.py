@@ -46,3 +46,35 @@ class Ladder(Dynamics):
 class Stuck(Ladder):
     def allowed_treatments(self, state):
         return super().allowed_treatments(state) & (state.stage != 1)
+
+
+class Frail(Dynamics):
+    """A hidden state of mixed types, measures and a reference. Only the frail need treating."""
+
+    horizon, covariates, exact = 3, 1, True
+
+    def initial_hidden(self, patients, noise):
+        return {"frail": noise.uniform(patients) < 0.3, "doses": torch.zeros(patients, 2, 1).int()}
+
+    def observe(self, hidden, stage, noise):
+        return hidden["frail"][:, None] + 0.5 * noise.normal(len(hidden["frail"]), 1)
+
+    def q_star(self, state):
+        frail = state.hidden["frail"].float()
+        return torch.stack([1 - frail, frail], dim=1) + self.horizon - 1 - state.stage
+
+    def advance(self, state, action, best, noise):
+        frail, doses = state.hidden["frail"], state.hidden["doses"]
+        return Outcome(
+            (action == frail).float(),
+            hidden={"doses": doses + action[:, None, None].int(), "frail": frail},
+            measures={"harm": (action == 1) & ~frail, "score": doses[:, 0, 0]},
+        )
+
+    def reference_policies(self):
+        return {"by-reading": lambda seen: seen.covariates[:, 0] > 0.7}
+
+
+class WrongQ(Frail):
+    def q_star(self, state):
+        return 2 * super().q_star(state)

@@ -1,0 +1,53 @@
+"""Tensors inside dictionaries, lists, tuples and dataclasses, nested to any depth."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+
+def map_tensors(
+    function: Callable[[Any], Any], value: Any, kinds: Any = Tensor, once: bool = True
+) -> Any:
+    """A copy of `value` with `function` applied to each tensor, or to each instance of `kinds`.
+
+    With `once`, a tensor that stands in two places is mapped once, and its result stands in both.
+    """
+    done: dict[int, Any] = {}
+
+    def mapped(item: Any) -> Any:
+        if isinstance(item, kinds):
+            if not once or id(item) not in done:
+                done[id(item)] = function(item)
+            return done[id(item)]
+        if type(item) in (list, tuple):
+            return type(item)(map(mapped, item))
+        if isinstance(item, dict):
+            clone: Any = copy.copy(item)
+            clone.update({key: mapped(item[key]) for key in sorted(item, key=str)})
+            return clone
+        if isinstance(item, tuple) and hasattr(item, "_make"):
+            clone, names = item._make(map(mapped, item)), list(getattr(item, "__dict__", ()))
+        elif dataclasses.is_dataclass(item) and not isinstance(item, type):
+            clone, names = copy.copy(item), [field.name for field in dataclasses.fields(item)]
+        else:
+            return item
+        for name in names:
+            object.__setattr__(clone, name, mapped(getattr(item, name)))
+        return clone
+
+    return mapped(value)
+
+
+def tensors_in(value: Any) -> list[Tensor]:
+    """The tensors in `value`, in an order that depends on its structure alone."""
+    found: list[Tensor] = []
+    map_tensors(found.append, value, once=False)
+    return found
+
+
+def select(value: Any, rows: Tensor) -> Any:
+    """The same rows, by their positions, of each tensor in `value`."""
+    return map_tensors(lambda tensor: tensor.index_select(0, rows), value)

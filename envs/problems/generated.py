@@ -1,0 +1,177 @@
+"""An endless supply of problems. Q* is chosen first, and the rewards are derived from it."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import Annotated, Any, get_args
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.core.devices import require_memory
+from stagewise.core.limits import check_limits
+from stagewise.core.masks import pick
+from stagewise.core.observation import Observation
+from stagewise.core.options import Between, Count, NonNegative, Options
+from stagewise.core.seeding import Noise, instance_stream
+from stagewise.envs.dynamics import Declaration, Dynamics
+from stagewise.envs.problem import Preset, Problem
+from stagewise.envs.problems.generated_effects import Effect, Shape, normal
+from stagewise.envs.records import Outcome
+
+# Markers move by x' = KEPT x + the treatment's shift + LEAK u + FRESH e. Hidden traits u keep
+# TRAIT_KEPT of themselves, and their standard deviation of 1.
+_KEPT, _SHIFT, _LEAK, _FRESH, _TRAIT_KEPT = 0.7, 0.3, 0.2, 0.6, 0.95
+_EXPLORES = 0.1  # the share of the source behaviour that is uniform, which keeps positivity
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GeneratedSettings(Options):
+    """Each instance seed draws whatever is left at None. Fixing one axis leaves the others alone.
+
+    Attributes:
+        horizon, arms, covariates: the stages, the treatments, and the covariates that agents see.
+        rule: the shape of the treatment effects, as functions of up to four covariates.
+        shared: whether all stages have the same effects, but for their size.
+        importance: the standard deviation of the stages' log weights; 0 makes them alike.
+        noise: the standard deviation of a return's noise, over the random policy's regret.
+        confounding: how strongly the behaviour `source` follows the prognosis; 0 is a trial.
+        endings: about the chance that an episode ends after a stage. It varies with the patient
+            and the treatment.
+        hidden: the share of the variance of the effects' inputs that comes from hidden traits.
+            They leak into later covariates, so the history says something of them.
+    """
+
+    horizon: Count | None = None
+    arms: Annotated[int, Between(2, math.inf, "a whole number, 2 or more")] | None = None
+    covariates: Count | None = None
+    rule: Shape | None = None
+    shared: bool | None = None
+    importance: Annotated[float, Between(0, 10, "a number from 0 to 10")] | None = None
+    noise: NonNegative | None = None
+    confounding: NonNegative | None = None
+    endings: Annotated[float, Between(0, 0.5, "a number from 0 to 0.5")] | None = None
+    hidden: Annotated[float, Between(0, 1, "a number from 0 to 1")] | None = None
+
+
+_DRAWS: dict[str, Callable[[np.random.Generator], Any]] = {
+    "horizon": lambda rng: int(rng.integers(2, 8, endpoint=True)),
+    "arms": lambda rng: int(rng.integers(2, 4, endpoint=True)),
+    "covariates": lambda rng: int(rng.integers(4, 16, endpoint=True)),
+    "rule": lambda rng: str(rng.choice(get_args(Shape))),
+    "shared": lambda rng: rng.random() < 0.5,
+    "importance": lambda rng: rng.uniform(0, 1.5),
+    "noise": lambda rng: rng.uniform(0.2, 1),
+    "confounding": lambda rng: rng.uniform(0, 1.5),
+    "endings": lambda rng: (rng.random() < 0.5) * rng.uniform(0.05, 0.25),
+    "hidden": lambda rng: (rng.random() < 0.5) * rng.uniform(0.1, 0.4),
+}
+
+
+class Generated(Dynamics):
+    """Q*_t(s, a) = V_t(s) + w_t (f_t(s, a) - max f_t(s, .)), and r = Q*_t - V_{t+1}(s') + noise.
+
+    That satisfies Bellman's equation whatever the transition. Treatments move the state, and with
+    it V, so immediate rewards mislead. Half of the noise is luck that shows in the next covariates.
+
+    Attributes:
+        axes: the value of every setting in this instance, whether it was fixed or drawn.
+    """
+
+    exact = True
+
+    def __init__(self, settings: GeneratedSettings, seed: int) -> None:
+        self.axes = axes = {
+            name: _DRAWS[name](instance_stream(seed, "axis", name)) if fixed is None else fixed
+            for name, fixed in vars(settings).items()
+        }
+        self.horizon, self.arms, self._seen = axes["horizon"], axes["arms"], axes["covariates"]
+        check_limits(horizon=self.horizon, arms=self.arms, covariates=self._seen)
+        require_memory(self.horizon * (100 * self.arms + 8 * self._seen + 4000), "This scenario")
+        traits = [f"trait_{column + 1}" for column in range(self._seen * (axes["hidden"] > 0))]
+        self.covariate_names = [f"marker_{column + 1}" for column in range(self._seen)] + traits
+        self.treatment_names = [f"treatment_{arm + 1}" for arm in range(self.arms)]
+        self.covariates = len(self.covariate_names)
+        self.unobserved_columns = range(self._seen, self.covariates)
+        drawn_by = {name: axes[name] for name in ("rule", "shared", "importance", "hidden")}
+        self.declaration = Declaration(uses_best=False, instance={"instance seed": seed} | drawn_by)
+
+        weights = np.exp(
+            axes["importance"] * instance_stream(seed, "weights").normal(size=self.horizon)
+        )
+        weights /= weights.sum()
+        self.stage_weights, self._weights = torch.from_numpy(weights).float(), weights.tolist()
+        self._to_come: list[float] = weights[::-1].cumsum()[::-1].tolist()
+        stages = [0] if axes["shared"] else range(self.horizon)
+        self._effects = [
+            Effect.draw(axes["rule"], self._seen, self.arms, instance_stream(seed, "effect", stage))
+            for stage in stages
+        ]
+        rng = instance_stream(seed, "directions")
+        self._prognosis, self._bend, self._luck, self._frailty = (
+            torch.nn.functional.normalize(normal(rng, self._seen), dim=0) for _ in range(4)
+        )
+        shifts = normal(instance_stream(seed, "shifts"), self.arms, self._seen, sd=_SHIFT)
+        self._shifts = shifts - shifts.mean(dim=0)
+        self._risks = normal(instance_stream(seed, "risks"), self.arms, sd=0.5)
+        self._leanings = torch.from_numpy(
+            instance_stream(seed, "leanings").permutation(np.linspace(-1, 1, self.arms))
+        ).float()
+
+    def q_star(self, state: Observation) -> Tensor:
+        inputs = self._inputs(state.covariates)
+        effects = self._effects[state.stage % len(self._effects)](inputs)
+        shortfalls = self._weights[state.stage] * (effects - effects.amax(dim=1, keepdim=True))
+        return self._value(state.stage, inputs)[:, None] + shortfalls
+
+    def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
+        seen, traits = state.covariates[:, : self._seen], state.covariates[:, self._seen :]
+        fresh = noise.normal(len(state), self._seen)
+        after = _KEPT * seen + self._shifts.index_select(0, action) + _FRESH * fresh
+        if self.unobserved_columns:
+            moved = _TRAIT_KEPT * traits + math.sqrt(1 - _TRAIT_KEPT**2) * noise.normal(
+                *traits.shape
+            )
+            after = torch.cat([after + _LEAK * traits, moved], dim=1)
+        error = fresh @ self._luck + noise.normal(len(state))
+        reward = (
+            pick(self.q_star(state), action)
+            + self.axes["noise"] / math.sqrt(2 * self.horizon) * error
+        )
+        if state.stage + 1 == self.horizon:
+            return Outcome(reward, after)
+        later = self._value(state.stage + 1, self._inputs(after))
+        if not self.axes["endings"]:
+            return Outcome(reward - later, after)
+        risk = (
+            self._inputs(state.covariates) @ self._frailty + self._risks.index_select(0, action)
+        ).sigmoid()
+        ended = noise.uniform(len(state)) < 2 * self.axes["endings"] * risk
+        return Outcome(reward - later * ~ended, after, ended)
+
+    def source_behavior(self, state: Observation) -> Tensor:
+        index = self.axes["confounding"] * self._inputs(state.covariates) @ self._prognosis
+        return (1 - _EXPLORES) * (index[:, None] * self._leanings).softmax(
+            dim=1
+        ) + _EXPLORES / self.arms
+
+    def _inputs(self, covariates: Tensor) -> Tensor:
+        """What the effects and the prognosis depend on: each marker, blended with its trait."""
+        if not self.unobserved_columns:
+            return covariates
+        seen, traits = covariates.chunk(2, dim=1)
+        return math.sqrt(1 - self.axes["hidden"]) * seen + math.sqrt(self.axes["hidden"]) * traits
+
+    def _value(self, stage: int, inputs: Tensor) -> Tensor:
+        return self._to_come[stage] * (
+            1 + 0.7 * inputs @ self._prognosis + 0.5 * (inputs @ self._bend).cos()
+        )
+
+
+PROBLEM = Problem(
+    Generated,
+    {"generated": Preset("A new problem with an exact Q* for each instance seed", patients=2000)},
+    "stagewise",
+    GeneratedSettings,
+)

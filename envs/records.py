@@ -1,0 +1,109 @@
+"""What passes between a problem's dynamics, the simulator and everything that uses it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+from torch import Tensor
+
+from stagewise.core.observation import Observation
+
+
+@dataclass(frozen=True, slots=True)
+class TrueState(Observation):
+    """The patients of a problem with a hidden state, as its dynamics and its oracle get them.
+
+    Attributes:
+        hidden: what `Dynamics.initial_hidden` or the last `Outcome.hidden` returned.
+        reading: what was observed of `hidden`. It is `covariates`, unless those were replaced.
+    """
+
+    hidden: Any = None
+    reading: Tensor | None = None
+
+
+class Censoring(NamedTuple):
+    """How a stage appears in a log. The patient goes on, and a policy is scored on all of it.
+
+    Attributes:
+        censored: `[n]` booleans: whose record stops in this stage, before its outcome is known.
+        reward: `[n]` the part of the stage's reward that such a record shows; by default 0.
+        duration: `[n]` how long each patient, censored or not, was followed in this stage. Give
+            it if a longer stage is likelier to be censored, as with a survival time.
+    """
+
+    censored: Tensor
+    reward: Tensor | None = None
+    duration: Tensor | None = None
+
+
+# Programs unpack `Outcome` into three values and `Step` into four, so whatever else they hold is
+# an attribute, as in `os.stat_result`.
+class _Outcome(NamedTuple):
+    reward: Tensor
+    covariates: Any = None
+    ended: Tensor | None = None
+
+
+class Outcome(_Outcome):
+    """Everything that one stage led to: what `Dynamics.advance` returns.
+
+    Args:
+        reward: `[n]`.
+        covariates: `[n, p]` at the next stage. A problem with a hidden state leaves them to
+            `Dynamics.observe`. They are ignored after the last stage.
+        ended: `[n]` booleans: whose episode terminates now. None if nobody's can.
+        hidden: the next hidden state, if the problem has one.
+        measures: `[n]` numbers or booleans by name, such as `{"adverse event": harmed}`. Each is
+            summed over an episode, and reported beside the return.
+        censoring: whose log stops here, as a `Censoring`.
+    """
+
+    hidden: Any = None
+    measures: Mapping[str, Tensor] = {}
+    censoring: Censoring | None = None
+
+    def __new__(
+        cls,
+        reward: Tensor,
+        covariates: Tensor | None = None,
+        ended: Tensor | None = None,
+        *,
+        hidden: Any = None,
+        measures: Mapping[str, Tensor] | None = None,
+        censoring: Censoring | None = None,
+    ) -> Self:
+        self = tuple.__new__(cls, (reward, covariates, ended))
+        self.hidden, self.measures, self.censoring = hidden, measures or {}, censoring
+        return self
+
+    def _replace(self, **changes: Any) -> "Outcome":
+        return Outcome(**self._asdict() | vars(self) | changes)
+
+
+class State(NamedTuple):
+    """A batch of patients as they are, and as a policy sees them."""
+
+    truth: Observation  # a `TrueState`, if the problem has a hidden state
+    observation: Observation
+
+
+class _Step(NamedTuple):
+    state: State
+    reward: Tensor
+    best: Tensor
+    left: Tensor | None
+
+
+class Step(_Step):
+    """What one decision led to: what `Simulator.step` returns.
+
+    Attributes:
+        state: the next one. Its `last_action` is the treatment that was really given.
+        reward: `[n]`.
+        best: `[n]` what the oracle would have done.
+        left: `[n]` whose episode ends early, now; None if nobody's can.
+        outcome: the dynamics' own `Outcome`, which has the stage's measures and censoring.
+    """
+
+    outcome: Outcome

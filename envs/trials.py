@@ -1,0 +1,111 @@
+"""Short trial runs of a researcher's dynamics, which show whether its rollouts can be trusted."""
+
+import contextlib
+import copy
+import random
+from collections.abc import Iterator
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.core.devices import CPU, one_thread
+from stagewise.core.errors import DynamicsError
+from stagewise.core.nested import tensors_in
+from stagewise.core.reachable import Snapshot
+from stagewise.core.seeding import Noise, borrowed_global_rng
+from stagewise.envs.dynamics import Dynamics
+from stagewise.envs.guard import GuardedDynamics
+from stagewise.envs.records import State, Step
+from stagewise.envs.references import uniform
+from stagewise.envs.simulator import Simulator
+
+PATIENTS = 64
+NOT_REPEATABLE = (
+    "does not repeat from a seed: the same noise gave other patients a second time. Take all "
+    "randomness from the `noise` argument, and let nothing on self change from call to call."
+)
+
+
+def random_actions(simulator: Simulator, state: State, choices: Noise) -> Tensor:
+    """An allowed treatment for each patient."""
+    return simulator._actions.draw(uniform(state.truth), choices)[0]
+
+
+def trial(simulator: Simulator, patients: int = PATIENTS, seed: int = 0) -> Iterator[Step]:
+    """The steps of a batch under random treatment. Nobody leaves early."""
+    device = simulator._shown.device
+    noise, choices = Noise(2 * seed, device), Noise(2 * seed + 1, device)
+    state = simulator.reset(patients, noise)
+    for _ in range(simulator.horizon):
+        yield (step := simulator.step(state, random_actions(simulator, state, choices), noise))
+        state = step.state
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two records hold the same numbers, but for rounding."""
+    mine, theirs = tensors_in(first), tensors_in(second)
+    return len(mine) == len(theirs) and all(
+        a.shape == b.shape and torch.allclose(a.float(), b.float(), 1e-5, 1e-6, equal_nan=True)
+        for a, b in zip(mine, theirs, strict=True)
+    )
+
+
+def uses_global_generators(simulator: Simulator, patients: int = PATIENTS) -> bool:
+    """Whether a trial draws from torch's, NumPy's or Python's own generator."""
+
+    def next_draws() -> tuple[Any, ...]:
+        on_device = torch.rand(2, device=simulator._shown.device).tolist()
+        return random.random(), np.random.random(), torch.rand(2).tolist(), on_device
+
+    with borrowed_global_rng(0):
+        untouched = next_draws()
+    with borrowed_global_rng(0):
+        list(trial(simulator, patients))
+        return next_draws() != untouched
+
+
+class Prepared(NamedTuple):
+    """A simulator on the device of a rollout."""
+
+    simulator: Simulator
+    parallel: bool  # whether several blocks of patients may run at once
+
+
+@contextlib.contextmanager
+def prepared(simulator: Simulator, patients: int, device: torch.device) -> Iterator[Prepared]:
+    """`simulator`, set up to give the right numbers whatever its dynamics do, or else an error.
+
+    Dynamics that draw from a global generator have it seeded. Those that keep anything on `self`
+    run one block at a time. Those that do not repeat even so, before or after, are refused.
+    """
+    if simulator._trusted:
+        yield Prepared(simulator.to(device), parallel=True)
+        return
+    # On the CPU its oracle must go on sharing the one object.
+    on_cpu = device == CPU and simulator._hooks.to(CPU) is simulator._hooks
+    placed, patients = (
+        copy.copy(simulator) if on_cpu else simulator.to(device),
+        min(patients, PATIENTS),
+    )
+    name = type(simulator.dynamics).__name__
+
+    def run() -> list[Step]:
+        with one_thread():
+            return list(trial(placed, patients))
+
+    with one_thread():
+        seeded = uses_global_generators(placed, patients)
+    placed._hooks = cast(Dynamics, GuardedDynamics(placed.dynamics, seeded))
+    before, first = Snapshot(placed.dynamics), run()
+    changes = before != Snapshot(placed.dynamics)
+    if not same(first, run()):
+        raise DynamicsError(f"{name} {NOT_REPEATABLE}")
+    if changes and not on_cpu:
+        raise DynamicsError(
+            f"{name} changes its own attributes as it runs, so it needs device='cpu'."
+        )
+    yield Prepared(placed, parallel=not (seeded or changes))
+    if not same(first, run()):
+        raise DynamicsError(f"{name} {NOT_REPEATABLE}")

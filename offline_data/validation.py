@@ -1,0 +1,62 @@
+"""Turning what a user gives a `Dataset` into checked tensors."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from stagewise.core.errors import StagewiseError
+from stagewise.core.limits import LIMITS
+from stagewise.core.options import Count, check
+
+Values = ArrayLike | Tensor
+
+
+def as_tensor(name: str, values: Values, shape: tuple[int, ...] | None) -> Tensor:
+    """A contiguous floating-point copy."""
+    if isinstance(values, Tensor):
+        values = values.detach().cpu()
+        values = (
+            values if values.dtype in (torch.float32, torch.bool) else values.double()
+        ).numpy()
+    try:
+        single = getattr(values, "dtype", None) in (np.float32, np.bool_)
+        array = np.array(values, dtype=np.float32 if single else np.float64, order="C")
+    except (ValueError, TypeError) as error:
+        raise StagewiseError(f"{name} must be a rectangular array of numbers: {error}") from error
+    if shape is not None:
+        require_shape(name, array, shape)
+    return torch.from_numpy(array)
+
+
+def require_shape(name: str, values: Any, shape: tuple[int, ...]) -> None:
+    """Refuse an array of another shape."""
+    if values.shape != shape:
+        raise StagewiseError(
+            f"{name} has shape {list(values.shape)}, but the covariates call for {list(shape)}."
+        )
+
+
+def require_cells(
+    name: str, values: Tensor, fits: Tensor, wanted: str = "finite, not NaN or infinite"
+) -> None:
+    """Refuse `values` unless every cell `fits`, naming the first that does not."""
+    if not fits.all():
+        where = (~fits).nonzero()[0].tolist()
+        raise StagewiseError(
+            f"{name} must be {wanted}, but {name}{where} is {values[tuple(where)].item():g}."
+        )
+
+
+def count_arms(actions: Tensor, arms: int | None, labels: Sequence[str] | None) -> int:
+    """As stated, or as many as there are labels, or else as the actions show."""
+    if arms is None:
+        arms = max(2, int(actions.max()) + 1) if labels is None else len(labels)
+    if not 2 <= check("arms", arms, Count) <= LIMITS["arms"]:
+        raise StagewiseError(
+            f"There must be 2 to {LIMITS['arms']} arms, counted from 0, not {arms}."
+        )
+    return int(arms)
