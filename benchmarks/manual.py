@@ -82,6 +82,22 @@ TABLES = {
     "large-logs": Table(
         "large-logs", 5, "scenario patients", "auto tabular fqi dqn q-learning behavior", "score"
     ),
+    "generated": Table(
+        "generated",
+        10,
+        "scenario",
+        "auto fqi dqn q-learning sal behavior",
+        "score",
+        agents_across=True,
+    ),
+    "censoring": Table(
+        "censoring",
+        5,
+        "censoring",
+        "fqi dqn q-learning sal fqi-as-deaths",
+        "score",
+        agents_across=True,
+    ),
     "gaps-cloning": Table(
         *("gaps-cloning", 10, "behavior"),
         "bc bowl-uncentred rwl-uncentred sal-unweighted sal-trajectory",

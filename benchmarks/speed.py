@@ -32,7 +32,7 @@ from stagewise.core.devices import resolve_device
 from stagewise.envs import Scenario, Simulator
 from stagewise.envs.rollout import block_size
 from stagewise.evaluation import evaluate
-from stagewise.offline_data import collect, read_table
+from stagewise.offline_data import collect, make_behavior, read_table
 
 PACKAGE = "Sepsis/ICU-Sepsis-v2"  # the `icu-sepsis` package's own environment
 
@@ -191,6 +191,33 @@ def icu(device: str) -> None:
     )
 
 
+def epicare(device: str) -> None:
+    """In batches, against CartPole's single environment."""
+    where, simulator = resolve_device(device), Simulator("epicare", 1)
+    patients = block_size(where)
+    moved, noise = simulator.to(where), Noise(0, where)
+    state, actions = moved.reset(patients, noise), torch.randint(16, (patients,), device=where)
+    env = gym.make_vec("stagewise/Epicare-v0", 4096, instance_seed=1, device=device, output="torch")
+    env.reset(seed=0)
+    length = collect(simulator, 20_000, "source").lengths.double().mean().item()
+    logging = make_behavior("source", simulator)
+    rates = {
+        "Simulator.step": 50
+        * patients
+        / seconds(lambda: [moved.step(state, actions, noise).left for _ in range(50)]),
+        "evaluate the source behaviour, running patients": 8
+        * patients
+        * length
+        / rollout_seconds(logging, simulator, 8 * patients, device),
+        "the vector environment": 100
+        * 4096
+        / seconds(lambda: [env.step(actions[:4096])[1] for _ in range(100)]),
+    }
+    show("CartPole-v1", f"{(theirs := single_steps(gym.make('CartPole-v1'))):,.0f} steps/s")
+    for name, rate in rates.items():
+        show(name, f"{rate / 1e6:.2f} M steps/s, {rate / theirs:.0f} times that")
+
+
 def fits(device: str) -> None:
     simulator = Simulator()
     data = collect(simulator, 800)
@@ -306,6 +333,7 @@ if __name__ == "__main__":
             single,
             vector,
             icu,
+            epicare,
             fits,
             memory,
             joint,

@@ -1,7 +1,6 @@
 """One problem instance, stepped for a batch of patients."""
 
 import copy
-from dataclasses import replace
 from typing import Any, Literal, cast
 
 import torch
@@ -178,7 +177,13 @@ class Simulator:
             outcome = checked_outcome(outcome, patients)
         reward, left = outcome.reward.float(), outcome.ended
         if stage == self.horizon:  # nothing follows, so the covariates stay as they were
-            state = State(*(replace(view, stage=stage, last_action=action) for view in state))
+            ended = (
+                self._truth(
+                    stage, view.covariates, getattr(view, "hidden", None), action, view.allowed
+                )
+                for view in state
+            )
+            state = State(*ended)
             left = None
         else:
             hidden = None

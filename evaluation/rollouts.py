@@ -211,7 +211,7 @@ def _summarise(
 
 def _moments(values: Tensor) -> list[float]:
     values = values.cpu().double()
-    return [float(values.sum()), float(values.square().sum())]
+    return [float(values.sum()), float(values @ values)]
 
 
 def _stderr(moments: Any, patients: int) -> float:

@@ -10,7 +10,7 @@ from stagewise.agents import load_policy
 from stagewise.evaluation import Study, benchmark, load_results, recommend_table
 from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
 
-V1, V2 = (ROOT / "tests" / "fixtures" / version for version in ("v1", "v2"))
+V1, V2, V3 = (ROOT / "tests" / "fixtures" / version for version in ("v1", "v2", "v3"))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 # The mean covariate, the mean action, and the first 50 patients' mean outcome.
 FINGERPRINTS = {
@@ -30,6 +30,9 @@ FINGERPRINTS = {
     "cd4-v0": (364.444658, 0.38900, 1005.04802),
     "polle-v0": (0.123103, 0.54500, 0.73277),
     "dtrreg-v0": (0.005624, 0.49150, 4.23640),
+    "epicare-v0": (0.411048, 4.78285, 25.26137),
+    "survival-v0": (1.174147, 0.41250, 1.68408),
+    "generated-v0": (-0.007777, 0.99940, 0.08142),
 }
 
 
@@ -97,3 +100,15 @@ def test_a_version_2_policy_of_each_kind_acts_as_it_did(kind, stored):
     log, expected = stored
     chosen = load_policy(V2 / f"{kind}.policy").recommend(Dataset.load(V2 / f"{log}.parquet"))
     assert "".join("-01234567"[action + 1] for action in chosen.flatten()) == expected
+
+
+def test_a_version_3_dataset_keeps_its_censoring_and_measures():
+    log = Dataset.load(V3 / "censored.parquet")
+    assert log.censored.nonzero()[:, 0].tolist() == [3, 4, 6, 8, 10, 12, 13, 14, 15, 18]
+    assert log.follow_up.sum().item() == pytest.approx(41.8192) and log.measures["death"].sum() == 9
+
+
+def test_a_version_3_result_folder_keeps_its_measures_and_horizons():
+    runs = load_results(V3 / "study").query("status == 'ok'")
+    assert runs["horizon"].tolist() == [8, 8, 5] and runs["reference"].all()
+    assert runs["remission"].dropna().tolist() == pytest.approx([0.99, 1], abs=0.006)

@@ -45,6 +45,16 @@ def test_the_readme_s_python_runs(tmp_path):
     assert float(python("-c", code, cwd=tmp_path).split()[0]) > 0.6
 
 
+@pytest.mark.parametrize("page", ["scenarios", "censoring"])
+def test_a_page_s_python_runs(page):
+    blocks = re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL
+    )
+    assert blocks
+    for code in blocks:
+        exec(code, {"__name__": "page"})
+
+
 def test_the_reference_lists_every_public_name_and_links_lead_somewhere():
     reference = (ROOT / "docs" / "api.md").read_text()
     for package in PACKAGES:

@@ -1,6 +1,6 @@
 """Running episodes: the mutable state behind the vector and SB3 environments."""
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -172,14 +172,13 @@ class Episodes:
         hidden = getattr(truth, "hidden", None)
         in_flat = hidden is not None and self.simulator._shows_all
         parts = (None if in_flat else truth.covariates, hidden)
-        if self._truth is None:  # stored column by column, as noise is
-            self._truth = map_tensors(
-                lambda part: part.new_zeros(*part.shape[1:], self.count).movedim(-1, 0),
-                parts,
-                once=False,
-            )
+        if self._truth is None:  # the first reset has everyone
+            self._truth = map_tensors(torch.clone, parts, once=False)
         for stored, part in zip(tensors_in(self._truth), tensors_in(parts), strict=True):
-            stored[rows] = part
+            if _by_rows(stored, rows):
+                stored.index_copy_(0, cast(Tensor, rows), part.to(stored.dtype))
+            else:
+                stored[rows] = part
 
     def _store(self, who: Flags, rows: slice | Tensor, state: State, before: Tensor | None) -> None:
         stages = None
@@ -205,9 +204,10 @@ class Episodes:
             self._allowed[rows] = True
 
 
+def _by_rows(stored: Tensor, rows: slice | Tensor) -> bool:
+    """Whether whole rows can be copied, which is quicker than indexing."""
+    return isinstance(rows, Tensor) and stored.is_contiguous()
+
+
 def _take(stored: Tensor, rows: slice | Tensor) -> Tensor:
-    return (
-        stored[rows]
-        if isinstance(rows, slice) or not stored.is_contiguous()
-        else stored.index_select(0, rows)
-    )
+    return stored.index_select(0, cast(Tensor, rows)) if _by_rows(stored, rows) else stored[rows]

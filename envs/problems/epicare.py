@@ -157,7 +157,7 @@ class EpiCare(Dynamics):
 
     def _logits(self, disease: Tensor, noise: Noise) -> Tensor:
         """Symptoms before any treatment's shift. A bag sums the rows of each disease's factor."""
-        draws = noise.normal(len(disease), SYMPTOMS).contiguous()
+        draws = noise.normal(len(disease), SYMPTOMS, 1)[..., 0]  # stored row by row
         rows = self._factor_rows.index_select(0, disease)
         spread = torch.nn.functional.embedding_bag(
             rows, self._factors, mode="sum", per_sample_weights=draws

@@ -63,7 +63,9 @@ def test_logs_have_the_original_s_returns_lengths_and_rates(
 ):
     logs = [collect(one, 8000, behavior, seed) for seed, one in enumerate(instances)]
     for log, value in zip(logs, values, strict=True):
-        assert log.outcome.mean() == pytest.approx(value, abs=4 * log.outcome.std().item() / 8000**0.5)
+        assert log.outcome.mean() == pytest.approx(
+            value, abs=4 * log.outcome.std().item() / 8000**0.5
+        )
     assert torch.cat([log.lengths for log in logs]).double().mean() == pytest.approx(
         stages, abs=0.06
     )

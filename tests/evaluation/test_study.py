@@ -221,7 +221,8 @@ def test_bad_studies_are_refused_before_running(changes, message):
         study(**changes)
 
 
-def test_every_suite_and_study_file_is_valid():
+def test_every_suite_and_study_file_is_valid(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
     for name in suites():
         seeds = {"core": 5, "demo": 10}.get(name.partition("-")[0], 50)
         assert len(Study.suite(name).seeds) == seeds and Study.suite(name).cells

@@ -143,7 +143,7 @@ def lost_to_follow_up(patients=4000):
 
 @pytest.mark.parametrize("name", OFFLINE)
 def test_every_agent_corrects_for_censoring(name):
-    data = lost_to_follow_up(800 if name != 'auto' else 250)
+    data = lost_to_follow_up(800 if name != "auto" else 250)
     chosen = make_agent(name).fit(data).recommend(data)[:, 0]
     assert chosen.equal((data.covariates[:, 0, 0] > 0).long())
 
