@@ -7,9 +7,10 @@ from stagewise.agents.classic.c_learning import CLearning
 from stagewise.agents.classic.dwols import DWOLS, BlipPolicy
 from stagewise.agents.classic.q_learning import QLearning, SharedQ
 from stagewise.agents.classic.simultaneous import AIPWE, DTRESLO, SOWL
+from stagewise.agents.deep.continuous import AWAC, TD3BC
 from stagewise.agents.deep.iql import IQL
 from stagewise.agents.deep.offline import BC, BCQ, CQL, DQN
-from stagewise.agents.deep.online import PPO, OnlineDQN
+from stagewise.agents.deep.online import PPO, SAC, OnlineDQN
 from stagewise.agents.joint.agent import Joint
 from stagewise.agents.joint.policy import JointPolicy
 from stagewise.agents.matching.kipwl import KIPWL
@@ -23,6 +24,7 @@ from stagewise.agents.tuning import CrossValidated
 
 __all__ = [
     "AIPWE",
+    "AWAC",
     "BC",
     "BCQ",
     "BOWL",
@@ -35,9 +37,11 @@ __all__ = [
     "KIPWL",
     "PPO",
     "RWL",
+    "SAC",
     "SAL",
     "SOWL",
     "SWL",
+    "TD3BC",
     "Auto",
     "BlipPolicy",
     "CLearning",

@@ -1,14 +1,16 @@
 """What all offline agents share: their common options, and the checks before a fit."""
 
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 
+from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.training import Training
 from stagewise.core.devices import one_thread, resolve_device
-from stagewise.core.errors import StagewiseError
+from stagewise.core.doses import needs_arms
+from stagewise.core.errors import NotApplicableError, StagewiseError
 from stagewise.core.options import Feedback, Index, Options
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling
@@ -29,6 +31,7 @@ class Agent(Options):
     device: str = "cpu"
 
     _imports: ClassVar[tuple[str, ...]] = ("sklearn.ensemble",)  # slow modules that a fit loads
+    _takes: ClassVar[tuple[str, ...]] = ("arms",)  # and "doses", if it defines `_fit_doses`
 
     def fit(self, data: Dataset) -> FittedPolicy:
         """Learn a policy. The same data and seed give the same one."""
@@ -37,12 +40,18 @@ class Agent(Options):
             raise StagewiseError(f"{name}.fit takes a Dataset, not {type(data).__name__}.")
         if self.propensity == "logged" and data.propensities is None:
             raise StagewiseError("propensity='logged', but the dataset has no propensities.")
+        require_actions(self, data.doses is not None)
         resolve_device(self.device)
         data.check_positivity(self._pools_stages())
         with one_thread(), torch.enable_grad():
+            if data.doses:
+                return self._fit_doses(DoseTraining(data, self))
             return self._fit(Training(data, self))
 
     def _fit(self, training: Training) -> FittedPolicy:
+        raise NotImplementedError
+
+    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         raise NotImplementedError
 
     def _scaling(self, data: Dataset) -> Scaling:
@@ -51,3 +60,15 @@ class Agent(Options):
     def _pools_stages(self) -> bool:
         """Whether one model serves all stages, so that one stage's evidence counts at another."""
         return False
+
+
+def require_actions(agent: Any, doses: bool) -> None:
+    """Refuse a kind of action that a built-in agent cannot take, and say what to do instead."""
+    name = type(agent).__name__
+    if doses and "doses" not in agent._takes:
+        raise needs_arms(name, ", or take an agent for doses, such as auto, q-learning or td3-bc")
+    if not doses and "arms" not in agent._takes:
+        raise NotApplicableError(
+            f"{name} is for continuous doses, not for a choice among arms. Take an agent for arms, "
+            "such as auto, cql or ppo."
+        )

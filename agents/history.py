@@ -7,7 +7,6 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.training import Training
-from stagewise.core.observation import one_hot
 from stagewise.offline_data.nuisance import learners
 from stagewise.offline_data.nuisance.crossfit import cross_fit
 from stagewise.offline_data.nuisance.models import Outcomes
@@ -49,7 +48,7 @@ def prognosis(training: Training, only_curved: bool = False) -> Array:
         )
         # What the past determines leaves only rounding error, in which the treatment can be read.
         fresh = new.std(dim=0) > _DETERMINED
-        contrasts = _weighted_contrasts(training, stage - 1)[rows]
+        contrasts = training.weighted_contrasts(stage - 1)[rows]
         parts[-1][rows] = new * (fresh & untouched(new, contrasts, shapes))
     x, y = np.column_stack(parts), training.outcome.numpy()
     offered = learners.regressors(boosting=False)
@@ -70,7 +69,7 @@ def _reads_treatment(training: Training, predicted: Array) -> bool:
     centred, squares = torch.from_numpy(predicted - predicted.mean()), []
     for stage, current in enumerate(training.features.current):
         past = torch.nn.functional.pad(current.double(), (0, 1), value=1.0)
-        pulls = centred[:, None] * _weighted_contrasts(training, stage)
+        pulls = centred[:, None] * training.weighted_contrasts(stage)
         squares.append(_squared_scores(past, pulls))
     found = torch.stack(squares)
     return bool(found.max() > 2 * math.log(found.numel()) + _TOUCHED_FROM)
@@ -79,12 +78,6 @@ def _reads_treatment(training: Training, predicted: Array) -> bool:
 def _squared_scores(shapes: Tensor, pulls: Tensor) -> Tensor:
     """`[m, p]` squared z statistics of the products of `shapes` `[n, m]` and `pulls` `[n, p]`."""
     return (shapes.T @ pulls).square() / (shapes.square().T @ pulls.square() + 1e-12)
-
-
-def _weighted_contrasts(training: Training, stage: int) -> Tensor:
-    """`[n, arms]` with mean 0 given the past. Unlike `innovations`, they need one propensity."""
-    given = one_hot(training.actions[stage], training.arms) / training.propensities[stage, :, None]
-    return (given - training.available[stage].double()) * training.decided[stage, :, None]
 
 
 def untouched(residuals: Tensor, centred_actions: Tensor, shapes: Tensor) -> Tensor:

@@ -37,7 +37,10 @@ class Training:
 
     def __init__(self, data: Dataset, agent: Any) -> None:
         self.data, self._agent, self.arms = data, agent, data.arms
-        self.mask, self.actions = data.mask.T.contiguous(), data.actions.T.contiguous()
+        self.mask, self.actions = (
+            data.mask.T.contiguous(),
+            data.actions.transpose(0, 1).contiguous(),
+        )
         self.info: dict[str, Any] = {"agent": type(agent).__name__, "feedback": agent.feedback}
         self.summaries: Tensor | None = None  # learned histories to model propensities on
         self.carry = torch.ones(self.mask.shape, dtype=torch.float64)
@@ -101,6 +104,7 @@ class Training:
             self._history(self.log, stage),
             self.log.actions[:, stage],
         )
+        x = np.column_stack([x, self.log.doses[:, stage]])
         if not (known := rows & (weights > 0)).any():
             raise StagewiseError(
                 f"Everyone who reached stage {stage + 1} was censored in it, so the log says "
@@ -118,7 +122,7 @@ class Training:
             x[known],
             given[known],
             returns[known],
-            self.arms,
+            max(self.arms, 1),
             self.folds[known],
             weights=weights[known],
             boosting=False,
@@ -215,6 +219,11 @@ class Training:
         """`[T, n, arms]` each treatment's indicator less its chance: uncorrelated with the past."""
         return (one_hot(self.actions, self.arms) - self.chances) * self.decided[..., None]
 
+    def weighted_contrasts(self, stage: int) -> Tensor:
+        """`[n, arms]` with mean 0 given the past. Unlike `innovations`, it needs one propensity."""
+        given = one_hot(self.actions[stage], self.arms) / self.propensities[stage, :, None]
+        return (given - self.available[stage].double()) * self.decided[stage, :, None]
+
     @functools.cached_property
     def weight_inflation(self) -> float:
         """About how many patients it takes for one to match a regime at every stage."""
@@ -236,7 +245,9 @@ class Training:
             "info": self.info,
         }
         learned = {name: tensor.detach().cpu() for name, tensor in tensors.items()}
-        if not (supported := self.data._ever_given(self._agent._pools_stages())).all():
+        if self.data.doses:
+            config["doses"] = vars(self.data.doses)
+        elif not (supported := self.data._ever_given(self._agent._pools_stages())).all():
             learned["supported"] = supported
         return kind(config, learned | self.scaling._asdict(), self.data.preparation)
 

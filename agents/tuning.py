@@ -8,10 +8,13 @@ from typing import Any, Literal
 import torch
 
 from stagewise.agents.base import Agent
+from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.dosing.valuation import dose_gains, held_out_doses
 from stagewise.agents.history import prognosis
 from stagewise.agents.training import Training, inverse_product
 from stagewise.agents.valuation import regime_outcomes
 from stagewise.core.adapters import as_policy
+from stagewise.core.doses import needs_arms
 from stagewise.core.errors import StagewiseError
 from stagewise.core.options import Count, Index, Options, check_names
 from stagewise.core.seeding import assign_folds
@@ -57,17 +60,9 @@ class CrossValidated(Options):
         """Score every setting, then fit the best on all of `data`."""
         if len(data) < self.folds:
             raise StagewiseError(f"{self.folds} folds need as many patients, not {len(data)}.")
-        fold = assign_folds(len(data), self.folds, self.seed)
-        splits = [
-            (fold == k, data.subset(fold != k), data.subset(fold == k)) for k in range(self.folds)
-        ]
-        training, candidates, scores = Training(data, Agent()), self._candidates(), []
-        explained = prognosis(training)
-        for _, agent in candidates:
-            chosen = torch.zeros_like(data.actions)
-            for rows, train, test in splits:
-                chosen[rows] = as_policy(agent.fit(train)).recommend(test)
-            scores.append(self._score(training, chosen.T, explained))
+        fold, candidates = assign_folds(len(data), self.folds, self.seed), self._candidates()
+        agents = [agent for _, agent in candidates]
+        scores = (self._dose_scores if data.doses else self._scores)(data, agents, fold)
         setting, best = candidates[scores.index(max(scores))]
         policy = best.fit(data)
         if hasattr(policy, "info"):
@@ -77,6 +72,30 @@ class CrossValidated(Options):
                 "scores": scores,
             }
         return policy
+
+    def _scores(self, data: Dataset, agents: list[Any], fold: torch.Tensor) -> list[float]:
+        splits = [
+            (fold == k, data.subset(fold != k), data.subset(fold == k)) for k in range(self.folds)
+        ]
+        training, scores = Training(data, Agent()), []
+        explained = prognosis(training)
+        for agent in agents:
+            chosen = torch.zeros_like(data.actions)
+            for rows, train, test in splits:
+                chosen[rows] = as_policy(agent.fit(train)).recommend(test)
+            scores.append(self._score(training, chosen.T, explained))
+        return scores
+
+    def _dose_scores(self, data: Dataset, agents: list[Any], fold: torch.Tensor) -> list[float]:
+        if self.criterion != "value":
+            raise needs_arms(f"criterion={self.criterion!r}", ", or use criterion='value'")
+        training = DoseTraining(data, Agent())
+        regimes = {str(k): held_out_doses(training, a, fold.numpy()) for k, a in enumerate(agents)}
+        gains = dose_gains(training, regimes, self.seed).values()
+        return [
+            training.outcome_mean + float(own.mean()) / (training.outcome_scale or 1)
+            for own in gains
+        ]
 
     def _score(self, training: Training, chosen: torch.Tensor, explained: Any) -> float:
         if self.criterion == "value":

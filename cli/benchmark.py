@@ -20,7 +20,15 @@ _BEFORE_MEASURES = [
     "paper_value",
     "score",
 ]
-_AFTER_MEASURES = ["accuracy", "paper_accuracy", "regret", "forbidden", "fit_seconds", "note"]
+_AFTER_MEASURES = [
+    "accuracy",
+    "paper_accuracy",
+    "distance",
+    "regret",
+    "forbidden",
+    "fit_seconds",
+    "note",
+]
 _LONGEST_SETTING = 50
 
 
@@ -33,7 +41,9 @@ def benchmark(
     ] = None,
     horizon: Annotated[str | None, Option(help="Stages (default: the preset's).")] = None,
     patients: Annotated[str | None, Option(help="Training patients (default: 800).")] = None,
-    behavior: Annotated[str | None, Option(help="Logging policies (default: match:0.5).")] = None,
+    behavior: Annotated[
+        str | None, Option(help="Logging policies (default: match:0.5; for doses, source).")
+    ] = None,
     feedback: Annotated[str | None, Option(help="Tracks: total (default), stage.")] = None,
     agents: Annotated[str | None, Option(help="Names or module:Class (default: sal,swl).")] = None,
     changes: common.Changes = None,

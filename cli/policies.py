@@ -47,7 +47,9 @@ def generate(
     changes: common.Changes = None,
     instance_seed: InstanceSeed = None,
     patients: Annotated[int | None, Option(help="Default: 800.")] = None,
-    behavior: Annotated[str | None, Option(help="The logging policy (default: match:0.5).")] = None,
+    behavior: Annotated[
+        str | None, Option(help="The logging policy (default: match:0.5; for doses, source).")
+    ] = None,
     seed: Annotated[int | None, Option(help="Picks the patients (default: 0).")] = None,
     dataset: Annotated[str | None, Option(help="A standard dataset, instead of all that.")] = None,
     form: Annotated[
@@ -207,7 +209,11 @@ def evaluate(
         if isinstance(value, dict):
             continue
         items = value if isinstance(value, tuple) else (value,)
-        if items and value is not None:
+        if (
+            items
+            and value is not None
+            and not (name == "accuracy" and result["distance"] is not None)
+        ):
             print(f"{name:22}", *(f"{x:.4f}" if isinstance(x, float) else x for x in items))
 
 

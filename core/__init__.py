@@ -1,6 +1,8 @@
 """What every other package shares: the policy interface, errors and randomness."""
 
 from stagewise.core.adapters import as_policy
+from stagewise.core.distributions import DoseDistribution, TruncatedNormal
+from stagewise.core.doses import Doses
 from stagewise.core.errors import (
     DynamicsError,
     FormatError,
@@ -15,6 +17,8 @@ from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
 
 __all__ = [
+    "DoseDistribution",
+    "Doses",
     "DynamicsError",
     "FormatError",
     "MissingExtraError",
@@ -25,5 +29,6 @@ __all__ = [
     "Policy",
     "PositivityWarning",
     "StagewiseError",
+    "TruncatedNormal",
     "as_policy",
 ]

@@ -1,4 +1,4 @@
-"""What a problem's actions are, and how to check, sample, encode and weigh one."""
+"""How to check, sample, encode and weigh a choice among arms. `Doses` has the same methods."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,10 +8,10 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.masks import as_given, pick, sample
+from stagewise.core.masks import as_given, is_distribution, pick, sample
 from stagewise.core.observation import one_hot
-from stagewise.core.policy import is_distribution
 from stagewise.core.seeding import Noise
 
 
@@ -36,6 +36,13 @@ class Arms:
         """Actions as the columns of a flat observation."""
         return one_hot(action, self.count)
 
+    def shaped(self, action: Any, patients: int, what: str = "actions") -> Tensor:
+        """`action`, if it has the shape `[n]`."""
+        if not isinstance(action, Tensor) or action.shape != (patients,):
+            found = list(action.shape) if isinstance(action, Tensor) else type(action).__name__
+            raise StagewiseError(f"Expected {what} as a tensor of shape {[patients]}, not {found}.")
+        return action
+
     def checked(self, actions: Any, patients: int) -> Tensor:
         """What an environment was given, as a batch of actions."""
         if not isinstance(actions, Tensor):
@@ -54,12 +61,12 @@ class Arms:
             )
         return indices
 
-    def draw(self, choice: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+    def draw(self, choice: Tensor, noise: Noise, patients: int) -> tuple[Tensor, Tensor]:
         """Each patient's pick, and `[n]` whether their choice was a valid one."""
         if choice.ndim == 1:
             picked = choice.long().clamp(0, self.count - 1)
             return picked, picked == choice
-        return sample(choice, noise.uniform(len(choice))), is_distribution(choice)
+        return sample(choice, noise.uniform(patients)), is_distribution(choice)
 
     def admitted(self, picked: Tensor, allowed: Tensor | None, noise: Noise) -> Tensor:
         """What is really given: a forbidden pick is replaced by an allowed one at random."""
@@ -75,3 +82,13 @@ class Arms:
             choice = self.encode(choice.long().clamp(0, self.count - 1))
         chance = pick(as_given(choice, allowed), given).clamp(max=1)
         return chance if allowed is None else chance.where(allowed.sum(dim=1) > 1, 1)
+
+    def invalid(self) -> StagewiseError:
+        """The error for a policy whose output is neither treatments nor probabilities."""
+        return StagewiseError(
+            f"The policy returned something other than action indices 0 to {self.count - 1} "
+            "or finite probabilities that sum to 1."
+        )
+
+
+Actions = Arms | Doses

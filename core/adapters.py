@@ -5,6 +5,7 @@ from typing import Any
 
 import torch
 
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation, ObservationKind
 from stagewise.core.options import check
@@ -26,11 +27,12 @@ def as_policy(
     observation: ObservationKind | None = None,
     action_mask: Callable[[Observation], Any] | None = None,
     transfer: bool = False,
+    action_range: tuple[Any, Any] | None = None,
 ) -> Policy:
     """Wrap `source` as a `Policy`, unless it is one. docs/ecosystem.md lists what it may be.
 
     Args:
-        source: a function from an `Observation` to treatments `[n]` or probabilities `[n, arms]`;
+        source: a function from an `Observation` to treatments, probabilities or doses;
             or a model of our flat observations: a torch module, a Stable-Baselines3 or sb3-contrib
             model or its policy, or a d3rlpy algorithm. The other arguments are for models.
         stochastic: act by the model's action distribution, if it has one, not its likeliest action.
@@ -40,9 +42,18 @@ def as_policy(
         observation: `current` or `history`, if wrappers hide which the model was trained on.
         action_mask: a function from an `Observation` to `[n, arms]` booleans, to choose within.
         transfer: allow a model that was trained on another problem of the same shape.
+        action_range: the bounds of a dosing model's actions, such as `(-1, 1)`, which are then
+            stretched over the problem's range.
     """
     check("observation", observation, ObservationKind | None)
-    inputs = Inputs(env, normalizer, observation, action_mask, check("transfer", transfer, bool))
+    if action_range is not None and not (
+        isinstance(action_range, tuple | list) and len(action_range) == 2
+    ):
+        raise StagewiseError(f"action_range must be a pair (low, high), not {action_range!r}.")
+    span = None if action_range is None else Doses(*action_range)
+    inputs = Inputs(
+        env, normalizer, observation, action_mask, check("transfer", transfer, bool), span
+    )
     libraries = {cls.__module__.partition(".")[0] for cls in type(source).__mro__}
     if isinstance(source, type):
         raise StagewiseError(f"Expected a policy or model, not the class {source.__name__}.")
@@ -55,10 +66,11 @@ def as_policy(
             return ModulePolicy(source, stochastic, inputs)
         if not callable(source):
             raise _unusable(source)
-    if any(given is not None for given in (env, normalizer, observation, action_mask)):
+    if any(given is not None for given in (env, normalizer, observation, action_mask, span)):
         raise StagewiseError(
-            "env, normalizer, observation and action_mask are for models of flat observations. "
-            "A function or a Policy is given an Observation, and transforms it itself."
+            "env, normalizer, observation, action_range and action_mask are for models of flat "
+            "observations. A function or a Policy is given an Observation, and transforms it "
+            "itself."
         )
     return source if isinstance(source, Policy) else Guarded(_Function(source))
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.core.devices import CPU
+from stagewise.core.distributions import DoseDistribution
 from stagewise.core.errors import StagewiseError
 from stagewise.core.nested import map_tensors
 from stagewise.core.observation import Observation
@@ -23,7 +24,7 @@ class Guard:
         self._holder, self._device = holder, device
         self._settled = device is not None
 
-    def call(self, method: Method, seen: Observation, memory: Any) -> tuple[Tensor, Any]:
+    def call(self, method: Method, seen: Observation, memory: Any) -> tuple[Any, Any]:
         """`method(seen, memory)`, with its first result as a tensor beside `seen`."""
         here = seen.covariates.device
         if self._device is None:
@@ -38,6 +39,10 @@ class Guard:
                 raise
             result, memory = method(_copy(seen, other), memory)
             self._device = other
+        if seen.doses is not None and isinstance(
+            result, DoseDistribution | torch.distributions.Distribution
+        ):
+            return map_tensors(lambda part: _as_tensor(part, here), result), memory
         return _as_tensor(result, here), memory
 
 
@@ -62,7 +67,7 @@ def _as_tensor(result: Any, device: torch.device) -> Tensor:
             result = torch.from_numpy(np.array(result))
         except (TypeError, ValueError, RuntimeError) as error:
             raise StagewiseError(
-                "A policy must return treatment indices or probabilities, as a tensor or an "
+                "A policy must return treatment indices, probabilities or doses, as a tensor or an "
                 f"array, not {type(result).__name__}."
             ) from error
     too_wide = result.dtype == torch.float64 and device != CPU  # MPS has no float64

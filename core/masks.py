@@ -38,3 +38,8 @@ def sample(weights: Tensor, uniform: Tensor) -> Tensor:
     """A treatment for each row of `weights` `[n, arms]`, from one uniform draw each."""
     cumulative = weights.cumsum(dim=1)
     return torch.le(cumulative[:, :-1], (uniform * cumulative[:, -1])[:, None]).sum(dim=1)
+
+
+def is_distribution(probabilities: Tensor) -> Tensor:
+    """`[n]` whether each row is a distribution."""
+    return (probabilities.amin(dim=1) >= 0) & ((probabilities.sum(dim=1) - 1).abs() < 1e-4)

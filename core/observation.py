@@ -6,20 +6,35 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from stagewise.core.doses import Doses
+
 ObservationKind = Literal["current", "history"]
+COMPACT_FROM = 100  # stages, from which a dosing problem's flat stage is one number
 _FEW = 8  # up to this many indicators, comparing is quicker than scattering
 
 
 @dataclass(frozen=True, slots=True)
 class Observation:
-    """A batch of patients at one stage."""
+    """A batch of patients at one stage.
 
-    stage: int  # 0 to horizon - 1
-    covariates: Tensor  # [n, p]
-    last_action: Tensor  # [n] treatment indices; -1 at the first stage
+    Attributes:
+        stage: from 0 to `horizon - 1`.
+        covariates: `[n, p]`.
+        last_action: `[n]` treatment indices, -1 at the first stage; or `[n, d]` doses, 0 at first.
+        arms: the number of treatments; 0 if the actions are doses.
+        allowed: `[n, arms]` booleans; None if every treatment is allowed.
+        doses: their ranges, if the actions are doses.
+        compact_stage: whether flat observations give the stage as one number, `stage / horizon`.
+    """
+
+    stage: int
+    covariates: Tensor
+    last_action: Tensor
     horizon: int
     arms: int
-    allowed: Tensor | None = None  # [n, arms] booleans; None if every treatment is allowed
+    allowed: Tensor | None = None
+    doses: Doses | None = None
+    compact_stage: bool = False
 
     def __len__(self) -> int:
         return self.covariates.shape[0]
@@ -41,32 +56,35 @@ class FlatLayout(NamedTuple):
     """Where each part of a flat observation stands."""
 
     covariates: slice
-    stage: slice  # one-hot
-    treatment: slice  # the last one, one-hot
+    stage: slice  # one-hot, or one number
+    treatment: slice  # the last one: one-hot, or its doses
     slot: int  # the length of a stage's slot in the history: its covariates and its treatment
     size: int
 
     @classmethod
-    def of(cls, kind: ObservationKind, covariates: int, horizon: int, arms: int) -> "FlatLayout":
-        """The layout for a problem of these sizes."""
-        staged, slot = covariates + horizon, covariates + arms
-        size = staged + arms + horizon * slot * (kind == "history")
+    def of(
+        cls, kind: ObservationKind, covariates: int, horizon: int, codes: int, compact: bool = False
+    ) -> "FlatLayout":
+        """The layout for a problem of these sizes. `codes` counts its arms or its doses."""
+        staged, slot = covariates + (1 if compact else horizon), covariates + codes
+        size = staged + codes + horizon * slot * (kind == "history")
         return cls(
             slice(0, covariates),
             slice(covariates, staged),
-            slice(staged, staged + arms),
+            slice(staged, staged + codes),
             slot,
             size,
         )
 
+    @classmethod
+    def like(cls, kind: ObservationKind, seen: Observation) -> "FlatLayout":
+        """The layout for the problem that `seen` is of."""
+        codes = seen.arms if seen.doses is None else seen.doses.count
+        return cls.of(kind, seen.covariates.shape[1], seen.horizon, codes, seen.compact_stage)
+
     def slot_start(self, stage: Any) -> Any:
         """Where the history's slot of a stage begins."""
         return self.treatment.stop + stage * self.slot
-
-
-def vector_size(kind: ObservationKind, covariates: int, horizon: int, arms: int) -> int:
-    """The length of a flat observation."""
-    return FlatLayout.of(kind, covariates, horizon, arms).size
 
 
 def flatten(
@@ -77,17 +95,25 @@ def flatten(
 ) -> Tensor:
     """The flat float32 observation `[covariates, stage one-hot, last treatment one-hot]`.
 
+    Doses stand there as they are, and a compact stage as `stage / horizon`.
+
     The `history` kind appends a slot for each stage, holding its covariates and the treatment
     given then. Slots of this and later stages are zero. `before` is the previous stage's flat
     observation. After the last stage (`stage == horizon`) the stage indicators are all zero.
     `stages` `[n]` stands in for `seen.stage` where patients are at different stages.
     """
-    stages = torch.full_like(seen.last_action, seen.stage) if stages is None else stages
-    last = one_hot(seen.last_action, seen.arms)
-    now = torch.cat([seen.covariates.float(), one_hot(stages, seen.horizon), last], dim=1)
+    if stages is None:
+        stages = torch.full((len(seen),), seen.stage, device=seen.covariates.device)
+    clock = (
+        (stages[:, None] / seen.horizon).float()
+        if seen.compact_stage
+        else one_hot(stages, seen.horizon)
+    )
+    last = one_hot(seen.last_action, seen.arms) if seen.doses is None else seen.last_action.float()
+    now = torch.cat([seen.covariates.float(), clock, last], dim=1)
     if kind == "current":
         return now
-    layout = FlatLayout.of(kind, seen.covariates.shape[1], seen.horizon, seen.arms)
+    layout = FlatLayout.like(kind, seen)
     if before is None:
         return torch.nn.functional.pad(now, (0, layout.size - now.shape[1]))
     latest = torch.cat([before[:, layout.covariates], last], dim=1)

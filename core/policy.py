@@ -7,10 +7,13 @@ from typing import Any, ClassVar, Protocol, Self
 import torch
 from torch import Tensor
 
+from stagewise.core.actions import Arms
+from stagewise.core.distributions import as_dose_choice, median
+from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike
 from stagewise.core.guard import Guard
-from stagewise.core.masks import as_given
+from stagewise.core.masks import as_given, is_distribution
 from stagewise.core.observation import Observation, one_hot
 
 
@@ -40,7 +43,8 @@ class Policy(ABC):
     # The problem the policy was made for; None fits any.
     horizon: int | None = None
     covariates: int | None = None
-    arms: int | None = None
+    arms: int | None = None  # 0 for a dosing policy
+    doses: Doses | None = None
     # A privileged policy is shown the simulator's true state. Only references are.
     privileged: bool = False
     _in_range: bool = False  # its actions are valid by construction, so rollouts skip the check
@@ -49,11 +53,12 @@ class Policy(ABC):
     _trusted: ClassVar[bool] = False
 
     @abstractmethod
-    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+    def act(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
         """Treatment indices `[n]` or probabilities `[n, arms]`, and the next stage's `memory`.
 
         `memory` is None at the first stage. A pick that `observation.allowed` forbids is replaced
-        by an allowed treatment at random.
+        by an allowed treatment at random. If `observation.doses` is set, return doses `[n, d]` or a
+        `DoseDistribution` instead; a dose out of range is clipped.
         """
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
@@ -74,6 +79,10 @@ class Policy(ABC):
 
     def check_fits(self, horizon: int, covariates: int, arms: int) -> None:
         """Refuse a problem of another shape than the policy was made for."""
+        if self.arms == 0 and arms:
+            raise StagewiseError(f"The policy gives doses, but this problem has {arms} arms.")
+        if self.arms and not arms:
+            raise needs_arms("This policy")
         for name, size in {"horizon": horizon, "covariates": covariates, "arms": arms}.items():
             if getattr(self, name) not in (None, size):
                 raise StagewiseError(
@@ -91,29 +100,56 @@ class Policy(ABC):
 
     def probabilities(self, data: Histories) -> Tensor:
         """`[n, T, arms]`: each treatment's probability given the logged history; 0 in padding."""
-        return torch.stack(list(self._replay(data)), dim=1) * data.mask[..., None]
+        if not data.arms:
+            raise StagewiseError("Doses have no probabilities. Use recommend, or estimate_value.")
+        found = []
+        for seen, choice in self._replay(data):
+            probabilities = as_probabilities(choice, seen)
+            if not (is_distribution(probabilities) | ~data.mask[:, seen.stage]).all():
+                raise Arms(data.arms).invalid()
+            found.append(as_given(probabilities.double().nan_to_num(0, 0, 0), seen.allowed))
+        return torch.stack(found, dim=1) * data.mask[..., None]
 
     def recommend(self, data: Histories) -> Tensor:
-        """`[n, T]`: the likeliest treatment given the logged history; -1 in padding."""
-        return self.probabilities(data).argmax(dim=2).masked_fill(~data.mask, -1)
+        """`[n, T]`: the likeliest treatment given the logged history; -1 in padding.
 
-    def _replay(self, data: Histories) -> Iterator[Tensor]:
+        For doses it is `[n, T, d]`: the dose or its median, within its range; NaN in padding.
+        """
+        if (doses := getattr(data, "doses", None)) is None:
+            return self.probabilities(data).argmax(dim=2).masked_fill(~data.mask, -1)
+        chosen = torch.stack(
+            [median(choice, seen.last_action) for seen, choice in self._replay(data)], 1
+        )
+        if not chosen[data.mask].isfinite().all():
+            raise doses.invalid()
+        return doses.clip(chosen).masked_fill(~data.mask[..., None], torch.nan)
+
+    def _replay(self, data: Histories) -> Iterator[tuple[Observation, Any]]:
+        """What the policy sees along the logged histories, and what it chooses."""
         self._check_replay()
         patients, stages, covariates = data.covariates.shape
         horizon = self.horizon or stages  # a log may stop part-way through treatment
         self.check_fits(max(horizon, stages), covariates, data.arms)
-        last, memory = torch.full((patients,), -1), None
-        policy, masks = guarded(self), getattr(data, "allowed", None)
+        masks, doses = getattr(data, "allowed", None), getattr(data, "doses", None)
+        _check_doses(self, doses)
+        last, memory = (doses or Arms(data.arms)).none(patients, data.actions.device), None
+        policy, rest = guarded(self), (doses, getattr(data, "compact_stage", False))
         for stage in range(stages):
             allowed = None if masks is None else masks[:, stage]
-            seen = Observation(stage, data.covariates[:, stage], last, horizon, data.arms, allowed)
+            seen = Observation(
+                stage, data.covariates[:, stage], last, horizon, data.arms, allowed, *rest
+            )
             with torch.no_grad():
                 choice, memory = policy.act(seen, memory)
-            probabilities = as_probabilities(choice, seen)
-            if not (is_distribution(probabilities) | ~data.mask[:, stage]).all():
-                raise invalid_choice(data.arms)
-            yield as_given(probabilities.double().nan_to_num(0, 0, 0), allowed)
+            yield seen, check_shape(choice, seen)
             last = data.actions[:, stage]
+
+
+def _check_doses(policy: Policy, doses: Doses | None) -> None:
+    if isinstance(policy.doses, Doses) and not policy.doses.fits(doses):
+        raise StagewiseError(
+            f"The policy was made for {policy.doses}, but this problem has {doses}."
+        )
 
 
 class Guarded(Policy):
@@ -124,7 +160,7 @@ class Guarded(Policy):
     def __init__(self, policy: Policy, device: torch.device | None = None) -> None:
         self._policy, self._guard = policy, Guard(policy, device)
         self.horizon, self.covariates, self.arms = policy.horizon, policy.covariates, policy.arms
-        self.privileged = policy.privileged
+        self.privileged, self.doses = policy.privileged, policy.doses
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         return self._guard.call(self._policy.act, observation, memory)
@@ -148,12 +184,15 @@ def fitted_to(policy: Policy, simulator: Any, device: torch.device) -> Policy:
     """`policy`, checked against a simulator and ready for a rollout on `device`."""
     policy._check_problem(simulator)
     policy.check_fits(simulator.horizon, simulator.covariates, simulator.arms)
+    _check_doses(policy, simulator.doses)
     return guarded(policy).to(device)
 
 
-def check_shape(choice: Tensor, observation: Observation) -> Tensor:
-    """`choice`, if it holds one action or one row of probabilities for each patient."""
+def check_shape(choice: Any, observation: Observation) -> Any:
+    """`choice`, if it holds one action or one distribution for each patient."""
     patients = len(observation)
+    if observation.doses is not None:
+        return as_dose_choice(choice, observation.doses, patients)
     if choice.shape not in ((patients,), (patients, observation.arms)):
         raise StagewiseError(
             f"A policy must return actions of shape [{patients}] or probabilities of shape "
@@ -167,16 +206,3 @@ def as_probabilities(choice: Tensor, observation: Observation) -> Tensor:
     if check_shape(choice, observation).ndim == 1:
         return one_hot(choice, observation.arms)
     return choice if choice.is_floating_point() else choice.float()
-
-
-def is_distribution(probabilities: Tensor) -> Tensor:
-    """`[n]` whether each row is a distribution."""
-    return (probabilities.amin(dim=1) >= 0) & ((probabilities.sum(dim=1) - 1).abs() < 1e-4)
-
-
-def invalid_choice(arms: int) -> StagewiseError:
-    """The error for a policy whose output is neither treatments nor probabilities."""
-    return StagewiseError(
-        f"The policy returned something other than action indices 0 to {arms - 1} "
-        "or finite probabilities that sum to 1."
-    )

@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Tensor
 
-from stagewise.core.masks import pick
 from stagewise.core.nested import select
 from stagewise.core.observation import one_hot
 from stagewise.core.seeding import Noise
@@ -46,19 +45,20 @@ def fault(simulator: Simulator) -> str:
     noise, choices = Noise(0), Noise(1)
     state, span = simulator.reset(patients, noise), 0.0
     for stage in range(1, simulator.horizon + 1):
-        q, action = simulator.q_star(state.truth), random_actions(simulator, state, choices)
-        best = q.amax(dim=1)
-        if q.isnan().any() or not best.isfinite().all():
+        action, best = random_actions(simulator, state, choices), simulator.v_star(state.truth)
+        claimed = best - simulator.regret(state.truth, action)
+        if not claimed.isfinite().all():
             return f"has a NaN or infinite q_star at stage {stage}."
         steps = [simulator.step(state, action, noise) for _ in range(_DRAWS)]
         targets = torch.stack([_target(simulator, step) for step in steps], dim=1).double()
         size = float(targets.abs().mean() + best.abs().mean())
-        if (best - pick(q, steps[0].best) > _ROUNDING * size).any():
+        shortfall = simulator.regret(state.truth, steps[0].best).maximum(claimed - best)
+        if (shortfall > _ROUNDING * size).any():
             return f"claims an exact Q*, but its rule does not maximise q_star at stage {stage}."
         # An event that is too rare to have been drawn may still be in Q*, so a few are allowed for.
         span = max(span, size, float(targets.max() - targets.min()))
         slack = _ROUNDING * size + 10 * span / targets.numel()
-        if miss := _miss(simulator, state, action, targets, pick(q, action), slack):
+        if miss := _miss(simulator, state, action, targets, claimed, slack):
             return (
                 f"claims an exact Q*, but q_star breaks Bellman's equation at stage {stage}: it is "
                 f"off by about {miss:.2g} from the reward plus the next stage's best value. "
@@ -92,7 +92,7 @@ def _miss(
     first, second = (half.mean(dim=1) for half in (targets - claimed[:, None]).chunk(2, dim=1))
     x = torch.cat([claimed[:, None], state.truth.covariates[:, :_MOST_COLUMNS]], dim=1).double()
     x = ((x - x.mean(dim=0)) / (x.std(dim=0, correction=0) + 1e-9)).clamp(-3, 3) / 3
-    x, arms = torch.nn.functional.pad(x, (1, 0), value=1.0), one_hot(action, simulator.arms)
+    x, arms = torch.nn.functional.pad(x, (1, 0), value=1.0), _codes(simulator, action)
     by_arm = (arms[:, :_MOST_ARMS, None] * x[:, None]).flatten(1)
     linear = torch.cat([x, arms, by_arm], dim=1) * ((first + second) / 2)[:, None]
     tests, products = simulator.horizon * linear.shape[1], first * second
@@ -101,3 +101,11 @@ def _miss(
     if tilted.any() or differs_from_zero(square, products, len(x), slack**2, simulator.horizon):
         return max(math.sqrt(square), float(linear.mean(dim=0).abs().max()))
     return 0.0
+
+
+def _codes(simulator: Simulator, action: Tensor) -> Tensor:
+    """Functions of the action, of size 1 at most, that an error may follow."""
+    if simulator.doses is None:
+        return one_hot(action, simulator.arms)
+    unit = simulator.doses.to_unit(action)
+    return torch.cat([unit, unit.square() - 1 / 3], dim=1)

@@ -46,7 +46,7 @@ def check_dynamics(dynamics: Any, *, skip: Collection[str] = ()) -> None:
     problem = dynamics() if isinstance(dynamics, type) else dynamics
     if isinstance(problem, Dynamics | Scenario | str):
         problem = Simulator(problem)
-    simulator = as_simulator(problem).to(CPU)
+    simulator = as_simulator(problem)._continuous.to(CPU)
     with one_thread(), borrowed_global_rng(0):
         for name, fault_of in _CHECKS.items():
             if name not in skip and (fault := fault_of(simulator)):
@@ -85,7 +85,7 @@ def _state_untouched(simulator: Simulator) -> str:
     simulator._hooks = watched
     for step in trial(simulator):
         if step.state.truth.stage < simulator.horizon and simulator.has_q_star:
-            simulator.q_star(step.state.truth)
+            simulator.v_star(step.state.truth)
     if not watched.culprits:
         return ""
     name = watched.culprits[0].replace("advance", "advance, reward or transition")
@@ -108,12 +108,12 @@ def _stateless(simulator: Simulator) -> str:
 def _same_noise(simulator: Simulator) -> str:
     """Two batches share their noise, and every second patient has the same treatments in both."""
     alike = torch.arange(PATIENTS) % 2 == 1
-    for other in (lambda given: (given + 1) % simulator.arms, torch.zeros_like):
+    for other in (lambda given: given.roll(1, 0), torch.zeros_like):
         noises, choices = (Noise(0), Noise(0)), Noise(1)
         states = [simulator.reset(PATIENTS, noise) for noise in noises]
         for stage in range(1, simulator.horizon + 1):
             given = random_actions(simulator, states[0], choices)
-            actions = (given, given.where(alike, other(given)))
+            actions = (given, given.where(alike.view(-1, *[1] * (given.ndim - 1)), other(given)))
             steps = list(map(simulator.step, states, actions, noises))
             if not same(*(noise.uniform(4) for noise in noises)):
                 return (

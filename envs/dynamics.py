@@ -57,6 +57,7 @@ class Dynamics:
     horizon: int
     covariates: int
     arms: int = 2
+    doses: Any = None  # a `Doses` in place of arms: actions and `rule` are then `[n, d]` numbers
     exact: bool = False  # True promises that no policy beats `rule`
     stage_weights: Tensor | None = None  # each stage's true importance, if that has a meaning
     covariate_names: Sequence[str] | None = None
@@ -120,12 +121,18 @@ class Dynamics:
             f"This problem has no exact Q*: {type(self).__name__} does not define q_star."
         )
 
+    def dose_value(self, state: Observation, dose: Tensor) -> Tensor:
+        """`[n]` Q* of `[n, d]` doses, in place of `q_star`. `rule` must maximise it."""
+        raise StagewiseError(
+            f"This problem has no exact Q*: {type(self).__name__} does not define dose_value."
+        )
+
     def lookahead(self, state: Observation) -> Tensor:
         """A reference rule that also counts the treatment's effect on later covariates."""
         return self.rule(state)
 
-    def source_behavior(self, state: Observation) -> Tensor:
-        """`[n, arms]` probabilities with which the problem's authors logged it."""
+    def source_behavior(self, state: Observation) -> Any:
+        """How its authors logged it: `[n, arms]` probabilities or a `DoseDistribution`."""
         raise StagewiseError(
             f"{type(self).__name__} does not define source_behavior. Choose another behavior."
         )

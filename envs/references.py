@@ -6,6 +6,8 @@ from typing import Any, Literal, Self
 import torch
 from torch import Tensor
 
+from stagewise.core.distributions import UniformDoses
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.masks import as_given, uniform_over
 from stagewise.core.observation import Observation
@@ -14,7 +16,7 @@ from stagewise.envs.dynamics import Dynamics
 
 
 class RandomPolicy(Policy):
-    """Every allowed treatment with the same probability."""
+    """Every allowed treatment, or every dose in the range, alike."""
 
     _trusted = True
 
@@ -22,8 +24,10 @@ class RandomPolicy(Policy):
         return uniform(observation), None
 
 
-def uniform(observation: Observation) -> Tensor:
-    """`[n, arms]` equal probabilities for the allowed treatments."""
+def uniform(observation: Observation) -> Any:
+    """`[n, arms]` equal probabilities for the allowed treatments, or uniform doses."""
+    if observation.doses is not None:
+        return UniformDoses(observation.doses)
     if observation.allowed is not None:
         return uniform_over(observation.allowed)
     shape = (len(observation), observation.arms)
@@ -41,7 +45,8 @@ class ReferencePolicy(Policy):
         self, dynamics: Dynamics, rule: Literal["rule", "lookahead", "source_behavior"], seen: bool
     ) -> None:
         self._dynamics, self._rule, self._seen = dynamics, rule, seen
-        self.horizon, self.arms = dynamics.horizon, dynamics.arms
+        self.doses = dynamics.doses if isinstance(dynamics.doses, Doses) else None
+        self.horizon, self.arms = dynamics.horizon, 0 if self.doses else dynamics.arms
         self.covariates = dynamics.covariates - len(dynamics.unobserved_columns)
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
@@ -49,7 +54,9 @@ class ReferencePolicy(Policy):
         if truth.covariates.dtype != torch.float32:
             truth = dataclasses.replace(truth, covariates=truth.covariates.float())
         choice = getattr(self._dynamics, self._rule)(truth)
-        return (as_given(choice, truth.allowed) if choice.ndim == 2 else choice), None
+        return (
+            as_given(choice, truth.allowed) if not self.doses and choice.ndim == 2 else choice
+        ), None
 
     def to(self, device: torch.device) -> Self:
         return type(self)(self._dynamics.to(device), self._rule, self._seen)

@@ -1,7 +1,7 @@
 """The closed loop of policy and simulator, which logging and evaluation share."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,7 +9,7 @@ from torch import Tensor
 from stagewise.core.errors import StagewiseError
 from stagewise.core.nested import select
 from stagewise.core.observation import Observation
-from stagewise.core.policy import Policy, check_shape, invalid_choice
+from stagewise.core.policy import Policy, check_shape
 from stagewise.core.seeding import Noise, derive_seed
 from stagewise.envs.records import State, Step
 from stagewise.envs.simulator import Simulator, nothing_allowed
@@ -26,7 +26,7 @@ class Decision(NamedTuple):
     """One stage of a block of patients."""
 
     state: State
-    choice: Tensor  # what the policy returned: treatments or probabilities
+    choice: Any  # what the policy returned: actions, probabilities or a `DoseDistribution`
     picked: Tensor  # the treatment that it picked
     step: Step  # what that led to, also for those whose episode had ended
     active: Tensor | None  # whose episode is still running; None if everyone's is
@@ -102,13 +102,13 @@ class Rollout:
         simulator, noise, choices = self.simulator, self._noise, self._choices
         state = simulator.reset(self.patients, noise)
         memory = active = rows = None
-        with_best = simulator._declared.uses_best or not simulator.has_q_star
+        with_best = simulator._declared.uses_best or not (simulator.has_q_star and simulator.arms)
         for _ in range(simulator.horizon):
             seen = state.truth if self._policy.privileged else state.observation
             self._check_state(seen, active)
             with torch.no_grad():
                 choice, memory = self._policy.act(seen, memory)
-            picked = self._pick(check_shape(choice, seen), choices, active)
+            picked = self._pick(choice := check_shape(choice, seen), len(seen), choices, active)
             step = simulator._step(state, picked, noise, with_best)
             decision = Decision(state, choice, picked, step, active, rows)
             decision.add(self.total, step.reward)
@@ -141,7 +141,7 @@ class Rollout:
         if not self._finite:
             raise StagewiseError("The simulator gave a NaN or infinite covariate.")
         if not self._valid:
-            raise invalid_choice(self.simulator.arms)
+            raise self.simulator._actions.invalid()
         if not self.total.isfinite().all():
             raise StagewiseError("The simulator gave a NaN or infinite reward.")
 
@@ -153,9 +153,9 @@ class Rollout:
             stuck = ~seen.allowed.any(dim=1)
             self._stuck[seen.stage] = (stuck if active is None else stuck & active).any()
 
-    def _pick(self, choice: Tensor, choices: Noise, active: Tensor | None) -> Tensor:
+    def _pick(self, choice: Any, patients: int, choices: Noise, active: Tensor | None) -> Tensor:
         if self._policy._in_range:
             return choice
-        picked, valid = self.simulator._actions.draw(choice, choices)
+        picked, valid = self.simulator._actions.draw(choice, choices, patients)
         self._valid &= (valid if active is None else valid | ~active).all()
         return picked

@@ -6,10 +6,12 @@ from typing import Any
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.options import Count, check
 from stagewise.envs import outside
+from stagewise.envs.discretized import Discretized, LevelCount
 from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.problems import PRESETS, PROBLEMS
 
 _OWN: Any = type("FamilyDefault", (), {"__repr__": lambda _: "the family's default"})()
+_LEVELS = "doses"  # the setting that every dosing problem has
 _SIZES = ("horizon", "covariates")
 # What a field reads where the family has no such setting, and the only value that it takes there.
 _IDLE = PROBLEMS["paper"].defaults | {"optimal_dominance": True}
@@ -22,6 +24,7 @@ class Scenario:
     """A family of problems, and its `settings`. By default, the preset `paper-tables`.
 
     Each family declares and checks settings of its own, which `preset` and `replace` take by name.
+    Any dosing problem also takes `doses=K`, which turns each dose's range into K even levels.
 
     Attributes:
         name: the label in results.
@@ -54,8 +57,15 @@ class Scenario:
     def __post_init__(self) -> None:
         family, own = check("family", self.family, str), _own_names(self.family)
         check("name", self.name, str)
-        for name in self.options.keys() - own:
+        for name in self.options.keys() - {*own, _LEVELS}:
             raise unknown("scenario field", name, _names(family))
+        levels = (
+            {_LEVELS: check(_LEVELS, self._levels, LevelCount)} if self._levels is not None else {}
+        )
+        if _LEVELS not in own:
+            object.__setattr__(
+                self, "options", {k: v for k, v in self.options.items() if k != _LEVELS} | levels
+            )
         given = {name: value for name in _IDLE if (value := getattr(self, name)) is not _OWN}
         if outside.is_outside(family):
             settings, fixed = dict[str, Any](), dict[str, Any]()
@@ -65,10 +75,10 @@ class Scenario:
             chosen = {k: v for k, v in (usual | given).items() if k in problem.defaults}
             checked, fixed = vars(problem.settle(chosen | self.options)), dict(problem.fixed)
             settings = {name: checked[name] for name in problem.defaults}
-            object.__setattr__(self, "options", {name: settings.pop(name) for name in own})
+            object.__setattr__(self, "options", {name: settings.pop(name) for name in own} | levels)
         for name, value in (_IDLE | fixed | settings).items():
             object.__setattr__(self, name, value)
-        if unstated := [name for name in _SIZES if name not in fixed | settings]:
+        if (unstated := [name for name in _SIZES if name not in fixed | settings]) or levels:
             dynamics = self._build(0)  # its sizes are whatever its class makes them
             for name in unstated:
                 object.__setattr__(self, name, check(name, getattr(dynamics, name, None), Count))
@@ -127,11 +137,20 @@ class Scenario:
         options = {"options": dict(self.options)} if self.options else {}
         return {"name": self.name, "family": self.family} | fields | options
 
+    @property
+    def _levels(self) -> int | None:
+        """The setting `doses`, unless a researcher's class has an argument of that name."""
+        return None if _LEVELS in _own_names(self.family) else self.options.get(_LEVELS)
+
     def _build(self, seed: int) -> Dynamics:
+        levels = self._levels
         if outside.is_outside(self.family):
-            return outside.build(self.family, self.options, seed)
-        problem = PROBLEMS[self.family]
-        return problem.build(problem.settle(self.settings), seed)
+            own = {k: v for k, v in self.options.items() if levels is None or k != _LEVELS}
+            dynamics = outside.build(self.family, own, seed)
+        else:
+            problem = PROBLEMS[self.family]
+            dynamics = problem.build(problem.settle(self.settings), seed)
+        return dynamics if levels is None else Discretized(dynamics, levels)
 
 
 def _names(family: str) -> list[str]:
@@ -158,7 +177,7 @@ def setting_names(preset: object) -> list[str]:
     """The names that `Scenario.preset` takes after `preset`."""
     family = PRESETS[preset][0] if isinstance(preset, str) and preset in PRESETS else None
     own = _own_names(str(family or preset)) if family or outside.is_outside(preset) else []
-    return ["family", *_IDLE, *own]
+    return ["family", *_IDLE, *own, _LEVELS]
 
 
 def presets() -> dict[str, str]:

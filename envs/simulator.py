@@ -6,15 +6,17 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor
 
-from stagewise.core.actions import Arms
+from stagewise.core.actions import Actions, Arms
 from stagewise.core.adapters import as_policy
+from stagewise.core.doses import Doses
 from stagewise.core.errors import DynamicsError, StagewiseError
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import only_allowed, pick, uniform_over
-from stagewise.core.observation import Observation
+from stagewise.core.observation import COMPACT_FROM, FlatLayout, Observation, ObservationKind
 from stagewise.core.options import Count, Index, check
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
+from stagewise.envs.discretized import Discretized
 from stagewise.envs.dynamics import Dynamics, overrides
 from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.guard import HOOKS, GuardedDynamics
@@ -31,30 +33,49 @@ class Simulator:
     Args:
         scenario: a `Scenario`, a preset's name, your own `Dynamics`, or its `package.module:Class`.
         seed: draws the instance (rules, base terms, stage weights), not its patients.
+        doses: turns a dosing problem into this many even arms, as the scenario setting does.
     """
 
-    def __init__(self, scenario: Scenario | Dynamics | str = "paper-tables", seed: int = 0) -> None:
+    def __init__(
+        self,
+        scenario: Scenario | Dynamics | str = "paper-tables",
+        seed: int = 0,
+        *,
+        doses: int | None = None,
+    ) -> None:
         self.seed: int = check("seed", seed, Index)
         self.scenario: Scenario | None = None
         if not isinstance(scenario, Dynamics):
             self.scenario = (
                 scenario if isinstance(scenario, Scenario) else Scenario.preset(scenario)
             )
+            if doses is not None:
+                self.scenario = self.scenario.replace(doses=doses)
             scenario = self.scenario._build(self.seed)
+        elif doses is not None:
+            scenario = Discretized(scenario, doses)
         self.dynamics = scenario
         built_in = self.scenario is not None and not is_outside(self.scenario.family)
-        self._our_class = type(scenario) if built_in else TabularDynamics
+        self._our_class = type(_unwrapped(scenario)) if built_in else TabularDynamics
+        self._whole: Simulator | None = None
         self._read()
 
     def _read(self) -> None:
         """Take in what the dynamics declare now."""
         dynamics = self.dynamics
         # Our own code keeps the contract of `Dynamics`, so it pays nothing for the guard.
-        self._trusted = type(dynamics) is self._our_class and not HOOKS & vars(dynamics).keys()
+        inner = _unwrapped(dynamics)
+        self._trusted = type(inner) is self._our_class and not HOOKS & vars(inner).keys()
         self._hooks = dynamics if self._trusted else cast(Dynamics, GuardedDynamics(dynamics))
         self.horizon: int = check("horizon", getattr(dynamics, "horizon", None), Count)
-        self.arms: int = check("arms", dynamics.arms, Count)
-        self._actions, self._declared = Arms(self.arms), dynamics.declaration
+        self.doses = dynamics.doses if isinstance(dynamics.doses, Doses) else None
+        self.arms: int = 0 if self.doses else check("arms", dynamics.arms, Count)
+        self._actions: Actions = self.doses or Arms(self.arms)
+        self._declared, dosed = (
+            dynamics.declaration,
+            self.doses or isinstance(dynamics, Discretized),
+        )
+        self._compact = bool(dosed) and self.horizon >= COMPACT_FROM
         width: int = check("covariates", getattr(dynamics, "covariates", None), Count)
         check_limits(horizon=self.horizon, covariates=width, arms=self.arms)
         shown = [column for column in range(width) if column not in dynamics.unobserved_columns]
@@ -69,7 +90,26 @@ class Simulator:
         names = expect_names("covariate_names", names, width)
         self.covariate_names = tuple(names[column] for column in shown)
         labels = dynamics.treatment_names or range(self.arms)
-        self.labels = expect_names("treatment_names", labels, self.arms)
+        self.labels = (
+            self.doses.names if self.doses else expect_names("treatment_names", labels, self.arms)
+        )
+
+    @property
+    def _continuous(self) -> "Simulator":
+        """Where policies are scored: in this problem, unless its arms are levels of doses."""
+        if not isinstance(self.dynamics, Discretized):
+            return self
+        if getattr(self._whole, "dynamics", None) is not self.dynamics.continuous:
+            self._whole = Simulator(self.dynamics.continuous)
+            self._whole._our_class = self._our_class
+        assert self._whole
+        self._whole._read()
+        return self._whole
+
+    def _layout(self, kind: ObservationKind) -> FlatLayout:
+        return FlatLayout.of(
+            kind, self.covariates, self.horizon, self._actions.count, self._compact
+        )
 
     @property
     def stage_weights(self) -> Tensor | None:
@@ -84,7 +124,7 @@ class Simulator:
     @property
     def oracle_kind(self) -> str:
         """`exact`; `upper bound` if it is optimal but sees more than agents do; or `reference`."""
-        if not self.dynamics.exact:
+        if not _unwrapped(self.dynamics).exact:
             return "reference"
         return "exact" if self.fully_observed else "upper bound"
 
@@ -105,27 +145,48 @@ class Simulator:
     @property
     def fully_observed(self) -> bool:
         """Whether observations hold the whole true state."""
-        hides = overrides(self.dynamics, "initial_hidden") and not self._declared.reveals_hidden
+        hides = (
+            overrides(_unwrapped(self.dynamics), "initial_hidden")
+            and not self._declared.reveals_hidden
+        )
         return self._shows_all and not hides
 
     @property
     def has_q_star(self) -> bool:
         """Whether `q_star`, `v_star` and `regret` are known."""
-        return self.dynamics.exact and overrides(self.dynamics, "q_star")
+        return self.dynamics.exact and overrides(
+            self.dynamics, "dose_value" if self.doses else "q_star"
+        )
 
-    def q_star(self, truth: Observation) -> Tensor:
-        """`[n, arms]` exact optimal action values of a `State.truth`; -inf where forbidden."""
-        return only_allowed(self._hooks.q_star(truth), truth.allowed)
+    def q_star(self, truth: Observation, dose: Tensor | None = None) -> Tensor:
+        """`[n, arms]` exact optimal action values of a `State.truth`; -inf where forbidden.
+
+        In a dosing problem it is `[n]`, the value of `dose`.
+        """
+        if self.doses is None:
+            return only_allowed(self._hooks.q_star(truth), truth.allowed)
+        dose = self.doses.clip(self.doses.shaped(dose, len(truth), "dose"))
+        return expect_shape("dose_value", self._hooks.dose_value(truth, dose), len(truth))
 
     def v_star(self, truth: Observation) -> Tensor:
         """`[n]` exact optimal values."""
-        return self.q_star(truth).amax(dim=1)
+        return (
+            self.q_star(truth, self._best(truth)) if self.doses else self.q_star(truth).amax(dim=1)
+        )
+
+    def _best(self, truth: Observation) -> Tensor:
+        best = self._actions.shaped(
+            self._hooks.rule(truth), truth.covariates.shape[0], "the rule's output"
+        )
+        return self.doses.clip(best) if self.doses else best.long()
 
     def regret(self, truth: Observation, action: Tensor) -> Tensor:
         """`[n]` exact regret of each decision: V* minus the chosen treatment's Q*.
 
         That of a forbidden pick is the mean over the allowed treatments, one of which replaces it.
         """
+        if self.doses:
+            return self.v_star(truth) - self.q_star(truth, action)
         values = self.q_star(truth)
         shortfalls = values.amax(dim=1, keepdim=True) - values
         if truth.allowed is not None:
@@ -158,8 +219,11 @@ class Simulator:
     def step(self, state: State, action: Tensor, noise: Noise) -> Step:
         """Treat every patient once. The draws from `noise` do not depend on `action`.
 
-        A treatment that is not allowed is replaced by an allowed one, picked at random.
+        A treatment that is not allowed is replaced by an allowed one, picked at random. A dose
+        out of range is clipped.
         """
+        if self.doses:
+            action = self.doses.checked(action, len(state.truth))
         return self._step(state, action, noise, with_best=True)
 
     def _step(self, state: State, action: Tensor, noise: Noise, with_best: bool) -> Step:
@@ -168,10 +232,10 @@ class Simulator:
         patients = truth.covariates.shape[0]
         if stage > self.horizon:
             raise StagewiseError(f"All {self.horizon} stages have ended: call reset first.")
-        expect_shape("actions", action, patients)
+        action = self._actions.shaped(action, patients)
         best = action = self._actions.admitted(action, truth.allowed, noise)
         if with_best:
-            best = expect_shape("the rule's output", hooks.rule(truth), patients).long()
+            best = self._best(truth)
         outcome = hooks.advance(truth, action, best, noise)
         if not self._trusted:
             outcome = checked_outcome(outcome, patients)
@@ -210,6 +274,8 @@ class Simulator:
         covariates = expect_shape("covariates", covariates, patients, self._width).float()
         truth = self._truth(stage, covariates, hidden, last, None)
         if (allowed := hooks.allowed_treatments(truth)) is not None:
+            if self.doses:
+                raise StagewiseError("A dosing problem cannot define allowed_treatments.")
             allowed = expect_shape("allowed treatments", allowed, patients, self.arms).bool()
             truth = self._truth(stage, covariates, hidden, last, allowed)
         if not self._shows_all:
@@ -223,22 +289,43 @@ class Simulator:
     def _truth(
         self, stage: int, covariates: Tensor, hidden: Any, last: Tensor, allowed: Tensor | None
     ) -> Observation:
-        fields = (stage, covariates, last, self.horizon, self.arms, allowed)
+        fields = (
+            stage,
+            covariates,
+            last,
+            self.horizon,
+            self.arms,
+            allowed,
+            self.doses,
+            self._compact,
+        )
         return Observation(*fields) if hidden is None else TrueState(*fields, hidden, covariates)
 
     def _shape(self) -> dict[str, Any]:
-        return {"horizon": self.horizon, "covariates": self.covariates, "arms": self.arms}
+        return {
+            "horizon": self.horizon,
+            "covariates": self.covariates,
+            "arms": self.arms,
+            "doses": self.doses,
+        }
 
     def _difference(self, other: "Simulator") -> str:
         """Why a model of this problem is not one of `other`; empty if noise at most differs."""
         mine, theirs = (
             one._shape()
-            | {"dynamics": type(one.dynamics).__name__, "covariate names": one.covariate_names}
+            | {
+                "dynamics": type(_unwrapped(one.dynamics)).__name__,
+                "covariate names": one.covariate_names,
+            }
             | dict(one._declared.instance)
             for one in (self, other)
         )
         changed = (key for key in mine if mine[key] != theirs.get(key))
         return next((f"its {k} was {mine[k]}, and here it is {theirs.get(k)}" for k in changed), "")
+
+
+def _unwrapped(dynamics: Dynamics) -> Dynamics:
+    return dynamics.continuous if isinstance(dynamics, Discretized) else dynamics
 
 
 def as_simulator(problem: Any) -> Simulator:

@@ -29,8 +29,8 @@ NOT_REPEATABLE = (
 
 
 def random_actions(simulator: Simulator, state: State, choices: Noise) -> Tensor:
-    """An allowed treatment for each patient."""
-    return simulator._actions.draw(uniform(state.truth), choices)[0]
+    """An allowed treatment, or a dose, for each patient."""
+    return simulator._actions.draw(uniform(state.truth), choices, len(state.truth))[0]
 
 
 def trial(simulator: Simulator, patients: int = PATIENTS, seed: int = 0) -> Iterator[Step]:

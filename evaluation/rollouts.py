@@ -20,6 +20,7 @@ from stagewise.core.options import Count, check
 from stagewise.core.policy import Policy, fitted_to
 from stagewise.core.reachable import Snapshot
 from stagewise.envs import RandomPolicy, Simulator
+from stagewise.envs.discretized import AtLevels, Discretized
 from stagewise.envs.rollout import Rollout, block_size
 from stagewise.envs.simulator import as_simulator
 from stagewise.envs.trials import Prepared, prepared
@@ -38,12 +39,15 @@ class Evaluation:
             single patient.
         regret: `oracle_value - value`.
         score, score_stderr: 0 for the random policy and 100 for the oracle; NaN if they are equal.
-        accuracy: the share of real decisions that were the oracle's, or known to be as good.
+        accuracy: the share of real decisions that were the oracle's, or known to be as good. It is
+            NaN in a dosing problem, which has `distance` instead.
         stage_accuracy: the same by stage; NaN where nobody had a choice.
+        distance: the mean absolute difference between a dose and the oracle's, in the dose's units.
         oracle: `exact`, `upper bound` or `reference`, as in `Simulator.oracle_kind`.
         decision_regret: the decisions' exact regrets, summed. It is `regret` with far less noise,
             and None if Q* is not known.
-        forbidden: the picks that were not allowed, and were replaced by an allowed one at random.
+        forbidden: the picks that were not allowed, and were replaced by an allowed one at random,
+            or the doses that were out of range, and were clipped.
         measures: the mean over patients of each of the problem's measures, summed over an episode.
             For an event such as `death`, that is its rate.
         measure_stderrs: their standard errors, under the same names.
@@ -64,6 +68,7 @@ class Evaluation:
     forbidden: int = 0
     measures: dict[str, float] = field(default_factory=dict, hash=False)
     measure_stderrs: dict[str, float] = field(default_factory=dict, hash=False)
+    distance: float | None = None
 
 
 class _Summary(NamedTuple):
@@ -101,6 +106,11 @@ def evaluate(
     check_limits(patients=patients)
     where = resolve_device(device)
     policy = fitted_to(as_policy(policy), simulator, where)
+    if isinstance(simulator.dynamics, Discretized):  # on the same scale as a dosing policy
+        policy, simulator = (
+            AtLevels(policy, simulator.dynamics.levels.to(where)),
+            simulator._continuous,
+        )
     block = min(patients, block_size(where))
     require_memory(64 * block * simulator.dynamics.covariates, "One block of patients")
     with prepared(simulator, patients, where) as placed:
@@ -128,6 +138,7 @@ def evaluate(
     exact = simulator.has_q_star and kind != "reference"
     scored = score(simulator, *totals, patients, exact)
     value, oracle_value, random_value = (float(each.means.rewards) for each in totals)
+    mean = float(own.counts.right.sum() / own.counts.made.sum())
     return Evaluation(
         value=value,
         stderr=own.stderr,
@@ -135,8 +146,11 @@ def evaluate(
         random_value=random_value,
         regret=oracle_value - value,
         score=scored.score,
-        accuracy=float(own.counts.right.sum() / own.counts.made.sum()),
-        stage_accuracy=tuple((own.counts.right / own.counts.made).tolist()),
+        accuracy=math.nan if simulator.doses else mean,
+        stage_accuracy=()
+        if simulator.doses
+        else tuple((own.counts.right / own.counts.made).tolist()),
+        distance=mean if simulator.doses else None,
         oracle=kind,
         patients=patients,
         score_stderr=scored.stderr,

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from stagewise.core.masks import as_given, has_choice, pick
+from stagewise.envs import Simulator
 from stagewise.envs.rollout import Decision, Rollout
 
 
@@ -18,9 +19,9 @@ class Sums(NamedTuple):
 
 
 class Counts(NamedTuple):
-    """`[T]` numbers of decisions."""
+    """`[T]` sums over the decisions of each stage."""
 
-    right: Tensor
+    right: Tensor  # for doses, their distances from the best instead
     made: Tensor  # those with more than one allowed treatment
     forbidden: Tensor
 
@@ -47,6 +48,9 @@ def tally(rollout: Rollout) -> Tally:
             if name not in measures:
                 measures[name] = torch.zeros_like(rollout.total)
             decision.add(measures[name], values.float())
+        if simulator.doses:
+            stages += _count_doses(simulator, decision, sums)
+            continue
         if exact:
             regrets = simulator._hooks.exact_regrets(truth)
             wrong = pick(regrets, decision.picked)
@@ -66,6 +70,23 @@ def tally(rollout: Rollout) -> Tally:
         stages += [made - _count(wrong, real), made, forbidden]
     stages += [nobody] * (3 * simulator.horizon - len(stages))
     return Tally(sums, Counts(*torch.stack(stages).view(-1, 3).T), measures)
+
+
+def _count_doses(simulator: Simulator, decision: Decision, sums: Sums) -> list[Tensor]:
+    """A stage's `Counts` in a dosing problem. It also adds the exact regrets, if they are known."""
+    truth, best, active = decision.state.truth, decision.step.best, decision.active
+    if simulator.has_q_star:
+        decision.add(
+            sums.regrets, simulator.q_star(truth, best) - simulator.q_star(truth, decision.action)
+        )
+    distance = (decision.action - best).abs().mean(dim=1)
+    clipped = (decision.picked != decision.action).any(dim=1)
+    made = _count(torch.ones_like(clipped), active)
+    return [
+        (distance if active is None else distance.where(active, 0)).sum(),
+        made,
+        _count(clipped, active),
+    ]
 
 
 def _count(flags: Tensor, among: Tensor | None) -> Tensor:

@@ -1,6 +1,12 @@
 """Logged data: collecting it, reading it from tables, storing it and exporting it."""
 
-from stagewise.offline_data.behaviors import Confounded, EpsilonGreedy, Softmax, make_behavior
+from stagewise.offline_data.behaviors import (
+    Confounded,
+    DoseNoise,
+    EpsilonGreedy,
+    Softmax,
+    make_behavior,
+)
 from stagewise.offline_data.collection import collect
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.nuisance.censoring import censoring_weights
@@ -12,6 +18,7 @@ __all__ = [
     "Cohort",
     "Confounded",
     "Dataset",
+    "DoseNoise",
     "EpsilonGreedy",
     "Preparation",
     "Softmax",

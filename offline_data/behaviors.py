@@ -9,12 +9,15 @@ import torch
 from torch import Tensor
 
 from stagewise.core.adapters import as_policy
+from stagewise.core.distributions import TruncatedNormal, median
+from stagewise.core.doses import needs_arms
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.options import Positive, Probability, check
-from stagewise.core.policy import Policy, as_probabilities, guarded
+from stagewise.core.policy import Policy, as_probabilities, check_shape, guarded
 from stagewise.envs import Simulator
+from stagewise.envs.dynamics import overrides
 from stagewise.envs.references import RandomPolicy, uniform
 
 
@@ -24,7 +27,7 @@ class _Around(Policy):
     def __init__(self, policy: Any) -> None:
         self.policy = inner = as_policy(policy)
         self.horizon, self.covariates, self.arms = inner.horizon, inner.covariates, inner.arms
-        self.privileged, self._inner = inner.privileged, guarded(inner)
+        self.privileged, self.doses, self._inner = inner.privileged, inner.doses, guarded(inner)
 
     def _check_problem(self, simulator: Any) -> None:
         self.policy._check_problem(simulator)
@@ -38,6 +41,7 @@ class _Around(Policy):
         return clone
 
     def _probabilities(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        _require_arms(observation)
         choice, memory = self._inner.act(observation, memory)
         return as_given(as_probabilities(choice, observation), observation.allowed), memory
 
@@ -66,8 +70,36 @@ class Softmax(_Around):
         self.temperature: float = check("temperature", temperature, Positive)
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        _require_arms(observation)
         scores, memory = self._inner.scores(observation, memory)
         return only_allowed(scores / self.temperature, observation.allowed).softmax(dim=1), memory
+
+
+class DoseNoise(_Around):
+    """Normal noise around the doses of `policy`, truncated to their range.
+
+    `sd` is the noise's standard deviation before truncation, as a share of each range. The noise
+    around a stochastic policy is centred on its median.
+    """
+
+    _trusted = True
+
+    def __init__(self, policy: Any, sd: float) -> None:
+        super().__init__(policy)
+        self.sd: float = check("sd", sd, Positive)
+
+    def act(self, observation: Observation, memory: Any) -> tuple[TruncatedNormal, Any]:
+        if (doses := observation.doses) is None:
+            raise StagewiseError("Noise is for doses. With arms, use epsilon:P or EpsilonGreedy.")
+        choice, memory = self._inner.act(observation, memory)
+        centre = median(check_shape(choice, observation), observation.last_action)
+        low, high = doses.bounds(centre)
+        return TruncatedNormal(centre, self.sd * (high - low), doses), memory
+
+
+def _require_arms(observation: Observation) -> None:
+    if observation.doses is not None:
+        raise needs_arms("This behavior", ", or log with source, uniform or noise:P")
 
 
 class _Match(_Around):
@@ -109,6 +141,7 @@ class Confounded(Policy):
         return clone
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        _require_arms(observation)
         covariates, arms, allowed = observation.covariates, observation.arms, observation.allowed
         if self.overlap > 1 / arms:
             raise StagewiseError(
@@ -135,7 +168,7 @@ BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
         "As the problem's authors logged it",
         lambda simulator, _: simulator._reference("source_behavior"),
     ),
-    "uniform": ("Every allowed treatment alike", lambda *_: RandomPolicy()),
+    "uniform": ("Every allowed treatment or dose alike", lambda *_: RandomPolicy()),
     "match:P": ("The oracle's treatment with probability P", lambda s, p: _Match(s.oracle, p)),
     "confounded:P": ("Driven by the covariates; no propensity below P", _confounded),
     "epsilon:P": (
@@ -143,7 +176,18 @@ BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
         lambda s, p: EpsilonGreedy(s.oracle, p),
     ),
     "softmax:P": ("Softmax around the oracle, at temperature P", lambda s, p: Softmax(s.oracle, p)),
+    "noise:P": (
+        "The oracle's dose, with normal noise of sd P times the range",
+        lambda s, p: DoseNoise(s.oracle, p),
+    ),
 }
+
+
+def default_behavior(simulator: Simulator) -> str:
+    """`match:0.5` among arms. Doses are logged as their source does, or else uniformly."""
+    if simulator.doses is None:
+        return "match:0.5"
+    return "source" if overrides(simulator.dynamics, "source_behavior") else "uniform"
 
 
 def make_behavior(behavior: Any, simulator: Simulator) -> Policy:

@@ -1,5 +1,6 @@
 """Logging a dataset from a simulator."""
 
+import warnings
 from typing import Any
 
 import torch
@@ -12,7 +13,7 @@ from stagewise.envs import Simulator
 from stagewise.envs.rollout import Decision, Rollout, block_size
 from stagewise.envs.simulator import as_simulator
 from stagewise.envs.trials import prepared
-from stagewise.offline_data.behaviors import make_behavior
+from stagewise.offline_data.behaviors import default_behavior, make_behavior
 from stagewise.offline_data.dataset import Dataset
 
 
@@ -29,18 +30,24 @@ def check_log_size(simulator: Simulator, patients: int) -> None:
 def collect(
     simulator: Any,
     patients: int,
-    behavior: Any = "match:0.5",
+    behavior: Any = None,
     seed: int = 0,
     device: str | torch.device = "cpu",
 ) -> Dataset:
     """Treat new patients under a behaviour policy, logging true propensities and stage rewards.
 
-    `simulator` may be a stagewise environment. `behavior` is a name (`source`, `uniform`,
-    `match:P`, `confounded:P`, `epsilon:P`, `softmax:P`) or any policy. `seed` picks the patients:
-    evaluate on another. The log has the problem's measures, and is censored if the problem says so.
+    The log has the problem's measures, and is censored if the problem says so.
+
+    Args:
+        simulator: a `Simulator` or a stagewise environment.
+        behavior: a name (`source`, `uniform`, `match:P`, `confounded:P`, `epsilon:P`, `softmax:P`,
+            `noise:P`) or any policy. By default `match:0.5`, or for doses `source`. The propensity
+            of a dose is a density. A policy that is certain, or was clipped, has none.
+        seed: picks the patients. Evaluate on another.
     """
     simulator = as_simulator(simulator)
     check_log_size(simulator, patients)
+    behavior = default_behavior(simulator) if behavior is None else behavior
     where, columns = resolve_device(device), _Columns(patients, simulator.horizon)
     with prepared(simulator, patients, where) as placed:
         policy = fitted_to(make_behavior(behavior, placed.simulator), simulator, where)
@@ -52,8 +59,21 @@ def collect(
                 chance = simulator._actions.propensity(
                     decision.choice, decision.action, decision.state.observation.allowed
                 )
+                if simulator.doses:  # clipping piles probability onto a bound
+                    assert chance is not None
+                    chance = chance.where(
+                        (decision.picked == decision.action).all(dim=1), torch.nan
+                    )
                 columns.add(rows, decision, chance)
             rollout.verify()
+    happened = torch.arange(simulator.horizon) < columns.lengths[:, None]
+    if simulator.doses and not columns.by_stage["propensities"][happened].isfinite().all():
+        del columns.by_stage["propensities"]
+        warnings.warn(
+            "The log has no propensities: some of the behaviour's doses were certain or were "
+            "clipped, so they have no density. DoseNoise(policy, sd) has one.",
+            stacklevel=2,
+        )
     name = behavior if isinstance(behavior, str) else type(behavior).__name__
     return Dataset(
         outcome=columns.by_stage["rewards"].sum(dim=1),
@@ -62,6 +82,8 @@ def collect(
         censored=columns.censored,
         measures=columns.measures,
         labels=simulator.labels,
+        doses=simulator.doses,
+        compact_stage=simulator._compact,
         covariate_names=simulator.covariate_names,
         metadata=simulator.describe() | {"behavior": name, "seed": check("seed", seed, Index)},
     )

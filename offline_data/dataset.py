@@ -1,26 +1,30 @@
 """Logged courses of treatment."""
 
+import math
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.files import PathLike
 from stagewise.core.masks import pick
 from stagewise.core.nested import map_tensors
-from stagewise.core.observation import ObservationKind
+from stagewise.core.observation import COMPACT_FROM, ObservationKind
 from stagewise.core.options import Feedback, check
 from stagewise.envs.shapes import expect_names
+from stagewise.offline_data import positivity
 from stagewise.offline_data.formats import minari_export, minari_import, parquet, transitions
 from stagewise.offline_data.formats.arrays import Arrays
 from stagewise.offline_data.validation import (
     Values,
     as_tensor,
+    checked_doses,
     count_arms,
     require_cells,
     require_shape,
@@ -32,9 +36,10 @@ class Dataset:
 
     Args:
         covariates: `[n, T, p]`, each stage's measured before its treatment.
-        actions: `[n, T]` treatment indices, from 0 to `arms - 1`.
+        actions: `[n, T]` treatment indices, from 0 to `arms - 1`; or `[n, T, d]` doses.
         outcome: `[n]` totals; larger is better.
-        propensities: `[n, T]` probability of the logged action. Estimated when absent.
+        propensities: `[n, T]` probability of the logged action, or for doses its density, as
+            `propensity_kind` says. They are estimated when absent.
         rewards: `[n, T]` stage rewards, which add up to the outcome.
         lengths: `[n]` stages that each patient had. Later cells are padding and may hold anything.
         allowed: `[n, T, arms]` booleans: the treatments that each patient could have had.
@@ -50,6 +55,9 @@ class Dataset:
         durations: `[n, T]` how long each patient was followed in each stage. Give them if a longer
             stage is likelier to be censored, as when the outcome is a survival time.
         measures: by name, `[n, T]` further results of each stage, such as adverse events.
+        doses: the ranges, if the actions are doses. `arms` is then 0, and `labels` their names.
+        compact_stage: whether exports give the stage as one number. By default they do for doses
+            over 100 stages or more.
     """
 
     def __init__(
@@ -71,6 +79,8 @@ class Dataset:
         censored: Values | None = None,
         durations: Values | None = None,
         measures: Mapping[str, Values] | None = None,
+        doses: Doses | None = None,
+        compact_stage: bool | None = None,
     ) -> None:
         self.covariates = as_tensor("covariates", covariates, None)
         if self.covariates.ndim != 3 or 0 in self.covariates.shape:
@@ -91,23 +101,23 @@ class Dataset:
         self.outcome = as_tensor("outcome", outcome, (patients,)).double()
         require_cells("outcome", self.outcome, self.outcome.isfinite())
 
-        given = self._by_stage("actions", actions, padding=0)
-        flags = None if allowed is None else as_tensor("allowed", allowed, None)
-        if arms is None and labels is None and flags is not None and flags.ndim == 3:
-            arms = flags.shape[2]
-        self.arms: int = count_arms(given, arms, labels)
-        fits = (given >= 0) & (given < self.arms) & (given % 1 == 0)
-        require_cells("actions", given, fits, f"treatment indices from 0 to {self.arms - 1}")
-        self.actions = given.long()
-
-        self.allowed = None if flags is None else self._checked_mask(flags)
+        self.doses, self.arms, self.allowed = doses, 0, cast(Tensor | None, None)
+        if doses is None:
+            self._take_treatments(actions, allowed, arms, labels)
+        else:
+            self.actions = checked_doses(actions, doses, self.mask)
+            if allowed is not None or arms:
+                raise StagewiseError("A log of doses takes neither arms nor allowed.")
+        usual = doses is not None and horizon >= COMPACT_FROM
+        self.compact_stage: bool = (
+            usual if compact_stage is None else check("compact_stage", compact_stage, bool)
+        )
 
         self.propensities: Tensor | None = None
         if propensities is not None:
             self.propensities = chances = self._by_stage("propensities", propensities, padding=1)
-            require_cells(
-                "propensities", chances, (chances > 0) & (chances <= 1), "above 0, at most 1"
-            )
+            most, wanted = (math.inf, "densities above 0") if doses else (1, "above 0, at most 1")
+            require_cells("propensities", chances, (chances > 0) & (chances <= most), wanted)
         self.rewards: Tensor | None = None
         if rewards is not None:
             self.rewards = parts = self._by_stage("rewards", rewards, padding=0)
@@ -128,15 +138,34 @@ class Dataset:
             for name, cells in (measures or {}).items()
         }
 
-        self.labels = expect_names(
-            "labels", range(self.arms) if labels is None else labels, self.arms
-        )
+        treatments = range(self.arms) if labels is None else labels
+        self.labels = doses.names if doses else expect_names("labels", treatments, self.arms)
         if covariate_names is None:
             covariate_names = [f"x{column + 1}" for column in range(width)]
         self.covariate_names = expect_names("covariate_names", covariate_names, width)
         self.ids = None if ids is None else expect_names("ids", ids, patients)
         self.metadata = dict(metadata or {})
         self.preparation = preparation
+
+    def _take_treatments(
+        self,
+        actions: Values,
+        allowed: Values | None,
+        arms: int | None,
+        labels: Sequence[str] | None,
+    ) -> None:
+        given = self._by_stage("actions", actions, padding=0)
+        flags = None if allowed is None else as_tensor("allowed", allowed, None)
+        if arms is None and labels is None and flags is not None and flags.ndim == 3:
+            arms = flags.shape[2]
+        self.arms = count_arms(given, arms, labels)
+        fits = (given >= 0) & (given < self.arms) & (given % 1 == 0)
+        wanted = f"treatment indices from 0 to {self.arms - 1}"
+        require_cells(
+            "actions", given, fits, wanted + " (pass doses= for doses)" * bool((given % 1).any())
+        )
+        self.actions = given.long()
+        self.allowed = None if flags is None else self._checked_mask(flags)
 
     def _by_stage(self, name: str, values: Values, padding: float) -> Tensor:
         cells = as_tensor(name, values, tuple(self.mask.shape)).double()
@@ -163,6 +192,8 @@ class Dataset:
         They are the allowed ones, less those that nobody got at that stage (with `pooled`, at any
         stage). A logged propensity of 1 leaves only the treatment given, unless all of them are 1.
         """
+        if self.doses:
+            raise needs_arms("Dataset.available")
         available = self._ever_given(pooled) & self.mask[..., None]
         if self.propensities is not None and (self.propensities < 1).any():
             given = self.actions[..., None] == torch.arange(self.arms)
@@ -170,10 +201,7 @@ class Dataset:
         return available if self.allowed is None else available & self.allowed
 
     def _ever_given(self, pooled: bool) -> Tensor:
-        """`[T, arms]`: whether anyone got a treatment at a stage, or with `pooled` at any stage."""
-        seen = torch.zeros(self.horizon, self.arms, dtype=torch.bool)
-        seen[self.mask.nonzero()[:, 1], self.actions[self.mask]] = True
-        return seen.any(dim=0).expand_as(seen).clone() if pooled else seen
+        return positivity.ever_given(self._arrays(), pooled)
 
     def _arrays(self) -> Arrays:
         return Arrays(*(getattr(self, name) for name in Arrays._fields))
@@ -182,6 +210,11 @@ class Dataset:
     def horizon(self) -> int:
         """The number of stages, T."""
         return self.covariates.shape[1]
+
+    @property
+    def propensity_kind(self) -> str:
+        """What `propensities` holds: a `probability` or, for doses, a `density` in their units."""
+        return "density" if self.doses else "probability"
 
     @property
     def follow_up(self) -> Tensor:
@@ -198,7 +231,8 @@ class Dataset:
     def __repr__(self) -> str:
         return (
             f"Dataset({len(self)} patients, horizon={self.horizon}, "
-            f"covariates={len(self.covariate_names)}, arms={self.arms})"
+            f"covariates={len(self.covariate_names)}, "
+            + (f"{self.doses})" if self.doses else f"arms={self.arms})")
         )
 
     def __eq__(self, other: object) -> bool:
@@ -278,7 +312,7 @@ class Dataset:
 
     @classmethod
     def from_minari(cls, source: Any, *, keep_truncated: bool = False) -> "Dataset":
-        """Read a Minari dataset, or a local one's id, with discrete actions.
+        """Read a Minari dataset, or a local one's id, with discrete actions or bounded doses.
 
         An episode that was cut short has no outcome, so it is left out with a warning. Pass
         `keep_truncated` if the time limit is part of the task. Those that `to_minari` wrote as
@@ -288,21 +322,6 @@ class Dataset:
 
     def check_positivity(self, pooled: bool = False) -> None:
         """Warn if an allowed treatment was never given at some stage, or with `pooled` at all."""
-        allowed = (
-            self.mask[..., None] if self.allowed is None else self.mask[..., None] & self.allowed
-        )
-        gaps = allowed.any(dim=0) & ~self._ever_given(pooled)
-        absent = (gaps & ~self._ever_given(pooled=True)).any(dim=0)
-        found = []
-        if absent.any():
-            names = (label for label, never in zip(self.labels, absent, strict=True) if never)
-            found.append(f"Treatment {', '.join(names)} never occurs in the log.")
-        if places := (gaps & ~absent).nonzero().tolist():
-            listed = ", ".join(f"{self.labels[arm]} at stage {t + 1}" for t, arm in places[:3])
-            more = f", and {len(places) - 3} more such" if len(places) > 3 else ""
-            found.append(f"The log never gives treatment {listed}{more}.")
-        if found:
-            message = (
-                " ".join(found) + " That violates positivity: nothing can be learned about it."
-            )
+        if not self.doses and (gaps := positivity.gaps_in_words(self._arrays(), pooled)):
+            message = f"{gaps} That violates positivity: nothing can be learned about it."
             warnings.warn(message, PositivityWarning, stacklevel=3)

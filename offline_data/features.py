@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from stagewise.core.devices import require_memory
+from stagewise.core.devices import CPU, require_memory
+from stagewise.core.doses import Doses
 from stagewise.core.observation import one_hot
 from stagewise.offline_data.dataset import Dataset
 
@@ -52,10 +53,14 @@ class Scaling(NamedTuple):
             stages = [moments(data.covariates[data.mask[:, t], t]) for t in range(data.horizon)]
         return cls(*map(torch.stack, zip(*stages, strict=True)))
 
-    def encode(self, stage: int, covariates: Tensor, last_action: Tensor, arms: int) -> Tensor:
-        """`[n, p + arms - 1]`: the standardised covariates, then the previous treatment."""
+    def encode(
+        self, stage: int, covariates: Tensor, last_action: Tensor, arms: int | Doses
+    ) -> Tensor:
+        """The standardised covariates, then the previous treatment's contrasts or its doses."""
         kind = covariates.dtype
         standard = (covariates - self.mean[stage].to(kind)) * self.scale[stage].to(kind)
+        if isinstance(arms, Doses):
+            return torch.cat([standard, arms.to_unit(last_action.to(kind)) * (stage > 0)], dim=1)
         return torch.cat([standard, treatment_code(last_action, arms).to(kind)], dim=1)
 
 
@@ -64,13 +69,18 @@ class Features:
 
     def __init__(self, data: Dataset, scaling: Scaling, full: bool = False) -> None:
         self.full = full
-        self.mask, self.actions = data.mask.T.contiguous(), data.actions.T.contiguous()
-        width = data.covariates.shape[2] + data.arms - 1
+        self.mask, self.actions = (
+            data.mask.T.contiguous(),
+            data.actions.transpose(0, 1).contiguous(),
+        )
+        width = data.covariates.shape[2] + (data.doses.count if data.doses else data.arms - 1)
         require_memory(24 * self.mask.numel() * width, "Learning from this dataset")
         self.current = torch.empty(*self.mask.shape, width, dtype=torch.float64)  # [T, n, q]
-        last = torch.full((len(data),), -1)
+        last = data._arrays().action_set.none(len(data), CPU)
         for stage, given in enumerate(self.actions):
-            encoded = scaling.encode(stage, data.covariates[:, stage].double(), last, data.arms)
+            encoded = scaling.encode(
+                stage, data.covariates[:, stage].double(), last, data.doses or data.arms
+            )
             self.current[stage], last = encoded * self.mask[stage, :, None], given
 
     def at(self, stage: int) -> Tensor:

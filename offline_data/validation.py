@@ -8,6 +8,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.limits import LIMITS
 from stagewise.core.options import Count, check
@@ -60,3 +61,16 @@ def count_arms(actions: Tensor, arms: int | None, labels: Sequence[str] | None) 
             f"There must be 2 to {LIMITS['arms']} arms, counted from 0, not {arms}."
         )
     return int(arms)
+
+
+def checked_doses(actions: Values, doses: Doses, mask: Tensor) -> Tensor:
+    """`[n, T, d]` doses within their ranges, and 0 in padding. One dose may come as `[n, T]`."""
+    if not isinstance(doses, Doses):
+        raise StagewiseError(f"doses must be a Doses, such as Doses(0, 1), not {doses!r}.")
+    given = as_tensor("actions", actions, None)
+    given = given[..., None] if given.ndim == 2 and doses.count == 1 else given
+    require_shape("actions", given, (*mask.shape, doses.count))
+    given[~mask] = 0
+    inside = (doses.clip(given.float()) == given.float()) | ~mask[..., None]
+    require_cells("actions", given, inside, f"within the range ({doses})")
+    return given

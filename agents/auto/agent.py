@@ -8,9 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.agents.auto.candidates import candidates
+from stagewise.agents.auto.candidates import candidates, dose_candidates
 from stagewise.agents.auto.policy import EnsemblePolicy, typical_margins
 from stagewise.agents.base import Agent
+from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.dosing.valuation import dose_gains, held_out_doses
 from stagewise.agents.history import prognosis
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.registry import register
@@ -47,6 +49,7 @@ class Auto(Agent):
     folds: Annotated[int, Between(2, 20, "a whole number from 2 to 20")] = 4
 
     _imports = ("sklearn.ensemble", "torch._dynamo")
+    _takes = ("arms", "doses")
 
     def _fit(self, training: Training) -> FittedPolicy:
         # Every candidate and fold is given the same propensities, whether logged or estimated here.
@@ -72,6 +75,32 @@ class Auto(Agent):
             tensors |= prefixed(f"{number}/", member._tensors)
         listed = [[member._kind, member._config] for member in members]
         return training.policy(EnsemblePolicy, tensors, members=listed)
+
+    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
+        """Doses cannot vote, so the candidate with the best cautious value is refitted alone."""
+        shared = {name: getattr(self, name) for name in ("feedback", "seed", "device")}
+        agents, report = dose_candidates(training, shared)
+        chosen, unit = next(iter(agents)), 1 / (training.outcome_scale or 1)
+        if len(training.data) >= _FEWEST * self.folds:
+            fold = assign_folds(
+                len(training.data), self.folds, derive_seed(self.seed, "race")
+            ).numpy()
+            regimes = {
+                name: held_out_doses(training, agent, fold) for name, agent in agents.items()
+            }
+            gains = dose_gains(training, regimes, self.seed)
+            for name, own in gains.items():
+                value = float(training.raw_outcome.mean() + own.mean() * unit)
+                report[name] |= {"value": value, "stderr": _stderr(own) * unit, "folds": self.folds}
+            chosen = max(
+                gains, key=lambda name: gains[name].mean() - _CAUTION * _stderr(gains[name])
+            )
+        for name, entry in report.items():
+            entry["weight"] = float(name == chosen)
+        policy = agents[chosen].fit(training.with_densities)
+        reason = _reason(report, {chosen: 1.0}, float(training.raw_outcome.mean()))
+        policy.info |= training.info | {"chosen": chosen, "candidates": report, "reason": reason}
+        return policy
 
     def _pools_stages(self) -> bool:
         return True  # each member keeps to what its own evidence supports

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+from stagewise.agents.auto.dose_candidates import CurvedPeak, DoseImitation
 from stagewise.agents.auto.imitation import Imitation
 from stagewise.agents.base import Agent
 from stagewise.agents.classic.dwols import DWOLS
 from stagewise.agents.classic.q_learning import QLearning
+from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.history import past_matters
 from stagewise.agents.joint.agent import Joint
 from stagewise.agents.matching.sal import SAL
@@ -19,6 +21,7 @@ _MOST_RULES = 100  # stages times arms, beyond which a flexible fit for each sta
 _MOST_SCORED = 400  # the same for pooled trees, which score every arm in every round
 _SHORT = 3  # stages, up to which pooled trees can carry back a total that their state lacks
 _PATIENTS_FOR_A_TERM = 3  # on each arm, for a regression on the whole history to be worth trying
+_MOST_DOSED = 30  # stages, beyond which doses are not fitted stage by stage
 _FULL_RIDGE = 10.0
 
 
@@ -49,6 +52,29 @@ def candidates(
     if _is_uniform(training):
         left_out["the log's policy"] = "the log is randomised"
     offered = by_stage | pooled | {"the log's policy": Imitation(**shared)}
+    report = {name: {"left out": left_out[name]} if name in left_out else {} for name in offered}
+    return {name: agent for name, agent in offered.items() if name not in left_out}, report
+
+
+def dose_candidates(
+    training: DoseTraining, shared: dict[str, Any]
+) -> tuple[dict[str, Agent], dict[str, dict[str, Any]]]:
+    """The same for a log of doses."""
+    offered: dict[str, Agent] = {
+        "dwols": DWOLS(**shared),
+        "curved peak": CurvedPeak(**shared),
+        "sal": SAL(**shared),
+        "fqi": FQI(**shared),
+        "shared sal": SAL(shared=True, **shared),
+        "the log's policy": DoseImitation(**shared),
+    }
+    left_out, stages = dict[str, str](), int(training.data.lengths.max())
+    if stages == 1:
+        left_out["shared sal"] = "there is only one stage"
+    if stages > _MOST_DOSED:
+        left_out |= dict.fromkeys(["dwols", "curved peak", "sal", "fqi"], "too many stages")
+    elif stages > _SHORT and training.info["feedback"] == "total":
+        left_out["fqi"] = "the last state does not explain the total"
     report = {name: {"left out": left_out[name]} if name in left_out else {} for name in offered}
     return {name: agent for name, agent in offered.items() if name not in left_out}, report
 

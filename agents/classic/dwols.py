@@ -9,6 +9,9 @@ from torch import Tensor
 
 from stagewise.agents.base import Agent
 from stagewise.agents.classic.linear import best_available, linear_tensors
+from stagewise.agents.dosing.quadratic import backward_quadratic
+from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
@@ -57,11 +60,16 @@ class DWOLS(Agent):
     regret to Y_t. With w = |A - pi(H)|, or with more arms (1 / pi_A) / sum_a (1 / pi_a), psi is
     consistent if either the propensities or the treatment-free model H b are right. Source: Wallace
     and Moodie (2015), "Doubly-Robust Dynamic Treatment Regimen Estimation via Weighted Least
-    Squares".
+    Squares". With doses, the blip is quadratic in them and w is 1 over their density.
     """
 
     # On the slopes, against a sum over patients. It only matters where an arm has very few.
     ridge: NonNegative = 1.0
+
+    _takes = ("arms", "doses")
+
+    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
+        return backward_quadratic(training, self.ridge, True, training.inverse_densities)
 
     def _fit(self, training: Training) -> BlipPolicy:
         rng = np.random.default_rng(derive_seed(self.seed, "multipliers"))

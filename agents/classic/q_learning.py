@@ -9,11 +9,14 @@ import torch
 from stagewise.agents.base import Agent
 from stagewise.agents.classic.linear import linear_policy, with_intercept
 from stagewise.agents.classic.regression import UsesRegressor
+from stagewise.agents.dosing.quadratic import backward_quadratic
+from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.policies.kinds import ForestPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
+from stagewise.core.errors import NotApplicableError
 from stagewise.core.options import Count
 from stagewise.offline_data.nuisance.by_arm import ArmModels
 
@@ -55,11 +58,22 @@ class QLearning(UsesRegressor, Agent):
     Stage t minimises sum (Y_t - Q_t(H_t, A_t))^2 and recommends argmax_a Q_t(H_t, a). The policy's
     `info["estimated_value"]` is the mean of max_a Q_1. Sources: Murphy (2005), "A Generalization
     Error for Q-Learning"; for the regret form, Murphy (2003), "Optimal Dynamic Treatment Regimes".
+    With doses, Q is quadratic in them.
     """
 
     # What stage t + 1 passes back. "regret" is Y + max_a Q - Q(H, A), which keeps the earlier
     # rewards that a short history cannot explain. "fitted" is max_a Q, as in R's DynTxRegime.
     pseudo_outcome: PseudoOutcome = "regret"
+
+    _takes = ("arms", "doses")
+
+    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
+        if self.regressor != "linear":
+            raise NotApplicableError(
+                "With doses, Q-learning is linear in the history and quadratic in the dose. For a "
+                "flexible Q, take fqi, or give the problem the setting doses=K."
+            )
+        return backward_quadratic(training, self.regressor_ridge, self.pseudo_outcome == "regret")
 
     def _fit(self, training: Training) -> FittedPolicy:
         regressor = self._regressor(self.seed)

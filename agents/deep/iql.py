@@ -1,13 +1,15 @@
-"""Implicit Q-learning for discrete treatments. d3rlpy has only the continuous form."""
+"""Implicit Q-learning with arms, which d3rlpy lacks, and through d3rlpy with doses."""
 
 import copy
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 
+from stagewise.agents.deep.continuous import actor_and_critic, fit_actor
 from stagewise.agents.deep.network import DeepAgent, StageLayer, barred, export, transitions
+from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.history import past_matters
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
@@ -35,6 +37,20 @@ class IQL(DeepAgent):
     beta: Positive = 10.0
     n_step: Count | None = None  # as in DQN
     target_update: Count = 20
+
+    _takes = ("arms", "doses")
+
+    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
+        def configure(algos: Any, part: Any) -> Any:
+            own = {
+                "expectile": self.expectile,
+                "weight_temp": self.beta,
+                "max_weight": _LARGEST_WEIGHT,
+            }
+            value = part("critic")["critic_encoder_factory"]
+            return algos.IQLConfig(value_encoder_factory=value, **own, **actor_and_critic(part))
+
+        return fit_actor(self, training, configure, self.n_step)
 
     def _fit(self, training: Training) -> FittedPolicy:
         data, device = training.data, resolve_device(self.device)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Annotated, Any, ClassVar
 
-import numpy as np
-
+from stagewise.agents.deep.continuous import actor_and_critic, fit_actor, train_with_d3rlpy
 from stagewise.agents.deep.network import DeepAgent, export, transitions
+from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.history import past_matters
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import ConstrainedPolicy, NetworkPolicy
@@ -37,11 +37,10 @@ class _D3rlpyAgent(DeepAgent):
         return 1
 
     def _fit(self, training: Training) -> FittedPolicy:
-        horizon, decisions = training.data.horizon, int(training.mask.sum())
+        horizon = training.data.horizon
         plan = self._plan(training, long_memory := past_matters(training))
         arrays = transitions(training, self._span(horizon, long_memory))
         seed = derive_seed(self.seed, "d3rlpy")
-        rng = np.random.default_rng(seed)
         with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
             from stagewise.agents.deep.encoder import StageEncoderFactory
 
@@ -59,13 +58,8 @@ class _D3rlpyAgent(DeepAgent):
                     horizon, training.features.width, plan.hidden, plan.stationary
                 ),
             ).create(str(resolve_device(self.device)))
-            algorithm.create_impl(arrays["observations"].shape[1:], training.data.arms)
-            # d3rlpy's own loop makes the same updates, but samples one transition at a time.
-            for _ in range(plan.steps):
-                rows = rng.integers(decisions, size=self.batch_size)
-                batch = {name: values[rows] for name, values in arrays.items()}
-                algorithm.update(d3rlpy.dataset.TransitionMiniBatch(**batch, transitions=[]))
-            return self._export(training, algorithm.impl.modules)
+            modules = train_with_d3rlpy(algorithm, arrays, training.arms, plan.steps, seed)
+            return self._export(training, modules)
 
 
 def _masked() -> Any:
@@ -104,11 +98,27 @@ class DQN(_D3rlpyAgent):
 class CQL(DQN):
     """Conservative Q-learning: double DQN plus alpha (logsumexp_a Q(H, a) - Q(H, A)).
 
+    With doses, the penalty is added to a soft actor-critic, and the sum is over sampled doses.
     Source: Kumar, Zhou, Tucker and Levine (2020), "Conservative Q-Learning for Offline
     Reinforcement Learning".
     """
 
     alpha: NonNegative = 0.3
+
+    _takes = ("arms", "doses")
+
+    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
+        def configure(algos: ModuleType, part: Any) -> Any:
+            # Its two multipliers are held fixed, so that alpha alone says how conservative it is.
+            fixed = {"alpha_learning_rate": 0, "temp_learning_rate": 0, "initial_temperature": 0.01}
+            return algos.CQLConfig(
+                conservative_weight=self.alpha,
+                n_action_samples=2,
+                **fixed,
+                **actor_and_critic(part),
+            )
+
+        return fit_actor(self, training, configure, self.n_step)
 
     def _config(self, algos: ModuleType, **common: Any) -> Any:
         return algos.DiscreteCQLConfig(
@@ -152,6 +162,11 @@ class BC(_D3rlpyAgent):
     """Behaviour cloning: maximise the likelihood of the logged treatments. It ignores outcomes."""
 
     weight_decay: NonNegative = 0.03
+
+    _takes = ("arms", "doses")
+
+    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
+        return fit_actor(self, training, lambda algos, part: algos.BCConfig(**part()))
 
     def _config(self, algos: ModuleType, **common: Any) -> Any:
         return algos.DiscreteBCConfig(beta=0.0, **common)

@@ -7,6 +7,8 @@ from typing import Any, ClassVar
 
 import torch
 
+from stagewise.agents.base import require_actions
+from stagewise.agents.dosing.policies import DoseNetworkPolicy
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import FlatPolicy
 from stagewise.agents.policies.layers import from_linear, name_layers
@@ -31,13 +33,14 @@ class OnlineAgent(Options, ABC):
     device: str = "cpu"
 
     _extra: ClassVar[str] = "stable_baselines3"
+    _takes: ClassVar[tuple[str, ...]] = ("arms",)
 
     @abstractmethod
     def _model(self, sb3: ModuleType, env: Any, **common: Any) -> Any: ...
 
     @abstractmethod
     def _networks(self, policy: Any) -> list[torch.nn.Module]:
-        """The modules that lead from an observation to a score for each action."""
+        """The modules that lead from an observation to a score for each arm, or to doses."""
 
     def learn(self, env: Any) -> FittedPolicy:
         """Train on `gym.make_vec("stagewise/DTR-v0", ...)`."""
@@ -47,11 +50,12 @@ class OnlineAgent(Options, ABC):
                 f"{type(self).__name__}.learn takes the environment that gym.make_vec gives, "
                 f"without wrappers, not {type(env).__name__}."
             )
+        require_actions(self, env.doses is not None)
         seed = derive_seed(self.seed, "sb3") % 2**31
         with one_thread(), borrowed_global_rng(seed):
             model = self._model(
                 sb3,
-                env.to_sb3(),
+                env.to_sb3(rescale=True),
                 learning_rate=lambda remaining: self.learning_rate * max(remaining, 0.02),
                 gamma=self.gamma,
                 policy_kwargs={"net_arch": [self.hidden] * 2, "activation_fn": torch.nn.ReLU},
@@ -62,7 +66,9 @@ class OnlineAgent(Options, ABC):
             model.learn(self.steps)
         config = {
             "horizon": env.horizon,
-            "labels": [str(arm) for arm in range(env.single_action_space.n)],
+            "labels": env.doses.names
+            if env.doses
+            else list(map(str, range(env.single_action_space.n))),
             "covariate_names": [f"x{column + 1}" for column in range(env.covariates)],
             "observation": env.observation_kind,
             "info": {
@@ -72,6 +78,9 @@ class OnlineAgent(Options, ABC):
             },
         }
         layers = from_linear(torch.nn.Sequential(*self._networks(model.policy)))
+        if env.doses:
+            config |= {"doses": vars(env.doses), "tanh": model.policy.squash_output}
+            return DoseNetworkPolicy(config, name_layers(layers))
         return FlatPolicy(config, name_layers(layers))
 
 
@@ -83,6 +92,8 @@ class PPO(OnlineAgent):
     Source: Schulman, Wolski, Dhariwal, Radford and Klimov (2017), "Proximal Policy Optimization
     Algorithms".
     """
+
+    _takes = ("arms", "doses")
 
     def _model(self, sb3: ModuleType, env: Any, **common: Any) -> Any:
         stages = max(2, min(2048, self.steps) // env.num_envs)
@@ -115,3 +126,31 @@ class OnlineDQN(OnlineAgent):
 
     def _networks(self, policy: Any) -> list[torch.nn.Module]:
         return [policy.q_net]
+
+
+@register("sac")
+@dataclass(frozen=True, kw_only=True)
+class SAC(OnlineAgent):
+    """Soft actor-critic, for doses: maximise the value plus the policy's entropy.
+
+    Source: Haarnoja, Zhou, Abbeel and Levine (2018), "Soft Actor-Critic: Off-Policy Maximum Entropy
+    Deep Reinforcement Learning with a Stochastic Actor".
+    """
+
+    _takes = ("doses",)
+
+    def _model(self, sb3: ModuleType, env: Any, **common: Any) -> Any:
+        return sb3.SAC(
+            "MlpPolicy",
+            env,
+            buffer_size=max(self.steps, env.num_envs),
+            learning_starts=min(1000, self.steps // 4),
+            batch_size=256,
+            gradient_steps=max(1, env.num_envs // 64),
+            tau=0.02,
+            ent_coef="auto_0.1",
+            **common,
+        )
+
+    def _networks(self, policy: Any) -> list[torch.nn.Module]:
+        return [policy.actor.latent_pi, policy.actor.mu]

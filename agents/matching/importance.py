@@ -72,7 +72,7 @@ def attention_weights(
     """
     stages, patients, width = inputs.shape
     noise = Noise(derive_seed(seed, "attention"))
-    (first, _), (last, _) = init_layers(1, [hidden, hidden, training.arms], noise)
+    (first, _), (last, _) = init_layers(1, [hidden, hidden, training.innovations.shape[2]], noise)
     start = init_lstm(width, hidden, noise) | {"first": first, "last": 0.1 * last}
     start |= {"scores": torch.ones(stages), "level": torch.zeros(())}
     tensors = {name: value.to(inputs.device).requires_grad_() for name, value in start.items()}

@@ -1,12 +1,13 @@
 """The parts of the paper's objectives: weightings, surrogates and the number of matches."""
 
 import math
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
 
 from stagewise.agents.training import Training, inverse_product, unit_size
+from stagewise.offline_data.nuisance.learners import ridge
 
 Weighting = Literal["stage", "trajectory", "none"]
 Surrogate = Literal["logistic", "cross-entropy"]
@@ -23,6 +24,22 @@ def stage_terms(training: Training, weighting: Weighting) -> Tensor:
         terms = terms / training.propensities
     elif weighting == "trajectory":
         terms = terms * inverse_product(training.propensities)
+    return unit_size(terms, training.decided)
+
+
+def dose_terms(training: Any, weighting: Weighting) -> Tensor:
+    """The same for doses: what being near the logged one is worth.
+
+    What the history alone predicts of the outcome is taken out, which leaves the maximiser alone.
+    """
+    weights = training.inverse_densities if weighting == "stage" else training.mask.double()
+    if weighting == "trajectory":
+        weights = weights * inverse_product(training.propensities)
+    terms = torch.zeros_like(training.returns)
+    for stage in training.stages_backward():
+        rows, x, _ = training.dosed(stage)
+        y, own = training.returns[stage].numpy()[rows], weights[stage].numpy()[rows] + 1e-12
+        terms[stage, rows] = torch.from_numpy((y - ridge(x, y, own)(x)) * own)
     return unit_size(terms, training.decided)
 
 

@@ -6,15 +6,23 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.matching.importance import attention_weights, contrast_weights
 from stagewise.agents.matching.margins import Margins
-from stagewise.agents.matching.objectives import Surrogate, Weighting, agreement, stage_terms
+from stagewise.agents.matching.objectives import (
+    Surrogate,
+    Weighting,
+    agreement,
+    dose_terms,
+    stage_terms,
+)
 from stagewise.agents.matching.trainer import GradientAgent, Objective
 from stagewise.agents.policies.fitted import FittedPolicy
-from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.policies.layers import lstm
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
+from stagewise.core.distributions import TruncatedNormal
+from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.options import Count, Positive
 
 
@@ -24,7 +32,8 @@ class SAL(GradientAgent):
     """Stage-Aware Learning: reward every stage at which the rule agrees with a good patient's log.
 
     Maximises E[R W (1/T) sum_t psi(A_t f_t(H_t))], with R centred, W an inverse propensity and psi
-    a smooth step; with more arms, psi is the rule's softmax probability of A_t.
+    a smooth step; with more arms, psi is the rule's softmax probability of A_t. With doses,
+    psi is a normal kernel between A_t and the dose f_t(H_t), an extension that is ours.
     Source: Ye, Zhou, Zhu and Qu, "Stage-Aware Learning for Dynamic Treatments".
     """
 
@@ -32,15 +41,33 @@ class SAL(GradientAgent):
     weighting: Weighting = "stage"
     surrogate: Surrogate = "logistic"
     sharpness: Positive = 1.0  # the paper's lambda: psi(x) = sigmoid(sharpness x)
+    bandwidth: Positive = 0.25  # with doses, the kernel's sd as a share of the range
+
+    _takes = ("arms", "doses")
+
+    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
+        return self._fit(training)
 
     def _fit(self, training: Training) -> FittedPolicy:
         return self._maximise(training, self._objective(training))
 
     def _objective(self, training: Training, stage_weights: Tensor | None = None) -> Objective:
-        terms = stage_terms(training, self.weighting)
+        dosing = isinstance(training, DoseTraining)
+        terms = (dose_terms if dosing else stage_terms)(training, self.weighting)
         if stage_weights is not None:
             terms = terms * len(terms) * stage_weights[:, None]
         terms = self._place(terms / len(training.data))
+        if dosing:
+            given = self._place(training.actions).flatten(0, 1)
+            unit, sd = Doses([-1] * given.shape[1], 1), 2 * self.bandwidth
+
+            def nearness(f: Tensor) -> Tensor:
+                return (
+                    TruncatedNormal(f.flatten(0, 1), sd, unit).log_density(given).exp()
+                    * 2**unit.count
+                )
+
+            return lambda f: terms.flatten() @ nearness(f)
         margins = Margins(training, self._place)
         return lambda f: agreement(margins(self.sharpness * f), terms, self.surrogate).sum()
 
@@ -79,6 +106,8 @@ class SWL(SAL):
     def _fit(self, training: Training) -> FittedPolicy:
         encoder = {}
         if self.importance == "contrast":
+            if training.data.doses:
+                raise needs_arms("importance='contrast'", ", or use importance='attention'")
             weights = contrast_weights(training, self.shared)
         else:
             inputs = self._place(training.features.current)
@@ -94,4 +123,4 @@ class SWL(SAL):
             # weights would only change how hard the ridge presses on each.
             weights = torch.full_like(weights, 1 / len(weights))
         rule = self._train(training, self._objective(training, weights))
-        return training.policy(NetworkPolicy, rule | encoder)
+        return training.policy(self._policy_kind(training), rule | encoder)

@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.dosing.policies import DoseNetworkPolicy
 from stagewise.agents.matching.steps import Stepper, cosine
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
@@ -67,7 +68,12 @@ class GradientAgent(Agent):
     def _maximise(
         self, training: Training, objective: Objective, anchor: Tensors | None = None
     ) -> FittedPolicy:
-        return training.policy(NetworkPolicy, self._train(training, objective, anchor))
+        return training.policy(
+            self._policy_kind(training), self._train(training, objective, anchor)
+        )
+
+    def _policy_kind(self, training: Training) -> type[FittedPolicy]:
+        return DoseNetworkPolicy if training.data.doses else NetworkPolicy
 
     def _train(
         self, training: Training, objective: Objective, anchor: Tensors | None = None
@@ -86,8 +92,10 @@ class GradientAgent(Agent):
         deep = recurrent or self.rule == "mlp"
         penalty = self._ridge(training) / len(training.data)
         rate = self._rate(training) / (3 if deep else 1)
+        doses = training.data.doses
+        outputs = doses.count if doses else 1 if training.arms == 2 else training.arms
         starts = [
-            self._start(inputs, training.arms, recurrent, attempt)
+            self._start(inputs, outputs, recurrent, attempt)
             for attempt in range(self.initializations)
         ]
         if anchor:
@@ -96,11 +104,11 @@ class GradientAgent(Agent):
         _, training.info["iterations"], best = min(results, key=lambda result: result[0])
         return best
 
-    def _start(self, inputs: Tensor, arms: int, recurrent: bool, attempt: int) -> Tensors:
+    def _start(self, inputs: Tensor, outputs: int, recurrent: bool, attempt: int) -> Tensors:
         noise = Noise(derive_seed(self.seed, "start", attempt))
         stages, _, width = inputs.shape
         hidden = [self.hidden] * self.layers if self.rule == "mlp" else []
-        sizes = [self.hidden if recurrent else width, *hidden, 1 if arms == 2 else arms]
+        sizes = [self.hidden if recurrent else width, *hidden, outputs]
         layers = init_layers(1 if self.shared else stages, sizes, noise)
         if attempt == 0 and self.init == "zero":
             layers[-1][0].zero_()

@@ -93,7 +93,9 @@ class FittedPolicy(Policy):
 
     def _features(self, seen: Observation, memory: Any) -> tuple[Tensor, Any]:
         scaling = Scaling(self._tensors["mean"], self._tensors["scale"])
-        features = scaling.encode(seen.stage, seen.covariates, seen.last_action, self.arms)
+        features = scaling.encode(
+            seen.stage, seen.covariates, seen.last_action, self.doses or self.arms
+        )
         if self._config["history"] != "full":
             return features, None
         features = features if memory is None else torch.cat([features, memory], dim=1)

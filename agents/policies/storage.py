@@ -10,7 +10,7 @@ from torch import Tensor
 from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
 
-FORMAT_VERSION = 2  # adds kinds, and the treatments that a log supported
+FORMAT_VERSION = 3  # 2 adds kinds and the treatments that a log supported, and 3 dosing policies
 
 
 def _checksum(header: str, tensors: dict[str, Tensor]) -> str:

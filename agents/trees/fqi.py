@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.dosing.trees import decision_states, imitate
 from stagewise.agents.history import past_matters
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.registry import register
@@ -29,6 +31,9 @@ _AVERAGED_SHARE = (
 )
 # A covariate describes the treatments if they explain this share of its next value.
 _MOST_MOVED, _MOVED_FROM = 6, 0.1
+# With doses: the grid's size, the rows that a round may score, how near the peak counts as close
+# (as a share of Q's range), and how much finer the trees are, since they must resolve the dose too.
+_GRID, _MOST_SCORED, _CLOSE, _FINER = 15, 300_000, 0.1, 4
 
 
 class PooledTreesPolicy(FittedPolicy):
@@ -63,8 +68,8 @@ class FQI(Agent):
     """Fitted-Q iteration: boosted trees on the decisions of all stages together.
 
     Each round minimises sum (r + max_a Q'(H', a) - Q(H, A))^2, Q' being the last round's fit. The
-    stage is an input, and the maximum is over the allowed treatments. Source: Ernst, Geurts and
-    Wehenkel (2005), "Tree-Based Batch Mode Reinforcement Learning".
+    stage is an input, and the maximum is over the allowed treatments, or a grid of doses. Source:
+    Ernst, Geurts and Wehenkel (2005), "Tree-Based Batch Mode Reinforcement Learning".
     """
 
     rounds: Count | None = None  # by default, as many as the longest episodes have stages
@@ -74,6 +79,8 @@ class FQI(Agent):
     # "fitted" is the target above. "regret" adds the later rounds' residuals, which keeps a total
     # that the last stage's features cannot explain. "auto" takes it if the log shows that need.
     pseudo_outcome: Literal["auto", "fitted", "regret"] = "auto"
+
+    _takes = ("arms", "doses")
 
     def _pools_stages(self) -> bool:
         return True
@@ -95,8 +102,7 @@ class FQI(Agent):
         )
         training.info["pseudo_outcome"] = "regret" if regret else "fitted"
         available, targets = training.available[mask].numpy(), training.returns[mask].numpy()
-        long = int(np.quantile(training.data.lengths, _LONG, method="higher"))
-        rounds = self.rounds or min(long, _MOST_ROUNDS)
+        rounds = self._rounds(training)
         averaged = max(1, rounds // _AVERAGED_SHARE)
         latest: list[Any] = []
         for remaining in reversed(range(rounds)):
@@ -112,6 +118,38 @@ class FQI(Agent):
             export_boosting(*latest) | {"treatments": torch.from_numpy(treatments)},
             width=width,
         )
+
+    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
+        states, given = decision_states(training), training.actions[training.mask].numpy()
+        inputs, targets = (
+            coarsened(np.column_stack([states, given])),
+            training.returns[training.mask].numpy(),
+        )
+        several = training.info["feedback"] == "total" and training.data.horizon > 1
+        regret = self.pseudo_outcome == "regret" or (self.pseudo_outcome == "auto" and several)
+        training.info["pseudo_outcome"] = "regret" if regret else "fitted"
+        for remaining in reversed(range(self._rounds(training))):
+            model = self._model(_FINER * len(inputs), len(inputs), remaining)
+            model.set_params(max_iter=2 * self.trees).fit(inputs, targets)
+            if remaining:
+                grid = _dose_grid(training.count, max(5, min(_GRID, _MOST_SCORED // len(states))))
+                best = _action_values(model, states, grid).max(axis=1)
+                targets = _targets(training, best, model.predict(inputs), regret)
+
+        def rule(new: Any) -> Any:
+            """Trees are flat near their peak, so it takes the mean of the doses that come close."""
+            grid = _dose_grid(training.count, _GRID)
+            q = _action_values(model, new, grid)
+            near = np.exp(
+                (q - q.max(axis=1, keepdims=True)) / (_CLOSE * np.ptp(q, axis=1).mean() + 1e-12)
+            )
+            return near @ grid / near.sum(axis=1, keepdims=True)
+
+        return imitate(training, rule, self.seed)
+
+    def _rounds(self, training: Training) -> int:
+        long = int(np.quantile(training.data.lengths, _LONG, method="higher"))
+        return self.rounds or min(long, _MOST_ROUNDS)
 
     def _model(self, decisions: int, rows: int, number: int) -> Any:
         from sklearn.ensemble import HistGradientBoostingRegressor
@@ -153,6 +191,15 @@ def _describe_treatments(training: Training) -> Any:
         ]
         columns += [np.unique(means[:, c], return_inverse=True)[1] for c in chosen]  # as ranks
     return np.column_stack(columns).astype(np.float32)
+
+
+def _dose_grid(count: int, points: int) -> Any:
+    """Even levels of one dose, or `points` for each of several that fill their ranges evenly."""
+    from scipy.stats import qmc
+
+    if count == 1:
+        return np.linspace(-1, 1, points)[:, None]
+    return 2 * qmc.Halton(count, scramble=False).random(points * count) - 1
 
 
 def _action_values(model: Any, states: Any, treatments: Any) -> Any:

@@ -43,8 +43,6 @@ class D3rlpyPolicy(FlatModel):
                 "fit it first. Decision transformers need a target return, so wrap them in your "
                 "own Policy."
             )
-        if algorithm.get_action_type().name != "DISCRETE":
-            raise StagewiseError("Treatments are discrete: use a discrete d3rlpy algorithm.")
         self._algorithm, self._impl = algorithm, algorithm.impl
         modules = self._impl.modules
         self._networks = [m for m in vars(modules).values() if isinstance(m, torch.nn.Module)]
@@ -53,9 +51,16 @@ class D3rlpyPolicy(FlatModel):
         cloned = getattr(modules, "imitator", None) if self._values is None else None
         self._actor = getattr(modules, "policy", cloned)
         shape, arms = self._impl.observation_shape, self._impl.action_size
+        if algorithm.get_action_type().name != "DISCRETE":
+            from d3rlpy.models.torch import NormalPolicy
+
+            arms, normal = 0, isinstance(getattr(modules, "policy", None), NormalPolicy)
+            self._actor = self._actor if normal else None
         super().__init__(shape, arms, stochastic and self._actor is not None, inputs)
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        if observation.doses is not None:
+            return self._dose(observation, memory)
         allowed = self._allowed(observation)
         if self._stochastic or allowed is not None:
             network = self._forward if self._actor is None else self._logits
@@ -63,6 +68,32 @@ class D3rlpyPolicy(FlatModel):
             scores = only_allowed(scores, allowed)
             return (scores.softmax(dim=1) if self._stochastic else scores.argmax(dim=1)), memory
         return self._run(self._greedy, observation, memory)
+
+    def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
+        from d3rlpy.algos import AWAC, IQL
+
+        doses, scaler = observation.doses, self._algorithm.action_scaler
+        assert doses
+
+        def to_doses(actions: Tensor) -> Tensor:
+            raw = scaler.reverse_transform(actions.to(self._impl.device)) if scaler else actions
+            return self._scaled(raw.to(actions.device), doses)
+
+        if not self._stochastic:
+            actions, memory = self._run(self._greedy, observation, memory)
+            return to_doses(actions), memory
+        found, memory = self._run(self._parameters, observation, memory)
+        mean, log_sd = found.chunk(2, dim=1)
+        squashed = not isinstance(
+            self._algorithm, AWAC | IQL
+        )  # those add their noise after the tanh
+        return self._normal(
+            mean if squashed else mean.tanh(), log_sd.exp(), squashed, to_doses, doses
+        ), memory
+
+    def _parameters(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        output = self._call(self._actor, inputs)
+        return torch.cat([output.mu, output.logstd.expand_as(output.mu)], dim=1), None
 
     def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
         if self._values is None:

@@ -9,10 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stagewise.core.distributions import SquashedNormal
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.guard import Guard
 from stagewise.core.masks import only_allowed
-from stagewise.core.observation import Observation, ObservationKind, flatten, vector_size
+from stagewise.core.observation import FlatLayout, Observation, ObservationKind, flatten
 from stagewise.core.outside_models.gymnasium import Chain, Transform, follow, stateless
 from stagewise.core.policy import Policy
 
@@ -25,6 +27,7 @@ class Inputs(NamedTuple):
     observation: ObservationKind | None
     action_mask: Callable[[Observation], Any] | None
     transfer: bool
+    action_range: Doses | None  # what the model's outputs span, if they are not doses themselves
 
 
 class _Memory(NamedTuple):
@@ -34,7 +37,7 @@ class _Memory(NamedTuple):
 
 
 class FlatModel(Policy):
-    """A model that scores each treatment. `shape` is that of its inputs, if it is known."""
+    """A model that scores each treatment, or gives doses. `shape` is that of its inputs."""
 
     def __init__(
         self,
@@ -54,6 +57,38 @@ class FlatModel(Policy):
     @abstractmethod
     def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
         """`[n, arms]` scores, on any device."""
+
+    @abstractmethod
+    def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
+        """`act`, where the actions are doses."""
+
+    def _scaled(self, outputs: Tensor, doses: Doses, own: Doses | None = None) -> Tensor:
+        """The doses that a model's actions stand for. `own` is its action space, if it has one."""
+        outputs = doses.shaped(outputs, len(outputs), "the model's output")
+        span = self._inputs.action_range or self._chain.action_range or own
+        if span is not None and span.count not in (1, doses.count):
+            raise StagewiseError(
+                f"The model gives {span.count} doses, but this problem has {doses}."
+            )
+        return (
+            outputs if span is None or span.fits(doses) else doses.from_unit(span.to_unit(outputs))
+        )
+
+    def _normal(
+        self,
+        mean: Tensor,
+        sd: Tensor,
+        squashed: bool,
+        to_doses: Callable[[Tensor], Tensor],
+        doses: Doses,
+    ) -> Any:
+        """A normal distribution of a model's outputs, or of their tanh, as one of doses."""
+        low, high = (to_doses(torch.full_like(mean[:1], end)) for end in (-1, 1))
+        if squashed:
+            return SquashedNormal(mean, sd, Doses(low[0].tolist(), high[0].tolist(), doses.names))
+        return torch.distributions.Normal(
+            to_doses(mean), sd * (high - low) / 2, validate_args=False
+        )
 
     def _allowed(self, seen: Observation) -> Tensor | None:
         """What the model chooses among. One that was trained without masks gets none."""
@@ -80,6 +115,8 @@ class FlatModel(Policy):
         return only_allowed(scores, self._allowed(observation)), memory
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        if observation.doses is not None:
+            return self._dose(observation, memory)
         scores, memory = self.scores(observation, memory)
         return (scores.softmax(dim=1) if self._stochastic else scores.argmax(dim=1)), memory
 
@@ -108,15 +145,17 @@ class FlatModel(Policy):
         """As stated, or as in the model's environment, or else as its input's length tells."""
         if stated := self._inputs.observation or self._chain.kind:
             return stated
-        sizes = (seen.covariates.shape[1], seen.horizon, seen.arms)
         kinds = get_args(ObservationKind)
-        return next((k for k in kinds if self._shape == (vector_size(k, *sizes),)), "current")
+        return next(
+            (k for k in kinds if self._shape == (FlatLayout.like(k, seen).size,)), "current"
+        )
 
     def _misfit(self, seen: Observation) -> StagewiseError:
         return StagewiseError(
             f"The model takes observations of shape {list(self._shape or ())}, which does not fit "
-            f"horizon={seen.horizon} with {seen.covariates.shape[1]} covariates and {seen.arms} "
-            "arms. If wrappers reshaped them in training, pass as_policy(model, env=wrapped_env)."
+            f"horizon={seen.horizon} with {seen.covariates.shape[1]} covariates and "
+            f"{seen.doses or f'{seen.arms} arms'}. If wrappers reshaped them in training, pass "
+            "as_policy(model, env=wrapped_env)."
         )
 
 

@@ -6,9 +6,11 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
+import gymnasium.wrappers.vector
 import numpy as np
 from numpy.typing import NDArray
 
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import ObservationKind
 
@@ -22,6 +24,11 @@ HARMLESS = {
     *("TimeLimit", "TransformReward", "ActionMasker", "VecCheckNan", "VecMonitor"),
     "VecVideoRecorder",
 }
+_SCALERS = [
+    getattr(home, name)
+    for home in (gym.wrappers, gym.wrappers.vector)
+    for name in ("RescaleAction", "ClipAction")
+]
 _PROBE_STEPS = 30
 
 
@@ -33,6 +40,7 @@ class Chain:
     simulator: Any = None
     kind: ObservationKind | None = None
     masker: Any = None  # the outermost wrapper that defines `action_masks`
+    action_range: Doses | None = None  # what a wrapper maps onto the problem's doses
     complete: bool = False  # whether the environment itself was reached
 
 
@@ -54,6 +62,11 @@ def follow(env: Any) -> Chain:
     """The chain from a Gymnasium environment or an SB3 `VecEnv`, or from None."""
     if env is None:
         return Chain()
+    if type(env) in _SCALERS:
+        chain = follow(env.env)
+        if (space := getattr(env, "single_action_space", env.action_space)).is_bounded():
+            chain.action_range = Doses(space.low, space.high)
+        return chain
     if isinstance(env, gym.Wrapper):
         chain = follow(env.env)
         chain.transforms += _redo(env)
@@ -98,7 +111,7 @@ def _follow_vec_env(env: Any) -> Chain:
         return follow(env.envs[0])
     if "remotes" in vars(env) and not env.closed:  # in other processes, which can only name them
         for wrapper in getattr(env.get_attr("spec", 0)[0], "additional_wrappers", ()):
-            if wrapper.name not in HARMLESS - {"ActionMasker"}:
+            if wrapper.name not in HARMLESS - {"ActionMasker"} | {"RescaleAction"}:
                 raise StagewiseError(
                     f"The model was trained behind {wrapper.name} in another process. Wrap one "
                     "environment in the same way here, and pass as_policy(model, env=that)."

@@ -9,11 +9,15 @@ import torch
 from torch import Tensor
 
 from stagewise.core.devices import CPU
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.guard import Guard
-from stagewise.core.observation import Observation, ObservationKind, one_hot, vector_size
+from stagewise.core.masks import is_distribution
+from stagewise.core.observation import FlatLayout, Observation, ObservationKind, one_hot
 from stagewise.core.outside_models.flat import FlatModel, Inputs
-from stagewise.core.policy import as_probabilities, is_distribution
+from stagewise.core.policy import as_probabilities
+
+_RANGES: dict[type, Doses] = {torch.nn.Tanh: Doses(-1, 1), torch.nn.Sigmoid: Doses(0, 1)}
 
 
 @contextlib.contextmanager
@@ -30,7 +34,7 @@ def evaluating(*networks: torch.nn.Module) -> Iterator[None]:
 
 
 class ModulePolicy(FlatModel):
-    """A module from flat observations, or the covariates alone, to a score for each treatment.
+    """A module from flat observations, or the covariates alone, to scores or doses.
 
     One that takes an `Observation` is treated as a function of it. The first call finds out which.
     """
@@ -47,6 +51,9 @@ class ModulePolicy(FlatModel):
         self._columns, self._arms = slice(None), 0
         last = list(module.modules())[-1]
         self._ends_in_sigmoid = isinstance(last, torch.nn.Sigmoid)
+        self._last_range = (
+            _RANGES.get(type(last)) if isinstance(module, torch.nn.Sequential) else None
+        )
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         if self._form(observation) == "observation":
@@ -58,6 +65,41 @@ class ModulePolicy(FlatModel):
             return super().act(observation, memory)
         with self._lock, evaluating(self._module):
             return self._guard.call(lambda seen, _: (self._module(seen), None), observation, None)
+
+    def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
+        doses, own = observation.doses, self._last_range
+        assert doses
+        stated = self._inputs.action_range or self._chain.action_range
+        if own and not stated and (set(doses.low), set(doses.high)) != ({*own.low}, {*own.high}):
+            raise StagewiseError(
+                f"The module's last layer gives numbers from {own.low[0]:g} to {own.high[0]:g}, "
+                f"but the problem has {doses}. To stretch them over that, pass as_policy(module, "
+                f"action_range=({own.low[0]:g}, {own.high[0]:g}))."
+            )
+        found, memory = self._run(self._actions, observation, memory)
+        mean = self._scaled(found[0], doses)
+        if not (self._stochastic and len(found) == 2):
+            return mean, memory
+        sd = self._scaled(found[0] + found[1], doses) - mean
+        return torch.distributions.Normal(mean, sd, validate_args=False), memory
+
+    def _actions(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        """`[1, n, d]` actions, or `[2, n, d]` means and standard deviations."""
+        outputs = self._outputs(inputs)
+        if isinstance(outputs, torch.distributions.Independent):
+            outputs = outputs.base_dist
+        if isinstance(outputs, torch.distributions.Normal):
+            return torch.stack([outputs.mean, outputs.stddev]), None
+        if not isinstance(outputs, Tensor):
+            raise StagewiseError(
+                f"The module must return doses or a Normal, not {type(outputs).__name__}. Wrap it "
+                "in a module that does."
+            )
+        return outputs[None], None
+
+    def _outputs(self, inputs: Tensor) -> Any:
+        with evaluating(self._module):
+            return self._module(inputs[:, self._columns].to(self._device, self._dtype))
 
     def _kind(self, seen: Observation) -> ObservationKind:
         return "history" if self._form(seen) == "history" else "current"
@@ -74,7 +116,7 @@ class ModulePolicy(FlatModel):
     def _probe(self, seen: Observation, sizes: tuple[int, int, int]) -> str:
         if (stated := self._inputs.observation or self._chain.kind) is not None:
             return stated
-        widths = {kind: vector_size(kind, *sizes) for kind in get_args(ObservationKind)}
+        widths = {kind: FlatLayout.like(kind, seen).size for kind in get_args(ObservationKind)}
         widths["covariates"] = sizes[0]
         errors = []
         for form in ("observation", *widths):
@@ -98,8 +140,7 @@ class ModulePolicy(FlatModel):
         )
 
     def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
-        with evaluating(self._module):
-            outputs = self._module(inputs[:, self._columns].to(self._device, self._dtype))
+        outputs = self._outputs(inputs)
         patients, arms = len(inputs), self._arms
         if isinstance(outputs, torch.distributions.Categorical):
             outputs = outputs.logits

@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.observation import FlatLayout, Observation, ObservationKind, vector_size
+from stagewise.core.observation import Observation, ObservationKind
 from stagewise.core.outside_models.flat import FlatModel, Inputs
 from stagewise.core.outside_models.gymnasium import follow
 from stagewise.core.reachable import reachable
@@ -29,19 +30,26 @@ class SB3Policy(FlatModel):
         if not hasattr(self._network, "set_training_mode"):
             raise StagewiseError(f"A {type(model).__name__} does not act. Pass the model.")
         actions, observations = model.action_space, model.observation_space
-        if not isinstance(actions, gym.spaces.Discrete) or not isinstance(
+        if not isinstance(actions, gym.spaces.Discrete | gym.spaces.Box) or not isinstance(
             observations, gym.spaces.Box
         ):
             raise StagewiseError(
                 f"The model has {type(observations).__name__} observations and "
-                f"{type(actions).__name__} actions. Pass one with Box and Discrete, or a Policy."
+                f"{type(actions).__name__} actions. Pass one with Box observations and Discrete or "
+                "Box actions, or a Policy."
             )
         env = inputs.env if inputs.env is not None else getattr(model, "env", None)
         if inputs.env is None and inputs.normalizer is not None and hasattr(env, "normalize_obs"):
             env = vars(env)["venv"]  # the one that was passed takes its place
         chain = follow(env)
-        stochastic = stochastic and hasattr(self._network, "get_distribution")
-        super().__init__(observations.shape, int(actions.n), stochastic, inputs, chain)
+        actor = getattr(self._network, "actor", None)
+        stochastic &= hasattr(self._network, "get_distribution") or hasattr(actor, "action_dist")
+        self._box = (
+            Doses(actions.low, actions.high) if isinstance(actions, gym.spaces.Box) else None
+        )
+        super().__init__(
+            observations.shape, int(getattr(actions, "n", 0)), stochastic, inputs, chain
+        )
         self._maskable = any("maskable" in cls.__module__ for cls in type(self._network).__mro__)
         self._unchecked = not self._transforms and inputs.normalizer is None
         if self._unchecked:
@@ -67,13 +75,22 @@ class SB3Policy(FlatModel):
         last = getattr(self._model, "_last_obs", None)
         if not self._unchecked or last is None:
             return
-        sizes = (simulator.covariates, simulator.horizon, simulator.arms)
-        if last.shape[1:] not in ((vector_size(k, *sizes),) for k in get_args(ObservationKind)):
+        layout = simulator._layout("current")
+        if last.shape[1:] not in ((simulator._layout(k).size,) for k in get_args(ObservationKind)):
             return  # the first stage will say that it does not fit
-        layout = FlatLayout.of("current", *sizes)
         stage, treatment = last[:, layout.stage], last[:, layout.treatment]
-        ours = (stage.sum(axis=1) == 1) & (treatment.sum(axis=1) == 1 - stage[:, 0])
-        if not (np.isin(np.hstack([stage, treatment]), (0, 1)).all() and ours.all()):
+        ours: Any
+        if simulator._compact:
+            stages = stage * simulator.horizon
+            ours, first = np.allclose(stages, stages.round().clip(0), atol=1e-2), stage[:, 0] == 0
+        else:
+            ours, first = (
+                np.isin(stage, (0, 1)).all() and (stage.sum(axis=1) == 1).all(),
+                stage[:, 0],
+            )
+        if simulator.arms:
+            ours &= np.isin(treatment, (0, 1)).all() and (treatment.sum(axis=1) == 1 - first).all()
+        if not ours:
             raise StagewiseError(
                 "The model's last training observations are not this problem's: they were "
                 f"normalised or wrapped, or have another layout. {_REMEDY}"
@@ -84,9 +101,28 @@ class SB3Policy(FlatModel):
         training = network.training
         network.set_training_mode(False)
         try:
-            return _scores(network, inputs, memory)
+            if self._box is None:
+                return _scores(network, inputs, memory)
+            return _actions(network, inputs, memory, self._stochastic)
         finally:
             network.set_training_mode(training)
+
+    def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
+        doses, box, squashed = observation.doses, self._box, self._network.squash_output
+        assert doses and box
+        if box.count != doses.count:
+            raise StagewiseError(
+                f"The model gives {box.count} doses, but this problem has {doses}."
+            )
+
+        def to_doses(actions: Tensor) -> Tensor:
+            return self._scaled(box.from_unit(actions) if squashed else actions, doses, box)
+
+        found, memory = self._run(self._forward, observation, memory)
+        if self._stochastic:
+            mean, sd = found.chunk(2, dim=1)
+            return self._normal(mean, sd, squashed, to_doses, doses), memory
+        return to_doses(found if squashed else box.clip(found)), memory
 
     def _allowed(self, seen: Observation) -> Tensor | None:
         if self._inputs.action_mask is not None or not self._maskable:
@@ -108,13 +144,9 @@ def _scores(network: Any, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
         return network.q_net(inputs), None
     if hasattr(network, "quantile_net"):
         return network.quantile_net(inputs).mean(dim=1), None
-    if hasattr(network, "lstm_actor"):
-        layers, _, hidden = network.lstm_hidden_state_shape
-        state = memory or (inputs.new_zeros(layers, len(inputs), hidden),) * 2
-        distribution, state = network.get_distribution(inputs, state, inputs.new_zeros(len(inputs)))
-        return distribution.distribution.logits, state
     if hasattr(network, "get_distribution"):
-        return network.get_distribution(inputs).distribution.logits, None
+        distribution, memory = _distribution(network, inputs, memory)
+        return distribution.distribution.logits, memory
     if hasattr(network, "action_net"):  # ARS
         return network.action_net(
             network.extract_features(inputs, network.features_extractor)
@@ -123,6 +155,29 @@ def _scores(network: Any, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
         f"A {type(network).__name__} has neither action values nor an action distribution. Pass "
         "the whole model, or a Policy that calls its predict."
     )
+
+
+def _distribution(network: Any, inputs: Tensor, memory: Any) -> tuple[Any, Any]:
+    if not hasattr(network, "lstm_actor"):
+        return network.get_distribution(inputs), None
+    layers, _, hidden = network.lstm_hidden_state_shape
+    state = memory or (inputs.new_zeros(layers, len(inputs), hidden),) * 2
+    return network.get_distribution(inputs, state, inputs.new_zeros(len(inputs)))
+
+
+def _actions(network: Any, inputs: Tensor, memory: Any, stochastic: bool) -> tuple[Tensor, Any]:
+    """Continuous actions before any scaling; or their normal's means, then standard deviations."""
+    if hasattr(network, "get_distribution"):
+        distribution, memory = _distribution(network, inputs, memory)
+    elif stochastic:
+        *parameters, keywords = network.actor.get_action_dist_params(inputs)
+        distribution = network.actor.action_dist.proba_distribution(*parameters, **keywords)
+    else:
+        return network._predict(inputs, deterministic=True), None
+    normal = distribution.distribution
+    return (
+        torch.cat([normal.mean, normal.stddev], dim=1) if stochastic else distribution.mode()
+    ), memory
 
 
 class _StandIn:

@@ -11,7 +11,7 @@ from torch import Tensor
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
 from stagewise.core.nested import map_tensors, tensors_in
-from stagewise.core.observation import Observation, ObservationKind, flatten, vector_size
+from stagewise.core.observation import FlatLayout, Observation, ObservationKind, flatten
 from stagewise.core.options import Count, Feedback, check
 from stagewise.core.seeding import Noise
 from stagewise.envs.adapters.infos import measure_names
@@ -30,9 +30,17 @@ def make_simulator(
 ) -> Simulator:
     """The simulator that an environment's arguments describe."""
     if isinstance(problem, Simulator | Dynamics):
-        if changes:
-            raise StagewiseError(f"A ready-made problem cannot change its {', '.join(changes)}.")
-        return problem if isinstance(problem, Simulator) else Simulator(problem, instance_seed)
+        if others := changes.keys() - {"doses"}:
+            raise StagewiseError(
+                f"A ready-made problem cannot change its {', '.join(sorted(others))}."
+            )
+        if isinstance(problem, Dynamics):
+            return Simulator(problem, instance_seed, **changes)
+        return (
+            Simulator(problem.scenario or problem.dynamics, problem.seed, **changes)
+            if changes
+            else problem
+        )
     if isinstance(problem, dict):
         problem = Scenario().replace(**problem)
     if isinstance(problem, Scenario):
@@ -40,11 +48,9 @@ def make_simulator(
     return Simulator(Scenario.preset(problem, **changes), instance_seed)
 
 
-def observation_space(
-    kind: ObservationKind, covariates: int, horizon: int, arms: int
-) -> spaces.Box:
+def observation_space(layout: FlatLayout) -> spaces.Box:
     """The space of flat observations."""
-    return spaces.Box(-np.inf, np.inf, (vector_size(kind, covariates, horizon, arms),), np.float32)
+    return spaces.Box(-np.inf, np.inf, (layout.size,), np.float32)
 
 
 class Episodes:
@@ -62,14 +68,14 @@ class Episodes:
         self.feedback: Feedback = check("feedback", feedback, Feedback)
         self.kind: ObservationKind = check("observation", observation, ObservationKind)
         self.simulator, self.device = simulator.to(device), device
-        sizes = (simulator.covariates, simulator.horizon, simulator.arms)
-        require_memory(40 * count * vector_size(self.kind, *sizes), f"{count:,} environments")
-        self.observation_space = observation_space(self.kind, *sizes)
+        layout = simulator._layout(self.kind)
+        require_memory(40 * count * layout.size, f"{count:,} environments")
+        self.observation_space = observation_space(layout)
         self.action_space: Any = simulator._actions.space()
         self.stage = np.zeros(count, dtype=np.int64)  # kept on the host, so reading it is free
         self.ended: Flags = np.ones(count, dtype=np.bool_)
         self._noise: Noise | None = None
-        self._flat = torch.zeros(count, vector_size(self.kind, *sizes), device=device)
+        self._flat = torch.zeros(count, layout.size, device=device)
         # The true covariates, unless the flat observation has them, and any hidden state. The first
         # patients give it its form.
         self._truth: tuple[Any, Any] | None = None
@@ -78,6 +84,7 @@ class Episodes:
             name: torch.zeros(count, device=device) for name in measure_names(simulator)
         }
         self._total = torch.zeros(count, device=device)
+        self.clipped = torch.zeros(count, dtype=torch.bool, device=device)  # in the latest step
         self._allowed: Tensor | None = None  # stays None for a problem without masks
 
     def observe(self) -> Tensor:
@@ -86,9 +93,19 @@ class Episodes:
 
     def action_masks(self) -> Tensor:
         """`[count, arms]` everyone's allowed treatments, as a new tensor."""
+        if self.simulator.doses:
+            raise StagewiseError("A dosing problem has no action masks.")
         if self._allowed is None:
             return torch.ones(self.count, self.simulator.arms, dtype=torch.bool, device=self.device)
         return self._allowed.clone()
+
+    def infos(self) -> dict[str, Tensor]:
+        """What everyone's info holds after the latest step, by key, as new tensors."""
+        if self.simulator.doses:
+            own = {"forbidden": self.clipped.clone()}
+        else:
+            own = {"action_mask": self.action_masks().to(torch.int8)}
+        return own | {name: values.clone() for name, values in self.measures.items()}
 
     def reset(self, seed: int | None, entropy: np.random.Generator) -> None:
         """Start everyone afresh. Without a seed, the stream of patients goes on."""
@@ -105,7 +122,7 @@ class Episodes:
             state = self.simulator.reset(int(who.sum()), self._started())
             self.stage[who], self.ended[who] = 0, False
             self._store(who, rows, state, None)
-            for totals in (self._total, *self.measures.values()):
+            for totals in (self._total, self.clipped, *self.measures.values()):
                 totals[rows] = 0
 
     def advance(self, actions: Any) -> Tensor:
@@ -116,6 +133,8 @@ class Episodes:
         noise, declared = self._started(), self.simulator._declared
         actions = self.simulator._actions.checked(actions, self.count).to(self.device)
         rewards = torch.zeros_like(self._total)
+        if doses := self.simulator.doses:
+            self.clipped = (doses.clip(actions) != actions).any(dim=1)
         self.measures = {name: torch.zeros_like(rewards) for name in self.measures}
         for stage, who in self._groups(merged=declared.stationary):
             rows = self._rows(who)
@@ -142,7 +161,7 @@ class Episodes:
         for stage, who in self._groups():
             rows = self._rows(who)
             truth = self._state(stage, rows, self._flat[rows]).truth
-            actions[rows] = self.simulator._hooks.rule(truth).long()
+            actions[rows] = self.simulator._best(truth)
         return actions
 
     def _started(self) -> Noise:

@@ -3,8 +3,8 @@
 from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import Noise
-from stagewise.envs.references import uniform
 from stagewise.envs.simulator import Simulator
+from stagewise.envs.trials import random_actions
 
 # Keys of ours, and those that Gymnasium's and SB3's wrappers add.
 _TAKEN = ("action_mask", "forbidden", "episode", "terminal_observation", "final_obs", "final_info")
@@ -19,7 +19,7 @@ def measure_names(simulator: Simulator) -> list[str]:
     state = simulator.reset(1, noise)
     for _ in range(simulator.horizon):
         step = simulator._step(
-            state, uniform(state.truth).argmax(dim=1), noise, simulator._declared.uses_best
+            state, random_actions(simulator, state, noise), noise, simulator._declared.uses_best
         )
         state, names = step.state, names | dict.fromkeys(step.outcome.measures)
     for name in names.keys() & _TAKEN:

@@ -1,5 +1,6 @@
 """An episode as text or as a picture."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -16,18 +17,24 @@ class Visit(NamedTuple):
 
     covariates: NDArray[np.float32]
     allowed: NDArray[np.bool_]
-    best: int
-    action: int
+    best: Any  # a treatment's index, or doses
+    action: Any
     reward: float
 
 
-def describe(visits: list[Visit], labels: Sequence[str]) -> str:
+def describe(visits: list[Visit], simulator: Simulator) -> str:
     """A line for each stage. Where treatments are restricted, it ends with the allowed ones."""
-    given, best = (max(len(title), *map(len, labels)) for title in ("treatment", "oracle"))
+    labels = simulator.labels
+
+    def name(action: Any) -> str:
+        return " ".join(f"{dose:.3f}" for dose in action) if simulator.doses else labels[action]
+
+    names = [name(simulator.doses.high)] if simulator.doses else labels
+    given, best = (max(len(title), *map(len, names)) for title in ("treatment", "oracle"))
     lines = [f"stage {'treatment':>{given}} {'oracle':>{best}}  reward"]
     for stage, visit in enumerate(visits, start=1):
-        line = f"{stage:5d} {labels[visit.action]:>{given}} {labels[visit.best]:>{best}}"
-        allowed = f"  allowed: {', '.join(np.compress(visit.allowed, labels))}"
+        line = f"{stage:5d} {name(visit.action):>{given}} {name(visit.best):>{best}}"
+        allowed = f"  allowed: {', '.join(itertools.compress(labels, visit.allowed))}"
         lines.append(f"{line} {visit.reward:7.3f}{'' if visit.allowed.all() else allowed}")
     return "\n".join(lines)
 
@@ -49,7 +56,7 @@ def draw(
         top.set_ylabel("covariates")
         if simulator.covariates <= _MOST_NAMED:
             top.legend(lines, simulator.covariate_names, loc="upper left", bbox_to_anchor=(1, 1))
-        _treatments(middle, visits, simulator.labels)
+        (_doses if simulator.doses else _treatments)(middle, visits, simulator.labels)
         bottom.bar(range(1, len(visits) + 1), [visit.reward for visit in visits])
         bottom.set(ylabel="reward", xlabel="stage", xlim=(0.5, simulator.horizon + 0.5))
         bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
@@ -71,4 +78,16 @@ def _treatments(panel: Any, visits: list[Visit], labels: Sequence[str]) -> None:
     panel.set(ylabel="treatment", ylim=(-0.6, len(labels) - 0.4))
     if len(labels) <= _MOST_NAMED:
         panel.set_yticks(range(len(labels)), labels, fontsize=6 if len(labels) > 4 else 8)
+    panel.legend(loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _doses(panel: Any, visits: list[Visit], labels: Sequence[str]) -> None:
+    stages = range(1, len(visits) + 1)
+    for column, label in enumerate(labels[:_MOST_NAMED]):
+        given, best = [v.action[column] for v in visits], [v.best[column] for v in visits]
+        (line,) = panel.plot(stages, given, ".-", lw=0.8, label=label)
+        panel.plot(
+            stages, best, "_", ls=":", lw=0.8, color=line.get_color(), label=f"{label}, oracle"
+        )
+    panel.set_ylabel("dose")
     panel.legend(loc="upper left", bbox_to_anchor=(1, 1))

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnv
 
 from stagewise.envs.adapters.episodes import Episodes
@@ -13,11 +14,17 @@ class SB3VecEnv(VecEnv):
 
     render_mode = None
 
-    def __init__(self, episodes: Episodes) -> None:
+    def __init__(self, episodes: Episodes, rescale: bool) -> None:
         self._episodes, self.simulator = episodes, episodes.simulator
         self.observation_kind = episodes.kind
         self._actions: Any = None
-        super().__init__(episodes.count, episodes.observation_space, episodes.action_space)
+        self._stretched, space = (
+            episodes.simulator.doses if rescale else None,
+            episodes.action_space,
+        )
+        if self._stretched:
+            space = Box(-1, 1, space.shape, np.float32)
+        super().__init__(episodes.count, episodes.observation_space, space)
 
     def reset(self) -> Any:
         self._episodes.reset(self._seeds[0], np.random.default_rng())
@@ -25,17 +32,21 @@ class SB3VecEnv(VecEnv):
         return self._observe()
 
     def step_async(self, actions: Any) -> None:
+        if doses := self._stretched:
+            actions = doses.from_unit(doses.checked(actions, self.num_envs))
         self._actions = actions
 
     def step_wait(self) -> tuple[Any, Any, Any, list[dict[str, Any]]]:
         rewards = self._episodes.advance(self._actions).cpu().numpy()
         done, final = self._episodes.ended.copy(), self._observe()
-        measures = {k: v.cpu().numpy().copy() for k, v in self._episodes.measures.items()}
+        values = self._episodes.infos()
         self._episodes.restart(done)
+        if "action_mask" in values:  # that of the observation which is returned
+            values["action_mask"] = self._episodes.infos()["action_mask"]
+        arrays = {name: tensor.cpu().numpy() for name, tensor in values.items()}
         infos: list[dict[str, Any]] = [
-            {"TimeLimit.truncated": False, "action_mask": mask}
-            | {name: values[index] for name, values in measures.items()}
-            for index, mask in enumerate(self.action_masks().astype(np.int8))
+            {"TimeLimit.truncated": False} | {name: array[index] for name, array in arrays.items()}
+            for index in range(self.num_envs)
         ]
         for index in np.flatnonzero(done):
             infos[index]["terminal_observation"] = final[index]

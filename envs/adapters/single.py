@@ -10,7 +10,7 @@ from torch import Tensor
 
 from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError, unknown
-from stagewise.core.observation import FlatLayout, ObservationKind
+from stagewise.core.observation import ObservationKind
 from stagewise.core.options import Feedback, check
 from stagewise.core.seeding import Noise
 from stagewise.envs.adapters.episodes import (
@@ -37,6 +37,8 @@ class DTREnv(gym.Env[Vector, Any]):
     Action: the treatment's index, `Discrete(arms)`. `info["action_mask"]` and `action_masks()` say
     which are allowed. A forbidden one is replaced by an allowed one at random, which the next
     observation shows; in a problem with masks, `info["forbidden"]` says when that happened.
+    In a dosing problem the action is a `Box` of doses, which the observation then holds in place of
+    the one-hot. One out of range is clipped, and `info["forbidden"]` says so.
 
     Reward: each stage's own with `feedback="stage"`; with `"total"`, 0 until the last step, which
     pays their sum.
@@ -69,9 +71,8 @@ class DTREnv(gym.Env[Vector, Any]):
         self._feedback = check("feedback", feedback, Feedback)
         self.observation_kind = check("observation", observation, ObservationKind)
         self._simulator = simulator = self.simulator.to(CPU)
-        sizes = (simulator.covariates, simulator.horizon, simulator.arms)
-        self.observation_space: Any = observation_space(observation, *sizes)
-        self._layout = FlatLayout.of(observation, *sizes)
+        self._layout = simulator._layout(observation)
+        self.observation_space: Any = observation_space(self._layout)
         self.action_space = simulator._actions.space()
         # One patient is too few for batch bookkeeping to pay, so it is kept in plain NumPy.
         self._flat: Vector = np.zeros(self.observation_space.shape, np.float32)
@@ -96,11 +97,18 @@ class DTREnv(gym.Env[Vector, Any]):
         return self._enter(self._simulator.reset(1, self._noise), ended=False)
 
     def step(self, action: Any) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
-        state, arms = self._running(), self._simulator.arms
-        if not (isinstance(action, _WHOLE) and 0 <= action < arms):
-            action = self._simulator._actions.checked(np.reshape(action, -1), 1).item()
-        step = self._step(state, self._actions[action])
-        given = int(action if self._mask[action] else step.state.truth.last_action)
+        state, simulator = self._running(), self._simulator
+        if simulator.doses:
+            picked = simulator.doses.checked(np.reshape(action, (1, -1)), 1)
+            step = self._step(state, picked)
+            given: Any = step.state.truth.last_action.numpy()[0]
+            replaced = (given != picked.numpy()[0]).any()
+        else:
+            if not (isinstance(action, _WHOLE) and 0 <= action < simulator.arms):
+                action = simulator._actions.checked(np.reshape(action, -1), 1).item()
+            step = self._step(state, self._actions[action])
+            given = int(action if self._mask[action] else step.state.truth.last_action)
+            replaced = given != action
         last = step.state.truth.stage == self._simulator.horizon
         ended = last or (step.left is not None and bool(step.left))
         reward = step.reward.item()
@@ -109,28 +117,31 @@ class DTREnv(gym.Env[Vector, Any]):
             reward = self._total if ended else 0.0
         if self.render_mode:
             before = (self._covariates(), self._mask.astype(np.bool_))
-            self._visits.append(Visit(*before, int(step.best), given, reward))
+            self._visits.append(Visit(*before, step.best[0].tolist(), given, reward))
         self._leave(state.truth.stage, given)
         observation, info = self._enter(step.state, ended)
         if "forbidden" in info:
-            info["forbidden"] = np.bool_(given != action)
+            info["forbidden"] = np.bool_(replaced)
         for name, values in step.outcome.measures.items():
             info[name] = np.float32(values.item())
         return observation, reward, ended, False, info
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Which treatments are allowed now, as sb3-contrib's MaskablePPO asks for it."""
+        if self._simulator.doses:
+            raise StagewiseError("A dosing problem has no action masks.")
         return self._mask.astype(np.bool_)
 
-    def oracle_action(self) -> int:
-        """The oracle's treatment for the current patient. It is never in an observation or info."""
-        return int(self._simulator._hooks.rule(self._running().truth))
+    def oracle_action(self) -> Any:
+        """The oracle's action for the current patient. It is never in an observation or info."""
+        best = self._simulator._best(self._running().truth)
+        return best.numpy()[0].copy() if self._simulator.doses else int(best)
 
     def render(self) -> Any:
         """The episode so far: a text table (`ansi`) or a picture (`rgb_array`)."""
         if self.render_mode == "rgb_array":
             return draw(self._visits, self._covariates(), self._simulator, self._state is None)
-        return describe(self._visits, self._simulator.labels) if self.render_mode else None
+        return describe(self._visits, self._simulator) if self.render_mode else None
 
     def _step(self, state: State, action: Tensor) -> Step:
         assert self._noise
@@ -150,11 +161,14 @@ class DTREnv(gym.Env[Vector, Any]):
     def _covariates(self) -> Vector:
         return self._flat[self._layout.covariates].copy()
 
-    def _leave(self, stage: int, given: int) -> None:
+    def _leave(self, stage: int, given: Any) -> None:
         """Note a finished stage in the flat observation."""
         flat, layout = self._flat, self._layout
         flat[layout.stage.start : layout.treatment.stop] = 0
-        flat[layout.treatment.start + given] = 1
+        if self._simulator.doses:
+            flat[layout.treatment] = given
+        else:
+            flat[layout.treatment.start + given] = 1
         if self.observation_kind == "history":
             parts = (flat[layout.covariates], flat[layout.treatment])
             flat[layout.slot_start(stage) : layout.slot_start(stage + 1)] = np.concatenate(parts)
@@ -165,8 +179,12 @@ class DTREnv(gym.Env[Vector, Any]):
         self._flat[layout.covariates] = seen.covariates.numpy(force=seen.covariates.requires_grad)[
             0
         ]
-        if seen.stage < seen.horizon:
+        if seen.compact_stage:
+            self._flat[layout.stage] = seen.stage / seen.horizon
+        elif seen.stage < seen.horizon:
             self._flat[layout.stage.start + seen.stage] = 1
+        if seen.doses:
+            return self._flat.copy(), {"forbidden": np.False_, **self._no_measures}
         if seen.allowed is None:
             self._mask = self._all_allowed
             return self._flat.copy(), {"action_mask": self._mask.copy(), **self._no_measures}

@@ -45,7 +45,7 @@ class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         )
         self.num_envs = num_envs
         self.horizon, self.covariates = simulator.horizon, simulator.covariates
-        self.observation_kind = observation
+        self.observation_kind, self.doses = observation, simulator.doses
         self.single_observation_space = self._episodes.observation_space
         self.single_action_space = self._episodes.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
@@ -83,19 +83,24 @@ class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         """`[num_envs, arms]` booleans: each current patient's allowed treatments."""
         return self._export(self._episodes.action_masks())
 
-    def to_sb3(self) -> Any:
-        """The same patients as a Stable-Baselines3 `VecEnv`. Use one of the two from then on."""
+    def to_sb3(self, rescale: bool = False) -> Any:
+        """The same patients as a Stable-Baselines3 `VecEnv`. Use one of the two from then on.
+
+        With `rescale`, actions from -1 to 1 stand for the doses' ranges, as SB3 recommends.
+        """
         require("stable_baselines3", "rl")
         from stagewise.envs.adapters.sb3 import SB3VecEnv
 
-        return SB3VecEnv(self._episodes)
+        return SB3VecEnv(self._episodes, rescale)
 
     def _info(self) -> dict[str, Any]:
-        masks = self._episodes.action_masks()
-        present = torch.ones_like(masks[:, 0])
-        values = {"action_mask": masks.to(torch.int8)} | self._episodes.measures
-        info = {name: self._export(value.clone()) for name, value in values.items()}
-        return info | {f"_{name}": self._export(present.clone()) for name in values}
+        info = {name: self._export(values) for name, values in self._episodes.infos().items()}
+        return info | {
+            f"_{name}": self._export(
+                torch.ones(self.num_envs, dtype=torch.bool, device=self._episodes.device)
+            )
+            for name in info
+        }
 
     def _export(self, values: torch.Tensor) -> Any:
         if self._output == "torch":

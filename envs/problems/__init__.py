@@ -20,6 +20,9 @@ _FAMILIES = (
     "epicare",
     "survival",
     "generated",
+    "dose",
+    "chemo",
+    "generated-doses",
 )
 
 PROBLEMS: dict[str, Problem] = {

@@ -27,11 +27,11 @@ _EXPLORES = 0.1  # the share of the source behaviour that is uniform, which keep
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class GeneratedSettings(Options):
+class Axes(Options):
     """Each instance seed draws whatever is left at None. Fixing one axis leaves the others alone.
 
     Attributes:
-        horizon, arms, covariates: the stages, the treatments, and the covariates that agents see.
+        horizon, covariates: the stages, and the covariates that agents see.
         rule: the shape of the treatment effects, as functions of up to four covariates.
         shared: whether all stages have the same effects, but for their size.
         importance: the standard deviation of the stages' log weights; 0 makes them alike.
@@ -44,7 +44,6 @@ class GeneratedSettings(Options):
     """
 
     horizon: Count | None = None
-    arms: Annotated[int, Between(2, math.inf, "a whole number, 2 or more")] | None = None
     covariates: Count | None = None
     rule: Shape | None = None
     shared: bool | None = None
@@ -53,6 +52,13 @@ class GeneratedSettings(Options):
     confounding: NonNegative | None = None
     endings: Annotated[float, Between(0, 0.5, "a number from 0 to 0.5")] | None = None
     hidden: Annotated[float, Between(0, 1, "a number from 0 to 1")] | None = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class GeneratedSettings(Axes):
+    """The axes, and the number of treatments."""
+
+    arms: Annotated[int, Between(2, math.inf, "a whole number, 2 or more")] | None = None
 
 
 _DRAWS: dict[str, Callable[[np.random.Generator], Any]] = {
@@ -81,12 +87,13 @@ class Generated(Dynamics):
 
     exact = True
 
-    def __init__(self, settings: GeneratedSettings, seed: int) -> None:
+    def __init__(self, settings: Axes, seed: int) -> None:
         self.axes = axes = {
             name: _DRAWS[name](instance_stream(seed, "axis", name)) if fixed is None else fixed
             for name, fixed in vars(settings).items()
         }
-        self.horizon, self.arms, self._seen = axes["horizon"], axes["arms"], axes["covariates"]
+        self.horizon, self._seen = axes["horizon"], axes["covariates"]
+        self.arms = self._columns()
         check_limits(horizon=self.horizon, arms=self.arms, covariates=self._seen)
         require_memory(self.horizon * (100 * self.arms + 8 * self._seen + 4000), "This scenario")
         traits = [f"trait_{column + 1}" for column in range(self._seen * (axes["hidden"] > 0))]
@@ -113,22 +120,36 @@ class Generated(Dynamics):
             torch.nn.functional.normalize(normal(rng, self._seen), dim=0) for _ in range(4)
         )
         shifts = normal(instance_stream(seed, "shifts"), self.arms, self._seen, sd=_SHIFT)
-        self._shifts = shifts - shifts.mean(dim=0)
+        self._shifts = shifts if self.doses else shifts - shifts.mean(dim=0)
         self._risks = normal(instance_stream(seed, "risks"), self.arms, sd=0.5)
         self._leanings = torch.from_numpy(
             instance_stream(seed, "leanings").permutation(np.linspace(-1, 1, self.arms))
         ).float()
 
+    def _columns(self) -> int:
+        """How many numbers describe a treatment."""
+        return self.axes["arms"]
+
+    def _by_treatment(self, table: Tensor, action: Tensor) -> Tensor:
+        """Each patient's part of a table that has a row for each of those numbers."""
+        return table.index_select(0, action)
+
+    def _action_value(self, state: Observation, action: Tensor) -> Tensor:
+        return pick(self.q_star(state), action)
+
+    def _effect(self, stage: int, inputs: Tensor) -> Tensor:
+        return self._effects[stage % len(self._effects)](inputs)
+
     def q_star(self, state: Observation) -> Tensor:
         inputs = self._inputs(state.covariates)
-        effects = self._effects[state.stage % len(self._effects)](inputs)
+        effects = self._effect(state.stage, inputs)
         shortfalls = self._weights[state.stage] * (effects - effects.amax(dim=1, keepdim=True))
         return self._value(state.stage, inputs)[:, None] + shortfalls
 
     def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
         seen, traits = state.covariates[:, : self._seen], state.covariates[:, self._seen :]
         fresh = noise.normal(len(state), self._seen)
-        after = _KEPT * seen + self._shifts.index_select(0, action) + _FRESH * fresh
+        after = _KEPT * seen + self._by_treatment(self._shifts, action) + _FRESH * fresh
         if self.unobserved_columns:
             moved = _TRAIT_KEPT * traits + math.sqrt(1 - _TRAIT_KEPT**2) * noise.normal(
                 *traits.shape
@@ -136,7 +157,7 @@ class Generated(Dynamics):
             after = torch.cat([after + _LEAK * traits, moved], dim=1)
         error = fresh @ self._luck + noise.normal(len(state))
         reward = (
-            pick(self.q_star(state), action)
+            self._action_value(state, action)
             + self.axes["noise"] / math.sqrt(2 * self.horizon) * error
         )
         if state.stage + 1 == self.horizon:
@@ -145,12 +166,12 @@ class Generated(Dynamics):
         if not self.axes["endings"]:
             return Outcome(reward - later, after)
         risk = (
-            self._inputs(state.covariates) @ self._frailty + self._risks.index_select(0, action)
+            self._inputs(state.covariates) @ self._frailty + self._by_treatment(self._risks, action)
         ).sigmoid()
         ended = noise.uniform(len(state)) < 2 * self.axes["endings"] * risk
         return Outcome(reward - later * ~ended, after, ended)
 
-    def source_behavior(self, state: Observation) -> Tensor:
+    def source_behavior(self, state: Observation) -> Any:
         index = self.axes["confounding"] * self._inputs(state.covariates) @ self._prognosis
         return (1 - _EXPLORES) * (index[:, None] * self._leanings).softmax(
             dim=1

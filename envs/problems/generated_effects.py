@@ -111,14 +111,17 @@ class Effect(NamedTuple):
     def draw(
         cls, shape: Shape, covariates: int, outputs: int, rng: np.random.Generator
     ) -> "Effect":
-        """Over standard normal states each output has mean 0, and their largest has mean 1."""
+        """Over standard normal states each output has mean 0, and their largest has mean 1.
+
+        A single output has a mean size of 1 instead.
+        """
         inputs = min(covariates, _MOST_INPUTS)
         columns = torch.from_numpy(rng.choice(covariates, inputs, replace=False))
         basis = _BASES[shape].draw(inputs, rng)
         sample = basis(normal(rng, _SAMPLE, inputs)).double()
         slopes = normal(rng, outputs, sample.shape[1]).T.double()
         values = (sample - sample.mean(dim=0)) @ slopes
-        slopes = slopes / values.amax(dim=1).mean()
+        slopes = slopes / (values.amax(dim=1) if outputs > 1 else values.abs()).mean()
         return cls(columns, basis, slopes.float(), -(sample.mean(dim=0) @ slopes).float())
 
     def __call__(self, x: Tensor) -> Tensor:

@@ -57,7 +57,16 @@ def _table(policy: FittedPolicy, data: Dataset, given: Any, stage_names: Any) ->
     columns = {
         "id": patient if data.ids is None else np.array(data.ids, dtype=object)[patient],
         "stage": stage + 1 if stage_names is None else stage_names[mask],
-        "recommended": labels[policy.recommend(data).numpy()[mask]],
-        "given": labels[given[mask]],
     }
+    for name, cells in {
+        "recommended": policy.recommend(data).numpy()[mask],
+        "given": given[mask],
+    }.items():
+        if data.doses is None:
+            columns[name] = labels[cells]
+        else:  # a column for each dose
+            keys = (
+                [name] if data.doses.count == 1 else [f"{name} {dose}" for dose in data.doses.names]
+            )
+            columns |= dict(zip(keys, cells.T, strict=True))
     return pd.DataFrame(columns)

@@ -23,6 +23,8 @@ _RARE, _RARE_SHARE = 0.04, 0.05  # a chance, relative to a uniform one; and the 
 
 def propensity_doubts(fitted_log: FittedLog) -> list[str]:
     """Whether weighting by the propensities does what it should, whatever the policy."""
+    if fitted_log.data.doses:  # these checks are of arms; `policy_doubts` still tests the weights
+        return []
     found = (_imbalance(fitted_log), _miscalibration(fitted_log), _stage_weights(fitted_log))
     return [doubt for doubt in found if doubt]
 
@@ -56,7 +58,7 @@ def unseen_weights(estimand: Estimand) -> str:
     product of their mean squares tells what effective size to expect, whoever matched throughout.
     """
     fitted_log, seen = estimand.fitted_log, effective_size(estimand.log_ratios[:, -1])
-    squares = ((fitted_log.log.agreement(estimand.target) / fitted_log.chances) ** 2).mean(axis=0)
+    squares = ((fitted_log.agreement(estimand.target) / fitted_log.chances) ** 2).mean(axis=0)
     if seen < RELIABLE_FROM:
         return ""
     expected = len(fitted_log.data) * math.exp(-np.log(squares).sum())

@@ -7,9 +7,12 @@ from typing import Annotated, Any
 import numpy as np
 
 from stagewise.core.adapters import as_policy
+from stagewise.core.doses import needs_arms
 from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError, unknown
-from stagewise.core.options import Between, Count, check
+from stagewise.core.options import Between, Count, Positive, check
+from stagewise.core.policy import Policy
 from stagewise.evaluation.estimators import checks, doubly_robust, fitted_q, k_ipwe, weighting
+from stagewise.evaluation.estimators.dose_log import DoseLog
 from stagewise.evaluation.estimators.estimator import Estimand, Estimator, effective_size
 from stagewise.evaluation.estimators.fitted_log import FittedLog, History
 from stagewise.offline_data import Dataset
@@ -54,6 +57,7 @@ def estimate_value(
     outcome_model: Any = None,
     propensity_model: Any = None,
     seed: int = 0,
+    bandwidth: float | None = None,
 ) -> Estimate:
     """Estimate the mean outcome under `policy`, from patients that it was not fitted to.
 
@@ -74,6 +78,8 @@ def estimate_value(
             with curves and products, and boosted trees, on held-out patients.
         propensity_model: a scikit-learn classifier; it is used even if propensities were logged.
         seed: for the folds and the bootstrap.
+        bandwidth: for doses, the standard deviation of the kernel that stands in for a match, as a
+            share of the range. By default it shrinks with the number of patients.
 
     Raises:
         NoMatchError: if the method rests on matching patients alone, and there are none.
@@ -96,10 +102,31 @@ def estimate_value(
         raise StagewiseError("train must have the same horizon and covariates as data.")
     policy = as_policy(policy)
     policy.check_fits(data.horizon, data.covariates.shape[2], data.arms)
-    fitted_log = FittedLog(data, train, history, outcome_model, propensity_model, folds, seed)
-    target = policy.probabilities(data).numpy()
+    models = {"train": train, "history": history, "outcome_model": outcome_model, "folds": folds}
+    models |= {"propensity_model": propensity_model, "seed": seed}
+    return estimate(ask(policy, data, level, bandwidth, **models), method, **options)
+
+
+def ask(
+    policy: Policy,
+    data: Dataset,
+    level: float = 0.95,
+    bandwidth: float | None = None,
+    **models: Any,
+) -> Estimand:
+    """A policy's value, to be estimated from a log. `models` are fields of `FittedLog`."""
+    if data.doses:
+        if models.get("propensity_model") is not None:
+            raise needs_arms("A propensity_model")
+        doses = DoseLog(
+            data, **models, policy=policy, bandwidth=check("bandwidth", bandwidth, Positive | None)
+        )
+        return Estimand(doses, doses.target, doses.source_target, level)
+    if bandwidth is not None:
+        raise StagewiseError("bandwidth applies to a log of doses only.")
+    target, train = policy.probabilities(data).numpy(), models.get("train")
     source_target = target if train is None else policy.probabilities(train).numpy()
-    return estimate(Estimand(fitted_log, target, source_target, level), method, **options)
+    return Estimand(FittedLog(data, **models), target, source_target, level)
 
 
 def parse_estimator(name: object, horizon: int = 1) -> tuple[str, dict[str, Any], bool]:
@@ -115,6 +142,8 @@ def parse_estimator(name: object, horizon: int = 1) -> tuple[str, dict[str, Any]
 
 def estimate(estimand: Estimand, method: str, **options: Any) -> Estimate:
     """`estimate_value`, on a log whose fitted models several estimates can share."""
+    if estimand.fitted_log.data.doses and not METHODS[method].takes_doses:
+        raise needs_arms(method, ", or use snipw, dr or fitted-q")
     fitted_log, point = estimand.fitted_log, METHODS[method].point(estimand, **options)
     own = estimand.log_ratios[:, -1]
     size = effective_size(own if point.log_weights is None else point.log_weights)
@@ -131,6 +160,15 @@ def estimate(estimand: Estimand, method: str, **options: Any) -> Estimate:
     ]
     if METHODS[method].rests_on != "model" and (unseen := checks.unseen_weights(estimand)):
         notes.append(unseen)
+    if (
+        isinstance(fitted_log, DoseLog)
+        and fitted_log.smoothed
+        and METHODS[method].rests_on != "model"
+    ):
+        notes.append(
+            f"This is the value of the policy with noise of sd {fitted_log.bandwidth:.2g} times "
+            "the range on its doses. The interval does not allow for that, and dr corrects for it."
+        )
     return Estimate(
         method,
         point.value,

@@ -62,6 +62,7 @@ class Estimator(NamedTuple):
     # From what follows the colon in a study's `NAME:VARIANT`, and the horizon, to the options.
     # It gives None for a variant that the estimator does not have.
     variant: Callable[[str, int], dict[str, Any] | None] = lambda text, horizon: None
+    takes_doses: bool = True
 
 
 def relative(log_weights: Array) -> Array:

@@ -42,12 +42,11 @@ class FittedLog:
         if self.train is not None:
             log = Log.of(self.data, Features(self.data, scaling), np.full(len(self.data), NEW))
             self.retention = retention_of(self.data, self.seed)
-            # What a few patients happened not to get was still open to them.
-            given = self.train._ever_given(pooled=False).numpy() & log.mask[..., None]
-            free = True if self.data.allowed is None else self.data.allowed.numpy()
-            self.log = log._replace(
-                available=log.available | (given & free), weights=self.retention.weights
-            )
+            self.log = log._replace(weights=self.retention.weights)
+            if not self.data.doses:  # what a few patients happened not to get was still open
+                given = self.train._ever_given(pooled=False).numpy() & log.mask[..., None]
+                free = True if self.data.allowed is None else self.data.allowed.numpy()
+                self.log = self.log._replace(available=log.available | (given & free))
         self.estimated = self.data.propensities is None or self.propensity_model is not None
         # With stage rewards, what is still to come seldom depends on more than the present.
         self._q_window = (
@@ -76,12 +75,16 @@ class FittedLog:
         assert self.treatment_chances is not None
         return self.log.agreement(self.treatment_chances)
 
+    def agreement(self, target: Array) -> Array:
+        """`[n, T]` a policy's chance of each logged action; 1 in padding."""
+        return self.log.agreement(target)
+
     def log_ratios(self, target: Array | None) -> Array:
         """`[n, T]` cumulative log weights of a policy; with None, of the logging policy itself."""
         with np.errstate(divide="ignore"):
             steps = np.log(self.log.weights)
             if target is not None:
-                steps += np.log(self.log.agreement(target)) - np.log(self.chances)
+                steps += np.log(self.agreement(target)) - np.log(self.chances)
         return steps.cumsum(axis=1)
 
     def q(self, target: Array, source_target: Array | None = None) -> Array:

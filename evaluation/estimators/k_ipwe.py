@@ -45,4 +45,4 @@ def _variant(mismatches: str, horizon: int) -> dict[str, Any] | None:
     return {"k": max(0, horizon - int(mismatches)), "average": True}
 
 
-ESTIMATOR = Estimator(k_ipwe, "matches", ("k", "average"), _variant)
+ESTIMATOR = Estimator(k_ipwe, "matches", ("k", "average"), _variant, takes_doses=False)

@@ -90,7 +90,7 @@ def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
                 for name in measures
                 for k, v in interval_columns(name, ok[name].dropna()).items()
             }
-            | {name: ok[name].mean() for name in ("accuracy", "regret", "steps")}
+            | {name: ok[name].mean() for name in ("accuracy", "distance", "regret", "steps")}
             | {"forbidden": ok["forbidden"].mean() or np.nan}
             | {"note": NOT_APPLICABLE if (group["status"] == NOT_APPLICABLE).any() else None}
             | {

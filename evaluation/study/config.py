@@ -18,6 +18,7 @@ from stagewise.evaluation.estimators.estimate import parse_estimator
 from stagewise.evaluation.study import fingerprint, shipping
 from stagewise.evaluation.study.catalogue import suite_settings
 from stagewise.offline_data import collect
+from stagewise.offline_data.behaviors import default_behavior
 from stagewise.offline_data.collection import check_log_size
 
 REFERENCES = {
@@ -30,7 +31,7 @@ PROBLEM_REFERENCES = {
     name: line for problem in PROBLEMS.values() for name, line in problem.references.items()
 }
 NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
-_CELL = {"scenario": "paper-tables", "patients": 800, "behavior": "match:0.5", "feedback": "total"}
+_CELL = {"scenario": "paper-tables", "patients": 800, "behavior": None, "feedback": "total"}
 _STUDY: dict[str, Any] = {
     "name": "benchmark",
     "description": "",
@@ -121,14 +122,15 @@ class Study:
         return Study(**override(self._given, changes))
 
     def _with_built_in(self) -> "Study":
-        """A copy that also has every installed built-in agent, and the log's own policy."""
+        """A copy that also has the log's own policy, and each built-in agent that can take part."""
         if not self.settings["leaderboard"]:
             raise StagewiseError("--run-built-in is for a leaderboard, such as --suite core.")
+        kinds = {"doses" if Simulator(scenario_of(cell)).doses else "arms" for cell in self.cells}
         installed = []
         for name in sorted(AGENTS):
             with contextlib.suppress(MissingExtraError):
-                agent_class(name)
-                installed.append(name)
+                if kinds & set(agent_class(name)._takes):
+                    installed.append(name)
         agents = _labelled([*installed, "behavior"]) | _labelled(self._given.get("agents", []))
         return self.replace(agents=agents, options=self.settings["options"])
 
@@ -195,6 +197,8 @@ class Study:
         if is_outside(scenario.family):
             check_dynamics(simulator)
         self._references |= simulator.references.keys() - AGENTS.keys()
+        if cell["behavior"] is None:
+            cell = cell | {"behavior": default_behavior(simulator)}
         collect(simulator, 1, check("behavior", cell["behavior"], str))
         return {key: cell[key] for key in _CELL} | {"horizon": scenario.horizon} | _named(scenario)
 

@@ -15,7 +15,7 @@ _FIGURES = [
 ]
 COLUMNS = ["agent", *_SETTING, "changes", "seed", *_FIGURES, "oracle", "status", "error"]
 _LATER = ["score_stderr", "forbidden"]  # last, so that the other columns keep their places
-COLUMNS += [*_LATER, "device", "code", "stored"]
+COLUMNS += [*_LATER, "device", "code", "stored", "distance"]
 _DETAILS = ["cell", "stage_accuracy", "stage_weights", "true_weights", "estimates"]
 _DETAILS += ["versions", "warnings", "reference", "measures"]
 # The further columns of a report's tables, beside which measures stand too.
@@ -45,7 +45,7 @@ def load_results(folder: PathLike) -> Any:
         rows.append({"reference": run["agent"] in REFERENCES} | row)
     own = _with_stderrs(measures.values())
     frame = pd.DataFrame(rows, columns=COLUMNS + own + _DETAILS)
-    return frame.astype(dict.fromkeys(_FIGURES + _LATER + own, float))
+    return frame.astype(dict.fromkeys([*_FIGURES, *_LATER, "distance", *own], float))
 
 
 def measure_columns(measures: Iterable[dict[str, float]]) -> dict[str, str]:

@@ -23,9 +23,7 @@ from stagewise.core.errors import (
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import DTRVectorEnv, RandomPolicy, Simulator
-from stagewise.evaluation.estimators.estimate import estimate, parse_estimator
-from stagewise.evaluation.estimators.estimator import Estimand
-from stagewise.evaluation.estimators.fitted_log import FittedLog
+from stagewise.evaluation.estimators.estimate import ask, estimate, parse_estimator
 from stagewise.evaluation.rollouts import evaluate
 from stagewise.evaluation.study import fingerprint, shipping
 from stagewise.evaluation.study.config import Task, canonical, own_code, scenario_of
@@ -121,21 +119,21 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, float]:
 def _estimates(policy: Any, data: Dataset, task: Task) -> dict[str, dict[str, Any] | None]:
     """By estimator; None if nobody matched."""
     try:
-        target = as_policy(policy).probabilities(data).numpy()
+        asked = ask(as_policy(policy), data)
     except StagewiseError:
         if task.reference:  # it acts on covariates that the log hides
             return {}
         raise
-    asked, found = Estimand(FittedLog(data), target, target), dict[str, dict[str, Any] | None]()
+    found = dict[str, dict[str, Any] | None]()
     for name in task.estimators:
         method, options, estimated = parse_estimator(name, data.horizon)
-        estimand = asked
-        if estimated:
-            estimand = Estimand(FittedLog(data.replace(propensities=None)), target, target)
+        estimand = ask(as_policy(policy), data.replace(propensities=None)) if estimated else asked
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", PositivityWarning)  # the notes hold it
                 own = estimate(estimand, method, **options)
+        except NotApplicableError as error:
+            warnings.warn(str(error), stacklevel=1)
         except NoMatchError:
             found[name] = None
         else:

@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
+from stagewise.core.actions import Actions, Arms
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.observation import one_hot
+from stagewise.core.observation import FlatLayout, ObservationKind, one_hot
 from stagewise.core.options import Feedback, check
 
 
@@ -29,10 +31,30 @@ class Arrays(NamedTuple):
     censored: Tensor | None
     durations: Tensor | None
     measures: dict[str, Tensor]
+    doses: Doses | None
+    compact_stage: bool
+
+    @property
+    def action_set(self) -> Actions:
+        """What the actions are."""
+        return self.doses or Arms(self.arms)
+
+    @property
+    def propensity_key(self) -> str:
+        """What files call the propensities."""
+        return "density" if self.doses else "propensity"
+
+    def layout(self, kind: ObservationKind) -> FlatLayout:
+        """That of the flat observations."""
+        sizes = (self.covariates.shape[2], self.horizon, self.action_set.count)
+        return FlatLayout.of(kind, *sizes, self.compact_stage)
 
     def describe(self) -> dict[str, Any]:
         """The names and metadata, as JSON values."""
-        return {name: getattr(self, name) for name in ("labels", "covariate_names", "metadata")}
+        found = {name: getattr(self, name) for name in ("labels", "covariate_names", "metadata")}
+        if self.doses or self.compact_stage:
+            found |= {"doses": self.doses and vars(self.doses), "compact_stage": self.compact_stage}
+        return found
 
     def paid_rewards(self, feedback: Feedback | None) -> Tensor:
         """`[n, T]` on a track: the stage rewards, or the total at each patient's last stage."""

@@ -10,7 +10,6 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from stagewise.core.actions import Arms
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.options import Feedback
 from stagewise.envs.adapters.episodes import observation_space
@@ -49,7 +48,7 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
         # They line up with the observations. Unlike metadata, they survive being combined.
         infos: dict[str, Any] = {"total_only": np.full(length + 1, track == "total")}
         if data.propensities is not None:
-            infos["propensity"] = np.append(1.0, data.propensities[row, :length].numpy())
+            infos[data.propensity_key] = np.append(1.0, data.propensities[row, :length].numpy())
         if masks is not None:
             infos["action_mask"] = masks[row, : length + 1]
         for name, cells in after.items():
@@ -69,15 +68,14 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
     if "scenario" in data.metadata:
         arguments = {name: data.metadata[name] for name in ("scenario", "instance_seed")}
         spec = replace(gym.spec(ENV_ID), kwargs=arguments | {"feedback": track})
-    sizes = (data.covariates.shape[2], data.horizon, data.arms)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="minari")  # reminders to name an author
         stored = minari.create_dataset_from_buffers(
             dataset_id,
             episodes,
             env=spec,
-            observation_space=observation_space("current", *sizes),
-            action_space=Arms(data.arms).space(),
+            observation_space=observation_space(data.layout("current")),
+            action_space=data.action_set.space(),
             algorithm_name=data.metadata.get("behavior"),
         )
     header = data.describe() | {"ids": data.ids, "horizon": data.horizon, "feedback": track}

@@ -1,17 +1,20 @@
 """Reading Minari datasets, also after they were recorded, combined, filtered or extended."""
 
 import contextlib
+import itertools
 import json
 import warnings
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, get_args
 
 import gymnasium as gym
 import numpy as np
 from numpy.typing import NDArray
 
+from stagewise.core.actions import Actions, Arms
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.observation import FlatLayout
+from stagewise.core.observation import COMPACT_FROM, FlatLayout, ObservationKind
 from stagewise.envs.adapters.episodes import make_simulator
 from stagewise.envs.outside import is_outside
 from stagewise.offline_data.formats.arrays import measure_key
@@ -24,20 +27,36 @@ def from_minari(source: Any, keep_truncated: bool) -> dict[str, Any]:
     """`Dataset` arguments. Observations that are not ours become covariates as they are."""
     source = _opened(source)
     actions, observations = source.action_space, source.observation_space
-    if not (isinstance(actions, gym.spaces.Discrete) and isinstance(observations, gym.spaces.Box)):
-        raise StagewiseError("A Minari dataset needs Discrete actions and Box observations.")
+    bounded = isinstance(actions, gym.spaces.Box) and actions.is_bounded()
+    if not (
+        (bounded or isinstance(actions, gym.spaces.Discrete))
+        and isinstance(observations, gym.spaces.Box)
+    ):
+        raise StagewiseError(
+            "A Minari dataset needs Discrete or bounded Box actions, and Box observations."
+        )
     episodes, known = _finished(list(source.iterate_episodes()), keep_truncated), _known(source)
-    arms, lengths = int(actions.n), np.array([len(episode.actions) for episode in episodes])
+    lengths, doses = np.array([len(episode.actions) for episode in episodes]), None
     flats = [episode.observations.reshape(len(episode.observations), -1) for episode in episodes]
-    given = [np.asarray(episode.actions) - actions.start for episode in episodes]
-    width, horizon = flats[0].shape[1], int(lengths.max())
-    if layout := _layout(flats, arms, known.get("horizon")):
-        width, horizon = layout
-        # What was really given, should a recorded action have been forbidden.
+    if bounded:
+        doses = Doses(
+            **known.get("doses") or {"low": actions.low.ravel(), "high": actions.high.ravel()}
+        )
         given = [
-            flat[1:, FlatLayout.of("current", *layout, arms).treatment].argmax(axis=1)
-            for flat in flats
+            np.reshape(e.actions, (len(e.actions), -1))
+            .clip(doses.low, doses.high)
+            .astype(e.actions.dtype)
+            for e in episodes
         ]
+    else:
+        given = [np.asarray(episode.actions) - actions.start for episode in episodes]
+    action_set: Actions = doses or Arms(int(actions.n))
+    width, horizon, compact = flats[0].shape[1], int(lengths.max()), False
+    if found := _layout(flats, action_set, known.get("horizon")):
+        layout, horizon = found
+        width, compact = layout.covariates.stop, layout.stage.stop - layout.stage.start < horizon
+        if not doses:  # what was really given, should a recorded action have been forbidden
+            given = [flat[1:, layout.treatment].argmax(axis=1) for flat in flats]
     mask = np.arange(horizon) < lengths[:, None]
 
     def padded(parts: list[Any]) -> Any:
@@ -57,13 +76,14 @@ def from_minari(source: Any, keep_truncated: bool) -> dict[str, Any]:
         arguments["covariate_names"] = known["covariate_names"]
     if ids := known.get("ids"):
         arguments["ids"] = [ids[e.id] if e.id < len(ids) else f"episode {e.id}" for e in episodes]
-    if all("propensity" in info for info in infos):
-        arguments["propensities"] = padded([info["propensity"][1:] for info in infos])
-    elif any("propensity" in info for info in infos):
+    key = "density" if doses else "propensity"
+    if all(key in info for info in infos):
+        arguments["propensities"] = padded([info[key][1:] for info in infos])
+    elif any(key in info for info in infos):
         warnings.warn("Only some episodes have propensities, so none are kept.", stacklevel=3)
     if any("action_mask" in info for info in infos):
         masks = (
-            info.get("action_mask", np.ones((len(f), arms)))
+            info.get("action_mask", np.ones((len(f), action_set.count)))
             for info, f in zip(infos, flats, strict=True)
         )
         arguments["allowed"] = padded([rows[:-1] for rows in masks])
@@ -86,7 +106,9 @@ def from_minari(source: Any, keep_truncated: bool) -> dict[str, Any]:
         "outcome": rewards.sum(axis=1),
         "rewards": None if total_only else rewards,
         "lengths": lengths,
-        "arms": arms,
+        "arms": None if doses else action_set.count,
+        "doses": doses,
+        "compact_stage": compact,
     }
 
 
@@ -134,7 +156,7 @@ def _known(source: Any) -> dict[str, Any]:
         with contextlib.suppress(StagewiseError):  # a part may have been deleted since
             parts.append(_known(_opened(name)))
     known = _from_spec(source.env_spec)
-    for key in ("labels", "covariate_names", "horizon", "feedback"):
+    for key in ("labels", "covariate_names", "horizon", "feedback", "doses"):
         values = [part.get(key) for part in parts]
         if values and values[0] is not None and values.count(values[0]) == len(values):
             known[key] = values[0]
@@ -154,32 +176,37 @@ def _from_spec(spec: Any) -> dict[str, Any]:
             scenario or "paper-tables", spec.kwargs.get("instance_seed", 0), changes
         )
         known |= {name: getattr(found, name) for name in ("labels", "covariate_names", "horizon")}
-        known["metadata"] = found.describe()
+        known |= {"metadata": found.describe(), "doses": found.doses and vars(found.doses)}
     return known
 
 
-def _layout(flats: list[NDArray[Any]], arms: int, horizon: int | None) -> tuple[int, int] | None:
-    """The covariates and horizon under which these are our flat observations, if there are any."""
-    for width, stages in _candidates(flats[0].shape[1], arms):
-        if horizon in (None, stages) and all(_fits(flat, width, stages, arms) for flat in flats):
-            return width, stages
+def _layout(
+    flats: list[NDArray[Any]], actions: Actions, horizon: int | None
+) -> tuple[FlatLayout, int] | None:
+    """The layout and horizon under which these are our flat observations, if there are any."""
+    for layout, stages in _candidates(flats[0].shape[1], actions.count, horizon):
+        if all(_fits(flat, layout, stages, actions) for flat in flats):
+            return layout, stages
     return None
 
 
-def _candidates(size: int, arms: int) -> Iterator[tuple[int, int]]:
-    for width in reversed(range(1, size - arms)):
-        rest = size - width - arms
-        yield width, rest
-        if rest % (1 + width + arms) == 0:  # with the history appended
-            yield width, rest // (1 + width + arms)
+def _candidates(size: int, codes: int, horizon: int | None) -> Iterator[tuple[FlatLayout, int]]:
+    for width in reversed(range(1, size - codes)):
+        rest = size - width - codes
+        for stages in (horizon,) if horizon else (rest, rest // (1 + width + codes)):
+            for kind, compact in itertools.product(get_args(ObservationKind), (False, True)):
+                layout = FlatLayout.of(kind, width, stages, codes, compact)
+                if layout.size == size and (not compact or stages >= COMPACT_FROM):
+                    yield layout, stages
 
 
-def _fits(flat: NDArray[Any], width: int, horizon: int, arms: int) -> bool:
-    layout = FlatLayout.of("current", width, horizon, arms)
-    last = flat[:, layout.treatment]
-    return bool(
-        len(flat) <= horizon + 1
-        and np.array_equal(flat[:, layout.stage], np.eye(len(flat), horizon))
-        and np.isin(last, (0, 1)).all()
-        and np.array_equal(last.sum(axis=1), np.arange(len(flat)) > 0)
+def _fits(flat: NDArray[Any], layout: FlatLayout, horizon: int, actions: Actions) -> bool:
+    clock, last, stages = flat[:, layout.stage], flat[:, layout.treatment], np.arange(len(flat))
+    expected = (
+        np.eye(len(flat), horizon) if clock.shape[1] == horizon else stages[:, None] / horizon
     )
+    if len(flat) > horizon + 1 or not np.allclose(clock, expected, rtol=1e-6, atol=0):
+        return False
+    if isinstance(actions, Doses):
+        return not last[0].any()
+    return bool(np.isin(last, (0, 1)).all() and np.array_equal(last.sum(axis=1), stages > 0))

@@ -9,13 +9,14 @@ import numpy as np
 import safetensors.torch
 from torch import Tensor
 
+from stagewise.core.doses import Doses
 from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
 from stagewise.core.naming import unused_name
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
-# 2 adds allowed treatments, and 3 censoring, durations and measures. A log is written in the oldest
-# version that holds it.
+# 2 adds allowed treatments, and 3 doses, censoring, durations and measures. A log is written in
+# the oldest version that holds it.
 FORMAT_VERSION = 3
 _KEY = b"stagewise"
 _BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
@@ -24,6 +25,10 @@ _RESERVED = ("patient", "id", "stage", "outcome", *_BY_STAGE.values())
 
 def _mask_columns(arms: int) -> list[str]:
     return [f"allowed_{arm}" for arm in range(arms)]
+
+
+def _dose_columns(count: int) -> list[str]:
+    return ["action"] if count == 1 else [f"action_{number}" for number in range(count)]
 
 
 def _covariate_columns(names: Sequence[str], further: Iterable[str]) -> list[str]:
@@ -36,6 +41,9 @@ def _covariate_columns(names: Sequence[str], further: Iterable[str]) -> list[str
 def _further_columns(data: Arrays) -> dict[str, Tensor]:
     """The `[n, T]` cells of the columns that only some logs have."""
     found: dict[str, Tensor] = {}
+    if data.doses:
+        found |= dict(zip(_dose_columns(data.doses.count), data.actions.unbind(dim=2), strict=True))
+        found |= {} if data.propensities is None else {"density": data.propensities}
     if data.allowed is not None:
         found |= dict(zip(_mask_columns(data.arms), data.allowed.unbind(dim=2), strict=True))
     if data.censored is not None:
@@ -56,7 +64,9 @@ def to_table(data: Arrays) -> Any:
         columns["id"] = pa.array(data.ids).take(patient)
     columns["stage"] = stage + 1
     for attribute, column in _BY_STAGE.items():
-        if (values := getattr(data, attribute)) is not None:
+        if (values := getattr(data, attribute)) is not None and (
+            column == "reward" or not data.doses
+        ):
             columns[column] = values.numpy()[mask]
     columns["outcome"] = data.outcome.numpy()[patient]
     further = _further_columns(data)
@@ -73,7 +83,12 @@ def save(data: Arrays, preparation: Any, path: PathLike) -> None:
     version = 1 if data.allowed is None else 2
     header = {"kind": "dataset", "format_version": version, "horizon": data.horizon}
     header |= data.describe()
-    if data.censored is not None or data.durations is not None or data.measures:
+    if (
+        data.censored is not None
+        or data.durations is not None
+        or data.measures
+        or "doses" in header
+    ):
         header |= {"format_version": 3, "columns": list(_further_columns(data))}
         header["measures"] = list(data.measures)
     if preparation is not None:
@@ -125,6 +140,11 @@ def _arguments(table: Any, header: dict[str, Any]) -> dict[str, Any]:
     arguments |= {name: by_stage(c) for name, c in _BY_STAGE.items() if c in table.column_names}
     masks = _mask_columns(len(header["labels"]))
     further = header.get("columns", masks if header["format_version"] == 2 else [])
+    arguments["compact_stage"] = header.get("compact_stage", False)
+    if header.get("doses"):
+        arguments["doses"] = doses = Doses(**header["doses"])
+        arguments["actions"] = np.stack(list(map(by_stage, _dose_columns(doses.count))), axis=2)
+        arguments["propensities"] = by_stage("density") if "density" in further else None
     if masks[0] in further:
         arguments["allowed"] = np.stack([by_stage(column) for column in masks], axis=2)
     if "censored" in further:

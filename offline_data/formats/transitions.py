@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.core.devices import require_memory
-from stagewise.core.observation import Observation, ObservationKind, flatten, vector_size
+from stagewise.core.devices import CPU, require_memory
+from stagewise.core.observation import Observation, ObservationKind, flatten
 from stagewise.core.options import Feedback, check
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
@@ -17,15 +17,17 @@ from stagewise.offline_data.formats.arrays import Arrays, measure_key
 def flat_observations(data: Arrays, kind: ObservationKind) -> Tensor:
     """`[n, T + 1, size]`. The observation after a patient's last stage repeats their covariates."""
     check("observation", kind, ObservationKind)
-    size = vector_size(kind, data.covariates.shape[2], data.horizon, data.arms)
+    size = data.layout(kind).size
     require_memory(16 * len(data.outcome) * (data.horizon + 1) * size, "Exporting this dataset")
     flats: list[Tensor] = []
     for stage in range(data.horizon + 1):
         covariates = data.covariates[
             torch.arange(len(data.outcome)), (data.lengths - 1).clamp(max=stage)
         ]
-        last = data.actions[:, stage - 1] if stage else torch.full((len(data.outcome),), -1)
-        seen = Observation(stage, covariates, last, data.horizon, data.arms)
+        last = data.actions[:, stage - 1] if stage else data.action_set.none(len(data.outcome), CPU)
+        seen = Observation(
+            stage, covariates, last, data.horizon, data.arms, None, data.doses, data.compact_stage
+        )
         flats.append(flatten(seen, kind, flats[-1] if flats else None))
     return torch.stack(flats, dim=1)
 
@@ -42,7 +44,7 @@ def to_transitions(
     observations = flat_observations(data, kind)
     arrays = {
         "observations": observations[:, :-1],
-        "actions": data.actions,
+        "actions": data.actions.float() if data.doses else data.actions,
         "rewards": data.paid_rewards(feedback).float(),
         "next_observations": observations[:, 1:],
         "terminals": data.last & ~data.cut,
@@ -63,10 +65,10 @@ def to_d3rlpy(data: Arrays, feedback: Feedback | None, kind: ObservationKind) ->
     with quiet_d3rlpy() as d3rlpy:
         return d3rlpy.dataset.MDPDataset(
             observations=arrays["observations"],
-            actions=arrays["actions"][:, None],
+            actions=arrays["actions"].reshape(len(arrays["actions"]), -1),
             rewards=arrays["rewards"][:, None],
             terminals=arrays["terminals"].astype(np.float32),
             timeouts=arrays["timeouts"].astype(np.float32),
-            action_space=d3rlpy.ActionSpace.DISCRETE,
-            action_size=data.arms,
+            action_space=d3rlpy.ActionSpace["CONTINUOUS" if data.doses else "DISCRETE"],
+            action_size=data.action_set.count,
         )

@@ -70,6 +70,7 @@ def fit_retention(log: Log, window: int, durations: Tensor | None, seed: int) ->
             log.actions[rows, stage],
             log.censored[rows, stage],
         )
+        x = np.column_stack([x, log.doses[rows, stage]])
         if durations is None:
             x = np.column_stack([np.eye(log.available.shape[2])[given][:, 1:], x])
             both = np.ones((len(x), 2), np.bool_)

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.features import Features
@@ -17,7 +18,7 @@ Inputs = Callable[["Log", int], Array]  # what a model sees of each patient at a
 
 
 class Log(NamedTuple):
-    """Logged patients. Arrays are `[n, T, ...]`."""
+    """Logged patients. Arrays are `[n, T, ...]`. A log of doses counts as having one arm."""
 
     current: Array  # standardised covariates and previous treatment
     actions: Rows
@@ -26,21 +27,29 @@ class Log(NamedTuple):
     rewards: Array  # the total at the last stage, if stage rewards were not logged
     censored: Rows  # the stage in which a patient's record was cut short
     weights: Array  # each stage's own weight against censoring, once that has been fitted
+    doses: Array  # on the scale from -1 to 1; with arms, the last axis is empty
     folds: Rows  # [n]
 
     @classmethod
     def of(cls, data: Dataset, features: Features, folds: Rows, pooled: bool = False) -> "Log":
         """With `pooled`, a treatment that was given at any stage is available at all."""
-        arrays = data._arrays()
+        arrays, shape = data._arrays(), data.mask.shape
+        if data.doses:
+            given, available = torch.zeros(shape, dtype=torch.long), data.mask[..., None]
+            doses = data.doses.to_unit(data.actions.double()) * available
+        else:
+            given, available, doses = data.actions, data.available(pooled), torch.zeros(*shape, 0)
         tensors = (
             features.current.transpose(0, 1),
-            data.actions,
+            given,
             data.mask,
-            data.available(pooled),
+            available,
             arrays.paid_rewards(None),
             arrays.cut,
+            torch.ones(shape).double(),
+            doses.double(),
         )
-        return cls._make([*(tensor.numpy() for tensor in tensors), np.ones(data.mask.shape), folds])
+        return cls._make([*(tensor.numpy() for tensor in tensors), folds])
 
     @property
     def reach(self) -> int:

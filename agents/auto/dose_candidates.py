@@ -1,0 +1,98 @@
+"""The two dosing learners that `auto` has besides the named agents."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from stagewise.agents.base import Agent
+from stagewise.agents.dosing.policies import DoseTreesPolicy
+from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.dosing.trees import decision_states, fit_trees, imitate
+from stagewise.offline_data.nuisance import learners
+from stagewise.offline_data.nuisance.terms import Array
+
+_ROUNDS = 3  # of refitting the prognosis and the best dose, each given the other
+_LEAST_CURVATURE = 0.02  # in standard deviations of the outcome
+_MOST_IMITATED = 20_000  # decisions
+
+
+@dataclass(frozen=True, kw_only=True)
+class DoseImitation(Agent):
+    """The median of the logged doses, by boosted trees."""
+
+    _takes = ("doses",)
+
+    def _pools_stages(self) -> bool:
+        return True
+
+    def _fit_doses(self, training: DoseTraining) -> DoseTreesPolicy:
+        states, given = decision_states(training), training.actions[training.mask].numpy()
+        some = slice(None, None, 1 + len(states) // _MOST_IMITATED)
+        return fit_trees(
+            training,
+            states[some],
+            given[some],
+            self.seed,
+            min_samples_leaf=40,
+            loss="absolute_error",
+            max_leaf_nodes=8,
+        )
+
+
+@dataclass(frozen=True, kw_only=True)
+class CurvedPeak(Agent):
+    """Q_t(h, a) = m(h) - c |a - f(h)|^2, where m and the best dose f may curve and interact.
+
+    Given c and f, m is a regression. Given m and c, so is f, by a Gauss-Newton step. Each stage
+    passes back its outcome plus the estimated regret.
+    """
+
+    _takes = ("doses",)
+
+    def _pools_stages(self) -> bool:
+        return True
+
+    def _fit_doses(self, training: DoseTraining) -> DoseTreesPolicy:
+        response, peaks = np.zeros(len(training.data)), {}
+        for stage in training.stages_backward():
+            response = training.backup(stage, response)
+            rows, x, given = training.dosed(stage)
+            peaks[stage], curvature = _fit_peak(x, given, response[rows])
+            response[rows] += curvature * ((given - peaks[stage](x)) ** 2).sum(axis=1)
+
+        def rule(states: Array) -> Array:
+            doses = np.zeros((len(states), training.count))
+            stages = ((states[:, -1] + 1) / 2 * training.data.horizon).round()
+            for stage in np.unique(stages).astype(int).tolist():
+                doses[stages == stage] = peaks[stage](states[stages == stage, :-1].astype(float))
+            return doses
+
+        return imitate(training, rule, self.seed)
+
+
+def _fit_peak(x: Array, given: Array, y: Array) -> tuple[Callable[[Array], Array], float]:
+    """f and c."""
+    curved, even = learners.regressors(boosting=False)[1], np.ones(len(x))
+    best, curvature, parts = np.zeros_like(given), _LEAST_CURVATURE, list[learners.Predict]()
+
+    def peak(new: Array) -> Array:
+        return np.stack([part(new) for part in parts], axis=1).clip(-1, 1)
+
+    for _ in range(_ROUNDS):
+        squares = ((given - best) ** 2).sum(axis=1)
+        left, centred = (
+            y - curved.fit(x, y + curvature * squares, even)(x),
+            squares - squares.mean(),
+        )
+        curvature = max(-float(centred @ left / (centred @ centred + 1e-12)), _LEAST_CURVATURE)
+        left, parts = left - left.mean() + curvature * centred, []
+        for own, miss in zip(best.T, (given - best).T, strict=True):
+            weights = miss**2 + 1e-3  # left = 2 c miss (f - best) + noise
+            parts.append(
+                curved.fit(
+                    x, own + left * miss / weights / (2 * curvature), weights / weights.mean()
+                )
+            )
+        best = peak(x)
+    return peak, curvature

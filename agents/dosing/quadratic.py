@@ -1,0 +1,52 @@
+"""Backward regression that is quadratic in the dose, for Q-learning and dWOLS."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from stagewise.agents.dosing.policies import QuadraticPolicy, peak
+from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.policies.layers import name_layers
+from stagewise.offline_data.nuisance.terms import Array
+
+_LEAST_RIDGE = 1e-3  # against a sum over patients; it matters only at a stage that few reached
+
+
+def backward_quadratic(
+    training: DoseTraining, ridge: float, regret: bool, weights: Tensor | None = None
+) -> QuadraticPolicy:
+    """Q_t(h, a) = h . b + a . (P h) + a' C a by weighted least squares, from the last stage back.
+
+    With `regret`, a stage passes back its outcome plus the estimated regret; otherwise max_a Q.
+    """
+    horizon, count = training.data.horizon, training.count
+    slopes = torch.zeros(horizon, 1 + training.features.width, count, dtype=torch.float64)
+    curvatures = torch.zeros(horizon, count, count, dtype=torch.float64)
+    response, (first, second) = np.zeros(len(training.data)), np.triu_indices(count)
+    for stage in training.stages_backward():
+        response = training.backup(stage, response)
+        rows, history, given = training.dosed(stage)
+        x = np.column_stack([np.ones(len(history)), history])
+        design = _terms(x, given)
+        own = np.ones(len(x)) if weights is None else weights[stage].numpy()[rows]
+        weighted = design.T * (own / own.mean())
+        penalty = np.diag([0.0, *[max(ridge, _LEAST_RIDGE)] * (design.shape[1] - 1)])
+        fit = np.linalg.solve(weighted @ design + penalty, weighted @ response[rows])
+        linear, bends = np.split(fit[x.shape[1] :], [x.shape[1] * count])
+        slopes[stage, : x.shape[1]] = torch.from_numpy(linear.reshape(-1, count))
+        curvatures[stage, first, second] = torch.from_numpy(bends / 2)
+        curvatures[stage] += curvatures[stage].T.clone()
+        best = peak(torch.from_numpy(x @ linear.reshape(-1, count)), curvatures[stage]).numpy()
+        kept = response[rows] - design @ fit if regret and stage else 0
+        response[rows] = _terms(x, best) @ fit + kept
+    training.info["estimated_value"] = training.outcome_mean + float(response.mean()) / (
+        training.outcome_scale or 1
+    )
+    tensors = name_layers([(slopes[:, 1:], slopes[:, 0])]) | {"curvature": curvatures}
+    return training.policy(QuadraticPolicy, tensors)
+
+
+def _terms(x: Array, doses: Array) -> Array:
+    first, second = np.triu_indices(doses.shape[1])
+    products = (x[:, :, None] * doses[:, None]).reshape(len(x), -1)
+    return np.column_stack([x, products, doses[:, first] * doses[:, second]])

@@ -1,0 +1,58 @@
+"""A dosing regime's value from a log, quiet enough to choose between regimes."""
+
+from typing import Any
+
+import numpy as np
+
+from stagewise.agents.dosing.training import DoseTraining
+from stagewise.core.adapters import as_policy
+from stagewise.offline_data.nuisance.dose_models import (
+    DoseOutcomes,
+    block_rows,
+    log_kernel,
+    stage_blocks,
+)
+from stagewise.offline_data.nuisance.terms import Array
+
+_BANDWIDTH = 0.25  # the kernel's sd, where the range is 2 long
+
+
+def dose_gains(training: DoseTraining, regimes: dict[str, Array], seed: int) -> dict[str, Array]:
+    """For each regime's `[n, T, d]` doses, `[n]` terms whose mean is its gain over the log.
+
+    From the last stage backward, the return is regressed on the history and the dose. Each
+    patient's is then moved by the fitted gain of the regime's dose over the logged one, and by the
+    residuals of those whose logged dose was near the regime's. That makes each stage doubly robust,
+    and no weight is multiplied across stages. Stages that share a model are moved together.
+    """
+    log, patients = training.log, len(training.data)
+    gains = {name: np.zeros(patients) for name in regimes}
+    errors = {name: np.zeros(patients) for name in regimes}
+    returns, weights = training.returns.numpy().T, training.inverse_densities.numpy().T
+    for block in reversed(stage_blocks(int(training.data.lengths.max()))):
+        (patient, stage), x = block_rows(log, training._history, block)
+        given, folds, y = log.doses[patient, stage], log.folds[patient], returns[patient, stage]
+        # One model serves every regime, so that they differ only by what they do.
+        shared = y + np.mean(list(gains.values()), axis=0)[patient]
+        model = DoseOutcomes(x, given, shared, folds, seed=seed)
+        logged = model.predict(x, given, folds)
+        for name, doses in regimes.items():
+            wanted, residuals = doses[patient, stage], y + gains[name][patient] - logged
+            near = np.exp(log_kernel(given, wanted, _BANDWIDTH)) * weights[patient, stage]
+            error = (near / max(near.mean(), 1e-12) - 1) * (residuals - residuals.mean())
+            moved = model.predict(x, wanted, folds) - logged + error.mean()
+            gains[name] += np.bincount(patient, moved, patients)
+            errors[name] += np.bincount(patient, error - error.mean(), patients)
+    return {name: gains[name] + errors[name] for name in regimes}
+
+
+def held_out_doses(training: DoseTraining, agent: Any, fold: Any) -> Array:
+    """`[n, T, d]` each patient's doses from -1 to 1, by `agent` fitted on the other folds."""
+    data, chosen = training.with_densities, np.zeros_like(training.log.doses)
+    assert data.doses
+    for held in np.unique(fold):
+        policy = as_policy(agent.fit(data.subset(fold != held)))
+        chosen[fold == held] = (
+            data.doses.to_unit(policy.recommend(data.subset(fold == held))).nan_to_num().numpy()
+        )
+    return chosen

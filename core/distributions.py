@@ -1,0 +1,165 @@
+"""What a stochastic dosing policy returns: a distribution that is sampled from our own noise."""
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.special import ndtr, ndtri
+
+from stagewise.core.doses import Doses
+from stagewise.core.errors import StagewiseError
+
+
+class DoseDistribution(ABC):
+    """A distribution of d independent doses for each of n patients. Tensors are `[n, d]`."""
+
+    within_range = True  # False if it may give doses that are then clipped
+
+    @abstractmethod
+    def quantile(self, chance: Tensor) -> Tensor:
+        """The inverse of `cdf`. Rollouts sample by giving it uniform draws."""
+
+    @abstractmethod
+    def cdf(self, dose: Tensor) -> Tensor:
+        """The chance of each dose being at most this."""
+
+    @abstractmethod
+    def log_density(self, dose: Tensor) -> Tensor:
+        """`[n]` the logarithm of the joint density."""
+
+
+@dataclass(frozen=True)
+class UniformDoses(DoseDistribution):
+    """Every dose in the range alike, for any number of patients."""
+
+    doses: Doses
+
+    def quantile(self, chance: Tensor) -> Tensor:
+        return self.doses.from_unit(2 * chance - 1)
+
+    def cdf(self, dose: Tensor) -> Tensor:
+        return ((self.doses.to_unit(dose) + 1) / 2).clamp(0, 1)
+
+    def log_density(self, dose: Tensor) -> Tensor:
+        return torch.full_like(dose[:, 0], -math.log(self.doses.volume))
+
+
+@dataclass(frozen=True)
+class TruncatedNormal(DoseDistribution):
+    """A normal distribution conditioned on the range, so that no dose needs clipping.
+
+    Args:
+        mean: `[n, d]`, or `[n]` for one dose, before truncation. It is clipped to the range.
+        sd: the standard deviation before truncation: a number, `[d]` or `[n, d]`.
+        doses: the range, such as `observation.doses`.
+    """
+
+    mean: Tensor
+    sd: Tensor | float
+    doses: Doses
+
+    def __post_init__(self) -> None:
+        mean = self.doses.shaped(self.mean, len(self.mean), "the mean")
+        object.__setattr__(self, "mean", self.doses.clip(mean))
+        if not isinstance(self.sd, Tensor):
+            if not 0 < self.sd < math.inf:
+                raise StagewiseError(f"sd must be a number above 0, not {self.sd!r}.")
+        elif self.doses.count == 1:
+            object.__setattr__(self, "sd", self.sd.reshape(-1, 1))
+
+    def _ends(self) -> tuple[Tensor, Tensor]:
+        low, high = self.doses.bounds(self.mean)
+        return ndtr((low - self.mean) / self.sd), ndtr((high - self.mean) / self.sd)
+
+    def quantile(self, chance: Tensor) -> Tensor:
+        inside = torch.lerp(*self._ends(), chance).clamp(1e-8, 1 - 2.0**-24)
+        return self.doses.clip(self.mean + self.sd * ndtri(inside))
+
+    def cdf(self, dose: Tensor) -> Tensor:
+        below, through = self._ends()
+        return ((ndtr((dose - self.mean) / self.sd) - below) / (through - below)).clamp(0, 1)
+
+    def log_density(self, dose: Tensor) -> Tensor:
+        below, through = self._ends()
+        scale = (through - below) * self.sd * math.sqrt(2 * math.pi)
+        return (-((dose - self.mean) / self.sd).square() / 2 - scale.log()).sum(dim=1)
+
+
+@dataclass(frozen=True)
+class SquashedNormal(DoseDistribution):
+    """tanh of a normal with `[n, d]` parameters, stretched over the range, as SAC's policy is."""
+
+    mean: Tensor
+    sd: Tensor
+    doses: Doses
+
+    def _standard(self, dose: Tensor) -> tuple[Tensor, Tensor]:
+        unit = self.doses.to_unit(dose).clamp(-1 + 1e-7, 1 - 1e-7)
+        return (unit.atanh() - self.mean) / self.sd, unit
+
+    def quantile(self, chance: Tensor) -> Tensor:
+        return self.doses.from_unit(
+            (self.mean + self.sd * ndtri(chance.clamp(max=1 - 2.0**-24))).tanh()
+        )
+
+    def cdf(self, dose: Tensor) -> Tensor:
+        return ndtr(self._standard(dose)[0])
+
+    def log_density(self, dose: Tensor) -> Tensor:
+        standard, unit = self._standard(dose)
+        scale = self.sd * math.sqrt(math.pi / 2) * (1 - unit.square())
+        return (-standard.square() / 2 - scale.log()).sum(dim=1) - math.log(self.doses.volume)
+
+
+class TorchDistribution(DoseDistribution):
+    """One of `torch.distributions` that has an inverse CDF, such as a `Normal`."""
+
+    within_range = False
+
+    def __init__(self, distribution: Any) -> None:
+        while isinstance(distribution, torch.distributions.Independent):
+            distribution = distribution.base_dist
+        self._distribution = distribution
+
+    def _apply(self, method: str, values: Tensor) -> Tensor:
+        shape = self._distribution.batch_shape
+        try:
+            found = getattr(self._distribution, method)(
+                values[:, 0] if len(shape) == 1 == values.shape[1] else values
+            )
+        except NotImplementedError as error:
+            raise StagewiseError(
+                f"A {type(self._distribution).__name__} has no {method}, so it cannot be sampled "
+                "from the simulator's noise. Return a Normal, or a stagewise TruncatedNormal."
+            ) from error
+        return found.detach().float().reshape(len(values), -1)
+
+    def quantile(self, chance: Tensor) -> Tensor:
+        return self._apply("icdf", chance.clamp(1e-7, 1 - 1e-7))
+
+    def cdf(self, dose: Tensor) -> Tensor:
+        return self._apply("cdf", dose)
+
+    def log_density(self, dose: Tensor) -> Tensor:
+        return self._apply("log_prob", dose).sum(dim=1)
+
+
+def as_dose_choice(choice: Any, doses: Doses, patients: int) -> Any:
+    """What a dosing policy returned, as `[n, d]` doses or a `DoseDistribution`."""
+    if isinstance(choice, torch.distributions.Distribution):
+        return TorchDistribution(choice)
+    if isinstance(choice, DoseDistribution):
+        return choice
+    return doses.shaped(choice, patients, "a policy's output")
+
+
+def median(choice: Any, like: Tensor) -> Tensor:
+    """`[n, d]` the doses of a choice, or their medians. `like` has that shape."""
+    return (
+        choice
+        if isinstance(choice, Tensor)
+        else choice.quantile(torch.full_like(like, 0.5).float())
+    )
