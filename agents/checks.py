@@ -1,5 +1,6 @@
 """The contract that every offline agent keeps, ours and anyone else's."""
 
+import contextlib
 import functools
 import tempfile
 import warnings
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from stagewise.agents.policies.fitted import FittedPolicy, load_policy
 from stagewise.core.adapters import as_policy
+from stagewise.core.doses import Doses
 from stagewise.core.errors import NotApplicableError, unknown
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy, as_probabilities, guarded
@@ -22,6 +24,8 @@ _Log = tuple[Dataset, Tensor]  # with the best treatments
 _FOLLOWS = 0.7  # a behaviour that is good enough to be worth cloning
 # An agent that was written for two treatments without masks is only warned of these.
 _GENERAL = ("three_arms", "masks", "endings", "forced_decisions")
+_FOR_DOSES = ("repeatable", "save_and_load", "learns", "invariant")
+_NEAR = 0.2  # of a dose from 0 to 2, within which it counts as the same
 
 
 def _easy_log(
@@ -41,10 +45,24 @@ def _easy_log(
     return data, torch.from_numpy(best)
 
 
+def _easy_doses(seed: int) -> _Log:
+    """Two stages, at each of which the best dose rises with the first covariate."""
+    rng = np.random.default_rng(seed)
+    x = rng.uniform(-1, 1, (400, 2, 3))
+    best = 1 + 0.6 * x[:, :, :1]
+    given = rng.uniform(best - 0.4, best + 0.4)
+    rewards = -((given - best)[..., 0] ** 2)
+    densities = np.full(rewards.shape, 1 / 0.8)
+    data = Dataset(
+        x, given, rewards.sum(axis=1), propensities=densities, rewards=rewards, doses=Doses(0, 2)
+    )
+    return data, torch.from_numpy(best)
+
+
 class _Contract:
-    def __init__(self, agent: Any, finite: bool) -> None:
-        self._agent, self._easy = agent, functools.partial(_easy_log, finite)
-        self._data, self._new = self._easy()[0], self._easy(seed=1)[0]
+    def __init__(self, agent: Any, easy: Callable[..., _Log]) -> None:
+        self._agent, self._easy = agent, easy
+        self._data, self._new = self._easy(seed=0)[0], self._easy(seed=1)[0]
         self._policy = self._fit(self._data)
         self._chosen = self._policy.recommend(self._new)
 
@@ -163,7 +181,8 @@ class _Contract:
 
 
 def _agreement(first: Tensor, second: Tensor) -> float:
-    return float((first == second).double().mean())
+    right = (first - second).abs() < _NEAR if first.is_floating_point() else first == second
+    return float(right.double().mean())
 
 
 def check_agent(agent: Any, *, skip: Collection[str] = (), strict: bool = False) -> None:
@@ -172,7 +191,8 @@ def check_agent(agent: Any, *, skip: Collection[str] = (), strict: bool = False)
     The checks are repeatable, save_and_load, horizon_one, constant_outcome, constant_covariate,
     unequal_lengths, no_future, learns and invariant; and three_arms, masks, endings and
     forced_decisions, which only warn unless `strict`. `skip` names those to leave out. An agent
-    that raises `NotApplicableError` on continuous covariates is checked on finite ones.
+    that raises `NotApplicableError` on continuous covariates is checked on finite ones. One that
+    refuses those too is checked on doses: repeatable, save_and_load, learns and invariant.
     """
     checks: dict[str, Callable[[_Contract], bool]] = {
         name: check for name, check in vars(_Contract).items() if not name.startswith("_")
@@ -180,10 +200,15 @@ def check_agent(agent: Any, *, skip: Collection[str] = (), strict: bool = False)
     for name in set(skip) - set(checks):
         raise unknown("check", name, checks)
     agent, broken = agent() if isinstance(agent, type) else agent, {}
-    try:
-        contract = _Contract(agent, finite=False)
-    except NotApplicableError:
-        contract = _Contract(agent, finite=True)
+    for finite in (False, True):
+        with contextlib.suppress(NotApplicableError):
+            contract = _Contract(agent, functools.partial(_easy_log, finite))
+            break
+    else:
+        contract, checks = (
+            _Contract(agent, _easy_doses),
+            {name: checks[name] for name in _FOR_DOSES},
+        )
     for name, check in checks.items():
         try:
             if name not in skip and not check(contract):

@@ -98,6 +98,14 @@ TABLES = {
         "score",
         agents_across=True,
     ),
+    "doses": Table(
+        "doses",
+        5,
+        "scenario case",
+        "auto q-learning dwols sal fqi td3-bc iql cql bc behavior",
+        "score",
+        agents_across=True,
+    ),
     "gaps-cloning": Table(
         *("gaps-cloning", 10, "behavior"),
         "bc bowl-uncentred rwl-uncentred sal-unweighted sal-trajectory",

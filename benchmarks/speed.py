@@ -31,6 +31,7 @@ from stagewise.core import MissingExtraError, Noise
 from stagewise.core.devices import resolve_device
 from stagewise.envs import Scenario, Simulator
 from stagewise.envs.rollout import block_size
+from stagewise.envs.trials import random_actions
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect, make_behavior, read_table
 
@@ -191,31 +192,37 @@ def icu(device: str) -> None:
     )
 
 
-def epicare(device: str) -> None:
-    """In batches, against CartPole's single environment."""
-    where, simulator = resolve_device(device), Simulator("epicare", 1)
-    patients = block_size(where)
+def batches(device: str) -> None:
+    """Problems in batches under their source's behaviour, against CartPole's single environment."""
+    show("CartPole-v1", f"{(theirs := single_steps(gym.make('CartPole-v1'))):,.0f} steps/s")
+    for name in ("epicare", "chemo"):
+        for part, rate in _batch_rates(Simulator(name, 1), device).items():
+            show(f"{name}: {part}", f"{rate / 1e6:.2f} M steps/s, {rate / theirs:.0f} times that")
+
+
+def _batch_rates(simulator: Simulator, device: str) -> dict[str, float]:
+    where = resolve_device(device)
+    patients, logging = block_size(where), make_behavior("source", simulator)
     moved, noise = simulator.to(where), Noise(0, where)
-    state, actions = moved.reset(patients, noise), torch.randint(16, (patients,), device=where)
-    env = gym.make_vec("stagewise/Epicare-v0", 4096, instance_seed=1, device=device, output="torch")
+    state = moved.reset(patients, noise)
+    actions = random_actions(moved, state, noise)
+    env = gym.make_vec(
+        "stagewise/DTR-v0", patients, scenario=simulator, device=device, output="torch"
+    )
     env.reset(seed=0)
-    length = collect(simulator, 20_000, "source").lengths.double().mean().item()
-    logging = make_behavior("source", simulator)
-    rates = {
+    length = collect(simulator, 2000, logging).lengths.double().mean().item()
+    count = patients * max(1, 64 // simulator.horizon)
+    return {
         "Simulator.step": 50
         * patients
         / seconds(lambda: [moved.step(state, actions, noise).left for _ in range(50)]),
-        "evaluate the source behaviour, running patients": 8
-        * patients
+        "evaluate, counting running patients": count
         * length
-        / rollout_seconds(logging, simulator, 8 * patients, device),
-        "the vector environment": 100
-        * 4096
-        / seconds(lambda: [env.step(actions[:4096])[1] for _ in range(100)]),
+        / rollout_seconds(logging, simulator, count, device),
+        "the vector environment": 50
+        * patients
+        / seconds(lambda: [env.step(actions)[1] for _ in range(50)]),
     }
-    show("CartPole-v1", f"{(theirs := single_steps(gym.make('CartPole-v1'))):,.0f} steps/s")
-    for name, rate in rates.items():
-        show(name, f"{rate / 1e6:.2f} M steps/s, {rate / theirs:.0f} times that")
 
 
 def fits(device: str) -> None:
@@ -228,6 +235,8 @@ def fits(device: str) -> None:
             agent = make_agent(name, device=device, **options)
         except MissingExtraError:
             show(name, "not installed")
+            continue
+        if "arms" not in agent._takes:
             continue
         if hasattr(agent, "fit"):
             taken = seconds(agent.fit, finite if name == "tabular" else data)
@@ -333,7 +342,7 @@ if __name__ == "__main__":
             single,
             vector,
             icu,
-            epicare,
+            batches,
             fits,
             memory,
             joint,

@@ -31,6 +31,9 @@ FINGERPRINTS = {
     "polle-v0": (0.123103, 0.54500, 0.73277),
     "dtrreg-v0": (0.005624, 0.49150, 4.23640),
     "epicare-v0": (0.411048, 4.78285, 25.26137),
+    "dose-v0": (0.001779, 0.98255, -3.47311),
+    "chemo-v0": (0.417420, 0.29345, 12.59631),
+    "generated-doses-v0": (-0.005887, 0.49472, 0.39329),
     "survival-v0": (1.174147, 0.41250, 1.68408),
     "generated-v0": (-0.007777, 0.99940, 0.08142),
 }
@@ -112,3 +115,9 @@ def test_a_version_3_result_folder_keeps_its_measures_and_horizons():
     runs = load_results(V3 / "study").query("status == 'ok'")
     assert runs["horizon"].tolist() == [8, 8, 5] and runs["reference"].all()
     assert runs["remission"].dropna().tolist() == pytest.approx([0.99, 1], abs=0.006)
+
+
+@pytest.mark.parametrize(("kind", "doses"), json.loads((V3 / "expected.json").read_text()).items())
+def test_a_version_3_dosing_policy_of_each_kind_acts_as_it_did(kind, doses):
+    chosen = load_policy(V3 / f"{kind}.policy").recommend(Dataset.load(V3 / "doses.parquet"))
+    assert chosen[:3].flatten().tolist() == pytest.approx(doses, abs=1e-4)

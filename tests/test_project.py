@@ -31,6 +31,7 @@ def python(*arguments, **options):
         ("my_simulator", r"Discrete\(3\); Q-learning scores [6-9]\d"),
         ("with_d3rlpy", r"scores [6-9]\d"),
         ("with_sb3", r"8192 steps, PPO scores [6-9]\d"),
+        ("continuous_agent", r"TD3\+BC scores [7-9]\d"),
         ("export_dataset", "propensity"),
         ("smart_trial", "synthetic trial"),
         ("hospital", "synthetic records"),

@@ -20,6 +20,7 @@ from stagewise.core.options import Between, Count, Positive
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 
 _LARGEST_WEIGHT = 100.0  # of a decision in the policy's loss, as in the source
+_LARGEST_DOSE_WEIGHT = 20.0  # a mean of doses is pulled about more by a few heavy ones
 
 
 @register("iql")
@@ -45,7 +46,7 @@ class IQL(DeepAgent):
             own = {
                 "expectile": self.expectile,
                 "weight_temp": self.beta,
-                "max_weight": _LARGEST_WEIGHT,
+                "max_weight": _LARGEST_DOSE_WEIGHT,
             }
             value = part("critic")["critic_encoder_factory"]
             return algos.IQLConfig(value_encoder_factory=value, **own, **actor_and_critic(part))

@@ -11,6 +11,8 @@ from stagewise.agents.base import Agent
 from stagewise.agents.policies.layers import from_linear, name_layers
 from stagewise.agents.training import Training
 from stagewise.core.options import Count, NonNegative, Positive
+from stagewise.offline_data import Dataset
+from stagewise.offline_data.features import Scaling
 
 _BARRED = 1e3  # taken from a forbidden treatment's value, which is in units of the outcome's sd
 _STEPS, _HIDDEN = 400, 32  # for a log of `_SMALL` decisions; a larger one gets more of both
@@ -37,6 +39,10 @@ class DeepAgent(Agent):
     hidden: Count | None = None  # by default it grows with the log, from 32
     weight_decay: NonNegative = 0.15  # times sqrt(features / decisions), the size of gradient noise
 
+    def _scaling(self, data: Dataset) -> Scaling:
+        """With doses one network serves all stages, so they share their units."""
+        return Scaling.fit(data, pooled=data.doses is not None)
+
     def _plan(self, training: Training, long_memory: bool) -> Plan:
         decisions = int(training.mask.sum())
         growth = min(max(decisions / _SMALL, 1), 16) ** 0.5
@@ -47,7 +53,7 @@ class DeepAgent(Agent):
         )
         return Plan(
             self.steps or round(_STEPS * growth),
-            self.hidden or round(_HIDDEN * growth),
+            self.hidden or round(_HIDDEN * (min(growth, 2) if training.data.doses else growth)),
             self.weight_decay
             * (training.features.width / decisions) ** 0.5
             * (_STATIONARY_DECAY if stationary else 1),

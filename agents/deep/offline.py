@@ -98,21 +98,23 @@ class DQN(_D3rlpyAgent):
 class CQL(DQN):
     """Conservative Q-learning: double DQN plus alpha (logsumexp_a Q(H, a) - Q(H, A)).
 
-    With doses, the penalty is added to a soft actor-critic, and the sum is over sampled doses.
+    With doses, the penalty is added to a soft actor-critic. The sum is then over sampled doses, and
+    its weight is `dose_alpha`.
     Source: Kumar, Zhou, Tucker and Levine (2020), "Conservative Q-Learning for Offline
     Reinforcement Learning".
     """
 
     alpha: NonNegative = 0.3
+    dose_alpha: NonNegative = 5.0
 
     _takes = ("arms", "doses")
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         def configure(algos: ModuleType, part: Any) -> Any:
-            # Its two multipliers are held fixed, so that alpha alone says how conservative it is.
+            # Its two multipliers are held fixed, so that one weight says how conservative it is.
             fixed = {"alpha_learning_rate": 0, "temp_learning_rate": 0, "initial_temperature": 0.01}
             return algos.CQLConfig(
-                conservative_weight=self.alpha,
+                conservative_weight=self.dose_alpha,
                 n_action_samples=2,
                 **fixed,
                 **actor_and_critic(part),

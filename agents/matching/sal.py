@@ -25,6 +25,8 @@ from stagewise.core.distributions import TruncatedNormal
 from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.options import Count, Positive
 
+_MARGIN_OVER_DOSE = 5  # a margin may grow to about this size, where a dose stays within 1
+
 
 @register("sal")
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +46,9 @@ class SAL(GradientAgent):
     bandwidth: Positive = 0.25  # with doses, the kernel's sd as a share of the range
 
     _takes = ("arms", "doses")
+
+    def _rate(self, training: Training) -> float:
+        return self.learning_rate / (_MARGIN_OVER_DOSE if training.data.doses else 1)
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         return self._fit(training)

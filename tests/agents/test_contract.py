@@ -12,7 +12,9 @@ from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect
 
-OFFLINE = [name for name in agent_names() if name not in ("ppo", "dqn-online")]
+OFFLINE = [
+    name for name in agent_names() if name not in ("ppo", "dqn-online", "sac", "td3-bc", "awac")
+]
 DEEP = ("dqn", "cql", "bcq", "bc", "iql")
 
 

@@ -39,7 +39,7 @@ def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
 def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them():
     study = Study.suite("core")
     stored, notes = leaderboard.usable_runs(study)
-    agents = {*agent_names(), "behavior"}
+    agents = {*agent_names(), "behavior"} - {"td3-bc", "awac", "sac"}  # those take only doses
     assert not notes and {row[2] for row in stored.runs} == agents
     assert len(stored.runs) == len(agents) * len(study.cells) * len(study.seeds)
 
@@ -186,7 +186,13 @@ def ranked(scores):
     """`scores[agent]` is `[problem][seed]`: a number, a status, or None for no run."""
     cells = small().cells
     runs = pd.DataFrame(
-        {"agent": agent, "cell": cell, "seed": seed, "stored": False}
+        {
+            "agent": agent,
+            "cell": cell,
+            "seed": seed,
+            "stored": False,
+            "reference": agent == "oracle",
+        }
         | ({"status": score} if isinstance(score, str) else {"status": "ok", "score": score})
         for agent, table in scores.items()
         for cell, row in zip(cells, table, strict=True)

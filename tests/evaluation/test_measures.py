@@ -42,7 +42,7 @@ def test_infos_hold_numpy_values_under_the_same_keys_throughout(preset):
     env = gym.make("stagewise/DTR-v0", scenario=preset)
     infos, ended = [env.reset(seed=0)[1]], False
     while not ended:
-        *_, ended, _, info = env.step(0)
+        *_, ended, _, info = env.step(np.zeros(env.action_space.shape, env.action_space.dtype))
         infos.append(info)
     assert all(info.keys() == infos[0].keys() for info in infos)
     assert all(

@@ -30,6 +30,7 @@ def test_comparisons_are_paired_and_never_cross_tracks():
             "status": "ok",
             "setting": "s",
             "stored": False,
+            "reference": False,
         }
         | {"value": [10, 20, 30, 40, 9, 19, 30, 38, 99], "feedback": ["total"] * 8 + ["stage"]}
     )
@@ -90,7 +91,7 @@ def test_estimators_are_scored_by_their_definitions():
     found = [{"value": v, "interval": (v - 1.5, v + 1.5), "size": 4} for v in (2, 4, 3)] + [None]
     runs = pd.DataFrame({"value": [1, 2, 3, 4], "estimates": [{"ipw": f} for f in found]})
     (row,) = statistics.score_estimators(
-        runs.assign(feedback="total", setting="s", horizon=1, seed=0)
+        runs.assign(feedback="total", setting="s", cell=[{"horizon": 1}] * 4, seed=0)
     ).itertuples()
     assert (row.bias, row.rmse**2, row.coverage, row.rank_correlation) == pytest.approx(
         (1, 5 / 3, 2 / 3, 0.5)

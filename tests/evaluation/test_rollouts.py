@@ -8,7 +8,8 @@ from torch.utils._pytree import tree_leaves
 from stagewise.agents import SAL, make_agent
 from stagewise.core import Policy
 from stagewise.core.seeding import Noise
-from stagewise.envs import RandomPolicy, Simulator, presets
+from stagewise.envs import RandomPolicy, presets
+from stagewise.envs.discretized import AtLevels, Levels
 from stagewise.envs.rollout import Rollout
 from stagewise.evaluation import evaluate
 from stagewise.evaluation.tally import tally
@@ -115,15 +116,24 @@ def test_the_stage_loop_stays_on_the_device_with_any_learned_policy(
     assert run_on_fake_device(problem, policy).device.type == "meta"
 
 
+@pytest.mark.parametrize("name", ["q-learning", "sal", "fqi"])
+def test_and_with_any_learned_doses_or_levels(run_on_fake_device, name):
+    problem = simulator("generated-doses", horizon=2, covariates=2, drugs=2)
+    assert run_on_fake_device(problem, make_agent(name).fit(collect(problem, 40))).shape == (2,)
+    levels = Levels.of(problem.doses, 3)
+    assert run_on_fake_device(problem, AtLevels(RandomPolicy(), levels)).shape == (2,)
+
+
 @pytest.mark.parametrize("preset", presets())
 def test_and_in_any_scenario(run_on_fake_device, preset):
-    problem = Simulator(preset)
+    problem = simulator(preset, **{"hold": 200} if preset == "chemo" else {})
+    named = ("match:0.7", "confounded:0.01", "epsilon:0.1", "softmax:1")
     for policy in (
         problem.lookahead,
         *problem.references.values(),
         *(
             make_behavior(b, problem)
-            for b in ("source", "match:0.7", "confounded:0.01", "epsilon:0.1", "softmax:1")
+            for b in ("source", "uniform", *(["noise:0.1"] if problem.doses else named))
         ),
     ):
         assert run_on_fake_device(problem, policy).shape == (problem.horizon,)

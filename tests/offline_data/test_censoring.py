@@ -16,7 +16,11 @@ from stagewise.offline_data import Dataset, censoring_weights, collect
 from stagewise.offline_data.nuisance import censoring
 
 ARM = simulator("survival", censoring="arm")
-OFFLINE = [name for name in agent_names() if hasattr(make_agent(name), "fit") and name != "bc"]
+OFFLINE = [
+    name
+    for name in agent_names()
+    if name not in ("bc", "ppo", "dqn-online", "sac", "td3-bc", "awac")
+]
 
 
 @pytest.fixture(scope="module")

@@ -18,6 +18,10 @@ def always(action):
     return lambda seen: torch.full_like(seen.last_action, action)
 
 
+def constant_dose(dose):
+    return lambda seen: torch.full_like(seen.last_action, dose)
+
+
 def trial(patients=40, stages=3, seed=0):
     """A small long table with a text covariate and gaps. The drug helps when `level` is high."""
     rng = np.random.default_rng(seed)

@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from stagewise.core import Doses
 from stagewise.envs import Dynamics, Outcome, TabularDynamics
 
 
@@ -78,3 +79,25 @@ class Frail(Dynamics):
 class WrongQ(Frail):
     def q_star(self, state):
         return 2 * super().q_star(state)
+
+
+class TwoDrugs(Dynamics):
+    """Two stages, two doses on unlike ranges, and best doses that are linear in the covariates."""
+
+    horizon, covariates, exact = 2, 2, True
+    doses = Doses([0, 0], [1, 10], ["pill", "drip"])
+
+    def initial(self, patients, noise):
+        return 2 * noise.uniform(patients, 2) - 1
+
+    def rule(self, state):
+        return self.doses.from_unit(0.6 * state.covariates)
+
+    def dose_value(self, state, dose):
+        return -(self.doses.to_unit(dose) - 0.6 * state.covariates).square().sum(dim=1)
+
+    def reward(self, state, action, best, noise):
+        return TwoDrugs.dose_value(self, state, action) + 0.1 * noise.normal(len(state))
+
+    def transition(self, state, action, noise):
+        return self.initial(len(state), noise)
