@@ -205,10 +205,8 @@ def check_agent(agent: Any, *, skip: Collection[str] = (), strict: bool = False)
             contract = _Contract(agent, functools.partial(_easy_log, finite))
             break
     else:
-        contract, checks = (
-            _Contract(agent, _easy_doses),
-            {name: checks[name] for name in _FOR_DOSES},
-        )
+        contract = _Contract(agent, _easy_doses)
+        checks = {name: checks[name] for name in _FOR_DOSES}
     for name, check in checks.items():
         try:
             if name not in skip and not check(contract):

@@ -1,7 +1,6 @@
 """A dataset as agents learn from it."""
 
 import functools
-import warnings
 from typing import Any, TypeVar
 
 import numpy as np
@@ -9,19 +8,16 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.policies.fitted import FittedPolicy
-from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.masks import has_choice, pick, uniform_over
 from stagewise.core.observation import one_hot
 from stagewise.core.seeding import assign_folds
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling, moments
-from stagewise.offline_data.nuisance.censoring import retention_of
+from stagewise.offline_data.nuisance.censoring import augmented_rewards, retention_of
 from stagewise.offline_data.nuisance.log import FOLDS, Log
-from stagewise.offline_data.nuisance.models import Outcomes
 from stagewise.offline_data.nuisance.terms import Array
 
 P = TypeVar("P", bound=FittedPolicy)
-_FOLLOWED = 0.85  # the mean censoring weight, which should be 1, below which a fit warns
 
 
 class Training:
@@ -37,10 +33,8 @@ class Training:
 
     def __init__(self, data: Dataset, agent: Any) -> None:
         self.data, self._agent, self.arms = data, agent, data.arms
-        self.mask, self.actions = (
-            data.mask.T.contiguous(),
-            data.actions.transpose(0, 1).contiguous(),
-        )
+        self.mask = data.mask.T.contiguous()
+        self.actions = data.actions.transpose(0, 1).contiguous()
         self.info: dict[str, Any] = {"agent": type(agent).__name__, "feedback": agent.feedback}
         self.summaries: Tensor | None = None  # learned histories to model propensities on
         self.carry = torch.ones(self.mask.shape, dtype=torch.float64)
@@ -48,7 +42,13 @@ class Training:
         arrays = data._arrays()
         rewards, self.raw_outcome = arrays.paid_rewards(agent.feedback).T, data.outcome
         if data._is_censored:
-            rewards = self._uncensored(rewards)
+            retention = retention_of(data, agent.seed)
+            self.carry, self.info["censoring"] = (
+                torch.from_numpy(retention.weights.T),
+                retention.describe(),
+            )
+            log = self.log._replace(rewards=rewards.T.numpy(), weights=retention.weights)
+            rewards = torch.from_numpy(augmented_rewards(log, self._history)).T
             self.raw_outcome = self.carried(rewards)[0]
 
         # Everything is in units of the outcome's standard deviation.
@@ -73,61 +73,6 @@ class Training:
         for stage in reversed(range(len(sums) - 1)):
             sums[stage] += self.carry[stage] * sums[stage + 1]
         return sums
-
-    def _uncensored(self, rewards: Tensor) -> Tensor:
-        """Set `carry` to the censoring weights W, and return the rewards W r + (1 - W) m.
-
-        m(H, A) is a cross-fitted regression of the return. Since W has mean 1, any m leaves the
-        means alone; a good one removes the variance that the weights would add (augmented IPCW).
-        """
-        retention = retention_of(self.data, self._agent.seed)
-        self.carry = torch.from_numpy(retention.weights).T.contiguous()
-        self.info["censoring"] = {
-            "patients": int(self.log.censored.sum()),
-            "models": retention.models,
-            "largest weight": float(self.carry.prod(dim=0).max()),
-        }
-        completed, later = rewards.numpy().copy(), np.zeros(len(self.data))
-        for stage in self.stages_backward():
-            rows, weights = self.mask[stage].numpy(), retention.weights[:, stage]
-            if self.log.censored[:, stage].any():
-                expected = self._expected(stage, completed[stage] + later, weights)
-                completed[stage] *= weights
-                completed[stage, rows] += (1 - weights[rows]) * expected
-            later = completed[stage] + weights * later
-        return torch.from_numpy(completed)
-
-    def _expected(self, stage: int, returns: Array, weights: Array) -> Array:
-        """E[return | history, treatment] for everyone at a stage, from the uncensored."""
-        rows, x, given = (
-            self.mask[stage].numpy(),
-            self._history(self.log, stage),
-            self.log.actions[:, stage],
-        )
-        x = np.column_stack([x, self.log.doses[:, stage]])
-        if not (known := rows & (weights > 0)).any():
-            raise StagewiseError(
-                f"Everyone who reached stage {stage + 1} was censored in it, so the log says "
-                "nothing of what follows. Shorten the horizon."
-            )
-        if (share := weights[rows].mean()) < _FOLLOWED:
-            warnings.warn(
-                f"At stage {stage + 1}, those who were followed stand for only {share:.0%} of the "
-                "patients: nobody like the rest was followed to its end. Restrict the outcome to a "
-                "shorter time.",
-                PositivityWarning,
-                stacklevel=2,
-            )
-        model = Outcomes(
-            x[known],
-            given[known],
-            returns[known],
-            max(self.arms, 1),
-            self.folds[known],
-            weights=weights[known],
-            boosting=False,
-        )
-        return model.predict(x[rows], self.folds[rows])[np.arange(rows.sum()), given[rows]]
 
     @functools.cached_property
     def scaling(self) -> Scaling:

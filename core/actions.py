@@ -74,12 +74,14 @@ class Arms:
             return picked
         return picked.where(pick(allowed, picked), sample(allowed, noise.uniform(len(picked))))
 
-    def propensity(self, choice: Tensor, given: Tensor, allowed: Tensor | None) -> Tensor | None:
+    def propensity(
+        self, choice: Tensor, picked: Tensor, given: Tensor, allowed: Tensor | None
+    ) -> Tensor | None:
         """`[n]` the chance of the treatment given; None if it was certain."""
         if choice.ndim == 1:
             if allowed is None:
                 return None
-            choice = self.encode(choice.long().clamp(0, self.count - 1))
+            choice = self.encode(picked)
         chance = pick(as_given(choice, allowed), given).clamp(max=1)
         return chance if allowed is None else chance.where(allowed.sum(dim=1) > 1, 1)
 

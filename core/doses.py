@@ -144,11 +144,13 @@ class Doses:
         """What is really given: a dose out of range is clipped."""
         return self.clip(picked)
 
-    def propensity(self, choice: Any, given: Tensor, allowed: Tensor | None) -> Tensor:
-        """`[n]` the density of the dose given; NaN if it was certain, and so has none."""
+    def propensity(
+        self, choice: Any, picked: Tensor, given: Tensor, allowed: Tensor | None
+    ) -> Tensor:
+        """`[n]` the density of the dose given; NaN if it has none, being certain or clipped."""
         if isinstance(choice, Tensor):
             return torch.full_like(given[:, 0], math.nan)
-        return choice.log_density(given).exp()
+        return choice.log_density(given).exp().where((picked == given).all(dim=1), math.nan)
 
     def invalid(self) -> StagewiseError:
         """The error for a policy whose output is no action."""

@@ -113,8 +113,12 @@ class Discretized(Dynamics):
             ", ".join(f"{name} {level:.4g}" for name, level in zip(names, row, strict=True))
             for row in self.levels.table.tolist()
         ]
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Take over what `continuous` declares now."""
         for name in _COPIED:
-            setattr(self, name, getattr(continuous, name))
+            setattr(self, name, getattr(self.continuous, name, None))
 
     def initial(self, patients: int, noise: Noise) -> Tensor:
         return self.continuous.initial(patients, noise)

@@ -64,10 +64,8 @@ class TabularDynamics(Dynamics):
         measures: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         self._tables = tables = FiniteMDP(transitions, rewards, start, terminal, allowed)
-        self.arms, self._spread = (
-            tables.arms,
-            check("reward_noise", reward_noise, NonNegative | None),
-        )
+        self.arms = tables.arms
+        self._spread = check("reward_noise", reward_noise, NonNegative | None)
         self.covariate_names, self.treatment_names = covariate_names, treatment_names
         self.unobserved_columns = unobserved_columns
         self._describe(covariates)

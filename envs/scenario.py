@@ -59,16 +59,16 @@ class Scenario:
         check("name", self.name, str)
         for name in self.options.keys() - {*own, _LEVELS}:
             raise unknown("scenario field", name, _names(family))
-        levels = (
-            {_LEVELS: check(_LEVELS, self._levels, LevelCount)} if self._levels is not None else {}
-        )
+        levels = {}
+        if self._levels is not None:
+            levels[_LEVELS] = check(_LEVELS, self._levels, LevelCount)
         if _LEVELS not in own:
-            object.__setattr__(
-                self, "options", {k: v for k, v in self.options.items() if k != _LEVELS} | levels
-            )
+            others = {name: value for name, value in self.options.items() if name != _LEVELS}
+            object.__setattr__(self, "options", others | levels)
         given = {name: value for name in _IDLE if (value := getattr(self, name)) is not _OWN}
         if outside.is_outside(family):
             settings, fixed = dict[str, Any](), dict[str, Any]()
+            given = {name: value for name, value in given.items() if name not in _SIZES}
         else:
             problem = PROBLEMS[family]
             usual = {name: _IDLE[name] for name in _IDLE if name == _CONSTRUCTED.get(family)}
@@ -108,7 +108,7 @@ class Scenario:
     def replace(self, **changes: Any) -> "Scenario":
         """A copy with some settings changed."""
         family = changes.get("family", self.family)
-        _names(family)
+        _names(family)  # which refuses an unknown one
         options = dict(changes.pop("options", self.options if family == self.family else {}))
         own = _own_names(family) if "family" not in changes else []
         for name in list(changes):
@@ -117,7 +117,11 @@ class Scenario:
         kept = {} if outside.is_outside(family) else PROBLEMS[family].defaults
         fields = {k: v for k, v in self.settings.items() if k in kept and k not in self.options}
         named = {"name": self.name, "family": family, "options": options}
-        return type(self)(**named | fields | changes)
+        changed = type(self)(**named | fields | changes)
+        for name in changes.keys() & _SIZES:
+            if getattr(changed, name) != changes[name]:
+                raise _inapplicable(family, name, vars(changed))
+        return changed
 
     @property
     def settings(self) -> dict[str, Any]:

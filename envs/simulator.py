@@ -8,6 +8,7 @@ from torch import Tensor
 
 from stagewise.core.actions import Actions, Arms
 from stagewise.core.adapters import as_policy
+from stagewise.core.devices import CPU
 from stagewise.core.doses import Doses
 from stagewise.core.errors import DynamicsError, StagewiseError
 from stagewise.core.limits import check_limits
@@ -58,11 +59,14 @@ class Simulator:
         built_in = self.scenario is not None and not is_outside(self.scenario.family)
         self._our_class = type(_unwrapped(scenario)) if built_in else TabularDynamics
         self._whole: Simulator | None = None
+        self._device = CPU
         self._read()
 
     def _read(self) -> None:
         """Take in what the dynamics declare now."""
         dynamics = self.dynamics
+        if isinstance(dynamics, Discretized):
+            dynamics.refresh()
         # Our own code keeps the contract of `Dynamics`, so it pays nothing for the guard.
         inner = _unwrapped(dynamics)
         self._trusted = type(inner) is self._our_class and not HOOKS & vars(inner).keys()
@@ -71,10 +75,8 @@ class Simulator:
         self.doses = dynamics.doses if isinstance(dynamics.doses, Doses) else None
         self.arms: int = 0 if self.doses else check("arms", dynamics.arms, Count)
         self._actions: Actions = self.doses or Arms(self.arms)
-        self._declared, dosed = (
-            dynamics.declaration,
-            self.doses or isinstance(dynamics, Discretized),
-        )
+        self._declared = dynamics.declaration
+        dosed = self.doses or isinstance(dynamics, Discretized)
         self._compact = bool(dosed) and self.horizon >= COMPACT_FROM
         width: int = check("covariates", getattr(dynamics, "covariates", None), Count)
         check_limits(horizon=self.horizon, covariates=width, arms=self.arms)
@@ -84,7 +86,7 @@ class Simulator:
                 f"unobserved_columns must be some, not all, of the columns 0 to {width - 1}."
             )
         self.covariates = len(shown)  # the observed ones
-        self._shown, self._width = torch.tensor(shown), width
+        self._shown, self._width = torch.tensor(shown, device=self._device), width
         self._shows_all = len(shown) == width and not self._declared.observation_noise
         names = dynamics.covariate_names or [f"x{column + 1}" for column in range(width)]
         names = expect_names("covariate_names", names, width)
@@ -145,11 +147,8 @@ class Simulator:
     @property
     def fully_observed(self) -> bool:
         """Whether observations hold the whole true state."""
-        hides = (
-            overrides(_unwrapped(self.dynamics), "initial_hidden")
-            and not self._declared.reveals_hidden
-        )
-        return self._shows_all and not hides
+        hidden = overrides(_unwrapped(self.dynamics), "initial_hidden")
+        return self._shows_all and (self._declared.reveals_hidden or not hidden)
 
     @property
     def has_q_star(self) -> bool:
@@ -198,8 +197,8 @@ class Simulator:
         """The same instance on `device`."""
         clone = copy.copy(self)
         clone.dynamics = self.dynamics.to(device)
+        clone._device = device
         clone._read()
-        clone._shown = clone._shown.to(device)
         return clone
 
     def describe(self) -> dict[str, Any]:
@@ -241,13 +240,8 @@ class Simulator:
             outcome = checked_outcome(outcome, patients)
         reward, left = outcome.reward.float(), outcome.ended
         if stage == self.horizon:  # nothing follows, so the covariates stay as they were
-            ended = (
-                self._truth(
-                    stage, view.covariates, getattr(view, "hidden", None), action, view.allowed
-                )
-                for view in state
-            )
-            state = State(*ended)
+            views = ((view.covariates, getattr(view, "hidden", None)) for view in state)
+            state = State(*(self._truth(stage, *view, action, truth.allowed) for view in views))
             left = None
         else:
             hidden = None
@@ -289,25 +283,12 @@ class Simulator:
     def _truth(
         self, stage: int, covariates: Tensor, hidden: Any, last: Tensor, allowed: Tensor | None
     ) -> Observation:
-        fields = (
-            stage,
-            covariates,
-            last,
-            self.horizon,
-            self.arms,
-            allowed,
-            self.doses,
-            self._compact,
-        )
+        problem = (self.horizon, self.arms, allowed, self.doses, self._compact)
+        fields = (stage, covariates, last, *problem)
         return Observation(*fields) if hidden is None else TrueState(*fields, hidden, covariates)
 
     def _shape(self) -> dict[str, Any]:
-        return {
-            "horizon": self.horizon,
-            "covariates": self.covariates,
-            "arms": self.arms,
-            "doses": self.doses,
-        }
+        return {name: getattr(self, name) for name in ("horizon", "covariates", "arms", "doses")}
 
     def _difference(self, other: "Simulator") -> str:
         """Why a model of this problem is not one of `other`; empty if noise at most differs."""

@@ -35,7 +35,7 @@ def random_actions(simulator: Simulator, state: State, choices: Noise) -> Tensor
 
 def trial(simulator: Simulator, patients: int = PATIENTS, seed: int = 0) -> Iterator[Step]:
     """The steps of a batch under random treatment. Nobody leaves early."""
-    device = simulator._shown.device
+    device = simulator._device
     noise, choices = Noise(2 * seed, device), Noise(2 * seed + 1, device)
     state = simulator.reset(patients, noise)
     for _ in range(simulator.horizon):
@@ -56,7 +56,7 @@ def uses_global_generators(simulator: Simulator, patients: int = PATIENTS) -> bo
     """Whether a trial draws from torch's, NumPy's or Python's own generator."""
 
     def next_draws() -> tuple[Any, ...]:
-        on_device = torch.rand(2, device=simulator._shown.device).tolist()
+        on_device = torch.rand(2, device=simulator._device).tolist()
         return random.random(), np.random.random(), torch.rand(2).tolist(), on_device
 
     with borrowed_global_rng(0):
@@ -85,10 +85,8 @@ def prepared(simulator: Simulator, patients: int, device: torch.device) -> Itera
         return
     # On the CPU its oracle must go on sharing the one object.
     on_cpu = device == CPU and simulator._hooks.to(CPU) is simulator._hooks
-    placed, patients = (
-        copy.copy(simulator) if on_cpu else simulator.to(device),
-        min(patients, PATIENTS),
-    )
+    placed = copy.copy(simulator) if on_cpu else simulator.to(device)
+    patients = min(patients, PATIENTS)
     name = type(simulator.dynamics).__name__
 
     def run() -> list[Step]:

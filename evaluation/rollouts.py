@@ -107,10 +107,8 @@ def evaluate(
     where = resolve_device(device)
     policy = fitted_to(as_policy(policy), simulator, where)
     if isinstance(simulator.dynamics, Discretized):  # on the same scale as a dosing policy
-        policy, simulator = (
-            AtLevels(policy, simulator.dynamics.levels.to(where)),
-            simulator._continuous,
-        )
+        policy = AtLevels(policy, simulator.dynamics.levels.to(where))
+        simulator = simulator._continuous
     block = min(patients, block_size(where))
     require_memory(64 * block * simulator.dynamics.covariates, "One block of patients")
     with prepared(simulator, patients, where) as placed:

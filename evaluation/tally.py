@@ -37,10 +37,8 @@ class Tally(NamedTuple):
 def tally(rollout: Rollout) -> Tally:
     """Run a block."""
     simulator, stages, measures = rollout.simulator, [], dict[str, Tensor]()
-    exact, sums = (
-        simulator.has_q_star,
-        Sums(rollout.total, *rollout.total.new_zeros(2, rollout.patients)),
-    )
+    exact = simulator.has_q_star
+    sums = Sums(rollout.total, *rollout.total.new_zeros(2, rollout.patients))
     nobody = rollout.total.new_zeros((), dtype=torch.long)
     for decision in rollout:
         truth, active = decision.state.truth, decision.active

@@ -56,15 +56,9 @@ def collect(
             everyone = slice(start, start + rollout.patients)
             for decision in rollout:
                 rows = everyone if decision.rows is None else start + decision.rows
-                chance = simulator._actions.propensity(
-                    decision.choice, decision.action, decision.state.observation.allowed
-                )
-                if simulator.doses:  # clipping piles probability onto a bound
-                    assert chance is not None
-                    chance = chance.where(
-                        (decision.picked == decision.action).all(dim=1), torch.nan
-                    )
-                columns.add(rows, decision, chance)
+                taken = (decision.choice, decision.picked, decision.action)
+                allowed = decision.state.observation.allowed
+                columns.add(rows, decision, simulator._actions.propensity(*taken, allowed))
             rollout.verify()
     happened = torch.arange(simulator.horizon) < columns.lengths[:, None]
     if simulator.doses and not columns.by_stage["propensities"][happened].isfinite().all():

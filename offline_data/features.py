@@ -69,10 +69,8 @@ class Features:
 
     def __init__(self, data: Dataset, scaling: Scaling, full: bool = False) -> None:
         self.full = full
-        self.mask, self.actions = (
-            data.mask.T.contiguous(),
-            data.actions.transpose(0, 1).contiguous(),
-        )
+        self.mask = data.mask.T.contiguous()
+        self.actions = data.actions.transpose(0, 1).contiguous()
         width = data.covariates.shape[2] + (data.doses.count if data.doses else data.arms - 1)
         require_memory(24 * self.mask.numel() * width, "Learning from this dataset")
         self.current = torch.empty(*self.mask.shape, width, dtype=torch.float64)  # [T, n, q]

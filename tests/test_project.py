@@ -46,7 +46,7 @@ def test_the_readme_s_python_runs(tmp_path):
     assert float(python("-c", code, cwd=tmp_path).split()[0]) > 0.6
 
 
-@pytest.mark.parametrize("page", ["scenarios", "censoring"])
+@pytest.mark.parametrize("page", ["scenarios", "censoring", "doses"])
 def test_a_page_s_python_runs(page):
     blocks = re.findall(
         r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL

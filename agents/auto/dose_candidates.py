@@ -81,10 +81,8 @@ def _fit_peak(x: Array, given: Array, y: Array) -> tuple[Callable[[Array], Array
 
     for _ in range(_ROUNDS):
         squares = ((given - best) ** 2).sum(axis=1)
-        left, centred = (
-            y - curved.fit(x, y + curvature * squares, even)(x),
-            squares - squares.mean(),
-        )
+        left = y - curved.fit(x, y + curvature * squares, even)(x)
+        centred = squares - squares.mean()
         curvature = max(-float(centred @ left / (centred @ centred + 1e-12)), _LEAST_CURVATURE)
         left, parts = left - left.mean() + curvature * centred, []
         for own, miss in zip(best.T, (given - best).T, strict=True):

@@ -26,11 +26,9 @@ def dose_transitions(training: DoseTraining, span: int | None) -> dict[str, Any]
     Discounts and censoring weights are folded into `terminals`, so the algorithm's own discount
     must be 1. What was chosen from the log goes into `training.info`.
     """
-    horizon, mask, by_stage = (
-        training.data.horizon,
-        training.mask,
-        training.info["feedback"] == "stage",
-    )
+    horizon = training.data.horizon
+    mask = training.mask
+    by_stage = training.info["feedback"] == "stage"
     long = horizon > _LONG
     spread = long and not by_stage
     span = span or (_LONG_SPAN if long else 1 if by_stage else horizon)

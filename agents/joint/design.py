@@ -133,11 +133,9 @@ class Design:
         through them. So only their `innovations` enter: the part that the past did not predict.
         `direct` is the prior variance of the treatment's linear interaction with the covariates.
         """
-        trends, contrasts, before = (
-            min(self.size, len(_MAIN_SHARES)),
-            len(self.centred_actions),
-            None,
-        )
+        trends = min(self.size, len(_MAIN_SHARES))
+        contrasts = len(self.centred_actions)
+        before = None
         alone = [(self.codes, _MAIN_LAST), (1, _MAIN_LEVEL)]
         alone += [
             (self.covariates, direct / self.covariates),
@@ -197,10 +195,8 @@ class Design:
         def summed(weights: Tensor, power: int) -> Tensor:
             return torch.einsum("ctn,tnd->ctd", weights**power, inputs**power)
 
-        sums, variances = (
-            summed(self.centred_actions * values, 1),
-            summed(self.centred_actions * values, 2),
-        )
+        sums = summed(self.centred_actions * values, 1)
+        variances = summed(self.centred_actions * values, 2)
         squares = sums[variances > 0].square() / variances[variances > 0]
         ratios = torch.logspace(-2.5, 3, 23)  # of signal to noise
         evidence = -0.5 * (squares.sum() / (1 + ratios) + len(squares) * ratios.log1p())

@@ -121,10 +121,8 @@ class FQI(Agent):
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         states, given = decision_states(training), training.actions[training.mask].numpy()
-        inputs, targets = (
-            coarsened(np.column_stack([states, given])),
-            training.returns[training.mask].numpy(),
-        )
+        inputs = coarsened(np.column_stack([states, given]))
+        targets = training.returns[training.mask].numpy()
         several = training.info["feedback"] == "total" and training.data.horizon > 1
         regret = self.pseudo_outcome == "regret" or (self.pseudo_outcome == "auto" and several)
         training.info["pseudo_outcome"] = "regret" if regret else "fitted"

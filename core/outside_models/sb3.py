@@ -84,10 +84,8 @@ class SB3Policy(FlatModel):
             stages = stage * simulator.horizon
             ours, first = np.allclose(stages, stages.round().clip(0), atol=1e-2), stage[:, 0] == 0
         else:
-            ours, first = (
-                np.isin(stage, (0, 1)).all() and (stage.sum(axis=1) == 1).all(),
-                stage[:, 0],
-            )
+            ours = np.isin(stage, (0, 1)).all() and (stage.sum(axis=1) == 1).all()
+            first = stage[:, 0]
         if simulator.arms:
             ours &= np.isin(treatment, (0, 1)).all() and (treatment.sum(axis=1) == 1 - first).all()
         if not ours:

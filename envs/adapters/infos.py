@@ -17,7 +17,7 @@ def measure_names(simulator: Simulator) -> list[str]:
     """
     simulator, noise, names = simulator.to(CPU), Noise(0), dict[str, None]()
     state = simulator.reset(1, noise)
-    for _ in range(simulator.horizon):
+    for _ in range(1 if simulator._trusted else simulator.horizon):  # ours are alike at each stage
         step = simulator._step(
             state, random_actions(simulator, state, noise), noise, simulator._declared.uses_best
         )

@@ -18,10 +18,8 @@ class SB3VecEnv(VecEnv):
         self._episodes, self.simulator = episodes, episodes.simulator
         self.observation_kind = episodes.kind
         self._actions: Any = None
-        self._stretched, space = (
-            episodes.simulator.doses if rescale else None,
-            episodes.action_space,
-        )
+        self._stretched = episodes.simulator.doses if rescale else None
+        space = episodes.action_space
         if self._stretched:
             space = Box(-1, 1, space.shape, np.float32)
         super().__init__(episodes.count, episodes.observation_space, space)

@@ -129,10 +129,8 @@ class Chemo(Dynamics):
             paid = levels[0] / normal - levels[1] / tumour - dose
             levels = self._integrate(levels, dose, constants, noise)
             dies = (levels[0] < _FATAL * normal) & (step + 1 < _STEPS)
-            reward, dead = (
-                reward + paid.masked_fill_(dies, _DEATH).masked_fill_(dead, 0),
-                dead | dies,
-            )
+            reward = reward + paid.masked_fill_(dies, _DEATH).masked_fill_(dead, 0)
+            dead = dead | dies
         hidden = state.hidden._replace(levels=levels)
         readings = self.observe(hidden, state.stage + 1, noise)
         if self._varies.missing:

@@ -115,10 +115,8 @@ class EpiCare(Dynamics):
         )
         shift = self._effect.index_select(0, action)
         if own is not None:
-            remission, drift = (
-                remission * pick(own.remission, action),
-                drift * own.drift.gather(1, targets),
-            )
+            remission = remission * pick(own.remission, action)
+            drift = drift * own.drift.gather(1, targets)
             shift = shift + own.shift
         cured = noise.uniform(patients) < remission
         disease = pick(targets, sample(drift, noise.uniform(patients)))

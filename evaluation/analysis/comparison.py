@@ -36,16 +36,12 @@ def compare(
 
     estimands = {name: Estimand(fitted_log, target, target) for name, target in targets.items()}
     terms = {name: robust_terms(estimand) for name, estimand in estimands.items()}
-    observed, outcome, folds = (
-        logged_terms(fitted_log),
-        fitted_log.data.outcome.numpy(),
-        fitted_log.log.folds,
-    )
+    observed = logged_terms(fitted_log)
+    outcome = fitted_log.data.outcome.numpy()
+    folds = fitted_log.log.folds
     weights = {name: estimand.log_ratios[:, -1] for name, estimand in estimands.items()}
-    terms, weights = (
-        {OBSERVED: observed} | terms,
-        {OBSERVED: fitted_log.log_ratios(None)[:, -1]} | weights,
-    )
+    terms = {OBSERVED: observed} | terms
+    weights = {OBSERVED: fitted_log.log_ratios(None)[:, -1]} | weights
     direction = in_own_units(1.0) - in_own_units(0.0)
 
     def values(name: str, rows: Any) -> dict[str, Any]:

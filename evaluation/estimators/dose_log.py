@@ -115,8 +115,6 @@ class DoseLog(FittedLog):
 
     def _both(self, model: DoseOutcomes, log: Log, stage: int) -> Array:
         rows = log.mask[:, stage]
-        x, pair = (
-            log.history(stage, self._q_window)[rows],
-            np.split(log.doses[rows, stage], 2, axis=1),
-        )
+        x = log.history(stage, self._q_window)[rows]
+        pair = np.split(log.doses[rows, stage], 2, axis=1)
         return np.stack([model.predict(x, doses, log.folds[rows]) for doses in pair], axis=1)

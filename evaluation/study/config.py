@@ -94,6 +94,7 @@ class Study:
         self._runs: list[tuple[dict[str, Any], str]] = []
         self._cells: dict[str, dict[str, Any]] = {}
         self._left_out: dict[str, str] = {}  # a leaderboard's scenarios that lack their extra
+        self._sound: list[Scenario] = []  # the researcher's own that have passed check_dynamics
         self._references = set(REFERENCES)  # and those of the study's problems
         common = {key: value for key, value in settings.items() if key not in (*_STUDY, "grid")}
         for grid in _tables("grid", settings.get("grid") or [{}]):
@@ -194,8 +195,9 @@ class Study:
         check("feedback", cell["feedback"], Feedback)
         simulator = Simulator(scenario, self.settings["first_seed"])
         check_log_size(simulator, cell["patients"])
-        if is_outside(scenario.family):
+        if is_outside(scenario.family) and scenario not in self._sound:
             check_dynamics(simulator)
+            self._sound.append(scenario)
         self._references |= simulator.references.keys() - AGENTS.keys()
         if cell["behavior"] is None:
             cell = cell | {"behavior": default_behavior(simulator)}

@@ -38,10 +38,8 @@ def load_results(folder: PathLike) -> Any:
         changes = " ".join(f"{k}={v}" for k, v in run["cell"].items() if k not in _SETTING)
         row = defaults | {key: run["cell"][key] for key in _SETTING} | run | {"changes": changes}
         for name, mean in run["measures"].items():
-            row[measures[name]], row[f"{measures[name]}_stderr"] = (
-                mean,
-                run["measure_stderrs"][name],
-            )
+            row[measures[name]] = mean
+            row[f"{measures[name]}_stderr"] = run["measure_stderrs"][name]
         rows.append({"reference": run["agent"] in REFERENCES} | row)
     own = _with_stderrs(measures.values())
     frame = pd.DataFrame(rows, columns=COLUMNS + own + _DETAILS)

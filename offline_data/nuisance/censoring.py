@@ -1,22 +1,24 @@
 """Inverse probability of censoring weights (IPCW), which agents and estimators share."""
 
-from typing import NamedTuple
+import warnings
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.errors import StagewiseError
+from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.options import check
 from stagewise.core.seeding import assign_folds
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.features import Features, Scaling
 from stagewise.offline_data.nuisance.cox import stay_uncensored
-from stagewise.offline_data.nuisance.log import FOLDS, Log
-from stagewise.offline_data.nuisance.models import Propensities
+from stagewise.offline_data.nuisance.log import FOLDS, Inputs, Log
+from stagewise.offline_data.nuisance.models import Outcomes, Propensities
 from stagewise.offline_data.nuisance.terms import Array
 
 _LEAST_CHANCE = 0.01  # so that no stage weighs over 100
+_FOLLOWED = 0.85  # the mean weight, which should be 1, below which a fit warns
 
 
 class Retention(NamedTuple):
@@ -25,6 +27,15 @@ class Retention(NamedTuple):
     chances: Array  # [n, T] of staying uncensored through each stage, given all seen by then
     weights: Array  # [n, T] their inverses; 0 in a stage that was censored, and 1 in padding
     models: list[str]  # what each stage's chances rest on
+
+    def describe(self) -> dict[str, Any]:
+        """As JSON values, for `policy.info`."""
+        largest = float(self.weights.prod(axis=1).max())
+        return {
+            "patients": int((self.weights == 0).sum()),
+            "models": self.models,
+            "largest weight": largest,
+        }
 
 
 def censoring_weights(data: Dataset, *, cumulative: bool = True, seed: int = 0) -> Tensor:
@@ -65,11 +76,9 @@ def fit_retention(log: Log, window: int, durations: Tensor | None, seed: int) ->
     goes_on = np.pad(log.mask[:, 1:], ((0, 0), (0, 1)))
     for stage in np.flatnonzero(log.censored.any(axis=0)).tolist():
         rows = log.mask[:, stage]
-        x, given, cut = (
-            log.history(stage, window)[rows],
-            log.actions[rows, stage],
-            log.censored[rows, stage],
-        )
+        x = log.history(stage, window)[rows]
+        given = log.actions[rows, stage]
+        cut = log.censored[rows, stage]
         x = np.column_stack([x, log.doses[rows, stage]])
         if durations is None:
             x = np.column_stack([np.eye(log.available.shape[2])[given][:, 1:], x])
@@ -85,3 +94,52 @@ def fit_retention(log: Log, window: int, durations: Tensor | None, seed: int) ->
                 f"Cox by arm, {fitted.terms} terms" if fitted.terms else "Kaplan-Meier by arm"
             )
     return Retention(chances, ~log.censored / chances, models)
+
+
+def augmented_rewards(log: Log, inputs: Inputs) -> Array:
+    """`[n, T]` the rewards W r + (1 - W) m, for the log's weights W (augmented IPCW).
+
+    m(H, A) is a cross-fitted regression of the return. With later values multiplied by W, returns
+    have their uncensored means whatever m is, since W has mean 1. A good m removes the variance
+    that the weights would add.
+    """
+    rewards, later = log.rewards.copy(), np.zeros(len(log.mask))
+    for stage in reversed(range(log.mask.shape[1])):
+        rows, weights = log.mask[:, stage], log.weights[:, stage]
+        if log.censored[:, stage].any():
+            _check_followed(weights[rows], stage)
+            x, given = (
+                np.column_stack([inputs(log, stage), log.doses[:, stage]]),
+                log.actions[:, stage],
+            )
+            known, returns = rows & (weights > 0), rewards[:, stage] + later
+            model = Outcomes(
+                x[known],
+                given[known],
+                returns[known],
+                log.available.shape[2],
+                log.folds[known],
+                weights=weights[known],
+                boosting=False,
+            )
+            expected = model.predict(x[rows], log.folds[rows])[np.arange(rows.sum()), given[rows]]
+            rewards[:, stage] *= weights
+            rewards[rows, stage] += (1 - weights[rows]) * expected
+        later = rewards[:, stage] + weights * later
+    return rewards
+
+
+def _check_followed(weights: Array, stage: int) -> None:
+    if not weights.any():
+        raise StagewiseError(
+            f"Everyone who reached stage {stage + 1} was censored in it, so the log says nothing "
+            "of what follows. Shorten the horizon."
+        )
+    if weights.mean() < _FOLLOWED:
+        warnings.warn(
+            f"At stage {stage + 1}, those who were followed stand for only {weights.mean():.0%} of "
+            "the patients: nobody like the rest was followed to its end. Restrict the outcome to a "
+            "shorter time.",
+            PositivityWarning,
+            stacklevel=2,
+        )

@@ -107,10 +107,8 @@ def test_an_agent_for_doses_alone_is_checked_on_doses():
 
 def test_the_peak_of_a_quadratic_is_that_of_a_fine_grid():
     rng = torch.Generator().manual_seed(0)
-    slopes, curvature = (
-        2 * torch.randn(50, 2, generator=rng),
-        torch.tensor([[-1.0, 0.4], [0.4, -0.5]]),
-    )
+    slopes = 2 * torch.randn(50, 2, generator=rng)
+    curvature = torch.tensor([[-1.0, 0.4], [0.4, -0.5]])
     grid = torch.cartesian_prod(*[torch.linspace(-1, 1, 401)] * 2)
     values = slopes @ grid.T + ((grid @ curvature) * grid).sum(dim=1)
     assert peak(slopes, curvature).allclose(grid[values.argmax(dim=1)], atol=0.01)
@@ -199,10 +197,8 @@ def test_estimators_find_a_dosing_policy_s_value(method, logged):
         else collect(problem, 2500, "source")
     )
     policy = DoseNoise(problem.oracle, 0.15)
-    found, truth = (
-        estimate_value(policy, log if logged else log.replace(propensities=None), method),
-        evaluate(policy, problem),
-    )
+    found = estimate_value(policy, log if logged else log.replace(propensities=None), method)
+    truth = evaluate(policy, problem)
     assert abs(found.value - truth.value) < min(
         3.5 * found.stderr, abs(log.outcome.mean() - truth.value) / 3
     )

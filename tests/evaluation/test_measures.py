@@ -24,10 +24,8 @@ def test_a_measure_s_mean_and_error_are_those_of_its_closed_form():
 @pytest.mark.parametrize(("preset", "death"), [("sepsis", -1), ("icu-sepsis", 0)])
 def test_death_and_discharge_make_up_a_sepsis_return(preset, death):
     problem = Simulator(preset)
-    result, log = (
-        evaluate(always(1), problem, 3000, seed=4),
-        collect(problem, 3000, always(1), seed=4),
-    )
+    result = evaluate(always(1), problem, 3000, seed=4)
+    log = collect(problem, 3000, always(1), seed=4)
     assert result.measures["discharge"] + death * result.measures["death"] == pytest.approx(
         result.value
     )

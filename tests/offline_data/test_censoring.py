@@ -43,10 +43,8 @@ def test_the_weights_are_each_arm_s_kaplan_meier_estimate(log):
     own = censoring_weights(log, cumulative=False)
     for stage, arm in np.ndindex(2, 2):
         rows = log.mask[:, stage] & (log.actions[:, stage] == arm)
-        times, cut = (
-            log.durations[rows, stage].numpy(),
-            (log.censored & (log.lengths == stage + 1))[rows].numpy(),
-        )
+        times = log.durations[rows, stage].numpy()
+        cut = (log.censored & (log.lengths == stage + 1))[rows].numpy()
         curve = stats.ecdf(stats.CensoredData.right_censored(times, ~cut)).sf
         np.testing.assert_allclose(own[rows, stage], ~cut / curve.evaluate(times), rtol=1e-3)
     assert censoring_weights(log).equal(own.cumprod(dim=1))
@@ -123,10 +121,8 @@ def lost_to_follow_up(patients=4000):
     But the log loses 70% of those who are given treatment 1, before that is paid.
     """
     rng = np.random.default_rng(0)
-    x, given = (
-        rng.choice([-1.0, 1.0], (patients, 1, 1)).repeat(2, axis=1),
-        rng.integers(2, size=(patients, 2)),
-    )
+    x = rng.choice([-1.0, 1.0], (patients, 1, 1)).repeat(2, axis=1)
+    given = rng.integers(2, size=(patients, 2))
     cut = rng.random(patients) < 0.7 * given[:, 0]
     paid = (
         np.where(given[:, 0], x[:, 0, 0] > 0, 0.6)
@@ -155,10 +151,8 @@ def test_every_agent_corrects_for_censoring(name):
 @pytest.mark.parametrize("feedback", ["total", "stage"])
 @pytest.mark.parametrize("pseudo_outcome", ["regret", "fitted"])
 def test_later_gains_are_carried_back_with_the_weights(feedback, pseudo_outcome):
-    data, agent = (
-        lost_to_follow_up(20_000),
-        QLearning(feedback=feedback, pseudo_outcome=pseudo_outcome),
-    )
+    data = lost_to_follow_up(20_000)
+    agent = QLearning(feedback=feedback, pseudo_outcome=pseudo_outcome)
     data = data.subset(data.covariates[:, 0, 0] > 0)
     assert agent.fit(data).info["estimated_value"] == pytest.approx(1.2, abs=0.01)
     assert agent.fit(data.replace(censored=None)).info["estimated_value"] < 0.85
