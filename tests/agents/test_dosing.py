@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import constant_dose, simulator
 from outside_problems import TwoDrugs
+from scipy.stats import truncnorm
 
 from stagewise.agents import (
     DWOLS,
@@ -100,7 +101,7 @@ def test_an_agent_for_doses_alone_is_checked_on_doses():
                 raise NotApplicableError("doses only")
             return constant_dose(1)
 
-    check_agent(make_agent("td3-bc", **DEEP))
+    check_agent(make_agent("awac", **DEEP))
     with pytest.raises(AssertionError, match="learns"):
         check_agent(Ignores())
 
@@ -121,8 +122,6 @@ def test_weights_save_dwols_and_sal_where_the_dose_follows_a_curved_prognosis(lo
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (6000, 1, 1))
     centre = 0.2 + 0.6 * np.abs(x[:, :, 0])
-    from scipy.stats import truncnorm
-
     spread = truncnorm(-centre / 0.3, (1 - centre) / 0.3, centre, 0.3)
     given = spread.rvs(random_state=rng)
     outcome = (2 * np.abs(x[:, :, 0]) - 2 * (given - 0.5) ** 2)[:, 0]

@@ -20,7 +20,7 @@ ID = "stagewise/DTR-v0"
 IDS = [name for name in gym.registry if name.startswith("stagewise/")]
 
 
-@pytest.mark.filterwarnings("ignore:.*infinity")
+@pytest.mark.filterwarnings("ignore:.*infinity", "ignore:.*symmetric and normalized")
 @pytest.mark.parametrize(
     ("name", "options"),
     [

@@ -1,3 +1,5 @@
+import contextlib
+
 import pytest
 import torch
 from helpers import always, simulator
@@ -6,9 +8,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from stagewise.agents import SAL, make_agent
-from stagewise.core import Policy
+from stagewise.core import Policy, StagewiseError
 from stagewise.core.seeding import Noise
-from stagewise.envs import RandomPolicy, presets
+from stagewise.envs import RandomPolicy, Simulator, presets
 from stagewise.envs.discretized import AtLevels, Levels
 from stagewise.envs.rollout import Rollout
 from stagewise.evaluation import evaluate
@@ -125,8 +127,12 @@ def test_and_with_any_learned_doses_or_levels(run_on_fake_device, name):
 
 
 @pytest.mark.parametrize("preset", presets())
-def test_and_in_any_scenario(run_on_fake_device, preset):
-    problem = simulator(preset, **{"hold": 200} if preset == "chemo" else {})
+def test_and_in_any_scenario(run_on_fake_device, preset, monkeypatch):
+    """Fake operations are slow, so long problems are cut to three stages."""
+    monkeypatch.setattr("stagewise.envs.problems.chemo._STEPS", 3)
+    if (problem := Simulator(preset)).horizon > 3:
+        with contextlib.suppress(StagewiseError):  # where the horizon is no setting
+            problem = simulator(preset, horizon=3)
     named = ("match:0.7", "confounded:0.01", "epsilon:0.1", "softmax:1")
     for policy in (
         problem.lookahead,
