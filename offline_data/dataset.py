@@ -280,7 +280,7 @@ class Dataset:
 
         arguments = parquet.load(path)
         if stored := arguments.get("preparation"):
-            arguments["preparation"] = Preparation(*stored)
+            arguments["preparation"] = Preparation.restore(*stored)
         return cls(**arguments)
 
     def to_pandas(self) -> Any:

@@ -136,5 +136,5 @@ def load_policy(path: PathLike) -> FittedPolicy:
     if "preparation" in contents:
         names = [name for name in tensors if name.startswith(_PREPARATION)]
         own = {name.removeprefix(_PREPARATION): tensors.pop(name) for name in names}
-        preparation = Preparation(contents["preparation"], own)
+        preparation = Preparation.restore(contents["preparation"], own)
     return KINDS[contents["class"]](contents["config"], tensors, preparation)

@@ -32,6 +32,11 @@ class Preparation:
     config: dict[str, Any]
     tensors: dict[str, Tensor]
 
+    @staticmethod
+    def restore(config: dict[str, Any], tensors: dict[str, Tensor]) -> "Preparation":
+        """The preparation with these stored contents."""
+        return Preparation(config, tensors)
+
     @classmethod
     def fit(cls, cohort: Cohort, seed: int = 0) -> "Preparation":
         """Learn from `cohort`, which should hold training patients only."""
