@@ -288,7 +288,8 @@ class Simulator:
         return Observation(*fields) if hidden is None else TrueState(*fields, hidden, covariates)
 
     def _shape(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in ("horizon", "covariates", "arms", "doses")}
+        actions = self.doses or f"{self.arms} arms"
+        return {"horizon": self.horizon, "covariates": self.covariates, "action space": actions}
 
     def _difference(self, other: "Simulator") -> str:
         """Why a model of this problem is not one of `other`; empty if noise at most differs."""

@@ -119,3 +119,11 @@ def test_a_module():
         evaluate(squashed, PROBLEM, 5)
     with pytest.raises(StagewiseError, match="shape"):
         evaluate(nn.Linear(6, 3), PROBLEM, 5)
+
+
+def test_a_model_of_the_other_kind_of_action_is_refused_by_name():
+    levels = Simulator(TwoDrugs(), doses=3)
+    with pytest.raises(StagewiseError, match=r"action space was .*, and here it is 9 arms"):
+        evaluate(sb3.PPO("MlpPolicy", make()), levels, 9)
+    with pytest.raises(StagewiseError, match="action space was 9 arms"):
+        evaluate(sb3.PPO("MlpPolicy", gym.make("stagewise/DTR-v0", scenario=levels)), PROBLEM, 9)

@@ -273,7 +273,7 @@ def test_anything_else_is_told_what_to_pass(d3rlpy):
         (fqe, "Pass its algo"),
         (DecisionTreeClassifier(), "model.predict"),
         (sb3.PPO, "not the class PPO"),
-        (sb3.PPO("MlpPolicy", "Pendulum-v1"), "Box and Discrete"),
+        (sb3.PPO("MlpPolicy", "FrozenLake-v1"), "has Discrete observations"),
         (lambda seen: {"action": 1}, "as a tensor or an array"),
     ):
         with pytest.raises(StagewiseError, match=message):
