@@ -23,7 +23,7 @@ from stagewise.envs.records import Outcome, TrueState
 # extra operations pay in batches of some size.
 _GUIDE_BITS, _GUIDED_FROM = 16, 200
 # A subclass that overrides one of these may leave the tables, so it gets no shortcut.
-_STEPPING = ("initial", "advance", "allowed_treatments", "locate")
+_STEPPING = ("initial", "advance", "allowed_treatments")
 
 
 class TabularDynamics(Dynamics):
@@ -96,13 +96,17 @@ class TabularDynamics(Dynamics):
         if len(self._q) != self.horizon:
             self._solve()
         plain = self._is_plain()
-        gap = self._gap if plain else None
+        gap = self._gap if self._follows_tables() else None
         return Declaration(
             stationary=plain, uses_best=not plain, reveals_hidden=True, random_gap=gap
         )
 
-    def _is_plain(self) -> bool:
+    def _follows_tables(self) -> bool:
         return not any(overrides(self, hook, TabularDynamics) for hook in _STEPPING)
+
+    def _is_plain(self) -> bool:
+        """Whether, besides, the covariates alone tell the state."""
+        return self._follows_tables() and not overrides(self, "locate", TabularDynamics)
 
     def value(self, policy: ArrayLike | None = None) -> float:
         """The exact value of `[S, A]` or `[T, S, A]` probabilities; by default, the optimal one."""
