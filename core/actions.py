@@ -1,4 +1,4 @@
-"""How to check, sample, encode and weigh a choice among arms. `Doses` has the same methods."""
+"""How to check, sample and weigh a choice among arms. `Doses` has the same methods."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -31,10 +31,6 @@ class Arms:
     def none(self, patients: int, device: torch.device) -> Tensor:
         """What stands for the last action before the first stage."""
         return torch.full((patients,), -1, device=device)
-
-    def encode(self, action: Tensor) -> Tensor:
-        """Actions as the columns of a flat observation."""
-        return one_hot(action, self.count)
 
     def shaped(self, action: Any, patients: int, what: str = "actions") -> Tensor:
         """`action`, if it has the shape `[n]`."""
@@ -81,7 +77,7 @@ class Arms:
         if choice.ndim == 1:
             if allowed is None:
                 return None
-            choice = self.encode(picked)
+            choice = one_hot(picked, self.count)
         chance = pick(as_given(choice, allowed), given).clamp(max=1)
         return chance if allowed is None else chance.where(allowed.sum(dim=1) > 1, 1)
 

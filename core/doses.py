@@ -107,10 +107,6 @@ class Doses:
         """What stands for the last action before the first stage: zeros."""
         return torch.zeros(patients, self.count, device=device, dtype=torch.float32)
 
-    def encode(self, action: Tensor) -> Tensor:
-        """Actions as the columns of a flat observation: the doses themselves."""
-        return action.float()
-
     def shaped(self, action: Any, patients: int, what: str = "actions") -> Tensor:
         """`action` as `[n, d]` in float32. One dose may come as `[n]`."""
         shapes = [(patients, self.count), *[(patients,)] * (self.count == 1)]

@@ -104,6 +104,15 @@ class PPO(OnlineAgent):
         return [policy.mlp_extractor.policy_net, policy.action_net]
 
 
+def _replay_settings(steps: int, environments: int) -> dict[str, int]:
+    """What the agents with a replay buffer share. The buffer keeps every step."""
+    return {
+        "buffer_size": max(steps, environments),
+        "learning_starts": min(1000, steps // 4),
+        "batch_size": 256,
+    }
+
+
 @register("dqn-online")
 @dataclass(frozen=True, kw_only=True)
 class OnlineDQN(OnlineAgent):
@@ -113,9 +122,7 @@ class OnlineDQN(OnlineAgent):
         return sb3.DQN(
             "MlpPolicy",
             env,
-            buffer_size=max(self.steps, env.num_envs),
-            learning_starts=min(1000, self.steps // 4),
-            batch_size=256,
+            **_replay_settings(self.steps, env.num_envs),
             train_freq=1,
             gradient_steps=max(1, env.num_envs // 32),
             target_update_interval=2000,
@@ -143,9 +150,7 @@ class SAC(OnlineAgent):
         return sb3.SAC(
             "MlpPolicy",
             env,
-            buffer_size=max(self.steps, env.num_envs),
-            learning_starts=min(1000, self.steps // 4),
-            batch_size=256,
+            **_replay_settings(self.steps, env.num_envs),
             gradient_steps=max(1, env.num_envs // 64),
             tau=0.02,
             ent_coef="auto_0.1",

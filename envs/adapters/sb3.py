@@ -37,11 +37,10 @@ class SB3VecEnv(VecEnv):
     def step_wait(self) -> tuple[Any, Any, Any, list[dict[str, Any]]]:
         rewards = self._episodes.advance(self._actions).cpu().numpy()
         done, final = self._episodes.ended.copy(), self._observe()
-        values = self._episodes.infos()
+        arrays = {name: tensor.cpu().numpy() for name, tensor in self._episodes.infos().items()}
         self._episodes.restart(done)
-        if "action_mask" in values:  # that of the observation which is returned
-            values["action_mask"] = self._episodes.infos()["action_mask"]
-        arrays = {name: tensor.cpu().numpy() for name, tensor in values.items()}
+        if "action_mask" in arrays:  # that of the observation which is returned
+            arrays["action_mask"] = self.action_masks().astype(np.int8)
         infos: list[dict[str, Any]] = [
             {"TimeLimit.truncated": False} | {name: array[index] for name, array in arrays.items()}
             for index in range(self.num_envs)

@@ -33,6 +33,11 @@ OFFLINE = {name: {} for name in ("q-learning", "dwols", "sal", "swl", "fqi")}
 OFFLINE |= dict.fromkeys(("td3-bc", "awac", "cql", "iql"), DEEP)
 
 
+def linear_doses(seed, **axes):
+    plain = {"rule": "linear", "noise": 0.2, "hidden": 0.0, "endings": 0.0}
+    return simulator("generated-doses", seed, **plain, **axes)
+
+
 @pytest.fixture(scope="module")
 def log():
     return collect(PROBLEM, 800, "uniform")
@@ -141,17 +146,7 @@ def test_weights_save_dwols_and_sal_where_the_dose_follows_a_curved_prognosis(lo
 
 
 def test_swl_finds_the_stage_whose_dose_matters():
-    problem = simulator(
-        "generated-doses",
-        1,
-        horizon=3,
-        covariates=3,
-        rule="linear",
-        importance=1.5,
-        noise=0.2,
-        hidden=0.0,
-        endings=0.0,
-    )
+    problem = linear_doses(1, horizon=3, covariates=3, importance=1.5)
     weights = SWL().fit(collect(problem, 1500, "uniform")).stage_weights
     assert weights.argmax() == problem.stage_weights.argmax() and weights.max() > 0.4
 
@@ -179,17 +174,7 @@ def test_totals_are_decomposed_into_the_stage_rewards_that_made_them():
 @pytest.mark.parametrize("logged", [True, False])
 @pytest.mark.parametrize("method", ["fitted-q", "dr", "snipw", "pdis"])
 def test_estimators_find_a_dosing_policy_s_value(method, logged):
-    problem = simulator(
-        "generated-doses",
-        2,
-        horizon=2,
-        covariates=2,
-        rule="linear",
-        noise=0.2,
-        confounding=0.7,
-        hidden=0.0,
-        endings=0.0,
-    )
+    problem = linear_doses(2, horizon=2, covariates=2, confounding=0.7)
     log = (
         collect(problem, 290, "source")
         if method == "fitted-q"
