@@ -11,8 +11,11 @@ from stagewise.agents.deep.continuous import AWAC, TD3BC
 from stagewise.agents.deep.iql import IQL
 from stagewise.agents.deep.offline import BC, BCQ, CQL, DQN
 from stagewise.agents.deep.online import PPO, SAC, OnlineDQN
+from stagewise.agents.deep.transformer import DecisionTransformer
 from stagewise.agents.joint.agent import Joint
 from stagewise.agents.joint.policy import JointPolicy
+from stagewise.agents.latent.agent import Belief
+from stagewise.agents.matching.adaptive import AdaptiveSWL, AttentivePolicy
 from stagewise.agents.matching.kipwl import KIPWL
 from stagewise.agents.matching.sal import SAL, SWL
 from stagewise.agents.planning.empirical_model import Tabular
@@ -42,10 +45,14 @@ __all__ = [
     "SOWL",
     "SWL",
     "TD3BC",
+    "AdaptiveSWL",
+    "AttentivePolicy",
     "Auto",
+    "Belief",
     "BlipPolicy",
     "CLearning",
     "CrossValidated",
+    "DecisionTransformer",
     "FittedPolicy",
     "Joint",
     "JointPolicy",

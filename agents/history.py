@@ -17,7 +17,11 @@ _MOST_COLUMNS = 700  # of a regression on all stages; the earliest stages come f
 _MOST_PATIENTS = 3000  # that it takes to tell whether the past matters
 _DETERMINED = 1e-3  # standard deviations left of a covariate, below which nothing in it is new
 _TOUCHED_FROM = 6  # what a squared score must exceed besides 2 log(tests), the most by chance
-_MATTERS_FROM = 0.01  # the share of the outcome's variance that only the past explains
+_FEWEST_DECISIONS, _MOST_DECISIONS = 20_000, 100_000  # that a hidden state is looked for in
+_PREDICTS_FROM = 0.001  # the share of the next covariates' error that the past must remove
+# Shares of the outcome's variance that only the past explains: what counts as some, and what a log
+# must rule out.
+_MATTERS_FROM, _RULED_OUT = 0.01, 0.2
 
 
 def prognosis(training: Training, only_curved: bool = False) -> Array:
@@ -57,6 +61,7 @@ def prognosis(training: Training, only_curved: bool = False) -> Array:
     if curved and _reads_treatment(training, predicted):
         linear = cross_fit(offered[:1], x, y, training.folds)
         predicted, curved = linear.predict(x, training.folds), False
+    training.info["prognosis"] = "curved" if curved else "none" if only_curved else "linear"
     return predicted * (curved or not only_curved)
 
 
@@ -100,7 +105,8 @@ def untouched(residuals: Tensor, centred_actions: Tensor, shapes: Tensor) -> Ten
 def past_matters(training: Training) -> bool:
     """Whether the total depends on more than the last stage's features and treatment.
 
-    If it does, a value that is passed back one stage at a time loses what came before.
+    If it does, a value that is passed back one stage at a time loses what came before. That is
+    the graver mistake, so a log too small to rule it out says yes, and not yes or no by chance.
     """
     if training.info["feedback"] == "stage" or training.data.horizon == 1:
         return False
@@ -133,7 +139,35 @@ def past_matters(training: Training) -> bool:
         excess += float(((left[rows] @ inputs) ** 2 - left[rows] ** 2 @ inputs**2).sum())
         count += inputs.shape[1]
     noise = 2 * left.var() * np.sqrt(2 * count)
-    return bool(excess > max(_MATTERS_FROM * len(patients), noise))
+    return bool(
+        excess > max(_MATTERS_FROM * len(patients), noise)
+        or excess + noise > _RULED_OUT * len(patients)
+    )
+
+
+def hides_state(training: Training) -> bool:
+    """Whether a log has a hidden state, and is large enough for a model of it to pay.
+
+    The sign is that the covariates before a stage help a linear regression to predict those after
+    it, in held-out patients. They would not if the covariates were the whole state.
+    """
+    if training.mask.sum() < _FEWEST_DECISIONS:
+        return False
+    some = slice(_MOST_DECISIONS // training.data.horizon)
+    current, width = training.features.current[:, some], training.data.covariates.shape[2]
+    followed = training.mask[2:, some]
+    before, now, after = (
+        part[followed].numpy() for part in (current[:-2], current[1:-1], current[2:])
+    )
+    held = training.folds[some][followed.nonzero()[:, 1].numpy()] == 0
+    if min(held.sum(), (~held).sum()) < _FEWEST:
+        return False
+    present, y = np.column_stack([np.ones(len(now)), now, after[:, width:]]), after[:, :width]
+    errors = []
+    for x in (present, np.column_stack([present, before[:, :width]])):
+        slopes = np.linalg.lstsq(x[~held], y[~held], rcond=None)[0]
+        errors.append(((y - x @ slopes)[held] ** 2).sum())
+    return bool(errors[1] < (1 - _PREDICTS_FROM) * errors[0])
 
 
 def _products(first: Array, second: Array) -> Array:

@@ -17,6 +17,7 @@ from stagewise.offline_data.nuisance.censoring import augmented_rewards, retenti
 from stagewise.offline_data.nuisance.log import FOLDS, Log
 from stagewise.offline_data.nuisance.terms import Array
 
+V = TypeVar("V")
 P = TypeVar("P", bound=FittedPolicy)
 
 
@@ -156,7 +157,8 @@ class Training:
         ):
             return even
         else:
-            found = self.log.estimated_chances(self._history, self._agent.seed)
+            note = functools.partial(self.note, "propensity models")
+            found = self.log.estimated_chances(self._history, self._agent.seed, note=note)
         return torch.from_numpy(found).transpose(0, 1).where(self.decided[..., None], even)
 
     @functools.cached_property
@@ -176,6 +178,11 @@ class Training:
         logs = (inverse / self.decided.sum(dim=1).clamp(min=1)).clamp(min=1).log()
         return float(np.exp(min(float(logs @ self.decided.double().mean(dim=1)), 30)))
 
+    def note(self, name: str, stage: int, value: V) -> V:
+        """`value`, which a fit chose for one stage. It is kept in `info[name]`, a list by stage."""
+        self.info.setdefault(name, [None] * self.data.horizon)[stage] = value
+        return value
+
     def stages_backward(self) -> list[int]:
         """The stages that someone reached, last first."""
         return list(reversed(range(int(self.data.lengths.max()))))
@@ -186,9 +193,9 @@ class Training:
             "horizon": self.data.horizon,
             "labels": self.data.labels,
             "covariate_names": self.data.covariate_names,
-            "history": self._agent.history,
             "info": self.info,
         }
+        config.setdefault("history", self._agent.history)
         learned = {name: tensor.detach().cpu() for name, tensor in tensors.items()}
         if self.data.doses:
             config["doses"] = vars(self.data.doses)

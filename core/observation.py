@@ -1,6 +1,6 @@
 """What a policy sees at one stage, and its flat forms for RL libraries."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -25,6 +25,8 @@ class Observation:
         allowed: `[n, arms]` booleans; None if every treatment is allowed.
         doses: their ranges, if the actions are doses.
         compact_stage: whether flat observations give the stage as one number, `stage / horizon`.
+        last_reward: `[n]` the previous stage's reward, 0 at the first stage. It is None unless the
+            policy sets `sees_rewards`.
     """
 
     stage: int
@@ -35,6 +37,7 @@ class Observation:
     allowed: Tensor | None = None
     doses: Doses | None = None
     compact_stage: bool = False
+    last_reward: Tensor | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return self.covariates.shape[0]

@@ -47,6 +47,8 @@ class Policy(ABC):
     doses: Doses | None = None
     # A privileged policy is shown the simulator's true state. Only references are.
     privileged: bool = False
+    # Whether it is shown `Observation.last_reward`. A study allows that on the `stage` track.
+    sees_rewards: bool = False
     _in_range: bool = False  # its actions are valid by construction, so rollouts skip the check
     # It leaves its inputs alone and follows `to`, so it needs no guard. A subclass may not, so only
     # a class that says this in its own body is believed.
@@ -90,6 +92,11 @@ class Policy(ABC):
                     f"but this problem has {name}={size}."
                 )
 
+    def _stand_in_for(self, policy: "Policy") -> None:
+        """Be for the same problem as `policy`, and be shown the same."""
+        for name in ("horizon", "covariates", "arms", "doses", "privileged", "sees_rewards"):
+            setattr(self, name, getattr(policy, name))
+
     def _check_problem(self, simulator: Any) -> None:
         """Refuse a simulator that the policy is known not to be for, although its shape may fit."""
         return
@@ -127,22 +134,35 @@ class Policy(ABC):
     def _replay(self, data: Histories) -> Iterator[tuple[Observation, Any]]:
         """What the policy sees along the logged histories, and what it chooses."""
         self._check_replay()
-        patients, stages, covariates = data.covariates.shape
-        horizon = self.horizon or stages  # a log may stop part-way through treatment
-        self.check_fits(max(horizon, stages), covariates, data.arms)
-        masks, doses = getattr(data, "allowed", None), getattr(data, "doses", None)
-        _check_doses(self, doses)
-        last, memory = (doses or Arms(data.arms)).none(patients, data.actions.device), None
-        policy, rest = guarded(self), (doses, getattr(data, "compact_stage", False))
-        for stage in range(stages):
-            allowed = None if masks is None else masks[:, stage]
-            seen = Observation(
-                stage, data.covariates[:, stage], last, horizon, data.arms, allowed, *rest
-            )
+        _, stages, covariates = data.covariates.shape
+        self.check_fits(max(self.horizon or 0, stages), covariates, data.arms)
+        _check_doses(self, getattr(data, "doses", None))
+        policy, memory = guarded(self), None
+        for seen in logged_observations(self, data):
             with torch.no_grad():
                 choice, memory = policy.act(seen, memory)
             yield seen, check_shape(choice, seen)
-            last = data.actions[:, stage]
+
+
+def logged_observations(policy: Policy, data: Histories) -> Iterator[Observation]:
+    """What `policy` would have been shown at each stage of a log."""
+    patients, stages, _ = data.covariates.shape
+    horizon = policy.horizon or stages  # a log may stop part-way through treatment
+    masks, doses, rewards = (getattr(data, name, None) for name in ("allowed", "doses", "rewards"))
+    if policy.sees_rewards and rewards is None:
+        raise StagewiseError("The policy reads its last reward, but the log has no stage rewards.")
+    last = (doses or Arms(data.arms)).none(patients, data.actions.device)
+    paid = torch.zeros(patients, device=last.device) if policy.sees_rewards else None
+    for stage in range(stages):
+        problem = (horizon, data.arms, None if masks is None else masks[:, stage], doses)
+        yield Observation(
+            *(stage, data.covariates[:, stage], last, *problem),
+            compact_stage=getattr(data, "compact_stage", False),
+            last_reward=paid,
+        )
+        last = data.actions[:, stage]
+        if paid is not None and rewards is not None:
+            paid = rewards[:, stage].float()
 
 
 def _check_doses(policy: Policy, doses: Doses | None) -> None:
@@ -159,8 +179,7 @@ class Guarded(Policy):
 
     def __init__(self, policy: Policy, device: torch.device | None = None) -> None:
         self._policy, self._guard = policy, Guard(policy, device)
-        self.horizon, self.covariates, self.arms = policy.horizon, policy.covariates, policy.arms
-        self.privileged, self.doses = policy.privileged, policy.doses
+        self._stand_in_for(policy)
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         return self._guard.call(self._policy.act, observation, memory)

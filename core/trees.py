@@ -1,12 +1,16 @@
 """scikit-learn's regression trees as plain tensors, which save without pickle and run in torch."""
 
 from collections.abc import Mapping, Sequence
+from importlib import metadata
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from stagewise.core.errors import StagewiseError
+
+_CHECKED = 300  # rows on which an export is compared with its model
 _CELLS = 1 << 17  # patients times trees that descend together on the CPU, to stay in its cache
 
 
@@ -19,53 +23,98 @@ class _Tree(NamedTuple):
     depth: int
 
 
-def export_trees(trees: Sequence[Any], scale: float, offset: float = 0.0) -> dict[str, Tensor]:
-    """Tensors for `offset + scale * sum(tree.predict(x))`, with all trees' nodes in one table."""
-    structures = (tree.tree_ for tree in trees)
+def export_trees(model: Any, inputs: Any) -> dict[str, Tensor]:
+    """A fitted tree, forest or boosted regressor, with all its trees' nodes in one table.
+
+    It is empty for any other model. `inputs` are those that the model was fitted on. A single tree
+    with several outputs has a row of values for each node.
+    """
+    from sklearn import ensemble
+
+    if type(model) is ensemble.HistGradientBoostingRegressor:
+        additive = model.loss in ("squared_error", "absolute_error", "quantile")
+        return (
+            export_boosting([model], inputs) if additive and model.is_categorical_ is None else {}
+        )
+    if hasattr(model, "tree_"):
+        trees, scale, offset = [model], 1.0, 0.0
+    elif type(model) in (ensemble.RandomForestRegressor, ensemble.ExtraTreesRegressor):
+        trees, scale, offset = model.estimators_, 1 / len(model.estimators_), 0.0
+    elif type(model) is ensemble.GradientBoostingRegressor and model.init is None:
+        trees, scale = model.estimators_[:, 0], model.learning_rate
+        offset = float(model.init_.constant_.item())
+    else:
+        return {}
     plain = [
         _Tree(
-            t.children_left,
-            t.children_right,
-            t.feature,
-            t.threshold,
-            t.value[:, 0, 0] * scale,
+            *(t.children_left, t.children_right, t.feature, t.threshold),
+            scale * (t.value[:, 0, 0] if t.n_outputs == 1 else t.value[:, :, 0]),
             t.max_depth,
         )
-        for t in structures
+        for t in (tree.tree_ for tree in trees)
     ]
-    return _export(plain, offset)
+    # These trees round their inputs to float32 first.
+    return _checked(_export(plain, offset, np.float32), [model], inputs)
 
 
-def export_boosting(*models: Any) -> dict[str, Tensor]:
-    """The same for the mean of `HistGradientBoostingRegressor`s on numeric inputs."""
+def export_boosting(models: Sequence[Any], inputs: Any) -> dict[str, Tensor]:
+    """The same for the mean of `HistGradientBoostingRegressor`s.
+
+    They compare in float64, and may split exactly at a value that many patients share. So the
+    export takes inputs of the same precision as `inputs`.
+    """
     plain = []
-    # scikit-learn has no public view of these trees.
-    for (predictor,) in (own for model in models for own in model._predictors):
-        nodes = predictor.nodes
-        left, right = (
-            np.where(nodes["is_leaf"], -1, nodes[side].astype(int)) for side in ("left", "right")
-        )
-        splits = (nodes["feature_idx"], nodes["num_threshold"])
-        plain.append(
-            _Tree(left, right, *splits, nodes["value"] / len(models), int(nodes["depth"].max()))
-        )
-    return _export(plain, float(np.mean([model._baseline_prediction for model in models])))
+    try:  # scikit-learn has no public view of these trees
+        for (predictor,) in (own for model in models for own in model._predictors):
+            nodes = predictor.nodes
+            left, right = (
+                np.where(nodes["is_leaf"], -1, nodes[side].astype(int))
+                for side in ("left", "right")
+            )
+            splits, depth = (
+                (nodes["feature_idx"], nodes["num_threshold"]),
+                int(nodes["depth"].max()),
+            )
+            plain.append(_Tree(left, right, *splits, nodes["value"] / len(models), depth))
+        offset = float(np.mean([model._baseline_prediction for model in models]))
+    except (AttributeError, LookupError, ValueError) as error:
+        raise _unreadable(models[0]) from error
+    return _checked(_export(plain, offset, inputs.dtype), models, inputs)
 
 
-def _export(trees: list[_Tree], offset: float) -> dict[str, Tensor]:
+def _checked(tensors: dict[str, Tensor], models: Sequence[Any], inputs: Any) -> dict[str, Tensor]:
+    """`tensors`, if they predict what the models do."""
+    rows = inputs[:: 1 + len(inputs) // _CHECKED]
+    theirs = np.mean([model.predict(rows) for model in models], axis=0)
+    leaves = find_leaves(tensors, "", torch.tensor(rows))
+    ours = (tensors["value"][leaves].sum(dim=1) + tensors["offset"]).numpy()
+    if not np.allclose(ours, theirs, rtol=0, atol=1e-9 * (1 + np.abs(theirs).max())):
+        raise _unreadable(models[0])
+    return tensors
+
+
+def _unreadable(model: Any) -> StagewiseError:
+    return StagewiseError(
+        f"The trees of a {type(model).__name__} could not be read so that they predict as it does. "
+        f"scikit-learn {metadata.version('scikit-learn')} may store them in a new way: install the "
+        "version in stagewise's constraints.txt."
+    )
+
+
+def _export(trees: list[_Tree], offset: float, precision: Any) -> dict[str, Tensor]:
     roots = np.cumsum([0] + [len(tree.left) for tree in trees[:-1]])
     children = []
     for root, tree in zip(roots, trees, strict=True):
         pairs = np.stack([tree.left, tree.right], axis=1)
         children.append(root + np.where(pairs < 0, np.arange(len(pairs))[:, None], pairs))
-    # scikit-learn compares float32 inputs with float64 thresholds; rounding down keeps its splits.
+    # Thresholds are float64. For float32 inputs, rounding them down keeps every split.
     exact = np.concatenate([tree.threshold for tree in trees])
-    near = exact.astype(np.float32)
+    near = exact.astype(precision)
     arrays = {
         "roots": roots,
         "children": np.concatenate(children).ravel(),  # a leaf is its own child
         "feature": np.concatenate([tree.feature for tree in trees]).clip(min=0).astype(np.int64),
-        "threshold": np.where(near > exact, np.nextafter(near, np.float32(-np.inf)), near),
+        "threshold": np.where(near > exact, np.nextafter(near, near.dtype.type(-np.inf)), near),
         "value": np.concatenate([tree.value for tree in trees]),
         "offset": np.array([offset]),
         # Only the length matters: reading a number from a tensor would make a GPU wait.
@@ -79,7 +128,7 @@ def find_leaves(tensors: Mapping[str, Tensor], prefix: str, inputs: Tensor) -> T
     feature, threshold, children = (
         tensors[prefix + n] for n in ("feature", "threshold", "children")
     )
-    inputs, node = inputs.float(), tensors[f"{prefix}roots"].repeat(len(inputs))
+    inputs, node = inputs.to(threshold.dtype), tensors[f"{prefix}roots"].repeat(len(inputs))
     shape = (len(inputs), len(tensors[f"{prefix}roots"]))
     for _ in range(len(tensors[f"{prefix}levels"]) - 1):
         tested = inputs.gather(1, feature.index_select(0, node).view(shape)).view(-1)

@@ -1,5 +1,6 @@
 """The closed loop of policy and simulator, which logging and evaluation share."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -102,9 +103,12 @@ class Rollout:
         simulator, noise, choices = self.simulator, self._noise, self._choices
         state = simulator.reset(self.patients, noise)
         memory = active = rows = None
+        paid = torch.zeros_like(self.total) if self._policy.sees_rewards else None
         with_best = simulator._declared.uses_best or not (simulator.has_q_star and simulator.arms)
         for _ in range(simulator.horizon):
             seen = state.truth if self._policy.privileged else state.observation
+            if paid is not None:
+                seen = dataclasses.replace(seen, last_reward=paid)
             self._check_state(seen, active)
             with torch.no_grad():
                 choice, memory = self._policy.act(seen, memory)
@@ -113,7 +117,7 @@ class Rollout:
             decision = Decision(state, choice, picked, step, active, rows)
             decision.add(self.total, step.reward)
             yield decision
-            state = step.state
+            state, paid = step.state, None if paid is None else step.reward
             if step.left is None:
                 continue
             active = ~step.left if active is None else active & ~step.left
@@ -127,7 +131,7 @@ class Rollout:
                 and running < _THIN_BELOW * len(seen)
             ):
                 kept = active.nonzero()[:, 0]
-                state, active = select(state, kept), None
+                (state, paid), active = select((state, paid), kept), None
                 rows = kept if rows is None else rows[kept]
                 noise, choices = (
                     _Thinned(whole, self.patients, rows) for whole in (self._noise, self._choices)

@@ -26,8 +26,8 @@ class _Around(Policy):
 
     def __init__(self, policy: Any) -> None:
         self.policy = inner = as_policy(policy)
-        self.horizon, self.covariates, self.arms = inner.horizon, inner.covariates, inner.arms
-        self.privileged, self.doses, self._inner = inner.privileged, inner.doses, guarded(inner)
+        self._stand_in_for(inner)
+        self._inner = guarded(inner)
 
     def _check_problem(self, simulator: Any) -> None:
         self.policy._check_problem(simulator)

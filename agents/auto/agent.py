@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.agents.auto.candidates import candidates, dose_candidates
+from stagewise.agents.auto.candidates import IMITATION, candidates, dose_candidates
 from stagewise.agents.auto.policy import EnsemblePolicy, typical_margins
 from stagewise.agents.base import Agent
 from stagewise.agents.dosing.training import DoseTraining
@@ -19,8 +19,8 @@ from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.agents.valuation import regime_outcomes
 from stagewise.core.errors import PositivityWarning, StagewiseError
-from stagewise.core.observation import Observation
 from stagewise.core.options import Between
+from stagewise.core.policy import logged_observations
 from stagewise.core.seeding import assign_folds, derive_seed
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.terms import Array
@@ -143,13 +143,25 @@ class Auto(Agent):
                 error_of_gain = max(_stderr(own - logged), float(unseen))
                 report[name] |= {"value": value, "stderr": error_of_gain * unit, "folds": held + 1}
                 terms[name] = own - _CAUTION * error_of_gain
+            if {"tabular", IMITATION} <= terms.keys() and _planner_is_floor(report):
+                del terms[IMITATION]
             leader = max(terms.values(), key=np.mean)
-            for name, own in terms.items():
+            for name, own in list(terms.items()):
                 if (leader - own).mean() > _HOPELESS * _stderr(leader - own) + 1e-9:
-                    del chosen[name]
+                    del chosen[name], terms[name]
             if len(chosen) == 1:
                 break
-        return {name: terms[name] for name in chosen}
+        return terms
+
+
+def _planner_is_floor(report: dict[str, dict[str, Any]]) -> bool:
+    """Whether `tabular` stands in for behaviour cloning, as the candidate to fall back on.
+
+    Its own pessimism keeps it near the log, so it does until the clone is shown to be better.
+    """
+    planner, clone = report["tabular"], report[IMITATION]
+    error = np.hypot(planner["stderr"], clone["stderr"])
+    return bool(clone["value"] - planner["value"] < _HOPELESS * error)
 
 
 def _stderr(terms: Array) -> float:
@@ -185,13 +197,10 @@ def _weights(terms: dict[str, Array], seed: int) -> dict[str, float]:
 
 def _scores(policy: FittedPolicy, data: Dataset) -> Tensor:
     """`[T, n, arms]` along the logged histories."""
-    last, memory, found = torch.full((len(data),), -1), None, []
-    for stage in range(data.horizon):
-        allowed = None if data.allowed is None else data.allowed[:, stage]
-        seen = Observation(stage, data.covariates[:, stage], last, data.horizon, data.arms, allowed)
+    memory, found = None, []
+    for seen in logged_observations(policy, data):
         scores, memory = policy.scores(seen, memory)
         found.append(scores.float())
-        last = data.actions[:, stage]
     return torch.stack(found)
 
 

@@ -8,8 +8,9 @@ from stagewise.agents.base import Agent
 from stagewise.agents.classic.dwols import DWOLS
 from stagewise.agents.classic.q_learning import QLearning
 from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.history import past_matters
+from stagewise.agents.history import hides_state, past_matters
 from stagewise.agents.joint.agent import Joint
+from stagewise.agents.latent.agent import Belief
 from stagewise.agents.matching.sal import SAL
 from stagewise.agents.planning.empirical_model import Tabular, states_repeat
 from stagewise.agents.training import Training
@@ -17,6 +18,7 @@ from stagewise.agents.trees.fqi import FQI
 from stagewise.agents.trees.policy_tree import PolicyTree
 from stagewise.core.masks import pick, uniform_over
 
+IMITATION = "the log's policy"
 _MOST_RULES = 100  # stages times arms, beyond which a flexible fit for each stage costs too much
 _MOST_SCORED = 400  # the same for pooled trees, which score every arm in every round
 _SHORT = 3  # stages, up to which pooled trees can carry back a total that their state lacks
@@ -41,17 +43,21 @@ def candidates(
     }
     pooled: dict[str, Agent] = {"fqi": FQI(**shared), "tabular": Tabular(**shared)}
     left_out: dict[str, str] = {}
+    if not hides_state(training):
+        left_out["belief"] = "the log shows no sign of a hidden state"
     if stages * data.arms > _MOST_RULES and not long_memory:
         left_out |= dict.fromkeys(by_stage, "too many stages and arms to fit each apart")
     if long_memory and stages > _SHORT:
-        left_out |= dict.fromkeys(pooled, "the last state does not explain the total")
+        left_out |= dict.fromkeys(pooled, "the return is not Markov in the last observation")
     elif stages * data.arms > _MOST_SCORED and states_repeat(data):
         left_out["fqi"] = "too many stages and arms, where a table can serve"
+    elif stages * data.arms > _MOST_RULES and "belief" not in left_out and not states_repeat(data):
+        left_out |= dict.fromkeys(pooled, "too many stages and arms, where a filter can serve")
     if len(data) < _PATIENTS_FOR_A_TERM * terms * data.arms:
         left_out.setdefault("q-learning", "too few patients for the whole history")
     if _is_uniform(training):
-        left_out["the log's policy"] = "the log is randomised"
-    offered = by_stage | pooled | {"the log's policy": Imitation(**shared)}
+        left_out[IMITATION] = "the log is randomised"
+    offered = by_stage | pooled | {"belief": Belief(**shared), IMITATION: Imitation(**shared)}
     report = {name: {"left out": left_out[name]} if name in left_out else {} for name in offered}
     return {name: agent for name, agent in offered.items() if name not in left_out}, report
 
@@ -66,7 +72,7 @@ def dose_candidates(
         "sal": SAL(**shared),
         "fqi": FQI(**shared),
         "shared sal": SAL(shared=True, **shared),
-        "the log's policy": DoseImitation(**shared),
+        IMITATION: DoseImitation(**shared),
     }
     left_out, stages = dict[str, str](), int(training.data.lengths.max())
     if stages == 1:
@@ -74,7 +80,7 @@ def dose_candidates(
     if stages > _MOST_DOSED:
         left_out |= dict.fromkeys(["dwols", "curved peak", "sal", "fqi"], "too many stages")
     elif stages > _SHORT and training.info["feedback"] == "total":
-        left_out["fqi"] = "the last state does not explain the total"
+        left_out["fqi"] = "the return is not Markov in the last observation"
     report = {name: {"left out": left_out[name]} if name in left_out else {} for name in offered}
     return {name: agent for name, agent in offered.items() if name not in left_out}, report
 

@@ -21,6 +21,7 @@ class ImitationPolicy(FittedPolicy):
     """One tree on the history and the stage, whose leaves hold the treatments' shares."""
 
     _kind, _format = "imitation", 2
+    _splits = True
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self._features(observation, memory)
@@ -43,8 +44,7 @@ class Imitation(Agent):
         seed = derive_seed(self.seed, "tree")
         tree = DecisionTreeRegressor(max_depth=_DEPTH, min_samples_leaf=_LEAF, random_state=seed)
         tree.fit(x.numpy(), np.eye(training.arms)[training.actions[mask].numpy()])
-        shares = torch.from_numpy(tree.tree_.value[:, :, 0].copy())
-        return training.policy(ImitationPolicy, export_trees([tree], 1.0) | {"value": shares})
+        return training.policy(ImitationPolicy, export_trees(tree, x.numpy()))
 
 
 def _with_stage(features: Tensor, stage: int) -> Tensor:

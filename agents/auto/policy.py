@@ -23,6 +23,10 @@ class EnsemblePolicy(FittedPolicy):
             names = (name for name in tensors if name.startswith(f"{number}/"))
             held = {name.partition("/")[2]: tensors[name] for name in names}
             self._members.append(KINDS[kind](own, held))
+        self.sees_rewards = any(member.sees_rewards for member in self._members)
+
+    def _version(self) -> int:
+        return max(super()._version(), *(member._version() for member in self._members))
 
     def to(self, device: torch.device) -> Self:
         clone = super().to(device)

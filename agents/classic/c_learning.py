@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
@@ -76,6 +75,6 @@ class CLearning(UsesRegressor, Agent):
         seed, total = derive_seed(self.seed, "tree"), gains.sum(axis=1)
         tree = DecisionTreeRegressor(max_depth=self.depth, min_samples_leaf=10, random_state=seed)
         tree.fit(x, gains / np.maximum(total, 1e-30)[:, None], total)
-        exported = export_trees([tree], 1.0)
-        by_arm = torch.from_numpy(tree.tree_.value[:, :, 0].T.copy())
+        exported = export_trees(tree, x)
+        by_arm = exported["value"].T.contiguous()
         return tree.predict(x), [exported | {"value": values} for values in by_arm]

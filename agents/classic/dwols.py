@@ -9,6 +9,12 @@ from torch import Tensor
 
 from stagewise.agents.base import Agent
 from stagewise.agents.classic.linear import best_available, linear_tensors
+from stagewise.agents.classic.shrinkage import (
+    MOST_UNSHRUNK,
+    calibration,
+    slope_penalty,
+    some_end_before,
+)
 from stagewise.agents.dosing.quadratic import backward_quadratic
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
@@ -20,6 +26,7 @@ from stagewise.core.seeding import derive_seed
 from stagewise.offline_data.features import feature_names
 from stagewise.offline_data.nuisance.terms import Array
 
+_RIDGE = 1.0
 _DRAWS = 400  # multipliers behind a standard error, which is then good to about 4%
 
 
@@ -61,15 +68,22 @@ class DWOLS(Agent):
     consistent if either the propensities or the treatment-free model H b are right. Source: Wallace
     and Moodie (2015), "Doubly-Robust Dynamic Treatment Regimen Estimation via Weighted Least
     Squares". With doses, the blip is quadratic in them and w is 1 over their density.
+
+    Attributes:
+        ridge: on the slopes, against a sum over patients. By default it is 1, which matters only
+            where an arm has very few. With more than three arms, each stage chooses it by marginal
+            likelihood, and the blips are then shrunk towards 0.
+        calibrate: as in `QLearning`.
     """
 
-    # On the slopes, against a sum over patients. It only matters where an arm has very few.
-    ridge: NonNegative = 1.0
+    ridge: NonNegative | None = None
+    calibrate: bool = True
 
     _takes = ("arms", "doses")
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        return backward_quadratic(training, self.ridge, True, training.inverse_densities)
+        ridge = _RIDGE if self.ridge is None else self.ridge
+        return backward_quadratic(training, ridge, True, training.inverse_densities)
 
     def _fit(self, training: Training) -> BlipPolicy:
         rng = np.random.default_rng(derive_seed(self.seed, "multipliers"))
@@ -84,23 +98,34 @@ class DWOLS(Agent):
                 continue
             x, y = np.column_stack([np.ones(len(history)), history]), response[rows]
             weights = self._weights(training, stage)[rows]
+            ridge = _RIDGE if self.ridge is None else self.ridge
+            if self.ridge is None and training.arms > MOST_UNSHRUNK:
+                ridge = training.note("ridge", stage, slope_penalty(history, given, y, weights))
+            left_out = np.zeros(len(y))  # each patient's prediction, had they been left out
             # `shifts` is how the coefficients would move with each draw of the patients' weights.
             fits = np.zeros((training.arms, x.shape[1]))
             shifts = np.zeros((*fits.shape, _DRAWS))
             for arm in (seen := np.unique(given).tolist()):
                 own = np.flatnonzero(given == arm)
                 weighted = x[own].T * weights[own]
-                penalty = np.diag([0] + [self.ridge * weights.mean()] * history.shape[1])
+                penalty = np.diag([0] + [ridge * weights.mean()] * history.shape[1])
                 solver = np.linalg.pinv(weighted @ x[own] + penalty, hermitian=True) @ weighted
                 fits[arm] = solver @ y[own]
                 leverage = np.einsum("ij,ji->i", x[own], solver).clip(max=0.9)
                 errors = (y[own] - x[own] @ fits[arm]) / np.sqrt(1 - leverage)
+                left_out[own] = y[own] - errors / np.sqrt(1 - leverage)
                 patients = np.flatnonzero(rows)[own]
                 shifts[arm] = solver @ (errors[:, None] * multipliers[patients] + drift[patients])
-            best = best_available(x @ fits.T, available)
-            response[rows] += (x * (fits[best] - fits[given])).sum(axis=1)
+            values, share = x @ fits.T, 1.0
+            best = best_available(values, available)
+            if self.calibrate and some_end_before(training, stage):
+                values[np.arange(len(y)), given] = left_out
+                share = training.note(
+                    "calibration", stage, calibration(values, given, available, y)
+                )
+            response[rows] += share * (x * (fits[best] - fits[given])).sum(axis=1)
             for arm in seen:
-                sign = (best == arm).astype(float) - (given == arm)
+                sign = share * ((best == arm).astype(float) - (given == arm))
                 drift[np.flatnonzero(rows)[sign != 0]] += (sign[:, None] * x)[sign != 0] @ shifts[
                     arm
                 ]

@@ -9,6 +9,12 @@ import torch
 from stagewise.agents.base import Agent
 from stagewise.agents.classic.linear import linear_policy, with_intercept
 from stagewise.agents.classic.regression import UsesRegressor
+from stagewise.agents.classic.shrinkage import (
+    MOST_UNSHRUNK,
+    calibration,
+    slope_penalty,
+    some_end_before,
+)
 from stagewise.agents.dosing.quadratic import backward_quadratic
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
@@ -17,36 +23,45 @@ from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import NotApplicableError
-from stagewise.core.options import Count
+from stagewise.core.options import Count, NonNegative
 from stagewise.offline_data.nuisance.by_arm import ArmModels
 
 PseudoOutcome = Literal["regret", "fitted"]
 
 
 def backward_regressions(
-    training: Training, regressor: object, pseudo_outcome: PseudoOutcome, seed: int
+    training: Training,
+    regressor: object,
+    pseudo_outcome: PseudoOutcome,
+    seed: int,
+    calibrate: bool = True,
 ) -> tuple[dict[int, ArmModels], float]:
-    """Each stage's Q models, and the mean of the first stage's fitted maximum."""
+    """Each stage's Q models, and the mean of the first stage's fitted maximum.
+
+    A `regressor` of None is a ridge whose penalty each stage chooses.
+    """
+    from sklearn.linear_model import Ridge
+
     models, response = {}, np.zeros(len(training.data))
     for stage in training.stages_backward():
         response = training.backup(stage, response)
         rows, x, given, available = training.decisions(stage)
         if not rows.any():
             continue
-        models[stage] = ArmModels(regressor, x, given, response[rows], training.arms)
-        values = (
-            models[stage].predict(x) if pseudo_outcome == "fitted" else models[stage].held_out(seed)
-        )
+        y, own = response[rows], regressor
+        if own is None:
+            own = Ridge(training.note("ridge", stage, slope_penalty(x, given, y, np.ones(len(y)))))
+        models[stage] = q = ArmModels(own, x, given, y, training.arms)
+        values = q.predict(x) if pseudo_outcome == "fitted" else q.held_out(seed)
         best = np.where(available, values, -np.inf).max(axis=1)
-        if stage == 0:
+        if stage == 0 or pseudo_outcome == "fitted":
             response[rows] = best
-        else:
-            kept = (
-                0
-                if pseudo_outcome == "fitted"
-                else response[rows] - values[np.arange(len(x)), given]
-            )
-            response[rows] = best + kept
+            continue
+        regrets = best - values[np.arange(len(x)), given]
+        if calibrate and some_end_before(training, stage):
+            share = calibration(q.held_out(seed, linear_too=True), given, available, y)
+            regrets *= training.note("calibration", stage, share)
+        response[rows] = y + regrets
     return models, float(response.mean())
 
 
@@ -59,11 +74,20 @@ class QLearning(UsesRegressor, Agent):
     `info["estimated_value"]` is the mean of max_a Q_1. Sources: Murphy (2005), "A Generalization
     Error for Q-Learning"; for the regret form, Murphy (2003), "Optimal Dynamic Treatment Regimes".
     With doses, Q is quadratic in them.
+
+    Attributes:
+        regressor_ridge: the linear regressor's penalty on its slopes. By default it is least
+            squares with up to three arms, and with more each stage chooses by marginal likelihood.
+        pseudo_outcome: what stage t + 1 passes back. `regret` is Y + max_a Q - Q(H, A), which keeps
+            the earlier rewards that a short history cannot explain. `fitted` is max_a Q, as in R's
+            DynTxRegime.
+        calibrate: where episodes end early, shrink the regrets to the share of them that held-out
+            patients confirm. Otherwise their noise makes going on look better than a cure.
     """
 
-    # What stage t + 1 passes back. "regret" is Y + max_a Q - Q(H, A), which keeps the earlier
-    # rewards that a short history cannot explain. "fitted" is max_a Q, as in R's DynTxRegime.
+    regressor_ridge: NonNegative | None = None
     pseudo_outcome: PseudoOutcome = "regret"
+    calibrate: bool = True
 
     _takes = ("arms", "doses")
 
@@ -73,11 +97,20 @@ class QLearning(UsesRegressor, Agent):
                 "With doses, Q-learning is linear in the history and quadratic in the dose. For a "
                 "flexible Q, take fqi, or give the problem the setting doses=K."
             )
-        return backward_quadratic(training, self.regressor_ridge, self.pseudo_outcome == "regret")
+        return backward_quadratic(
+            training, self.regressor_ridge or 0.0, self.pseudo_outcome == "regret"
+        )
 
     def _fit(self, training: Training) -> FittedPolicy:
-        regressor = self._regressor(self.seed)
-        models, value = backward_regressions(training, regressor, self.pseudo_outcome, self.seed)
+        chooses = (
+            self.regressor == "linear"
+            and self.regressor_ridge is None
+            and training.arms > MOST_UNSHRUNK
+        )
+        regressor = None if chooses else self._regressor(self.seed)
+        models, value = backward_regressions(
+            training, regressor, self.pseudo_outcome, self.seed, self.calibrate
+        )
         value = training.outcome_mean + value / (training.outcome_scale or 1)
         training.info["estimated_value"] = value
         forms = {t: form for t, q in models.items() if (form := q.linear_form()) is not None}

@@ -13,7 +13,7 @@ class UsesRegressor(Options):
     """The options of an agent that models the outcome."""
 
     regressor: Any = "linear"  # "linear", "forest", or any scikit-learn regressor
-    regressor_ridge: NonNegative = 0.0  # penalty of the linear one; 0 is least squares
+    regressor_ridge: NonNegative | None = 0.0  # penalty of the linear one; 0 is least squares
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,15 +7,17 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from stagewise.agents.deep.network import DeepAgent
+from stagewise.agents.deep.network import Histories
+from stagewise.agents.deep.settings import DeepAgent, ValueAgent
+from stagewise.agents.deep.transitions import Transitions
 from stagewise.agents.dosing.policies import DoseNetworkPolicy
 from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.dosing.transitions import dose_transitions
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import from_linear, name_layers
 from stagewise.agents.registry import register
 from stagewise.core.devices import resolve_device
-from stagewise.core.options import Count, Positive
+from stagewise.core.doses import needs_arms
+from stagewise.core.options import Positive
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 
@@ -24,37 +26,40 @@ _DECAY = 0.1  # of the weight decay that the agents for arms use
 
 
 def train_with_d3rlpy(
-    algorithm: Any, arrays: dict[str, Any], codes: int, steps: int, seed: int
+    algorithm: Any, transitions: Transitions, codes: int, steps: int, seed: int
 ) -> Any:
     """The trained networks. d3rlpy's own loop makes the same updates, but samples one by one."""
     from d3rlpy.dataset import TransitionMiniBatch
 
     rng = np.random.default_rng(seed)
-    algorithm.create_impl(arrays["observations"].shape[1:], codes)
+    algorithm.create_impl(tuple(transitions.observations.shape[1:]), codes)
     for _ in range(steps):
-        rows = rng.integers(len(arrays["actions"]), size=algorithm.batch_size)
+        batch = transitions.batch(rng.integers(len(transitions), size=algorithm.batch_size))
         algorithm.update(
-            TransitionMiniBatch(**{k: v[rows] for k, v in arrays.items()}, transitions=[])
+            TransitionMiniBatch(**{k: v.numpy() for k, v in batch.items()}, transitions=[])
         )
     return algorithm.impl.modules
 
 
 def fit_actor(
-    agent: DeepAgent, training: DoseTraining, configure: Callable[..., Any], span: int | None = None
+    agent: DeepAgent, training: DoseTraining, configure: Callable[..., Any]
 ) -> FittedPolicy:
     """Train the algorithm that `configure(algos, part)` describes, and keep its actor's mean.
 
     `part(name)` gives the settings of one network, such as the `actor`, under d3rlpy's keywords.
     """
-    plan, arrays = agent._plan(training, long_memory=True), dose_transitions(training, span)
-    seed = derive_seed(agent.seed, "d3rlpy")
-    training.info |= {"gradient steps": plan.steps, "hidden": plan.hidden}
+    if agent.network == "by-stage":
+        raise needs_arms("network='by-stage'", ", or use network='pooled'")
+    plan, seed = agent._plan(training), derive_seed(agent.seed, "d3rlpy")
+    histories = Histories.of(training, agent, plan)
+    transitions = Transitions(training, histories.inputs, plan)
+    training.info |= plan.describe()
     with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
 
         def part(name: str = "") -> dict[str, Any]:
             settings = {
                 "learning_rate": agent.learning_rate,
-                "encoder_factory": d3rlpy.models.VectorEncoderFactory([plan.hidden] * 2),
+                "encoder_factory": d3rlpy.models.VectorEncoderFactory([plan.hidden] * plan.layers),
                 "optim_factory": d3rlpy.optimizers.AdamFactory(
                     weight_decay=_DECAY * plan.weight_decay,
                     lr_scheduler_factory=d3rlpy.optimizers.CosineAnnealingLRFactory(
@@ -67,12 +72,11 @@ def fit_actor(
         config = configure(d3rlpy.algos, part)
         config.batch_size, config.gamma = agent.batch_size, 1.0
         algorithm = config.create(str(resolve_device(agent.device)))
-        modules = train_with_d3rlpy(algorithm, arrays, training.count, plan.steps, seed)
+        modules = train_with_d3rlpy(algorithm, transitions, training.count, plan.steps, seed)
     actor = getattr(modules, "policy", None) or modules.imitator
-    layers = from_linear(actor)[:3]  # two hidden layers and the mean; any fourth is the spread
-    return training.policy(
-        DoseNetworkPolicy, name_layers(layers), width=training.features.width, tanh=True
-    )
+    layers = from_linear(actor)[: plan.layers + 1]  # the last is the mean; any more is the spread
+    config = histories.config | {"width": histories.inputs.shape[2], "tanh": True}
+    return training.policy(DoseNetworkPolicy, name_layers(layers) | histories.tensors, **config)
 
 
 def actor_and_critic(part: Callable[[str], dict[str, Any]]) -> dict[str, Any]:
@@ -81,16 +85,12 @@ def actor_and_critic(part: Callable[[str], dict[str, Any]]) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _DoseAgent(DeepAgent):
-    n_step: Count | None = (
-        None  # stages of logged reward in each target; by default as the log asks
-    )
-
+class _DoseAgent(ValueAgent):
     _extra: ClassVar[str] = "d3rlpy"
     _takes = ("doses",)
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        return fit_actor(self, training, self._dose_config, self.n_step)
+        return fit_actor(self, training, self._dose_config)
 
     def _dose_config(self, algos: ModuleType, part: Any) -> Any:
         raise NotImplementedError

@@ -8,20 +8,17 @@ from d3rlpy.models.q_functions import MeanQFunctionFactory
 from d3rlpy.models.torch import DiscreteMeanQFunction, DiscreteMeanQFunctionForwarder
 from torch import Tensor
 
-from stagewise.agents.deep.network import StageLayer, barred
+from stagewise.agents.deep.network import StageNetwork, barred
 
 
 @dataclasses.dataclass
 class StageEncoderFactory(EncoderFactory):
-    """How d3rlpy is told to build a `StageLayer`."""
+    """How d3rlpy is told to build a `StageNetwork`."""
 
-    stages: int
-    width: int
-    hidden: int
-    stationary: bool
+    sizes: tuple[int, int, int, int, bool]
 
-    def create(self, observation_shape: Any) -> StageLayer:
-        return StageLayer(self.stages, self.width, self.hidden, self.stationary)
+    def create(self, observation_shape: Any) -> StageNetwork:
+        return StageNetwork(*self.sizes)
 
     @staticmethod
     def get_type() -> str:

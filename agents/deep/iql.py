@@ -8,35 +8,41 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.deep.continuous import actor_and_critic, fit_actor
-from stagewise.agents.deep.network import DeepAgent, StageLayer, barred, export, transitions
+from stagewise.agents.deep.fitting import ArmsNetwork
+from stagewise.agents.deep.network import StageNetwork, barred, export
+from stagewise.agents.deep.settings import Plan, ValueAgent
+from stagewise.agents.deep.transitions import Transitions
 from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.history import past_matters
 from stagewise.agents.policies.fitted import FittedPolicy
-from stagewise.agents.policies.kinds import NetworkPolicy
+from stagewise.agents.policies.layers import Tensors
 from stagewise.agents.registry import register
-from stagewise.agents.training import Training
 from stagewise.core.devices import resolve_device
 from stagewise.core.options import Between, Count, Positive
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 
+_BETA, _LONG_BETA = 10.0, 0.3
 _LARGEST_WEIGHT = 100.0  # of a decision in the policy's loss, as in the source
 _LARGEST_DOSE_WEIGHT = 20.0  # a mean of doses is pulled about more by a few heavy ones
 
 
 @register("iql")
 @dataclass(frozen=True, kw_only=True)
-class IQL(DeepAgent):
+class IQL(ValueAgent, ArmsNetwork):
     """Implicit Q-learning: improve on the log without ever valuing a treatment that it lacks.
 
     V minimises the expectile loss |tau - 1[u < 0]| u^2 of u = Q'(H, A) - V(H), and Q minimises
     (r + V(H') - Q(H, A))^2. The policy maximises exp(beta u) log pi(A | H). Source: Kostrikov, Nair
     and Levine (2022), "Offline Reinforcement Learning with Implicit Q-Learning".
+
+    Attributes:
+        expectile: tau. 0.5 values the behaviour policy, and near 1 its best treatments.
+        beta: the inverse temperature. By default 10; but 0.3 with arms in long episodes, where each
+            decision's effect is faint.
+        target_update: gradient steps between copies to the target network.
     """
 
-    # tau: 0.5 values the behaviour policy, and near 1 the best treatments that it gave.
     expectile: Annotated[float, Between(0.5, 0.999, "a number from 0.5 to below 1")] = 0.9
-    beta: Positive = 10.0
-    n_step: Count | None = None  # as in DQN
+    beta: Positive | None = None
     target_update: Count = 20
 
     _takes = ("arms", "doses")
@@ -45,26 +51,26 @@ class IQL(DeepAgent):
         def configure(algos: Any, part: Any) -> Any:
             own = {
                 "expectile": self.expectile,
-                "weight_temp": self.beta,
+                "weight_temp": self.beta or _BETA,
                 "max_weight": _LARGEST_DOSE_WEIGHT,
             }
             value = part("critic")["critic_encoder_factory"]
             return algos.IQLConfig(value_encoder_factory=value, **own, **actor_and_critic(part))
 
-        return fit_actor(self, training, configure, self.n_step)
+        return fit_actor(self, training, configure)
 
-    def _fit(self, training: Training) -> FittedPolicy:
-        data, device = training.data, resolve_device(self.device)
-        plan = self._plan(training, long_memory := past_matters(training))
-        span = self.n_step or (data.horizon if long_memory else 1)
-        arrays = {k: torch.from_numpy(v).to(device) for k, v in transitions(training, span).items()}
+    def _own(self, plan: Plan) -> dict[str, Any]:
+        return {"beta": self.beta or (_LONG_BETA if plan.long else _BETA)}
+
+    def _train(self, transitions: Transitions, sizes: Any, arms: int, plan: Plan) -> Tensors:
+        device = resolve_device(self.device)
         with borrowed_global_rng(derive_seed(self.seed, "iql")):
             q, value, actor = networks = [
                 torch.nn.Sequential(
-                    StageLayer(data.horizon, training.features.width, plan.hidden, plan.stationary),
+                    StageNetwork(*sizes),
                     torch.nn.Linear(plan.hidden, outputs),
                 ).to(device)
-                for outputs in (data.arms, 1, data.arms)
+                for outputs in (arms, 1, arms)
             ]
             parameters = [tensor for network in networks for tensor in network.parameters()]
             optimizer = torch.optim.Adam(
@@ -75,13 +81,13 @@ class IQL(DeepAgent):
             for step in range(plan.steps):
                 if step % self.target_update == 0:
                     target.load_state_dict(q.state_dict())
-                rows = torch.randint(len(arrays["actions"]), (self.batch_size,)).to(device)
-                batch = {name: values[rows] for name, values in arrays.items()}
+                batch = transitions.batch(torch.randint(len(transitions), (self.batch_size,)))
+                batch = {name: values.to(device) for name, values in batch.items()}
                 optimizer.zero_grad()
-                self._loss(q, target, value, actor, batch).backward()
+                self._loss(q, target, value, actor, batch, **self._own(plan)).backward()
                 optimizer.step()
                 schedule.step()
-        return training.policy(NetworkPolicy, export(actor))
+        return export(actor)
 
     def _loss(
         self,
@@ -90,6 +96,7 @@ class IQL(DeepAgent):
         value: torch.nn.Module,
         actor: torch.nn.Module,
         batch: dict[str, Tensor],
+        beta: float,
     ) -> Tensor:
         seen, given = batch["observations"], batch["actions"].long()
         with torch.no_grad():
@@ -98,7 +105,7 @@ class IQL(DeepAgent):
         advantage = logged - value(seen)
         value_loss = (self.expectile - (advantage < 0).float()).abs() * advantage.square()
         q_loss = (q(seen).gather(1, given) - wanted).square() / 2
-        weights = (self.beta * advantage.detach()).exp().clamp(max=_LARGEST_WEIGHT)
+        weights = (beta * advantage.detach()).exp().clamp(max=_LARGEST_WEIGHT)
         logits = actor(seen)
         weights = weights * (seen[:, -logits.shape[1] :].sum(dim=1, keepdim=True) > 1)  # a choice
         likelihood = barred(logits, seen).log_softmax(dim=1).gather(1, given)

@@ -1,89 +1,87 @@
-"""The network that the offline deep agents share, and the transitions that they train on."""
+"""The network that the offline deep agents share, and what it is shown."""
 
 import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
-from stagewise.agents.base import Agent
-from stagewise.agents.policies.layers import from_linear, name_layers
+from stagewise.agents.deep.settings import LONG, DeepAgent, Plan
+from stagewise.agents.latent.recurrent import fit_recurrent
+from stagewise.agents.latent.sequences import Schedule, Sequences
+from stagewise.agents.policies.fitted import SUMMARISED
+from stagewise.agents.policies.layers import Tensors, from_linear, lstm, name_layers
 from stagewise.agents.training import Training
-from stagewise.core.options import Count, NonNegative, Positive
-from stagewise.offline_data import Dataset
-from stagewise.offline_data.features import Scaling
+from stagewise.core.devices import resolve_device
 
 _BARRED = 1e3  # taken from a forbidden treatment's value, which is in units of the outcome's sd
-_STEPS, _HIDDEN = 400, 32  # for a log of `_SMALL` decisions; a larger one gets more of both
-_SMALL = 8000
-_STATIONARY_DECAY = 0.3  # one set of weights sees all stages' decisions, so it needs less
+_LSTM_RATE, _MOST_LSTM = 0.02, 64
+_KNOTS = 5
+_PATIENTS = 8192  # that the LSTM summarises at once
 
 
-class Plan(NamedTuple):
-    """The settings that depend on the log."""
+class Histories(NamedTuple):
+    """What a network sees of each decision, and what a policy needs to form the same."""
 
-    steps: int
-    hidden: int
-    weight_decay: float
-    stationary: bool
+    inputs: Tensor  # [T, n, width]
+    tensors: Tensors
+    config: dict[str, Any]
 
-
-@dataclass(frozen=True, kw_only=True)
-class DeepAgent(Agent):
-    """An undiscounted network on standardised histories, trained on batches of decisions."""
-
-    steps: Count | None = None  # gradient steps; by default they grow with the log, from 400
-    batch_size: Count = 512
-    learning_rate: Positive = 3e-3  # falls to zero along a cosine
-    hidden: Count | None = None  # by default it grows with the log, from 32
-    weight_decay: NonNegative = 0.15  # times sqrt(features / decisions), the size of gradient noise
-
-    def _scaling(self, data: Dataset) -> Scaling:
-        """With doses one network serves all stages, so they share their units."""
-        return Scaling.fit(data, pooled=data.doses is not None)
-
-    def _plan(self, training: Training, long_memory: bool) -> Plan:
-        decisions = int(training.mask.sum())
-        growth = min(max(decisions / _SMALL, 1), 16) ** 0.5
-        # Where the state ends episodes and explains the outcome, the stage is only a clock.
-        lengths = training.data.lengths
-        stationary = (
-            not long_memory and training.info["feedback"] == "total" and len(lengths.unique()) > 2
+    @classmethod
+    def of(cls, training: Training, agent: DeepAgent, plan: Plan) -> Self:
+        """The features and, if the plan has one, the state of an LSTM that predicts the log."""
+        features = training.features.stacked()
+        if plan.history != "lstm":
+            return cls(features, {}, {"history": plan.history})
+        clock = torch.arange(len(features))[:, None, None] / len(features)
+        inputs = torch.cat([features, clock.expand_as(features[..., :1])], dim=2)
+        sequences = Sequences.of(
+            training, inputs, features[..., : training.data.covariates.shape[2]]
         )
-        return Plan(
-            self.steps or round(_STEPS * growth),
-            self.hidden or round(_HIDDEN * (min(growth, 2) if training.data.doses else growth)),
-            self.weight_decay
-            * (training.features.width / decisions) ** 0.5
-            * (_STATIONARY_DECAY if stationary else 1),
-            stationary,
-        )
+        root = float(training.mask.sum()) ** 0.5
+        schedule = Schedule(round(root), _LSTM_RATE, agent.seed, resolve_device(agent.device))
+        size = min(plan.hidden, _MOST_LSTM)
+        model, steps = fit_recurrent(sequences, training.arms, size, schedule)
+        training.info["lstm"] = {"hidden": size, "gradient steps": steps}
+        tensors = {name: value for name, value in model.items() if name.startswith("lstm.")}
+        states = torch.cat([lstm(tensors, part) for part in inputs.split(_PATIENTS, dim=1)], dim=1)
+        return cls(torch.cat([features, states], dim=2), tensors, {"history": SUMMARISED})
 
 
-class StageLayer(torch.nn.Module):
+class StageNetwork(torch.nn.Module):
     """relu((W + W_t) h + b + b_t), for observations `[h, stage t, available treatments]`.
 
-    A one-hot stage would leave the network to find out by itself that each stage has its own rule.
+    Any further layers are shared. A one-hot stage would leave the network to find out by itself
+    that each stage has its own rule.
     """
 
-    def __init__(self, stages: int, width: int, hidden: int, stationary: bool) -> None:
+    def __init__(self, stages: int, width: int, hidden: int, layers: int, pooled: bool) -> None:
         super().__init__()
         self.common = torch.nn.Parameter(0.3 * torch.randn(width, hidden) / math.sqrt(width))
-        self.own = torch.nn.Parameter(torch.zeros(stages, width, hidden))
+        self.own = None if pooled else torch.nn.Parameter(torch.zeros(stages, width, hidden))
         self.level = torch.nn.Parameter(torch.zeros(hidden))
-        self.bias = torch.nn.Parameter(torch.zeros(stages, hidden))
-        self.stationary = stationary
+        self.bias = torch.nn.Parameter(torch.zeros(stages if stages <= LONG else _KNOTS, hidden))
+        self.stages = stages
+        self.further = torch.nn.Sequential()
+        for _ in range(layers - 1):
+            self.further.extend([torch.nn.Linear(hidden, hidden), torch.nn.ReLU()])
+
+    def biases(self) -> Tensor:
+        """`[T, hidden]`. Over a long episode they follow a few lines, or each would be noise."""
+        if len(self.bias) == self.stages:
+            return self.bias
+        return interpolate(self.bias.T[None], self.stages, mode="linear", align_corners=True)[0].T
 
     def forward(self, x: Tensor) -> Tensor:
         width = len(self.common)
         history, stage = x[:, :width], x[:, width].long()
-        shared = torch.addmm(self.level, history, self.common) + self.bias[stage]
-        if self.stationary:
-            return shared.relu()
-        chosen = torch.nn.functional.one_hot(stage, len(self.own)).to(x.dtype)
-        blocks = (chosen[:, :, None] * history[:, None]).flatten(1)
-        return torch.addmm(shared, blocks, self.own.flatten(0, 1)).relu()
+        first = torch.addmm(self.level, history, self.common) + self.biases()[stage]
+        if self.own is not None:
+            chosen = torch.nn.functional.one_hot(stage, len(self.own)).to(x.dtype)
+            blocks = (chosen[:, :, None] * history[:, None]).flatten(1)
+            first = torch.addmm(first, blocks, self.own.flatten(0, 1))
+        return self.further(first.relu())
 
 
 def barred(scores: Tensor, observations: Tensor) -> Tensor:
@@ -92,32 +90,8 @@ def barred(scores: Tensor, observations: Tensor) -> Tensor:
 
 
 def export(network: torch.nn.Module, prefix: str = "") -> dict[str, Tensor]:
-    """The tensors of a `StageLayer` under linear layers with ReLUs between them."""
-    first = next(module for module in network.modules() if isinstance(module, StageLayer))
-    layer = (first.common + first.own, first.level + first.bias)
+    """The tensors of a `StageNetwork` under linear layers with ReLUs between them."""
+    first = next(module for module in network.modules() if isinstance(module, StageNetwork))
+    own = torch.zeros(first.stages, 1, 1).to(first.bias) if first.own is None else first.own
+    layer = (first.common + own, first.level + first.biases())
     return name_layers([layer, *from_linear(network)], prefix)
-
-
-def transitions(training: Training, span: int) -> dict[str, Any]:
-    """Each decision, the rewards of `span` stages from it, and the observation after them."""
-    features, horizon = training.features.stacked(), training.data.horizon
-    stages = torch.arange(horizon)
-    parts = [features, stages[:, None, None].expand_as(features[..., :1])]
-    observations = torch.cat([*parts, training.available | ~training.mask[..., None]], dim=2)
-    after = (stages + span).clamp(max=horizon - 1)
-    ended = stages[:, None] + span >= training.data.lengths
-    # How much of the value after the span counts: 1, or 0 after an ending, or its censoring weight.
-    carry = torch.stack([training.carry[t : t + span].prod(dim=0) for t in range(horizon)]) * ~ended
-    returns = training.centred(training.returns)
-    if training.info["feedback"] == "stage":  # in units of one stage's rewards, not the total's
-        returns = returns * horizon**0.5
-    columns: dict[str, Tensor] = {
-        "actions": training.actions,
-        "next_actions": training.actions[after],
-        "rewards": returns - returns[after] * carry,
-        "terminals": 1 - carry,
-        "intervals": torch.ones_like(ended),
-    }
-    tensors = {name: column[:, :, None] for name, column in columns.items()}
-    tensors |= {"observations": observations, "next_observations": observations[after]}
-    return {name: tensor[training.mask].float().numpy() for name, tensor in tensors.items()}

@@ -6,21 +6,25 @@ from types import ModuleType
 from typing import Annotated, Any, ClassVar
 
 from stagewise.agents.deep.continuous import actor_and_critic, fit_actor, train_with_d3rlpy
-from stagewise.agents.deep.network import DeepAgent, export, transitions
+from stagewise.agents.deep.fitting import ArmsNetwork
+from stagewise.agents.deep.network import export
+from stagewise.agents.deep.settings import Plan, ValueAgent
+from stagewise.agents.deep.transitions import Transitions
 from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.history import past_matters
 from stagewise.agents.policies.fitted import FittedPolicy
-from stagewise.agents.policies.kinds import ConstrainedPolicy, NetworkPolicy
+from stagewise.agents.policies.kinds import ConstrainedPolicy
+from stagewise.agents.policies.layers import Tensors
 from stagewise.agents.registry import register
-from stagewise.agents.training import Training
 from stagewise.core.devices import resolve_device
 from stagewise.core.options import Between, Count, NonNegative
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 
+_ALPHA = 0.3
+
 
 @dataclass(frozen=True, kw_only=True)
-class _D3rlpyAgent(DeepAgent):
+class _D3rlpyAgent(ArmsNetwork):
     """A d3rlpy algorithm on our network."""
 
     _extra: ClassVar[str] = "d3rlpy"  # the optional library that it needs
@@ -30,16 +34,10 @@ class _D3rlpyAgent(DeepAgent):
         """d3rlpy's configuration of the algorithm."""
 
     @abstractmethod
-    def _export(self, training: Training, modules: Any) -> FittedPolicy:
-        """The trained networks as a policy that needs neither d3rlpy nor pickle."""
+    def _export(self, modules: Any) -> Tensors:
+        """The trained networks as tensors, which need neither d3rlpy nor pickle."""
 
-    def _span(self, horizon: int, long_memory: bool) -> int:
-        return 1
-
-    def _fit(self, training: Training) -> FittedPolicy:
-        horizon = training.data.horizon
-        plan = self._plan(training, long_memory := past_matters(training))
-        arrays = transitions(training, self._span(horizon, long_memory))
+    def _train(self, transitions: Transitions, sizes: Any, arms: int, plan: Plan) -> Tensors:
         seed = derive_seed(self.seed, "d3rlpy")
         with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
             from stagewise.agents.deep.encoder import StageEncoderFactory
@@ -50,16 +48,14 @@ class _D3rlpyAgent(DeepAgent):
             )
             algorithm = self._config(
                 d3rlpy.algos,
+                **self._own(plan),
                 batch_size=self.batch_size,
                 gamma=1.0,
                 learning_rate=self.learning_rate,
                 optim_factory=optimizer,
-                encoder_factory=StageEncoderFactory(
-                    horizon, training.features.width, plan.hidden, plan.stationary
-                ),
+                encoder_factory=StageEncoderFactory(sizes),
             ).create(str(resolve_device(self.device)))
-            modules = train_with_d3rlpy(algorithm, arrays, training.arms, plan.steps, seed)
-            return self._export(training, modules)
+            return self._export(train_with_d3rlpy(algorithm, transitions, arms, plan.steps, seed))
 
 
 def _masked() -> Any:
@@ -70,27 +66,24 @@ def _masked() -> Any:
 
 @register("dqn")
 @dataclass(frozen=True, kw_only=True)
-class DQN(_D3rlpyAgent):
+class DQN(ValueAgent, _D3rlpyAgent):
     """Deep Q-learning: minimise Huber(r + max_a Q'(H', a) - Q(H, A)), with a target network Q'.
 
     Source: Mnih et al. (2013), "Playing Atari with Deep Reinforcement Learning".
+
+    Attributes:
+        target_update: gradient steps between copies to the target network.
     """
 
-    # Stages of logged reward in each target. By default 1; but all if the log shows that the total
-    # holds past rewards which the last state lacks, as one-step targets would then lose them.
-    n_step: Count | None = None
-    target_update: Count = 20  # steps between copies to the target network
-
-    def _span(self, horizon: int, long_memory: bool) -> int:
-        return self.n_step or (horizon if long_memory else 1)
+    target_update: Count = 20
 
     def _config(self, algos: ModuleType, **common: Any) -> Any:
         return algos.DQNConfig(
             target_update_interval=self.target_update, q_func_factory=_masked(), **common
         )
 
-    def _export(self, training: Training, modules: Any) -> FittedPolicy:
-        return training.policy(NetworkPolicy, export(modules.q_funcs[0]))
+    def _export(self, modules: Any) -> Tensors:
+        return export(modules.q_funcs[0])
 
 
 @register("cql")
@@ -102,9 +95,14 @@ class CQL(DQN):
     its weight is `dose_alpha`.
     Source: Kumar, Zhou, Tucker and Levine (2020), "Conservative Q-Learning for Offline
     Reinforcement Learning".
+
+    Attributes:
+        alpha: the penalty's weight. By default it is 0.3, and falls as a log grows past 8,000
+            decisions. In long episodes, where each decision's effect is faint, it is `dose_alpha`.
+        dose_alpha: its weight with doses.
     """
 
-    alpha: NonNegative = 0.3
+    alpha: NonNegative | None = None
     dose_alpha: NonNegative = 5.0
 
     _takes = ("arms", "doses")
@@ -120,13 +118,16 @@ class CQL(DQN):
                 **actor_and_critic(part),
             )
 
-        return fit_actor(self, training, configure, self.n_step)
+        return fit_actor(self, training, configure)
+
+    def _own(self, plan: Plan) -> dict[str, Any]:
+        usual = self.dose_alpha if plan.long else _ALPHA * plan.noise
+        return {"alpha": usual if self.alpha is None else self.alpha}
 
     def _config(self, algos: ModuleType, **common: Any) -> Any:
         return algos.DiscreteCQLConfig(
             target_update_interval=self.target_update,
             q_func_factory=_masked(),
-            alpha=self.alpha,
             **common,
         )
 
@@ -143,6 +144,8 @@ class BCQ(DQN):
     # A treatment is allowed if it is at least this likely, relative to the likeliest.
     flexibility: Annotated[float, Between(1e-9, 0.999, "a number between 0 and 1")] = 0.3
 
+    _kind = ConstrainedPolicy
+
     def _config(self, algos: ModuleType, **common: Any) -> Any:
         return algos.DiscreteBCQConfig(
             target_update_interval=self.target_update,
@@ -153,9 +156,11 @@ class BCQ(DQN):
             **common,
         )
 
-    def _export(self, training: Training, modules: Any) -> FittedPolicy:
-        tensors = export(modules.q_funcs[0]) | export(modules.imitator, "imitator.")
-        return training.policy(ConstrainedPolicy, tensors, flexibility=self.flexibility)
+    def _export(self, modules: Any) -> Tensors:
+        return export(modules.q_funcs[0]) | export(modules.imitator, "imitator.")
+
+    def _policy_config(self) -> dict[str, Any]:
+        return {"flexibility": self.flexibility}
 
 
 @register("bc")
@@ -173,5 +178,5 @@ class BC(_D3rlpyAgent):
     def _config(self, algos: ModuleType, **common: Any) -> Any:
         return algos.DiscreteBCConfig(beta=0.0, **common)
 
-    def _export(self, training: Training, modules: Any) -> FittedPolicy:
-        return training.policy(NetworkPolicy, export(modules.imitator))
+    def _export(self, modules: Any) -> Tensors:
+        return export(modules.imitator)

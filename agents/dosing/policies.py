@@ -91,7 +91,7 @@ def peak(slopes: Tensor, curvature: Tensor) -> Tensor:
 class DoseTreesPolicy(DosePolicy):
     """Trees on the history and the stage, for each dose."""
 
-    _kind = "dose-trees"
+    _kind, _splits = "dose-trees", True
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self._features(observation, memory)

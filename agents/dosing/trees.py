@@ -10,7 +10,7 @@ from stagewise.agents.dosing.policies import DoseTreesPolicy, with_clock
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import prefixed
 from stagewise.core.seeding import derive_seed
-from stagewise.core.trees import export_boosting
+from stagewise.core.trees import export_trees
 from stagewise.offline_data.nuisance.terms import Array
 
 _MOST_STATES, _COPIES = 8000, 8  # that the trees are fitted on: in all, and for each logged one
@@ -59,5 +59,5 @@ def fit_trees(
             random_state=derive_seed(seed, "doses"),
             **settings,
         )
-        tensors |= prefixed(f"{column}.", export_boosting(model.fit(states, dose)))
+        tensors |= prefixed(f"{column}.", export_trees(model.fit(states, dose), states))
     return training.policy(DoseTreesPolicy, tensors, width=training.features.width)

@@ -73,6 +73,10 @@ class Joint(Agent):
         importance = importance + linear[:, :, : design.covariates].square().sum(dim=0)
         gains = (effects.abs() * training.decided).mean(dim=(0, 2)).double() + 1e-12
         training.info["stage_weights"] = (gains / gains.sum()).tolist()
+        training.info |= {
+            "models": [part.about for part in parts],
+            "remembered": design.memory.tolist(),
+        }
         tensors = {"knots": design.knots.float(), "linear": linear.squeeze(0)}
         tensors["importance"] = importance / importance.sum(dim=1, keepdim=True).clamp(min=1e-30)
         if self.history == "full":

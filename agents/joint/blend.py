@@ -63,8 +63,10 @@ class _Fit:
                 index.extend(*extended)
             self.model.fit(sweeps)
 
-    def export(self, unit: float) -> Part:
-        return export(self._design, self.model, self.pairs, unit)
+    def export(self, unit: float, share: float = 1.0) -> Part:
+        about = {"prior": "sparse" if self._guess is SPARSE else "dense", "weight": share}
+        part = export(self._design, self.model, self.pairs, unit)
+        return part._replace(about=about | {"pairs": self.pairs.tolist()})
 
 
 def explain(design: Design, values: Tensor, present: Tensor, switches: Switches) -> list[Part]:
@@ -88,7 +90,7 @@ def explain(design: Design, values: Tensor, present: Tensor, switches: Switches)
     if sparse and share > 0:
         if switches.pairs and share >= 0.5:
             sparse.add(sparse.screened(sure=False), 2 * quarter)
-        parts.append(sparse.export(share / inverse))
+        parts.append(sparse.export(share / inverse, share))
     del sparse
     if dense and share < 1:
         every = all_pairs(design.covariates)
@@ -100,7 +102,7 @@ def explain(design: Design, values: Tensor, present: Tensor, switches: Switches)
             dense.add(every, quarter, singled_out=False)
         claimed = float(dense.export(1).effects.square().sum()) + 1e-30
         credit = min(1, math.sqrt(design.learnable(responses.values) / claimed))
-        parts.append(dense.export(credit * (1 - share) / inverse))
+        parts.append(dense.export(credit * (1 - share) / inverse, credit * (1 - share)))
     return parts
 
 

@@ -1,7 +1,7 @@
 """A fitted model as the tensors of a policy."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -18,6 +18,7 @@ class Part(NamedTuple):
     linear: Tensor  # [C, T, width + 1] the effect outside the link
     effects: Tensor  # [C, T, n] each patient's whole effect
     importance: Tensor  # [T, p]
+    about: Any = None  # what was chosen for it, as JSON values
 
 
 @torch.no_grad()

@@ -1,6 +1,8 @@
 """From a rule's outputs to how far it prefers each logged treatment."""
 
+import copy
 from collections.abc import Callable
+from typing import Self
 
 import torch
 from torch import Tensor
@@ -23,6 +25,12 @@ class Margins:
         self._signs = place(training.signs if self._binary else training.decided)
         self._barred = place(_NEVER * ~training.available)
         self._given = place(one_hot(training.actions, training.arms))
+
+    def of(self, patients: Tensor) -> Self:
+        """The same for some of the patients."""
+        clone, parts = copy.copy(self), (self._signs, self._barred, self._given)
+        clone._signs, clone._barred, clone._given = (x.index_select(1, patients) for x in parts)
+        return clone
 
     def __call__(self, outputs: Tensor) -> Tensor:
         """`[T, n]` from `[T, n, outputs]`."""

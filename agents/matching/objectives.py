@@ -43,9 +43,7 @@ def dose_terms(training: Any, weighting: Weighting) -> Tensor:
     return unit_size(terms, training.decided)
 
 
-def patient_terms(
-    training: Training, weighting: Literal["trajectory", "none"], centre: bool = True
-) -> Tensor:
+def patient_terms(training: Training, weighting: Weighting, centre: bool = True) -> Tensor:
     """`[n]`: the outcome less its mean or minimum, over the product of the propensities or not."""
     outcome = training.outcome if centre else training.outcome - training.outcome.min()
     weights = inverse_product(training.propensities) if weighting == "trajectory" else 1

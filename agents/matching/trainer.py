@@ -9,7 +9,6 @@ from torch import Tensor
 
 from stagewise.agents.base import Agent
 from stagewise.agents.dosing.policies import DoseNetworkPolicy
-from stagewise.agents.matching.steps import Stepper, cosine
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.policies.layers import (
@@ -20,6 +19,7 @@ from stagewise.agents.policies.layers import (
     lstm,
     name_layers,
 )
+from stagewise.agents.steps import Stepper, cosine
 from stagewise.agents.training import Training
 from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
@@ -90,7 +90,8 @@ class GradientAgent(Agent):
             return penalty * size - objective(outputs)
 
         deep = recurrent or self.rule == "mlp"
-        penalty = self._ridge(training) / len(training.data)
+        training.info["ridge"] = ridge = self._ridge(training)
+        penalty = ridge / len(training.data)
         rate = self._rate(training) / (3 if deep else 1)
         doses = training.data.doses
         outputs = doses.count if doses else 1 if training.arms == 2 else training.arms

@@ -92,7 +92,8 @@ class Tabular(Agent):
             best = np.maximum(q.max(axis=1), worst)  # pessimism need not go below what can happen
             values[t, :-1] = torch.from_numpy(q)
         values[:, -1] = torch.bincount(data.actions[data.mask], minlength=arms) / len(pair)
-        training.info["states"] = len(known)
+        extras = zip(("last treatment", "stage"), by[-2:].tolist(), strict=True)
+        training.info |= {"states": len(known), "state also holds": [k for k, on in extras if on]}
         tensors = {"keys": torch.from_numpy(known), "multipliers": by, "values": values}
         return training.policy(TablePolicy, tensors)
 

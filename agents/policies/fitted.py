@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.policies import storage
+from stagewise.agents.policies.layers import lstm_step
 from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike
 from stagewise.core.masks import only_allowed
@@ -17,6 +18,7 @@ from stagewise.offline_data import Preparation
 from stagewise.offline_data.features import Scaling
 
 _PREPARATION = "preparation."
+SUMMARISED = "current and lstm"  # the history that is this stage's features and an LSTM's summary
 KINDS: dict[str, type["FittedPolicy"]] = {}
 
 
@@ -32,6 +34,8 @@ class FittedPolicy(Policy):
 
     _kind: ClassVar[str]
     _format: ClassVar[int] = 1  # the first file format that has this kind
+    # Trees may split exactly at a logged value, so their features must be formed as in training.
+    _splits: ClassVar[bool] = False
     _in_range = True
     horizon: int
     covariates: int
@@ -53,6 +57,7 @@ class FittedPolicy(Policy):
         self.info: dict[str, Any] = config["info"]
         self.horizon, self.arms = config["horizon"], len(self.labels)
         self.covariates = len(self.covariate_names)
+        self.sees_rewards = config.get("sees_rewards", False)
 
     @property
     def stage_weights(self) -> Tensor | None:
@@ -93,9 +98,12 @@ class FittedPolicy(Policy):
 
     def _features(self, seen: Observation, memory: Any) -> tuple[Tensor, Any]:
         scaling = Scaling(self._tensors["mean"], self._tensors["scale"])
-        features = scaling.encode(
-            seen.stage, seen.covariates, seen.last_action, self.doses or self.arms
-        )
+        covariates = seen.covariates.to(scaling.mean.dtype) if self._splits else seen.covariates
+        features = scaling.encode(seen.stage, covariates, seen.last_action, self.doses or self.arms)
+        if self._config["history"] == SUMMARISED:
+            clock = torch.full_like(features[:, :1], seen.stage / seen.horizon)
+            cell = lstm_step(self._tensors, torch.cat([features, clock], dim=1), memory)
+            return torch.cat([features, cell[0].to(features.dtype)], dim=1), cell
         if self._config["history"] != "full":
             return features, None
         features = features if memory is None else torch.cat([features, memory], dim=1)
@@ -103,9 +111,11 @@ class FittedPolicy(Policy):
 
     def to(self, device: torch.device) -> Self:
         clone = copy.copy(self)
+        precise = self._splits and device.type != "mps"  # which has no float64
+        kept = ("mean", "scale", "threshold") if precise else ()
         clone._tensors = {
-            name: (tensor.float() if tensor.is_floating_point() else tensor).to(device)
-            for name, tensor in self._tensors.items()
+            name: (x.float() if x.is_floating_point() and not name.endswith(kept) else x).to(device)
+            for name, x in self._tensors.items()
         }
         return clone
 
@@ -119,7 +129,8 @@ class FittedPolicy(Policy):
     def _version(self) -> int:
         """The oldest file format that holds this policy."""
         prepared = self.preparation is not None and "reading" in self.preparation.config
-        return 2 if prepared or "supported" in self._tensors else self._format
+        least = 2 if prepared or "supported" in self._tensors else 1
+        return max(4 if self._config.get("history") == SUMMARISED else least, self._format)
 
 
 def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -95,7 +95,7 @@ class FlatPolicy(FittedPolicy):
 class ForestPolicy(FittedPolicy):
     """Regression trees that score each treatment at each stage. No trees means a score of 0."""
 
-    _kind = "forest"
+    _kind, _splits = "forest", True
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self._features(observation, memory)

@@ -10,7 +10,9 @@ from torch import Tensor
 from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
 
-FORMAT_VERSION = 3  # 2 adds kinds and the treatments that a log supported, and 3 dosing policies
+# 2 adds kinds and the treatments that a log supported, 3 dosing policies, and 4 those with a
+# filter, a transformer, attention or an LSTM beside the features.
+FORMAT_VERSION = 4
 
 
 def _checksum(header: str, tensors: dict[str, Tensor]) -> str:

@@ -40,6 +40,7 @@ class PooledTreesPolicy(FittedPolicy):
     """One set of trees on the history, the stage and the treatment."""
 
     _kind, _format = "pooled-trees", 2
+    _splits = True
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self._features(observation, memory)
@@ -113,9 +114,10 @@ class FQI(Agent):
                 q = _action_values(model, states, treatments)[which]
                 best = np.where(available, q, -np.inf).max(axis=1)
                 targets = _targets(training, best, q[np.arange(len(q)), given], regret)
+        training.info |= {"leaves": model.max_leaf_nodes, "treatment inputs": treatments.shape[1]}
         return training.policy(
             PooledTreesPolicy,
-            export_boosting(*latest) | {"treatments": torch.from_numpy(treatments)},
+            export_boosting(latest, inputs) | {"treatments": torch.from_numpy(treatments)},
             width=width,
         )
 
@@ -143,11 +145,13 @@ class FQI(Agent):
             )
             return near @ grid / near.sum(axis=1, keepdims=True)
 
+        training.info["leaves"] = model.max_leaf_nodes
         return imitate(training, rule, self.seed)
 
     def _rounds(self, training: Training) -> int:
         long = int(np.quantile(training.data.lengths, _LONG, method="higher"))
-        return self.rounds or min(long, _MOST_ROUNDS)
+        training.info["rounds"] = rounds = self.rounds or min(long, _MOST_ROUNDS)
+        return rounds
 
     def _model(self, decisions: int, rows: int, number: int) -> Any:
         from sklearn.ensemble import HistGradientBoostingRegressor

@@ -105,6 +105,7 @@ class PolicyTree(Agent):
             model = Outcomes(
                 x, given, y, training.arms, folds, model=self.regressor, seed=self.seed
             )
+            training.note("outcome models", stage, model.learner.name)
             q = model.predict(x, folds)
             scores = q.copy()
             scores[own, given] += (y - q[own, given]) / training.propensities[stage].numpy()[rows]
@@ -117,6 +118,7 @@ class PolicyTree(Agent):
         tensors, questions = dict[str, Tensor](), []
         for stage, tree in enumerate(trees):
             nodes = list(_nodes(tree))
+            training.note("leaves", stage, sum(not node.below for node in nodes))
             tensors |= prefixed(f"{stage}.", _export(nodes, self.depth))
             questions.append(
                 [question(training, stage, n.column, n.threshold) if n.below else "" for n in nodes]

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.seeding import assign_folds, derive_seed
-from stagewise.core.trees import export_boosting, export_trees
+from stagewise.core.trees import export_trees
 from stagewise.offline_data.nuisance.terms import Array
 
 _DOUBT = 5  # patients' worth of belief that a rare treatment is like the average
@@ -49,16 +49,18 @@ class ArmModels:
             values[actions == arm] = self.models[arm].predict(x[actions == arm])
         return values
 
-    def held_out(self, seed: int) -> Array:
+    def held_out(self, seed: int, linear_too: bool = False) -> Array:
         """Predictions for the training patients, none from a flexible fit to that patient."""
         from sklearn.model_selection import PredefinedSplit, cross_val_predict
 
         values = self.predict(self._x)
-        if self.linear_form() is not None:
+        if not linear_too and self.linear_form() is not None:
             return values
         for arm, model in enumerate(self.models):
             rows = self._actions == arm
             if rows.sum() < 10:
+                if linear_too:  # too few to cross-validate, so it predicts nothing of its own
+                    values[rows, arm] = self._y.mean()
                 continue
             if _is_forest(model) and model.bootstrap:
                 unseen = np.ones((len(model.estimators_), rows.sum()))
@@ -87,7 +89,7 @@ class ArmModels:
         """
         from sklearn.ensemble import ExtraTreesRegressor
 
-        exact = [_own_trees(model) for model in self.models]
+        exact = [export_trees(model, self._x) for model in self.models]
         if all(exact):
             return exact, True
         seed = derive_seed(seed, "imitation")
@@ -97,7 +99,10 @@ class ArmModels:
         values = self.predict(x)
         imitation = ExtraTreesRegressor(30, min_samples_leaf=3, random_state=seed)
         advantages = (values[:, 1:] - values[:, :1]).T
-        return [{}, *(_own_trees(imitation.fit(x, advantage)) for advantage in advantages)], False
+        return [
+            {},
+            *(export_trees(imitation.fit(x, advantage), x) for advantage in advantages),
+        ], False
 
 
 def _is_least_squares(model: Any) -> bool:
@@ -118,18 +123,3 @@ def _is_forest(model: Any) -> bool:
     from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 
     return type(model) in (RandomForestRegressor, ExtraTreesRegressor)
-
-
-def _own_trees(model: Any) -> dict[str, Tensor]:
-    from sklearn.ensemble import GradientBoostingRegressor, HistGradientBoostingRegressor
-
-    if hasattr(model, "tree_"):
-        return export_trees([model], 1.0)
-    if _is_forest(model):
-        return export_trees(model.estimators_, 1 / len(model.estimators_))
-    if type(model) is GradientBoostingRegressor and model.init is None:
-        start = float(model.init_.constant_.item())
-        return export_trees(model.estimators_[:, 0], model.learning_rate, start)
-    if type(model) is HistGradientBoostingRegressor and model.loss == "squared_error":
-        return {} if model.is_categorical_ is not None else export_boosting(model)
-    return {}

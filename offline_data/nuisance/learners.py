@@ -30,15 +30,34 @@ def marginal_ridge(inputs: Array, targets: Array, penalties: Array, freedom: int
 
     Each target gets the one of `penalties`, for each row, with the highest marginal likelihood.
     """
-    wide = inputs.shape[1] > len(inputs)
-    spectrum, rotation = np.linalg.eigh(inputs @ inputs.T if wide else inputs.T @ inputs)
-    spectrum, penalties = spectrum.clip(min=0), len(inputs) * penalties[:, None]
-    projected = rotation.T @ (targets if wide else inputs.T @ targets)
-    explained = ((spectrum if wide else 1) / (spectrum + penalties)) @ projected**2
-    left = np.maximum((targets**2).sum(axis=0) - explained, 1e-12)
-    cost = freedom * np.log(left) + np.log1p(spectrum / penalties).sum(axis=1, keepdims=True)
-    slopes = rotation @ (projected / (spectrum[:, None] + penalties[cost.argmin(axis=0), 0]))
-    return inputs.T @ slopes if wide else slopes
+    return ridge_blocks([(inputs, targets)], penalties, freedom)[0][0]
+
+
+def ridge_blocks(
+    blocks: list[tuple[Array, Array]], penalties: Array, freedom: int
+) -> tuple[list[Array], Array]:
+    """`marginal_ridge` of several inputs and their targets, which share a penalty and a variance.
+
+    It returns each block's coefficients, and each target's penalty against a sum over the rows.
+    """
+    penalties = sum(len(inputs) for inputs, _ in blocks) * penalties[:, None]
+    left: Any = 0.0
+    parts, complexity = [], 0.0
+    for inputs, targets in blocks:
+        wide = inputs.shape[1] > len(inputs)
+        spectrum, rotation = np.linalg.eigh(inputs @ inputs.T if wide else inputs.T @ inputs)
+        spectrum = spectrum.clip(min=0)
+        projected = rotation.T @ (targets if wide else inputs.T @ targets)
+        explained = ((spectrum if wide else 1) / (spectrum + penalties)) @ projected**2
+        left += (targets**2).sum(axis=0) - explained
+        complexity += np.log1p(spectrum / penalties).sum(axis=1, keepdims=True)
+        parts.append((inputs.T if wide else None, rotation, projected, spectrum[:, None]))
+    cost = freedom * np.log(np.maximum(left, 1e-12)) + complexity
+    chosen, found = penalties[cost.argmin(axis=0), 0], []
+    for back, rotation, projected, spectrum in parts:
+        slopes = rotation @ (projected / (spectrum + chosen))
+        found.append(slopes if back is None else back @ slopes)
+    return found, chosen
 
 
 def ridge(x: Array, y: Array, weights: Array, free: int = 0) -> Predict:

@@ -78,13 +78,22 @@ class Log(NamedTuple):
         return np.where(given, logged[..., None], 1 - logged[..., None])
 
     def estimated_chances(
-        self, inputs: Inputs, seed: int, model: Any = None, source: "Log | None" = None
+        self,
+        inputs: Inputs,
+        seed: int,
+        model: Any = None,
+        source: "Log | None" = None,
+        note: Callable[[int, str], object] = lambda stage, learner: None,
     ) -> Array:
-        """`[n, T, arms]` each treatment's chance, by models of `source` or of the other folds."""
+        """`[n, T, arms]` each treatment's chance, by models of `source` or of the other folds.
+
+        `note` is told which learner each stage chose.
+        """
         source, found = self if source is None else source, np.zeros(self.available.shape)
         for stage in np.flatnonzero(self.mask.any(axis=0)).tolist():
             known = (inputs(source, stage), source.actions[:, stage], source.available[:, stage])
             fitted, rows = Propensities(*known, source.folds, model, seed), self.mask[:, stage]
+            note(stage, fitted.learner)
             x = inputs(self, stage)[rows]
             found[rows, stage] = fitted.predict(x, self.available[rows, stage], self.folds[rows])
         return found

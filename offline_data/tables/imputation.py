@@ -58,4 +58,4 @@ def _fit_forest(inputs: Floats, values: Floats, seed: int) -> dict[str, Tensor]:
     forest = RandomForestRegressor(
         20, max_depth=8, min_samples_leaf=5, max_features=0.5, random_state=seed
     )
-    return export_trees(forest.fit(inputs[rows], values[rows]).estimators_, 1 / forest.n_estimators)
+    return export_trees(forest.fit(inputs[rows], values[rows]), inputs[rows])

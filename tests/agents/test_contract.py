@@ -18,11 +18,14 @@ OFFLINE = [
 DEEP = ("dqn", "cql", "bcq", "bc", "iql")
 
 
+STEPS = dict.fromkeys(DEEP, 100) | {"dt": 80, "belief": 30, "swl-adaptive": 10}
+
+
 def quick(name, steps=100, **options):
     options |= {"folds": 2} if name == "auto" else {}
-    return make_agent(
-        name, **({"steps": steps, "learning_rate": 0.01} if name in DEEP else {}), **options
-    )
+    options |= {"steps": min(steps, STEPS[name])} if name in STEPS else {}
+    options |= {"learning_rate": 0.01} if name in (*DEEP, "dt") else {}
+    return make_agent(name, **options | ({"batch_size": 128} if name == "dt" else {}))
 
 
 @pytest.mark.parametrize("name", OFFLINE)

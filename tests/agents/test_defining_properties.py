@@ -180,7 +180,7 @@ def test_exported_boosting_predicts_as_scikit_learn_does():
     rng = np.random.default_rng(0)
     x = rng.normal(size=(500, 4)).astype(np.float32)
     model = HistGradientBoostingRegressor(max_iter=20).fit(x, x[:, 0] * x[:, 1])
-    ours = predict_trees(export_boosting(model), "", torch.from_numpy(x))
+    ours = predict_trees(export_boosting([model], x), "", torch.from_numpy(x))
     np.testing.assert_allclose(ours, model.predict(x), atol=1e-10)
 
 

@@ -19,9 +19,9 @@ from stagewise.agents import (
     load_policy,
     make_agent,
 )
+from stagewise.agents.deep.transitions import _decomposed
 from stagewise.agents.dosing.policies import peak
 from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.dosing.transitions import _decomposed
 from stagewise.core import Doses, NotApplicableError
 from stagewise.envs import Simulator
 from stagewise.evaluation import Study, benchmark, estimate_value, evaluate, recommend_table

@@ -58,7 +58,7 @@ def test_exported_trees_predict_as_scikit_learn_does():
     x = rng.normal(size=(300, 4)).round(1)
     forest = RandomForestRegressor(7, random_state=0).fit(x, rng.normal(size=300))
     new = np.concatenate([x, x + 0.05])  # on and beside the thresholds
-    ours = predict_trees(export_trees(forest.estimators_, 1 / 7), "", torch.from_numpy(new))
+    ours = predict_trees(export_trees(forest, x), "", torch.from_numpy(new))
     np.testing.assert_allclose(ours, forest.predict(new), atol=1e-12)
 
 

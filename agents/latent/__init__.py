@@ -1,0 +1,3 @@
+"""Models of a hidden state. The public names are in `stagewise.agents`."""
+
+__all__: list[str] = []
