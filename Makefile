@@ -32,12 +32,17 @@ lint: install .typing
 	$(BIN)/mypy -p stagewise
 	$(BIN)/python .ci/check_imports.py
 
-# d3rlpy pins Gymnasium 1.0.0, so the newest release goes in a folder that shadows it.
+# d3rlpy pins Gymnasium 1.0.0, so the newest release goes in a folder that shadows it. TorchRL and
+# Tianshou go there too, with only what they import, since their own pins would replace ours.
+NEWEST := gymnasium torchrl==0.15.0 tensordict==0.15.7 pyvers==0.2.3 hoptorch==0.1.4 tianshou==2.1.0 \
+	deepdiff==7.0.1 ordered-set overrides numba==0.68.1 llvmlite==0.50.0 pettingzoo sensai-utils \
+	tensorboard protobuf absl-py
 test-newest: install
 	rm -rf $(VENV)/newest
-	$(BIN)/pip install --quiet --no-deps --target $(VENV)/newest gymnasium
+	$(BIN)/pip install --quiet --no-deps --no-compile --target $(VENV)/newest $(NEWEST)
 	STAGEWISE_NEWEST_GYMNASIUM=$(abspath $(VENV)/newest) $(BIN)/pytest tests/test_newest_gymnasium.py
-	PYTHONPATH=$(abspath $(VENV)/newest) $(BIN)/pytest tests/envs
+	PYTHONPATH=$(abspath $(VENV)/newest) $(BIN)/pytest -n 2 --dist loadfile \
+		tests/test_newest_libraries.py tests/envs
 
 # Every lower bound in pyproject.toml at once. It downloads a second torch, so CI leaves it out.
 test-oldest:

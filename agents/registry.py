@@ -20,6 +20,8 @@ def register(name: str) -> Callable[[C], C]:
     """Give a built-in agent its name. Importing its file in `stagewise.agents` then lists it."""
 
     def add(cls: C) -> C:
+        if name in AGENTS:
+            raise StagewiseError(f"The name {name!r} is a built-in agent's.")
         AGENTS[name] = cls
         return cls
 

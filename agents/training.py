@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.core.json_values import json_part
 from stagewise.core.masks import has_choice, pick, uniform_over
 from stagewise.core.observation import one_hot
 from stagewise.core.seeding import assign_folds
@@ -37,6 +38,8 @@ class Training:
         self.mask = data.mask.T.contiguous()
         self.actions = data.actions.transpose(0, 1).contiguous()
         self.info: dict[str, Any] = {"agent": type(agent).__name__, "feedback": agent.feedback}
+        if "seed" in data.metadata:  # it was simulated, and `evaluate` should use other patients
+            self.info["data"] = json_part(data.metadata)[0]
         self.summaries: Tensor | None = None  # learned histories to model propensities on
         self.carry = torch.ones(self.mask.shape, dtype=torch.float64)
 

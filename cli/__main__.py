@@ -1,5 +1,5 @@
 """`python -m stagewise.cli`."""
 
-from stagewise.cli import main
+import runpy
 
-main()
+runpy.run_module("stagewise", run_name="__main__")

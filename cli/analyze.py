@@ -114,7 +114,7 @@ def analyze(
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
         common.print_table(["column", "read as"], list(cohort.columns.items()))
         stages = "-".join(map(str, sorted({cohort.lengths.min(), cohort.lengths.max()})))
-        print(
+        common.say(
             "",
             *cohort.notes,
             f"Using {len(cohort):,} patients with {stages} stages.\n",
@@ -145,8 +145,8 @@ def analyze(
         common.print_frame(found.summary.drop(columns=["snipw_sd", "dr_sd", "unmatched_splits"]))
         for name, policy in found.policies.items():
             if isinstance(policy, TreePolicy):
-                print(f"\nThe rule of {name}, learned from all patients:\n{policy}")
-        print(
+                common.say(f"\nThe rule of {name}, learned from all patients:\n{policy}")
+        common.say(
             "",
             found.conclusion,
             *(f"Caution: {caution}" for caution in found.cautions),

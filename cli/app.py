@@ -3,15 +3,16 @@
 import atexit
 import gc
 import io
-import os
 import sys
+import tempfile
+import traceback
 import warnings
 from typing import Annotated, Any, NoReturn
 
 import typer
 
 from stagewise import __version__
-from stagewise.cli import analyze, benchmark, catalogue, policies
+from stagewise.cli import analyze, benchmark, catalogue, common, policies
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(benchmark.benchmark)
@@ -43,12 +44,12 @@ def _overview(
 
 
 def _stop(message: object, status: int) -> NoReturn:
-    print(f"stagewise: {' '.join(str(message).split())}", file=sys.stderr)
+    common.say(f"stagewise: {' '.join(str(message).split())}", file=sys.stderr)
     sys.exit(status)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    common.say(f"warning: {message}", file=sys.stderr)
 
 
 def _take_any_text(stream: Any) -> None:
@@ -64,25 +65,40 @@ def _collect_garbage_less() -> None:
     atexit.register(gc.freeze)
 
 
+def _own_error(error: Exception) -> str:
+    """For an error in the user's own code: its message, its line and a traceback's file."""
+    from stagewise.core import StagewiseError
+    from stagewise.core.tracebacks import own_line
+
+    if not (line := own_line(error)):
+        return ""
+    said = str(error) if isinstance(error, StagewiseError) else f"{type(error).__name__}: {error}"
+    with tempfile.NamedTemporaryFile(
+        "w", -1, "utf-8", suffix=".txt", prefix="stagewise-", delete=False, errors="replace"
+    ) as file:
+        traceback.print_exception(error, file=file)
+    return f"{said}{'' if line in said else f' ({line}).'} The full traceback is in {file.name}"
+
+
 def main(arguments: list[str] | None = None) -> NoReturn:
     """Run the command. Exit status: 0 done, 1 some runs failed, 2 a mistake, 130 interrupted."""
     if arguments is None:  # the process is ours
         _collect_garbage_less()
     _take_any_text(sys.stdout)
     _take_any_text(sys.stderr)
-    if os.curdir not in sys.path:
-        sys.path.append(os.curdir)  # for --agents my_module:MyAgent; last, so it shadows nothing
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             status = app(arguments, prog_name="stagewise", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         status = 130
-    except OSError as error:
-        _stop(f"{error.strerror}: {error.filename}" if error.filename else error, 2)
     except Exception as error:
         if hasattr(error, "format_message"):  # the argument parser's complaint
             _stop(error.format_message(), 2)
+        if own := _own_error(error):
+            _stop(own, 2)
+        if isinstance(error, OSError):
+            _stop(f"{error.strerror}: {error.filename}" if error.filename else error, 2)
         from stagewise.core import StagewiseError
 
         if isinstance(error, StagewiseError):

@@ -113,18 +113,16 @@ def benchmark(
             run_built_in=run_built_in,
         )
     _print(results, out, as_json)
-    asked = {(task.label, task.seed) for task in tasks}
-    failed = [
-        run
-        for run in results.itertuples()
-        if run.status == "failed" and (run.agent, run.seed) in asked
-    ]
-    if failed:
-        first = f"{failed[0].agent}, seed {failed[0].seed}: {failed[0].error}"
-        print(
-            f"{len(failed)} of {len(tasks)} runs failed. The first: {first}",
-            file=sys.stderr,
+    asked = {task.label for task in tasks}
+    failed = results[(results["status"] == "failed") & results["agent"].isin(asked)]
+    if len(failed):
+        common.say(
+            f"{len(failed)} of {len(tasks)} runs failed. Each agent's first:", file=sys.stderr
         )
+        for run in failed.drop_duplicates("agent").itertuples():
+            common.say(f"{run.agent}, seed {run.seed}: {run.error}", file=sys.stderr)
+            if isinstance(run.traceback, str):
+                common.say(f"  The full traceback is in {run.traceback}", file=sys.stderr)
         raise typer.Exit(1)
 
 
@@ -142,26 +140,29 @@ def _print(results: Any, out: Path, as_json: bool) -> None:
             "estimators": estimators.to_dict("records"),
         }
         boards = {track: found.table.to_dict("records") for track, found in ranked.items()}
-        common.print_json({"out": str(out)} | tables | ({"leaderboard": boards} if boards else {}))
+        ranks = {"leaderboard": boards, "standard": not header["departures"]} if boards else {}
+        common.print_json({"out": str(out)} | tables | ranks)
         return
     for track, rows in summary.groupby("track", sort=False):
         if track in ranked:
-            _print_ranking(f"{header['name']}, track {track}", ranked[track])
+            title = f"{header['name']}, track {track}"
+            unusual = " (not the standard ranking)" * bool(header["departures"])
+            _print_ranking(title + unusual, ranked[track])
             continue
         own = results[(results["feedback"] == track) & (results["status"] == "ok")]
         oracle = f" The oracle's mean value is {own['oracle_value'].mean():.3f}."
         bound = " With some of the state hidden, the oracle is an upper bound."
-        print(
+        common.say(
             f"Track: {track}.{oracle if own['scenario'].nunique() == 1 else ''}"
             + (bound if (own["oracle"] == "upper bound").any() else "")
         )
         shown = [*_BEFORE_MEASURES, *measure_columns(runs["measures"]).values(), *_AFTER_MEASURES]
         _print_summary(rows[[name for name in shown if name in rows]])
     if len(warned := statistics.count_warnings(runs)):
-        print(f"Runs of {', '.join(warned['agent'].unique())} gave warnings: see the report.")
+        common.say(f"Runs of {', '.join(warned['agent'].unique())} gave warnings: see the report.")
     if len(estimators):
         common.print_frame(estimators.drop(columns=["track", "horizon"]))
-    print(f"Wrote {out / 'results.csv'} and {out / 'report.html'}")
+    common.say(f"Wrote {out / 'results.csv'} and {out / 'report.html'}")
 
 
 def _print_summary(rows: Any) -> None:
@@ -170,17 +171,17 @@ def _print_summary(rows: Any) -> None:
         common.print_frame(rows)
     else:
         for setting, own in rows.groupby("setting", sort=False):
-            print(f"\n{setting}")
+            common.say(f"\n{setting}")
             common.print_frame(own.drop(columns="setting"))
-    print()
+    common.say()
 
 
 def _print_ranking(title: str, found: Any) -> None:
     from stagewise.evaluation.report.ranking import by_problem
 
-    print(f"{title}, {found.seed_count}. Random scores 0 and the oracle 100.")
+    common.say(f"{title}, {found.seed_count}. Random scores 0 and the oracle 100.")
     if found.is_mixed:
         common.print_frame(by_problem(found))
-        print()
+        common.say()
     common.print_frame(found.table)
-    print()
+    common.say()

@@ -43,4 +43,4 @@ def show(
         return
     for title, entries in names.items():
         common.print_table([title, ""], list(entries.items()))
-        print()
+        common.say()

@@ -77,6 +77,13 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
         yield update
 
 
+def say(*texts: object, **options: Any) -> None:
+    """`print`, for text that may hold a file's labels. No control character gets through."""
+    from stagewise.core.text import printable
+
+    print(*map(printable, texts), **options)
+
+
 def print_json(value: Any) -> None:
     """Strict JSON on standard output: NaN and infinity become null."""
 
@@ -94,9 +101,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
     """Aligned columns that are never cut off, whatever the terminal's width."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     for row in [header, ["-" * len(name) for name in header], *rows]:
-        print(
-            "  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip()
-        )
+        say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
 def print_frame(frame: Any) -> None:

@@ -1,7 +1,7 @@
 """`stagewise generate`, `fit`, `evaluate` and `recommend`: the steps of a run, one at a time."""
 
 import enum
-import sys
+import io
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -28,16 +28,21 @@ def _simulator(
     preset: str | None, changes: dict[str, Any], instance_seed: int | None, origin: dict[str, Any]
 ) -> Any:
     """The instance that the options name. Whatever they leave open is as in `origin`."""
-    from stagewise.envs.adapters.episodes import make_simulator
+    from stagewise.core.files import reading
+    from stagewise.envs.adapters.arguments import foreign_code, make_simulator
     from stagewise.envs.outside import is_outside
 
-    family = origin.get("scenario", {}).get("family")
-    if not preset and is_outside(family):  # a file must not choose code to run
-        raise typer.BadParameter(f"the policy is for code of your own. Give --scenario {family}.")
-    if preset == family and is_outside(family):
-        preset = None  # the settings are the stored ones
     seed = origin.get("instance_seed", 0) if instance_seed is None else instance_seed
-    return make_simulator(preset or origin.get("scenario", "paper-tables"), seed, changes)
+    code, stored = foreign_code(origin), origin.get("scenario", "paper-tables")
+    if code and not preset:  # a file must not choose code to run
+        raise typer.BadParameter(f"the policy is for code of your own. Give --scenario {code}.")
+    family = stored.get("family") if isinstance(stored, dict) else None
+    if preset and not (is_outside(preset) and preset == family):  # then the stored settings hold
+        return make_simulator(preset, seed, changes)
+    if not preset:
+        with reading("The policy's record of its log", "scenario"):
+            make_simulator(stored, origin.get("instance_seed", 0), {})
+    return make_simulator(stored, seed, changes)
 
 
 def generate(
@@ -95,7 +100,7 @@ def generate(
     if as_json:
         common.print_json({"out": out, "format": form, "patients": len(data)} | data.metadata)
     else:
-        print(f"Wrote {len(data):,} patients over {data.horizon} stages to {out} ({form}).")
+        common.say(f"Wrote {len(data):,} patients over {data.horizon} stages to {out} ({form}).")
 
 
 def fit(
@@ -139,15 +144,15 @@ def fit(
     if as_json:
         common.print_json({"out": str(out)} | info)
         return
-    print(f"Fitted {agent} to {len(log):,} patients and wrote {out}.")
+    common.say(f"Fitted {agent} to {len(log):,} patients and wrote {out}.")
     if info.get("propensities") == "estimated":
-        print("The log has no propensities, so they were estimated.")
+        common.say("The log has no propensities, so they were estimated.")
     if "reason" in info:
-        print(info["reason"])
+        common.say(info["reason"])
     if isinstance(policy, TreePolicy):
-        print(policy)
+        common.say(policy)
     if "stage_weights" in info:
-        print("Stage weights:", *(f"{weight:.3f}" for weight in info["stage_weights"]))
+        common.say("Stage weights:", *(f"{weight:.3f}" for weight in info["stage_weights"]))
 
 
 def evaluate(
@@ -206,7 +211,7 @@ def evaluate(
     for name, mean in result.get("measures", {}).items():
         result = result | {f"measure {name}": (mean, "+-", errors[name])}
     for name, value in result.items():
-        if isinstance(value, dict):
+        if isinstance(value, dict) or value is False:
             continue
         items = value if isinstance(value, tuple) else (value,)
         if (
@@ -214,7 +219,7 @@ def evaluate(
             and value is not None
             and not (name == "accuracy" and result["distance"] is not None)
         ):
-            print(f"{name:22}", *(f"{x:.4f}" if isinstance(x, float) else x for x in items))
+            common.say(f"{name:22}", *(f"{x:.4f}" if isinstance(x, float) else x for x in items))
 
 
 def recommend(
@@ -244,6 +249,8 @@ def recommend(
     if as_json:
         common.print_json(frame.to_dict("records"))
     elif out:
-        print(f"Wrote {len(frame):,} recommendations to {out}.")
+        common.say(f"Wrote {len(frame):,} recommendations to {out}.")
     else:
-        write_rows(sys.stdout, list(frame), frame.itertuples(index=False))
+        text = io.StringIO()
+        write_rows(text, list(frame), frame.itertuples(index=False))
+        common.say(text.getvalue().removesuffix("\n"))

@@ -40,7 +40,8 @@ def as_policy(
         normalizer: a `VecNormalize`, a fitted scikit-learn transformer, or a function of flat
             observations `[n, size]`, applied last. False says that the model needs none.
         observation: `current` or `history`, if wrappers hide which the model was trained on.
-        action_mask: a function from an `Observation` to `[n, arms]` booleans, to choose within.
+        action_mask: a function from an `Observation` to `[n, arms]` booleans or None, which
+            narrows the model's own choice.
         transfer: allow a model that was trained on another problem of the same shape.
         action_range: the bounds of a dosing model's actions, such as `(-1, 1)`, which are then
             stretched over the problem's range.

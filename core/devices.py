@@ -62,6 +62,17 @@ def kept_precision() -> Iterator[None]:
         torch.backends.cudnn.allow_tf32 = convolutions
 
 
+@contextlib.contextmanager
+def in_float32() -> Iterator[None]:
+    """With torch's usual default type, whatever a researcher's module sets before or within."""
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float32)
+    try:
+        yield
+    finally:
+        torch.set_default_dtype(before)
+
+
 def require_memory(size: float, what: str) -> None:
     """Refuse, before anything is allocated, work that needs `size` bytes which are not free."""
     free = psutil.virtual_memory().available

@@ -5,9 +5,14 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
+from stagewise.core.text import printable
+
 
 class StagewiseError(ValueError):
     """Bad input. The message names the cause; the command prints it without a traceback."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())  # it may quote a file
 
 
 class FormatError(StagewiseError):
@@ -28,6 +33,10 @@ class TooLargeError(StagewiseError):
 
 class DynamicsError(StagewiseError, AssertionError):
     """A researcher's own `Dynamics` breaks its contract, so its results could not be trusted."""
+
+
+class UnknownKeywordError(StagewiseError, TypeError):
+    """An environment was given a keyword that it does not take. Libraries probe for some."""
 
 
 class MissingExtraError(StagewiseError, ImportError):

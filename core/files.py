@@ -12,7 +12,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
-from stagewise.core.errors import FormatError, StagewiseError
+from stagewise.core.errors import FormatError, MissingExtraError, StagewiseError
+from stagewise.core.json_values import require_fields
 
 PathLike = str | os.PathLike[str]
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
@@ -81,12 +82,27 @@ def read_toml(path: PathLike) -> dict[str, Any]:
         raise StagewiseError(f"{path} is not valid TOML: {error}.") from error
 
 
+@contextlib.contextmanager
+def reading(path: PathLike, kind: str) -> Iterator[None]:
+    """Turn whatever goes wrong with the contents of a file into a `FormatError`."""
+    try:
+        yield
+    except (FormatError, MissingExtraError, PermissionError):
+        raise
+    except Exception as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else str(error).rstrip(".")
+        raise FormatError(
+            f"{path} is truncated, damaged or not a {kind} ({cause[:300]})."
+        ) from error
+
+
 def read_header(text: str | bytes | None, path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     """Parse the JSON header of one of our files, and check its kind and format version."""
     try:
         header = json.loads(text or "")
-        found, version = header["kind"], int(header["format_version"])
-    except (ValueError, KeyError, TypeError) as error:
+        found, version = header["kind"], header["format_version"]
+        require_fields(header, {"kind": str, "format_version": range(1, 2**31)})
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise FormatError(f"{path} is not a stagewise {kind}, or is damaged.") from error
     if found != kind:
         raise FormatError(f"{path} is a stagewise {found}, not a {kind}.")

@@ -24,6 +24,22 @@ def only_allowed(scores: Tensor, allowed: Tensor | None) -> Tensor:
     return scores if allowed is None else scores.masked_fill(~allowed, -math.inf)
 
 
+def narrowed(scores: Tensor, allowed: Tensor | None) -> Tensor:
+    """`only_allowed`; but where that leaves no score, the allowed treatments are all alike."""
+    if allowed is None:
+        return scores
+    kept = only_allowed(scores, allowed)
+    return kept.masked_fill(allowed & kept.isneginf().all(dim=-1, keepdim=True), 0)
+
+
+def within(allowed: Tensor | None, preferred: Tensor | None) -> Tensor | None:
+    """The allowed treatments that are also `preferred`; where there is none, all allowed ones."""
+    if preferred is None:
+        return allowed
+    allowed = torch.ones_like(preferred) if allowed is None else allowed
+    return allowed & (preferred | ~(allowed & preferred).any(dim=-1, keepdim=True))
+
+
 def has_choice(allowed: Tensor) -> Tensor:
     """Where a decision is really made, because more than one treatment is allowed."""
     return allowed.sum(dim=-1) > 1

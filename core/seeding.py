@@ -56,14 +56,19 @@ def assign_folds(patients: int, folds: int, seed: int) -> Tensor:
     return torch.from_numpy(order % folds)
 
 
+def seed_globals(seed: int) -> None:
+    """Seed the global generators of Python, NumPy and torch."""
+    random.seed(seed)
+    np.random.seed(seed)
+    torch.manual_seed(seed)
+
+
 @contextlib.contextmanager
 def borrowed_global_rng(seed: int) -> Iterator[None]:
     """Seed the global generators for code that insists on them, then put them back as found."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
     with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
-        random.seed(seed)
-        np.random.seed(seed)
-        torch.manual_seed(seed)
+        seed_globals(seed)
         try:
             yield
         finally:

@@ -11,6 +11,7 @@ from torch import Tensor
 from stagewise.core.errors import StagewiseError
 
 _CHECKED = 300  # rows on which an export is compared with its model
+_DEEPEST = 2000  # levels of a tree in a file
 _CELLS = 1 << 17  # patients times trees that descend together on the CPU, to stay in its cache
 
 
@@ -121,6 +122,20 @@ def _export(trees: list[_Tree], offset: float, precision: Any) -> dict[str, Tens
         "levels": np.zeros(max(tree.depth for tree in trees) + 1),
     }
     return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+
+def check_trees(tensors: Mapping[str, Tensor]) -> None:
+    """Raise `ValueError` unless every descent in the trees of a file stays within them."""
+    for prefix in [name.removesuffix("roots") for name in tensors if name.endswith("roots")]:
+        nodes = len(tensors[f"{prefix}feature"])
+        sizes = {"children": 2 * nodes, "threshold": nodes, "value": nodes}
+        links = torch.cat([tensors[f"{prefix}roots"], tensors[f"{prefix}children"]])
+        if (
+            any(len(tensors[prefix + name]) != size for name, size in sizes.items())
+            or not 0 < len(tensors[f"{prefix}levels"]) <= _DEEPEST
+            or not ((links >= 0) & (links < nodes)).all()
+        ):
+            raise ValueError(f"the trees {prefix}* do not fit together")
 
 
 def find_leaves(tensors: Mapping[str, Tensor], prefix: str, inputs: Tensor) -> Tensor:

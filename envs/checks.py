@@ -14,7 +14,7 @@ from stagewise.envs import bellman
 from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.guard import GuardedDynamics
 from stagewise.envs.scenario import Scenario
-from stagewise.envs.simulator import Simulator, as_simulator
+from stagewise.envs.simulator import Simulator
 from stagewise.envs.trials import (
     NOT_REPEATABLE,
     PATIENTS,
@@ -23,6 +23,7 @@ from stagewise.envs.trials import (
     trial,
     uses_global_generators,
 )
+from stagewise.envs.wrappers import as_simulator
 
 
 def check_dynamics(dynamics: Any, *, skip: Collection[str] = ()) -> None:

@@ -22,7 +22,7 @@ from stagewise.envs.dynamics import Dynamics, overrides
 from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.guard import HOOKS, GuardedDynamics
 from stagewise.envs.outside import is_outside
-from stagewise.envs.records import State, Step, TrueState
+from stagewise.envs.records import State, Step, TrueState, Wrapping
 from stagewise.envs.references import ReferencePolicy
 from stagewise.envs.scenario import Scenario
 from stagewise.envs.shapes import checked_outcome, expect_names, expect_patients, expect_shape
@@ -59,6 +59,7 @@ class Simulator:
         built_in = self.scenario is not None and not is_outside(self.scenario.family)
         self._our_class = type(_unwrapped(scenario)) if built_in else TabularDynamics
         self._whole: Simulator | None = None
+        self._wrapping: Wrapping | None = None  # the oracle and Q* know nothing of it
         self._device = CPU
         self._read()
 
@@ -105,6 +106,7 @@ class Simulator:
             self._whole = Simulator(self.dynamics.continuous)
             self._whole._our_class = self._our_class
         assert self._whole
+        self._whole._wrapping = self._wrapping
         self._whole._read()
         return self._whole
 
@@ -126,7 +128,7 @@ class Simulator:
     @property
     def oracle_kind(self) -> str:
         """`exact`; `upper bound` if it is optimal but sees more than agents do; or `reference`."""
-        if not _unwrapped(self.dynamics).exact:
+        if self._wrapping or not _unwrapped(self.dynamics).exact:
             return "reference"
         return "exact" if self.fully_observed else "upper bound"
 
@@ -153,8 +155,10 @@ class Simulator:
     @property
     def has_q_star(self) -> bool:
         """Whether `q_star`, `v_star` and `regret` are known."""
-        return self.dynamics.exact and overrides(
-            self.dynamics, "dose_value" if self.doses else "q_star"
+        return (
+            not self._wrapping
+            and self.dynamics.exact
+            and overrides(self.dynamics, "dose_value" if self.doses else "q_star")
         )
 
     def q_star(self, truth: Observation, dose: Tensor | None = None) -> Tensor:
@@ -203,6 +207,8 @@ class Simulator:
 
     def describe(self) -> dict[str, Any]:
         """What rebuilds this instance, as JSON values. Empty if it was given as an object."""
+        if self._wrapping:
+            return {"wrappers": self._wrapping.names}
         if self.scenario is None:
             return {}
         return {"scenario": self.scenario._describe(), "instance_seed": self.seed}
@@ -253,6 +259,10 @@ class Simulator:
             if dropout := self._declared.dropout:
                 leaves = noise.uniform(patients) < dropout
                 left = leaves if left is None else left | leaves
+        if self._wrapping:
+            reward = self._wrapping.rewards(reward)
+            if stage == self._wrapping.limit < self.horizon:
+                left = torch.ones_like(reward, dtype=torch.bool)
         step = Step(state, reward, best, left)
         step.outcome = outcome
         return step
@@ -308,20 +318,6 @@ class Simulator:
 
 def _unwrapped(dynamics: Dynamics) -> Dynamics:
     return dynamics.continuous if isinstance(dynamics, Discretized) else dynamics
-
-
-def as_simulator(problem: Any) -> Simulator:
-    """A simulator, or the one inside a stagewise environment, however that is wrapped."""
-    inner = getattr(problem, "unwrapped", problem)
-    if copies := getattr(inner, "envs", None):  # a vector of single environments
-        inner = copies[0].unwrapped
-    if isinstance(found := getattr(inner, "simulator", inner), Simulator):
-        found._read()  # its owner may have changed it since
-        return found
-    raise StagewiseError(
-        f"Expected a Simulator or a stagewise environment, not {type(problem).__name__}. "
-        "Simulator(...) takes a preset's name, a Scenario or a Dynamics."
-    )
 
 
 def nothing_allowed(stage: int) -> StagewiseError:

@@ -12,9 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stagewise.agents import FittedPolicy
 from stagewise.core.adapters import as_policy
 from stagewise.core.devices import one_thread, require_memory, resolve_device
 from stagewise.core.errors import StagewiseError
+from stagewise.core.json_values import json_part
 from stagewise.core.limits import check_limits
 from stagewise.core.options import Count, check
 from stagewise.core.policy import Policy, fitted_to
@@ -22,10 +24,11 @@ from stagewise.core.reachable import Snapshot
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.discretized import AtLevels, Discretized
 from stagewise.envs.rollout import Rollout, block_size
-from stagewise.envs.simulator import as_simulator
 from stagewise.envs.trials import Prepared, prepared
+from stagewise.envs.wrappers import as_wrapped
 from stagewise.evaluation.scores import Totals, contradicts_oracle, score
 from stagewise.evaluation.tally import Counts, Sums, tally
+from stagewise.offline_data.collection import is_logged
 
 Progress = Callable[[int, int], None]  # called with (done, total)
 
@@ -51,6 +54,7 @@ class Evaluation:
         measures: the mean over patients of each of the problem's measures, summed over an episode.
             For an event such as `death`, that is its rate.
         measure_stderrs: their standard errors, under the same names.
+        privileged: whether the policy was shown the true state, which no agent's is.
     """
 
     value: float
@@ -69,6 +73,7 @@ class Evaluation:
     measures: dict[str, float] = field(default_factory=dict, hash=False)
     measure_stderrs: dict[str, float] = field(default_factory=dict, hash=False)
     distance: float | None = None
+    privileged: bool = False
 
 
 class _Summary(NamedTuple):
@@ -97,15 +102,22 @@ def evaluate(
 ) -> Evaluation:
     """Treat new patients by `policy`, which is anything that `as_policy` takes.
 
-    `simulator` may be a stagewise environment.
-    For one `seed` and kind of device, every policy meets the same patients and noise. Use another
-    seed than the training log's. Memory does not grow with `patients`. On the CPU, blocks of
-    patients share `torch.get_num_threads()` threads, and the result does not depend on that number.
+    `simulator` may be a stagewise environment, whose time limit and reward wrappers then apply.
+    For one `seed` and kind of device, every policy meets the same patients and noise. The training
+    log's seed gives that log's patients, and draws a warning. Memory does not grow with `patients`.
+    On the CPU, blocks of patients share `torch.get_num_threads()` threads, and the result does not
+    depend on that number.
     """
-    patients, simulator = check("patients", patients, Count), as_simulator(simulator)
+    patients, simulator = check("patients", patients, Count), as_wrapped(simulator)
     check_limits(patients=patients)
     where = resolve_device(device)
-    policy = fitted_to(as_policy(policy), simulator, where)
+    if _trained_on(policy := as_policy(policy), simulator, seed):
+        warnings.warn(
+            f"seed={seed} gives the patients of the training log, on whom a policy may do better "
+            "than on new ones. Evaluate with another seed.",
+            stacklevel=2,
+        )
+    policy = fitted_to(policy, simulator, where)
     if isinstance(simulator.dynamics, Discretized):  # on the same scale as a dosing policy
         policy = AtLevels(policy, simulator.dynamics.levels.to(where))
         simulator = simulator._continuous
@@ -156,7 +168,19 @@ def evaluate(
         forbidden=int(own.counts.forbidden.sum()),
         measures=own.measures,
         measure_stderrs=own.measure_stderrs,
+        privileged=bool(policy.privileged),
     )
+
+
+def _trained_on(policy: Policy, simulator: Simulator, seed: int) -> bool:
+    """Our policies record their log. Any other may have learned from this simulator's logs."""
+    if not isinstance(policy, FittedPolicy):
+        return not (policy.privileged or type(policy) is RandomPolicy) and is_logged(
+            simulator, seed
+        )
+    origin, here = policy.info.get("data", {}), json_part(simulator.describe())[0]
+    same_problem = all(origin.get(key, value) == value for key, value in here.items())
+    return origin.get("seed") == seed and same_problem
 
 
 def _known_references(simulator: Simulator) -> dict[Any, list[Totals]]:

@@ -1,6 +1,7 @@
 """Logging a dataset from a simulator."""
 
 import warnings
+import weakref
 from typing import Any
 
 import torch
@@ -11,10 +12,12 @@ from stagewise.core.options import Count, Index, check
 from stagewise.core.policy import fitted_to
 from stagewise.envs import Simulator
 from stagewise.envs.rollout import Decision, Rollout, block_size
-from stagewise.envs.simulator import as_simulator
 from stagewise.envs.trials import prepared
+from stagewise.envs.wrappers import as_wrapped
 from stagewise.offline_data.behaviors import default_behavior, make_behavior
 from stagewise.offline_data.dataset import Dataset
+
+_LOGS: dict[int, dict[int, weakref.ref[Dataset]]] = {}  # by the dynamics' id, then by seed
 
 
 def check_log_size(simulator: Simulator, patients: int) -> None:
@@ -39,13 +42,14 @@ def collect(
     The log has the problem's measures, and is censored if the problem says so.
 
     Args:
-        simulator: a `Simulator` or a stagewise environment.
+        simulator: a `Simulator`, or a stagewise environment, whose time limit and reward wrappers
+            then apply.
         behavior: a name (`source`, `uniform`, `match:P`, `confounded:P`, `epsilon:P`, `softmax:P`,
             `noise:P`) or any policy. By default `match:0.5`, or for doses `source`. The propensity
             of a dose is a density. A policy that is certain, or was clipped, has none.
         seed: picks the patients. Evaluate on another.
     """
-    simulator = as_simulator(simulator)
+    simulator = as_wrapped(simulator)
     check_log_size(simulator, patients)
     behavior = default_behavior(simulator) if behavior is None else behavior
     where, columns = resolve_device(device), _Columns(patients, simulator.horizon)
@@ -69,7 +73,7 @@ def collect(
             stacklevel=2,
         )
     name = behavior if isinstance(behavior, str) else type(behavior).__name__
-    return Dataset(
+    data = Dataset(
         outcome=columns.by_stage["rewards"].sum(dim=1),
         **columns.by_stage,
         lengths=columns.lengths,
@@ -81,6 +85,17 @@ def collect(
         covariate_names=simulator.covariate_names,
         metadata=simulator.describe() | {"behavior": name, "seed": check("seed", seed, Index)},
     )
+    known = _LOGS.get(id(simulator.dynamics), {})
+    if not known:
+        weakref.finalize(simulator.dynamics, _LOGS.pop, id(simulator.dynamics), None)
+    alive = {old: log for old, log in known.items() if log() is not None and old != seed}
+    _LOGS[id(simulator.dynamics)] = alive | {seed: weakref.ref(data)}
+    return data
+
+
+def is_logged(simulator: Simulator, seed: int) -> bool:
+    """Whether `seed` gave this simulator's latest log, or an earlier one that was still in use."""
+    return seed in _LOGS.get(id(simulator.dynamics), {})
 
 
 class _Columns:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.errors import PositivityWarning, StagewiseError
-from stagewise.core.files import PathLike
+from stagewise.core.files import PathLike, existing_file, reading
 from stagewise.core.masks import pick
 from stagewise.core.nested import map_tensors
 from stagewise.core.observation import COMPACT_FROM, ObservationKind
@@ -278,10 +278,11 @@ class Dataset:
         """Read what `save` wrote."""
         from stagewise.offline_data.tables.preparation import Preparation  # it makes datasets
 
-        arguments = parquet.load(path)
-        if stored := arguments.get("preparation"):
-            arguments["preparation"] = Preparation.restore(*stored)
-        return cls(**arguments)
+        with reading(existing_file(path), "Parquet dataset"):
+            arguments = parquet.load(path)
+            if stored := arguments.get("preparation"):
+                arguments["preparation"] = Preparation.restore(*stored)
+            return cls(**arguments)
 
     def to_pandas(self) -> Any:
         """A data frame with one row for each patient and stage, as in the saved file."""

@@ -28,11 +28,12 @@ def launch() -> "subprocess.Popen[str]":
     with contextlib.suppress(IndexError):
         return _waiting.pop()
     return subprocess.Popen(
-        [sys.executable, "-c", _SERVE, *sys.path, os.curdir],
+        [sys.executable, "-c", _SERVE, *sys.path],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
-        env=os.environ | dict.fromkeys(_THREAD_LIMITS, "1"),
+        # The order of a set of strings follows the hash seed.
+        env=os.environ | dict.fromkeys(_THREAD_LIMITS, "1") | {"PYTHONHASHSEED": "0"},
         start_new_session=True,  # Ctrl-C is the parent's to handle
     )
 

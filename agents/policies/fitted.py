@@ -10,15 +10,17 @@ from torch import Tensor
 from stagewise.agents.policies import storage
 from stagewise.agents.policies.layers import lstm_step
 from stagewise.core.errors import FormatError
-from stagewise.core.files import PathLike
-from stagewise.core.masks import only_allowed
-from stagewise.core.observation import Observation
+from stagewise.core.files import PathLike, existing_file, reading
+from stagewise.core.limits import check_limits
+from stagewise.core.masks import only_allowed, within
+from stagewise.core.observation import COMPACT_FROM, Observation
 from stagewise.core.policy import Policy
-from stagewise.offline_data import Preparation
+from stagewise.offline_data import Dataset, Preparation
 from stagewise.offline_data.features import Scaling
 
 _PREPARATION = "preparation."
 SUMMARISED = "current and lstm"  # the history that is this stage's features and an LSTM's summary
+_TRIED_STAGES = 20
 KINDS: dict[str, type["FittedPolicy"]] = {}
 
 
@@ -88,9 +90,7 @@ class FittedPolicy(Policy):
         """The allowed treatments that the training log gave; if it gave none, all allowed ones."""
         if "supported" not in self._tensors:
             return seen.allowed
-        supported = self._tensors["supported"][seen.stage][None]
-        allowed = torch.ones_like(supported) if seen.allowed is None else seen.allowed
-        return allowed & (supported | ~(allowed & supported).any(dim=1, keepdim=True))
+        return within(seen.allowed, self._tensors["supported"][seen.stage][None])
 
     @abstractmethod
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
@@ -140,12 +140,30 @@ def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 def load_policy(path: PathLike) -> FittedPolicy:
     """Read what `policy.save` wrote. Nothing in the file is run or unpickled."""
-    contents, tensors = storage.read(path)
-    if contents["class"] not in KINDS:
-        raise FormatError(f"{path} holds a {contents['class']} policy, from a newer stagewise.")
-    preparation = None
-    if "preparation" in contents:
-        names = [name for name in tensors if name.startswith(_PREPARATION)]
-        own = {name.removeprefix(_PREPARATION): tensors.pop(name) for name in names}
-        preparation = Preparation.restore(contents["preparation"], own)
-    return KINDS[contents["class"]](contents["config"], tensors, preparation)
+    with reading(existing_file(path), "policy"):
+        contents, tensors = storage.read(path)
+        if contents["class"] not in KINDS:
+            raise FormatError(f"{path} holds a {contents['class']} policy, from a newer stagewise.")
+        preparation = None
+        if "preparation" in contents:
+            names = [name for name in tensors if name.startswith(_PREPARATION)]
+            own = {name.removeprefix(_PREPARATION): tensors.pop(name) for name in names}
+            preparation = Preparation.restore(contents["preparation"], own)
+        policy = KINDS[contents["class"]](contents["config"], tensors, preparation)
+        _try_out(policy)
+    return policy
+
+
+def _try_out(policy: FittedPolicy) -> None:
+    """Treat one made-up patient, which shows whether a file's tensors fit its configuration."""
+    check_limits(covariates=policy.covariates, arms=policy.arms)
+    stages, doses = min(policy.horizon, _TRIED_STAGES), policy.doses
+    actions = torch.tensor(doses.low).expand(1, stages, -1) if doses else torch.zeros(1, stages)
+    patient = Dataset(
+        *(torch.zeros(1, stages, policy.covariates), actions, [0]),
+        rewards=torch.zeros(1, stages),
+        arms=policy.arms or None,
+        doses=doses,
+        compact_stage=bool(doses) and policy.horizon >= COMPACT_FROM,
+    )
+    list(policy._replay(patient))

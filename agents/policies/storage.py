@@ -2,17 +2,33 @@
 
 import hashlib
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import safetensors.torch
 from torch import Tensor
 
 from stagewise.core.errors import FormatError
-from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
+from stagewise.core.files import PathLike, atomic_path, read_header
+from stagewise.core.json_values import NUMBER, require_fields
+from stagewise.core.limits import LIMITS
+from stagewise.core.trees import check_trees
 
 # 2 adds kinds and the treatments that a log supported, 3 dosing policies, and 4 those with a
 # filter, a transformer, attention or an LSTM beside the features.
 FORMAT_VERSION = 4
+_LARGEST = 10**6
+_CONTENTS = {
+    "class": str,
+    "config": {
+        "horizon": range(1, LIMITS["horizon"] + 1),
+        "labels": [str],
+        "covariate_names": [str],
+        "sees_rewards?": bool,
+        "info": {"stage_weights?": [NUMBER], "data?": dict},
+    },
+    "preparation?": dict,
+}
 
 
 def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
@@ -35,13 +51,26 @@ def write(
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The contents and tensors of a file that is whole and not from a newer version."""
-    try:
-        with safetensors.safe_open(existing_file(path), framework="pt") as file:
-            metadata, names = file.metadata() or {}, file.keys()
-            contents = read_header(metadata.get("stagewise"), path, "policy", FORMAT_VERSION)
-            tensors = {name: file.get_tensor(name).clone() for name in names}
-    except safetensors.SafetensorError as error:
-        raise FormatError(f"{path} is truncated, damaged or not a policy ({error}).") from error
+    with safetensors.safe_open(path, framework="pt") as file:
+        metadata, names = file.metadata() or {}, file.keys()
+        contents = read_header(metadata.get("stagewise"), path, "policy", FORMAT_VERSION)
+        tensors = {name: file.get_tensor(name).clone() for name in names}
     if metadata.get("sha256") != _checksum(metadata["stagewise"], tensors):
         raise FormatError(f"{path} is damaged: its checksum does not match its contents.")
+    require_fields(contents, _CONTENTS)
+    shapes = [list(tensor.shape) for tensor in tensors.values() if not tensor.numel()]
+    if any(abs(size) > _LARGEST for size in _whole_numbers([contents["config"], shapes])):
+        raise ValueError(f"it claims a size of over {_LARGEST:,}")
+    check_trees(tensors)
     return contents, tensors
+
+
+def _whole_numbers(value: Any) -> Iterator[int]:
+    """Those of a configuration, any of which may size something. Its `info` is only a record."""
+    if isinstance(value, dict):
+        value = [inner for name, inner in value.items() if name != "info"]
+    if isinstance(value, list):
+        for inner in value:
+            yield from _whole_numbers(inner)
+    elif isinstance(value, int):
+        yield value

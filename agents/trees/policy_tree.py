@@ -17,6 +17,7 @@ from stagewise.agents.trees.search import Node, grow
 from stagewise.agents.trees.words import question
 from stagewise.core.observation import Observation
 from stagewise.core.options import Count
+from stagewise.core.text import printable
 from stagewise.core.trees import find_leaves
 from stagewise.offline_data.nuisance.models import Outcomes
 from stagewise.offline_data.nuisance.terms import Array
@@ -59,7 +60,7 @@ class TreePolicy(FittedPolicy):
             [f"Stage {t + 1}:", *(f"  {line}" for line in rule.lines())]
             for t, rule in enumerate(self.rules())
         )
-        return "\n".join(line for lines in stages for line in lines)
+        return "\n".join(printable(line.replace("\n", " ")) for lines in stages for line in lines)
 
     def _rule(self, stage: int, node: int) -> Rule:
         below, above = self._tensors[f"{stage}.children"].view(-1, 2)[node].tolist()

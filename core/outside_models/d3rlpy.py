@@ -11,7 +11,7 @@ from torch import Tensor
 
 from stagewise.core.devices import kept_precision
 from stagewise.core.errors import StagewiseError, require
-from stagewise.core.masks import only_allowed
+from stagewise.core.masks import narrowed, only_allowed, within
 from stagewise.core.observation import Observation
 from stagewise.core.outside_models.flat import FlatModel, Inputs
 from stagewise.core.outside_models.module import evaluating
@@ -62,12 +62,28 @@ class D3rlpyPolicy(FlatModel):
         if observation.doses is not None:
             return self._dose(observation, memory)
         allowed = self._allowed(observation)
-        if self._stochastic or allowed is not None:
-            network = self._forward if self._actor is None else self._logits
-            scores, memory = self._run(network, observation, memory)
-            scores = only_allowed(scores, allowed)
-            return (scores.softmax(dim=1) if self._stochastic else scores.argmax(dim=1)), memory
-        return self._run(self._greedy, observation, memory)
+        if not self._stochastic and allowed is None:
+            return self._run(self._greedy, observation, memory)
+
+        def ranked(inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+            scores, _ = (self._forward if self._actor is None else self._logits)(inputs, memory)
+            among = None if allowed is None else allowed.to(scores.device)
+            return narrowed(scores, self._constrained(inputs, among)), None
+
+        scores, memory = self._run(ranked, observation, memory)
+        return (scores.softmax(dim=1) if self._stochastic else scores.argmax(dim=1)), memory
+
+    def _constrained(self, inputs: Tensor, allowed: Tensor | None) -> Tensor | None:
+        """The allowed treatments that BCQ's imitator finds likely enough.
+
+        Where it finds none so, they are measured against the likeliest allowed one.
+        """
+        if (flexibility := getattr(self._algorithm.config, "action_flexibility", None)) is None:
+            return allowed
+        logits = self._call(self._impl.modules.imitator, inputs).logits
+        for among in (logits, only_allowed(logits, allowed)):
+            allowed = within(allowed, (among - among.amax(dim=1, keepdim=True)).exp() > flexibility)
+        return allowed
 
     def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
         from d3rlpy.algos import AWAC, IQL

@@ -13,7 +13,7 @@ from stagewise.core.distributions import SquashedNormal
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.guard import Guard
-from stagewise.core.masks import only_allowed
+from stagewise.core.masks import narrowed, within
 from stagewise.core.observation import FlatLayout, Observation, ObservationKind, flatten
 from stagewise.core.outside_models.gymnasium import Chain, Transform, follow, stateless
 from stagewise.core.policy import Policy
@@ -94,10 +94,19 @@ class FlatModel(Policy):
         """What the model chooses among. One that was trained without masks gets none."""
         if (function := self._inputs.action_mask) is None:
             return None
-        mask, _ = self._mask_guard.call(lambda copy, _: (function(copy), None), seen, None)
+
+        def asked(copy: Observation, _: Any) -> tuple[Any, bool]:
+            mask = function(copy)
+            return ([] if mask is None else mask), mask is None
+
+        mask, allows_all = self._mask_guard.call(asked, seen, None)
+        if allows_all:
+            return None
         if mask.shape not in ((seen.arms,), (len(seen), seen.arms)):
-            raise StagewiseError(f"action_mask must return shape [{len(seen)}, {seen.arms}].")
-        return mask.bool()
+            raise StagewiseError(
+                f"action_mask must return shape [{len(seen)}, {seen.arms}], or None."
+            )
+        return within(None, mask.bool())
 
     def _check_problem(self, simulator: Any) -> None:
         trained = self._chain.simulator
@@ -112,7 +121,7 @@ class FlatModel(Policy):
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         scores, memory = self._run(self._forward, observation, memory)
-        return only_allowed(scores, self._allowed(observation)), memory
+        return narrowed(scores, self._allowed(observation)), memory
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         if observation.doses is not None:

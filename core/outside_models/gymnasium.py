@@ -130,7 +130,7 @@ def _redo(wrapper: Any) -> list[Transform]:
         return [_stack(wrapper.stack_size, padding, joined=False)]
     if isinstance(wrapper, base) and (cls.step, cls.reset) == (base.step, base.reset):
         return [_row_by_row(wrapper)]
-    if not _is_transparent(wrapper):
+    if altered_by(wrapper) & {"observation", "action"}:
         raise cannot_redo(cls.__name__)
     return []
 
@@ -155,7 +155,7 @@ def _stack(size: int, padding: Any, joined: bool) -> Transform:
 
 
 def _row_by_row(wrapper: Any) -> Transform:
-    own, space = _copied(wrapper), copy.deepcopy(wrapper.env.observation_space)
+    own, space = copied(wrapper), copy.deepcopy(wrapper.env.observation_space)
     space.seed(0)
     rows = [space.sample(), space.sample()]
     first, _, again = (np.array(own.observation(rows[k].copy())) for k in (0, 1, 0))
@@ -164,7 +164,7 @@ def _row_by_row(wrapper: Any) -> Transform:
     return stateless(lambda batch: np.stack([own.observation(row) for row in batch]))
 
 
-def _copied(wrapper: Any) -> Any:
+def copied(wrapper: Any) -> Any:
     """A copy to try things on, so that the user's environment stays as it is."""
     simulator = getattr(wrapper.unwrapped, "simulator", None)
     try:
@@ -174,36 +174,35 @@ def _copied(wrapper: Any) -> Any:
 
 
 class _Recorder(gym.Wrapper[Any, Any, Any, Any]):
-    seen: Any = None
     given: Any = None
+    results: Any = None
 
     def reset(self, **options: Any) -> Any:
         observation, info = self.env.reset(**options)
-        self.seen = copy.deepcopy(observation)
+        self.results = [copy.deepcopy(observation)]
         return observation, info
 
     def step(self, action: Any) -> Any:
-        observation, *rest = self.env.step(action)
-        self.seen, self.given = copy.deepcopy(observation), action
-        return observation, *rest
+        results = self.env.step(action)
+        self.results, self.given = copy.deepcopy(results[:4]), action
+        return results
 
 
-def _is_transparent(wrapper: Any) -> bool:
-    """Whether a copy passes observations and actions on unchanged for some episodes."""
-    probe = _copied(wrapper)
+def altered_by(wrapper: Any, steps: int = _PROBE_STEPS) -> set[str]:
+    """Which of `observation`, `action`, `reward` and `ending` a copy changes in some steps."""
+    probe, found = copied(wrapper), set[str]()
     probe.env = inner = _Recorder(probe.env)
     probe.action_space.seed(0)
     ended = True
-    for step in range(_PROBE_STEPS):
+    for step in range(steps):
         if ended:
-            (observation, _), ended = probe.reset(seed=step), False
+            results, ended = probe.reset(seed=step)[:1], False
         else:
-            observation, _, terminated, truncated, _ = probe.step(
-                action := probe.action_space.sample()
-            )
-            ended = terminated or truncated
-            if not np.array_equal(action, inner.given):
-                return False
-        if not np.array_equal(observation, inner.seen):
-            return False
-    return True
+            results = probe.step(action := probe.action_space.sample())[:4]
+            ended = results[2] or results[3]
+            found |= set() if np.array_equal(action, inner.given) else {"action"}
+        parts = zip(
+            ("observation", "reward", "ending", "ending"), results, inner.results, strict=False
+        )
+        found |= {name for name, outer, own in parts if not np.array_equal(outer, own)}
+    return found

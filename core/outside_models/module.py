@@ -12,7 +12,7 @@ from stagewise.core.devices import CPU
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.guard import Guard
-from stagewise.core.masks import is_distribution
+from stagewise.core.masks import is_distribution, narrowed
 from stagewise.core.observation import FlatLayout, Observation, ObservationKind, one_hot
 from stagewise.core.outside_models.flat import FlatModel, Inputs
 from stagewise.core.policy import as_probabilities
@@ -64,7 +64,12 @@ class ModulePolicy(FlatModel):
         if self._form(observation) != "observation":
             return super().act(observation, memory)
         with self._lock, evaluating(self._module):
-            return self._guard.call(lambda seen, _: (self._module(seen), None), observation, None)
+            choice, _ = self._guard.call(
+                lambda own, _: (self._module(own), None), observation, None
+            )
+        if observation.doses is None and (allowed := self._allowed(observation)) is not None:
+            choice = narrowed(as_probabilities(choice, observation).log(), allowed).softmax(dim=1)
+        return choice, None
 
     def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
         doses, own = observation.doses, self._last_range

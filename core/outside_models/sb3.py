@@ -9,6 +9,7 @@ from torch import Tensor
 
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
+from stagewise.core.masks import within
 from stagewise.core.observation import Observation, ObservationKind
 from stagewise.core.outside_models.flat import FlatModel, Inputs
 from stagewise.core.outside_models.gymnasium import follow
@@ -123,8 +124,15 @@ class SB3Policy(FlatModel):
         return to_doses(found if squashed else box.clip(found)), memory
 
     def _allowed(self, seen: Observation) -> Tensor | None:
-        if self._inputs.action_mask is not None or not self._maskable:
-            return super()._allowed(seen)
+        given = super()._allowed(seen)
+        try:
+            return within(self._trained_mask(seen), given) if self._maskable else given
+        except StagewiseError:  # the user's mask stands in for one that cannot be redone
+            if self._inputs.action_mask is None:
+                raise
+            return given
+
+    def _trained_mask(self, seen: Observation) -> Tensor | None:
         if self._chain.masker is None:
             return seen.allowed
         everything = torch.ones(1, seen.arms, dtype=torch.bool, device=seen.covariates.device)

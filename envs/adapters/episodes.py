@@ -15,37 +15,11 @@ from stagewise.core.observation import FlatLayout, Observation, ObservationKind,
 from stagewise.core.options import Count, Feedback, check
 from stagewise.core.seeding import Noise
 from stagewise.envs.adapters.infos import measure_names
-from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.records import State
 from stagewise.envs.rollout import patient_noise
-from stagewise.envs.scenario import Scenario
 from stagewise.envs.simulator import Simulator, nothing_allowed
 
-SimulatorLike = Simulator | Scenario | Dynamics | dict[str, Any] | str
 Flags = NDArray[np.bool_]
-
-
-def make_simulator(
-    problem: SimulatorLike, instance_seed: int, changes: dict[str, Any]
-) -> Simulator:
-    """The simulator that an environment's arguments describe."""
-    if isinstance(problem, Simulator | Dynamics):
-        if others := changes.keys() - {"doses"}:
-            raise StagewiseError(
-                f"A ready-made problem cannot change its {', '.join(sorted(others))}."
-            )
-        if isinstance(problem, Dynamics):
-            return Simulator(problem, instance_seed, **changes)
-        return (
-            Simulator(problem.scenario or problem.dynamics, problem.seed, **changes)
-            if changes
-            else problem
-        )
-    if isinstance(problem, dict):
-        problem = Scenario().replace(**problem)
-    if isinstance(problem, Scenario):
-        return Simulator(problem.replace(**changes), instance_seed)
-    return Simulator(Scenario.preset(problem, **changes), instance_seed)
 
 
 def observation_space(layout: FlatLayout) -> spaces.Box:
@@ -55,6 +29,11 @@ def observation_space(layout: FlatLayout) -> spaces.Box:
 
 class Episodes:
     """A batch of patients, each at their own stage. Those at the same stage step together."""
+
+    CHANGING = (
+        *("stage", "ended", "measures", "clipped"),
+        *("_noise", "_flat", "_truth", "_last", "_total", "_allowed"),
+    )
 
     def __init__(
         self,

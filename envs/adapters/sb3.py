@@ -16,6 +16,7 @@ class SB3VecEnv(VecEnv):
 
     def __init__(self, episodes: Episodes, rescale: bool) -> None:
         self._episodes, self.simulator = episodes, episodes.simulator
+        self._feedback = episodes.feedback
         self.observation_kind = episodes.kind
         self._actions: Any = None
         self._stretched = episodes.simulator.doses if rescale else None

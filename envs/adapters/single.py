@@ -13,13 +13,11 @@ from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.observation import ObservationKind
 from stagewise.core.options import Feedback, check
 from stagewise.core.seeding import Noise
-from stagewise.envs.adapters.episodes import (
-    SimulatorLike,
-    make_simulator,
-    observation_space,
-)
+from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
+from stagewise.envs.adapters.episodes import observation_space
 from stagewise.envs.adapters.infos import measure_names
 from stagewise.envs.adapters.render import Visit, describe, draw
+from stagewise.envs.adapters.search import Searchable
 from stagewise.envs.records import State, Step
 from stagewise.envs.rollout import patient_noise
 from stagewise.envs.simulator import nothing_allowed
@@ -28,7 +26,7 @@ Vector = NDArray[np.float32]
 _WHOLE = (int, np.integer)
 
 
-class DTREnv(gym.Env[Vector, Any]):
+class DTREnv(Searchable, gym.Env[Vector, Any]):
     """One patient's course of treatment: `stagewise/DTR-v0`.
 
     Observation: float32 `[covariates, stage one-hot, last treatment one-hot]`. With
@@ -50,10 +48,11 @@ class DTREnv(gym.Env[Vector, Any]):
 
     `scenario` is a preset's name, a `Scenario`, a `Simulator` or your own `Dynamics`, and further
     keywords change scenario fields. `instance_seed` fixes the problem, and `reset(seed=)` only the
-    patients.
+    patients. For tree search, see `get_state` and `set_state`.
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
+    _CHANGING = ("_flat", "_mask", "_noise", "_state", "_total", "_visits")
 
     def __init__(
         self,

@@ -11,18 +11,22 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.observation import ObservationKind
 from stagewise.core.options import Feedback, check
-from stagewise.envs.adapters.episodes import Episodes, SimulatorLike, make_simulator
+from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
+from stagewise.envs.adapters.episodes import Episodes
+from stagewise.envs.adapters.search import Searchable
 
 Output = Literal["numpy", "torch"]
 
 
-class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
+class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
     """`num_envs` patients of one problem instance, stepped as one batch: what `gym.make_vec` gives.
 
     Spaces, rewards and other arguments are those of `DTREnv`. As in all Gymnasium vector
     environments, the step after a termination ignores its action, pays 0 and starts a new patient:
     it is not a transition. With `output="torch"`, results are tensors on `device`.
     """
+
+    _CHANGING = Episodes.CHANGING
 
     def __init__(
         self,
@@ -43,7 +47,7 @@ class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         self._episodes = Episodes(
             simulator, num_envs, feedback, observation, resolve_device(device)
         )
-        self.num_envs = num_envs
+        self.num_envs, self._feedback = num_envs, feedback
         self.horizon, self.covariates = simulator.horizon, simulator.covariates
         self.observation_kind, self.doses = observation, simulator.doses
         self.single_observation_space = self._episodes.observation_space
@@ -53,6 +57,10 @@ class DTRVectorEnv(gym.vector.VectorEnv[Any, Any, Any]):
         self.metadata = {"render_modes": []}
         if modes := getattr(gym.vector, "AutoresetMode", None):  # absent from Gymnasium 1.0
             self.metadata["autoreset_mode"] = modes.NEXT_STEP
+
+    @property
+    def _holder(self) -> Episodes:
+        return self._episodes
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None

@@ -60,6 +60,16 @@ def learners(runs: Any) -> Any:
     return runs[(runs["status"] == "ok") & ~runs["reference"]]
 
 
+def is_privileged(runs: Any) -> Any:
+    """Which runs are of an agent's policy that was shown the true state."""
+    return runs["privileged"] & ~runs["reference"]
+
+
+def _note(runs: Any) -> str | None:
+    unfit = (runs["status"] == NOT_APPLICABLE).any()
+    return NOT_APPLICABLE if unfit else "privileged" if is_privileged(runs).any() else None
+
+
 def _published(cell: dict[str, Any], agent: str, paper: list[dict[str, Any]]) -> dict[str, float]:
     """The paper's figures, if the cell is one of its settings and nothing else was changed."""
     figures = {}
@@ -92,7 +102,7 @@ def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
             }
             | {name: ok[name].mean() for name in ("accuracy", "distance", "regret", "steps")}
             | {"forbidden": ok["forbidden"].mean() or np.nan}
-            | {"note": NOT_APPLICABLE if (group["status"] == NOT_APPLICABLE).any() else None}
+            | {"note": _note(group)}
             | {
                 "fit_seconds": ok["fit_seconds"].median(),
                 "oracle": ", ".join(sorted(set(ok["oracle"]))),

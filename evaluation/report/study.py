@@ -1,6 +1,7 @@
 """The report of a benchmark study."""
 
 import json
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,6 +18,10 @@ _TRACKS = {
     "stage": "Agents saw the reward of every stage.",
     "online": "Agents interacted with the environment; the log and its size played no part.",
 }
+_OUR_FILES = re.compile(
+    r"(summary|comparisons|estimators|(total|stage|online)-"
+    r"(value|measures|weights|profile|estimators|leaderboard|scores))\.(csv|md|tex|png|pdf)"
+)
 _LEADERS, _MOST_LINES = 5, 9  # a leaderboard's plots show so many leaders, and agents in all
 _ORACLES = {
     "exact": "An exact oracle cannot be beaten.",
@@ -38,6 +43,7 @@ def write_report(
 
     `notes` say why a leaderboard lacks some problems or stored runs.
     """
+    _clear(folder)
     runs = statistics.name_settings(results)
     tables = {
         "summary": statistics.summarise(runs, header["paper"]),
@@ -53,8 +59,12 @@ def write_report(
         sections.append(Section(f"{len(failed)} of {len(runs)} runs failed", text, warning=True))
         sections[0].add_table("Failures", failed[["agent", "feedback", "setting", "seed", "error"]])
     warned = statistics.count_warnings(runs)
-    if len(warned) or stale:
-        points = [f"Some runs of {label} used code that has changed since." for label in stale]
+    points = [f"Some runs of {label} used code that has changed since." for label in stale]
+    points += [
+        f"The policy of {label} is privileged: it saw the true state, and its rivals did not."
+        for label in runs.loc[statistics.is_privileged(runs), "agent"].unique()
+    ]
+    if len(warned) or points:
         sections.append(Section("Warnings", points=points, warning=True))
         sections[-1].add_table("What the runs warned of", warned, folded=len(warned) > 8)
     if len(unfit := runs[runs["status"] == NOT_APPLICABLE]):
@@ -63,9 +73,8 @@ def write_report(
         sections[-1].add_table("Reasons", reasons.drop_duplicates(["agent", "setting"]))
     with plot_style():
         ranked = rankings(runs, header)
-        opening = (
-            [Section("Not the standard ranking", points=list(notes), warning=True)] if notes else []
-        )
+        title = "Not the standard ranking" if ranked else "Mind the seeds"
+        opening = [Section(title, points=list(notes), warning=True)] if notes else []
         opening += [leaderboard.section(*pair, folder) for pair in ranked.items()]
         for track, own in runs.groupby("feedback", sort=False):
             parts = {
@@ -86,9 +95,9 @@ def write_report(
                 measure_columns(runs["measures"]),
             )
     lead = (
-        f"{header['description']} {len(runs):,} runs over {runs['seed'].nunique()} seeds, each "
-        f"scored on {header['eval_patients']:,} new patients. Brackets and bands are 95% "
-        "intervals over seeds: Student's for means, Wilson's for shares."
+        f"{header['description']} {len(runs):,} runs over seeds {runs['seed'].min()} to "
+        f"{runs['seed'].max()}, each scored on {header['eval_patients']:,} new patients. Brackets "
+        "and bands are 95% intervals over seeds: Student's for means, Wilson's for shares."
     )
     if stored := runs["stored"].sum():
         lead += f" {stored:,} of the runs came with the package, and are marked as stored."
@@ -98,6 +107,13 @@ def write_report(
         lead,
         [*opening, *sections, _record(header, runs)],
     )
+
+
+def _clear(folder: Path) -> None:
+    """Remove an earlier report's tables and plots, which may be of other seeds."""
+    for path in [*folder.glob("tables/*"), *folder.glob("plots/*")]:
+        if _OUR_FILES.fullmatch(path.name):
+            path.unlink()
 
 
 def _track(

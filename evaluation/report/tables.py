@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from stagewise.core.files import write_csv, write_text
+from stagewise.core.text import one_line
 
 _DIGITS = {
     "rank": 0,
@@ -47,7 +48,7 @@ def _cell(row: dict[str, Any], name: str) -> str:
     if value is None:
         return ""
     if not isinstance(value, float):
-        return " ".join(str(value).split())
+        return one_line(value)
     if pd.isna(value):
         return ""
     if pd.isna(row.get(f"{name}_low")):

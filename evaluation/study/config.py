@@ -1,12 +1,14 @@
 """What a study runs: agents on a grid of settings, over seeds."""
 
 import contextlib
+import dataclasses
 import itertools
 import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
+from stagewise.core.devices import in_float32
 from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
 from stagewise.core.files import PathLike, read_toml
 from stagewise.core.options import Count, Feedback, Index, check
@@ -31,6 +33,9 @@ PROBLEM_REFERENCES = {
     name: line for problem in PROBLEMS.values() for name, line in problem.references.items()
 }
 NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
+TUNING_FROM = 500  # seeds from here up are for tuning, and those below for reporting
+# A leaderboard's budget of steps: 100,000, rounded up to whole rollouts of Stable-Baselines3's PPO.
+ONLINE_STEPS = 102_400
 _CELL = {"scenario": "paper-tables", "patients": 800, "behavior": None, "feedback": "total"}
 _STUDY: dict[str, Any] = {
     "name": "benchmark",
@@ -43,6 +48,7 @@ _STUDY: dict[str, Any] = {
     "options": {},
     "paper": [],
     "leaderboard": "",
+    "online_steps": None,
 }
 
 
@@ -60,6 +66,8 @@ class Task(NamedTuple):
     payload: str = ""  # the agent itself, if the run's process cannot import it
     code: str = ""  # a fingerprint of the researcher's own code in the run, if there is any
     reference: bool = False  # whether `agent` names a reference policy, which is not fitted
+    ranked: bool = False  # whether the run is for a leaderboard
+    online_steps: int | None = None  # an online agent's budget
 
 
 def scenario_of(cell: dict[str, Any]) -> Scenario:
@@ -86,6 +94,8 @@ class Study:
             self.settings[key] = check(key, self.settings[key], kind)
         for key in ("name", "description", "device", "leaderboard"):
             check(key, self.settings[key], str)
+        budget = check("online_steps", self.settings["online_steps"], Count | None)
+        self.settings["online_steps"] = budget or (ONLINE_STEPS if self._is_ranked else None)
         for estimator in _listed(self.settings["estimators"]):
             parse_estimator(estimator)
         self.settings["estimators"] = _listed(self.settings["estimators"])
@@ -124,7 +134,7 @@ class Study:
 
     def _with_built_in(self) -> "Study":
         """A copy that also has the log's own policy, and each built-in agent that can take part."""
-        if not self.settings["leaderboard"]:
+        if not self._is_ranked:
             raise StagewiseError("--run-built-in is for a leaderboard, such as --suite core.")
         kinds = {"doses" if Simulator(scenario_of(cell)).doses else "arms" for cell in self.cells}
         installed = []
@@ -134,6 +144,10 @@ class Study:
                     installed.append(name)
         agents = _labelled([*installed, "behavior"]) | _labelled(self._given.get("agents", []))
         return self.replace(agents=agents, options=self.settings["options"])
+
+    @property
+    def _is_ranked(self) -> bool:
+        return bool(self.settings["leaderboard"])
 
     @property
     def seeds(self) -> range:
@@ -149,6 +163,7 @@ class Study:
     def tasks(self) -> list[Task]:
         """Every run. Those that share a log are adjacent, and early seeds finish first."""
         common = {key: self.settings[key] for key in ("eval_patients", "device", "estimators")}
+        common |= {"ranked": self._is_ranked, "online_steps": self.settings["online_steps"]}
         payloads = {label: shipping.pack(label, agent) for label, agent in self._objects.items()}
         codes, runs = {}, []
         for cell, label in self._runs:
@@ -164,7 +179,7 @@ class Study:
         agents = _labelled(grid.pop("agents", ["sal", "swl"]))
         labels = list(agents)
         axes = {key: _listed(values) for key, values in grid.items()}
-        ranked = bool(self.settings["leaderboard"])  # then stored runs may be all that is shown
+        ranked = self._is_ranked  # then stored runs may be all that is shown
         for key, values in (axes if ranked else {"agents": labels} | axes).items():
             if not values:
                 raise StagewiseError(f"{key} is an empty list.")
@@ -185,6 +200,7 @@ class Study:
                 if run not in self._runs:
                     self._runs.append(run)
 
+    @in_float32()
     def _checked(self, cell: dict[str, Any]) -> dict[str, Any]:
         """The cell with its horizon, any version, and whatever differs from its preset."""
         if str(cell["scenario"]).startswith("__main__:"):
@@ -207,6 +223,7 @@ class Study:
     def _is_reference(self, name: str) -> bool:
         return name in self._references or name in PROBLEM_REFERENCES
 
+    @in_float32()
     def _add_agent(self, label: str, agent: Any) -> bool:
         """Check an agent and its options, and say whether it learns online."""
         given = _tables("options", [self.settings["options"]])[0].get(label, {})
@@ -242,7 +259,33 @@ class Study:
             raise StagewiseError(f"{label} is an instance already, so it takes no options.")
         else:
             options |= shipping.stated_options(found)
+        self._require_own_label(label)
         return not hasattr(found, "fit")
+
+    def _require_own_label(self, label: str) -> None:
+        """A built-in agent's name means that agent, and on a leaderboard with its defaults."""
+        name, options = self.agents[label].values()
+        if label not in AGENTS and label not in PROBLEM_REFERENCES:
+            return
+        if name != label:
+            fault = f"{name} cannot take the label {label!r}, which is a built-in agent's"
+        elif self._is_ranked and not (
+            _is_default(self._objects[label]) if label in self._objects else not options
+        ):
+            fault = f"On a leaderboard, {label!r} is that agent with its default options"
+        else:
+            return
+        raise StagewiseError(
+            f"{fault}. Give yours another label: agents={{'mine': ...}} in Python, or in a study's "
+            f'file, mine = {{ agent = "{name}" }} under [options].'
+        )
+
+
+def _is_default(agent: Any) -> bool:
+    """Whether a built-in instance, if there is one, has no options but those that a run sets."""
+    fields = dataclasses.fields(agent) if dataclasses.is_dataclass(agent) else ()
+    own = (field for field in fields if field.name not in ("seed", "feedback", "device"))
+    return all(getattr(agent, field.name) == field.default for field in own)
 
 
 def own_code(agent: Any, scenario: str) -> str:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
-from stagewise.evaluation.study.config import Study
+from stagewise.evaluation.study.catalogue import suite_settings
+from stagewise.evaluation.study.config import ONLINE_STEPS, Study, canonical
 from stagewise.evaluation.study.stored_runs import FIGURES, StoredRuns
 from stagewise.evaluation.study.task import cell_log
 from stagewise.offline_data import Dataset
@@ -64,6 +65,36 @@ def usable_runs(study: Study) -> tuple[StoredRuns | None, list[str]]:
                 f"{cell['scenario']} (seed {seed}) than theirs did, with {made}. {_OFFER}"
             ]
     return stored if stored.runs else None, notes
+
+
+def departures(study: Study) -> list[str]:
+    """How a study's ranking differs from its leaderboard's standard one, apart from the track."""
+    name = study.settings["leaderboard"]
+    standard, shipped, found = suite_settings(name), StoredRuns.shipped(name), []
+    if study.seeds != range(standard["seeds"]):
+        found.append(
+            f"This is not the standard ranking: it was asked for seeds {study.seeds[0]} to "
+            f"{study.seeds[-1]}, and {name} has 0 to {standard['seeds'] - 1}."
+        )
+    ours, theirs = (
+        {
+            canonical(cell | {"feedback": ""})
+            for cell in cells
+            if cell["scenario"] not in study._left_out
+        }
+        for cells in (study.cells, shipped.cells)
+    )
+    changed = {
+        "problems": ours != theirs,
+        "eval_patients": study.settings["eval_patients"] != shipped.about["eval_patients"],
+        "online_steps": study.settings["online_steps"] != ONLINE_STEPS,
+    }
+    if names := ", ".join(key for key, differs in changed.items() if differs):
+        found.append(f"This is not the standard ranking: its {names} are not those of {name}.")
+    return found + [
+        f"{scenario} is left out, so this ranking is not the whole suite's. {reason}"
+        for scenario, reason in study._left_out.items()
+    ]
 
 
 def gather(study: Study, records: list[dict[str, Any]]) -> StoredRuns:

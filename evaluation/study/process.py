@@ -1,7 +1,7 @@
 """Runs in a process of their own, so that one may hang or crash without harming the rest.
 
-Parent and child exchange one line of JSON for each run. The child is a plain subprocess rather than
-a `multiprocessing` one, which lets it start inside a Dask worker and from a script without a guard.
+Parent and child exchange lines of JSON. The child is a plain subprocess rather than a
+`multiprocessing` one, which lets it start inside a Dask worker and from a script without a guard.
 """
 
 import contextlib
@@ -19,7 +19,7 @@ import psutil
 
 from stagewise._launch import launch
 from stagewise.evaluation.study.config import Task
-from stagewise.evaluation.study.worker import failure, forward
+from stagewise.evaluation.study.worker import SPENT, UNUSED, died, failure, forward
 
 _STARTUP_SECONDS = 600
 _POLL_SECONDS = 0.1
@@ -35,23 +35,32 @@ class Worker:
 
     def run(self, task: Task, timeout: float | None) -> dict[str, Any]:
         """The run's result, with its `status`. The time limit starts once imports are done."""
+        while (result := self._ask(task, timeout))["status"] == UNUSED:
+            self.close()
+        if result.pop(SPENT, False):
+            self.close()
+        return result
+
+    def _ask(self, task: Task, timeout: float | None) -> dict[str, Any]:
         process = self._process
         if process is None or process.poll() is not None:
             process = self._start()
         assert process.stdin
+        with contextlib.suppress(OSError, ValueError):  # a dead child shows as an empty reply
+            print(json.dumps(task), file=process.stdin, flush=True)
+        limit: float | None = _STARTUP_SECONDS
         try:
-            with contextlib.suppress(OSError, ValueError):  # a dead child shows as an empty reply
-                print(json.dumps(task), file=process.stdin, flush=True)
-            reply = self._next(process, _STARTUP_SECONDS) and self._next(process, timeout)
+            while reply := self._next(process, limit):
+                if "status" in (message := json.loads(reply)):
+                    return message
+                limit = timeout
         except TimeoutError:
             self.close()
-            return failure(f"Stopped at the time limit of {timeout or _STARTUP_SECONDS:g} s.")
-        if reply:
-            return json.loads(reply)
+            return failure(f"Stopped at the time limit of {limit:g} s.")
         with contextlib.suppress(subprocess.TimeoutExpired):
             process.wait(5)
         self.close()
-        return failure(f"The process died with exit status {process.returncode}.")
+        return died(process.returncode)
 
     def close(self) -> None:
         """End the child and everything that it started, whatever they are doing."""

@@ -1,11 +1,12 @@
 """Stored runs as a table."""
 
-from collections.abc import Iterable
+import warnings
+from collections.abc import Collection, Container, Iterable
 from typing import Any
 
 from stagewise.core.files import PathLike
 from stagewise.core.naming import unused_name
-from stagewise.evaluation.study.config import REFERENCES
+from stagewise.evaluation.study.config import REFERENCES, TUNING_FROM
 from stagewise.evaluation.study.store import Store
 
 _SETTING = ["scenario", "horizon", "patients", "behavior", "feedback"]
@@ -15,24 +16,30 @@ _FIGURES = [
 ]
 COLUMNS = ["agent", *_SETTING, "changes", "seed", *_FIGURES, "oracle", "status", "error"]
 _LATER = ["score_stderr", "forbidden"]  # last, so that the other columns keep their places
-COLUMNS += [*_LATER, "device", "code", "stored", "distance"]
+COLUMNS += [*_LATER, "device", "code", "stored", "distance", "privileged"]
 _DETAILS = ["cell", "stage_accuracy", "stage_weights", "true_weights", "estimates"]
-_DETAILS += ["versions", "warnings", "reference", "measures"]
+_DETAILS += ["versions", "warnings", "reference", "measures", "info", "traceback"]
 # The further columns of a report's tables, beside which measures stand too.
 _REPORTED = ["track", "setting", "seeds", "failed", "iqm", "note", "paper_value", "paper_accuracy"]
 
 
-def load_results(folder: PathLike) -> Any:
+def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
     """A data frame with one row for each run: the columns of results.csv, then nested details.
 
     Each measure of a problem, such as `death`, has a column of that name and one `death_stderr`.
+    `info` is what was JSON in the policy's, and `traceback` a failed run's file. `seeds` keeps to
+    some seeds, such as `range(10)`. Without it, a folder with both tuning and reporting seeds draws
+    a warning.
     """
     import pandas as pd
 
     rows, store = [], Store(folder)
     defaults = {"error": "", "oracle": "", "code": "", "warnings": (), "stored": False}
+    defaults |= {"privileged": False, "info": {}}
     defaults["device"] = store.header()["device"]  # format 1 has it for the whole folder only
-    runs = [{"measures": {}} | run for run in store.records()]
+    runs = [{"measures": {}} | run for run in store.records(seeds)]
+    if seeds is None and (note := pooling_note({run["seed"] for run in runs})):
+        warnings.warn(f"{note} Pass seeds= to keep to one kind.", stacklevel=2)
     measures = measure_columns(run["measures"] for run in runs)
     for run in runs:
         changes = " ".join(f"{k}={v}" for k, v in run["cell"].items() if k not in _SETTING)
@@ -44,6 +51,16 @@ def load_results(folder: PathLike) -> Any:
     own = _with_stderrs(measures.values())
     frame = pd.DataFrame(rows, columns=COLUMNS + own + _DETAILS)
     return frame.astype(dict.fromkeys([*_FIGURES, *_LATER, "distance", *own], float))
+
+
+def pooling_note(seeds: Collection[int]) -> str:
+    """What to say of seeds that are both for tuning and for reporting; otherwise empty."""
+    if not seeds or not min(seeds) < TUNING_FROM <= max(seeds):
+        return ""
+    return (
+        f"These runs have both reporting seeds, below {TUNING_FROM}, and tuning seeds. A mean over "
+        "both flatters whatever was tuned."
+    )
 
 
 def measure_columns(measures: Iterable[dict[str, float]]) -> dict[str, str]:

@@ -13,10 +13,9 @@ from stagewise.core.options import Count, Positive, check
 from stagewise.evaluation.rollouts import Progress
 from stagewise.evaluation.study.config import Study
 from stagewise.evaluation.study.executors import run_locally, run_on_cluster
-from stagewise.evaluation.study.leaderboard import usable_runs
-from stagewise.evaluation.study.results import csv_columns, load_results
+from stagewise.evaluation.study.leaderboard import departures, usable_runs
+from stagewise.evaluation.study.results import csv_columns, load_results, pooling_note
 from stagewise.evaluation.study.store import Store
-from stagewise.evaluation.study.stored_runs import StoredRuns
 
 
 def benchmark(
@@ -30,8 +29,9 @@ def benchmark(
     rerun_changed: bool = False,
     run_built_in: bool = False,
 ) -> Any:
-    """Run whatever of `study` the folder `out` lacks, write the report, and return `load_results`.
+    """Run whatever of `study` the folder `out` lacks, write the report, and return its runs.
 
+    Both hold the study's seeds alone, whatever other seeds the folder has. See `load_results`.
     Each run has one thread in one of `jobs` processes, or on the Dask scheduler at `cluster`. One
     that raises, dies or takes over `timeout` seconds gets the status `failed`, and the rest go on.
     Stored runs of your own code that has changed since draw a warning, or with `rerun_changed` are
@@ -46,15 +46,18 @@ def benchmark(
     if run_built_in:
         study = study._with_built_in()
     store, tasks = Store(out), study.tasks()
-    stored, notes = _rivals(study, run_built_in)
+    stored, notes, unusual = None, list[str](), list[str]()
+    if study._is_ranked:
+        stored, notes = (None, []) if run_built_in else usable_runs(study)
+        notes = (unusual := departures(study)) + notes
+    notes += filter(None, [pooling_note(study.seeds)])
     if not tasks and stored is None:
         raise StagewiseError(" ".join([*notes, "Or name agents to run, with --agents."]))
     for note in notes:
         warnings.warn(note, stacklevel=2)
     progress = progress or (lambda done, total: None)
-    with store.writing(study, device):
-        if study.settings["leaderboard"]:
-            store.rank_against(stored)
+    with store.writing(study, device, unusual):
+        store.rank_against(stored)
         device, outdated = store.header()["device"], list(map(store.is_outdated, tasks))
         if any(outdated) and not rerun_changed:
             labels = sorted({task.label for task in itertools.compress(tasks, outdated)})
@@ -78,7 +81,7 @@ def benchmark(
             for count, (task, result) in enumerate(runs, start=done + 1):
                 store.add(task, result)
                 progress(count, len(tasks))
-        results = load_results(out)
+        results = load_results(out, study.seeds)
         table = results[csv_columns(results)]
         write_csv(store.folder / "results.csv", list(table), table.itertuples(index=False))
         stale = sorted({t.label for t in tasks if store.is_outdated(t)})
@@ -91,14 +94,3 @@ def _report_writer() -> Callable[..., None]:
     from stagewise.evaluation.report.study import write_report
 
     return write_report
-
-
-def _rivals(study: Study, run_built_in: bool) -> tuple[StoredRuns | None, list[str]]:
-    """The stored runs that a leaderboard shows, and what its reader must be told."""
-    stored, notes = None, list[str]()
-    if study.settings["leaderboard"] and not run_built_in:
-        stored, notes = usable_runs(study)
-    return stored, [
-        f"{name} is left out, so this ranking is not the whole suite's. {reason}"
-        for name, reason in study._left_out.items()
-    ] + notes

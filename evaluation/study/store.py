@@ -3,21 +3,23 @@
 import contextlib
 import hashlib
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from pathlib import Path
 from typing import Any
 
 import filelock
 
-from stagewise.core.errors import StagewiseError
-from stagewise.core.files import PathLike, existing_file, read_header, write_text
+from stagewise.core.errors import FormatError, StagewiseError
+from stagewise.core.files import PathLike, existing_file, read_header, reading, write_text
+from stagewise.core.json_values import require_fields
+from stagewise.evaluation.study import schemas
 from stagewise.evaluation.study.config import Study, Task, canonical
 from stagewise.evaluation.study.stored_runs import StoredRuns
 from stagewise.evaluation.study.task import versions
 
 # 2 adds each run's provenance and warnings, and the status `not applicable`. 3 adds its measures,
-# its own horizon and whether it is a reference.
-FORMAT_VERSION = 3
+# its own horizon and whether it is a reference. 4 adds its `info`, and `privileged`.
+FORMAT_VERSION = 4
 
 
 class Store:
@@ -31,16 +33,22 @@ class Store:
     def header(self) -> dict[str, Any]:
         """The configuration and the package versions."""
         text = existing_file(self._header).read_bytes()
-        return read_header(text, self._header, "study", FORMAT_VERSION)
+        with reading(self._header, "study"):
+            header = read_header(text, self._header, "study", FORMAT_VERSION)
+            require_fields(header, schemas.STUDY)
+        return header
 
-    def records(self) -> list[dict[str, Any]]:
-        """Every run, by setting, agent and seed. A damaged one counts as not yet run.
+    def records(self, seeds: Container[int] | None = None) -> list[dict[str, Any]]:
+        """Every run of these seeds, by setting, agent and seed. A damaged one counts as not run.
 
         A leaderboard's stored runs are among them, but for agents that were run here.
         """
-        header, own = self.header(), list(filter(None, map(_read, self._runs.glob("*.json"))))
-        here = {(run["agent"], run["cell"]["feedback"]) for run in own}
+        header, own = self.header(), list(filter(None, map(self._read, self._runs.glob("*.json"))))
         stored = StoredRuns.read(self._stored).records() if self._stored.exists() else []
+        own, stored = (
+            [r for r in runs if seeds is None or r["seed"] in seeds] for runs in (own, stored)
+        )
+        here = {(run["agent"], run["cell"]["feedback"]) for run in own}
         stored = [run for run in stored if (run["agent"], run["cell"]["feedback"]) not in here]
         cells = [canonical(cell | {"feedback": ""}) for cell in header["cells"]]
         agents = list(dict.fromkeys([*header["agents"], *(run["agent"] for run in stored)]))
@@ -48,6 +56,11 @@ class Store:
         def position(run: dict[str, Any]) -> tuple[Any, ...]:
             cell, track = canonical(run["cell"] | {"feedback": ""}), run["cell"]["feedback"]
             order = ("total", "stage", "online").index(track)
+            if cell not in cells or run["agent"] not in agents:
+                raise FormatError(
+                    f"{self.folder} has a run of {run['agent']} on {run['cell']['scenario']} that "
+                    "study.json does not list. It may belong to another folder."
+                )
             return order, cells.index(cell), agents.index(run["agent"]), run["seed"]
 
         return sorted(own + stored, key=position)
@@ -62,16 +75,16 @@ class Store:
     def forget(self, outdated: Callable[[dict[str, Any]], bool]) -> None:
         """Delete the successful runs of which `outdated` is true, so that they are run again."""
         for path in self._runs.glob("*.json"):
-            if (run := _read(path)).get("status") == "ok" and outdated(run):
+            if (run := self._read(path)).get("status") == "ok" and outdated(run):
                 path.unlink()
 
     def is_done(self, task: Task) -> bool:
         """Whether `task` has succeeded. A failed run is tried again."""
-        return _read(self._path(task)).get("status") == "ok"
+        return self._read(self._path(task)).get("status") == "ok"
 
     def is_outdated(self, task: Task) -> bool:
         """Whether `task` succeeded with other code of the researcher's than it has now."""
-        stored = _read(self._path(task)) if task.code else {}
+        stored = self._read(self._path(task)) if task.code else {}
         return stored.get("status") == "ok" and stored.get("code", task.code) != task.code
 
     def add(self, task: Task, result: dict[str, Any]) -> None:
@@ -82,7 +95,11 @@ class Store:
             "seed": task.seed,
             "reference": task.reference,
         } | result
-        write_text(self._path(task), json.dumps(record))
+        write_text(path := self._path(task), json.dumps(record))
+        if "traceback" in result:
+            write_text(self._traceback(path), result["traceback"])
+        else:
+            self._traceback(path).unlink(missing_ok=True)
         if (
             task.device == "auto"
             and "device" in result
@@ -92,7 +109,7 @@ class Store:
             write_text(self._header, json.dumps(header, indent=1))
 
     @contextlib.contextmanager
-    def writing(self, study: Study, device: str) -> Iterator[None]:
+    def writing(self, study: Study, device: str, departures: list[str]) -> Iterator[None]:
         """Hold the folder for `study`. The system releases the lock if this process is killed."""
         if self.folder.is_file():
             raise StagewiseError(f"{self.folder} is a file, not a folder.")
@@ -102,7 +119,8 @@ class Store:
         except filelock.Timeout as error:
             raise StagewiseError(f"Another benchmark is writing to {self.folder}.") from error
         with held:
-            write_text(self._header, json.dumps(self._merged(study, device), indent=1))
+            header = self._merged(study, device) | {"departures": departures}
+            write_text(self._header, json.dumps(header, indent=1))
             yield
 
     def _merged(self, study: Study, device: str) -> dict[str, Any]:
@@ -129,7 +147,16 @@ class Store:
             sorted(map(canonical, old["cells"])),
             sorted(map(canonical, new["cells"])),
         )
-        succeeded = {run["agent"] for run in self.records() if run["status"] == "ok"}
+        finished = [
+            run for run in self.records() if run["status"] == "ok" and not run.get("stored")
+        ]
+        succeeded = {run["agent"] for run in finished}
+        if "online_steps" in old and any(run["cell"]["feedback"] == "online" for run in finished):
+            compared["online_steps"] = (old["online_steps"], new["online_steps"])
+        if new["leaderboard"] and any(
+            run.get("privileged") and not run.get("reference") for run in finished
+        ):
+            raise StagewiseError(f"{self.folder} has privileged runs, which no leaderboard takes.")
         for label in succeeded & new["agents"].keys():
             compared[f"agent {label}"] = (old["agents"][label], new["agents"][label])
         for name, (before, now) in compared.items():
@@ -145,10 +172,23 @@ class Store:
         key = hashlib.sha256(canonical([task.cell, task.label, task.seed]).encode()).hexdigest()
         return self._runs / f"{key[:24]}.json"
 
+    def _traceback(self, run: Path) -> Path:
+        return self.folder / "tracebacks" / f"{run.stem}.txt"
 
-def _read(path: Path) -> dict[str, Any]:
-    try:
-        record = json.loads(path.read_bytes())
-    except (FileNotFoundError, ValueError):
-        return {}
-    return record if isinstance(record, dict) and "status" in record else {}
+    def _read(self, path: Path) -> dict[str, Any]:
+        """A run, with the path of any `traceback`; empty if there is none, or it is damaged."""
+        try:
+            require_fields(run := json.loads(path.read_bytes()), schemas.RUN)
+            if run["status"] == "ok":
+                require_fields(run, {"value": float, "score": float, "oracle": str})
+            if run.get("measures", {}).keys() != run.get("measure_stderrs", {}).keys():
+                return {}
+        except (FileNotFoundError, IsADirectoryError, ValueError, RecursionError):
+            return {}
+        try:
+            require_fields(run, {"steps?": schemas.FIGURE})
+        except ValueError:  # formats before 4 took whatever the policy said
+            run["steps"] = None
+        if "traceback" in run:
+            run["traceback"] = str(own if (own := self._traceback(path)).exists() else path)
+        return run

@@ -6,8 +6,10 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from stagewise.core.errors import FormatError, unknown
-from stagewise.core.files import read_header, write_text
+from stagewise.core.errors import unknown
+from stagewise.core.files import read_header, reading, write_text
+from stagewise.core.json_values import require_fields
+from stagewise.evaluation.study import schemas
 
 FORMAT_VERSION = 1
 SHIPPED = resources.files("stagewise.evaluation.study") / "stored"
@@ -15,6 +17,12 @@ FIGURES = (
     *("value", "stderr", "accuracy", "regret", "score", "score_stderr", "oracle_value"),
     *("random_value", "forbidden", "fit_seconds", "steps", "oracle", "status", "error"),
 )
+_FIELDS = {
+    "about": {"device": str, "versions": {"stagewise": str}, "code": {str: str}},
+    "cells": [schemas.CELL],
+    "logs": [list],
+    "runs": [list],
+}
 
 
 class StoredRuns(NamedTuple):
@@ -37,10 +45,12 @@ class StoredRuns(NamedTuple):
     @classmethod
     def read(cls, path: Path) -> Self:
         """What `write` wrote."""
-        found = read_header(path.read_bytes(), path, "set of stored runs", FORMAT_VERSION)
-        if missing := [name for name in cls._fields if name not in found]:
-            raise FormatError(f"{path} is damaged: it has no {missing[0]}.")
-        return cls(*(found[name] for name in cls._fields))
+        with reading(path, "set of stored runs"):
+            found = read_header(path.read_bytes(), path, "set of stored runs", FORMAT_VERSION)
+            require_fields(found, _FIELDS)
+            stored = cls(*(found[name] for name in cls._fields))
+            require_fields(stored.records(), [schemas.RUN | {"steps": schemas.FIGURE}], "runs")
+        return stored
 
     def write(self, path: Path) -> None:
         """As JSON with a line for each row, so that two versions can be compared."""

@@ -1,29 +1,50 @@
-"""The loop of a run's process. `process.py` has the other end."""
+"""The loop of a run's process. `process.py` has the other end.
+
+Built-in agents leave no trace, so they run in this process. It never loads a researcher's code. A
+copy of it does, once, and each of that code's runs takes place in a copy of that copy. Where no
+copy can be made, the process runs the task itself, and asks to be replaced.
+"""
 
 import contextlib
 import json
 import os
 import queue
+import random
 import signal
 import sys
 import threading
 import traceback
 import warnings
-from typing import IO, Any
+from collections.abc import Iterator
+from typing import IO
 
-from stagewise.agents.registry import agent_class
+import numpy as np
+
 from stagewise.core.devices import kept_precision
-from stagewise.core.errors import NotApplicableError, StagewiseError
-from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
+from stagewise.core.errors import NotApplicableError
+from stagewise.core.seeding import derive_seed, seed_globals
+from stagewise.core.text import printable
+from stagewise.core.tracebacks import own_line
 from stagewise.evaluation.study.config import NOT_APPLICABLE, Task
-from stagewise.evaluation.study.task import provenance, run_task
+from stagewise.evaluation.study.forks import DiedError, Fork, Message, can_fork
+from stagewise.evaluation.study.task import load_code, provenance, run_task, warm_up
 
 _MOST_WARNINGS = 20  # different ones kept for a run
+_LONGEST = 2000  # characters of an error or a warning
+_MOST_COPIES = 8  # that wait, each with some researcher's code loaded
+SPENT = "spent"  # in a reply: the process must be replaced
+_RAN_IT = "ran it"  # in a reply: the process that loaded the code has run it too
+UNUSED = "unused"  # a status: replace the process, and ask again
 
 
-def failure(message: str, **details: str) -> dict[str, Any]:
+def failure(message: str, **details: str) -> Message:
     """The result of a run that did not finish."""
     return {"status": "failed", "error": message} | details
+
+
+def died(status: object) -> Message:
+    """The result of a run whose process ended."""
+    return failure(f"The process died with exit status {status}.")
 
 
 def forward(stream: IO[str], lines: "queue.SimpleQueue[str]") -> None:
@@ -49,19 +70,71 @@ def serve() -> None:
         os._exit(0)
 
     threading.Thread(target=listen, daemon=True).start()
+    copies, used = dict[str, Fork](), False
     while line := lines.get():
         task = Task(*json.loads(line))
-        with kept_precision():  # one run's imports and settings must not reach the next
-            if not (task.payload or task.reference):
-                with contextlib.suppress(StagewiseError):  # the run itself will report it
-                    _import_libraries(task.agent)
-        print("ready", file=replies, flush=True)
+        if not task.code:
+            messages = _built_in(task)
+        elif task.code in copies or can_fork(ours=True):
+            if task.code not in copies and len(copies) == _MOST_COPIES:
+                copies.pop(next(iter(copies))).close()
+            if task.code not in copies:
+                copies[task.code] = Fork(_outside)
+            messages = _relayed(copies[task.code], task)
+        else:
+            messages = iter([{"status": UNUSED}]) if used else _outside(task, forks=False)
+        used = True
+        for message in messages:
+            if message.pop(_RAN_IT, False):
+                if task.code in copies:
+                    copies.pop(task.code).close()
+                else:
+                    message[SPENT] = True
+            print(json.dumps(message), file=replies, flush=True)
+
+
+def _built_in(task: Task) -> Iterator[Message]:
+    with kept_precision(), contextlib.suppress(Exception):  # the run itself will report it
+        load_code(task)
+    with kept_precision():
+        yield from _run(task)
+
+
+def _outside(task: Task, forks: bool = True) -> Iterator[Message]:
+    """Load the researcher's code here, and run it in a copy if that is safe."""
+    _seed_everything(0)
+    try:
         with kept_precision():
-            print(_reply(task), file=replies, flush=True)
+            load_code(task)
+    except (Exception, SystemExit) as error:
+        yield _failed(error) | {_RAN_IT: True}
+        return
+    if not (forks and can_fork()):
+        yield from (message | {_RAN_IT: "status" in message} for message in _run(task))
+        return
+    with contextlib.suppress(Exception):  # the run itself will report it
+        warm_up(task)
+    with contextlib.closing(Fork(_run)) as copy:
+        yield from _relayed(copy, task)
 
 
-def _reply(task: Task) -> str:
-    result: dict[str, Any] = {}
+def _relayed(copy: Fork, task: Task) -> Iterator[Message]:
+    try:
+        yield from copy.ask(task)
+    except DiedError as error:
+        yield died(error) | {SPENT: True}  # replacing the process ends the run's helpers too
+
+
+def _seed_everything(seed: int) -> None:
+    """The global generators, and the entropy of NumPy's and Gymnasium's unseeded ones."""
+    seed_globals(seed)
+    vars(np.random.bit_generator)["randbits"] = random.Random(seed).getrandbits
+
+
+def _run(task: Task) -> Iterator[Message]:
+    yield {}  # the time limit starts
+    _seed_everything(derive_seed(task.seed, "process"))
+    result: Message = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         warnings.simplefilter("ignore", ResourceWarning)
@@ -69,20 +142,18 @@ def _reply(task: Task) -> str:
             result |= provenance(task)
             result |= json.loads(json.dumps(run_task(task))) | {"status": "ok"}
         except NotApplicableError as error:
-            result |= {"status": NOT_APPLICABLE, "error": str(error)}
-        except Exception as error:
-            result |= failure(f"{type(error).__name__}: {error}", traceback=traceback.format_exc())
-    said = dict.fromkeys(f"{warning.category.__name__}: {warning.message}" for warning in caught)
-    return json.dumps(result | {"warnings": list(said)[:_MOST_WARNINGS]})
+            result |= {"status": NOT_APPLICABLE, "error": _brief(error)}
+        except (Exception, SystemExit) as error:
+            result |= _failed(error)
+    said = dict.fromkeys(f"{one.category.__name__}: {_brief(one.message)}" for one in caught)
+    yield result | {"warnings": list(said)[:_MOST_WARNINGS]}
 
 
-def _import_libraries(agent: str) -> None:
-    """Pay for an agent's lazy imports now, so that they do not count toward its fit time."""
-    cls = agent_class(agent)
-    for module in getattr(cls, "_imports", ()):
-        __import__(module)
-    if (extra := getattr(cls, "_extra", None)) == "d3rlpy":
-        with quiet_d3rlpy():
-            return
-    if extra:
-        __import__(extra)
+def _failed(error: BaseException) -> Message:
+    said, line = f"{type(error).__name__}: {_brief(error)}", printable(own_line(error))
+    said += "" if line in said else f" ({line})"
+    return failure(said, traceback=printable("".join(traceback.format_exception(error))))
+
+
+def _brief(text: object) -> str:
+    return printable(text)[:_LONGEST]

@@ -11,7 +11,9 @@ import gymnasium as gym
 import numpy as np
 
 from stagewise.core.errors import StagewiseError, require
+from stagewise.core.files import reading
 from stagewise.core.options import Feedback
+from stagewise.envs.adapters.arguments import foreign_code, make_simulator
 from stagewise.envs.adapters.episodes import observation_space
 from stagewise.envs.adapters.registration import ENV_ID
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
@@ -65,8 +67,18 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
             )
         )
     spec = None
-    if "scenario" in data.metadata:
-        arguments = {name: data.metadata[name] for name in ("scenario", "instance_seed")}
+    # Minari makes the environment, and a file must not choose code to run.
+    if "scenario" in data.metadata and (code := foreign_code(data.metadata)):
+        warnings.warn(
+            f"The export will not recover its environment: the log names {code!r}, which you have "
+            f"not. If you trust that code, call Scenario.preset({code!r}) first.",
+            stacklevel=3,
+        )
+    elif "scenario" in data.metadata:
+        arguments = {"scenario": data.metadata["scenario"]}
+        arguments |= {"instance_seed": data.metadata.get("instance_seed", 0)}
+        with reading("The log's metadata", "scenario"):
+            make_simulator(arguments["scenario"], arguments["instance_seed"], {})
         spec = replace(gym.spec(ENV_ID), kwargs=arguments | {"feedback": track})
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", module="minari")  # reminders to name an author

@@ -12,14 +12,25 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stagewise.core.actions import Actions, Arms
+from stagewise.core.devices import require_memory
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
+from stagewise.core.files import reading
+from stagewise.core.json_values import require_fields
+from stagewise.core.limits import LIMITS, check_limits
 from stagewise.core.observation import COMPACT_FROM, FlatLayout, ObservationKind
-from stagewise.envs.adapters.episodes import make_simulator
-from stagewise.envs.outside import is_outside
+from stagewise.envs.adapters.arguments import foreign_code, make_simulator
 from stagewise.offline_data.formats.arrays import measure_key
 from stagewise.offline_data.formats.minari_export import ID, load_library
 
+_METADATA = {"observation_space": str, "action_space": str, "total_episodes": range(10**7)}
+_KNOWN = {
+    "horizon?": range(1, LIMITS["horizon"] + 1),
+    "labels?": [str],
+    "covariate_names?": [str],
+    "ids?": (None, [str]),
+    "metadata?": dict,
+}
 _NOT_SCENARIO = ("scenario", "instance_seed", "feedback", "observation", "render_mode")
 
 
@@ -35,10 +46,17 @@ def from_minari(source: Any, keep_truncated: bool) -> dict[str, Any]:
         raise StagewiseError(
             "A Minari dataset needs Discrete or bounded Box actions, and Box observations."
         )
-    episodes, known = _finished(list(source.iterate_episodes()), keep_truncated), _known(source)
+    with reading(source.id, "Minari dataset"):
+        episodes, known = list(source.iterate_episodes()), _known(source, {source.id})
+    episodes = _finished(episodes, keep_truncated)
+    with reading(source.id, "Minari dataset"):
+        return _arguments(episodes, known, actions)
+
+
+def _arguments(episodes: list[Any], known: dict[str, Any], actions: Any) -> dict[str, Any]:
     lengths, doses = np.array([len(episode.actions) for episode in episodes]), None
     flats = [episode.observations.reshape(len(episode.observations), -1) for episode in episodes]
-    if bounded:
+    if isinstance(actions, gym.spaces.Box):
         doses = Doses(
             **known.get("doses") or {"low": actions.low.ravel(), "high": actions.high.ravel()}
         )
@@ -57,6 +75,8 @@ def from_minari(source: Any, keep_truncated: bool) -> dict[str, Any]:
         width, compact = layout.covariates.stop, layout.stage.stop - layout.stage.start < horizon
         if not doses:  # what was really given, should a recorded action have been forbidden
             given = [flat[1:, layout.treatment].argmax(axis=1) for flat in flats]
+    check_limits(horizon=horizon, covariates=width, arms=action_set.count)
+    require_memory(24 * len(lengths) * horizon * (width + action_set.count), "The log")
     mask = np.arange(horizon) < lengths[:, None]
 
     def padded(parts: list[Any]) -> Any:
@@ -80,7 +100,7 @@ def from_minari(source: Any, keep_truncated: bool) -> dict[str, Any]:
     if all(key in info for info in infos):
         arguments["propensities"] = padded([info[key][1:] for info in infos])
     elif any(key in info for info in infos):
-        warnings.warn("Only some episodes have propensities, so none are kept.", stacklevel=3)
+        warnings.warn("Only some episodes have propensities, so none are kept.", stacklevel=4)
     if any("action_mask" in info for info in infos):
         masks = (
             info.get("action_mask", np.ones((len(f), action_set.count)))
@@ -118,7 +138,12 @@ def _opened(source: Any) -> Any:
     minari = load_library()
     if not ID.fullmatch(source) or not minari.storage.get_dataset_path(source).exists():
         raise StagewiseError(f"There is no local Minari dataset {source!r}.")
-    return minari.load_dataset(source)
+    folder = minari.storage.get_dataset_path(source) / "data"
+    with reading(source, "Minari dataset"):
+        stored = json.loads((folder / "metadata.json").read_bytes())
+        # Without its spaces, Minari would learn them by running the code that the file names.
+        require_fields(stored, _METADATA)
+        return minari.load_dataset(source)
 
 
 def _is_censored(episode: Any) -> bool:
@@ -146,15 +171,18 @@ def _finished(episodes: list[Any], keep_truncated: bool) -> list[Any]:
     return kept
 
 
-def _known(source: Any) -> dict[str, Any]:
+def _known(source: Any, opened: set[str]) -> dict[str, Any]:
     """Names, horizon and feedback: from our header, the combined datasets', or the environment."""
     stored = source.storage.metadata
     if "stagewise" in stored:
-        return json.loads(stored["stagewise"])
+        require_fields(header := json.loads(stored["stagewise"]), _KNOWN)
+        return header
     parts = []
     for name in stored.get("combined_datasets", ()):
-        with contextlib.suppress(StagewiseError):  # a part may have been deleted since
-            parts.append(_known(_opened(name)))
+        if name not in opened:
+            opened.add(name)
+            with contextlib.suppress(StagewiseError):  # a part may have been deleted since
+                parts.append(_known(_opened(name), opened))
     known = _from_spec(source.env_spec)
     for key in ("labels", "covariate_names", "horizon", "feedback", "doses"):
         values = [part.get(key) for part in parts]
@@ -167,8 +195,7 @@ def _from_spec(spec: Any) -> dict[str, Any]:
     if spec is None or spec.namespace != "stagewise":
         return {}
     known, scenario = {"feedback": spec.kwargs.get("feedback")}, spec.kwargs.get("scenario")
-    family = scenario.get("family") if isinstance(scenario, dict) else scenario
-    if is_outside(family) or is_outside(spec.kwargs.get("family")):
+    if foreign_code(spec.kwargs):
         return known  # a file must not choose code to run
     changes = {key: value for key, value in spec.kwargs.items() if key not in _NOT_SCENARIO}
     with contextlib.suppress(StagewiseError):

@@ -9,9 +9,11 @@ import numpy as np
 import safetensors.torch
 from torch import Tensor
 
+from stagewise.core.devices import require_memory
 from stagewise.core.doses import Doses
-from stagewise.core.errors import FormatError
 from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
+from stagewise.core.json_values import require_fields
+from stagewise.core.limits import LIMITS, check_limits
 from stagewise.core.naming import unused_name
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
@@ -20,6 +22,18 @@ from stagewise.offline_data.formats.arrays import Arrays, measure_key
 FORMAT_VERSION = 3
 _KEY = b"stagewise"
 _BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
+_COPIES = 3  # of the data, that reading holds at once
+_HEADER = {
+    "horizon": range(1, LIMITS["horizon"] + 1),
+    "labels": [str],
+    "covariate_names": [str],
+    "metadata": dict,
+    "columns?": [str],
+    "measures?": [str],
+    "compact_stage?": bool,
+    "doses?": (None, dict),
+    "preparation?": {"config": dict, "tensors": str},
+}
 _RESERVED = ("patient", "id", "stage", "outcome", *_BY_STAGE.values())
 
 
@@ -112,23 +126,27 @@ def is_dataset(path: PathLike) -> bool:
 
 def load(path: PathLike) -> dict[str, Any]:
     """The `Dataset` arguments stored in a file. A preparation comes as its own arguments."""
-    import pyarrow as pa
     import pyarrow.parquet as pq
 
-    try:
-        with pq.ParquetFile(existing_file(path), page_checksum_verification=True) as file:
-            text = (file.schema_arrow.metadata or {}).get(_KEY)
-            header = read_header(text, path, "dataset", FORMAT_VERSION)
-            return _arguments(file.read(), header)
-    except (pa.ArrowException, OSError, KeyError, IndexError) as error:
-        raise FormatError(
-            f"{path} is truncated, damaged or not a Parquet dataset ({error})."
-        ) from error
+    with pq.ParquetFile(path, page_checksum_verification=True) as file:
+        text = (file.schema_arrow.metadata or {}).get(_KEY)
+        header = read_header(text, path, "dataset", FORMAT_VERSION)
+        require_fields(header, _HEADER)
+        rows, columns = file.metadata.num_rows, file.metadata.num_columns
+        check_limits(covariates=len(header["covariate_names"]), arms=len(header["labels"]))
+        require_memory(_COPIES * 8 * rows * columns, "Its table")
+        return _arguments(file.read(), header)
 
 
 def _arguments(table: Any, header: dict[str, Any]) -> dict[str, Any]:
     patient, stage = table["patient"].to_numpy(), table["stage"].to_numpy() - 1
+    if not (len(patient) and patient.min() >= 0 and patient.max() < len(patient)):
+        raise ValueError("its patients are not numbered from 0")
     lengths = np.bincount(patient)
+    inside = (stage >= 0) & (stage < np.minimum(lengths[patient], header["horizon"]))
+    if not inside.all() or len(np.unique(patient * header["horizon"] + stage)) < len(stage):
+        raise ValueError("some patient's stages are not 1, 2, ... within the horizon")
+    require_memory(_COPIES * 8 * len(lengths) * header["horizon"] * table.num_columns, "The log")
 
     def by_stage(column: str) -> Any:
         values = table[column].to_numpy()

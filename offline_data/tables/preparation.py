@@ -11,7 +11,10 @@ from torch import Tensor
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike
+from stagewise.core.json_values import NUMBER, require_fields
+from stagewise.core.limits import LIMITS
 from stagewise.core.notes import Note, Topic, about
+from stagewise.core.trees import check_trees
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.tables import reading
 from stagewise.offline_data.tables.cohort import Cohort
@@ -20,6 +23,18 @@ from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.raw import fold
 from stagewise.offline_data.tables.smoothing import default_bandwidth, smooth
 from stagewise.offline_data.tables.values import Floats
+
+_CONFIG = {
+    "layout": dict,
+    "horizon": range(1, LIMITS["horizon"] + 1),
+    "labels": [str],
+    "levels": {str: (None, [str])},
+    "timed": [str],
+    "worst": (None, *NUMBER),
+    "reading?": dict,
+    "bandwidth?": NUMBER,
+    "measured?": [[bool]],
+}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -35,6 +50,9 @@ class Preparation:
     @staticmethod
     def restore(config: dict[str, Any], tensors: dict[str, Tensor]) -> "Preparation":
         """The preparation with these stored contents."""
+        require_fields(config, _CONFIG)
+        Layout(**config["layout"])
+        check_trees(tensors)
         return Preparation(config, tensors)
 
     @classmethod

@@ -1,0 +1,73 @@
+"""Copies of a warm process, so that code starts afresh without paying for its imports again."""
+
+import json
+import multiprocessing
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import psutil
+import torch
+
+from stagewise.evaluation.study.config import Task
+
+Message = dict[str, Any]
+Answer = Callable[[Task], Iterator[Message]]  # its last message has a `status`
+_POLL_SECONDS = 0.1
+
+
+def can_fork(ours: bool = False) -> bool:
+    """Whether a copy of this process would work.
+
+    CUDA does not survive a fork, nor do macOS's own libraries. Nor do threads, which matters unless
+    only code of `ours` has run.
+    """
+    alone = ours or psutil.Process().num_threads() == 1
+    return sys.platform == "linux" and alone and not torch.cuda.is_initialized()
+
+
+class DiedError(Exception):
+    """A copy ended without an answer. The argument is its exit status."""
+
+
+class Fork:
+    """A copy of this process as it is now, which answers tasks by `answer`."""
+
+    def __init__(self, answer: Answer) -> None:
+        self._pipe, theirs = multiprocessing.Pipe()
+        context = multiprocessing.get_context("fork")
+        self._process = context.Process(target=_serve, args=(answer, theirs))
+        self._process.start()
+        theirs.close()
+
+    def ask(self, task: Task) -> Iterator[Message]:
+        """Its messages about one task."""
+        self._pipe.send_bytes(json.dumps(task).encode())
+        message: Message = {}
+        while "status" not in message:
+            yield (message := self._next())
+
+    def close(self) -> None:
+        """End it."""
+        self._process.kill()
+        self._process.join()
+        self._pipe.close()
+
+    def _next(self) -> Message:
+        while True:  # a helper that it started may hold the pipe open after its death
+            alive = self._process.is_alive()
+            try:
+                if self._pipe.poll(_POLL_SECONDS):
+                    return json.loads(self._pipe.recv_bytes())
+            except (EOFError, OSError):
+                alive = False
+            if not alive:
+                self._process.join()
+                raise DiedError(self._process.exitcode)
+
+
+def _serve(answer: Answer, pipe: Any) -> None:
+    while True:
+        for message in answer(Task(*json.loads(pipe.recv_bytes()))):
+            sys.stdout.flush()  # what the run printed, before its process is ended
+            pipe.send_bytes(json.dumps(message).encode())

@@ -1,0 +1,47 @@
+"""The forms of a result folder's JSON, as `require_fields` takes them."""
+
+from stagewise.core.json_values import NUMBER
+
+FIGURE = (None, *NUMBER)
+SEED = range(2**63)
+STATUS = {"ok", "failed", "not applicable"}
+VERSIONS = {str: str}
+CELL = {
+    "scenario": str,
+    "patients": int,
+    "behavior": str,
+    "feedback": {"total", "stage", "online"},
+    "horizon": (None, int),
+}
+STUDY = {
+    **dict.fromkeys(("name", "description", "device", "leaderboard?"), str),
+    "seeds": range(1, 10**6 + 1),
+    "first_seed": SEED,
+    "eval_patients": int,
+    "online_steps?": (None, int),
+    "estimators": [str],
+    "cells": [CELL],
+    "agents": {str: {"agent": str, "options": dict}},
+    "versions": [VERSIONS],
+}
+_FIGURES = (
+    *("value", "stderr", "accuracy", "regret", "score", "oracle_value", "random_value"),
+    *("fit_seconds", "score_stderr", "forbidden", "distance", "horizon"),
+)
+_ESTIMATE = {"value": FIGURE, "interval": [FIGURE], "size?": FIGURE, "noted?": bool}
+RUN = {
+    "cell": CELL,
+    "agent": str,
+    "seed": SEED,
+    "status": STATUS,
+    **{f"{name}?": FIGURE for name in _FIGURES},
+    **dict.fromkeys(("error?", "traceback?", "device?", "code?"), str),
+    **dict.fromkeys(("reference?", "privileged?", "stored?"), bool),
+    **{name: {str: FIGURE} for name in ("measures?", "measure_stderrs?")},
+    **{name: [FIGURE] for name in ("stage_accuracy?", "stage_weights?", "true_weights?")},
+    "oracle?": {"", "exact", "upper bound", "reference"},
+    "versions?": VERSIONS,
+    "warnings?": [str],
+    "estimates?": {str: (None, _ESTIMATE)},
+    "info?": dict,
+}
