@@ -1,6 +1,7 @@
 """Run every built-in agent on `core`, and store the runs in the package: make leaderboard.
 
-It resumes in results/. Runs of other code or package versions than today's are done again.
+With --changed it runs only those agents, and keeps the others' stored runs. It resumes in results/.
+Runs of other code or package versions than today's are done again.
 """
 
 import argparse
@@ -9,7 +10,7 @@ from pathlib import Path
 from stagewise.evaluation import Study, benchmark
 from stagewise.evaluation.study import fingerprint, leaderboard
 from stagewise.evaluation.study.store import Store
-from stagewise.evaluation.study.stored_runs import SHIPPED
+from stagewise.evaluation.study.stored_runs import SHIPPED, StoredRuns
 from stagewise.evaluation.study.task import versions
 
 if __name__ == "__main__":
@@ -25,13 +26,13 @@ if __name__ == "__main__":
         parser.error(f"unknown agent {wrong.pop()!r}")
     name, code = study.settings["name"], fingerprint.of_built_in_agents()
     store = Store(Path(__file__).parents[1] / "results" / f"{name}-built-in")
-    store.forget(
-        lambda run: (
-            run["versions"] != versions() or (run["agent"] in changed and run["code"] != code)
-        )
-    )
+    store.forget(lambda run: (run["versions"], run["code"]) != (versions(), code))
+    study = study.replace(agents=changed)
     benchmark(
         study, store.folder, jobs=chosen.jobs, progress=lambda *n: print(*n, sep="/", end="\r")
     )
-    leaderboard.gather(study, store.records()).write(path := Path(str(SHIPPED), f"{name}.json"))
+    stored = leaderboard.gather(study, [run for run in store.records() if run["agent"] in changed])
+    if chosen.changed:
+        stored = leaderboard.merged(stored, StoredRuns.shipped(name))
+    stored.write(path := Path(str(SHIPPED), f"{name}.json"))
     print(f"Wrote {path}")

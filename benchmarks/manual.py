@@ -34,6 +34,7 @@ class Table(NamedTuple):
     tracks: str = "total"
     agents_across: bool = False
     brief: bool = False  # name a setting only by what departs from `USUAL`
+    scale: float = 1.0
 
 
 _CLASSICS = "c-learning aipwe bowl rwl"
@@ -106,6 +107,18 @@ TABLES = {
         "score",
         agents_across=True,
     ),
+    "epicare": Table(
+        *("epicare", 8, "patients", "belief auto cql dqn iql q-learning dwols filter"),
+        *("score", "stage", True),
+    ),
+    "epicare-returns": Table(
+        *("epicare", 8, "patients", "belief auto cql dqn iql q-learning dwols filter"),
+        *("value", "stage", True),
+        scale=100 / 64,
+    ),
+    "chemo-levels": Table(
+        "chemo-levels", 5, "scenario", "cql iql bcq bc behavior", "score", agents_across=True
+    ),
     "gaps-cloning": Table(
         *("gaps-cloning", 10, "behavior"),
         "bc bowl-uncentred rwl-uncentred sal-unweighted sal-trajectory",
@@ -146,8 +159,7 @@ def finished(name: str, seeds: int) -> tuple[Any, list[dict[str, Any]]]:
     study = (Study.load(file) if file.exists() else Study.suite(name)).replace(seeds=seeds)
     if not all(map(Store(RESULTS / name).is_done, study.tasks())):
         benchmark(study, RESULTS / name, jobs=2)
-    runs = load_results(RESULTS / name)
-    if (runs := runs[runs["seed"] < seeds])["status"].eq("failed").any():
+    if (runs := load_results(RESULTS / name, study.seeds))["status"].eq("failed").any():
         sys.exit(f"Some runs in {RESULTS / name} failed.")
     return runs, study.settings["paper"]
 
@@ -188,10 +200,11 @@ def means(table: Table) -> str:
     agents, tracks = table.agents.split(), table.tracks.split()
     runs = runs[runs["agent"].isin(agents) & runs["feedback"].isin(tracks)]
     summary, cells = statistics.summarise(with_settings(runs, table.keys, table.brief), paper), {}
+    digits = 1 if table.measure == "score" or table.scale != 1 else 3
     for row in summary.to_dict("records"):
         track = [f"`{row['track']}`"] * (len(tracks) > 1)
         setting = ", ".join(track + [row["setting"]] * bool(table.keys))
-        text = f"{row[table.measure]:z.{1 if table.measure == 'score' else 3}f}"
+        text = f"{row[table.measure] * table.scale:z.{digits}f}"
         theirs = row.get(f"paper_{table.measure}", math.nan)
         cells[row["agent"], setting] = text + ("" if math.isnan(theirs) else f" ({theirs:z.3f})")
     settings = dict.fromkeys(setting for _, setting in cells)
@@ -244,6 +257,7 @@ OTHERS = {
     "sample-size-plot": sample_size_plot,
     "off-policy": off_policy,
     "auto-choices": lambda: printed_by("auto_choices"),
+    "patient-weights": lambda: printed_by("patient_weights"),
     "joint-limits": lambda: printed_by("joint_limits"),
 }
 BLOCK = re.compile(r"(<!-- (?P<name>[\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)

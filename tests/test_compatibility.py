@@ -10,7 +10,7 @@ from stagewise.agents import load_policy
 from stagewise.evaluation import Study, benchmark, load_results, recommend_table
 from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
 
-V1, V2, V3 = (ROOT / "tests" / "fixtures" / version for version in ("v1", "v2", "v3"))
+V1, V2, V3, V4 = (ROOT / "tests" / "fixtures" / f"v{version}" for version in (1, 2, 3, 4))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 # The mean covariate, the mean action, and the first 50 patients' mean outcome.
 FINGERPRINTS = {
@@ -121,3 +121,23 @@ def test_a_version_3_result_folder_keeps_its_measures_and_horizons():
 def test_a_version_3_dosing_policy_of_each_kind_acts_as_it_did(kind, doses):
     chosen = load_policy(V3 / f"{kind}.policy").recommend(Dataset.load(V3 / "doses.parquet"))
     assert chosen[:3].flatten().tolist() == pytest.approx(doses, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("kind", "expected"), json.loads((V4 / "expected.json").read_text()).items()
+)
+def test_a_version_4_policy_of_each_kind_acts_as_it_did(kind, expected):
+    chosen = load_policy(V4 / f"{kind}.policy").recommend(Dataset.load(V1 / "log.parquet"))
+    assert "".join("-01"[action + 1] for action in chosen.flatten()) == expected
+
+
+def test_a_version_4_result_folder_keeps_each_run_s_info():
+    runs = load_results(V4 / "study")
+    assert runs["info"][0]["agent"] == "SAL" and runs["privileged"].tolist() == [False, True]
+
+
+def test_a_folder_that_a_policy_s_info_once_damaged_opens(tmp_path):
+    folder = shutil.copytree(V1 / "study", tmp_path / "study")
+    for path in (folder / "runs").iterdir():
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"steps": [100, 200]}))
+    assert list(load_results(folder)["value"]) == EXPECTED["study"]

@@ -30,6 +30,7 @@ _HOPELESS = 2.5  # standard errors behind the leader, at which a candidate gets 
 # where the log says little must then earn its place, and the log's own policy is the floor.
 _CAUTION = 1.5
 _LEAST_WEIGHT = 0.1  # below it, a candidate is not worth fitting and rolling out
+_ENOUGH = 4000  # held-out patients, after whom more folds are not worth their fits
 _DRAWS = 2000
 _FEWEST = 5  # patients for each fold; with fewer, nothing can be compared
 
@@ -112,7 +113,7 @@ class Auto(Agent):
         agents: dict[str, Agent],
         report: dict[str, dict[str, Any]],
     ) -> dict[str, Array]:
-        """The remaining candidates' held-out value terms, after each has had every fold."""
+        """The remaining candidates' held-out value terms, after each has had the same folds."""
         fold = assign_folds(len(training.data), self.folds, derive_seed(self.seed, "race"))
         chosen = {name: data.actions.T.clone() for name in agents}
         explained, terms = prognosis(training), {}
@@ -149,7 +150,7 @@ class Auto(Agent):
             for name, own in list(terms.items()):
                 if (leader - own).mean() > _HOPELESS * _stderr(leader - own) + 1e-9:
                     del chosen[name], terms[name]
-            if len(chosen) == 1:
+            if len(chosen) == 1 or seen.sum() >= _ENOUGH:
                 break
         return terms
 

@@ -118,6 +118,18 @@ def gather(study: Study, records: list[dict[str, Any]]) -> StoredRuns:
     return StoredRuns(about, cells, logs, runs)
 
 
+def merged(new: StoredRuns, kept: StoredRuns) -> StoredRuns:
+    """`new`, with the runs in `kept` of any other agent. Both must be of the same logs."""
+    logs = zip(new.logs, kept.logs, strict=True)
+    if new.cells != kept.cells or not all(same_log(ours[2], theirs[2]) for ours, theirs in logs):
+        raise StagewiseError("The stored runs are of other logs, so every agent must be run again.")
+    others = [run for run in kept.records() if run["agent"] not in new.about["code"]]
+    about = new.about | {"earlier": {run["agent"]: run["versions"] for run in others}}
+    about["code"] = kept.about["code"] | new.about["code"]
+    runs = new.runs + [row for row in kept.runs if row[2] in about["earlier"]]
+    return new._replace(about=about, runs=sorted(runs, key=lambda row: (row[0], row[2], row[1])))
+
+
 def _online(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """The same problems as online agents have them. With no log, they stand or fall with these."""
     return [cell | {"feedback": "online"} for cell in cells]

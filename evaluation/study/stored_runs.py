@@ -28,7 +28,9 @@ _FIELDS = {
 class StoredRuns(NamedTuple):
     """Runs, and what tells whether their logs can be made again."""
 
-    about: dict[str, Any]  # the name, eval_patients, device and versions; each agent's code
+    # The name, eval_patients, device and versions; each agent's code; and under `earlier`, the
+    # versions of the agents whose runs were kept from an earlier release.
+    about: dict[str, Any]
     cells: list[dict[str, Any]]
     logs: list[list[Any]]  # rows of a cell's number, a seed and that log's signature
     runs: list[list[Any]]  # rows of a cell's number, a seed, an agent and then `FIGURES`
@@ -71,11 +73,14 @@ class StoredRuns(NamedTuple):
 
     def records(self) -> list[dict[str, Any]]:
         """In the form of a result folder's own runs."""
-        common = {key: self.about[key] for key in ("device", "versions")}
+        earlier = self.about.get("earlier", {})
         return [
             {"cell": self.cells[number], "seed": seed, "agent": agent, "stored": True}
             | {"code": self.about["code"].get(agent, "")}
-            | common
+            | {
+                "device": self.about["device"],
+                "versions": earlier.get(agent, self.about["versions"]),
+            }
             | dict(zip(FIGURES, figures, strict=True))
             for number, seed, agent, *figures in self.runs
         ]

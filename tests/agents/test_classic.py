@@ -3,11 +3,17 @@ import pytest
 import torch
 from helpers import simulator
 from sklearn.base import clone
-from sklearn.ensemble import GradientBoostingRegressor, RandomForestRegressor
+from sklearn.ensemble import (
+    GradientBoostingRegressor,
+    HistGradientBoostingRegressor,
+    RandomForestRegressor,
+)
 from sklearn.linear_model import Lasso
 from sklearn.svm import SVR
 
 from stagewise.agents import BOWL, CLearning, QLearning, SharedQ, load_policy
+from stagewise.core import StagewiseError
+from stagewise.core.trees import export_trees
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import Dataset, collect
 
@@ -74,3 +80,22 @@ def test_bowl_halves_its_sample_and_starts_afresh_when_too_few_are_left():
     assert used[0] == 800 and 350 < used[1] < 450 and 160 < used[2] < 260
     used = BOWL().fit(collect(simulator(horizon=30), 800)).info["patients_used"]
     assert min(used) >= 40 and used.count(800) > 3
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_boosted_trees_decide_as_scikit_learn_does_at_a_value_that_many_patients_share(seed):
+    rng = np.random.default_rng(seed)
+    dose = np.where(rng.random(1500) < 0.5, 1.1, rng.uniform(2, 9, 1500)).astype(np.float32)
+    given, best = rng.integers(2, size=1500), dose > 1.5
+    data = Dataset(dose[:, None, None], given[:, None], given == best)
+    policy = QLearning(regressor=HistGradientBoostingRegressor(max_iter=3)).fit(data)
+    for one in (policy, policy.to(torch.device("cpu"))):
+        np.testing.assert_array_equal(one.recommend(data)[:, 0], best)
+
+
+def test_an_export_that_would_predict_otherwise_is_refused(monkeypatch):
+    x = np.random.default_rng(0).normal(size=(99, 2))
+    model = HistGradientBoostingRegressor(max_iter=3).fit(x, x[:, 0])
+    monkeypatch.setattr(model, "predict", lambda rows, own=model.predict: own(rows) + 1e-6)
+    with pytest.raises(StagewiseError, match="could not be read"):
+        export_trees(model, x)

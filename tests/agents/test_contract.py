@@ -76,11 +76,11 @@ def test_a_fit_is_quiet_ignores_padding_and_leaves_no_trace(name, tmp_path, monk
     before, policy = state(), quick(name, 3).fit(data)
     assert state() == before and not list(tmp_path.iterdir()) and not capfd.readouterr().out
     assert policy.info.get("propensities", "estimated") == "estimated"
-    junk = data.replace(
-        covariates=data.covariates.masked_fill(~data.mask[..., None], 1e6),
-        actions=data.actions.masked_fill(~data.mask, 1),
-    )
+    junk = data.replace()  # the constructor zeroes padding, so the junk goes in afterwards
+    junk.covariates[~data.mask], junk.actions[~data.mask] = 37.0, 1
+    assert not junk.covariates.equal(data.covariates)
     assert torch.equal(quick(name, 3).fit(junk).recommend(data), policy.recommend(data))
+    assert torch.equal(policy.recommend(junk), policy.recommend(data))
     # What it does in a rollout is what it recommends for the same histories.
     followed = collect(problem, 300, policy)
     assert (policy.recommend(followed) == followed.actions)[followed.mask].double().mean() > 0.995

@@ -27,9 +27,9 @@ def test_dqn_with_stage_rewards_reaches_a_half():
 def test_an_exported_network_acts_as_d3rlpy_s_does(name, monkeypatch):
     from stagewise.agents.deep import offline
 
-    kept, transitions = {}, offline.transitions
+    kept, train = {}, offline.train_with_d3rlpy
     monkeypatch.setattr(
-        offline, "transitions", lambda *a: kept.setdefault("arrays", transitions(*a))
+        offline, "train_with_d3rlpy", lambda a, t, *rest: train(a, kept.setdefault("all", t), *rest)
     )
     with quiet_d3rlpy() as d3rlpy:
         base = d3rlpy.algos.QLearningAlgoBase
@@ -41,7 +41,7 @@ def test_an_exported_network_acts_as_d3rlpy_s_does(name, monkeypatch):
     ours = make_agent(name, steps=60, learning_rate=0.02).fit(data).recommend(data).T.flatten()
     assert kept["algorithm"].grad_step == 60
     assert (
-        ours.numpy() == kept["algorithm"].predict(kept["arrays"]["observations"])
+        ours.numpy() == kept["algorithm"].predict(kept["all"].observations.numpy())
     ).mean() > 0.995
 
 

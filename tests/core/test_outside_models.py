@@ -280,3 +280,48 @@ def test_anything_else_is_told_what_to_pass(d3rlpy):
             evaluate(source, PROBLEM, 9)
     with pytest.raises(StagewiseError, match="Expected a Simulator"):
         evaluate(PROBLEM.oracle, gym.make("CartPole-v1"))
+
+
+def test_a_mask_narrows_bcq_s_choice_and_keeps_its_constraint():
+    data = collect(PROBLEM, 200, "uniform").replace(allowed=None)
+    with quiet_d3rlpy() as d3rlpy:
+        bcq = d3rlpy.algos.DiscreteBCQConfig(
+            encoder_factory=d3rlpy.models.VectorEncoderFactory([4]), share_encoder=False
+        ).create()
+        bcq.build_with_dataset(data.to_d3rlpy())
+    stirred(bcq.impl.modules.q_funcs), stirred(bcq.impl.modules.imitator)
+    bcq.impl.modules.imitator._fc.weight.data *= -1  # or it would like what Q likes
+    flat = torch.from_numpy(data.to_transitions()["observations"])
+    values, chances = (
+        bcq.impl.modules.q_funcs[0](flat).q_value,
+        bcq.impl.modules.imitator(flat).probs,
+    )
+
+    def chosen(mask):
+        return as_policy(bcq, action_mask=lambda seen: mask).recommend(data)[data.mask]
+
+    own = torch.from_numpy(bcq.predict(flat.numpy()))
+    assert (
+        chosen(None).equal(own)
+        and chosen([True] * 4).equal(own)
+        and not own.equal(values.argmax(1))
+    )
+    barred = int(own.mode().values)
+    narrowed = chosen([arm != barred for arm in range(4)])
+    assert narrowed[own != barred].equal(own[own != barred]) and not (narrowed == barred).any()
+    chances[:, barred] = 0
+    assert (chances.gather(1, narrowed[:, None])[:, 0] > 0.3 * chances.amax(dim=1)).all()
+
+
+def test_a_mask_narrows_a_maskable_model_s_own_and_a_module_of_observations():
+    class Prefers(nn.Module):
+        def forward(self, seen):
+            return torch.tensor([0.6, 0.1, 0.3, 0]).expand(len(seen.covariates), 4)
+
+    data = collect(PROBLEM, 50, "uniform").replace(allowed=None)
+    policy = as_policy(Prefers(), action_mask=lambda seen: [False, True, True, True])
+    assert policy.probabilities(data)[0, 0].tolist() == pytest.approx([0, 0.25, 0.75, 0])
+    model = sb3_contrib.MaskablePPO("MlpPolicy", make(), seed=0)
+    stirred(model.policy)
+    everything = as_policy(model, action_mask=lambda seen: [True] * 4)
+    assert evaluate(everything, PROBLEM, 300) == evaluate(model, PROBLEM, 300)

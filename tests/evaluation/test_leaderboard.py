@@ -248,3 +248,30 @@ def test_in_the_demo_swl_finds_the_stages_that_matter(tmp_path):
     means = runs.groupby("agent")["score"].mean()
     assert means["swl-shared"] > means["sal-shared"] + 1
     assert (tmp_path / "plots" / "total-weights.png").exists()
+
+
+def test_refreshing_one_agent_keeps_the_others_runs_and_their_versions():
+    kept = StoredRuns.shipped("core-1")
+    about = kept.about | {"code": {"sal": "new"}, "versions": {"stagewise": "9"}}
+    new = kept._replace(
+        about=about, runs=[[*row[:3], 7.0, *row[4:]] for row in kept.runs if row[2] == "sal"]
+    )
+    before, after = (
+        pd.DataFrame(one.records()).set_index("agent")
+        for one in (kept, leaderboard.merged(new, kept))
+    )
+    assert len(after) == len(before) and set(after.loc["sal", "value"]) == {7}
+    assert after.loc["sal", "versions"].iloc[0] == {"stagewise": "9"}
+    pd.testing.assert_frame_equal(after.loc["bowl"], before.loc["bowl"])
+    with pytest.raises(StagewiseError, match="other logs"):
+        leaderboard.merged(new._replace(logs=new.logs[::-1]), kept)
+
+
+def test_no_leaderboard_s_propensities_tell_the_oracle_s_action():
+    boards = [
+        Study.suite(name) for name in suites() if catalogue.suite_settings(name).get("leaderboard")
+    ]
+    for cell in (cell for board in boards for cell in board.cells):
+        if cell["behavior"].startswith(("match:", "epsilon:", "softmax:", "noise:")):
+            assert len(cell_log(cell | {"patients": 50}, 0).propensities.unique()) == 1, cell
+    assert boards

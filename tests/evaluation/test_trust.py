@@ -8,6 +8,7 @@ import pytest
 from helpers import ROOT, always
 from scipy import stats
 from scipy.special import expit
+from sklearn.linear_model import LinearRegression
 
 from stagewise.agents import SAL
 from stagewise.core import PositivityWarning
@@ -196,3 +197,13 @@ def test_a_log_that_missed_its_large_weights_says_so():
     found = estimate_value(always(1), data, "snipw")
     assert found.effective_sample_size == pytest.approx(700)
     assert any("near 4.9" in note for note in found.notes)  # 1000 / (0.9 + 2 * 50^2 / 1000)^3
+
+
+def test_fitted_q_s_interval_is_widened_to_the_truth_where_its_model_is_wrong():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 1, 1))
+    chance = np.where(abs(x[:, :, 0]) > 1, 0.8, 0.2)
+    given = rng.random(chance.shape) < chance
+    data = Dataset(x, given, x[:, 0, 0] ** 2, propensities=np.where(given, chance, 1 - chance))
+    found = estimate_value(always(1), data, "fitted-q", outcome_model=LinearRegression())
+    assert found.value - 4 * found.stderr > 1 > found.interval[0]  # the truth is E[x^2]
