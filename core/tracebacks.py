@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Iterator
 from types import FrameType
 
-from stagewise.core.reachable import is_installed
+from stagewise.core.reachable import is_library
 
 _MOST_CAUSES = 20
 _CALLED = ("<module>", "fit", "learn", "act")
@@ -21,7 +21,7 @@ def own_line(error: BaseException) -> str:
         if isinstance(cause, SyntaxError) and cause.filename and cause.lineno:
             return f"{cause.filename}, line {cause.lineno}"
         frames = [pair for pair in traceback.walk_tb(cause.__traceback__) if _is_foreign(pair[0])]
-        own = [pair for pair in frames if not is_installed(pair[0].f_code.co_filename)]
+        own = [pair for pair in frames if not is_library(pair[0].f_globals.get("__name__"))]
         if found := own[-1:] or [pair for pair in frames if pair[0].f_code.co_name in _CALLED][:1]:
             return f"{found[0][0].f_code.co_filename}, line {found[0][1]}"
     return ""
@@ -37,4 +37,7 @@ def _causes(error: BaseException | None) -> Iterator[BaseException]:
 
 def _is_foreign(frame: FrameType) -> bool:
     package = str(frame.f_globals.get("__name__")).partition(".")[0]
-    return package != "stagewise" and package not in sys.stdlib_module_names
+    made_up = (
+        frame.f_code.co_filename == "<string>" and package != "__main__"
+    )  # by a dataclass, say
+    return not made_up and package != "stagewise" and package not in sys.stdlib_module_names

@@ -95,3 +95,11 @@ def test_a_folder_s_own_files_do_not_run_and_its_labels_do_not_drive_the_termina
     said = subprocess.check_output(command, cwd=tmp_path).decode() + str(policy)
     assert not (tmp_path / "ran").exists()
     assert said.replace("\n", "").isprintable() and "\\x1b[2Ja" in said
+
+
+def test_a_library_s_complaint_about_a_file_is_not_taken_for_the_user_s_bug(tmp_path, capsys):
+    (tmp_path / "log.parquet").write_text("not Parquet")
+    with pytest.raises(SystemExit, match="2"):
+        main(["fit", str(tmp_path / "log.parquet"), "--out", str(tmp_path / "policy")])
+    said = capsys.readouterr().err
+    assert "damaged" in said and "traceback" not in said

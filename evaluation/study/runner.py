@@ -57,7 +57,8 @@ def benchmark(
         warnings.warn(note, stacklevel=2)
     progress = progress or (lambda done, total: None)
     with store.writing(study, device, unusual):
-        store.rank_against(stored)
+        if study._is_ranked:
+            store.rank_against(stored)
         device, outdated = store.header()["device"], list(map(store.is_outdated, tasks))
         if any(outdated) and not rerun_changed:
             labels = sorted({task.label for task in itertools.compress(tasks, outdated)})
