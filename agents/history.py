@@ -55,7 +55,10 @@ def prognosis(training: Training, only_curved: bool = False) -> Array:
         contrasts = training.weighted_contrasts(stage - 1)[rows]
         parts[-1][rows] = new * (fresh & untouched(new, contrasts, shapes))
     x, y = np.column_stack(parts), training.outcome.numpy()
-    offered = learners.regressors(boosting=False)
+    # A curve could tell from the missing innovations who ended early, which treatments decide.
+    offered = learners.regressors(boosting=False)[
+        : 1 if len(training.data.lengths.unique()) > 1 else None
+    ]
     model = cross_fit(offered, x, y, training.folds)
     predicted, curved = model.predict(x, training.folds), model.learner is not offered[0]
     if curved and _reads_treatment(training, predicted):

@@ -99,7 +99,7 @@ class DWOLS(Agent):
             x, y = np.column_stack([np.ones(len(history)), history]), response[rows]
             weights = self._weights(training, stage)[rows]
             ridge = _RIDGE if self.ridge is None else self.ridge
-            if self.ridge is None and training.arms > MOST_UNSHRUNK:
+            if shrunk := self.ridge is None and training.arms > MOST_UNSHRUNK:
                 ridge = training.note("ridge", stage, slope_penalty(history, given, y, weights))
             left_out = np.zeros(len(y))  # each patient's prediction, had they been left out
             # `shifts` is how the coefficients would move with each draw of the patients' weights.
@@ -108,7 +108,8 @@ class DWOLS(Agent):
             for arm in (seen := np.unique(given).tolist()):
                 own = np.flatnonzero(given == arm)
                 weighted = x[own].T * weights[own]
-                penalty = np.diag([0] + [ridge * weights.mean()] * history.shape[1])
+                unit = (weights[own] if shrunk else weights).mean()
+                penalty = np.diag([0] + [ridge * unit] * history.shape[1])
                 solver = np.linalg.pinv(weighted @ x[own] + penalty, hermitian=True) @ weighted
                 fits[arm] = solver @ y[own]
                 leverage = np.einsum("ij,ji->i", x[own], solver).clip(max=0.9)

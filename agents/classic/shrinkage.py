@@ -18,11 +18,16 @@ _PENALTIES = np.logspace(-6, 0, 19)  # for each patient; the marginal likelihood
 
 
 def slope_penalty(x: Array, given: Any, y: Array, weights: Array) -> float:
-    """The ridge on each arm's slopes that has the highest marginal likelihood."""
-    blocks, root = [], np.sqrt(weights / weights.mean())[:, None]
+    """The ridge on each arm's slopes that has the highest marginal likelihood.
+
+    It is against weights that average 1 within each arm, or a rare arm would be shrunk the least.
+    """
+    blocks = []
     for arm in np.unique(given):
-        own = np.column_stack([y, x])[rows := given == arm]
-        own = (own - np.average(own, axis=0, weights=weights[rows])) * root[rows]
+        own, shares = np.column_stack([y, x])[given == arm], weights[given == arm]
+        own = (own - np.average(own, axis=0, weights=shares)) * np.sqrt(shares / shares.mean())[
+            :, None
+        ]
         blocks.append((own[:, 1:], own[:, :1]))
     return float(ridge_blocks(blocks, _PENALTIES, len(x) - len(blocks))[1][0])
 

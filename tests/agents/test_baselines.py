@@ -20,8 +20,9 @@ from stagewise.agents import (
     make_agent,
 )
 from stagewise.agents.base import Agent
-from stagewise.agents.history import past_matters
+from stagewise.agents.history import past_matters, prognosis
 from stagewise.agents.training import Training
+from stagewise.agents.valuation import regime_outcomes
 from stagewise.envs import Dynamics, Outcome, Simulator
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import Dataset, collect
@@ -175,3 +176,14 @@ def test_adaptive_swl_finds_a_curved_rule_its_sharing_and_who_has_most_at_stake(
     assert weights.sum(dim=1).mean() == pytest.approx(1, abs=1e-4)
     cut = policy.patient_weights(data.replace(lengths=[2] * len(data), rewards=None))
     assert cut[:, :2].equal(weights[:, :2]) and not cut[:, 2:].any()
+
+
+def test_the_prognosis_does_not_read_who_was_cured():
+    problem = Simulator("epicare", 3)
+    training = Training(data := collect(problem, 3000, "source", seed=1), Agent())
+    explained, chosen = prognosis(training), problem.references["filter"].recommend(data).T
+    assert explained.var() < 0.2
+    gain = regime_outcomes(training, chosen.clamp(min=0), explained).mean() / training.outcome_scale
+    assert gain == pytest.approx(
+        evaluate(problem.references["filter"], problem).value - training.outcome_mean, rel=0.35
+    )
