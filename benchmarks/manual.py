@@ -81,7 +81,7 @@ TABLES = {
     ),
     "online-rl": Table("offline-rl", 10, "rule shared", "ppo dqn-online", tracks="online"),
     "large-logs": Table(
-        "large-logs", 5, "scenario patients", "auto tabular fqi dqn q-learning behavior", "score"
+        "large-logs", 5, "scenario patients", "tabular fqi behavior", "score"
     ),
     "generated": Table(
         "generated",
@@ -117,7 +117,7 @@ TABLES = {
         scale=100 / 64,
     ),
     "chemo-levels": Table(
-        "chemo-levels", 5, "scenario", "cql iql bcq bc behavior", "score", agents_across=True
+        "chemo-levels", 5, "scenario", "cql iql bcq behavior", "score", agents_across=True
     ),
     "gaps-cloning": Table(
         *("gaps-cloning", 10, "behavior"),

@@ -108,7 +108,8 @@ class AIPWE(UsesRegressor, _Search):
     regressor_ridge: NonNegative = 100.0
 
     def _fit(self, training: Training) -> FittedPolicy:
-        models, _ = backward_regressions(training, self._regressor(self.seed), "regret", self.seed)
+        regressor = self._regressor(self.seed)  # its Q only augments the weighted outcomes
+        models, _ = backward_regressions(training, regressor, "regret", self.seed, calibrate=False)
         fitted = torch.zeros(training.available.shape, dtype=torch.float64)
         for stage, model in models.items():
             fitted[stage, training.decided[stage]] = torch.from_numpy(model.held_out(self.seed))

@@ -114,7 +114,7 @@ class Patience(Dynamics):
 def test_the_discount_counts_and_held_out_patients_keep_a_far_sighted_one(agent):
     data = collect(Simulator(Patience(3.0)), 4000, "uniform")
     chosen, short = (
-        agent(feedback="stage", steps=80, learning_rate=0.02, gamma=g).fit(data)
+        agent(feedback="stage", steps=120, learning_rate=0.02, target_update=5, gamma=g).fit(data)
         for g in (None, 0.1)
     )
     assert chosen.info["gamma"] == 1 and chosen.info["held-out gain of short sight"] < -0.5

@@ -141,7 +141,13 @@ def lost_to_follow_up(patients=4000):
     )
 
 
-@pytest.mark.parametrize("name", OFFLINE)
+def test_a_decision_transformer_asks_for_a_quantile_of_the_uncensored_returns():
+    """It asks everyone for one return, which those with a covariate of -1 cannot have."""
+    policy = make_agent("dt", target=0.875, steps=1).fit(lost_to_follow_up())
+    assert policy.info["target return"] == pytest.approx(1.1, abs=0.05)
+
+
+@pytest.mark.parametrize("name", [name for name in OFFLINE if name != "dt"])
 def test_every_agent_corrects_for_censoring(name):
     data = lost_to_follow_up(800 if name != "auto" else 250)
     chosen = make_agent(name).fit(data).recommend(data)[:, 0]
