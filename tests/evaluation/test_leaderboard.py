@@ -105,7 +105,8 @@ def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, mo
     rows = [row.split()[:3] for row in capsys.readouterr().out.splitlines()]
     assert [str((means > own).sum() + 1), "my_agent:MeanContrast", f"{own:.1f}"] in rows
     page = (folder / "report.html").read_text()
-    assert page.split("<h2>")[1].startswith("Leaderboard: total")
+    unusual, board = page.split("<h2>")[1:3]  # one seed is not the suite's five
+    assert unusual.startswith("Not the standard ranking") and board.startswith("Leaderboard: total")
     assert page.index("<img") < page.index("worst problem</th>") and "stored, 0." in page
 
 
