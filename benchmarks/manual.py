@@ -80,9 +80,7 @@ TABLES = {
         tracks="total stage",
     ),
     "online-rl": Table("offline-rl", 10, "rule shared", "ppo dqn-online", tracks="online"),
-    "large-logs": Table(
-        "large-logs", 5, "scenario patients", "tabular fqi behavior", "score"
-    ),
+    "large-logs": Table("large-logs", 5, "scenario patients", "tabular fqi behavior", "score"),
     "generated": Table(
         "generated",
         10,
