@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
 import torch
+from torch import Tensor
 
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
@@ -53,6 +54,9 @@ class Agent(Options):
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         raise NotImplementedError
+
+    def _place(self, tensor: Tensor) -> Tensor:
+        return tensor.float().to(resolve_device(self.device))
 
     def _scaling(self, data: Dataset) -> Scaling:
         return Scaling.fit(data, pooled=self._pools_stages())

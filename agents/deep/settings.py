@@ -94,7 +94,7 @@ class DeepAgent(Agent):
 
     def _plan(self, training: Training) -> Plan:
         decisions = int(training.mask.sum())
-        growth = min(max(decisions / _SMALL, 1), 16) ** 0.5
+        growth = growth_with(training)
         usual = _TEXTBOOK if self.textbook else _from_log(training, self, growth)
         stated = {
             name: value
@@ -124,6 +124,11 @@ class ValueAgent(DeepAgent):
 
     gamma: Probability | None = None
     n_step: Count | None = None
+
+
+def growth_with(training: Training) -> float:
+    """How many times the steps and width of a small log this one gets."""
+    return min(max(int(training.mask.sum()) / _SMALL, 1), 16) ** 0.5
 
 
 def _from_log(training: Training, agent: DeepAgent, growth: float) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.deep.settings import growth_with
 from stagewise.agents.deep.transformer_policy import HEADS, TransformerPolicy, stride
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
@@ -19,8 +20,7 @@ from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling
 
-_STEPS, _HIDDEN = 200, 32  # for a log of `_SMALL` decisions; a larger one gets more of both
-_SMALL = 8000
+_STEPS, _HIDDEN = 200, 32  # for a small log; a larger one gets more of both
 _WARM_UP = 0.05  # the share of the steps in which the learning rate rises
 _TEXTBOOK = {"context": 20, "hidden": 128, "layers": 3, "dropout": 0.1, "target": 1.0}
 
@@ -73,7 +73,7 @@ class DecisionTransformer(Agent):
         return Scaling.fit(data, pooled=True)
 
     def _settings(self, training: Training) -> dict[str, Any]:
-        growth = min(max(int(training.mask.sum()) / _SMALL, 1), 16) ** 0.5
+        growth = growth_with(training)
         hidden = HEADS * round(_HIDDEN * min(growth, 2) / HEADS)
         usual = {"context": 8, "hidden": hidden, "layers": 2, "dropout": 0.0, "target": 0.95}
         found = {

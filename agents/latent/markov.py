@@ -133,7 +133,7 @@ def _start(sequences: Sequences, arms: int, states: int, schedule: Schedule) -> 
     """States that begin at the covariates of decisions drawn at random, moved towards the mean."""
     readings = sequences.readings[sequences.mask > 0]
     draws = Noise(derive_seed(schedule.seed, "states")).uniform(states)
-    width, risk = readings.shape[1], (sequences.ended.sum() + 0.5) / (sequences.at_risk.sum() + 1)
+    width, risk = readings.shape[1], sequences.risk
     stays = math.log(_STAYS / (1 - _STAYS) * max(states - 1, 1))
     paid = [
         (sequences.rewards * among).sum() / among.sum().clamp(min=1)

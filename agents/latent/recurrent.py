@@ -25,7 +25,7 @@ def fit_recurrent(
     """
     noise, readings = Noise(derive_seed(schedule.seed, "recurrent")), sequences.readings.shape[2]
     terms = _terms(sequences.actions[:1, :1], arms).shape[2]
-    risk = (sequences.ended.sum() + 0.5) / (sequences.at_risk.sum() + 1)
+    risk = sequences.risk
     start = init_lstm(sequences.inputs.shape[2], hidden, noise) | {
         "outcomes.weight": torch.zeros(hidden, 2 * terms),
         "outcomes.common": torch.zeros(hidden, 2),

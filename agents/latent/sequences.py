@@ -45,6 +45,11 @@ class Sequences(NamedTuple):
         floats = [x.float().contiguous() for x in (inputs, readings, *rest)]
         return cls(floats[0], floats[1], training.actions, *floats[2:])
 
+    @property
+    def risk(self) -> Tensor:
+        """About the share of stages that end an episode; never 0 or 1."""
+        return (self.ended.sum() + 0.5) / (self.at_risk.sum() + 1)
+
     def part(self, stages: slice, patients: Tensor) -> Self:
         """Some stages of some patients."""
         return type(self)(*(values[stages].index_select(1, patients) for values in self))

@@ -23,7 +23,6 @@ from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.policies.layers import Tensors, forward
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training, unit_size
-from stagewise.core.devices import resolve_device
 from stagewise.core.masks import only_allowed
 from stagewise.core.options import Count, Positive
 from stagewise.core.policy import Histories, logged_observations
@@ -94,9 +93,6 @@ class AdaptiveSWL(Agent):
 
     def _pools_stages(self) -> bool:
         return True
-
-    def _place(self, tensor: Tensor) -> Tensor:
-        return tensor.float().to(resolve_device(self.device))
 
     def _fit(self, training: Training) -> AttentivePolicy:
         inputs = self._place(torch.nn.functional.pad(training.features.stacked(), (0, 1), value=1))

@@ -21,7 +21,6 @@ from stagewise.agents.policies.layers import (
 )
 from stagewise.agents.steps import Stepper, cosine
 from stagewise.agents.training import Training
-from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
 from stagewise.core.options import Count, Index, NonNegative, Positive
 from stagewise.core.seeding import Noise, derive_seed
@@ -61,9 +60,6 @@ class GradientAgent(Agent):
 
     def _rate(self, training: Training) -> float:
         return self.learning_rate
-
-    def _place(self, tensor: Tensor) -> Tensor:
-        return tensor.float().to(resolve_device(self.device))
 
     def _maximise(
         self, training: Training, objective: Objective, anchor: Tensors | None = None

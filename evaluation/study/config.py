@@ -1,10 +1,8 @@
 """What a study runs: agents on a grid of settings, over seeds."""
 
 import contextlib
-import dataclasses
 import itertools
 import json
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
@@ -19,6 +17,7 @@ from stagewise.envs.scenario import setting_names
 from stagewise.evaluation.estimators.estimate import parse_estimator
 from stagewise.evaluation.study import fingerprint, shipping
 from stagewise.evaluation.study.catalogue import suite_settings
+from stagewise.evaluation.study.labels import labelled, require_own_label
 from stagewise.offline_data import collect
 from stagewise.offline_data.behaviors import default_behavior
 from stagewise.offline_data.collection import check_log_size
@@ -142,7 +141,7 @@ class Study:
             with contextlib.suppress(MissingExtraError):
                 if kinds & set(agent_class(name)._takes):
                     installed.append(name)
-        agents = _labelled([*installed, "behavior"]) | _labelled(self._given.get("agents", []))
+        agents = labelled([*installed, "behavior"]) | labelled(self._given.get("agents", []))
         return self.replace(agents=agents, options=self.settings["options"])
 
     @property
@@ -176,7 +175,7 @@ class Study:
         return [run._replace(seed=seed) for seed in self.seeds for run in runs]
 
     def _add(self, grid: dict[str, Any]) -> None:
-        agents = _labelled(grid.pop("agents", ["sal", "swl"]))
+        agents = labelled(grid.pop("agents", ["sal", "swl"]))
         labels = list(agents)
         axes = {key: _listed(values) for key, values in grid.items()}
         ranked = self._is_ranked  # then stored runs may be all that is shown
@@ -259,33 +258,9 @@ class Study:
             raise StagewiseError(f"{label} is an instance already, so it takes no options.")
         else:
             options |= shipping.stated_options(found)
-        self._require_own_label(label)
+        if label in AGENTS or label in PROBLEM_REFERENCES:
+            require_own_label(label, name, options, self._objects.get(label), self._is_ranked)
         return not hasattr(found, "fit")
-
-    def _require_own_label(self, label: str) -> None:
-        """A built-in agent's name means that agent, and on a leaderboard with its defaults."""
-        name, options = self.agents[label].values()
-        if label not in AGENTS and label not in PROBLEM_REFERENCES:
-            return
-        if name != label:
-            fault = f"{name} cannot take the label {label!r}, which is a built-in agent's"
-        elif self._is_ranked and not (
-            _is_default(self._objects[label]) if label in self._objects else not options
-        ):
-            fault = f"On a leaderboard, {label!r} is that agent with its default options"
-        else:
-            return
-        raise StagewiseError(
-            f"{fault}. Give yours another label: agents={{'mine': ...}} in Python, or in a study's "
-            f'file, mine = {{ agent = "{name}" }} under [options].'
-        )
-
-
-def _is_default(agent: Any) -> bool:
-    """Whether a built-in instance, if there is one, has no options but those that a run sets."""
-    fields = dataclasses.fields(agent) if dataclasses.is_dataclass(agent) else ()
-    own = (field for field in fields if field.name not in ("seed", "feedback", "device"))
-    return all(getattr(agent, field.name) == field.default for field in own)
 
 
 def own_code(agent: Any, scenario: str) -> str:
@@ -294,20 +269,6 @@ def own_code(agent: Any, scenario: str) -> str:
     names = [name for name in (agent, scenario) if is_outside(name)]
     parts += [fingerprint.of_module(name.partition(":")[0]) for name in names]
     return fingerprint.digest(parts) if parts else ""
-
-
-def _labelled(agents: Any) -> dict[str, Any]:
-    """Names, classes or instances by label. Without a mapping, a class's name is its label."""
-    if isinstance(agents, Mapping):
-        return {check("an agent's label", label, str): agent for label, agent in agents.items()}
-    found: dict[str, Any] = {}
-    for agent in _listed(agents):
-        label = agent
-        if not isinstance(agent, str):
-            label = shipping.name_of(agent_class(agent)).replace(":", ".").rpartition(".")[2]
-        if found.setdefault(label, agent) != agent:
-            raise StagewiseError(f"Two agents are called {label}. Give agents={{label: agent}}.")
-    return found
 
 
 def _named(scenario: Scenario) -> dict[str, Any]:
@@ -349,5 +310,5 @@ def override(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any
     result = settings | {"grid": kept} | changes
     if "agents" in changes and "options" not in changes:
         options = _tables("options", [settings.get("options", {})])[0]
-        result["options"] = {k: v for k, v in options.items() if k in _labelled(changes["agents"])}
+        result["options"] = {k: v for k, v in options.items() if k in labelled(changes["agents"])}
     return result
