@@ -53,7 +53,7 @@ def fit_actor(
     plan, seed = agent._plan(training), derive_seed(agent.seed, "d3rlpy")
     histories = Histories.of(training, agent, plan)
     transitions = Transitions(training, histories.inputs, plan)
-    training.info |= plan.describe()
+    training.info |= plan.describe() | {"discount": plan.gamma}  # its released name, with doses
     with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
 
         def part(name: str = "") -> dict[str, Any]:
