@@ -54,9 +54,9 @@ test-oldest:
 speed: install
 	$(BIN)/python benchmarks/speed.py
 
-# The built-in agents' runs on the `core` suite, which ship with the package.
+# The built-in agents' runs on `core`, or with SUITE=ope the estimators', which ship with the package.
 leaderboard: install
-	$(BIN)/python benchmarks/leaderboard.py $(if $(CHANGED),--changed $(CHANGED))
+	$(BIN)/python benchmarks/leaderboard.py --suite $(or $(SUITE),core) $(if $(CHANGED),--changed $(CHANGED))
 
 # Runs whatever results/ lacks, then writes every table and picture of results in the manual.
 results: install

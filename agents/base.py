@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Literal
 import torch
 from torch import Tensor
 
+from stagewise.agents.checkpoints import Checkpoints, OnCheckpoint
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.training import Training
@@ -34,8 +35,11 @@ class Agent(Options):
     _imports: ClassVar[tuple[str, ...]] = ("sklearn.ensemble",)  # slow modules that a fit loads
     _takes: ClassVar[tuple[str, ...]] = ("arms",)  # and "doses", if it defines `_fit_doses`
 
-    def fit(self, data: Dataset) -> FittedPolicy:
-        """Learn a policy. The same data and seed give the same one."""
+    def fit(self, data: Dataset, on_checkpoint: OnCheckpoint | None = None) -> FittedPolicy:
+        """Learn a policy. The same data and seed give the same one.
+
+        An agent that takes gradient steps calls `on_checkpoint(step, policy)` ten times on the way.
+        """
         name = type(self).__name__
         if not isinstance(data, Dataset):
             raise StagewiseError(f"{name}.fit takes a Dataset, not {type(data).__name__}.")
@@ -45,9 +49,11 @@ class Agent(Options):
         resolve_device(self.device)
         data.check_positivity(self._pools_stages())
         with one_thread(), torch.enable_grad():
-            if data.doses:
-                return self._fit_doses(DoseTraining(data, self))
-            return self._fit(Training(data, self))
+            training = (DoseTraining if data.doses else Training)(data, self)
+            training.checkpoints = Checkpoints(on_checkpoint)
+            if isinstance(training, DoseTraining):
+                return self._fit_doses(training)
+            return self._fit(training)
 
     def _fit(self, training: Training) -> FittedPolicy:
         raise NotImplementedError

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stagewise.agents.checkpoints import NOWHERE
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.core.json_values import json_part
 from stagewise.core.masks import has_choice, pick, uniform_over
@@ -40,6 +41,7 @@ class Training:
         self.info: dict[str, Any] = {"agent": type(agent).__name__, "feedback": agent.feedback}
         if "seed" in data.metadata:  # it was simulated, and `evaluate` should use other patients
             self.info["data"] = json_part(data.metadata)[0]
+        self.checkpoints = NOWHERE
         self.summaries: Tensor | None = None  # learned histories to model propensities on
         self.carry = torch.ones(self.mask.shape, dtype=torch.float64)
 
@@ -199,7 +201,7 @@ class Training:
             "info": self.info,
         }
         config.setdefault("history", self._agent.history)
-        learned = {name: tensor.detach().cpu() for name, tensor in tensors.items()}
+        learned = {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
         if self.data.doses:
             config["doses"] = vars(self.data.doses)
         elif not (supported := self.data._ever_given(self._agent._pools_stages())).all():

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import torch
 
 from stagewise.agents.base import Agent
+from stagewise.agents.checkpoints import OnCheckpoint, keyword_for
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.valuation import dose_gains, held_out_doses
 from stagewise.agents.history import prognosis
@@ -56,15 +57,15 @@ class CrossValidated(Options):
         settings = [dict(zip(self.grid, values, strict=True)) for values in rows]
         return [(setting, dataclasses.replace(self.agent, **setting)) for setting in settings]
 
-    def fit(self, data: Dataset) -> Any:
-        """Score every setting, then fit the best on all of `data`."""
+    def fit(self, data: Dataset, on_checkpoint: OnCheckpoint | None = None) -> Any:
+        """Score every setting, then fit the best on all of `data`. Checkpoints are of that fit."""
         if len(data) < self.folds:
             raise StagewiseError(f"{self.folds} folds need as many patients, not {len(data)}.")
         fold, candidates = assign_folds(len(data), self.folds, self.seed), self._candidates()
         agents = [agent for _, agent in candidates]
         scores = (self._dose_scores if data.doses else self._scores)(data, agents, fold)
         setting, best = candidates[scores.index(max(scores))]
-        policy = best.fit(data)
+        policy = best.fit(data, **keyword_for(best.fit, on_checkpoint))
         if hasattr(policy, "info"):
             policy.info["cross_validation"] = {
                 "chosen": _plain(setting),

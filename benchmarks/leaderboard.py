@@ -1,6 +1,6 @@
-"""Run every built-in agent on `core`, and store the runs in the package: make leaderboard.
+"""Run the built-in agents or estimators on a leaderboard, and store the runs: make leaderboard.
 
-With --changed it runs only those agents, and keeps the others' stored runs. It resumes in results/.
+With --changed it runs only some of them, and keeps the others' stored runs. It resumes in results/.
 Runs of other code or package versions than today's are done again.
 """
 
@@ -15,19 +15,20 @@ from stagewise.evaluation.study.task import versions
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--suite", default="core")
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument(
         "--changed", help="the agents that a change of code can affect (default: all), with commas"
     )
     chosen = parser.parse_args()
-    study = Study.suite("core").replace(device="cpu")._with_built_in().replace(leaderboard="")
+    study = Study.suite(chosen.suite).replace(device="cpu")._with_built_in().replace(leaderboard="")
     changed = chosen.changed.split(",") if chosen.changed else list(study.agents)
     if wrong := set(changed) - set(study.agents):
         parser.error(f"unknown agent {wrong.pop()!r}")
-    name, code = study.settings["name"], fingerprint.of_built_in_agents()
+    name, code = study.settings["name"], fingerprint.of_built_in(study._is_ladder)
     store = Store(Path(__file__).parents[1] / "results" / f"{name}-built-in")
     store.forget(lambda run: (run["versions"], run["code"]) != (versions(), code))
-    study = study.replace(agents=changed)
+    study = study.replace(**{"estimators" if study._is_ladder else "agents": changed})
     benchmark(
         study, store.folder, jobs=chosen.jobs, progress=lambda *n: print(*n, sep="/", end="\r")
     )

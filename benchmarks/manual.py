@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from stagewise.core.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
-from stagewise.evaluation.report import statistics
+from stagewise.evaluation.report import estimates, statistics
 from stagewise.evaluation.study.store import Store
 
 ROOT = Path(__file__).parents[1]
@@ -212,7 +212,7 @@ def means(table: Table) -> str:
 
 def off_policy() -> str:
     runs = with_settings(finished("off-policy", 10)[0], "scenario horizon hide_diabetes")
-    scores = statistics.score_estimators(runs)
+    scores = estimates.score_estimators(runs)
     cells = {(f"`{row.estimator}`", row.setting): f"{row.rmse:.3g}" for row in scores.itertuples()}
     for row in scores[scores["estimator"] == "dr"].itertuples():
         cells["share of `dr` estimates with a note", row.setting] = f"{row.noted:.0%}"

@@ -12,10 +12,11 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from stagewise import __version__
-from stagewise.cli import analyze, benchmark, catalogue, common, policies
+from stagewise.cli import analyze, benchmark, catalogue, common, policies, results
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(benchmark.benchmark)
+app.command()(results.compare)
 app.command()(policies.generate)
 app.command()(policies.fit)
 app.command()(policies.evaluate)

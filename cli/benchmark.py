@@ -1,5 +1,6 @@
 """`stagewise benchmark`."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,27 +10,7 @@ from typer import Argument, Option
 
 from stagewise._launch import head_start
 from stagewise.cli import common
-
-_BEFORE_MEASURES = [
-    "setting",
-    "agent",
-    "seeds",
-    "value",
-    "value_low",
-    "value_high",
-    "paper_value",
-    "score",
-]
-_AFTER_MEASURES = [
-    "accuracy",
-    "paper_accuracy",
-    "distance",
-    "regret",
-    "forbidden",
-    "fit_seconds",
-    "note",
-]
-_LONGEST_SETTING = 50
+from stagewise.cli.results import show
 
 
 def benchmark(
@@ -59,9 +40,25 @@ def benchmark(
         bool, Option("--rerun-changed", help="Run again what your changed code ran before.")
     ] = False,
     run_built_in: Annotated[
-        bool, Option("--run-built-in", help="Run all built-in agents here, and use no stored runs.")
+        bool, Option("--run-built-in", help="Run the built-in rivals here, and use no stored runs.")
     ] = False,
     as_json: common.Json = False,
+    estimators: Annotated[
+        str | None, Option(help="Off-policy estimators: names or module:function.")
+    ] = None,
+    sweep: Annotated[
+        list[str] | None,
+        Option(metavar="OPTION=A,B", help="Values of an agent's option; may be repeated."),
+    ] = None,
+    dataset: Annotated[str | None, Option(help="Standard datasets, instead of scenarios.")] = None,
+    problems: Annotated[str | None, Option(help="Keep to these problems of a suite.")] = None,
+    tuning: Annotated[bool, Option("--tuning", help="Use the tuning seeds, from 500.")] = False,
+    curve_patients: Annotated[
+        int | None, Option(help="Test patients for each checkpoint (default: 2000; 0 for none).")
+    ] = None,
+    callback: Annotated[
+        str | None, Option(metavar="MODULE:FUNCTION", help="Told of each checkpoint and run.")
+    ] = None,
 ) -> None:
     """Log, fit and score agents, and write a report.
 
@@ -71,18 +68,24 @@ def benchmark(
     \b
     Examples:
       stagewise benchmark --suite core --agents my_agent:MeanContrast --jobs 2
+      stagewise benchmark --suite ope --estimators my_estimator:estimate --jobs 2
+      stagewise benchmark --suite core --problems sepsis,cd4 --tuning --agents cql \\
+        --sweep alpha=0.1,1 --estimators fqe
       stagewise benchmark --horizon 5,10 --agents sal,swl,joint --seeds 20 --out results/mine
       stagewise benchmark --suite sample-size --seeds 10 --jobs 2
       stagewise benchmark study.toml --cluster tcp://127.0.0.1:8786
     """
     if file and suite:
         raise typer.BadParameter("give a TOML file or --suite, not both.")
+    if tuning and first_seed is not None:
+        raise typer.BadParameter("give --tuning or --first-seed, not both.")
     if cluster is None:
         context.with_resource(head_start())
     from stagewise import evaluation
     from stagewise.core.files import read_toml
+    from stagewise.core.naming import resolve
     from stagewise.evaluation.study.catalogue import suite_settings
-    from stagewise.evaluation.study.config import override
+    from stagewise.evaluation.study.config import TUNING_FROM, override, with_sweep
 
     lists = common.given(
         scenario=scenario, horizon=horizon, patients=patients, behavior=behavior, feedback=feedback
@@ -91,15 +94,15 @@ def benchmark(
         name: [common.parse_value(item) for item in common.split(text)]
         for name, text in lists.items()
     }
-    flags |= common.given(
-        seeds=seeds, first_seed=first_seed, eval_patients=eval_patients, device=device
-    )
-    flags |= common.parse_pairs(changes) | (
-        {} if agents is None else {"agents": common.split(agents)}
-    )
+    first_seed = TUNING_FROM if tuning else first_seed
+    flags |= common.given(seeds=seeds, first_seed=first_seed, device=device)
+    flags |= common.given(eval_patients=eval_patients, curve_patients=curve_patients)
+    names = common.given(agents=agents, estimators=estimators, dataset=dataset, problems=problems)
+    flags |= common.parse_pairs(changes) | {key: common.split(text) for key, text in names.items()}
     base = {"name": file.stem} | read_toml(file) if file else suite_settings(suite) if suite else {}
-    study = evaluation.Study(**override(base, flags))
-    out = out or Path("results", Path(study.settings["name"]).name)
+    study = evaluation.Study(**with_sweep(override(base, flags), common.parse_lists(sweep)))
+    folder = [Path(study.settings["name"]).name, *flags.get("problems", []), *["tuning"] * tuning]
+    out = out or Path("results", re.sub(r"[/\\:]", "_", "-".join(folder)))
     tasks = (study._with_built_in() if run_built_in else study).tasks()
     with common.progress_bar("runs") as progress:
         results = evaluation.benchmark(
@@ -111,77 +114,18 @@ def benchmark(
             progress=progress,
             rerun_changed=rerun_changed,
             run_built_in=run_built_in,
+            callback=None if callback is None else resolve("callback", callback),
         )
-    _print(results, out, as_json)
+    show(results, out, as_json)
+    results = results.rename(columns={"estimator": "agent"})
     asked = {task.label for task in tasks}
     failed = results[(results["status"] == "failed") & results["agent"].isin(asked)]
     if len(failed):
         common.say(
-            f"{len(failed)} of {len(tasks)} runs failed. Each agent's first:", file=sys.stderr
+            f"{len(failed)} of {len(tasks)} runs failed. The first of each:", file=sys.stderr
         )
         for run in failed.drop_duplicates("agent").itertuples():
             common.say(f"{run.agent}, seed {run.seed}: {run.error}", file=sys.stderr)
             if isinstance(run.traceback, str):
                 common.say(f"  The full traceback is in {run.traceback}", file=sys.stderr)
         raise typer.Exit(1)
-
-
-def _print(results: Any, out: Path, as_json: bool) -> None:
-    from stagewise.evaluation.report import ranking, statistics
-    from stagewise.evaluation.study.results import measure_columns
-    from stagewise.evaluation.study.store import Store
-
-    runs, header = statistics.name_settings(results), Store(out).header()
-    summary, ranked = statistics.summarise(runs, header["paper"]), ranking.rankings(runs, header)
-    estimators = statistics.score_estimators(runs)
-    if as_json:
-        tables = {
-            "summary": summary.to_dict("records"),
-            "estimators": estimators.to_dict("records"),
-        }
-        boards = {track: found.table.to_dict("records") for track, found in ranked.items()}
-        ranks = {"leaderboard": boards, "standard": not header["departures"]} if boards else {}
-        common.print_json({"out": str(out)} | tables | ranks)
-        return
-    for track, rows in summary.groupby("track", sort=False):
-        if track in ranked:
-            title = f"{header['name']}, track {track}"
-            unusual = " (not the standard ranking)" * bool(header["departures"])
-            _print_ranking(title + unusual, ranked[track])
-            continue
-        own = results[(results["feedback"] == track) & (results["status"] == "ok")]
-        oracle = f" The oracle's mean value is {own['oracle_value'].mean():.3f}."
-        bound = " With some of the state hidden, the oracle is an upper bound."
-        common.say(
-            f"Track: {track}.{oracle if own['scenario'].nunique() == 1 else ''}"
-            + (bound if (own["oracle"] == "upper bound").any() else "")
-        )
-        shown = [*_BEFORE_MEASURES, *measure_columns(runs["measures"]).values(), *_AFTER_MEASURES]
-        _print_summary(rows[[name for name in shown if name in rows]])
-    if len(warned := statistics.count_warnings(runs)):
-        common.say(f"Runs of {', '.join(warned['agent'].unique())} gave warnings: see the report.")
-    if len(estimators):
-        common.print_frame(estimators.drop(columns=["track", "horizon"]))
-    common.say(f"Wrote {out / 'results.csv'} and {out / 'report.html'}")
-
-
-def _print_summary(rows: Any) -> None:
-    """One table, or one for each setting if their names would crowd out the figures."""
-    if rows["setting"].str.len().max() <= _LONGEST_SETTING:
-        common.print_frame(rows)
-    else:
-        for setting, own in rows.groupby("setting", sort=False):
-            common.say(f"\n{setting}")
-            common.print_frame(own.drop(columns="setting"))
-    common.say()
-
-
-def _print_ranking(title: str, found: Any) -> None:
-    from stagewise.evaluation.report.ranking import by_problem
-
-    common.say(f"{title}, {found.seed_count}. Random scores 0 and the oracle 100.")
-    if found.is_mixed:
-        common.print_frame(by_problem(found))
-        common.say()
-    common.print_frame(found.table)
-    common.say()

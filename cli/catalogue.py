@@ -9,7 +9,7 @@ from stagewise.cli import common
 
 def show(
     kind: Annotated[
-        str | None, Argument(help="agents, scenarios, behaviors, suites, datasets.")
+        str | None, Argument(help="agents, estimators, scenarios, behaviors, suites, datasets.")
     ] = None,
     as_json: common.Json = False,
 ) -> None:
@@ -23,15 +23,16 @@ def show(
     from stagewise.agents import agent_names
     from stagewise.core.errors import unknown
     from stagewise.envs import presets
-    from stagewise.evaluation import suites
+    from stagewise.evaluation import estimator_names, suites
     from stagewise.evaluation.study.config import PROBLEM_REFERENCES, REFERENCES
     from stagewise.offline_data import standard_datasets
-    from stagewise.offline_data.behaviors import BEHAVIORS
+    from stagewise.offline_data.behaviors import BEHAVIORS, MIXTURES
 
     names = {
         "agents": agent_names() | REFERENCES | PROBLEM_REFERENCES,
+        "estimators": estimator_names(),
         "scenarios": presets(),
-        "behaviors": {name: description for name, (description, _) in BEHAVIORS.items()},
+        "behaviors": {name: description for name, (description, _) in BEHAVIORS.items()} | MIXTURES,
         "suites": suites(),
         "datasets": standard_datasets(),
     }

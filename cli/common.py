@@ -46,6 +46,16 @@ def parse_pairs(pairs: list[str] | None) -> dict[str, Any]:
     return {name.strip().replace("-", "_"): parse_value(value.strip()) for name, value in parts}
 
 
+def parse_lists(pairs: list[str] | None) -> dict[str, list[Any]]:
+    """NAME=A,B arguments. The values may be lists themselves, as in hidden=[64],[64,64]."""
+    found = {}
+    for pair in pairs or []:
+        (name,), text = parse_pairs([pair]), pair.partition("=")[2]
+        values = parse_value(f"[{text}]")
+        found[name] = values if isinstance(values, list) else list(map(parse_value, split(text)))
+    return found
+
+
 def given(**values: Any) -> dict[str, Any]:
     """The options that were not left out."""
     return {name: value for name, value in values.items() if value is not None}

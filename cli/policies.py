@@ -168,7 +168,7 @@ def evaluate(
         Path | None, Option(help="Estimate from this dataset, with no simulator.")
     ] = None,
     method: Annotated[
-        str, Option(help="With --data: ipw, snipw, pdis, k-ipwe, fitted-q, dr.")
+        str, Option(help="With --data: see `list estimators`, or module:function.")
     ] = "dr",
     as_json: common.Json = False,
 ) -> None:

@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 
 from stagewise.core.doses import Doses
+from stagewise.core.errors import StagewiseError
+from stagewise.core.options import check
 
 ObservationKind = Literal["current", "history"]
 COMPACT_FROM = 100  # stages, from which a dosing problem's flat stage is one number
@@ -41,6 +43,21 @@ class Observation:
 
     def __len__(self) -> int:
         return self.covariates.shape[0]
+
+    def flat(self, kind: ObservationKind = "current", before: Tensor | None = None) -> Tensor:
+        """`[n, size]` the float32 rows that the environments and `Dataset.to_transitions` give.
+
+        Args:
+            kind: `current` is the covariates, the stage and the last treatment. `history` adds
+                every earlier stage's covariates and treatment.
+            before: for `history`, what this returned at the previous stage. Keep it as the policy's
+                `memory`.
+        """
+        if check("kind", kind, ObservationKind) == "history" and self.stage and before is None:
+            raise StagewiseError(
+                "After the first stage, a flat history needs the previous one as before=."
+            )
+        return flatten(self, kind, before)
 
 
 def one_hot(index: Tensor, size: int) -> Tensor:

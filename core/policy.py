@@ -10,10 +10,10 @@ from torch import Tensor
 from stagewise.core.actions import Arms
 from stagewise.core.distributions import as_dose_choice, median
 from stagewise.core.doses import Doses, needs_arms
-from stagewise.core.errors import StagewiseError
+from stagewise.core.errors import NotApplicableError, StagewiseError
 from stagewise.core.files import PathLike
 from stagewise.core.guard import Guard
-from stagewise.core.masks import as_given, is_distribution
+from stagewise.core.masks import as_given, is_distribution, pick
 from stagewise.core.observation import Observation, one_hot
 
 
@@ -108,7 +108,7 @@ class Policy(ABC):
     def probabilities(self, data: Histories) -> Tensor:
         """`[n, T, arms]`: each treatment's probability given the logged history; 0 in padding."""
         if not data.arms:
-            raise StagewiseError("Doses have no probabilities. Use recommend, or estimate_value.")
+            raise StagewiseError("Doses have no probabilities. Use likelihoods or recommend.")
         found = []
         for seen, choice in self._replay(data):
             probabilities = as_probabilities(choice, seen)
@@ -116,6 +116,26 @@ class Policy(ABC):
                 raise Arms(data.arms).invalid()
             found.append(as_given(probabilities.double().nan_to_num(0, 0, 0), seen.allowed))
         return torch.stack(found, dim=1) * data.mask[..., None]
+
+    def likelihoods(self, data: Histories) -> Tensor:
+        """`[n, T]`: the probability of each logged treatment, or the density of each logged dose.
+
+        Padding has 1, as in `Dataset.propensities`, so their ratio is the importance ratio.
+
+        Raises:
+            NotApplicableError: if the policy's doses have no density, being certain or clipped.
+        """
+        if data.arms:
+            return pick(self.probabilities(data), data.actions).where(data.mask, 1)
+        found = []
+        for seen, choice in self._replay(data):
+            if isinstance(choice, Tensor) or not choice.within_range:
+                raise NotApplicableError(
+                    "This policy's doses have no density, since they are certain or are clipped. "
+                    "Compare policy.recommend(data) with the logged doses by a kernel."
+                )
+            found.append(choice.log_density(data.actions[:, seen.stage]).double().exp())
+        return torch.stack(found, dim=1).where(data.mask, 1)
 
     def recommend(self, data: Histories) -> Tensor:
         """`[n, T]`: the likeliest treatment given the logged history; -1 in padding.
@@ -144,15 +164,18 @@ class Policy(ABC):
             yield seen, check_shape(choice, seen)
 
 
-def logged_observations(policy: Policy, data: Histories) -> Iterator[Observation]:
-    """What `policy` would have been shown at each stage of a log."""
+def logged_observations(policy: Policy | None, data: Histories) -> Iterator[Observation]:
+    """What `policy`, or with None any policy, would have been shown at each stage of a log."""
     patients, stages, _ = data.covariates.shape
-    horizon = policy.horizon or stages  # a log may stop part-way through treatment
+    horizon = (
+        getattr(policy, "horizon", None) or stages
+    )  # a log may stop part-way through treatment
+    sees_rewards = policy is not None and policy.sees_rewards
     masks, doses, rewards = (getattr(data, name, None) for name in ("allowed", "doses", "rewards"))
-    if policy.sees_rewards and rewards is None:
+    if sees_rewards and rewards is None:
         raise StagewiseError("The policy reads its last reward, but the log has no stage rewards.")
     last = (doses or Arms(data.arms)).none(patients, data.actions.device)
-    paid = torch.zeros(patients, device=last.device) if policy.sees_rewards else None
+    paid = torch.zeros(patients, device=last.device) if sees_rewards else None
     for stage in range(stages):
         problem = (horizon, data.arms, None if masks is None else masks[:, stage], doses)
         yield Observation(

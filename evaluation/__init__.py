@@ -3,23 +3,35 @@
 from stagewise.evaluation.analysis.recommendations import recommend_table
 from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.analysis.run import analyze
-from stagewise.evaluation.estimators.estimate import Estimate, estimate_value
+from stagewise.evaluation.estimators.interface import (
+    estimate_value,
+    estimator_names,
+    make_estimator,
+)
+from stagewise.evaluation.estimators.result import Estimate
 from stagewise.evaluation.rollouts import Evaluation, evaluate
 from stagewise.evaluation.study.catalogue import suites
+from stagewise.evaluation.study.comparing import Comparison, compare_agents
 from stagewise.evaluation.study.config import Study
+from stagewise.evaluation.study.events import Event
 from stagewise.evaluation.study.results import load_results
 from stagewise.evaluation.study.runner import benchmark
 
 __all__ = [
     "Analysis",
+    "Comparison",
     "Estimate",
     "Evaluation",
+    "Event",
     "Study",
     "analyze",
     "benchmark",
+    "compare_agents",
     "estimate_value",
+    "estimator_names",
     "evaluate",
     "load_results",
+    "make_estimator",
     "recommend_table",
     "suites",
 ]

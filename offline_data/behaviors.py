@@ -1,6 +1,7 @@
 """Policies that log data."""
 
 import copy
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, Self
@@ -13,6 +14,7 @@ from stagewise.core.distributions import TruncatedNormal, median
 from stagewise.core.doses import needs_arms
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.masks import as_given, only_allowed
+from stagewise.core.naming import resolve
 from stagewise.core.observation import Observation
 from stagewise.core.options import Positive, Probability, check
 from stagewise.core.policy import Policy, as_probabilities, check_shape, guarded
@@ -163,6 +165,16 @@ def _confounded(simulator: Simulator, overlap: float) -> Policy:
     return Confounded(overlap, None if moments is None else moments[:, simulator._shown])
 
 
+LEVELS = {"medium": 0.5, "expert": 0.9}
+
+
+def noisy_oracle(simulator: Simulator, quality: float) -> Policy:
+    """The oracle's treatment with probability `quality`, or its dose with an sd of 1 less that."""
+    if simulator.doses:
+        return DoseNoise(simulator.oracle, 1 - quality)
+    return EpsilonGreedy(simulator.oracle, 1 - quality)
+
+
 BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
     "source": (
         "As the problem's authors logged it",
@@ -180,6 +192,21 @@ BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
         "The oracle's dose, with normal noise of sd P times the range",
         lambda s, p: DoseNoise(s.oracle, p),
     ),
+    "medium": (
+        "epsilon:0.5, or for doses noise:0.5",
+        lambda s, _: noisy_oracle(s, LEVELS["medium"]),
+    ),
+    "expert": (
+        "epsilon:0.1, or for doses noise:0.1",
+        lambda s, _: noisy_oracle(s, LEVELS["expert"]),
+    ),
+}
+
+
+MIXTURES = {
+    "medium-expert": "Half the patients under medium, and half under expert",
+    "replay": "Ten parts whose quality rises, from random to expert",
+    "A+B": "Equal shares of several behaviours; 3*A+B gives A three quarters",
 }
 
 
@@ -190,18 +217,45 @@ def default_behavior(simulator: Simulator) -> str:
     return "source" if overrides(simulator.dynamics, "source_behavior") else "uniform"
 
 
+def names_code(behavior: str) -> bool:
+    """Whether a behaviour's name is a researcher's `package.module:Class`."""
+    module, _, name = behavior.partition(":")
+    return f"{module}:P" not in BEHAVIORS and name.partition(".")[0].isidentifier()
+
+
 def make_behavior(behavior: Any, simulator: Simulator) -> Policy:
-    """The policy for a name such as `match:0.7`, a reference's name, or what `as_policy` takes."""
+    """The policy for a name such as `match:0.7`, a reference's name, or what `as_policy` takes.
+
+    `package.module:name` is a policy of your own, or its class. A class is given the simulator if
+    it has a parameter `simulator`. A mixture is no single policy, so only `collect` takes one.
+    """
     if not isinstance(behavior, str):
         return as_policy(behavior, stochastic=True)
     name, colon, number = behavior.partition(":")
     form = f"{name}:P" if colon else name
-    if form not in BEHAVIORS:
+    if form not in BEHAVIORS or form in LEVELS:
         if behavior in (references := simulator.references):
             return references[behavior]
-        raise unknown("behavior", behavior, [*BEHAVIORS, *references])
+        if names_code(behavior):
+            return _own_behavior(behavior, simulator)
+        if behavior in MIXTURES or "+" in behavior:
+            raise StagewiseError(f"{behavior} is a mixture, not one policy. Give it to collect.")
+        if form not in LEVELS:
+            raise unknown("behavior", behavior, [*BEHAVIORS, *MIXTURES, *references])
     try:
         parameter = float(number) if colon else 0.0
     except ValueError as error:
         raise StagewiseError(f"Behavior {behavior!r} needs a number after the colon.") from error
     return BEHAVIORS[form][1](simulator, parameter)
+
+
+def _own_behavior(name: str, simulator: Simulator) -> Policy:
+    if isinstance(found := resolve("behavior", name), type):
+        signature = inspect.signature(found)
+        arguments = {"simulator": simulator} if "simulator" in signature.parameters else {}
+        try:
+            signature.bind(**arguments)
+        except TypeError as error:
+            raise StagewiseError(f"Cannot make the behavior {name}: {error}.") from error
+        found = found(**arguments)
+    return as_policy(found, stochastic=True)

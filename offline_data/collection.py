@@ -1,5 +1,6 @@
 """Logging a dataset from a simulator."""
 
+import itertools
 import warnings
 import weakref
 from typing import Any
@@ -10,12 +11,14 @@ from torch import Tensor
 from stagewise.core.devices import CPU, require_memory, resolve_device
 from stagewise.core.options import Count, Index, check
 from stagewise.core.policy import fitted_to
+from stagewise.core.seeding import derive_seed
 from stagewise.envs import Simulator
 from stagewise.envs.rollout import Decision, Rollout, block_size
 from stagewise.envs.trials import prepared
 from stagewise.envs.wrappers import as_wrapped
 from stagewise.offline_data.behaviors import default_behavior, make_behavior
 from stagewise.offline_data.dataset import Dataset
+from stagewise.offline_data.mixtures import behavior_parts, part_sizes
 
 _LOGS: dict[int, dict[int, weakref.ref[Dataset]]] = {}  # by the dynamics' id, then by seed
 
@@ -45,14 +48,51 @@ def collect(
         simulator: a `Simulator`, or a stagewise environment, whose time limit and reward wrappers
             then apply.
         behavior: a name (`source`, `uniform`, `match:P`, `confounded:P`, `epsilon:P`, `softmax:P`,
-            `noise:P`) or any policy. By default `match:0.5`, or for doses `source`. The propensity
+            `noise:P`, `medium`, `expert`), any policy, or `package.module:Class`. A mixture
+            (`medium-expert`, `replay`, `3*uniform+source`) gives each of its behaviours a share of
+            the patients, in order. By default `match:0.5`, or for doses `source`. The propensity
             of a dose is a density. A policy that is certain, or was clipped, has none.
         seed: picks the patients. Evaluate on another.
     """
     simulator = as_wrapped(simulator)
     check_log_size(simulator, patients)
     behavior = default_behavior(simulator) if behavior is None else behavior
-    where, columns = resolve_device(device), _Columns(patients, simulator.horizon)
+    if len(parts := behavior_parts(behavior, simulator)) == 1:
+        data = _logged(simulator, patients, parts[0][1], seed, resolve_device(device))
+    else:
+        data = _mixed(simulator, patients, parts, seed, resolve_device(device))
+    name = behavior if isinstance(behavior, str) else type(behavior).__name__
+    data.metadata = simulator.describe() | {"behavior": name, "seed": check("seed", seed, Index)}
+    known = _LOGS.get(id(simulator.dynamics), {})
+    if not known:
+        weakref.finalize(simulator.dynamics, _LOGS.pop, id(simulator.dynamics), None)
+    alive = {old: log for old, log in known.items() if log() is not None and old != seed}
+    _LOGS[id(simulator.dynamics)] = alive | {seed: weakref.ref(data)}
+    return data
+
+
+def _mixed(
+    simulator: Simulator,
+    patients: int,
+    parts: list[tuple[float, Any]],
+    seed: int,
+    where: torch.device,
+) -> Dataset:
+    """A part that gets no patient is still tried on one, so that a small log finds its faults."""
+    sizes = part_sizes([share for share, _ in parts], patients)
+    logs = [
+        _logged(simulator, max(size, 1), part, derive_seed(seed, "part", number), where)
+        for number, (size, (_, part)) in enumerate(zip(sizes, parts, strict=True))
+    ]
+    if any(log.propensities is None for log in logs):
+        logs = [log.replace(propensities=None) for log in logs]
+    return Dataset.concat(itertools.compress(logs, sizes))
+
+
+def _logged(
+    simulator: Simulator, patients: int, behavior: Any, seed: int, where: torch.device
+) -> Dataset:
+    columns = _Columns(patients, simulator.horizon)
     with prepared(simulator, patients, where) as placed:
         policy = fitted_to(make_behavior(behavior, placed.simulator), simulator, where)
         for block, start in enumerate(range(0, patients, block_size(where))):
@@ -70,10 +110,9 @@ def collect(
         warnings.warn(
             "The log has no propensities: some of the behaviour's doses were certain or were "
             "clipped, so they have no density. DoseNoise(policy, sd) has one.",
-            stacklevel=2,
+            stacklevel=3,
         )
-    name = behavior if isinstance(behavior, str) else type(behavior).__name__
-    data = Dataset(
+    return Dataset(
         outcome=columns.by_stage["rewards"].sum(dim=1),
         **columns.by_stage,
         lengths=columns.lengths,
@@ -83,14 +122,7 @@ def collect(
         doses=simulator.doses,
         compact_stage=simulator._compact,
         covariate_names=simulator.covariate_names,
-        metadata=simulator.describe() | {"behavior": name, "seed": check("seed", seed, Index)},
     )
-    known = _LOGS.get(id(simulator.dynamics), {})
-    if not known:
-        weakref.finalize(simulator.dynamics, _LOGS.pop, id(simulator.dynamics), None)
-    alive = {old: log for old, log in known.items() if log() is not None and old != seed}
-    _LOGS[id(simulator.dynamics)] = alive | {seed: weakref.ref(data)}
-    return data
 
 
 def is_logged(simulator: Simulator, seed: int) -> bool:

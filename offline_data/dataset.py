@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -18,7 +18,7 @@ from stagewise.core.nested import map_tensors
 from stagewise.core.observation import COMPACT_FROM, ObservationKind
 from stagewise.core.options import Feedback, check
 from stagewise.envs.shapes import expect_names
-from stagewise.offline_data import positivity
+from stagewise.offline_data import joining, positivity
 from stagewise.offline_data.formats import minari_export, minari_import, parquet, transitions
 from stagewise.offline_data.formats.arrays import Arrays
 from stagewise.offline_data.validation import (
@@ -269,6 +269,21 @@ class Dataset:
             changes["ids"] = [self.ids[row] for row in rows.tolist()]
         return self.replace(**changes)
 
+    def concat(
+        self: "Dataset | Iterable[Dataset]", *others: "Dataset | Iterable[Dataset]"
+    ) -> "Dataset":
+        """Logs of one problem as a single log: `Dataset.concat([first, second])`.
+
+        Each patient keeps the propensities of the policy that treated them, so importance sampling
+        stays unbiased if each of those policies could give whatever the target policy does.
+        `metadata["parts"]` says where each part came from.
+        """
+        groups = (one if isinstance(one, Iterable) else [one] for one in (self, *others))
+        logs = [log for group in groups for log in group]
+        if not logs or not all(isinstance(log, Dataset) for log in logs):
+            raise StagewiseError("concat takes one or more datasets, or a list of them.")
+        return Dataset(**joining.joined([log._arguments() for log in logs]))
+
     def save(self, path: PathLike) -> None:
         """Write Parquet with one row for each patient and stage."""
         parquet.save(self._arrays(), self.preparation, path)
@@ -294,8 +309,9 @@ class Dataset:
         """D4RL's arrays: observations, actions, rewards, next_observations, terminals, timeouts.
 
         Observations are the environment's. By default, rewards are the stage rewards if logged.
-        A censored record ends in a timeout, never in a terminal. A log with masks also gives
-        `action_masks` and `next_action_masks`; one with `durations` or measures gives those too.
+        A censored record ends in a timeout, never in a terminal. `episodes` and `stages` number
+        each row's patient and stage from 0. A log with masks also gives `action_masks` and
+        `next_action_masks`; one with `propensities`, `durations` or measures gives those too.
         """
         self.check_positivity(pooled=True)
         return transitions.to_transitions(self._arrays(), feedback, observation)

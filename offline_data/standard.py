@@ -9,7 +9,9 @@ from stagewise.offline_data.collection import collect
 from stagewise.offline_data.dataset import Dataset
 
 
-class _Entry(NamedTuple):
+class Recipe(NamedTuple):
+    """How a standard dataset is drawn."""
+
     scenario: str
     horizon: int | None  # None is the preset's
     patients: int
@@ -29,17 +31,17 @@ class _Entry(NamedTuple):
 
 
 _ENTRIES = {
-    "paper-short-v0": _Entry("paper-tables", 5, 800, "match:0.5"),
-    "paper-small-v0": _Entry("paper-tables", 10, 400, "match:0.5"),
-    "paper-medium-v0": _Entry("paper-tables", 10, 800, "match:0.5"),
-    "paper-large-v0": _Entry("paper-tables", 10, 4000, "match:0.5"),
-    "paper-expert-v0": _Entry("paper-tables", 10, 4000, "match:0.8"),
-    "paper-long-v0": _Entry("paper-tables", 30, 800, "match:0.5"),
-    "smooth-confounded-v0": _Entry("smooth", 5, 4000, "confounded:0.1"),
-    "delayed-v0": _Entry("delayed", 10, 4000, "uniform"),
-    "smart-v0": _Entry("smart", 2, 2000, "uniform"),
+    "paper-short-v0": Recipe("paper-tables", 5, 800, "match:0.5"),
+    "paper-small-v0": Recipe("paper-tables", 10, 400, "match:0.5"),
+    "paper-medium-v0": Recipe("paper-tables", 10, 800, "match:0.5"),
+    "paper-large-v0": Recipe("paper-tables", 10, 4000, "match:0.5"),
+    "paper-expert-v0": Recipe("paper-tables", 10, 4000, "match:0.8"),
+    "paper-long-v0": Recipe("paper-tables", 30, 800, "match:0.5"),
+    "smooth-confounded-v0": Recipe("smooth", 5, 4000, "confounded:0.1"),
+    "delayed-v0": Recipe("delayed", 10, 4000, "uniform"),
+    "smart-v0": Recipe("smart", 2, 2000, "uniform"),
 } | {
-    f"{name}-v0": _Entry(name, None, preset.patients, "source", preset.instance_seed)
+    f"{name}-v0": Recipe(name, None, preset.patients, "source", preset.instance_seed)
     for name, (_, preset) in PRESETS.items()
     if preset.patients
 }
@@ -50,11 +52,16 @@ def standard_datasets() -> dict[str, str]:
     return {name: entry.description for name, entry in _ENTRIES.items()}
 
 
+def recipe_of(name: object) -> Recipe:
+    """That of a standard dataset."""
+    if not isinstance(name, str) or name not in _ENTRIES:
+        raise unknown("standard dataset", name, _ENTRIES)
+    return _ENTRIES[name]
+
+
 def standard_dataset(name: str) -> tuple[Dataset, Simulator]:
     """A standard dataset, always drawn on the CPU, and the problem instance to evaluate on."""
-    if name not in _ENTRIES:
-        raise unknown("standard dataset", name, _ENTRIES)
-    entry = _ENTRIES[name]
+    entry = recipe_of(name)
     simulator = Simulator(entry.resolved, entry.instance_seed)
     data = collect(simulator, entry.patients, entry.behavior, entry.seed)
     data.metadata["name"] = name

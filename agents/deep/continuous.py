@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from stagewise.agents.checkpoints import Checkpoints
 from stagewise.agents.deep.network import Histories
 from stagewise.agents.deep.settings import DeepAgent, ValueAgent
 from stagewise.agents.deep.transitions import Transitions
@@ -26,18 +27,24 @@ _DECAY = 0.1  # of the weight decay that the agents for arms use
 
 
 def train_with_d3rlpy(
-    algorithm: Any, transitions: Transitions, codes: int, steps: int, seed: int
+    algorithm: Any,
+    transitions: Transitions,
+    codes: int,
+    steps: int,
+    seed: int,
+    checkpoints: Checkpoints,
 ) -> Any:
     """The trained networks. d3rlpy's own loop makes the same updates, but samples one by one."""
     from d3rlpy.dataset import TransitionMiniBatch
 
     rng = np.random.default_rng(seed)
     algorithm.create_impl(tuple(transitions.observations.shape[1:]), codes)
-    for _ in range(steps):
+    for step in range(steps):
         batch = transitions.batch(rng.integers(len(transitions), size=algorithm.batch_size))
         algorithm.update(
             TransitionMiniBatch(**{k: v.numpy() for k, v in batch.items()}, transitions=[])
         )
+        checkpoints.offer(step + 1, steps, lambda: algorithm.impl.modules)
     return algorithm.impl.modules
 
 
@@ -54,6 +61,13 @@ def fit_actor(
     histories = Histories.of(training, agent, plan)
     transitions = Transitions(training, histories.inputs, plan)
     training.info |= plan.describe() | {"discount": plan.gamma}  # its released name, with doses
+
+    def policy(modules: Any) -> FittedPolicy:
+        actor = getattr(modules, "policy", None) or modules.imitator
+        layers = from_linear(actor)[: plan.layers + 1]  # the last is the mean; more is the spread
+        config = histories.config | {"width": histories.inputs.shape[2], "tanh": True}
+        return training.policy(DoseNetworkPolicy, name_layers(layers) | histories.tensors, **config)
+
     with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
 
         def part(name: str = "") -> dict[str, Any]:
@@ -72,11 +86,10 @@ def fit_actor(
         config = configure(d3rlpy.algos, part)
         config.batch_size, config.gamma = agent.batch_size, 1.0
         algorithm = config.create(str(resolve_device(agent.device)))
-        modules = train_with_d3rlpy(algorithm, transitions, training.count, plan.steps, seed)
-    actor = getattr(modules, "policy", None) or modules.imitator
-    layers = from_linear(actor)[: plan.layers + 1]  # the last is the mean; any more is the spread
-    config = histories.config | {"width": histories.inputs.shape[2], "tanh": True}
-    return training.policy(DoseNetworkPolicy, name_layers(layers) | histories.tensors, **config)
+        checkpoints = training.checkpoints.through(policy)
+        return policy(
+            train_with_d3rlpy(algorithm, transitions, training.count, plan.steps, seed, checkpoints)
+        )
 
 
 def actor_and_critic(part: Callable[[str], dict[str, Any]]) -> dict[str, Any]:

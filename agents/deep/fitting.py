@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
+from stagewise.agents.checkpoints import NOWHERE, Checkpoints
 from stagewise.agents.deep.network import Histories
 from stagewise.agents.deep.settings import DeepAgent, Plan, ValueAgent
 from stagewise.agents.deep.transitions import Transitions
@@ -30,7 +31,9 @@ class ArmsNetwork(DeepAgent):
     _kind: ClassVar[type[FittedPolicy]] = NetworkPolicy
 
     @abstractmethod
-    def _train(self, transitions: Transitions, sizes: Any, arms: int, plan: Plan) -> Tensors:
+    def _train(
+        self, transitions: Transitions, sizes: Any, arms: int, plan: Plan, checkpoints: Checkpoints
+    ) -> Tensors:
         """The trained network's tensors. `sizes` are the arguments of a `StageNetwork`."""
 
     def _own(self, plan: Plan) -> dict[str, Any]:
@@ -56,8 +59,13 @@ class ArmsNetwork(DeepAgent):
         stages, _, width = histories.inputs.shape
         sizes = (stages, width, plan.hidden, plan.layers, plan.network == "pooled")
         transitions = Transitions(training, histories.inputs, plan, among)
-        tensors = self._train(transitions, sizes, training.arms, plan) | histories.tensors
-        return training.policy(self._kind, tensors, **histories.config, **self._policy_config())
+
+        def policy(network: Tensors) -> FittedPolicy:
+            config = histories.config | self._policy_config()
+            return training.policy(self._kind, network | histories.tensors, **config)
+
+        checkpoints = training.checkpoints.through(policy) if among is None else NOWHERE
+        return policy(self._train(transitions, sizes, training.arms, plan, checkpoints))
 
     def _with_best_discount(self, training: Training, histories: Histories, plan: Plan) -> Plan:
         """A short fit with each discount, valued on held-out patients.

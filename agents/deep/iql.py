@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
+from stagewise.agents.checkpoints import Checkpoints
 from stagewise.agents.deep.continuous import actor_and_critic, fit_actor
 from stagewise.agents.deep.fitting import ArmsNetwork
 from stagewise.agents.deep.network import StageNetwork, barred, export
@@ -62,7 +63,9 @@ class IQL(ValueAgent, ArmsNetwork):
     def _own(self, plan: Plan) -> dict[str, Any]:
         return {"beta": self.beta or (_LONG_BETA if plan.long else _BETA)}
 
-    def _train(self, transitions: Transitions, sizes: Any, arms: int, plan: Plan) -> Tensors:
+    def _train(
+        self, transitions: Transitions, sizes: Any, arms: int, plan: Plan, checkpoints: Checkpoints
+    ) -> Tensors:
         device = resolve_device(self.device)
         with borrowed_global_rng(derive_seed(self.seed, "iql")):
             q, value, actor = networks = [
@@ -87,6 +90,7 @@ class IQL(ValueAgent, ArmsNetwork):
                 self._loss(q, target, value, actor, batch, **self._own(plan)).backward()
                 optimizer.step()
                 schedule.step()
+                checkpoints.offer(step + 1, plan.steps, lambda: export(actor))
         return export(actor)
 
     def _loss(

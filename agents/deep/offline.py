@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Annotated, Any, ClassVar
 
+from stagewise.agents.checkpoints import Checkpoints
 from stagewise.agents.deep.continuous import actor_and_critic, fit_actor, train_with_d3rlpy
 from stagewise.agents.deep.fitting import ArmsNetwork
 from stagewise.agents.deep.network import export
@@ -37,7 +38,9 @@ class _D3rlpyAgent(ArmsNetwork):
     def _export(self, modules: Any) -> Tensors:
         """The trained networks as tensors, which need neither d3rlpy nor pickle."""
 
-    def _train(self, transitions: Transitions, sizes: Any, arms: int, plan: Plan) -> Tensors:
+    def _train(
+        self, transitions: Transitions, sizes: Any, arms: int, plan: Plan, checkpoints: Checkpoints
+    ) -> Tensors:
         seed = derive_seed(self.seed, "d3rlpy")
         with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
             from stagewise.agents.deep.encoder import StageEncoderFactory
@@ -55,7 +58,10 @@ class _D3rlpyAgent(ArmsNetwork):
                 optim_factory=optimizer,
                 encoder_factory=StageEncoderFactory(sizes),
             ).create(str(resolve_device(self.device)))
-            return self._export(train_with_d3rlpy(algorithm, transitions, arms, plan.steps, seed))
+            checkpoints = checkpoints.through(self._export)
+            return self._export(
+                train_with_d3rlpy(algorithm, transitions, arms, plan.steps, seed, checkpoints)
+            )
 
 
 def _masked() -> Any:

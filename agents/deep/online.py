@@ -1,5 +1,6 @@
 """Stable-Baselines3 learners, which interact with the environment instead of reading a log."""
 
+import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from types import ModuleType
@@ -8,6 +9,7 @@ from typing import Any, ClassVar
 import torch
 
 from stagewise.agents.base import require_actions
+from stagewise.agents.checkpoints import Checkpoints, OnCheckpoint
 from stagewise.agents.dosing.policies import DoseNetworkPolicy
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import FlatPolicy
@@ -42,8 +44,11 @@ class OnlineAgent(Options, ABC):
     def _networks(self, policy: Any) -> list[torch.nn.Module]:
         """The modules that lead from an observation to a score for each arm, or to doses."""
 
-    def learn(self, env: Any) -> FittedPolicy:
-        """Train on `gym.make_vec("stagewise/DTR-v0", ...)`."""
+    def learn(self, env: Any, on_checkpoint: OnCheckpoint | None = None) -> FittedPolicy:
+        """Train on `gym.make_vec("stagewise/DTR-v0", ...)`.
+
+        `on_checkpoint(step, policy)` is called ten times on the way, with the environment's steps.
+        """
         sb3 = require(self._extra, "rl")
         if not hasattr(env, "to_sb3"):
             raise StagewiseError(
@@ -63,7 +68,18 @@ class OnlineAgent(Options, ABC):
                 device=resolve_device(self.device),
             )
             model.set_logger(sb3.common.logger.Logger(None, []))  # the default makes a folder
-            model.learn(self.steps)
+            checkpoints = Checkpoints(on_checkpoint)
+
+            def after_step(*_: Any) -> bool:
+                checkpoints.offer(
+                    model.num_timesteps, self.steps, lambda: self._policy(model, env), env.num_envs
+                )
+                return True
+
+            model.learn(self.steps, after_step)
+        return self._policy(model, env)
+
+    def _policy(self, model: Any, env: Any) -> FittedPolicy:
         config = {
             "horizon": env.horizon,
             "labels": env.doses.names
@@ -77,7 +93,7 @@ class OnlineAgent(Options, ABC):
                 "steps": model.num_timesteps,
             },
         }
-        layers = from_linear(torch.nn.Sequential(*self._networks(model.policy)))
+        layers = from_linear(copy.deepcopy(torch.nn.Sequential(*self._networks(model.policy))))
         if env.doses:
             config |= {"doses": vars(env.doses), "tanh": model.policy.squash_output}
             return DoseNetworkPolicy(config, name_layers(layers))

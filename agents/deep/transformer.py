@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.checkpoints import Checkpoints
 from stagewise.agents.deep.settings import growth_with
 from stagewise.agents.deep.transformer_policy import HEADS, TransformerPolicy, stride
 from stagewise.agents.registry import register
@@ -104,23 +105,33 @@ class DecisionTransformer(Agent):
             "timesteps": torch.arange(1, data.horizon + 1)[:, None] * followed,
             "masks": followed,
         }
-        tensors = self._train(columns, weights, data.arms, settings)
-        tensors["returns"] = torch.stack([levels, standard.amin(dim=1), standard.amax(dim=1)], 1)
+        returns = torch.stack([levels, standard.amin(dim=1), standard.amax(dim=1)], 1)
         training.info |= settings | {"target return": float(target)}
-        return training.policy(
-            TransformerPolicy,
-            tensors,
-            **{name: settings[name] for name in ("context", "layers")},
-            target=float(target),
-            return_scale=training.outcome_scale,
-            sees_masks=data.allowed is not None,
-            sees_rewards=by_stage,
-        )
+
+        def policy(transformer: Any) -> TransformerPolicy:
+            tensors = {_plain_name(name): part for name, part in transformer.named_parameters()}
+            return training.policy(
+                TransformerPolicy,
+                tensors | {"returns": returns},
+                **{name: settings[name] for name in ("context", "layers")},
+                target=float(target),
+                return_scale=training.outcome_scale,
+                sees_masks=data.allowed is not None,
+                sees_rewards=by_stage,
+            )
+
+        checkpoints = training.checkpoints.through(policy)
+        return policy(self._train(columns, weights, data.arms, settings, checkpoints))
 
     def _train(
-        self, columns: dict[str, Tensor], weights: Tensor, arms: int, settings: dict[str, Any]
-    ) -> dict[str, Tensor]:
-        """The transformer's tensors, from the same windows of stages as the policy will see."""
+        self,
+        columns: dict[str, Tensor],
+        weights: Tensor,
+        arms: int,
+        settings: dict[str, Any],
+        checkpoints: Checkpoints,
+    ) -> Any:
+        """d3rlpy's transformer, trained on the same windows of stages as the policy will see."""
         context, steps, present = settings["context"], settings["gradient steps"], columns["masks"]
         starts = torch.arange(0, max(len(present) - context, 0) + stride(context), stride(context))
         starts = starts[: 1 if len(present) <= context else None]
@@ -151,15 +162,15 @@ class DecisionTransformer(Agent):
             ).create(str(resolve_device(self.device)))
             algorithm.create_impl(tuple(columns["observations"].shape[2:]), arms)
             draws = torch.multinomial(weights[patients], steps * count, replacement=True)
-            for picks in draws.split(count):
+            for step, picks in enumerate(draws.split(count), start=1):
                 cells = (starts[which[picks], None] + torch.arange(context), patients[picks, None])
                 batch = {name: values[cells].float().numpy() for name, values in padded.items()}
                 unused = dict.fromkeys(("rewards", "terminals"), batch["returns_to_go"])
                 algorithm.update(
                     d3rlpy.dataset.TrajectoryMiniBatch(**batch, **unused, length=context)
                 )
-        named = algorithm.impl.modules.transformer.named_parameters()
-        return {_plain_name(name): tensor for name, tensor in named}
+                checkpoints.offer(step, steps, lambda: algorithm.impl.modules.transformer)
+        return algorithm.impl.modules.transformer
 
 
 def _plain_name(name: str) -> str:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.checkpoints import NOWHERE, Checkpoints
 from stagewise.agents.history import prognosis
 from stagewise.agents.matching.margins import Margins
 from stagewise.agents.matching.two_part import (
@@ -117,9 +118,17 @@ class AdaptiveSWL(Agent):
             return -(margins.of(some)(3 * outputs / outputs.std()).sigmoid() * terms[:, some]).sum()
 
         outputs = 1 if training.arms == 2 else training.arms
-        rule = self._best(training, "rule", inputs, outputs, loss, held_out, _FOLDS)
-        tensors = as_layers(rule) | as_layers(attention, "attention.")
-        return training.policy(AttentivePolicy, tensors, floor=floor, total=float(by_stage.sum()))
+
+        def policy(rule: Tensors) -> AttentivePolicy:
+            tensors = as_layers(rule) | as_layers(attention, "attention.")
+            return training.policy(
+                AttentivePolicy, tensors, floor=floor, total=float(by_stage.sum())
+            )
+
+        checkpoints = training.checkpoints.through(policy)
+        return policy(
+            self._best(training, "rule", inputs, outputs, loss, held_out, _FOLDS, checkpoints)
+        )
 
     def _attention(self, training: Training, inputs: Tensor, residuals: Tensor) -> Tensors:
         """The network of effects. Each is centred over the treatments that could have been given.
@@ -150,19 +159,21 @@ class AdaptiveSWL(Agent):
         loss: Callable[[Tensor, Tensor], Tensor],
         held_out: Callable[[Tensor, Tensor], Tensor],
         folds: int,
+        checkpoints: Checkpoints = NOWHERE,
     ) -> Tensors:
         """The fit with the penalties that have the lowest `held_out` over `folds`.
 
         It is the mean of those folds' fits and one to everyone, since each depends on its start.
+        The checkpoints are of that mean, while the last fit goes on.
         """
         everyone = torch.arange(inputs.shape[1], device=inputs.device)
         fold = assign_folds(len(everyone), _FOLDS, derive_seed(self.seed, name)).to(inputs.device)
         losses, fits = np.zeros(len(_GRID)), [list[Tensors]() for _ in _GRID]
 
-        def fit(held: int, penalties: Penalties) -> Tensors:
+        def fit(held: int, penalties: Penalties, checkpoints: Checkpoints = NOWHERE) -> Tensors:
             seed = derive_seed(self.seed, name, held)
             descent = Descent(outputs, self.hidden, self.steps, self.learning_rate, seed)
-            return minimise(loss, inputs, everyone[fold != held], penalties, descent)
+            return minimise(loss, inputs, everyone[fold != held], penalties, descent, checkpoints)
 
         for held in range(folds * (len(everyone) >= _FOLDS)):
             test = everyone[fold == held]
@@ -176,7 +187,11 @@ class AdaptiveSWL(Agent):
             "penalties": _GRID[best]._asdict(),
             "held-out losses": losses.tolist(),
         }
-        return average([*fits[best], fit(_FOLDS, _GRID[best])])
+
+        def with_folds(last: Tensors) -> Tensors:
+            return average([*fits[best], last])
+
+        return with_folds(fit(_FOLDS, _GRID[best], checkpoints.through(with_folds)))
 
 
 def _residuals(training: Training) -> Tensor:

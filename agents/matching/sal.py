@@ -127,5 +127,4 @@ class SWL(SAL):
             # Separate problems have the same maximisers under any positive weights. Applying the
             # weights would only change how hard the ridge presses on each.
             weights = torch.full_like(weights, 1 / len(weights))
-        rule = self._train(training, self._objective(training, weights))
-        return training.policy(self._policy_kind(training), rule | encoder)
+        return self._maximise(training, self._objective(training, weights), encoder=encoder)

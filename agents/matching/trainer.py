@@ -8,6 +8,7 @@ from typing import ClassVar, Literal
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.checkpoints import NOWHERE, Checkpoints
 from stagewise.agents.dosing.policies import DoseNetworkPolicy
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
@@ -62,17 +63,28 @@ class GradientAgent(Agent):
         return self.learning_rate
 
     def _maximise(
-        self, training: Training, objective: Objective, anchor: Tensors | None = None
+        self,
+        training: Training,
+        objective: Objective,
+        anchor: Tensors | None = None,
+        encoder: Tensors | None = None,
     ) -> FittedPolicy:
-        return training.policy(
-            self._policy_kind(training), self._train(training, objective, anchor)
+        def policy(rule: Tensors) -> FittedPolicy:
+            return training.policy(self._policy_kind(training), rule | (encoder or {}))
+
+        return policy(
+            self._train(training, objective, anchor, training.checkpoints.through(policy))
         )
 
     def _policy_kind(self, training: Training) -> type[FittedPolicy]:
         return DoseNetworkPolicy if training.data.doses else NetworkPolicy
 
     def _train(
-        self, training: Training, objective: Objective, anchor: Tensors | None = None
+        self,
+        training: Training,
+        objective: Objective,
+        anchor: Tensors | None = None,
+        checkpoints: Checkpoints = NOWHERE,
     ) -> Tensors:
         """The best parameters found. With an `anchor`, start there and penalise leaving it."""
         summaries = training.summaries
@@ -97,7 +109,10 @@ class GradientAgent(Agent):
         ]
         if anchor:
             starts[0] = {name: tensor.clone() for name, tensor in anchor.items()}
-        results = [self._descend(start, loss, rate) for start in starts]
+        results = [
+            self._descend(start, loss, rate, checkpoints, number)
+            for number, start in enumerate(starts)
+        ]
         _, training.info["iterations"], best = min(results, key=lambda result: result[0])
         return best
 
@@ -114,7 +129,12 @@ class GradientAgent(Agent):
         return name_layers(layers) | (init_lstm(width, self.hidden, noise) if recurrent else {})
 
     def _descend(
-        self, start: Tensors, loss: Callable[[Tensors], Tensor], rate: float
+        self,
+        start: Tensors,
+        loss: Callable[[Tensors], Tensor],
+        rate: float,
+        checkpoints: Checkpoints = NOWHERE,
+        attempt: int = 0,
     ) -> tuple[float, int, Tensors]:
         """The final loss, the steps taken, and the parameters."""
         tensors = {name: self._place(tensor).requires_grad_() for name, tensor in start.items()}
@@ -126,6 +146,8 @@ class GradientAgent(Agent):
                 current, rate * (cosine(taken, period) if self.schedule == "cosine" else 1)
             )
             previous, current, taken = current.detach(), loss(tensors), taken + 1
+            so_far = attempt * self.steps + taken
+            checkpoints.offer(so_far, self.initializations * self.steps, lambda: tensors)
             if self.tolerance and abs(current.detach() - previous) <= self.tolerance:
                 break
         if not current.isfinite():

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from stagewise.agents.checkpoints import NOWHERE, Checkpoints
 from stagewise.agents.policies.layers import Tensors, name_layers
 from stagewise.agents.steps import Stepper, cosine
 from stagewise.core.errors import StagewiseError
@@ -84,6 +85,7 @@ def minimise(
     patients: Tensor,
     penalties: Penalties,
     descent: Descent,
+    checkpoints: Checkpoints = NOWHERE,
 ) -> Tensors:
     """The parts that minimise the penalties plus `loss(outputs, patients)`, a sum over those."""
     (stages, _, width), noise = inputs.shape, Noise(descent.seed)
@@ -106,6 +108,7 @@ def minimise(
         mean = loss(evaluate(parts, inputs.index_select(1, some)), some) / len(some)
         size = sum(sizes[name] * part.square().sum() for name, part in parts.items())
         stepper.step(mean + size, descent.rate * cosine(step, descent.steps))
+        checkpoints.offer(step + 1, descent.steps, lambda: parts)
     if not all(part.isfinite().all() for part in parts.values()):
         raise StagewiseError("Training diverged: lower learning_rate.")
     return {name: part.detach() for name, part in parts.items()}

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from stagewise.core.notes import Note, Topic
+from stagewise.evaluation.estimators.bounds import return_range
 from stagewise.evaluation.estimators.estimator import Estimand, effective_size
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data.features import feature_names
@@ -68,6 +69,14 @@ def unseen_weights(estimand: Estimand) -> str:
         f"Such a log should have an effective sample size near {expected:.1f}, so it lacks the "
         "patients with the largest weights: do not rely on the interval."
     )
+
+
+def out_of_range(fitted_log: FittedLog, value: float) -> list[str]:
+    """Whether an estimate is one that no policy could have."""
+    low, high = return_range(fitted_log.log)
+    if low <= value <= high or np.isclose(value, [low, high]).any():
+        return []
+    return [f"The estimate is outside the range of the returns, which is {low:.3g} to {high:.3g}."]
 
 
 def no_evidence(estimand: Estimand) -> str:

@@ -84,7 +84,9 @@ class DoseLog(FittedLog):
         log, source = (
             one._replace(doses=np.split(one.doses, 2, axis=2)[0]) for one in (self.log, self.source)
         )
-        return estimated_densities(log, self._history, self.seed, source)
+        return self.remembered(
+            "chances", lambda: estimated_densities(log, self._history, self.seed, source)
+        )
 
     def agreement(self, target: Array) -> Array:
         return self._agreement
@@ -98,7 +100,7 @@ class DoseLog(FittedLog):
             if not rows.any():
                 continue
             model = DoseOutcomes(
-                source.history(stage, self._q_window)[rows],
+                source.history(stage, self.q_window)[rows],
                 np.split(source.doses[rows, stage], 2, axis=1)[0],
                 response[rows],
                 source.folds[rows],
@@ -115,6 +117,6 @@ class DoseLog(FittedLog):
 
     def _both(self, model: DoseOutcomes, log: Log, stage: int) -> Array:
         rows = log.mask[:, stage]
-        x = log.history(stage, self._q_window)[rows]
+        x = log.history(stage, self.q_window)[rows]
         pair = np.split(log.doses[rows, stage], 2, axis=1)
         return np.stack([model.predict(x, doses, log.folds[rows]) for doses in pair], axis=1)

@@ -31,9 +31,12 @@ def logged_terms(fitted_log: FittedLog) -> Array:
     return _terms(fitted_log, target, fitted_log.q(target), fitted_log.log_ratios(None))
 
 
+def bellman_errors(fitted_log: FittedLog, target: Array, q: Array) -> tuple[Array, Array]:
+    """The model's `[n]` values at the first stage, and its `[n, T]` errors r + V' - Q."""
+    log, values = fitted_log.log, (q * target).sum(axis=2)
+    return values[:, 0], log.rewards + np.pad(values[:, 1:], ((0, 0), (0, 1))) - log.logged(q)
+
+
 def _terms(fitted_log: FittedLog, target: Array, q: Array, log_ratios: Array) -> Array:
-    values = (q * target).sum(axis=2)
-    errors = (
-        fitted_log.log.rewards + np.pad(values[:, 1:], ((0, 0), (0, 1))) - fitted_log.log.logged(q)
-    )
-    return values[:, 0] + weighted_terms(log_ratios, errors)
+    start, errors = bellman_errors(fitted_log, target, q)
+    return start + weighted_terms(log_ratios, errors)

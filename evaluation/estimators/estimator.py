@@ -1,4 +1,4 @@
-"""What an estimator is given and returns, and the arithmetic of weights that they share."""
+"""What a built-in estimator is given and returns, and the arithmetic of weights that they share."""
 
 import dataclasses
 import functools
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
+from stagewise.core.policy import Policy
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.estimators.intervals import Spread
 from stagewise.offline_data.nuisance.terms import Array
@@ -25,6 +26,7 @@ class Estimand:
     target: Array  # [n, T, arms] the policy's probabilities along the logged histories
     source_target: Array  # the same for the patients that the models are fitted on
     level: float = 0.95
+    policy: Policy | None = None  # for a method that must act in states that the log lacks
 
     @functools.cached_property
     def log_ratios(self) -> Array:
@@ -53,9 +55,10 @@ class PointEstimate(NamedTuple):
     notes: tuple[str, ...] = ()  # the estimator's own reasons for doubt
 
 
-class Estimator(NamedTuple):
-    """An estimator."""
+class Method(NamedTuple):
+    """A built-in estimator."""
 
+    description: str
     point: Callable[..., PointEstimate]  # of an `Estimand`, with any `options` as keywords
     rests_on: str  # "matches" at every stage, "early matches", or a "model"
     options: tuple[str, ...] = ()
@@ -91,3 +94,8 @@ def mean_of(terms: Array, log_weights: Array | None = None) -> PointEstimate:
     """The mean of each patient's term."""
     value = float(terms.mean())
     return PointEstimate(value, Spread.of((terms - value) / len(terms)), log_weights)
+
+
+def bootstrapped(values: Array) -> PointEstimate:
+    """The first of `values`, with the spread of the rest, which are its bootstrap replicates."""
+    return PointEstimate(float(values[0]), Spread(float(values[1:].std(ddof=1)), len(values) - 2))

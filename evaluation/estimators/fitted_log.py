@@ -2,10 +2,15 @@
 
 import dataclasses
 import functools
-from typing import Any, Literal
+import hashlib
+from collections.abc import Callable
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 
+from stagewise.core.devices import require_memory
+from stagewise.core.observation import Observation
+from stagewise.core.policy import logged_observations
 from stagewise.core.seeding import assign_folds
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling
@@ -17,11 +22,28 @@ from stagewise.offline_data.nuisance.models import Outcomes
 from stagewise.offline_data.nuisance.terms import Array
 
 History = Literal["current", "full"]
+V = TypeVar("V")
+_MOST_KEPT = 2**26  # bytes of earlier policies' Q
+
+
+class Memo:
+    """What has been fitted to the latest logs. It goes by their contents, which may be edited."""
+
+    def __init__(self) -> None:
+        self._logs: list[tuple[Dataset, dict[int, dict[str, Any]]]] = []
+
+    def of(self, data: Dataset, seed: int) -> dict[str, Any]:
+        """The place for the models of one log and seed."""
+        for known, models in self._logs:
+            if known == data:
+                return models.setdefault(seed, {})
+        self._logs = [*self._logs[-1:], (data.replace(), {})]  # with and without propensities
+        return self._logs[-1][1].setdefault(seed, {})
 
 
 @dataclasses.dataclass
 class FittedLog:
-    """The arguments are those of `estimate_value`."""
+    """The arguments are those of `estimate_value`, and a `Memo`'s place for this log."""
 
     data: Dataset
     train: Dataset | None = None
@@ -30,6 +52,7 @@ class FittedLog:
     propensity_model: Any = None
     folds: int = 5
     seed: int = 0
+    memo: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         fitted_on = self.train or self.data
@@ -37,7 +60,9 @@ class FittedLog:
         folds = assign_folds(len(fitted_on), self.folds, self.seed).numpy()
         log = Log.of(fitted_on, Features(fitted_on, scaling), folds)
         self.window = {"current": 1, "full": self.data.horizon, None: log.reach}[self.history]
-        self.retention = fit_retention(log, self.window, fitted_on.durations, self.seed)
+        self.retention = self.remembered(
+            "retention", lambda: fit_retention(log, self.window, fitted_on.durations, self.seed)
+        )
         self.log = self.source = log._replace(weights=self.retention.weights)
         if self.train is not None:
             log = Log.of(self.data, Features(self.data, scaling), np.full(len(self.data), NEW))
@@ -49,18 +74,45 @@ class FittedLog:
                 self.log = self.log._replace(available=log.available | (given & free))
         self.estimated = self.data.propensities is None or self.propensity_model is not None
         # With stage rewards, what is still to come seldom depends on more than the present.
-        self._q_window = (
-            1 if self.history is None and self.data.rewards is not None else self.window
-        )
+        markov = self.history is None and self.data.rewards is not None
+        self.q_window = 1 if markov else min(self.window, self.data.horizon)
         self._learners: dict[int, Learner] = {}
+
+    def remembered(self, name: str, fit: Callable[[], V]) -> V:
+        """What `fit` gives, which must depend on the log alone."""
+        if name not in self.memo:
+            self.memo[name] = fit()
+        return self.memo[name]
+
+    @functools.cached_property
+    def _pooled(self) -> Scaling:
+        return Scaling.fit(self.train or self.data, pooled=True)
+
+    def states(self, data: Dataset | None = None) -> Array:
+        """`[n, T, d]` what a model of all stages sees of a log, by default `self.data`."""
+        data, found = data or self.data, list[Array]()
+        require_memory(
+            24 * data.mask.numel() * self.q_window * self.log.current.shape[2], "This history"
+        )
+        for seen in logged_observations(None, data):
+            found.append(self.next_states(seen, found[-1] if found else None))
+        return np.stack(found, axis=1)
+
+    def next_states(self, seen: Observation, before: Array | None) -> Array:
+        """`[n, d]` the latest stages' features in common units, newest first, and the stage."""
+        now = self._pooled.encode(
+            seen.stage, seen.covariates.double(), seen.last_action, seen.doses or seen.arms
+        ).numpy()
+        kept = (self.q_window - 1) * now.shape[1]
+        earlier = np.zeros((len(now), kept)) if before is None else before[:, :kept]
+        return np.column_stack([now, earlier, np.full(len(now), seen.stage)])
 
     @functools.cached_property
     def treatment_chances(self) -> Array | None:
         """`[n, T, arms]`; None if only those of the logged treatments are known."""
         if self.estimated:
-            return self.log.estimated_chances(
-                self._history, self.seed, self.propensity_model, self.source
-            )
+            models = (self._history, self.seed, self.propensity_model, self.source)
+            return self.remembered("chances", lambda: self.log.estimated_chances(*models))
         return self.log.both_chances(self.chances) if self.data.arms == 2 else None
 
     def _history(self, log: Log, stage: int) -> Array:
@@ -93,7 +145,22 @@ class FittedLog:
         Each stage's learner is chosen for the first policy that is asked about, and kept.
         """
         source_target = target if source_target is None else source_target
-        return self._fit_q(self.source, source_target, self.log, target)
+        if self._learners:
+            return self._fit_q(self.source, source_target, self.log, target)
+        # Several estimators may ask about the same policy.
+        parts = (target, source_target, self.log.doses)
+        key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
+        if key not in (known := self.remembered("q", dict[bytes, Any])):
+            if sum(q.nbytes for q, _ in known.values()) > _MOST_KEPT:
+                known.clear()
+            known[key] = (self._fit_q(self.source, source_target, self.log, target), self._learners)
+        self._learners = dict(known[key][1])
+        return known[key][0]
+
+    @property
+    def is_costly(self) -> bool:
+        """Whether Q has been fitted with boosted trees at some stage."""
+        return any(learner.costly for learner in self._learners.values())
 
     def refitted_q(self, rng: np.random.Generator, target: Array, source_target: Array) -> float:
         """The fitted-Q value of one bootstrap sample, without cross-fitting."""
@@ -139,7 +206,7 @@ class FittedLog:
 
         With those, even a linear model can learn what following the policy is worth.
         """
-        first = max(0, stage + 1 - self._q_window)
+        first = max(0, stage + 1 - self.q_window)
         followed = log.agreement(target)[:, first:stage].sum(axis=1, keepdims=True)
         arm_features = np.stack(np.broadcast_arrays(target[:, stage], followed), axis=2)
-        return log.history(stage, self._q_window), arm_features
+        return log.history(stage, self.q_window), arm_features

@@ -7,10 +7,14 @@ import numpy as np
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import derive_seed
 from stagewise.evaluation.estimators.doubly_robust import dr
-from stagewise.evaluation.estimators.estimator import Estimand, PointEstimate, effective_size
-from stagewise.evaluation.estimators.intervals import Spread
+from stagewise.evaluation.estimators.estimator import (
+    Estimand,
+    PointEstimate,
+    bootstrapped,
+    effective_size,
+)
 
-_BOOTSTRAPS = 20
+_BOOTSTRAPS, _COSTLY_BOOTSTRAPS = 20, 6  # Student's interval allows for how few they are
 _CHECKED_FROM = 10  # effective patients, for the doubly robust estimate to be any check
 
 
@@ -23,8 +27,9 @@ def fitted_q(estimand: Estimand) -> PointEstimate:
     value = float((estimand.q * estimand.target)[:, 0].sum(axis=1).mean())
     rng = np.random.default_rng(derive_seed(fitted_log.seed, "bootstrap"))
     targets = (estimand.target, estimand.source_target)
-    values = [fitted_log.refitted_q(rng, *targets) for _ in range(_BOOTSTRAPS)]
-    spread = Spread(float(np.std(values, ddof=1)), _BOOTSTRAPS - 1)
+    count = _COSTLY_BOOTSTRAPS if fitted_log.is_costly else _BOOTSTRAPS
+    values = [fitted_log.refitted_q(rng, *targets) for _ in range(count)]
+    spread = bootstrapped(np.array([value, *values])).spread
     ends = spread.interval(value, estimand.level)
     if effective_size(estimand.log_ratios[:, -1]) >= _CHECKED_FROM:
         with contextlib.suppress(StagewiseError):

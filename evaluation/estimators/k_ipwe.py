@@ -9,7 +9,7 @@ from stagewise.core.options import Between, check
 from stagewise.evaluation.estimators.estimator import (
     EVERY_STAGE,
     Estimand,
-    Estimator,
+    Method,
     PointEstimate,
     mean_of,
     weighted_terms,
@@ -45,4 +45,11 @@ def _variant(mismatches: str, horizon: int) -> dict[str, Any] | None:
     return {"k": max(0, horizon - int(mismatches)), "average": True}
 
 
-ESTIMATOR = Estimator(k_ipwe, "matches", ("k", "average"), _variant, takes_doses=False)
+METHOD = Method(
+    "The paper's importance sampling of patients who match at k stages",
+    k_ipwe,
+    "matches",
+    ("k", "average"),
+    _variant,
+    takes_doses=False,
+)

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from stagewise.evaluation.report.comparisons import all_pairs
 from stagewise.evaluation.report.page import Section
 from stagewise.evaluation.report.ranking import Ranking, by_problem
 from stagewise.evaluation.report.tables import write_table
@@ -14,7 +15,7 @@ from stagewise.evaluation.study.config import NOT_APPLICABLE
 
 _COLOURS = colormaps["YlGnBu"].with_extremes(under="#f6c9b8", bad="#e4e4e4")
 _DARK_FROM = 58  # the score from which a cell needs white figures
-_OWN, _OTHERS = "#d55e00", "#1c2229"
+OWN, OTHERS = "#d55e00", "#1c2229"
 
 
 def section(track: str, ranking: Ranking, folder: Path) -> Section:
@@ -34,6 +35,15 @@ def section(track: str, ranking: Ranking, folder: Path) -> Section:
     found.add_table("The aggregate score, and each agent's worst problem", ranking.table)
     if ranking.is_mixed:
         found.add_table("The agents that were run here, by problem", by_problem(ranking))
+    here = list(ranking.table.query("runs == 'here'")["agent"]) * ranking.is_mixed
+    if len(pairs := all_pairs(ranking.by_run, here)):
+        write_table(pairs, folder / "tables" / f"{track}-pairs")
+        found.add_table(
+            "Pairs of aggregates: their difference, the paired t-test over seeds, and the share of "
+            "problems and seeds on which the first is better",
+            pairs[pairs["agent"].isin(here)] if here else pairs,
+            folded=True,
+        )
     write_table(ranking.table, folder / "tables" / f"{track}-leaderboard")
     scores = ranking.scores.rename_axis(index="agent").reset_index()
     write_table(scores, folder / "tables" / f"{track}-scores")
@@ -53,7 +63,7 @@ def heat_map(ranking: Ranking) -> Figure:
         grid.text(
             *(column + 0.5, row + 0.53, gap or f"{value:z.0f}"),
             **{"ha": "center", "va": "center", "size": 7 if gap else 8.5},
-            color="white" if value >= _DARK_FROM else _OTHERS,
+            color="white" if value >= _DARK_FROM else OTHERS,
             weight="bold" if np.round(value) == best[column] else "normal",
         )
     grid.set_xticks(np.arange(problems) + 0.5, ranking.scores.columns, size=8.5)
@@ -61,7 +71,7 @@ def heat_map(ranking: Ranking) -> Figure:
     grid.tick_params(length=0)
     for label in grid.get_xticklabels():
         label.set(rotation=45, rotation_mode="anchor", ha="left", va="bottom")
-    grid.set_yticks(np.arange(agents) + 0.5, [_short(name) for name in table["agent"]])
+    grid.set_yticks(np.arange(agents) + 0.5, [short(name) for name in table["agent"]])
     grid.set(ylim=(agents, 0), frame_on=False)
     grid.grid(False)
     _aggregates(side, grid.get_yticklabels(), ranking)
@@ -71,7 +81,7 @@ def heat_map(ranking: Ranking) -> Figure:
 def _aggregates(axes: Any, labels: list[Any], ranking: Ranking) -> None:
     for y, (label, row) in enumerate(zip(labels, ranking.table.itertuples(), strict=True)):
         own = ranking.is_mixed and row.runs == "here"
-        colour = "0.5" if np.isnan(row.rank) else _OWN if own else _OTHERS
+        colour = "0.5" if np.isnan(row.rank) else OWN if own else OTHERS
         label.set(color=colour, weight="bold" if own else "normal")
         if not np.isnan(row.score):
             axes.plot([row.score_low, row.score_high], [y + 0.5] * 2, color=colour, lw=1.5)
@@ -84,5 +94,6 @@ def _aggregates(axes: Any, labels: list[Any], ranking: Ranking) -> None:
     axes.annotate("aggregate", (0.5, 1), (0, 18), "axes fraction", "offset points", ha="center")
 
 
-def _short(name: str) -> str:
+def short(name: str) -> str:
+    """A label that fits beside a plot."""
     return name if len(name) <= 30 else "…" + name[-29:]

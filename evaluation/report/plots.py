@@ -83,7 +83,7 @@ def _intervals(summary: Any, look: Styles, one_scale: bool) -> Figure:
     height = 0.9 + 0.25 * max(len(rows) for _, rows in groups)
     figure, axes = panels(len(groups), height, columns=2, sharex=one_scale)
     for panel, (setting, rows) in zip(axes, groups, strict=True):
-        rows = rows.dropna(subset="value").sort_values("value")
+        rows = rows.dropna(subset="value").sort_values(["score", "value"])
         for y, row in enumerate(rows.itertuples()):
             colour = look.get(row.agent, {"color": "0.4"})["color"]
             panel.plot([row.value_low, row.value_high], [y, y], color=colour, lw=2)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stagewise.evaluation.report.statistics import describe, flat_cell, interval_columns
+from stagewise.evaluation.study.cells import problem_of
 from stagewise.evaluation.study.config import NOT_APPLICABLE
 
 NOT_RUN = "not run"
@@ -20,6 +21,7 @@ class Ranking(NamedTuple):
     gaps: Any  # there, why not; otherwise empty
     seeds: list[int]
     references: list[str]  # the agents among them that are reference policies
+    by_run: Any  # what each problem and seed adds to the aggregate, with a column for each agent
 
     @property
     def seed_count(self) -> str:
@@ -44,43 +46,70 @@ def rank(runs: Any, header: dict[str, Any]) -> Ranking:
     A refused or failed run counts as 0 too, so it can never beat an attempt. The interval is over
     seeds, the problems being fixed. References and unfinished agents get no rank.
     """
-    seeds = list(range(header["first_seed"], header["first_seed"] + header["seeds"]))
-    if runs["stored"].any():
-        seeds = sorted(set(runs.loc[runs["stored"], "seed"]))
-    cells = [cell | {"feedback": ""} for cell in header["cells"]]
-    cells = [cell for number, cell in enumerate(cells) if cell not in cells[:number]]
-    names = problem_names(cells)
-    runs = runs.assign(problem=[names[cells.index(c | {"feedback": ""})] for c in runs["cell"]])
-    grid = pd.MultiIndex.from_product([names, seeds], names=["problem", "seed"])
-    rows, scores, gaps = [], {}, {}
+    grid, runs = run_grid(runs, header), with_problems(runs, header)
+    rows, scores, gaps, by_run = [], {}, {}, {}
     references = list(runs.loc[runs["reference"], "agent"].unique())
     for agent, own in runs.groupby("agent", sort=False):
-        source = (
-            f"stored, {own['versions'].iloc[0]['stagewise']}" if own["stored"].any() else "here"
-        )
+        source = source_of(own)
         own = own.set_index(["problem", "seed"])[["score", "status"]].reindex(grid)
-        status = own["status"].fillna(NOT_RUN).groupby("problem", sort=False)
-        gaps[agent] = status.agg(lambda found: next((g for g in _GAPS if g in set(found)), ""))
+        gaps[agent] = gaps_of(own["status"])
         scores[agent] = own["score"].groupby("problem", sort=False).mean().where(gaps[agent] == "")
-        by_seed = own["score"].fillna(0).clip(lower=0).groupby("seed").mean()
+        by_run[agent] = own["score"].fillna(0).clip(lower=0).where(own["status"].notna())
+        by_seed = by_run[agent].groupby("seed").mean()
         worst = scores[agent].fillna(-np.inf).idxmin()
         rows.append(
             {"agent": agent}
             | interval_columns("score", [] if NOT_RUN in set(gaps[agent]) else by_seed)
             | {"worst_problem": worst, "worst_score": scores[agent][worst]}
-            | {"note": _note(agent in references, gaps[agent]), "runs": source}
+            | {"note": gap_note(gaps[agent], agent in references), "runs": source}
         )
     table = pd.DataFrame(rows)
     places = table["score"].where(~table["agent"].isin(references)).rank(0, "min", ascending=False)
     table.insert(0, "rank", places)
     table = table.sort_values("rank", kind="stable", ignore_index=True)
     order = table["agent"]
+    means, reasons = (pd.DataFrame(part).T.loc[order] for part in (scores, gaps))
     return Ranking(
-        table, pd.DataFrame(scores).T.loc[order], pd.DataFrame(gaps).T.loc[order], seeds, references
+        table, means, reasons, list(grid.unique("seed")), references, pd.DataFrame(by_run)
     )
 
 
-def _note(reference: bool, gaps: Any) -> str | None:
+def _problems(header: dict[str, Any]) -> dict[str, str]:
+    """Each problem's name, by its `problem_of`."""
+    cells = {problem_of(cell): cell | {"feedback": ""} for cell in header["cells"]}
+    names = dict(zip(cells, problem_names(list(cells.values())), strict=True))
+    given = names | {k: v for k, v in header.get("problem_names", {}).items() if k in cells}
+    return given if len(set(given.values())) == len(given) else names
+
+
+def with_problems(runs: Any, header: dict[str, Any]) -> Any:
+    """`runs` with a column `problem`."""
+    names = _problems(header)
+    return runs.assign(problem=[names[problem_of(cell)] for cell in runs["cell"]])
+
+
+def run_grid(runs: Any, header: dict[str, Any]) -> Any:
+    """The problems and seeds that a ranking rests on. With stored runs, only their seeds count."""
+    seeds = list(range(header["first_seed"], header["first_seed"] + header["seeds"]))
+    if runs["stored"].any():
+        seeds = sorted(set(runs.loc[runs["stored"], "seed"]))
+    levels = [list(_problems(header).values()), seeds]
+    return pd.MultiIndex.from_product(levels, names=["problem", "seed"])
+
+
+def source_of(runs: Any) -> str:
+    """Where one entrant's runs are from."""
+    return f"stored, {runs['versions'].iloc[0]['stagewise']}" if runs["stored"].any() else "here"
+
+
+def gaps_of(status: Any) -> Any:
+    """By problem, why not every seed has a figure; otherwise empty."""
+    by_problem = status.fillna(NOT_RUN).groupby("problem", sort=False)
+    return by_problem.agg(lambda found: next((gap for gap in _GAPS if gap in set(found)), ""))
+
+
+def gap_note(gaps: Any, reference: bool = False) -> str | None:
+    """Those reasons, counted."""
     said = [f"{gap} on {count}" for gap in _GAPS if (count := (gaps == gap).sum())]
     return "; ".join(["reference"] * reference + said) or None
 

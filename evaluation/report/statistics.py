@@ -10,10 +10,10 @@ from stagewise.evaluation.report.intervals import (
     Array,
     interquartile_mean,
     mean,
-    share,
     with_interval,
 )
-from stagewise.evaluation.study.config import NOT_APPLICABLE, scenario_of
+from stagewise.evaluation.study.cells import scenario_of
+from stagewise.evaluation.study.config import NOT_APPLICABLE
 from stagewise.evaluation.study.results import measure_columns
 
 
@@ -121,70 +121,3 @@ def count_warnings(runs: Any) -> Any:
     said = runs[["agent", "warnings"]].explode("warnings").dropna()
     counts = said.groupby(["agent", "warnings"], sort=False).size()
     return counts.reset_index(name="runs").rename(columns={"warnings": "warning"})
-
-
-def compare(runs: Any) -> Any:
-    """Each pair of agents within a track and setting, on the seeds that both finished.
-
-    A seed fixes the instance, the log and the test patients, so the differences are paired.
-    `improvement` is the share of seeds on which the first agent is better, ties counting half.
-    Two stored agents are not compared.
-    """
-    rows = []
-    for (track, setting), group in learners(runs).groupby(["feedback", "setting"], sort=False):
-        values = group.pivot(index="seed", columns="agent", values="value")
-        ranked = list(values.mean().sort_values(ascending=False, kind="stable").index)
-        stored = set(group.loc[group["stored"], "agent"])
-        for position, agent in enumerate(ranked):
-            for other in ranked[position + 1 :]:
-                if {agent, other} <= stored:
-                    continue
-                gaps = (values[agent] - values[other]).dropna()
-                rows.append(
-                    {"track": track, "setting": setting, "agent": agent, "against": other}
-                    | {"seeds": len(gaps)}
-                    | interval_columns("difference", gaps)
-                    | interval_columns("improvement", (np.sign(gaps) + 1) / 2, share)
-                )
-    return pd.DataFrame(rows)
-
-
-def score_estimators(runs: Any) -> Any:
-    """Each estimator against the true values. Ranks are compared within a seed, over policies."""
-    estimates = pd.DataFrame(
-        {
-            "track": run.feedback,
-            "setting": run.setting,
-            "horizon": run.cell["horizon"],
-            "seed": run.seed,
-        }
-        | {"estimator": name, "truth": run.value, "noted": True}
-        | (found or {"value": np.nan, "interval": (np.nan, np.nan), "size": 0.0})
-        for run in runs.dropna(subset="estimates").itertuples()
-        for name, found in run.estimates.items()
-    )
-    if estimates.empty:
-        return estimates
-    rows, keys = [], ["track", "setting", "horizon", "estimator"]
-    for key, group in estimates.groupby(keys, sort=False, dropna=False):
-        found = group.dropna(subset="value")
-        errors = found["value"] - found["truth"]
-        pairs = zip(found["interval"], found["truth"], strict=True)
-        covered = pd.Series([a <= x <= b for (a, b), x in pairs], found.index, dtype=float)
-        ranks = [_rank_correlation(one["value"], one["truth"]) for _, one in found.groupby("seed")]
-        rows.append(
-            dict(zip(keys, key, strict=True))
-            | {"estimates": len(found), "unmatched": len(group) - len(found)}
-            | {"bias": errors.mean(), "rmse": (errors**2).mean() ** 0.5}
-            | {"coverage": covered.mean(), "noted": found["noted"].astype(float).mean()}
-            | {"coverage_unnoted": covered[~found["noted"].astype(bool)].mean()}
-            | {"rank_correlation": pd.Series(ranks, dtype=float).mean()}
-            | {"effective_size": group["size"].median()}
-        )
-    return pd.DataFrame(rows)
-
-
-def _rank_correlation(first: Any, second: Any) -> float:
-    if min(first.nunique(), second.nunique()) < 2:
-        return np.nan
-    return float(np.corrcoef(first.rank(), second.rank())[0, 1])

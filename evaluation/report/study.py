@@ -1,16 +1,24 @@
 """The report of a benchmark study."""
 
-import json
-import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from stagewise.evaluation.report import leaderboard, plots, statistics
+from stagewise.evaluation.report import (
+    curves,
+    estimates,
+    frame,
+    leaderboard,
+    plots,
+    selection,
+    statistics,
+)
+from stagewise.evaluation.report.comparisons import compare
+from stagewise.evaluation.report.ladder import write_ladder_report
 from stagewise.evaluation.report.page import Section, plot_style, styles, write_page
 from stagewise.evaluation.report.ranking import rankings
 from stagewise.evaluation.report.tables import write_table
-from stagewise.evaluation.study.config import NOT_APPLICABLE
+from stagewise.evaluation.study.config import TUNING_FROM
 from stagewise.evaluation.study.results import measure_columns
 
 _TRACKS = {
@@ -18,10 +26,6 @@ _TRACKS = {
     "stage": "Agents saw the reward of every stage.",
     "online": "Agents interacted with the environment; the log and its size played no part.",
 }
-_OUR_FILES = re.compile(
-    r"(summary|comparisons|estimators|(total|stage|online)-"
-    r"(value|measures|weights|profile|estimators|leaderboard|scores))\.(csv|md|tex|png|pdf)"
-)
 _LEADERS, _MOST_LINES = 5, 9  # a leaderboard's plots show so many leaders, and agents in all
 _ORACLES = {
     "exact": "An exact oracle cannot be beaten.",
@@ -39,38 +43,32 @@ def write_report(
     stale: Sequence[str] = (),
     notes: Sequence[str] = (),
 ) -> None:
-    """Write report.html, tables/ and plots/. `stale` agents have runs of code that has changed.
+    """Write report.html, tables/, plots/, and any estimates.csv and curves.csv.
 
-    `notes` say why a leaderboard lacks some problems or stored runs.
+    `stale` agents have runs of code that has changed. `notes` say why a leaderboard lacks some
+    problems or stored runs.
     """
-    _clear(folder)
+    if header.get("ladder"):
+        write_ladder_report(results, header, folder, stale, notes)
+        return
+    frame.clear(folder)
     runs = statistics.name_settings(results)
+    checkpoints, chosen = curves.points(runs), selection.choices(runs, header)
+    frame.write_runs(checkpoints, folder / "curves.csv")
+    frame.write_runs(estimates.of_agents(runs), folder / "estimates.csv")
     tables = {
         "summary": statistics.summarise(runs, header["paper"]),
-        "comparisons": statistics.compare(runs),
-        "estimators": statistics.score_estimators(runs),
+        "comparisons": compare(runs),
+        "estimators": estimates.score_estimators(runs),
+        "selection": selection.summarise(chosen),
+        "choices": chosen,
     }
     for name, table in tables.items():
         if len(table):
             write_table(table, folder / "tables" / name)
-    sections, failed = [], runs[runs["status"] == "failed"]
-    if len(failed):
-        text = "They are left out of every figure below. The same command tries them again."
-        sections.append(Section(f"{len(failed)} of {len(runs)} runs failed", text, warning=True))
-        sections[0].add_table("Failures", failed[["agent", "feedback", "setting", "seed", "error"]])
-    warned = statistics.count_warnings(runs)
-    points = [f"Some runs of {label} used code that has changed since." for label in stale]
-    points += [
-        f"The policy of {label} is privileged: it saw the true state, and its rivals did not."
-        for label in runs.loc[statistics.is_privileged(runs), "agent"].unique()
-    ]
-    if len(warned) or points:
-        sections.append(Section("Warnings", points=points, warning=True))
-        sections[-1].add_table("What the runs warned of", warned, folded=len(warned) > 8)
-    if len(unfit := runs[runs["status"] == NOT_APPLICABLE]):
-        sections.append(Section("Not applicable", "These agents cannot take these problems."))
-        reasons = unfit[["agent", "setting", "error"]].rename(columns={"error": "reason"})
-        sections[-1].add_table("Reasons", reasons.drop_duplicates(["agent", "setting"]))
+    sections = frame.troubles(
+        runs, stale, statistics.count_warnings(runs), more=_unfair(runs, header)
+    )
     with plot_style():
         ranked = rankings(runs, header)
         title = "Not the standard ranking" if ranked else "Mind the seeds"
@@ -85,6 +83,10 @@ def write_report(
                 table = ranked[track].table
                 shown = table.loc[(table["rank"] <= _LEADERS) | (table["runs"] == "here"), "agent"]
                 own, look = own[own["agent"].isin(shown[:_MOST_LINES])], styles(shown)
+            if len(parts.get("selection", ())):
+                sections.append(selection.section(track, parts["selection"], parts["choices"]))
+            if len(checkpoints):
+                sections += _curves(track, checkpoints, look, header, folder / "plots")
             sections += _track(
                 track,
                 own,
@@ -105,15 +107,39 @@ def write_report(
         folder / "report.html",
         f"stagewise: {header['name']}",
         lead,
-        [*opening, *sections, _record(header, runs)],
+        [*opening, *sections, frame.configuration(header, runs)],
     )
 
 
-def _clear(folder: Path) -> None:
-    """Remove an earlier report's tables and plots, which may be of other seeds."""
-    for path in [*folder.glob("tables/*"), *folder.glob("plots/*")]:
-        if _OUR_FILES.fullmatch(path.name):
-            path.unlink()
+def _unfair(runs: Any, header: dict[str, Any]) -> list[str]:
+    """What would flatter an agent beside its rivals."""
+    points = [
+        f"The policy of {label} is privileged: it saw the true state, and its rivals did not."
+        for label in runs.loc[statistics.is_privileged(runs), "agent"].unique()
+    ]
+    swept = {header["agents"].get(label, {}).get("sweep") for label in runs["agent"].unique()}
+    if header.get("leaderboard") and header["first_seed"] < TUNING_FROM:
+        points += [
+            f"{label} was swept on reporting seeds, so its best setting's rank is flattered. "
+            "Choose a setting with --tuning, and then rank that one alone."
+            for label in sorted(swept - {None})
+        ]
+    return points
+
+
+def _curves(
+    track: str, checkpoints: Any, look: Any, header: dict[str, Any], folder: Path
+) -> list[Section]:
+    text = (
+        f"Each checkpoint was scored on {min(header['curve_patients'], header['eval_patients']):,} "
+        "new patients. The agents were not told those scores, and only their final policies count "
+        "elsewhere on this page. curves.csv has every point."
+    )
+    section = Section(f"Learning curves: {track}", text)
+    steps = "steps in the environment" if track == "online" else "gradient steps"
+    figure = curves.plot(checkpoints[checkpoints["feedback"] == track], look)
+    section.add_plot(f"Mean score against {steps}.", figure, folder / f"{track}-curves")
+    return [section] if section.images else []
 
 
 def _track(
@@ -160,7 +186,9 @@ def _track(
         folded=ranked,
     )
     if "comparisons" in tables:
-        caption = "Paired differences in value, and the probability of improvement"
+        caption = (
+            "Paired differences in value and score, with the t-test and probability of improvement"
+        )
         section.add_table(caption, tables["comparisons"], folded=len(tables["comparisons"]) > 15)
     if not len(scores := tables.get("estimators", ())):
         return [section]
@@ -168,25 +196,8 @@ def _track(
         "Estimates from a fresh log, with stage rewards, against true rollouts. Runs in which "
         "nobody matched have no estimate, which biases plain IPW's remaining ones upward."
     )
-    estimates = Section(f"Off-policy estimates: {track}", text)
+    judged = Section(f"Off-policy estimates: {track}", text)
     figure = plots.estimators(scores, styles(tables["estimators"]["estimator"]))
-    estimates.add_plot("The estimators in each setting.", figure, folder / f"{track}-estimators")
-    estimates.add_table("Estimators against the truth", scores.drop(columns="horizon"))
-    return [estimates, section]
-
-
-def _record(header: dict[str, Any], runs: Any) -> Section:
-    points = [
-        f"{label}: {agent['agent']} {json.dumps(agent['options'])}"
-        for label, agent in header["agents"].items()
-        if agent["options"] or agent["agent"] != label
-    ]
-    first = header["cells"][0]
-    common = [key for key in first if all(cell.get(key) == first[key] for cell in header["cells"])]
-    devices = ", ".join(sorted(set(runs["device"])))
-    points.append(f"Throughout: {statistics.describe(first, common)}; device {devices}.")
-    for stored, own in runs.groupby("stored"):
-        used = [*own["versions"].dropna(), *header["versions"] * bool(own["versions"].isna().any())]
-        source = "Stored runs, whose fit times are another machine's: " * bool(stored)
-        points += dict.fromkeys(source + ", ".join(map(" ".join, one.items())) for one in used)
-    return Section("Configuration", "All of it is in study.json, beside this page.", points=points)
+    judged.add_plot("The estimators in each setting.", figure, folder / f"{track}-estimators")
+    judged.add_table("Estimators against the truth", scores.drop(columns="horizon"))
+    return [judged, section]

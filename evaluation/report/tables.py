@@ -19,6 +19,8 @@ _DIGITS = {
     "fit_seconds": 2,
     "effective_size": 1,
     "matched": 1,
+    **dict.fromkeys(("absolute_error", "regret_at_1", "regret_at_3", "width"), 1),
+    **dict.fromkeys(("cost", "cost_of_chance", "score_difference"), 1),
 }
 _LATEX: dict[str, str | int | None] = {
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},

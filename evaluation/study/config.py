@@ -2,22 +2,24 @@
 
 import contextlib
 import itertools
-import json
 from typing import Any, NamedTuple
 
-from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
+from stagewise.agents.registry import AGENTS, agent_class
 from stagewise.core.devices import in_float32
 from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
 from stagewise.core.files import PathLike, read_toml
 from stagewise.core.options import Count, Feedback, Index, check
 from stagewise.envs import Scenario, Simulator, check_dynamics
 from stagewise.envs.outside import is_outside
-from stagewise.envs.problems import PRESETS, PROBLEMS
+from stagewise.envs.problems import PROBLEMS
 from stagewise.envs.scenario import setting_names
-from stagewise.evaluation.estimators.estimate import parse_estimator
-from stagewise.evaluation.study import fingerprint, shipping
+from stagewise.evaluation.estimators.estimate import METHODS
+from stagewise.evaluation.study import cells, fingerprint, shipping
 from stagewise.evaluation.study.catalogue import suite_settings
-from stagewise.evaluation.study.labels import labelled, require_own_label
+from stagewise.evaluation.study.cells import CELL, Cell, canonical, scenario_of
+from stagewise.evaluation.study.entrants import Entrant, checked_agent, checked_estimator
+from stagewise.evaluation.study.labels import labelled, labelled_estimators
+from stagewise.evaluation.study.sweeps import takes
 from stagewise.offline_data import collect
 from stagewise.offline_data.behaviors import default_behavior
 from stagewise.offline_data.collection import check_log_size
@@ -35,7 +37,7 @@ NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
 TUNING_FROM = 500  # seeds from here up are for tuning, and those below for reporting
 # A leaderboard's budget of steps: 100,000, rounded up to whole rollouts of Stable-Baselines3's PPO.
 ONLINE_STEPS = 102_400
-_CELL = {"scenario": "paper-tables", "patients": 800, "behavior": None, "feedback": "total"}
+_AGENTS = ("sal", "swl")
 _STUDY: dict[str, Any] = {
     "name": "benchmark",
     "description": "",
@@ -48,7 +50,12 @@ _STUDY: dict[str, Any] = {
     "paper": [],
     "leaderboard": "",
     "online_steps": None,
+    "curve_patients": 2000,
+    "ladder": False,
+    "problems": [],
 }
+# A grid's further keys, and what a cell calls them. A scenario that has such a setting keeps it.
+_FURTHER = {"dataset": "standard_dataset", "problem": "_name"}
 
 
 class Task(NamedTuple):
@@ -61,22 +68,14 @@ class Task(NamedTuple):
     seed: int
     eval_patients: int
     device: str
-    estimators: list[str]
+    estimators: dict[str, dict[str, Any]]  # by label: the name, options and any payload
     payload: str = ""  # the agent itself, if the run's process cannot import it
     code: str = ""  # a fingerprint of the researcher's own code in the run, if there is any
     reference: bool = False  # whether `agent` names a reference policy, which is not fitted
     ranked: bool = False  # whether the run is for a leaderboard
     online_steps: int | None = None  # an online agent's budget
-
-
-def scenario_of(cell: dict[str, Any]) -> Scenario:
-    """The scenario that a cell describes."""
-    return Scenario.preset(cell["scenario"], **{k: v for k, v in cell.items() if k not in _CELL})
-
-
-def canonical(value: Any) -> str:
-    """Text that is equal for equal JSON values."""
-    return json.dumps(value, sort_keys=True)
+    curve_patients: int = 0  # that each checkpoint is scored on
+    ladder: bool = False  # whether `agent` is an estimator, to be tried on the cell's ladder
 
 
 class Study:
@@ -89,29 +88,39 @@ class Study:
     def __init__(self, **settings: Any) -> None:
         self._given = settings
         self.settings = {key: settings.get(key, default) for key, default in _STUDY.items()}
-        for key, kind in {"seeds": Count, "first_seed": Index, "eval_patients": Count}.items():
+        kinds: dict[str, Any] = {"seeds": Count, "first_seed": Index, "eval_patients": Count}
+        kinds |= {"curve_patients": Index, "ladder": bool, "online_steps": Count | None}
+        kinds |= dict.fromkeys(("name", "description", "device", "leaderboard"), str)
+        for key, kind in kinds.items():
             self.settings[key] = check(key, self.settings[key], kind)
-        for key in ("name", "description", "device", "leaderboard"):
-            check(key, self.settings[key], str)
-        budget = check("online_steps", self.settings["online_steps"], Count | None)
-        self.settings["online_steps"] = budget or (ONLINE_STEPS if self._is_ranked else None)
-        for estimator in _listed(self.settings["estimators"]):
-            parse_estimator(estimator)
-        self.settings["estimators"] = _listed(self.settings["estimators"])
-        self.agents: dict[str, dict[str, Any]] = {}  # by label: the agent's name and options
-        self._objects: dict[str, Any] = {}  # by label: the agents that are sent by value
-        self._runs: list[tuple[dict[str, Any], str]] = []
-        self._cells: dict[str, dict[str, Any]] = {}
+        if self._is_ranked:
+            self.settings["online_steps"] = self.settings["online_steps"] or ONLINE_STEPS
+        self.settings["problems"] = list(map(str, _listed(self.settings["problems"])))
+        self._options = _tables("options", [self.settings["options"]])[0]
+        self._estimators = {
+            label: self._estimator(label, estimator)
+            for label, estimator in labelled_estimators(self.settings["estimators"]).items()
+        }
+        self.settings["estimators"] = list(self._estimators)
+        self._entrants: dict[str, Entrant] = {}  # the agents, or on a ladder the estimators
+        self._runs: list[tuple[Cell, str]] = []
+        self._cells: dict[str, Cell] = {}
+        self._names: dict[str, str] = {}  # of the problems that have one
+        self._offered: list[str] = []  # what `problems` may name
         self._left_out: dict[str, str] = {}  # a leaderboard's scenarios that lack their extra
         self._sound: list[Scenario] = []  # the researcher's own that have passed check_dynamics
         self._references = set(REFERENCES)  # and those of the study's problems
         common = {key: value for key, value in settings.items() if key not in (*_STUDY, "grid")}
         for grid in _tables("grid", settings.get("grid") or [{}]):
-            _check_keys(grid, common)
-            self._add(_CELL | common | grid)
-        for label in _tables("options", [self.settings["options"]])[0]:
-            if label not in self.agents:
-                raise StagewiseError(f"There are options for {label!r}, which is not among agents.")
+            self._add(_with_defaults(grid, common))
+        for name in self.settings["problems"]:
+            if name not in self._offered:
+                raise unknown("problem", name, dict.fromkeys(self._offered))
+        known = {*self._estimators, *(one.sweep or label for label, one in self._entrants.items())}
+        for label in self._options.keys() - known:
+            raise StagewiseError(f"There are options for {label!r}, which is not among agents.")
+        # By label: the agent's name and options.
+        self.agents = {label: one.describe() for label, one in self._entrants.items()}
         for entry in _tables("paper", self.settings["paper"]):
             _tables("paper", list(entry.values()))
         if len(self._runs) * self.settings["seeds"] > 1_000_000:
@@ -135,6 +144,10 @@ class Study:
         """A copy that also has the log's own policy, and each built-in agent that can take part."""
         if not self._is_ranked:
             raise StagewiseError("--run-built-in is for a leaderboard, such as --suite core.")
+        if self._is_ladder:
+            ours = {name: name for name in METHODS if name != "k-ipwe"}  # by default it is ipw
+            own = labelled_estimators(self._given.get("estimators", []))
+            return self.replace(estimators=ours | own, options=self._options)
         kinds = {"doses" if Simulator(scenario_of(cell)).doses else "arms" for cell in self.cells}
         installed = []
         for name in sorted(AGENTS):
@@ -149,6 +162,10 @@ class Study:
         return bool(self.settings["leaderboard"])
 
     @property
+    def _is_ladder(self) -> bool:
+        return bool(self.settings["ladder"])
+
+    @property
     def seeds(self) -> range:
         """The seeds that are run."""
         first = self.settings["first_seed"]
@@ -161,53 +178,75 @@ class Study:
 
     def tasks(self) -> list[Task]:
         """Every run. Those that share a log are adjacent, and early seeds finish first."""
-        common = {key: self.settings[key] for key in ("eval_patients", "device", "estimators")}
-        common |= {"ranked": self._is_ranked, "online_steps": self.settings["online_steps"]}
-        payloads = {label: shipping.pack(label, agent) for label, agent in self._objects.items()}
+        shared = ("eval_patients", "device", "online_steps", "curve_patients", "ladder")
+        common = {key: self.settings[key] for key in shared} | {"ranked": self._is_ranked}
+        estimators = {} if self._is_ladder else self._estimators
+        common["estimators"] = {label: _packed(label, one) for label, one in estimators.items()}
+        packed = {label: _packed(label, one) for label, one in self._entrants.items()}
         codes, runs = {}, []
         for cell, label in self._runs:
-            if (key := (label, cell["scenario"])) not in codes:
-                agent = self._objects.get(label, self.agents[label]["agent"])
-                codes[key] = own_code(agent, cell["scenario"])
-            sent: dict[str, Any] = {"payload": payloads.get(label, ""), "code": codes[key]}
-            sent["reference"] = self._is_reference(self.agents[label]["agent"])
-            runs.append(Task(cell, label, seed=0, **self.agents[label], **common, **sent))
+            name, options, payload = packed[label].values()
+            if (key := (label, *cells.own_names(cell))) not in codes:
+                others = (one.code for one in estimators.values())
+                codes[key] = fingerprint.of_own([self._entrants[label].code, *key[1:], *others])
+            sent: dict[str, Any] = {"payload": payload, "code": codes[key]}
+            sent["reference"] = not self._is_ladder and self._is_reference(name)
+            runs.append(Task(cell, label, name, options, seed=0, **common, **sent))
         return [run._replace(seed=seed) for seed in self.seeds for run in runs]
 
     def _add(self, grid: dict[str, Any]) -> None:
-        agents = labelled(grid.pop("agents", ["sal", "swl"]))
-        labels = list(agents)
+        agents = labelled(grid.pop("agents", [] if self._is_ladder else _AGENTS))
+        if self._is_ladder and agents:
+            raise StagewiseError(
+                "This study ranks estimators on fixed policies, so it takes no agents. Name "
+                "estimators instead, with --estimators."
+            )
+        name = check("problem", grid.pop("_name", ""), str)
         axes = {key: _listed(values) for key, values in grid.items()}
-        ranked = self._is_ranked  # then stored runs may be all that is shown
-        for key, values in (axes if ranked else {"agents": labels} | axes).items():
+        entrants = {"estimators": self._estimators} if self._is_ladder else {"agents": agents}
+        # A leaderboard's stored runs may be all that is shown.
+        for key, values in (axes if self._is_ranked else entrants | axes).items():
             if not values:
                 raise StagewiseError(f"{key} is an empty list.")
-        cells = []
-        for values in itertools.product(*axes.values()):
-            cell = dict(zip(axes, values, strict=True))
-            try:
-                cells.append(self._checked(cell))
-            except MissingExtraError as error:
-                if not ranked:
-                    raise
-                self._left_out[cell["scenario"]] = str(error)
-        online = {label: self._add_agent(label, agent) for label, agent in agents.items()}
-        for cell in cells:
+        rows = [
+            dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
+        ]
+        found = [cell for row in rows if (cell := self._cell(row, name))]
+        if name and len({cells.problem_of(cell) for cell in found}) == 1:
+            self._names[cells.problem_of(found[0])] = name
+        own = dict(self._estimators) if self._is_ladder else {}
+        for label, agent in agents.items():
+            own |= self._agent(label, agent)
+        self._entrants |= own
+        for cell in found:
             self._cells[canonical(cell)] = cell
-            for label in labels:
-                run = (cell | {"feedback": "online"} if online[label] else cell, label)
+            for label, entrant in own.items():
+                run = (cell | {"feedback": "online"} if entrant.online else cell, label)
                 if run not in self._runs:
                     self._runs.append(run)
 
+    def _cell(self, cell: Cell, name: str) -> Cell | None:
+        """The checked cell; None if the study is narrowed to others, or it lacks its extra."""
+        if "standard_dataset" in cell:
+            cell = cell | cells.of_dataset(cell["standard_dataset"])
+        names = list(filter(None, [name, str(cell["scenario"]), cell.get("standard_dataset")]))
+        self._offered += names
+        if self.settings["problems"] and not set(names) & set(self.settings["problems"]):
+            return None
+        try:
+            return self._checked(cell)
+        except MissingExtraError as error:
+            if not self._is_ranked:
+                raise
+            self._left_out[cell["scenario"]] = str(error)
+            return None
+
     @in_float32()
-    def _checked(self, cell: dict[str, Any]) -> dict[str, Any]:
-        """The cell with its horizon, any version, and whatever differs from its preset."""
-        if str(cell["scenario"]).startswith("__main__:"):
-            raise StagewiseError(
-                "A run cannot import a scenario from a script. Put it in a module."
-            )
+    def _checked(self, cell: Cell) -> Cell:
+        cells.require_importable(cell)
         scenario = scenario_of(cell)
         check("feedback", cell["feedback"], Feedback)
+        check("logged_propensities", cell.get("logged_propensities", True), bool)
         simulator = Simulator(scenario, self.settings["first_seed"])
         check_log_size(simulator, cell["patients"])
         if is_outside(scenario.family) and scenario not in self._sound:
@@ -217,80 +256,53 @@ class Study:
         if cell["behavior"] is None:
             cell = cell | {"behavior": default_behavior(simulator)}
         collect(simulator, 1, check("behavior", cell["behavior"], str))
-        return {key: cell[key] for key in _CELL} | {"horizon": scenario.horizon} | _named(scenario)
+        return cells.stated(cell, scenario)
 
-    def _is_reference(self, name: str) -> bool:
-        return name in self._references or name in PROBLEM_REFERENCES
+    def _is_reference(self, name: object) -> bool:
+        return isinstance(name, str) and (name in self._references or name in PROBLEM_REFERENCES)
 
-    @in_float32()
-    def _add_agent(self, label: str, agent: Any) -> bool:
-        """Check an agent and its options, and say whether it learns online."""
-        given = _tables("options", [self.settings["options"]])[0].get(label, {})
-        options = dict(_tables(f"options.{label}", [given])[0])
-        agent = options.pop("agent", agent)
-        name = agent if isinstance(agent, str) else shipping.name_of(agent_class(agent))
-        self.agents[label] = {"agent": name, "options": options}
-        if self._is_reference(name):
-            if options or label != name:
-                raise StagewiseError(f"The reference {name} takes no options and no other label.")
-            return False
+    def _options_of(self, label: str) -> dict[str, Any]:
+        return dict(_tables(f"options.{label}", [self._options.get(label, {})])[0])
+
+    def _agent(self, label: str, agent: Any) -> dict[str, Entrant]:
+        """By label, each of an agent's settings."""
+        options = self._options_of(label)
+        if self._is_reference(agent := options.pop("agent", agent)):
+            if options or label != agent:
+                raise StagewiseError(f"The reference {agent} takes no options and no other label.")
+            return {label: Entrant(agent, {})}
         if label in self._references:
             raise StagewiseError(f"The label {label!r} is kept for the reference policy.")
-        for key in options.keys() & {"feedback", "seed"}:
-            raise StagewiseError(f"The study sets each run's {key}: it is no option of {label}.")
-        try:
-            canonical(options)
-        except TypeError as error:
-            raise StagewiseError(f"The options of {label} must be TOML values: {error}.") from error
-        if (found := shipping.in_this_process("agent", agent)) is not None:
-            self._objects[label] = found
-            shipping.pack(label, found)
-        found = agent_class(name if found is None else found)
-        if isinstance(found, type):
-            make_agent_with(
-                name if label not in self._objects else found,
-                options,
-                seed=0,
-                device="cpu",
-                feedback="total",
-            )
-        elif options:
-            raise StagewiseError(f"{label} is an instance already, so it takes no options.")
-        else:
-            options |= shipping.stated_options(found)
-        if label in AGENTS or label in PROBLEM_REFERENCES:
-            require_own_label(label, name, options, self._objects.get(label), self._is_ranked)
-        return not hasattr(found, "fit")
+        return checked_agent(label, agent, options, label in PROBLEM_REFERENCES, self._is_ranked)
+
+    def _estimator(self, label: str, estimator: Any) -> Entrant:
+        options = self._options_of(label)
+        estimator = options.pop("estimator", estimator)
+        return checked_estimator(label, estimator, options, self._is_ranked and self._is_ladder)
 
 
-def own_code(agent: Any, scenario: str) -> str:
-    """A fingerprint of whichever of an agent and a scenario is the researcher's own."""
-    parts = [] if isinstance(agent, str) else [fingerprint.of_object(agent)]
-    names = [name for name in (agent, scenario) if is_outside(name)]
-    parts += [fingerprint.of_module(name.partition(":")[0]) for name in names]
-    return fingerprint.digest(parts) if parts else ""
+def _packed(label: str, entrant: Entrant) -> dict[str, Any]:
+    payload = "" if entrant.sent is None else shipping.pack(label, entrant.sent)
+    return {"name": entrant.name, "options": entrant.options, "payload": payload}
 
 
-def _named(scenario: Scenario) -> dict[str, Any]:
-    """The settings that a cell states."""
-    named = settings = scenario.settings
-    if scenario.name in PRESETS:
-        usual = Scenario.preset(scenario.name)
-        stated = PRESETS[scenario.name][1].changes.keys() & scenario.options.keys()
-        named = {"family": scenario.family} if scenario.family != usual.family else {}
-        before = vars(usual) | usual.options
-        named |= {k: v for k, v in settings.items() if v != before.get(k) or k in stated}
-    return named
-
-
-def _check_keys(grid: dict[str, Any], common: dict[str, Any]) -> None:
-    scenarios = _listed((_CELL | common | grid)["scenario"])
+def _with_defaults(grid: dict[str, Any], common: dict[str, Any]) -> dict[str, Any]:
+    """A grid with the study's common keys and the defaults, once its keys have been checked."""
+    given = common | grid
+    scenarios = _listed((CELL | given)["scenario"])
     fields = [name for preset in scenarios or [None] for name in setting_names(preset)]
     for table, further in ((common, [*_STUDY, "grid"]), (grid, [])):
-        known = list(dict.fromkeys([*_CELL, "agents", *fields, *further]))
+        known = [*CELL, "agents", "logged_propensities", *_FURTHER, *fields, *further]
         for key in table:
             if key not in known:
-                raise unknown("study key", key, known)
+                raise unknown("study key", key, dict.fromkeys(known))
+    given = {key if key in fields else _FURTHER.get(key, key): v for key, v in given.items()}
+    fixed = [key for key in ("scenario", "patients", "behavior", *fields) if key in given]
+    if "standard_dataset" in given and fixed:
+        raise StagewiseError(
+            f"A standard dataset fixes its scenario, size and behavior, so it takes no {fixed[0]}."
+        )
+    return CELL | given
 
 
 def _listed(value: Any) -> list[Any]:
@@ -308,7 +320,28 @@ def override(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any
     grids = _tables("grid", settings.get("grid", []))
     kept = [{key: value for key, value in grid.items() if key not in changes} for grid in grids]
     result = settings | {"grid": kept} | changes
-    if "agents" in changes and "options" not in changes:
+    if changes.keys() & {"agents", "estimators"} and "options" not in changes:
         options = _tables("options", [settings.get("options", {})])[0]
-        result["options"] = {k: v for k, v in options.items() if k in labelled(changes["agents"])}
+        labels = {label for grid in [result, *kept] for label in labelled(grid.get("agents", []))}
+        labels |= labelled_estimators(result.get("estimators", [])).keys()
+        labels |= set() if "agents" in result else set(_AGENTS)
+        result["options"] = {label: own for label, own in options.items() if label in labels}
     return result
+
+
+def with_sweep(settings: dict[str, Any], sweep: dict[str, list[Any]]) -> dict[str, Any]:
+    """`settings` with each of these options swept for every agent that has it."""
+    if not sweep:
+        return settings
+    options, unused = dict(_tables("options", [settings.get("options", {})])[0]), set(sweep)
+    for grid in _tables("grid", settings.get("grid") or [{}]):
+        usual = [] if settings.get("ladder") else _AGENTS
+        for label, agent in labelled((settings | grid).get("agents", usual)).items():
+            own = _tables(f"options.{label}", [options.get(label, {})])[0]
+            if (agent := own.get("agent", agent)) in REFERENCES | PROBLEM_REFERENCES:
+                continue
+            if taken := {k: v for k, v in sweep.items() if takes(agent_class(agent), k)}:
+                options[label], unused = own | {"sweep": taken}, unused - taken.keys()
+    if unused:
+        raise StagewiseError(f"No agent of this study has the option {min(unused)!r} to sweep.")
+    return settings | {"options": options}

@@ -1,6 +1,7 @@
 """Running tasks here or on a Dask cluster. Both give each run to a `Worker`, so results agree."""
 
 import contextlib
+import functools
 import queue
 import threading
 import uuid
@@ -21,17 +22,27 @@ _LOCK = threading.Lock()
 
 
 def run_locally(
-    tasks: list[Task], jobs: int, timeout: float | None, meanwhile: Callable[[], object] = object
+    tasks: list[Task],
+    jobs: int,
+    timeout: float | None,
+    meanwhile: Callable[[], object] = object,
+    listen: Callable[[Task, dict[str, Any]], object] = lambda task, point: None,
 ) -> Finished:
-    """Yield runs as they finish, from `jobs` processes. `meanwhile` is called while those start."""
+    """Yield runs as they finish, from `jobs` processes.
+
+    `meanwhile` is called while those start, and `listen` with each point of a curve as it comes.
+    """
     waiting, stop = tasks[::-1], threading.Event()
     finished: queue.SimpleQueue[tuple[Task, dict[str, Any]] | Exception] = queue.SimpleQueue()
+
+    def pass_on(task: Task, message: dict[str, Any]) -> None:
+        finished.put((task, message))
 
     def drive(worker: Worker) -> None:
         try:
             while not stop.is_set():
                 task = waiting.pop()
-                finished.put((task, worker.run(task, timeout)))
+                pass_on(task, worker.run(task, timeout, functools.partial(pass_on, task)))
         except IndexError:
             worker.close()
         except Exception as error:
@@ -43,10 +54,15 @@ def run_locally(
         for thread in threads:
             thread.start()
         meanwhile()
-        for _ in tasks:
+        left = len(tasks)
+        while left:
             if isinstance(result := finished.get(), Exception):
                 raise result
-            yield result
+            if "status" in result[1]:
+                left -= 1
+                yield result
+            else:
+                listen(*result)
     finally:
         stop.set()
         for worker, thread in zip(workers, threads, strict=True):

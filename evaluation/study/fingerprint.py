@@ -8,7 +8,7 @@ import importlib.machinery
 import importlib.util
 import sys
 import types
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -27,10 +27,21 @@ def digest(parts: Any) -> str:
 
 
 @functools.cache
-def of_built_in_agents() -> str:
-    """Of every built-in agent's source, since they share much of it."""
-    files = sorted(Path(str(_locate("stagewise.agents"))).parent.rglob("*.py"))
+def of_built_in(estimators: bool = False) -> str:
+    """Of the source of all built-in agents, or all estimators, since they share much of it."""
+    package = "stagewise.evaluation.estimators" if estimators else "stagewise.agents"
+    files = sorted(Path(str(_locate(package))).parent.rglob("*.py"))
     return digest(path.read_text(encoding="utf-8") for path in files)
+
+
+def of_own(things: Iterable[Any]) -> str:
+    """Of a run's objects and `module:Class` names, skipping None; empty if there are none."""
+    parts = [
+        of_module(thing.partition(":")[0]) if isinstance(thing, str) else of_object(thing)
+        for thing in things
+        if thing is not None
+    ]
+    return digest(parts) if parts else ""
 
 
 def of_module(name: str) -> str:

@@ -14,6 +14,18 @@ from stagewise.evaluation.study.config import Task
 Message = dict[str, Any]
 Answer = Callable[[Task], Iterator[Message]]  # its last message has a `status`
 _POLL_SECONDS = 0.1
+_PARENT: list[Callable[[Message], object]] = []  # how this process sends a message, if it does
+
+
+def report_to(send: Callable[[Message], object]) -> None:
+    """Say how `tell` reaches the process above this one."""
+    _PARENT[:] = [send]
+
+
+def tell(message: Message) -> None:
+    """Send a message from the middle of a run. Each process above passes it on."""
+    for send in _PARENT:
+        send(message)
 
 
 def can_fork(ours: bool = False) -> bool:
@@ -67,7 +79,8 @@ class Fork:
 
 
 def _serve(answer: Answer, pipe: Any) -> None:
+    report_to(lambda message: pipe.send_bytes(json.dumps(message).encode()))
     while True:
         for message in answer(Task(*json.loads(pipe.recv_bytes()))):
             sys.stdout.flush()  # what the run printed, before its process is ended
-            pipe.send_bytes(json.dumps(message).encode())
+            tell(message)

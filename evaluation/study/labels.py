@@ -1,26 +1,38 @@
-"""What a study's agents are called, and which labels they may not take."""
+"""What a study's agents and estimators are called, and which labels they may not take."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from stagewise.agents.registry import agent_class
 from stagewise.core.errors import StagewiseError
 from stagewise.core.options import check
+from stagewise.evaluation.estimators.interface import name_of
 from stagewise.evaluation.study import shipping
 
 
 def labelled(agents: Any) -> dict[str, Any]:
     """Names, classes or instances by label. Without a mapping, a class's name is its label."""
-    if isinstance(agents, Mapping):
-        return {check("an agent's label", label, str): agent for label, agent in agents.items()}
+
+    def class_name(agent: Any) -> str:
+        return shipping.name_of(agent_class(agent)).replace(":", ".").rpartition(".")[2]
+
+    return _by_label("agent", agents, class_name)
+
+
+def labelled_estimators(estimators: Any) -> dict[str, Any]:
+    """The same for estimators, which may be functions too."""
+    return _by_label("estimator", estimators, name_of)
+
+
+def _by_label(kind: str, given: Any, name: Callable[[Any], str]) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        return {check(f"an {kind}'s label", label, str): one for label, one in given.items()}
     found: dict[str, Any] = {}
-    for agent in agents if isinstance(agents, list | tuple) else [agents]:
-        label = agent
-        if not isinstance(agent, str):
-            label = shipping.name_of(agent_class(agent)).replace(":", ".").rpartition(".")[2]
-        if found.setdefault(label, agent) != agent:
-            raise StagewiseError(f"Two agents are called {label}. Give agents={{label: agent}}.")
+    for one in given if isinstance(given, list | tuple) else [given]:
+        label = one if isinstance(one, str) else name(one)
+        if found.setdefault(label, one) != one:
+            raise StagewiseError(f"Two {kind}s are called {label}. Give {kind}s={{label: {kind}}}.")
     return found
 
 

@@ -7,23 +7,24 @@ import numpy as np
 
 from stagewise.core.errors import StagewiseError
 from stagewise.evaluation.study.catalogue import suite_settings
-from stagewise.evaluation.study.config import ONLINE_STEPS, Study, canonical
-from stagewise.evaluation.study.stored_runs import FIGURES, StoredRuns
-from stagewise.evaluation.study.task import cell_log
+from stagewise.evaluation.study.cells import cell_log, problem_of
+from stagewise.evaluation.study.config import ONLINE_STEPS, Study
+from stagewise.evaluation.study.stored_runs import FIGURES, LADDER_FIGURES, StoredRuns
 from stagewise.offline_data import Dataset
 
 # Processors round differently, so the same log is not the same bytes everywhere. This share of a
 # typical entry is far above that, and far below what other draws or other dynamics would change.
 _TOLERANCE = 1e-4
-_OFFER = "To run the built-in agents here instead, add --run-built-in (run_built_in=True)."
+_OFFER = "To run the built-in ones here instead, add --run-built-in (run_built_in=True)."
 
 
 def signature(data: Dataset) -> list[Any]:
     """A digest of the whole numbers, then the size and a projection of each array of floats."""
-    whole = (data.actions, data.lengths, data.allowed)
+    whole = (None if data.doses else data.actions, data.lengths, data.allowed)
     raw = b"".join(part.numpy().astype("<i8").tobytes() for part in whole if part is not None)
     found: list[Any] = [hashlib.sha256(raw).hexdigest()[:12]]
-    for part in (data.covariates, data.rewards, data.propensities):
+    doses = [data.actions] * bool(data.doses)
+    for part in (data.covariates, data.rewards, data.propensities, *doses):
         assert part is not None
         values = part[data.mask].double().numpy().ravel()
         weights = (np.arange(len(values)) ** 2 % 8191) / 8191 - 0.5
@@ -77,11 +78,7 @@ def departures(study: Study) -> list[str]:
             f"{study.seeds[-1]}, and {name} has 0 to {standard['seeds'] - 1}."
         )
     ours, theirs = (
-        {
-            canonical(cell | {"feedback": ""})
-            for cell in cells
-            if cell["scenario"] not in study._left_out
-        }
+        {problem_of(cell) for cell in cells if cell["scenario"] not in study._left_out}
         for cells in (study.cells, shipped.cells)
     )
     changed = {
@@ -103,16 +100,18 @@ def gather(study: Study, records: list[dict[str, Any]]) -> StoredRuns:
     finished = sum(run["status"] != "failed" for run in records)
     if finished != len(study.tasks()) or shared.count(shared[0]) != len(shared):
         raise StagewiseError("Stored runs must be complete, and from one installation.")
-    cells = study.cells + _online(study.cells)
+    cells = study.cells + ([] if study._is_ladder else _online(study.cells))
     about = {key: study.settings[key] for key in ("name", "eval_patients")} | shared[0]
     about["code"] = {run["agent"]: run["code"] for run in records if run["status"] == "ok"}
+    figures = LADDER_FIGURES if study._is_ladder else FIGURES
+    about |= {"figures": figures} if study._is_ladder else {}
     logs = [
         [number, seed, signature(cell_log(cell, seed))]
         for number, cell in enumerate(study.cells)
         for seed in study.seeds
     ]
     runs = [
-        [cells.index(run["cell"]), run["seed"], run["agent"], *(_brief(run, m) for m in FIGURES)]
+        [cells.index(run["cell"]), run["seed"], run["agent"], *(_brief(run, m) for m in figures)]
         for run in records
     ]
     return StoredRuns(about, cells, logs, runs)
@@ -138,4 +137,12 @@ def _online(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
 def _brief(run: dict[str, Any], figure: str) -> Any:
     value = run.get(figure, "" if figure in ("oracle", "error") else None)
     digits = 3 if figure in ("fit_seconds", "stderr", "score_stderr") else 6
+    return _rounded(value, digits)
+
+
+def _rounded(value: Any, digits: int) -> Any:
+    if isinstance(value, dict):
+        return {key: _rounded(part, 3 if key == "size" else digits) for key, part in value.items()}
+    if isinstance(value, list):
+        return [_rounded(part, digits) for part in value]
     return float(f"{value:.{digits}g}") if isinstance(value, float) else value

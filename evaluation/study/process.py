@@ -13,6 +13,7 @@ import subprocess
 import sys
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import psutil
@@ -21,6 +22,7 @@ from stagewise._launch import launch
 from stagewise.evaluation.study.config import Task
 from stagewise.evaluation.study.worker import SPENT, UNUSED, died, failure, forward
 
+Listen = Callable[[dict[str, Any]], object]
 _STARTUP_SECONDS = 600
 _POLL_SECONDS = 0.1
 
@@ -33,15 +35,20 @@ class Worker:
         self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._closing = threading.Lock()
 
-    def run(self, task: Task, timeout: float | None) -> dict[str, Any]:
-        """The run's result, with its `status`. The time limit starts once imports are done."""
-        while (result := self._ask(task, timeout))["status"] == UNUSED:
+    def run(
+        self, task: Task, timeout: float | None, listen: Listen = lambda point: None
+    ) -> dict[str, Any]:
+        """The run's result, with its `status`. The time limit starts once imports are done.
+
+        `listen` is given each point of the run's curve as it comes.
+        """
+        while (result := self._ask(task, timeout, listen))["status"] == UNUSED:
             self.close()
         if result.pop(SPENT, False):
             self.close()
         return result
 
-    def _ask(self, task: Task, timeout: float | None) -> dict[str, Any]:
+    def _ask(self, task: Task, timeout: float | None, listen: Listen) -> dict[str, Any]:
         process = self._process
         if process is None or process.poll() is not None:
             process = self._start()
@@ -49,11 +56,15 @@ class Worker:
         with contextlib.suppress(OSError, ValueError):  # a dead child shows as an empty reply
             print(json.dumps(task), file=process.stdin, flush=True)
         limit: float | None = _STARTUP_SECONDS
+        start = time.monotonic()
         try:
-            while reply := self._next(process, limit):
+            while reply := self._next(process, start, limit):
                 if "status" in (message := json.loads(reply)):
                     return message
-                limit = timeout
+                if "checkpoint" in message:
+                    listen(message["checkpoint"])
+                else:
+                    start, limit = time.monotonic(), timeout
         except TimeoutError:
             self.close()
             return failure(f"Stopped at the time limit of {limit:g} s.")
@@ -83,9 +94,8 @@ class Worker:
                 with contextlib.suppress(OSError):
                     process.stdin.close()
 
-    def _next(self, process: "subprocess.Popen[str]", seconds: float | None) -> str:
+    def _next(self, process: "subprocess.Popen[str]", start: float, seconds: float | None) -> str:
         """The child's next line; empty if it has died, even if a helper holds its pipe open."""
-        start = time.monotonic()
         while seconds is None or time.monotonic() - start < seconds:
             alive = process.poll() is None
             try:

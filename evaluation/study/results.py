@@ -6,19 +6,29 @@ from typing import Any
 
 from stagewise.core.files import PathLike
 from stagewise.core.naming import unused_name
+from stagewise.evaluation.study import ladder_scores
 from stagewise.evaluation.study.config import REFERENCES, TUNING_FROM
 from stagewise.evaluation.study.store import Store
 
-_SETTING = ["scenario", "horizon", "patients", "behavior", "feedback"]
+SETTING = ["scenario", "horizon", "patients", "behavior", "feedback"]
 _FIGURES = [
     *("value", "stderr", "accuracy", "regret", "score", "oracle_value", "random_value"),
     *("fit_seconds", "steps"),
 ]
-COLUMNS = ["agent", *_SETTING, "changes", "seed", *_FIGURES, "oracle", "status", "error"]
+COLUMNS = ["agent", *SETTING, "changes", "seed", *_FIGURES, "oracle", "status", "error"]
 _LATER = ["score_stderr", "forbidden"]  # last, so that the other columns keep their places
 COLUMNS += [*_LATER, "device", "code", "stored", "distance", "privileged"]
 _DETAILS = ["cell", "stage_accuracy", "stage_weights", "true_weights", "estimates"]
-_DETAILS += ["versions", "warnings", "reference", "measures", "info", "traceback"]
+_DETAILS += [
+    "versions",
+    "warnings",
+    "reference",
+    "measures",
+    "info",
+    "traceback",
+    "curve",
+    "ladder",
+]
 # The further columns of a report's tables, beside which measures stand too.
 _REPORTED = ["track", "setting", "seeds", "failed", "iqm", "note", "paper_value", "paper_accuracy"]
 
@@ -30,6 +40,9 @@ def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
     `info` is what was JSON in the policy's, and `traceback` a failed run's file. `seeds` keeps to
     some seeds, such as `range(10)`. Without it, a folder with both tuning and reporting seeds draws
     a warning.
+
+    A ladder's folder has a row for each run of an estimator, with its `absolute_error`,
+    `rank_correlation` and so on. `ladder` then holds each policy's true value and estimate.
     """
     import pandas as pd
 
@@ -42,15 +55,29 @@ def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
         warnings.warn(f"{note} Pass seeds= to keep to one kind.", stacklevel=2)
     measures = measure_columns(run["measures"] for run in runs)
     for run in runs:
-        changes = " ".join(f"{k}={v}" for k, v in run["cell"].items() if k not in _SETTING)
-        row = defaults | {key: run["cell"][key] for key in _SETTING} | run | {"changes": changes}
+        changes = " ".join(f"{k}={v}" for k, v in run["cell"].items() if k not in SETTING)
+        row = defaults | {key: run["cell"][key] for key in SETTING} | run | {"changes": changes}
         for name, mean in run["measures"].items():
             row[measures[name]] = mean
             row[f"{measures[name]}_stderr"] = run["measure_stderrs"][name]
         rows.append({"reference": run["agent"] in REFERENCES} | row)
+    if store.header().get("ladder"):
+        return _ladder_frame(rows)
     own = _with_stderrs(measures.values())
     frame = pd.DataFrame(rows, columns=COLUMNS + own + _DETAILS)
     return frame.astype(dict.fromkeys([*_FIGURES, *_LATER, "distance", *own], float))
+
+
+def _ladder_frame(rows: list[dict[str, Any]]) -> Any:
+    import pandas as pd
+
+    figures = [*ladder_scores.FIGURES, "oracle_value", "random_value", "fit_seconds"]
+    columns = ["estimator", *SETTING, "changes", "seed", *figures, "oracle", "status", "error"]
+    columns += ["device", "code", "stored", "cell", "ladder", "versions", "warnings", "traceback"]
+    for row in rows:
+        row["estimator"] = row["agent"]
+        row |= ladder_scores.score_ladder(row) if row.get("ladder") else {}
+    return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(figures, float))
 
 
 def pooling_note(seeds: Collection[int]) -> str:

@@ -11,7 +11,8 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike, write_csv
 from stagewise.core.options import Count, Positive, check
 from stagewise.evaluation.rollouts import Progress
-from stagewise.evaluation.study.config import Study
+from stagewise.evaluation.study.config import Study, Task
+from stagewise.evaluation.study.events import Event, event_of
 from stagewise.evaluation.study.executors import run_locally, run_on_cluster
 from stagewise.evaluation.study.leaderboard import departures, usable_runs
 from stagewise.evaluation.study.results import csv_columns, load_results, pooling_note
@@ -28,6 +29,7 @@ def benchmark(
     progress: Progress | None = None,
     rerun_changed: bool = False,
     run_built_in: bool = False,
+    callback: Callable[[Event], object] | None = None,
 ) -> Any:
     """Run whatever of `study` the folder `out` lacks, write the report, and return its runs.
 
@@ -37,7 +39,12 @@ def benchmark(
     Stored runs of your own code that has changed since draw a warning, or with `rerun_changed` are
     run again. A leaderboard such as `core` adds the built-in agents' stored runs to the results;
     with `run_built_in` they are run here instead.
+
+    `callback` is called in this process with an `Event` for each checkpoint as it is scored, and
+    for each run once it is stored. On a cluster, a run's checkpoints come when it has ended.
     """
+    if callback is not None and not callable(callback):
+        raise StagewiseError(f"callback must be a function of an Event, not {callback!r}.")
     check("jobs", jobs, Count)
     check("timeout", timeout, Positive | None)
     device = study.settings["device"]
@@ -52,10 +59,16 @@ def benchmark(
         notes = (unusual := departures(study)) + notes
     notes += filter(None, [pooling_note(study.seeds)])
     if not tasks and stored is None:
-        raise StagewiseError(" ".join([*notes, "Or name agents to run, with --agents."]))
+        kind = "estimators" if study._is_ladder else "agents"
+        raise StagewiseError(" ".join([*notes, f"Or name {kind} to run, with --{kind}."]))
     for note in notes:
         warnings.warn(note, stacklevel=2)
     progress = progress or (lambda done, total: None)
+
+    def announce(task: Task, message: dict[str, Any]) -> None:
+        if callback:
+            callback(event_of(task, message))
+
     with store.writing(study, device, unusual):
         if study._is_ranked:
             store.rank_against(stored)
@@ -77,11 +90,13 @@ def benchmark(
         if cluster and waiting:
             runs = run_on_cluster(waiting, cluster, timeout)
         else:
-            runs = run_locally(waiting, jobs, timeout, meanwhile=_report_writer)
+            runs = run_locally(waiting, jobs, timeout, _report_writer, announce)
         with contextlib.closing(runs):
             for count, (task, result) in enumerate(runs, start=done + 1):
                 store.add(task, result)
                 progress(count, len(tasks))
+                for message in [*(result.get("curve", []) if cluster else []), result]:
+                    announce(task, message)
         results = load_results(out, study.seeds)
         table = results[csv_columns(results)]
         write_csv(store.folder / "results.csv", list(table), table.itertuples(index=False))

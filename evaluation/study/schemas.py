@@ -13,6 +13,7 @@ CELL = {
     "feedback": {"total", "stage", "online"},
     "horizon": (None, int),
 }
+_ENTRANT = {"agent": str, "options": dict, "sweep?": str}
 STUDY = {
     **dict.fromkeys(("name", "description", "device", "leaderboard?"), str),
     "seeds": range(1, 10**6 + 1),
@@ -21,7 +22,10 @@ STUDY = {
     "online_steps?": (None, int),
     "estimators": [str],
     "cells": [CELL],
-    "agents": {str: {"agent": str, "options": dict}},
+    "agents": {str: _ENTRANT},
+    "estimator_settings?": {str: _ENTRANT},
+    "problem_names?": {str: str},
+    "ladder?": bool,
     "versions": [VERSIONS],
 }
 _FIGURES = (
@@ -43,5 +47,11 @@ RUN = {
     "versions?": VERSIONS,
     "warnings?": [str],
     "estimates?": {str: (None, _ESTIMATE)},
+    "estimators?": [str],
+    "curve?": [{"step": int, "value": FIGURE, "score": FIGURE, "measures": {str: FIGURE}}],
+    "ladder?": (None, [{"truth": NUMBER} | {f"{k.rstrip('?')}?": v for k, v in _ESTIMATE.items()}]),
     "info?": dict,
 }
+# What a successful run must have: an agent's, and an estimator's on a ladder.
+SCORED = {"value": float, "score": float, "oracle": str}
+LADDER = {"oracle_value": NUMBER, "random_value": NUMBER, "ladder": list}

@@ -1,4 +1,4 @@
-"""Agents that a run's process cannot import, such as those of a script or notebook.
+"""Agents and estimators that a run's process cannot import, such as those of a script or notebook.
 
 They go to it by value, through its pipe or the Dask connection. No file is read or written.
 """
@@ -7,6 +7,7 @@ import base64
 import dataclasses
 import inspect
 import sys
+import types
 from typing import Any
 
 import cloudpickle
@@ -28,11 +29,15 @@ def in_this_process(kind: str, given: Any) -> Any:
     """The object that must be sent for a name, class or instance; None if a name will do."""
     if isinstance(given, str):
         return resolve(kind, given) if given.startswith("__main__:") else None
-    if not isinstance(given, type):
-        return given
-    has_file = getattr(sys.modules.get(given.__module__), "__file__", None)
-    importable = has_file and given.__module__ != "__main__" and "<" not in given.__qualname__
-    return None if importable else given
+    return None if isinstance(given, type) and is_importable(given) else given
+
+
+def is_importable(thing: Any) -> bool:
+    """Whether a run's process can find a class or function by its module and name."""
+    if not isinstance(thing, type | types.FunctionType):
+        return False
+    has_file = getattr(sys.modules.get(thing.__module__), "__file__", None)
+    return bool(has_file) and thing.__module__ != "__main__" and "<" not in thing.__qualname__
 
 
 def pack(label: str, thing: Any) -> str:

@@ -13,13 +13,17 @@ from stagewise.core.errors import FormatError, StagewiseError
 from stagewise.core.files import PathLike, existing_file, read_header, reading, write_text
 from stagewise.core.json_values import require_fields
 from stagewise.evaluation.study import schemas
-from stagewise.evaluation.study.config import Study, Task, canonical
+from stagewise.evaluation.study.cells import canonical, problem_of
+from stagewise.evaluation.study.config import Study, Task
 from stagewise.evaluation.study.stored_runs import StoredRuns
 from stagewise.evaluation.study.task import versions
 
 # 2 adds each run's provenance and warnings, and the status `not applicable`. 3 adds its measures,
-# its own horizon and whether it is a reference. 4 adds its `info`, and `privileged`.
-FORMAT_VERSION = 4
+# its own horizon and whether it is a reference. 4 adds its `info`, and `privileged`. 5 adds its
+# `curve`, the runs of an estimator on a `ladder`, and the names of sweeps and problems.
+FORMAT_VERSION = 5
+
+_FILES = ("results.csv", "estimates.csv", "curves.csv", "report.html", "runs", "stored.json")
 
 
 class Store:
@@ -50,11 +54,11 @@ class Store:
         )
         here = {(run["agent"], run["cell"]["feedback"]) for run in own}
         stored = [run for run in stored if (run["agent"], run["cell"]["feedback"]) not in here]
-        cells = [canonical(cell | {"feedback": ""}) for cell in header["cells"]]
+        cells = [problem_of(cell) for cell in header["cells"]]
         agents = list(dict.fromkeys([*header["agents"], *(run["agent"] for run in stored)]))
 
         def position(run: dict[str, Any]) -> tuple[Any, ...]:
-            cell, track = canonical(run["cell"] | {"feedback": ""}), run["cell"]["feedback"]
+            cell, track = problem_of(run["cell"]), run["cell"]["feedback"]
             order = ("total", "stage", "online").index(track)
             if cell not in cells or run["agent"] not in agents:
                 raise FormatError(
@@ -79,8 +83,10 @@ class Store:
                 path.unlink()
 
     def is_done(self, task: Task) -> bool:
-        """Whether `task` has succeeded. A failed run is tried again."""
-        return self._read(self._path(task)).get("status") == "ok"
+        """Whether `task` has succeeded, with all its estimators. A failed run is tried again."""
+        run = self._read(self._path(task))
+        tried = run.get("estimators", run.get("estimates", []))
+        return run.get("status") == "ok" and set(tried) >= task.estimators.keys()
 
     def is_outdated(self, task: Task) -> bool:
         """Whether `task` succeeded with other code of the researcher's than it has now."""
@@ -126,9 +132,12 @@ class Store:
     def _merged(self, study: Study, device: str) -> dict[str, Any]:
         settings = {k: v for k, v in study.settings.items() if k != "options"} | {"device": device}
         new = {"kind": "study", "format_version": FORMAT_VERSION, **settings, "cells": study.cells}
+        estimators = {} if study._is_ladder else study._estimators
+        new |= {"estimators": list(estimators), "problem_names": study._names}
+        new["estimator_settings"] = {label: one.describe() for label, one in estimators.items()}
         new = json.loads(json.dumps(new | {"agents": study.agents, "versions": [versions()]}))
         if not self._header.exists():
-            for name in ("results.csv", "report.html", "runs", "stored.json"):
+            for name in _FILES:
                 if (self.folder / name).exists():
                     raise StagewiseError(
                         f"{self.folder} holds {name} but no study.json. Choose another folder."
@@ -139,7 +148,8 @@ class Store:
             old["device"] = new["device"] = old["device"] if device == "auto" else device
         if new["leaderboard"] and all(cell in new["cells"] for cell in old["cells"]):
             old["cells"] = new["cells"]  # a problem's extra has been installed since
-        compared = {key: (old[key], new[key]) for key in ("eval_patients", "device", "estimators")}
+        compared = {key: (old[key], new[key]) for key in ("eval_patients", "device")}
+        compared["ladder"] = (old.get("ladder", False), new["ladder"])
         for key in sorted({key for cell in old["cells"] + new["cells"] for key in cell}):
             before, now = ({str(c.get(key, "default")) for c in h["cells"]} for h in (old, new))
             compared[key] = (", ".join(sorted(before)), ", ".join(sorted(now)))
@@ -157,13 +167,20 @@ class Store:
             run.get("privileged") and not run.get("reference") for run in finished
         ):
             raise StagewiseError(f"{self.folder} has privileged runs, which no leaderboard takes.")
+        for label in {label for run in finished for label in run.get("estimates", {})}:
+            before = old.get("estimator_settings", {}).get(label, {"agent": label, "options": {}})
+            compared[f"estimator {label}"] = (
+                before,
+                new["estimator_settings"].get(label, "left out"),
+            )
         for label in succeeded & new["agents"].keys():
             compared[f"agent {label}"] = (old["agents"][label], new["agents"][label])
         for name, (before, now) in compared.items():
             if before != now:
                 raise StagewiseError(
                     f"{self.folder} holds a different configuration: {name} was {before} and is "
-                    f"now {now}. Only seeds and agents can be added; choose another folder."
+                    f"now {now}. Only seeds, agents and estimators can be added; choose another "
+                    "folder."
                 )
         used = old["versions"] + [v for v in new["versions"] if v not in old["versions"]]
         return new | {"agents": old["agents"] | new["agents"], "versions": used}
@@ -180,7 +197,7 @@ class Store:
         try:
             require_fields(run := json.loads(path.read_bytes()), schemas.RUN)
             if run["status"] == "ok":
-                require_fields(run, {"value": float, "score": float, "oracle": str})
+                require_fields(run, schemas.LADDER if "ladder" in run else schemas.SCORED)
             if run.get("measures", {}).keys() != run.get("measure_stderrs", {}).keys():
                 return {}
         except (FileNotFoundError, IsADirectoryError, ValueError, RecursionError):

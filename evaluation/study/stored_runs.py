@@ -1,4 +1,4 @@
-"""The built-in agents' runs on a leaderboard, as one file in the package or a result folder."""
+"""A leaderboard's built-in runs, as one file in the package or a result folder."""
 
 import json
 from collections.abc import Iterable
@@ -11,14 +11,23 @@ from stagewise.core.files import read_header, reading, write_text
 from stagewise.core.json_values import require_fields
 from stagewise.evaluation.study import schemas
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 names its figures in `about`. Agents' runs are still written as 1.
 SHIPPED = resources.files("stagewise.evaluation.study") / "stored"
 FIGURES = (
     *("value", "stderr", "accuracy", "regret", "score", "score_stderr", "oracle_value"),
     *("random_value", "forbidden", "fit_seconds", "steps", "oracle", "status", "error"),
 )
+LADDER_FIGURES = (
+    "oracle_value",
+    "random_value",
+    "fit_seconds",
+    "oracle",
+    "status",
+    "error",
+    "ladder",
+)
 _FIELDS = {
-    "about": {"device": str, "versions": {"stagewise": str}, "code": {str: str}},
+    "about": {"device": str, "versions": {"stagewise": str}, "code": {str: str}, "figures?": [str]},
     "cells": [schemas.CELL],
     "logs": [list],
     "runs": [list],
@@ -33,7 +42,7 @@ class StoredRuns(NamedTuple):
     about: dict[str, Any]
     cells: list[dict[str, Any]]
     logs: list[list[Any]]  # rows of a cell's number, a seed and that log's signature
-    runs: list[list[Any]]  # rows of a cell's number, a seed, an agent and then `FIGURES`
+    runs: list[list[Any]]  # rows of a cell's number, a seed, an agent and then its figures
 
     @classmethod
     def shipped(cls, name: str) -> Self:
@@ -51,12 +60,13 @@ class StoredRuns(NamedTuple):
             found = read_header(path.read_bytes(), path, "set of stored runs", FORMAT_VERSION)
             require_fields(found, _FIELDS)
             stored = cls(*(found[name] for name in cls._fields))
-            require_fields(stored.records(), [schemas.RUN | {"steps": schemas.FIGURE}], "runs")
+            require_fields(stored.records(), [schemas.RUN | {"steps?": schemas.FIGURE}], "runs")
         return stored
 
     def write(self, path: Path) -> None:
         """As JSON with a line for each row, so that two versions can be compared."""
-        head = {"kind": "set of stored runs", "format_version": FORMAT_VERSION, "about": self.about}
+        version = FORMAT_VERSION if "figures" in self.about else 1
+        head = {"kind": "set of stored runs", "format_version": version, "about": self.about}
         lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in head.items()]
         for key in ("cells", "logs", "runs"):
             rows = ",\n".join(json.dumps(row, separators=(",", ":")) for row in getattr(self, key))
@@ -81,6 +91,6 @@ class StoredRuns(NamedTuple):
                 "device": self.about["device"],
                 "versions": earlier.get(agent, self.about["versions"]),
             }
-            | dict(zip(FIGURES, figures, strict=True))
+            | dict(zip(self.about.get("figures", FIGURES), figures, strict=True))
             for number, seed, agent, *figures in self.runs
         ]

@@ -4,23 +4,17 @@ import contextlib
 import copy
 import functools
 import importlib
-import json
 import platform
 import time
 import warnings
 from importlib import metadata
 from typing import Any
 
+from stagewise.agents.checkpoints import keyword_for
 from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
 from stagewise.core.adapters import as_policy
-from stagewise.core.devices import in_float32, resolve_device
-from stagewise.core.errors import (
-    NoMatchError,
-    NotApplicableError,
-    PositivityWarning,
-    StagewiseError,
-    TooLargeError,
-)
+from stagewise.core.devices import resolve_device
+from stagewise.core.errors import NotApplicableError, StagewiseError, TooLargeError
 from stagewise.core.json_values import NUMBER, json_part, require_fields
 from stagewise.core.naming import resolve
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
@@ -29,11 +23,15 @@ from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.envs.outside import is_outside
-from stagewise.evaluation.estimators.estimate import ask, estimate, parse_estimator
-from stagewise.evaluation.rollouts import evaluate
+from stagewise.evaluation.estimators.interface import is_built_in
+from stagewise.evaluation.rollouts import Evaluation, evaluate
 from stagewise.evaluation.study import fingerprint, shipping
-from stagewise.evaluation.study.config import Task, canonical, own_code, scenario_of
-from stagewise.offline_data import Dataset, collect, make_behavior
+from stagewise.evaluation.study.cells import as_shown, cell_log, own_names, simulator_of
+from stagewise.evaluation.study.config import Task
+from stagewise.evaluation.study.curves import Curve
+from stagewise.evaluation.study.estimates import estimates_of, run_ladder
+from stagewise.offline_data import make_behavior
+from stagewise.offline_data.mixtures import behavior_parts
 
 _PACKAGES = (
     *("stagewise", "torch", "numpy", "scipy", "scikit-learn", "gymnasium"),
@@ -51,15 +49,32 @@ def versions() -> dict[str, str]:
     return found
 
 
-_code_when_first_run = functools.cache(own_code)  # this process goes on with what it imported
+_code_when_first_run = functools.cache(fingerprint.of_own)  # a process keeps what it imported
 _unpacked = functools.lru_cache(maxsize=1)(shipping.unpack)
 
 
+def _own_names(task: Task) -> tuple[str, ...] | None:
+    """The researcher's code in a run; None if any of it was sent, and not named."""
+    if task.payload or any(recipe["payload"] for recipe in task.estimators.values()):
+        return None
+    names = (task.agent, *own_names(task.cell), *(one["name"] for one in task.estimators.values()))
+    return tuple(name for name in names if not is_built_in(name))
+
+
 def load_code(task: Task) -> None:
-    """Import a run's agent and scenario, and what the agent would import within its fit time."""
-    if is_outside(scenario := task.cell["scenario"]):
-        resolve("scenario", scenario)
-    if not task.reference:
+    """Import a run's own code, and what its agent would import within its fit time."""
+    for name, kind in own_names(task.cell).items():
+        resolve(kind, name)
+    recipes = [{"name": task.agent, "payload": task.payload}] * task.ladder
+    for recipe in [*recipes, *task.estimators.values()]:
+        if recipe["payload"]:
+            shipping.unpack(recipe["payload"])
+        elif is_built_in(recipe["name"]):
+            for module in ("sklearn.ensemble", "scipy.stats"):
+                importlib.import_module(module)
+        else:
+            resolve("estimator", recipe["name"])
+    if not (task.reference or task.ladder):
         agent = _unpacked(task.payload) if task.payload else agent_class(task.agent)
         if task.agent in AGENTS:
             for module in getattr(agent, "_imports", ()):
@@ -69,67 +84,44 @@ def load_code(task: Task) -> None:
                     pass
             elif extra:
                 importlib.import_module(extra)
-    if not task.payload:
-        _code_when_first_run(task.agent, scenario)
+    _code_when_first_run(_own_names(task) or ())
 
 
 def warm_up(task: Task) -> None:
     """Do once, before a process is copied, what each copy would do again. It runs only our code."""
     versions()
     if not is_outside(task.cell["scenario"]):
-        _simulator(canonical(task.cell), task.seed)
+        simulator_of(task.cell, task.seed)
 
 
 def provenance(task: Task) -> dict[str, Any]:
     """Where and with what code a run takes place. Code other than the study's own is refused."""
-    if not task.payload and _code_when_first_run(task.agent, task.cell["scenario"]) != task.code:
+    if (names := _own_names(task)) is not None and _code_when_first_run(names) != task.code:
         raise StagewiseError(
-            "Where this run took place, your agent's or scenario's code differs from that which "
-            "the study started with. Update the workers' copy, or run the study again."
+            "Where this run took place, your own code differs from that which the study started "
+            "with. Update the workers' copy, or run the study again."
         )
-    code = task.code or fingerprint.of_built_in_agents()
+    code = task.code or fingerprint.of_built_in(task.ladder)
     return {"device": str(resolve_device(task.device)), "versions": versions(), "code": code}
 
 
-@functools.lru_cache(maxsize=2)
-def _simulator(cell: str, seed: int) -> Simulator:
-    """Kept between runs, and with it the oracle's rollout."""
-    with in_float32():
-        return Simulator(scenario_of(json.loads(cell)), seed)
-
-
-def cell_log(cell: dict[str, Any], seed: int, purpose: str = "log") -> Dataset:
-    """The log that a cell's agents learn from at a seed, or another one for another purpose."""
-    simulator = _simulator(canonical(cell), seed)
-    with in_float32():
-        return collect(simulator, cell["patients"], cell["behavior"], derive_seed(seed, purpose))
-
-
-def _reference(task: Task, simulator: Simulator) -> Policy:
+def _reference(task: Task, simulator: Simulator) -> list[tuple[float, Policy]]:
+    """The policy with a share of 1, or each part of a mixed behaviour with its own."""
+    if task.agent == "behavior":
+        parts = behavior_parts(task.cell["behavior"], simulator)
+        return [(share, make_behavior(part, simulator)) for share, part in parts]
     policies = simulator.references | {
         "oracle": simulator.oracle,
         "lookahead": simulator.lookahead,
-        "behavior": make_behavior(task.cell["behavior"], simulator),
         "random": RandomPolicy(),
     }
     if task.agent not in policies:
         raise NotApplicableError(f"{task.cell['scenario']} has no reference {task.agent!r}.")
-    return policies[task.agent]
-
-
-def _as_shown(log: Dataset, track: str) -> Dataset:
-    """What an agent gets. Without its metadata, a log cannot be traced back to its simulator."""
-    if track != "total":
-        return log.replace(metadata=None)
-    last = log._arrays().last
-    totals = {name: values.sum(dim=1, keepdim=True) * last for name, values in log.measures.items()}
-    return log.replace(metadata=None, rewards=None, measures=totals)
+    return [(1.0, policies[task.agent])]
 
 
 def _learn(task: Task, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
-    """The policy, and what learning it took."""
-    if task.reference:
-        return _reference(task, simulator), {"fit_seconds": 0.0, "steps": None}
+    """The policy, and what learning it took and showed."""
     track, meter = task.cell["feedback"], Meter(task.online_steps)
     context = {"seed": task.seed, "device": task.device}
     context |= {} if track == "online" else {"feedback": track}
@@ -143,14 +135,37 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
         count = getattr(agent, "environments", 64)
         learn, source = agent.learn, MeteredVectorEnv(count, simulator, task.seed, meter)
     else:
-        learn, source = agent.fit, _as_shown(cell_log(task.cell, task.seed), track)
+        learn, source = agent.fit, as_shown(cell_log(task.cell, task.seed), task.cell)
+    patients = min(task.curve_patients, task.eval_patients)
+    curve = Curve(lambda policy: _scored(task, as_policy(policy), simulator, patients))
     start = time.perf_counter()
     try:
-        policy = learn(source)
+        policy = learn(source, **keyword_for(learn, curve.add if patients else None))
     except TooLargeError as error:
         raise NotApplicableError(str(error)) from error
     steps = meter.steps if track == "online" else None
-    return policy, {"fit_seconds": time.perf_counter() - start, "steps": steps}
+    cost = {"fit_seconds": time.perf_counter() - start - curve.seconds, "steps": steps}
+    return policy, cost | ({"curve": curve.points} if curve.points else {})
+
+
+def _scored(task: Task, policy: Policy, simulator: Simulator, patients: int) -> Evaluation:
+    if not task.reference:
+        _require_fair(task, policy)
+    return evaluate(policy, simulator, patients, derive_seed(task.seed, "evaluate"), task.device)
+
+
+def _mean(shares: list[float], figures: list[Any]) -> Any:
+    """The figures of a mixture, from those of its parts. Standard errors are upper bounds."""
+    first = figures[0]
+    if len(figures) == 1 or isinstance(first, str | None):
+        return first
+    if isinstance(first, dict):
+        return {key: _mean(shares, [one[key] for one in figures]) for key in first}
+    if isinstance(first, tuple):
+        return [_mean(shares, list(stage)) for stage in zip(*figures, strict=True)]
+    if isinstance(first, bool):
+        return any(figures)
+    return sum(share * figure for share, figure in zip(shares, figures, strict=True))
 
 
 def _require_fair(task: Task, policy: Policy) -> None:
@@ -185,43 +200,22 @@ def _recorded(policy: Any, simulator: Simulator) -> dict[str, Any]:
     return {"info": info}
 
 
-def _estimates(policy: Policy, data: Dataset, task: Task) -> dict[str, dict[str, Any] | None]:
-    """By estimator; None if nobody matched."""
-    try:
-        asked = ask(policy, data)
-    except StagewiseError:
-        if task.reference:  # it acts on covariates that the log hides
-            return {}
-        raise
-    found = dict[str, dict[str, Any] | None]()
-    for name in task.estimators:
-        method, options, estimated = parse_estimator(name, data.horizon)
-        estimand = ask(policy, data.replace(propensities=None)) if estimated else asked
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", PositivityWarning)  # the notes hold it
-                own = estimate(estimand, method, **options)
-        except NotApplicableError as error:
-            warnings.warn(str(error), stacklevel=1)
-        except NoMatchError:
-            found[name] = None
-        else:
-            doubts = {"size": own.effective_sample_size, "noted": bool(own.notes)}
-            found[name] = {"value": own.value, "interval": own.interval} | doubts
-    return found
-
-
 def run_task(task: Task) -> dict[str, Any]:
     """The run's measurements, as JSON values."""
-    simulator = _simulator(canonical(task.cell), task.seed)
+    if task.ladder:
+        return run_ladder(task)
+    simulator = simulator_of(task.cell, task.seed)
     with borrowed_global_rng(derive_seed(task.seed, "global")):  # outside agents may rely on these
-        learned, cost = _learn(task, simulator)
-        policy, seed = as_policy(learned), derive_seed(task.seed, "evaluate")
-        if not task.reference:
-            _require_fair(task, policy)
-        result = vars(evaluate(policy, simulator, task.eval_patients, seed, task.device)).copy()
+        if task.reference:
+            parts = _reference(task, simulator)
+            learned, cost = parts[0][1], {"fit_seconds": 0.0, "steps": None}
+        else:
+            learned, cost = _learn(task, simulator)
+            parts = [(1.0, as_policy(learned))]
+        scored = [vars(_scored(task, policy, simulator, task.eval_patients)) for _, policy in parts]
+        result = dict(_mean([share for share, _ in parts], scored))
         del result["patients"]
         if task.estimators:
-            data = cell_log(task.cell, task.seed, "estimate")
-            result["estimates"] = _estimates(policy, data, task)
+            result["estimates"] = estimates_of(parts[0][1], task) if len(parts) == 1 else {}
+            result["estimators"] = list(task.estimators)
     return result | cost | {"horizon": simulator.horizon} | _recorded(learned, simulator)

@@ -26,7 +26,7 @@ from stagewise.core.seeding import derive_seed, seed_globals
 from stagewise.core.text import printable
 from stagewise.core.tracebacks import own_line
 from stagewise.evaluation.study.config import NOT_APPLICABLE, Task
-from stagewise.evaluation.study.forks import DiedError, Fork, Message, can_fork
+from stagewise.evaluation.study.forks import DiedError, Fork, Message, can_fork, report_to, tell
 from stagewise.evaluation.study.task import load_code, provenance, run_task, warm_up
 
 _MOST_WARNINGS = 20  # different ones kept for a run
@@ -60,6 +60,7 @@ def serve() -> None:
     requests, replies = os.fdopen(os.dup(0)), os.fdopen(os.dup(1), "w")
     os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
     os.dup2(2, 1)  # whatever an agent prints must not reach the replies
+    report_to(lambda message: print(json.dumps(message), file=replies, flush=True))
     warnings.simplefilter("ignore")
     lines: queue.SimpleQueue[str] = queue.SimpleQueue()
 
@@ -90,7 +91,7 @@ def serve() -> None:
                     copies.pop(task.code).close()
                 else:
                     message[SPENT] = True
-            print(json.dumps(message), file=replies, flush=True)
+            tell(message)
 
 
 def _built_in(task: Task) -> Iterator[Message]:

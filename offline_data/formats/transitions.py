@@ -50,6 +50,9 @@ def to_transitions(
         "terminals": data.last & ~data.cut,
         "timeouts": data.cut,
     }
+    arrays["episodes"], arrays["stages"] = torch.from_numpy(np.indices(data.mask.shape, np.int64))
+    if data.propensities is not None:
+        arrays["propensities"] = data.propensities.float()
     if data.durations is not None:
         arrays["durations"] = data.durations.float()
     arrays |= {measure_key(name): values.float() for name, values in data.measures.items()}

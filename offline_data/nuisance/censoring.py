@@ -73,7 +73,7 @@ def retention_of(data: Dataset, seed: int) -> Retention:
 def fit_retention(log: Log, window: int, durations: Tensor | None, seed: int) -> Retention:
     """One model for each stage, on the treatment and the last `window` stages' features."""
     chances, models = np.ones(log.mask.shape), ["none"] * log.mask.shape[1]
-    goes_on = np.pad(log.mask[:, 1:], ((0, 0), (0, 1)))
+    goes_on = log.goes_on
     for stage in np.flatnonzero(log.censored.any(axis=0)).tolist():
         rows = log.mask[:, stage]
         x = log.history(stage, window)[rows]

@@ -56,6 +56,11 @@ class Log(NamedTuple):
         """How many of the latest stages a model sees by default."""
         return max(1, _MOST_COLUMNS // self.current.shape[2])
 
+    @property
+    def goes_on(self) -> Rows:
+        """`[n, T]` the stages that another one follows."""
+        return np.pad(self.mask[:, 1:], ((0, 0), (0, 1)))
+
     def take(self, rows: Rows) -> "Log":
         """Some of the patients."""
         return Log(*(array[rows] for array in self))

@@ -61,8 +61,8 @@ class Outcomes:
     Args:
         x, given, folds: as in `Propensities`.
         y: `[n]` responses.
-        marks: `[n, arms, m]` inputs that differ by arm and are not shrunk, such as whether a policy
-            would give it.
+        arm_features: `[n, arms, m]` inputs that differ by arm and are not shrunk, such as whether a
+            policy would give it.
         model: a scikit-learn regressor, of which each arm gets a copy; or one of our learners.
     """
 
@@ -98,6 +98,10 @@ class Outcomes:
             return np.zeros((0, self._arms))
         inputs = (self._inputs(x, np.full(len(x), arm), arm_features) for arm in range(self._arms))
         return np.stack([self._fit.predict(rows, folds) for rows in inputs], axis=1)
+
+    def predict_given(self, x: Array, given: Rows, folds: Rows) -> Array:
+        """`[n]` the mean under one treatment for each row, by a model without `arm_features`."""
+        return self._fit.predict(self._inputs(x, given, None), folds)
 
     def _inputs(self, x: Array, given: Rows, arm_features: Array | None) -> Array:
         own = [] if arm_features is None else [arm_features[np.arange(len(x)), given]]

@@ -9,7 +9,7 @@ from outside_problems import Frail
 
 from stagewise.envs import Scenario, Simulator, presets
 from stagewise.evaluation import Study, benchmark, evaluate
-from stagewise.evaluation.study.task import _as_shown
+from stagewise.evaluation.study.cells import as_shown
 from stagewise.offline_data import Dataset, collect
 
 
@@ -74,7 +74,7 @@ def test_a_log_keeps_its_measures_and_the_total_track_shows_only_their_sums(tmp_
     assert log.subset([3, 1]).measures["harm"].equal(log.measures["harm"][[3, 1]])
     assert log.to_transitions()["measure_harm"].sum() == log.measures["harm"].sum()
     assert log != log.replace(measures={"harm": 1 - log.measures["harm"]})
-    shown = _as_shown(log, "total").measures["harm"]
+    shown = as_shown(log, {"feedback": "total"}).measures["harm"]
     assert not shown[:, :2].any() and shown[:, 2].equal(log.measures["harm"].sum(dim=1))
 
 

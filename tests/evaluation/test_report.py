@@ -8,8 +8,9 @@ from scipy import stats
 
 from stagewise.agents import load_policy
 from stagewise.evaluation import Study, analyze, benchmark
-from stagewise.evaluation.report import statistics
+from stagewise.evaluation.report import comparisons, estimates, statistics
 from stagewise.evaluation.report.tables import write_table
+from stagewise.evaluation.study.results import SETTING
 from stagewise.offline_data import read_cohort
 
 
@@ -33,11 +34,21 @@ def test_comparisons_are_paired_and_never_cross_tracks():
             "reference": False,
         }
         | {"value": [10, 20, 30, 40, 9, 19, 30, 38, 99], "feedback": ["total"] * 8 + ["stage"]}
-    )
-    (row,) = statistics.compare(runs).itertuples()
+    ).assign(score=np.nan, oracle_value=1.0, random_value=1.0)
+    (row,) = comparisons.compare(runs).itertuples()
     assert (row.agent, row.against, row.difference, row.improvement) == ("a", "b", 1, 0.875)
     interval = (row.difference_low, row.difference_high)
     assert interval == pytest.approx(stats.ttest_1samp([1, 1, 0, 2], 0).confidence_interval())
+
+
+def test_comparisons_follow_the_score_where_the_value_s_noise_says_otherwise():
+    runs = pd.DataFrame(
+        {"agent": [*"aabb"], "seed": [0, 1] * 2, "score": [30, 34, 10, 12], "value": [1, 1, 2, 2]}
+    ).assign(status="ok", setting="s", feedback="total", oracle_value=10, random_value=0)
+    (row,) = comparisons.compare(runs.assign(stored=False, reference=False)).itertuples()
+    assert (row.agent, row.improvement, row.score_difference) == ("a", 1, 21)
+    assert row.difference == pytest.approx(2.1)
+    assert row.p_value == pytest.approx(stats.ttest_rel([30, 34], [10, 12]).pvalue)
 
 
 def test_text_stays_text_in_every_table_format(tmp_path):
@@ -90,8 +101,13 @@ def test_a_report_has_its_tracks_plots_estimators_and_the_paper_s_figures(tmp_pa
 def test_estimators_are_scored_by_their_definitions():
     found = [{"value": v, "interval": (v - 1.5, v + 1.5), "size": 4} for v in (2, 4, 3)] + [None]
     runs = pd.DataFrame({"value": [1, 2, 3, 4], "estimates": [{"ipw": f} for f in found]})
-    (row,) = statistics.score_estimators(
-        runs.assign(feedback="total", setting="s", cell=[{"horizon": 1}] * 4, seed=0)
+    (row,) = estimates.score_estimators(
+        runs.assign(
+            **dict.fromkeys([*SETTING, "setting", "changes", "agent"], "s"),
+            seed=0,
+            oracle_value=9,
+            random_value=0,
+        )
     ).itertuples()
     assert (row.bias, row.rmse**2, row.coverage, row.rank_correlation) == pytest.approx(
         (1, 5 / 3, 2 / 3, 0.5)

@@ -1,0 +1,61 @@
+"""Learning curves, as a table and a plot."""
+
+import textwrap
+from typing import Any
+
+import pandas as pd
+from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
+
+from stagewise.core.naming import unused_name
+from stagewise.evaluation.report.intervals import with_interval
+from stagewise.evaluation.report.page import add_legend, panels
+from stagewise.evaluation.study.results import SETTING, measure_columns
+
+_MOST_PANELS = 24
+
+
+def points(runs: Any) -> Any:
+    """A row for each checkpoint of each run."""
+    keys, measures = (
+        ["agent", "setting", *SETTING, "changes", "seed"],
+        measure_columns(runs["measures"]),
+    )
+    rows = [
+        {key: run[key] for key in keys}
+        | {"checkpoint": number}
+        | {name: point[name] for name in ("step", "value", "score")}
+        | {
+            unused_name(measures.get(name, name), ("step", "checkpoint")): mean
+            for name, mean in point["measures"].items()
+        }
+        for run in runs.dropna(subset="curve").to_dict("records")
+        for number, point in enumerate(run["curve"], start=1)
+    ]
+    return pd.DataFrame(rows)
+
+
+def plot(found: Any, look: dict[str, dict[str, Any]]) -> Figure | None:
+    """Each agent's mean score against its steps, in each setting.
+
+    Seeds may differ in their steps, so the k-th checkpoints of all seeds make one point.
+    """
+    if found.empty or (found := found[found["agent"].isin(look)]).empty:
+        return None
+    groups = list(found.groupby("setting", sort=False))[:_MOST_PANELS]
+    figure, axes = panels(len(groups), 3.4 if len(groups) < 3 else 2.5)
+    for panel, (setting, own) in zip(axes, groups, strict=True):
+        means = list[float]()
+        for agent, line in own.groupby("agent", sort=False):
+            by_point = line.groupby("checkpoint")
+            steps = by_point["step"].mean()
+            score, *ends = zip(*(with_interval(one) for _, one in by_point["score"]), strict=True)
+            panel.plot(steps, score, ms=3, label=agent, **look[agent])
+            panel.fill_between(steps, *ends, color=look[agent]["color"], alpha=0.13, lw=0)
+            means += score
+        bottom, top = panel.get_ylim()  # a band over few seeds may be far wider than the lines
+        panel.set_ylim(max(bottom, min(means) - 25), min(top, max(means) + 25))
+        panel.set(title=textwrap.fill(setting, 40), xlabel="steps", xlim=(0, None))
+        panel.xaxis.set_major_formatter(EngFormatter(sep=""))
+    figure.supylabel("score (random 0, oracle 100)", size=9)
+    return add_legend(figure)

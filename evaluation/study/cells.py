@@ -1,0 +1,106 @@
+"""A study's cell: one problem with its log, as JSON values."""
+
+import functools
+import json
+from typing import Any
+
+from stagewise.core.devices import in_float32
+from stagewise.core.errors import StagewiseError
+from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.envs import Scenario, Simulator
+from stagewise.envs.outside import is_outside
+from stagewise.envs.problems import PRESETS
+from stagewise.offline_data import Dataset, collect
+from stagewise.offline_data.behaviors import names_code
+from stagewise.offline_data.mixtures import terms
+from stagewise.offline_data.standard import recipe_of
+
+Cell = dict[str, Any]
+CELL = {"scenario": "paper-tables", "patients": 800, "behavior": None, "feedback": "total"}
+# A cell has these only where they are used, so the cells of stored runs stay as they were.
+FURTHER = ("logged_propensities", "standard_dataset")
+
+
+def canonical(value: Any) -> str:
+    """Text that is equal for equal JSON values."""
+    return json.dumps(value, sort_keys=True)
+
+
+def problem_of(cell: Cell) -> str:
+    """Text that is equal for cells that differ only in their track."""
+    return canonical(cell | {"feedback": ""})
+
+
+def scenario_of(cell: Cell) -> Scenario:
+    """The scenario that a cell describes."""
+    fields = {key: value for key, value in cell.items() if key not in (*CELL, *FURTHER)}
+    return Scenario.preset(cell["scenario"], **fields)
+
+
+def of_dataset(name: Any) -> Cell:
+    """What a standard dataset settles of a cell."""
+    recipe = recipe_of(name)
+    cell = {"scenario": recipe.scenario, "patients": recipe.patients, "behavior": recipe.behavior}
+    return cell | ({"horizon": recipe.horizon} if recipe.horizon else {})
+
+
+def stated(cell: Cell, scenario: Scenario) -> Cell:
+    """The cell with its horizon, any version, and whatever differs from its preset."""
+    named = settings = scenario.settings
+    if scenario.name in PRESETS:
+        usual = Scenario.preset(scenario.name)
+        always = PRESETS[scenario.name][1].changes.keys() & scenario.options.keys()
+        named = {"family": scenario.family} if scenario.family != usual.family else {}
+        before = vars(usual) | usual.options
+        named |= {k: v for k, v in settings.items() if v != before.get(k) or k in always}
+    further = {key: cell[key] for key in FURTHER if cell.get(key, True) is not True}
+    return {key: cell[key] for key in CELL} | {"horizon": scenario.horizon} | named | further
+
+
+def own_names(cell: Cell) -> dict[str, str]:
+    """The `module:Class` of a researcher's scenario and behaviours, each with what it is."""
+    found = {cell["scenario"]: "scenario"} if is_outside(cell["scenario"]) else {}
+    if isinstance(cell["behavior"], str):
+        found |= {name: "behavior" for _, name in terms(cell["behavior"]) if names_code(name)}
+    return found
+
+
+def require_importable(cell: Cell) -> None:
+    """Refuse code that only the study's own process has."""
+    for name, kind in own_names(cell).items():
+        if name.startswith("__main__:"):
+            raise StagewiseError(f"A run cannot import a {kind} from a script. Put it in a module.")
+
+
+def simulator_of(cell: Cell, seed: int) -> Simulator:
+    """A cell's instance at a seed. It is kept between runs, and with it the oracle's rollout."""
+    if "standard_dataset" in cell:
+        seed = recipe_of(cell["standard_dataset"]).instance_seed
+    return _simulator(canonical(cell), seed)
+
+
+@functools.lru_cache(maxsize=2)
+def _simulator(cell: str, seed: int) -> Simulator:
+    with in_float32():
+        return Simulator(scenario_of(json.loads(cell)), seed)
+
+
+def cell_log(cell: Cell, seed: int, purpose: str = "log") -> Dataset:
+    """The log that a cell's agents learn from at a seed, or another one for another purpose."""
+    simulator, patients = simulator_of(cell, seed), derive_seed(seed, purpose)
+    if "standard_dataset" in cell and purpose == "log":
+        patients = recipe_of(cell["standard_dataset"]).seed
+    with in_float32(), borrowed_global_rng(patients):  # a researcher's behaviour may draw on it
+        return collect(simulator, cell["patients"], cell["behavior"], patients)
+
+
+def as_shown(log: Dataset, cell: Cell) -> Dataset:
+    """What an agent or estimator gets. Without metadata, it cannot be traced to its simulator."""
+    hidden: dict[str, Any] = {"metadata": None}
+    if not cell.get("logged_propensities", True):
+        hidden["propensities"] = None
+    if cell["feedback"] == "total":
+        last = log._arrays().last
+        totals = {name: part.sum(dim=1, keepdim=True) * last for name, part in log.measures.items()}
+        hidden |= {"rewards": None, "measures": totals}
+    return log.replace(**hidden)

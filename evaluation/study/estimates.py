@@ -1,0 +1,94 @@
+"""A run's off-policy estimates: of an agent's policy, or of a whole ladder."""
+
+import copy
+import functools
+import json
+import time
+import warnings
+from typing import Any
+
+import numpy as np
+
+from stagewise.core.errors import (
+    NoMatchError,
+    NotApplicableError,
+    PositivityWarning,
+    StagewiseError,
+)
+from stagewise.core.policy import Guarded, Policy
+from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.evaluation.estimators.estimate import BuiltIn
+from stagewise.evaluation.estimators.fitted_log import Memo
+from stagewise.evaluation.estimators.interface import Estimator, with_context
+from stagewise.evaluation.rollouts import Evaluation, evaluate
+from stagewise.evaluation.study import shipping
+from stagewise.evaluation.study.cells import as_shown, canonical, cell_log, simulator_of
+from stagewise.evaluation.study.config import Task
+from stagewise.evaluation.study.ladder import ladder
+from stagewise.offline_data import Dataset
+
+Record = dict[str, Any]
+_MEMO = Memo()  # the built-in estimators' models, which adjacent runs on one log share
+
+
+def estimates_of(policy: Policy, task: Task) -> dict[str, Record | None]:
+    """By estimator, from a fresh log with stage rewards; None where there is no estimate."""
+    if task.reference:
+        try:
+            policy._check_replay()
+        except StagewiseError:  # it acts on covariates that the log hides
+            return {}
+        policy = Guarded(policy)
+    log = cell_log(task.cell, task.seed, "estimate")
+    data, found = as_shown(log, task.cell | {"feedback": "stage"}), dict[str, Record | None]()
+    for label, recipe in task.estimators.items():
+        try:
+            with borrowed_global_rng(derive_seed(task.seed, "estimator")):
+                found[label] = _record(_made(**recipe, seed=task.seed), policy, data)
+        except NotApplicableError as error:
+            warnings.warn(str(error), stacklevel=1)
+    return found
+
+
+def run_ladder(task: Task) -> Record:
+    """One estimator on every rung. It meets them in a random order, without their recipes."""
+    rungs, truths = true_ladder(canonical(task.cell), task.seed, task.eval_patients, task.device)
+    data = as_shown(cell_log(task.cell, task.seed), task.cell)
+    order = np.random.default_rng(derive_seed(task.seed, "order", task.cell["scenario"]))
+    found, start = [{"truth": truth.value} for truth in truths], time.perf_counter()
+    with borrowed_global_rng(derive_seed(task.seed, "estimator")):
+        estimator = _made(task.agent, task.options, task.payload, task.seed)
+        for number in order.permutation(len(rungs)):
+            found[number] |= _record(estimator, Guarded(rungs[number]), data) or {}
+    scale = {name: getattr(truths[0], name) for name in ("oracle_value", "random_value", "oracle")}
+    seconds = time.perf_counter() - start
+    return scale | {"ladder": found, "fit_seconds": seconds, "horizon": data.horizon}
+
+
+@functools.lru_cache(maxsize=2)
+def true_ladder(
+    cell: str, seed: int, patients: int, device: str
+) -> tuple[list[Policy], list[Evaluation]]:
+    """A cell's rungs, and their values on the same test patients."""
+    simulator, test = simulator_of(json.loads(cell), seed), derive_seed(seed, "evaluate")
+    rungs = ladder(simulator)
+    return rungs, [evaluate(rung, simulator, patients, test, device) for rung in rungs]
+
+
+def _made(name: str, options: dict[str, Any], payload: str, seed: int) -> Estimator:
+    given = copy.deepcopy(shipping.unpack(payload)) if payload else name
+    estimator = with_context(given, options, seed=seed)
+    if isinstance(estimator, BuiltIn) and not options:
+        estimator.share(_MEMO)
+    return estimator
+
+
+def _record(estimator: Estimator, policy: Policy, data: Dataset) -> Record | None:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", PositivityWarning)  # the notes hold it
+            own = estimator(policy, data)
+    except NoMatchError:
+        return None
+    doubts = {"size": own.effective_sample_size, "noted": bool(own.notes)}
+    return {"value": own.value, "interval": own.interval} | doubts

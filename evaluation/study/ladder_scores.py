@@ -1,0 +1,65 @@
+"""How well an estimator did on a ladder, in the terms of DOPE and SCOPE-RL."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from stagewise.offline_data.nuisance.terms import Array
+
+WORST_ERROR = 100.0  # score points: the whole way from the random policy to the oracle
+FIGURES = ["absolute_error", "rank_correlation", "regret_at_1", "regret_at_3", "coverage", "width"]
+FIGURES += ["missing", "chance_at_1", "chance_at_3"]
+
+
+def in_points(values: Any, run: Any) -> Array:
+    """Values as scores: 0 for a run's random policy and 100 for its oracle."""
+    gap = (run["oracle_value"] - run["random_value"]) or math.nan
+    return 100 * (np.asarray(values, np.float64) - run["random_value"]) / gap
+
+
+def score_ladder(run: dict[str, Any]) -> dict[str, float]:
+    """`FIGURES` of one run. A rung without an estimate has the worst error, and is ranked last."""
+    rungs = run["ladder"]
+    truths, estimates = (in_points([r.get(key) for r in rungs], run) for key in ("truth", "value"))
+    ends = np.sort(in_points([rung.get("interval", (None, None)) for rung in rungs], run))
+    stated = ~np.isnan(ends).any(axis=1)
+    covered = (ends[:, 0] <= truths) & (truths <= ends[:, 1])
+    errors = np.fmin(np.abs(estimates - truths), WORST_ERROR)
+    return {
+        "absolute_error": float(errors.mean()),
+        "rank_correlation": rank_correlation(estimates, truths),
+        "coverage": float(covered.mean()) if stated.any() else math.nan,
+        "width": float(np.median(np.diff(ends[stated]))) if stated.any() else math.nan,
+        "missing": float(np.isnan(estimates).mean()),
+        **{f"regret_at_{k}": regret(estimates, truths, k) for k in (1, 3)},
+        **{f"chance_at_{k}": regret(0 * truths, truths, k) for k in (1, 3)},
+    }
+
+
+def ranks(values: Any) -> Array:
+    """From 0 for the lowest. Equal values share their mean rank, and NaN or None is lowest."""
+    values = np.nan_to_num(np.asarray(values, np.float64), nan=-np.inf)
+    return (
+        (values[:, None] > values).sum(axis=1) + (values[:, None] >= values).sum(axis=1) - 1
+    ) / 2
+
+
+def rank_correlation(estimates: Array, truths: Array) -> float:
+    """Spearman's. Estimates that are all equal say nothing of the order, and get 0."""
+    first, second = ranks(estimates), ranks(truths)
+    return float(np.corrcoef(first, second)[0, 1]) if first.std() and second.std() else 0.0
+
+
+def regret(estimates: Array, truths: Array, k: int = 1) -> float:
+    """The best true value, less the best among the `k` with the highest estimates.
+
+    It is the mean over all ways of breaking ties, so the order of the policies plays no part.
+    """
+    order, k = ranks(estimates), min(k, len(truths))
+    edge = np.sort(order)[-k]
+    sure, tied = truths[order > edge], np.sort(truths[order == edge])
+    drawn = k - len(sure)
+    # The best of those drawn is the i-th lowest if the others all come from the i below it.
+    chances = [math.comb(i, drawn - 1) / math.comb(len(tied), drawn) for i in range(len(tied))]
+    return float((truths.max() - np.maximum(tied, sure.max(initial=-np.inf))) @ chances)

@@ -1,0 +1,114 @@
+"""Several logs of one problem as a single log."""
+
+import warnings
+from typing import Any
+
+import torch
+
+from stagewise.core.errors import PositivityWarning, StagewiseError
+
+Arguments = dict[str, Any]  # those of a `Dataset`
+_SHARED = ("doses", "arms", "labels", "covariate_names", "compact_stage")
+_ALL_OR_NONE = ("propensities", "rewards", "durations", "ids")
+_PROBLEM = ("scenario", "instance_seed", "wrappers")  # in the metadata
+
+
+def joined(logs: list[Arguments]) -> Arguments:
+    """The arguments of a log that has all these logs' patients, in order."""
+    first = logs[0]
+    for number, log in enumerate(logs[1:], start=2):
+        _require_alike(first, log, number)
+    found = first | {"metadata": _metadata(logs)}
+    for name in (
+        "covariates",
+        "actions",
+        "outcome",
+        "lengths",
+        "propensities",
+        "rewards",
+        "durations",
+    ):
+        if first[name] is not None:
+            found[name] = torch.cat([log[name] for log in logs])
+    if first["ids"] is not None:
+        found["ids"] = [name for log in logs for name in log["ids"]]
+    for name, usual in (("allowed", True), ("censored", False)):
+        if like := [log[name] for log in logs if log[name] is not None]:
+            filled = (torch.full((len(log["outcome"]), *like[0].shape[1:]), usual) for log in logs)
+            parts = zip(logs, filled, strict=True)
+            found[name] = torch.cat(
+                [fill if log[name] is None else log[name] for log, fill in parts]
+            )
+    found["measures"] = {
+        name: torch.cat([log["measures"][name] for log in logs]) for name in first["measures"]
+    }
+    _check_support(logs)
+    return found
+
+
+def _require_alike(first: Arguments, log: Arguments, number: int) -> None:
+    mine, theirs = (
+        {"horizon": one["covariates"].shape[1]} | {name: one[name] for name in _SHARED}
+        for one in (first, log)
+    )
+    for name, value in mine.items():
+        if value != theirs[name]:
+            raise StagewiseError(
+                f"Log {number} has {name}={theirs[name]}, but the first has {name}={value}. Only "
+                "logs of one problem can be joined."
+            )
+    for name in _ALL_OR_NONE:
+        if (first[name] is None) != (log[name] is None):
+            raise StagewiseError(
+                f"Only one of log {number} and the first has {name}. Give them to all the logs, or "
+                f"take them from all by replace({name}=None)."
+            )
+    if odd := first["measures"].keys() ^ log["measures"].keys():
+        raise StagewiseError(
+            f"Only one of log {number} and the first has the measure {min(odd)!r}. Give all the "
+            "logs the same ones by replace(measures=...)."
+        )
+    if first["preparation"] is not log["preparation"]:
+        raise StagewiseError(
+            f"Log {number} and the first were prepared apart, so their covariates may have other "
+            "meanings. Join the tables before reading them, or apply one Preparation to all."
+        )
+
+
+def _metadata(logs: list[Arguments]) -> dict[str, Any]:
+    """What all the logs say alike, and under `parts` each one's size and whatever else it says."""
+    first, *others = said = [log["metadata"] for log in logs]
+    known = [[one.get(key) for key in _PROBLEM] for one in said if "scenario" in one]
+    if any(problem != known[0] for problem in known):
+        warnings.warn(
+            "These logs are of different scenarios or instances, so no one simulator has the "
+            "joined log's truth.",
+            stacklevel=4,
+        )
+    elif len({one.get("seed") for one in said if "scenario" in one}) < len(known):
+        warnings.warn(
+            "Some of these logs have the same seed, and so the same patients. Intervals will take "
+            "them for different ones: collect each log with a seed of its own.",
+            stacklevel=4,
+        )
+    common = {k: v for k, v in first.items() if all(k in one and one[k] == v for one in others)}
+    common.pop("parts", None)
+    parts = [
+        {"patients": len(log["outcome"])} | {k: v for k, v in one.items() if k not in common}
+        for log, one in zip(logs, said, strict=True)
+    ]
+    return common | {"parts": parts}
+
+
+def _check_support(logs: list[Arguments]) -> None:
+    if logs[0]["propensities"] is None or logs[0]["doses"]:
+        return
+    certain = [bool((log["propensities"] == 1).all()) for log in logs]
+    if any(certain) and not all(certain):
+        warnings.warn(
+            f"Log {certain.index(True) + 1} has only propensities of 1, so its patients say "
+            "nothing of other treatments, and importance sampling on the joined log is biased. Log "
+            "it with some noise, or have the propensities estimated: replace(propensities=None).",
+            PositivityWarning,
+            stacklevel=4,
+        )
