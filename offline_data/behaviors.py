@@ -169,9 +169,9 @@ LEVELS = {"medium": 0.5, "expert": 0.9}
 
 
 def noisy_oracle(simulator: Simulator, quality: float) -> Policy:
-    """The oracle's treatment with probability `quality`, or its dose with an sd of 1 less that."""
+    """The oracle with noise, from the most at a `quality` of 0 to none at 1."""
     if simulator.doses:
-        return DoseNoise(simulator.oracle, 1 - quality)
+        return DoseNoise(simulator.oracle, (1 - quality) / 2)
     return EpsilonGreedy(simulator.oracle, 1 - quality)
 
 
@@ -193,11 +193,11 @@ BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
         lambda s, p: DoseNoise(s.oracle, p),
     ),
     "medium": (
-        "epsilon:0.5, or for doses noise:0.5",
+        "epsilon:0.5, or for doses noise:0.25",
         lambda s, _: noisy_oracle(s, LEVELS["medium"]),
     ),
     "expert": (
-        "epsilon:0.1, or for doses noise:0.1",
+        "epsilon:0.1, or for doses noise:0.05",
         lambda s, _: noisy_oracle(s, LEVELS["expert"]),
     ),
 }

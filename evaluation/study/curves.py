@@ -24,12 +24,8 @@ class Curve:
         self.points: list[dict[str, Any]] = []
         self.seconds = 0.0  # spent here, and not on the fit
 
-    def offered_to(self, learn: Callable[..., Any]) -> dict[str, Any]:
-        """The keyword for an agent's `fit` or `learn`, if it takes one."""
-        takes = "on_checkpoint" in inspect.signature(learn).parameters
-        return {"on_checkpoint": lambda step, policy: self._add(step, policy)} if takes else {}
-
-    def _add(self, step: int, policy: Any) -> None:
+    def add(self, step: int, policy: Any) -> None:
+        """What the agent gets as `on_checkpoint`."""
         if (
             isinstance(step, bool)
             or not isinstance(step, numbers.Integral)

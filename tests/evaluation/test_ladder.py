@@ -1,0 +1,139 @@
+"""Studies that rank estimators."""
+
+import itertools
+import json
+import shutil
+
+import numpy as np
+import outside_estimators
+import pandas as pd
+import pytest
+from helpers import ROOT, simulator
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+
+from stagewise.cli import main
+from stagewise.core import StagewiseError
+from stagewise.evaluation import Study, benchmark, compare_agents, load_results
+from stagewise.evaluation.study import ladder_scores
+from stagewise.evaluation.study.ladder import ladder
+from stagewise.evaluation.study.stored_runs import StoredRuns
+from stagewise.evaluation.study.task import run_task
+from stagewise.offline_data import collect
+
+SMALL = {"ladder": True, "scenario": "smart", "patients": 60, "seeds": 2, "eval_patients": 500}
+STORED = pd.DataFrame(StoredRuns.shipped("ope-1").records())
+
+
+@given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 9)), min_size=1, max_size=5))
+def test_regret_is_the_mean_over_every_order_and_the_correlation_is_spearman_s(pairs):
+    estimates, truths = np.array(pairs, float).T
+    for k in (1, 3):
+        orders = (sorted(one, key=lambda pair: -pair[0]) for one in itertools.permutations(pairs))
+        best = np.mean([max(truth for _, truth in order[:k]) for order in orders])
+        assert ladder_scores.regret(estimates, truths, k) == pytest.approx(truths.max() - best)
+    if estimates.std() and truths.std():
+        expected = stats.spearmanr(estimates, truths).statistic
+        assert ladder_scores.rank_correlation(estimates, truths) == pytest.approx(expected)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    estimators = {
+        "truth": outside_estimators.Truth,
+        "backwards": "outside_estimators:Truth",
+        "constant": outside_estimators.constant,
+        "<none>": lambda policy, data: float("nan"),
+        "fails": "outside_estimators:fails",
+        "ipw": "ipw",
+    }
+    study = Study(**SMALL, estimators=estimators, options={"backwards": {"sign": -1}})
+    benchmark(study, out := tmp_path_factory.mktemp("ladder"))
+    return out
+
+
+def test_the_truth_has_no_error_or_regret_and_a_constant_has_that_of_chance(folder):
+    runs = load_results(folder).set_index("estimator")
+    truth, constant = runs.loc["truth"], runs.loc["constant"]
+    assert (truth[["absolute_error", "regret_at_1", "regret_at_3"]] == 0).all(axis=None)
+    assert np.allclose(truth[["rank_correlation", "coverage"]], 1)
+    assert np.allclose(runs.loc["backwards", "rank_correlation"], -1)
+    scores = pd.read_csv(folder / "estimates.csv").query("estimator == 'constant'")
+    by_seed = scores.groupby("seed")["true_score"]
+    assert np.allclose(constant["regret_at_1"], by_seed.max() - by_seed.mean())
+    assert (constant["rank_correlation"] == 0).all() and constant["coverage"].isna().all()
+
+
+def test_giving_no_estimate_or_failing_never_beats_trying(folder):
+    table = pd.read_csv(folder / "tables" / "total-leaderboard.csv", index_col="estimator")
+    assert list(table.index[:2]) == ["truth", "ipw"]
+    assert (table.loc[["<none>", "fails"], "absolute_error"] == 100).all()
+    assert table.loc[["<none>", "fails", "constant"], "regret_at_1"].round(6).nunique() == 1
+    page = (folder / "report.html").read_text()
+    assert "no such column" in page and "<none>" not in page
+    found = compare_agents(folder, "truth", "ipw")
+    assert found.improvement == 1
+    assert found.difference == pytest.approx(table.loc["ipw", "absolute_error"])
+
+
+def test_an_estimator_that_counts_gains_nothing_from_the_order():
+    study = Study(**SMALL | {"seeds": 30, "eval_patients": 100}, estimators=["ipw"])
+    tasks = (task._replace(agent="outside_estimators:Counting") for task in study.tasks())
+    found = [ladder_scores.score_ladder(run_task(task))["rank_correlation"] for task in tasks]
+    assert abs(np.mean(found)) < 0.2
+
+
+def test_a_ladder_takes_no_agents_and_no_borrowed_name():
+    with pytest.raises(StagewiseError, match="takes no agents"):
+        Study.suite("ope").replace(agents=["sal"])
+    with pytest.raises(StagewiseError, match="kept for the built-in estimator"):
+        Study(**SMALL, estimators={"fqe": outside_estimators.constant})
+
+
+@pytest.mark.parametrize("name", ["cd4", "epicare", "generated-doses", "icu-sepsis"])
+def test_every_rung_acts_on_what_a_log_holds(name):
+    problem = simulator(name)
+    data = collect(problem, 5)
+    for rung in ladder(problem):
+        assert not rung.privileged and (rung.likelihoods(data) >= 0).all()
+
+
+def test_the_stored_ladders_run_from_poor_to_nearly_optimal_and_the_best_choice_is_near_the_top():
+    runs = STORED.assign(problem=STORED["cell"].map(json.dumps))
+    assert (runs["status"] == "ok").all() and runs["problem"].nunique() == 8
+    for problem, own in runs.groupby("problem"):
+        records = own.to_dict("records")
+        truths = np.array(
+            [ladder_scores.in_points([r["truth"] for r in run["ladder"]], run) for run in records]
+        )
+        assert np.ptp(truths, axis=1).mean() > 60 and truths.max(axis=1).min() > 80
+        regrets = own.assign(regret=[ladder_scores.score_ladder(r)["regret_at_1"] for r in records])
+        if not json.loads(problem).get("hide_diabetes"):
+            assert regrets.groupby("agent")["regret"].mean().min() < 10
+
+
+@pytest.mark.parametrize(
+    ("problem", "estimator"),
+    [("short-horizon", "model-based"), ("dose", "wdr"), ("expert-log", "wpdis"), ("dose", "fqe")],
+)
+def test_a_stored_run_can_be_repeated(problem, estimator):
+    (task,) = Study.suite("ope").replace(problems=problem, estimators=estimator, seeds=1).tasks()
+    same = STORED["cell"].map(task.cell.__eq__) & (STORED["agent"] == estimator)
+    (stored,) = STORED[same & (STORED["seed"] == 0)].to_dict("records")
+    found = run_task(task)
+    assert ladder_scores.score_ladder(found)["absolute_error"] == pytest.approx(
+        ladder_scores.score_ladder(stored)["absolute_error"], abs=1
+    )
+
+
+def test_the_example_is_ranked_among_the_stored_estimators(tmp_path, monkeypatch, capsys):
+    shutil.copy(ROOT / "examples" / "my_estimator.py", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    flags = "--suite ope --estimators my_estimator:estimate --problems dose,short-horizon --seeds 1"
+    with pytest.raises(SystemExit, match="0"):
+        main(["benchmark", *flags.split(), "--json"])
+    printed = json.loads(capsys.readouterr().out)
+    rows = {row["estimator"]: row for row in printed["leaderboard"]["stage"]}
+    assert not printed["standard"] and printed["out"] == "results/ope-1-dose-short-horizon"
+    assert rows["my_estimator:estimate"]["absolute_error"] < 20 and "stored" in rows["fqe"]["runs"]
