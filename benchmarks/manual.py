@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 
 from stagewise.core.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
-from stagewise.evaluation.report import estimates, statistics
+from stagewise.evaluation.report import statistics
 from stagewise.evaluation.study.store import Store
 
 ROOT = Path(__file__).parents[1]
@@ -146,8 +146,6 @@ WORDS = {
     ("random_signs", False): "all positive",
     ("hidden_covariates", 0): "",
     ("hidden_covariates", 5): "hidden and noisy covariates, dropout",
-    ("hide_diabetes", False): "",
-    ("hide_diabetes", True): "diabetes hidden",
 } | {("important_stages", count): str(count) for count in range(11)}
 
 
@@ -210,13 +208,13 @@ def means(table: Table) -> str:
     return markdown({k[::-1]: v for k, v in ordered.items()} if table.agents_across else ordered)
 
 
-def off_policy() -> str:
-    runs = with_settings(finished("off-policy", 10)[0], "scenario horizon hide_diabetes")
-    scores = estimates.score_estimators(runs)
-    cells = {(f"`{row.estimator}`", row.setting): f"{row.rmse:.3g}" for row in scores.itertuples()}
-    for row in scores[scores["estimator"] == "dr"].itertuples():
-        cells["share of `dr` estimates with a note", row.setting] = f"{row.noted:.0%}"
-    return markdown(cells)
+def ope_leaderboard() -> str:
+    """From the stored runs, which `make leaderboard SUITE=ope` writes."""
+    with tempfile.TemporaryDirectory() as folder:
+        benchmark(Study.suite("ope"), folder)
+        shutil.copy(Path(folder, "plots", "stage-leaderboard.png"), DOCS / "ope-leaderboard.png")
+        table = Path(folder, "tables", "stage-leaderboard.md").read_text(encoding="utf-8")
+    return f"{table}\n![Each estimator's results on the eight problems](ope-leaderboard.png)\n"
 
 
 def leaderboard() -> str:
@@ -253,7 +251,7 @@ def printed_by(script: str) -> str:
 OTHERS = {
     "leaderboard": leaderboard,
     "sample-size-plot": sample_size_plot,
-    "off-policy": off_policy,
+    "ope-leaderboard": ope_leaderboard,
     "auto-choices": lambda: printed_by("auto_choices"),
     "patient-weights": lambda: printed_by("patient_weights"),
     "joint-limits": lambda: printed_by("joint_limits"),

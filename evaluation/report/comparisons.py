@@ -61,9 +61,9 @@ def p_value(gaps: Any) -> float:
 
 
 def paired(by_run: Any, agent: str, against: str) -> dict[str, Any]:
-    """Two columns of `by_run`, which has what each problem and seed adds to an aggregate."""
-    gaps = (by_run[agent] - by_run[against]).round(9)
-    by_seed = gaps.groupby("seed").mean()
+    """Two columns of `by_run`, which has a row for each problem, and within it each seed."""
+    gaps = (by_run[agent].to_numpy() - by_run[against].to_numpy()).round(9)
+    by_seed = gaps.reshape(by_run.index.levshape).mean(axis=0)
     return (
         {"agent": agent, "against": against, "seeds": len(by_seed)}
         | interval_columns("difference", by_seed)
