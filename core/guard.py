@@ -13,6 +13,7 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.nested import map_tensors
 from stagewise.core.observation import Observation
 from stagewise.core.reachable import reachable
+from stagewise.core.recording import refuse_recording
 
 Method = Callable[[Observation, Any], tuple[Any, Any]]
 
@@ -26,6 +27,7 @@ class Guard:
 
     def call(self, method: Method, seen: Observation, memory: Any) -> tuple[Any, Any]:
         """`method(seen, memory)`, with its first result as a tensor beside `seen`."""
+        refuse_recording("the policy is code of your own")
         here = seen.covariates.device
         if self._device is None:
             self._device = _home(self._holder)
@@ -47,7 +49,7 @@ class Guard:
 
 
 def _home(holder: Any) -> torch.device:
-    if not (torch.cuda.is_available() or torch.backends.mps.is_available()):
+    if not (torch.cuda.is_initialized() or torch.backends.mps.is_available()):
         return CPU
     devices = (thing.device for thing in reachable(holder) if isinstance(thing, Tensor))
     return next((device for device in devices if device != CPU), CPU)

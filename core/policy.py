@@ -50,6 +50,7 @@ class Policy(ABC):
     # Whether it is shown `Observation.last_reward`. A study allows that on the `stage` track.
     sees_rewards: bool = False
     _in_range: bool = False  # its actions are valid by construction, so rollouts skip the check
+    _costly: bool = False  # it has trees, so a GPU gains by waiting to learn whom it can skip
     # It leaves its inputs alone and follows `to`, so it needs no guard. A subclass may not, so only
     # a class that says this in its own body is believed.
     _trusted: ClassVar[bool] = False
@@ -94,7 +95,8 @@ class Policy(ABC):
 
     def _stand_in_for(self, policy: "Policy") -> None:
         """Be for the same problem as `policy`, and be shown the same."""
-        for name in ("horizon", "covariates", "arms", "doses", "privileged", "sees_rewards"):
+        shown = ("privileged", "sees_rewards", "_costly")
+        for name in ("horizon", "covariates", "arms", "doses", *shown):
             setattr(self, name, getattr(policy, name))
 
     def _check_problem(self, simulator: Any) -> None:

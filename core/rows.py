@@ -4,6 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stagewise.core.recording import refuse_recording
+
 
 def multipliers(columns: int) -> Tensor:
     """Odd 63-bit numbers for `row_keys`. Keys are comparable only under the same ones."""
@@ -17,7 +19,12 @@ def row_keys(rows: Tensor, by: Tensor) -> Tensor:
 
 
 def distinct(rows: Tensor) -> tuple[Tensor, Tensor]:
-    """One position for each different row of a CPU tensor, and which of those each row equals."""
-    keys = row_keys(rows, multipliers(rows.shape[1])).numpy()
-    _, first, which = np.unique(keys, return_index=True, return_inverse=True)
-    return torch.from_numpy(first), torch.from_numpy(which)
+    """One position for each different row, and which of those each row equals. A GPU must wait."""
+    refuse_recording("the policy has trees")
+    keys = row_keys(rows, multipliers(rows.shape[1]).to(rows.device))
+    if keys.is_cpu:  # where NumPy sorts faster
+        _, first, which = np.unique(keys.numpy(), return_index=True, return_inverse=True)
+        return torch.from_numpy(first), torch.from_numpy(which)
+    found, places = keys.unique(return_inverse=True)
+    positions = torch.arange(len(rows), device=rows.device)
+    return torch.empty_like(found).scatter_(0, places, positions), places

@@ -38,6 +38,9 @@ class Noise:
         """Uniform draws on [0, 1)."""
         return torch.rand(shape, generator=self._generator, device=self.device, dtype=torch.float32)
 
+    def _begin(self, stage: int) -> None:
+        """A rollout calls this before the draws that lead to a stage. A stream just goes on."""
+
     def _whole_uniform(self, count: int) -> Tensor:
         """`uniform(count)` times `UNIFORM_STEPS`. On the CPU, both take the same bits."""
         if self.device == CPU:
@@ -48,6 +51,27 @@ class Noise:
         return torch.randn(
             shape, generator=self._generator, device=self.device, dtype=torch.float32
         )
+
+
+class HostNoise(Noise):
+    """The CPU's draws, sent to a device. A GPU's own generator differs from card to card."""
+
+    def __init__(self, seed: int, device: torch.device) -> None:
+        self.device, self._host = device, Noise(seed)
+
+    def normal(self, *shape: int) -> Tensor:
+        return self._sent(self._host.normal(*shape))
+
+    def uniform(self, *shape: int) -> Tensor:
+        return self._sent(self._host.uniform(*shape))
+
+    def _whole_uniform(self, count: int) -> Tensor:
+        return self._sent(self._host._whole_uniform(count))
+
+    def _sent(self, draws: Tensor) -> Tensor:
+        if self.device.type == "cuda":  # from pinned memory, the copy does not wait for the GPU
+            return draws.pin_memory().to(self.device, non_blocking=True)
+        return draws.to(self.device)
 
 
 def assign_folds(patients: int, folds: int, seed: int) -> Tensor:
@@ -67,7 +91,9 @@ def seed_globals(seed: int) -> None:
 def borrowed_global_rng(seed: int) -> Iterator[None]:
     """Seed the global generators for code that insists on them, then put them back as found."""
     python_state, numpy_state = random.getstate(), np.random.get_state()
-    with torch.random.fork_rng(devices=range(torch.cuda.device_count())):
+    # Reading a GPU's generator would start CUDA, which a run on the CPU must not.
+    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
+    with torch.random.fork_rng(devices=gpus, device_type="cuda"):
         seed_globals(seed)
         try:
             yield

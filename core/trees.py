@@ -8,11 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stagewise.core.devices import memory_of
 from stagewise.core.errors import StagewiseError
+from stagewise.core.recording import refuse_recording
 
 _CHECKED = 300  # rows on which an export is compared with its model
 _DEEPEST = 2000  # levels of a tree in a file
 _CELLS = 1 << 17  # patients times trees that descend together on the CPU, to stay in its cache
+# On a GPU they take about 50 bytes each, and may fill a twentieth of it.
+_BYTES_A_CELL, _MOST_CELLS = 1024, 1 << 24
 
 
 class _Tree(NamedTuple):
@@ -140,6 +144,7 @@ def check_trees(tensors: Mapping[str, Tensor]) -> None:
 
 def find_leaves(tensors: Mapping[str, Tensor], prefix: str, inputs: Tensor) -> Tensor:
     """`[n, trees]` the leaves of `[n, d]` in the trees whose tensors' names start with `prefix`."""
+    refuse_recording("the policy has trees")
     feature, threshold, children = (
         tensors[prefix + n] for n in ("feature", "threshold", "children")
     )
@@ -154,7 +159,8 @@ def find_leaves(tensors: Mapping[str, Tensor], prefix: str, inputs: Tensor) -> T
 
 def predict_trees(tensors: Mapping[str, Tensor], prefix: str, inputs: Tensor) -> Tensor:
     """Predict `[n]` from `[n, d]`."""
-    step = max(1, _CELLS // len(tensors[f"{prefix}roots"]) if inputs.is_cpu else len(inputs))
+    cells = _CELLS if inputs.is_cpu else min(memory_of(inputs.device) // _BYTES_A_CELL, _MOST_CELLS)
+    step = max(1, cells // len(tensors[f"{prefix}roots"]))
     leaves = (find_leaves(tensors, prefix, part) for part in inputs.split(step))
     sums = [
         tensors[f"{prefix}value"].index_select(0, part.flatten()).view_as(part).sum(dim=1)

@@ -157,7 +157,7 @@ class Discretized(Dynamics):
 class _Translated(Policy):
     def __init__(self, policy: Policy, levels: Levels) -> None:
         self._policy, self._levels, self.privileged = guarded(policy), levels, policy.privileged
-        self.sees_rewards = policy.sees_rewards
+        self.sees_rewards, self._costly = policy.sees_rewards, policy._costly
 
     def to(self, device: torch.device) -> Self:
         return type(self)(self._policy.to(device), self._levels.to(device))

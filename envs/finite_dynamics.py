@@ -13,6 +13,7 @@ from stagewise.core.limits import check_limits
 from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.options import Count, NonNegative, check
+from stagewise.core.recording import is_recording
 from stagewise.core.rows import multipliers, row_keys
 from stagewise.core.seeding import UNIFORM_STEPS, Noise
 from stagewise.envs.dynamics import Declaration, Dynamics, overrides, regrets
@@ -124,7 +125,8 @@ class TabularDynamics(Dynamics):
             return state.hidden
         keys = row_keys(state.covariates, self._multipliers)
         position = torch.searchsorted(self._keys, keys).clamp(max=len(self._keys) - 1)
-        if keys.is_cpu and not ((self._keys[position] == keys) | (keys == 0)).all():  # 0: padding
+        looks = keys.is_cpu and not is_recording()
+        if looks and not ((self._keys[position] == keys) | (keys == 0)).all():  # 0 is padding
             raise StagewiseError("Some of these covariates are those of no state of the problem.")
         return self._keyed[position]
 
@@ -158,7 +160,8 @@ class TabularDynamics(Dynamics):
     def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
         pair, patients = action.add(self.locate(state), alpha=self.arms), len(state)
         error = None if self._spread is None else self._spread * noise.normal(patients)
-        if state.stage + 1 == self.horizon and not (self._tables.depends_on_next or self._measures):
+        needs_next = self._tables.depends_on_next or self._measures or is_recording()
+        if state.stage + 1 == self.horizon and not needs_next:
             outcome = Outcome(self._mean_rewards.index_select(0, pair), state.covariates)
         else:
             draw = noise._whole_uniform(patients).add_(self._offsets.index_select(0, pair))
@@ -182,7 +185,7 @@ class TabularDynamics(Dynamics):
 
     def _search(self, draw: Tensor) -> Tensor:
         """The entry that each draw falls on."""
-        if not draw.is_cpu or draw.shape[0] < _GUIDED_FROM:
+        if not draw.is_cpu or is_recording() or draw.shape[0] < _GUIDED_FROM:
             return torch.searchsorted(self._thresholds, draw, right=True)
         entry = self._guide.index_select(0, draw >> _GUIDE_BITS).long()
         further = (self._thresholds.index_select(0, entry) <= draw).nonzero()[:, 0]

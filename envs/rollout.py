@@ -7,19 +7,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from stagewise.core.counter_noise import CounterNoise, as_word
+from stagewise.core.devices import memory_of
 from stagewise.core.errors import StagewiseError
 from stagewise.core.nested import select
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy, check_shape
-from stagewise.core.seeding import Noise, derive_seed
+from stagewise.core.seeding import HostNoise, Noise, derive_seed
 from stagewise.envs.records import State, Step
 from stagewise.envs.simulator import Simulator, nothing_allowed
 
-# Patients in a block. Each block has its own random streams, so these sizes are part of what a
-# seed means: changing one changes every logged dataset.
-_CPU_BLOCK, _GPU_BLOCK = 16_384, 262_144
-
-
+# Patients in a block, on every device. Each block has its own random streams, so this is part of
+# what a seed means: changing it changes every logged dataset.
+BLOCK = 16_384
+_COMPILED_ON_CPU = 32_768  # with fewer, calling a graph costs too large a share
+_LARGEST_BLOCK = 2**21
+_STREAMS = ("patients", "choices")  # no policy draws from the first
 _THIN_BELOW = 0.7  # the share still running at which the others are left out of the batch
 
 
@@ -48,14 +51,47 @@ class Decision(NamedTuple):
             totals.index_add_(0, self.rows, values)
 
 
-def block_size(device: torch.device) -> int:
-    """How many patients are simulated together on `device`."""
-    return _CPU_BLOCK if device.type == "cpu" else _GPU_BLOCK
+def block_size(device: torch.device, covariates: int = 20) -> int:
+    """How many patients a compiled rollout takes at once. On a GPU they fill an eighth of it."""
+    if device.type == "cpu":
+        return _COMPILED_ON_CPU
+    fit = memory_of(device) // 8 // (4096 + 256 * covariates)
+    return min(1 << (max(fit, 1024).bit_length() - 1), _LARGEST_BLOCK)
 
 
 def patient_noise(seed: int, block: int, device: torch.device) -> Noise:
-    """The stream behind one block's patients. No policy draws from it."""
+    """The stream behind an environment's patients. On the CPU they are those of a rollout."""
     return Noise(derive_seed(seed, "patients", block), device)
+
+
+def counter_seeds(seed: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Those of the compiled path's two streams."""
+    patients, choices = (as_word(derive_seed(seed, name), device) for name in _STREAMS)
+    return patients, choices
+
+
+def needs_best(simulator: Simulator) -> bool:
+    """Whether a step must find the oracle's action, for the dynamics or for the accuracy."""
+    return simulator._declared.uses_best or not (simulator.has_q_star and simulator.arms)
+
+
+def decide(
+    simulator: Simulator,
+    policy: Policy,
+    state: State,
+    memory: Any,
+    paid: Tensor | None,
+    choices: Noise,
+) -> tuple[Any, Tensor, Tensor | None, Any]:
+    """A policy's choice, each patient's pick, whether that was valid (None: surely), its memory."""
+    seen = state.truth if policy.privileged else state.observation
+    if paid is not None:
+        seen = dataclasses.replace(seen, last_reward=paid)
+    choice, memory = policy.act(seen, memory)
+    choice = check_shape(choice, seen)
+    if policy._in_range:
+        return choice, choice, None, memory
+    return choice, *simulator._actions.draw(choice, choices, len(seen)), memory
 
 
 class _Thinned(Noise):
@@ -75,10 +111,12 @@ class _Thinned(Noise):
 
 
 class Rollout:
-    """One block of patients under one policy. Iterating never waits for a GPU.
+    """One block of patients under one policy. They are the same on every device.
 
     On the CPU, where looking costs nothing, it stops once every episode has ended, and drops
     finished patients from the batch if the problem and the policy allow. No result changes by that.
+    On a GPU it does so only for a policy that costs more than the wait, and otherwise never waits.
+    With `counted`, the patients are those of the compiled path.
     """
 
     def __init__(
@@ -89,30 +127,40 @@ class Rollout:
         seed: int,
         block: int,
         device: torch.device,
+        counted: bool = False,
     ) -> None:
         self.simulator, self._policy = simulator, policy
-        self.patients = min(block_size(device), patients - block * block_size(device))
-        self._noise = patient_noise(seed, block, device)
-        self._choices = Noise(derive_seed(seed, "choices", block), device)
+        self.patients = min(BLOCK, patients - (first := block * BLOCK))
+        self._streams: list[Noise]
+        if counted:
+            numbers = torch.arange(first, first + self.patients, dtype=torch.int32, device=device)
+            self._streams = [CounterNoise(word, numbers) for word in counter_seeds(seed, device)]
+        else:
+            seeds = (derive_seed(seed, name, block) for name in _STREAMS)
+            self._streams = [
+                Noise(own) if device.type == "cpu" else HostNoise(own, device) for own in seeds
+            ]
         self._valid = torch.ones((), dtype=torch.bool, device=device)
         self._finite = self._valid.clone()  # whether all covariates were
         self._stuck: dict[int, Tensor] = {}  # by stage, whether anyone had no allowed treatment
         self.total = torch.zeros(self.patients, device=device)  # each patient's reward so far
 
     def __iter__(self) -> Iterator[Decision]:
-        simulator, noise, choices = self.simulator, self._noise, self._choices
+        simulator, policy, (noise, choices) = self.simulator, self._policy, self._streams
         state = simulator.reset(self.patients, noise)
         memory = active = rows = None
-        paid = torch.zeros_like(self.total) if self._policy.sees_rewards else None
-        with_best = simulator._declared.uses_best or not (simulator.has_q_star and simulator.arms)
-        for _ in range(simulator.horizon):
-            seen = state.truth if self._policy.privileged else state.observation
-            if paid is not None:
-                seen = dataclasses.replace(seen, last_reward=paid)
-            self._check_state(seen, active)
+        paid = torch.zeros_like(self.total) if policy.sees_rewards else None
+        with_best = needs_best(simulator)
+        for stage in range(simulator.horizon):
+            for stream in self._streams:
+                stream._begin(stage + 1)
+            self._check_state(state.truth if policy.privileged else state.observation, active)
             with torch.no_grad():
-                choice, memory = self._policy.act(seen, memory)
-            picked = self._pick(choice := check_shape(choice, seen), len(seen), choices, active)
+                choice, picked, valid, memory = decide(
+                    simulator, policy, state, memory, paid, choices
+                )
+            if valid is not None:
+                self._valid &= (valid if active is None else valid | ~active).all()
             step = simulator._step(state, picked, noise, with_best)
             decision = Decision(state, choice, picked, step, active, rows)
             decision.add(self.total, step.reward)
@@ -121,21 +169,19 @@ class Rollout:
             if step.left is None:
                 continue
             active = ~step.left if active is None else active & ~step.left
-            if not active.is_cpu:
+            if not (active.is_cpu or policy._costly):
                 continue
             if not (running := int(active.count_nonzero())):
                 return
             if (
                 simulator._declared.stationary
                 and memory is None
-                and running < _THIN_BELOW * len(seen)
+                and running < _THIN_BELOW * len(active)
             ):
                 kept = active.nonzero()[:, 0]
                 (state, paid), active = select((state, paid), kept), None
                 rows = kept if rows is None else rows[kept]
-                noise, choices = (
-                    _Thinned(whole, self.patients, rows) for whole in (self._noise, self._choices)
-                )
+                noise, choices = (_Thinned(whole, self.patients, rows) for whole in self._streams)
 
     def verify(self) -> None:
         """Report what went wrong on the way. Call it after the last stage."""
@@ -156,10 +202,3 @@ class Rollout:
         if seen.allowed is not None:
             stuck = ~seen.allowed.any(dim=1)
             self._stuck[seen.stage] = (stuck if active is None else stuck & active).any()
-
-    def _pick(self, choice: Any, patients: int, choices: Noise, active: Tensor | None) -> Tensor:
-        if self._policy._in_range:
-            return choice
-        picked, valid = self.simulator._actions.draw(choice, choices, patients)
-        self._valid &= (valid if active is None else valid | ~active).all()
-        return picked

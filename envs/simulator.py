@@ -6,6 +6,7 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor
 
+from stagewise.core.recording import is_recording
 from stagewise.core.actions import Actions, Arms
 from stagewise.core.adapters import as_policy
 from stagewise.core.devices import CPU
@@ -245,7 +246,9 @@ class Simulator:
         if not self._trusted:
             outcome = checked_outcome(outcome, patients)
         reward, left = outcome.reward.float(), outcome.ended
-        if stage == self.horizon:  # nothing follows, so the covariates stay as they were
+        # Nothing follows the last stage, so the covariates stay as they were. A recording goes on
+        # regardless, to leave the same tape as at other stages.
+        if stage == self.horizon and not is_recording():
             views = ((view.covariates, getattr(view, "hidden", None)) for view in state)
             state = State(*(self._truth(stage, *view, action, truth.allowed) for view in views))
             left = None

@@ -4,18 +4,14 @@ import math
 import warnings
 import weakref
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor
 
 from stagewise.agents import FittedPolicy
 from stagewise.core.adapters import as_policy
-from stagewise.core.devices import one_thread, require_memory, resolve_device
-from stagewise.core.errors import StagewiseError
+from stagewise.core.devices import require_memory, resolve_device
 from stagewise.core.json_values import json_part
 from stagewise.core.limits import check_limits
 from stagewise.core.options import Count, check
@@ -23,14 +19,13 @@ from stagewise.core.policy import Policy, fitted_to
 from stagewise.core.reachable import Snapshot
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.discretized import AtLevels, Discretized
-from stagewise.envs.rollout import Rollout, block_size
-from stagewise.envs.trials import Prepared, prepared
+from stagewise.envs.rollout import BLOCK
+from stagewise.envs.trials import prepared
 from stagewise.envs.wrappers import as_wrapped
+from stagewise.evaluation.engines import Engine, compiled, eager
 from stagewise.evaluation.scores import Totals, contradicts_oracle, score
-from stagewise.evaluation.tally import Counts, Sums, tally
+from stagewise.evaluation.summaries import Progress, summarise
 from stagewise.offline_data.collection import is_logged
-
-Progress = Callable[[int, int], None]  # called with (done, total)
 
 
 @dataclass(frozen=True)
@@ -55,6 +50,7 @@ class Evaluation:
             For an event such as `death`, that is its rate.
         measure_stderrs: their standard errors, under the same names.
         privileged: whether the policy was shown the true state, which no agent's is.
+        compiled: whether the policy's rollout ran as compiled graphs.
     """
 
     value: float
@@ -74,14 +70,7 @@ class Evaluation:
     measure_stderrs: dict[str, float] = field(default_factory=dict, hash=False)
     distance: float | None = None
     privileged: bool = False
-
-
-class _Summary(NamedTuple):
-    totals: Totals
-    stderr: float
-    counts: Counts
-    measures: dict[str, float]
-    measure_stderrs: dict[str, float]
+    compiled: bool = False
 
 
 # The oracle's and the random policy's totals, by instance, then by (patients, seed, device). They
@@ -99,19 +88,25 @@ def evaluate(
     device: str | torch.device = "auto",
     *,
     progress: Progress | None = None,
+    compile: bool = False,
 ) -> Evaluation:
     """Treat new patients by `policy`, which is anything that `as_policy` takes.
 
     `simulator` may be a stagewise environment, whose time limit and reward wrappers then apply.
-    For one `seed` and kind of device, every policy meets the same patients and noise. The training
+    For one `seed`, every policy meets the same patients and noise, on every device. The training
     log's seed gives that log's patients, and draws a warning. Memory does not grow with `patients`.
     On the CPU, blocks of patients share `torch.get_num_threads()` threads, and the result does not
     depend on that number.
+
+    With `compile`, each stage runs as one `torch.compile` graph, which pays for many millions of
+    decisions. A seed then gives other patients, again the same on every device. What cannot be
+    compiled runs eagerly on those, with a warning. See docs/devices.md.
     """
     patients, simulator = check("patients", patients, Count), as_wrapped(simulator)
     check_limits(patients=patients)
     where = resolve_device(device)
-    if _trained_on(policy := as_policy(policy), simulator, seed):
+    policy = given = as_policy(policy)
+    if not check("compile", compile, bool) and _trained_on(policy, simulator, seed):
         warnings.warn(
             f"seed={seed} gives the patients of the training log, on whom a policy may do better "
             "than on new ones. Evaluate with another seed.",
@@ -121,14 +116,18 @@ def evaluate(
     if isinstance(simulator.dynamics, Discretized):  # on the same scale as a dosing policy
         policy = AtLevels(policy, simulator.dynamics.levels.to(where))
         simulator = simulator._continuous
-    block = min(patients, block_size(where))
-    require_memory(64 * block * simulator.dynamics.covariates, "One block of patients")
+    require_memory(
+        64 * min(patients, BLOCK) * simulator.dynamics.covariates, "One block of patients"
+    )
     with prepared(simulator, patients, where) as placed:
-        own = _summarise(policy, placed, patients, seed, where, progress)
-        known, key = _known_references(simulator), (patients, seed, where.type)
+        start: Callable[..., Engine] = compiled if compile else eager
+        origin = {"origin": (given, simulator.dynamics)} if compile else {}
+        engine = start(policy, placed, patients, seed, **origin)
+        own = summarise(engine, patients, progress)
+        known, key = _known_references(simulator), (patients, seed, where.type, compile)
         if key not in known:
             known[key] = [
-                _summarise(reference, placed, patients, seed, where, None).totals
+                summarise(start(reference, placed, patients, seed), patients).totals
                 for reference in (placed.simulator.oracle, RandomPolicy())
             ]
     oracle, chance = known[key]
@@ -169,6 +168,7 @@ def evaluate(
         measures=own.measures,
         measure_stderrs=own.measure_stderrs,
         privileged=bool(policy.privileged),
+        compiled=engine.compiled,
     )
 
 
@@ -191,65 +191,3 @@ def _known_references(simulator: Simulator) -> dict[Any, list[Totals]]:
     if simulator not in _REFERENCES or _REFERENCES[simulator][0] != now:
         _REFERENCES[simulator] = (now, {})
     return _REFERENCES[simulator][1]
-
-
-def _summarise(
-    policy: Policy,
-    placed: Prepared,
-    patients: int,
-    seed: int,
-    device: torch.device,
-    progress: Progress | None,
-) -> _Summary:
-    sample = torch.empty(len(Sums._fields), min(patients, block_size(device)), dtype=torch.float64)
-
-    def run(block: int) -> dict[tuple[str, str], list[float]]:
-        rollout = Rollout(placed.simulator, policy, patients, seed, block, device)
-        found = tally(rollout)
-        rollout.verify()
-        sums = torch.stack(list(found.sums)).cpu().double()
-        if block == 0:
-            sample.copy_(sums)
-        # Plain numbers: small tensors that outlive a block would pin its freed memory.
-        parts = {("sum", name): _moments(row) for name, row in zip(Sums._fields, sums, strict=True)}
-        parts |= {("count", name): row.tolist() for name, row in found.counts._asdict().items()}
-        parts |= {("measure", name): _moments(row) for name, row in found.measures.items()}
-        for (_, name), numbers in parts.items():
-            if not all(map(math.isfinite, numbers)):
-                raise StagewiseError(f"The simulator gave NaN or infinite values of {name!r}.")
-        return parts
-
-    # Freeing one large, untouched buffer teaches glibc to keep freed memory. Otherwise it hands
-    # each stage's tensors back to the system, and faulting them in again costs a tenth of the time.
-    torch.empty(24 << 20, dtype=torch.uint8)
-    blocks = range(math.ceil(patients / block_size(device)))
-    added: dict[str, dict[str, Any]] = {"sum": {}, "count": {}, "measure": {}}
-    with one_thread() as threads, ThreadPoolExecutor(threads) as pool:
-        parallel = placed.parallel and threads > 1 and len(blocks) > 1 and device.type == "cpu"
-        for first in blocks[:: 32 * threads]:  # in waves, so that pending work stays bounded
-            wave = blocks[first : first + 32 * threads]
-            for parts in pool.map(run, wave) if parallel else map(run, wave):
-                for (kind, name), numbers in parts.items():
-                    added[kind][name] = added[kind].get(name, 0) + np.array(numbers, np.float64)
-            if progress:
-                progress(wave.stop, len(blocks))
-    means = Sums(
-        **{name: torch.tensor(total / patients) for name, (total, _) in added["sum"].items()}
-    )
-    return _Summary(
-        Totals(means, Sums(*sample)),
-        _stderr(added["sum"]["rewards"], patients),
-        Counts(**{name: torch.from_numpy(counts) for name, counts in added["count"].items()}),
-        {name: float(total / patients) for name, (total, _) in added["measure"].items()},
-        {name: _stderr(moments, patients) for name, moments in added["measure"].items()},
-    )
-
-
-def _moments(values: Tensor) -> list[float]:
-    values = values.cpu().double()
-    return [float(values.sum()), float(values @ values)]
-
-
-def _stderr(moments: Any, patients: int) -> float:
-    mean, square = moments / patients
-    return math.sqrt(max(square - mean**2, 0) / (patients - 1)) if patients > 1 else math.inf

@@ -36,20 +36,34 @@ class Tally(NamedTuple):
 
 def tally(rollout: Rollout) -> Tally:
     """Run a block."""
-    simulator, stages, measures = rollout.simulator, [], dict[str, Tensor]()
-    exact = simulator.has_q_star
     sums = Sums(rollout.total, *rollout.total.new_zeros(2, rollout.patients))
-    nobody = rollout.total.new_zeros((), dtype=torch.long)
-    for decision in rollout:
+    counter = Counter(rollout.simulator, sums, {})
+    stages = [count for decision in rollout for count in counter.add(decision)]
+    stages += [counter.nobody] * (3 * rollout.simulator.horizon - len(stages))
+    return Tally(sums, Counts(*torch.stack(stages).view(-1, 3).T), counter.measures)
+
+
+class Counter:
+    """Adds each decision's regrets to `sums`, and its measures to `measures`."""
+
+    def __init__(self, simulator: Simulator, sums: Sums, measures: dict[str, Tensor]) -> None:
+        self._simulator, self._sums, self.measures = simulator, sums, measures
+        self._exact, self.nobody = (
+            simulator.has_q_star,
+            sums.rewards.new_zeros((), dtype=torch.long),
+        )
+
+    def add(self, decision: Decision) -> list[Tensor]:
+        """It returns the stage's `Counts`."""
+        simulator, sums, nobody = self._simulator, self._sums, self.nobody
         truth, active = decision.state.truth, decision.active
         for name, values in decision.step.outcome.measures.items():
-            if name not in measures:
-                measures[name] = torch.zeros_like(rollout.total)
-            decision.add(measures[name], values.float())
+            if name not in self.measures:
+                self.measures[name] = torch.zeros_like(sums.rewards)
+            decision.add(self.measures[name], values.float())
         if simulator.doses:
-            stages += _count_doses(simulator, decision, sums)
-            continue
-        if exact:
+            return _count_doses(simulator, decision, sums)
+        if self._exact:
             regrets = simulator._hooks.exact_regrets(truth)
             wrong = pick(regrets, decision.picked)
             decision.add(sums.regrets, _expected(regrets, decision))
@@ -65,9 +79,7 @@ def tally(rollout: Rollout) -> Tally:
                 has_choice(truth.allowed) if active is None else has_choice(truth.allowed) & active
             )
         made = nobody + len(truth) if real is None else real.count_nonzero()
-        stages += [made - _count(wrong, real), made, forbidden]
-    stages += [nobody] * (3 * simulator.horizon - len(stages))
-    return Tally(sums, Counts(*torch.stack(stages).view(-1, 3).T), measures)
+        return [made - _count(wrong, real), made, forbidden]
 
 
 def _count_doses(simulator: Simulator, decision: Decision, sums: Sums) -> list[Tensor]:

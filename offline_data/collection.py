@@ -13,7 +13,7 @@ from stagewise.core.options import Count, Index, check
 from stagewise.core.policy import fitted_to
 from stagewise.core.seeding import derive_seed
 from stagewise.envs import Simulator
-from stagewise.envs.rollout import Decision, Rollout, block_size
+from stagewise.envs.rollout import BLOCK, Decision, Rollout
 from stagewise.envs.trials import prepared
 from stagewise.envs.wrappers import as_wrapped
 from stagewise.offline_data.behaviors import default_behavior, make_behavior
@@ -95,11 +95,11 @@ def _logged(
     columns = _Columns(patients, simulator.horizon)
     with prepared(simulator, patients, where) as placed:
         policy = fitted_to(make_behavior(behavior, placed.simulator), simulator, where)
-        for block, start in enumerate(range(0, patients, block_size(where))):
+        for block, start in enumerate(range(0, patients, BLOCK)):
             rollout = Rollout(placed.simulator, policy, patients, seed, block, where)
             everyone = slice(start, start + rollout.patients)
             for decision in rollout:
-                rows = everyone if decision.rows is None else start + decision.rows
+                rows = everyone if decision.rows is None else start + decision.rows.cpu()
                 taken = (decision.choice, decision.picked, decision.action)
                 allowed = decision.state.observation.allowed
                 columns.add(rows, decision, simulator._actions.propensity(*taken, allowed))

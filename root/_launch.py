@@ -16,6 +16,8 @@ _THREAD_LIMITS = (
     "OPENBLAS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+# A Dask nanny sets this. It makes glibc hand each stage's tensors back to the system.
+_TRIMS = "MALLOC_TRIM_THRESHOLD_"
 _SERVE = (  # collecting garbage would only slow the imports
     "import gc, sys; sys.path[:] = sys.argv[1:]; gc.disable(); "
     "from stagewise.evaluation.study.worker import serve; gc.freeze(); gc.enable(); serve()"
@@ -27,13 +29,14 @@ def launch() -> "subprocess.Popen[str]":
     """A single-threaded child that serves runs on its standard input and output."""
     with contextlib.suppress(IndexError):
         return _waiting.pop()
+    inherited = {name: value for name, value in os.environ.items() if name != _TRIMS}
     return subprocess.Popen(
         [sys.executable, "-c", _SERVE, *sys.path],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
         # The order of a set of strings follows the hash seed.
-        env=os.environ | dict.fromkeys(_THREAD_LIMITS, "1") | {"PYTHONHASHSEED": "0"},
+        env=inherited | dict.fromkeys(_THREAD_LIMITS, "1") | {"PYTHONHASHSEED": "0"},
         start_new_session=True,  # Ctrl-C is the parent's to handle
     )
 

@@ -15,6 +15,7 @@ from stagewise.core.limits import check_limits
 from stagewise.core.masks import only_allowed, within
 from stagewise.core.observation import COMPACT_FROM, Observation
 from stagewise.core.policy import Policy
+from stagewise.core.recording import is_recording
 from stagewise.offline_data import Dataset, Preparation
 from stagewise.offline_data.features import Scaling
 
@@ -60,6 +61,7 @@ class FittedPolicy(Policy):
         self.horizon, self.arms = config["horizon"], len(self.labels)
         self.covariates = len(self.covariate_names)
         self.sees_rewards = config.get("sees_rewards", False)
+        self._costly = any(name.endswith("roots") for name in tensors)
 
     @property
     def stage_weights(self) -> Tensor | None:
@@ -107,6 +109,9 @@ class FittedPolicy(Policy):
         if self._config["history"] != "full":
             return features, None
         features = features if memory is None else torch.cat([features, memory], dim=1)
+        if is_recording():  # zeros for the stages still to come give all stages one shape
+            width = self.horizon * (features.shape[1] - (0 if memory is None else memory.shape[1]))
+            features = torch.nn.functional.pad(features, (0, width - features.shape[1]))
         return features, features
 
     def to(self, device: torch.device) -> Self:

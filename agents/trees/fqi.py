@@ -45,16 +45,13 @@ class PooledTreesPolicy(FittedPolicy):
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self._features(observation, memory)
         states = _states(features, observation.stage, self._config["width"])
-        which = None
-        if states.is_cpu:  # patients in the same state need to be scored only once
-            first, which = distinct(states)
-            states = states[first]
+        first, which = distinct(states)  # patients in the same state need to be scored only once
+        states = states[first]
         scores = [
             predict_trees(self._tensors, "", torch.cat([states, arm.expand(len(states), -1)], 1))
             for arm in self._tensors["treatments"]
         ]
-        values = torch.stack(scores, dim=1)
-        return (values if which is None else values[which]), memory
+        return torch.stack(scores, dim=1)[which], memory
 
 
 def _states(features: Tensor, stage: int, width: int) -> Tensor:

@@ -107,7 +107,8 @@ class Chemo(Dynamics):
                 *(c * _factor(self._varies.constants, noise, patients) for c in constants)
             )
         cells = [level * _factor(self._varies.state, noise, patients) for level in _START]
-        return Patients((*cells, torch.zeros_like(cells[0])), tuple(cells[:2]), constants)
+        start = tuple(level.clone() for level in cells[:2])
+        return Patients((*cells, torch.zeros_like(cells[0])), start, constants)
 
     def observe(self, hidden: Patients, stage: int, noise: Noise) -> Tensor:
         readings = list(hidden.levels[1:])

@@ -105,7 +105,7 @@ class EpiCare(Dynamics):
         return Patients(disease, symptoms, modifiers)
 
     def observe(self, hidden: Patients, stage: int, noise: Noise) -> Tensor:
-        return hidden.symptoms.round(decimals=1) if stage else hidden.symptoms
+        return hidden.symptoms.round(decimals=1) if stage else hidden.symptoms.clone()
 
     def advance(self, state: Any, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
         (disease, _, own), patients = state.hidden, len(state)

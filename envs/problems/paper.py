@@ -10,10 +10,11 @@ from torch import Tensor
 from stagewise.core.devices import require_memory
 from stagewise.core.limits import check_limits
 from stagewise.core.observation import Observation
+from stagewise.core.recording import is_recording
 from stagewise.core.seeding import Noise, instance_stream
 from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.problem import Preset, Problem
-from stagewise.envs.problems.paper_rules import draw_linear, draw_rule
+from stagewise.envs.problems.paper_rules import Rule, draw_linear, draw_rule, of_one_shape
 from stagewise.envs.problems.paper_settings import PaperSettings
 from stagewise.envs.references import uniform
 
@@ -31,7 +32,7 @@ class PaperDynamics(Dynamics):
     def __init__(self, settings: PaperSettings, seed: int) -> None:
         self.settings = settings
         self.horizon, self.covariates = settings.horizon, settings.covariates
-        require_memory(self.horizon * (24 * self.covariates + 4000), "This scenario")
+        require_memory(self.horizon * (24 * self.covariates + 8000), "This scenario")
         check_limits(horizon=self.horizon, covariates=self.covariates)
         self.unobserved_columns = range(
             self.covariates - settings.hidden_covariates, self.covariates
@@ -43,6 +44,7 @@ class PaperDynamics(Dynamics):
         )
         stages = [0 if settings.shared else stage for stage in range(self.horizon)]
         self.rules = [draw_rule(settings, instance_stream(seed, "rule", t)) for t in stages]
+        self._padded = of_one_shape(self.rules)
         base = np.stack(
             [draw_linear(self.covariates, instance_stream(seed, "base", t)) for t in stages]
         )
@@ -73,7 +75,7 @@ class PaperDynamics(Dynamics):
             ]
 
     def rule(self, state: Observation) -> Tensor:
-        return self.rules[state.stage].decide(state.covariates)
+        return self._rule(state.stage).decide(state.covariates)
 
     def reward(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Tensor:
         weight = self.weights[state.stage]
@@ -103,10 +105,13 @@ class PaperDynamics(Dynamics):
     def source_behavior(self, state: Observation) -> Tensor:
         return uniform(state)
 
+    def _rule(self, stage: int) -> Rule:
+        return (self._padded if is_recording() else self.rules)[stage]
+
     def _effect(self, state: Observation, best: Tensor) -> Tensor:
         if self.settings.effect == "sign":
             return signed(best)
-        return self.rules[state.stage](state.covariates) / self.sizes[state.stage]
+        return self._rule(state.stage)(state.covariates) / self.sizes[state.stage]
 
 
 def signed(action: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """Random score functions f(X), whose sign is the optimal treatment."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -8,11 +9,12 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from stagewise.core.recording import is_recording
 from stagewise.envs.problems.paper_settings import PaperSettings
 
 
 class _Transform(NamedTuple):
-    apply_in_place: Callable[[Tensor], object]
+    apply_in_place: Callable[[Tensor], Tensor]
     mean: float  # moments under a standard normal, so no patient depends on the rest of the batch
     variance: float
     odd: bool
@@ -47,13 +49,51 @@ class Rule(NamedTuple):
         """Treatment 1 where f(X) > 0, else 0."""
         return self._sum(covariates).gt_(self.threshold).long()
 
+    def padded(self, counts: tuple[int, ...], terms: int) -> "Rule":
+        """The same function with so many factors of each transform, and so many products."""
+        starts = np.cumsum([0, *counts])
+        own = [start + np.arange(count) for start, count in zip(starts, self.counts, strict=False)]
+        places = torch.from_numpy(np.concatenate([*own, starts[-1:]]))
+        columns = torch.zeros(starts[-1], dtype=torch.long).index_copy(0, places[:-1], self.columns)
+        if self.products is None:
+            spread = torch.zeros(starts[-1]).index_copy(0, places[:-1], self.coefficients)
+            return Rule(columns, counts, None, spread, self.threshold)
+        spare = terms - len(self.products)
+        products = torch.nn.functional.pad(places[self.products], (0, 0, 0, spare))
+        coefficients = torch.nn.functional.pad(self.coefficients, (0, spare))
+        return Rule(columns, counts, products, coefficients, self.threshold)
+
     def _sum(self, covariates: Tensor) -> Tensor:
+        if is_recording():
+            return self._fusable_sum(covariates)
         terms = covariates.T.index_select(0, self.columns)
         for transform, rows in zip(_TRANSFORMS, terms.split_with_sizes(self.counts), strict=True):
             transform.apply_in_place(rows)
         if self.products is not None:
             terms = torch.cat([terms, torch.ones_like(terms[:1])])[self.products].prod(dim=1)
         return torch.mv(terms.T, self.coefficients)
+
+    def _fusable_sum(self, covariates: Tensor) -> Tensor:
+        """The same without writing into slices, which a compiler would turn into masked copies."""
+        parts = [
+            transform.apply_in_place(covariates.T.index_select(0, columns))
+            for transform, columns in zip(_TRANSFORMS, self.columns.split(self.counts), strict=True)
+            if len(columns)
+        ]
+        if self.products is not None:
+            factors = torch.cat([*parts, torch.ones_like(parts[0][:1])])
+            return torch.mv(factors[self.products].prod(dim=1).T, self.coefficients)
+        own = self.coefficients.split([len(rows) for rows in parts])
+        return functools.reduce(
+            torch.add, (torch.mv(x.T, c) for x, c in zip(parts, own, strict=True))
+        )
+
+
+def of_one_shape(rules: list[Rule]) -> list[Rule]:
+    """The rules padded alike, so that their stages can share a compiled graph."""
+    counts = tuple(np.max([rule.counts for rule in rules], axis=0).tolist())
+    terms = max(len(rule.coefficients) for rule in rules)
+    return [rule.padded(counts, terms) for rule in rules]
 
 
 def draw_linear(covariates: int, rng: np.random.Generator) -> NDArray[np.float64]:

@@ -18,7 +18,7 @@ from stagewise.evaluation.analysis.fitting import Learners
 from stagewise.evaluation.analysis.regimes import embedded
 from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.estimators.fitted_log import FittedLog
-from stagewise.evaluation.rollouts import Progress
+from stagewise.evaluation.summaries import Progress
 from stagewise.offline_data import Cohort, Dataset, Preparation
 
 AGENTS = ("sal", "swl", "q-learning", "joint", "policy-tree", "auto")

@@ -55,6 +55,8 @@ def checked_agent(
     for own in settings.values() if isinstance(found, type) else ():
         for key in own.keys() & {"feedback", "seed"}:
             raise StagewiseError(f"The study sets each run's {key}: it is no option of {label}.")
+        if own.get("device") == "auto":  # only a run may look for a GPU
+            own = own | {"device": "cpu"}
         make_agent_with(
             name if sent is None else found, own, seed=0, device="cpu", feedback="total"
         )

@@ -10,13 +10,13 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike, write_csv
 from stagewise.core.options import Count, Positive, check
-from stagewise.evaluation.rollouts import Progress
 from stagewise.evaluation.study.config import Study, Task
 from stagewise.evaluation.study.events import Event, event_of
 from stagewise.evaluation.study.executors import run_locally, run_on_cluster
 from stagewise.evaluation.study.leaderboard import departures, usable_runs
 from stagewise.evaluation.study.results import csv_columns, load_results, pooling_note
 from stagewise.evaluation.study.store import Store
+from stagewise.evaluation.summaries import Progress
 
 
 def benchmark(
@@ -49,7 +49,7 @@ def benchmark(
     check("timeout", timeout, Positive | None)
     device = study.settings["device"]
     if cluster is None:
-        device = str(resolve_device(device))
+        device = str(resolve_device(device, apart=True))
     if run_built_in:
         study = study._with_built_in()
     store, tasks = Store(out), study.tasks()

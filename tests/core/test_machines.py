@@ -54,7 +54,7 @@ def test_our_own_policies_are_not_guarded():
 
 
 def test_a_policy_gets_its_inputs_where_its_state_lives(monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
     monkeypatch.setattr(guard, "_as_tensor", lambda result, device: result)
     seen = Observation(0, torch.zeros(3, 2), torch.zeros(3), 1, 2)
     elsewhere = torch.nn.Linear(2, 2, device="meta")
