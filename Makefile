@@ -4,13 +4,25 @@ BIN := $(VENV)/bin
 SOURCES := core envs offline_data agents evaluation cli
 EXTRAS := rl,minari,cluster,tables,icu-sepsis,dev
 
-.PHONY: install demo test lint test-newest test-oldest speed leaderboard results
+.PHONY: always install demo test lint test-newest test-oldest speed leaderboard results
 
 install: $(VENV)/.installed
 
-$(VENV)/.installed: pyproject.toml constraints.txt
-	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install --quiet -c constraints.txt -e ".[$(EXTRAS)]"
+# A torch that the environment has already is kept. TORCH= gives pip's arguments for another, and
+# TORCH=system takes that of $(PYTHON).
+$(VENV)/.installed: pyproject.toml constraints.txt $(if $(TORCH),always)
+	$(PYTHON) -m venv $(if $(filter system,$(TORCH))$(wildcard $(VENV)/.system),--system-site-packages) $(VENV)
+ifeq ($(TORCH),system)
+	$(PYTHON) -c "import torch"
+	touch $(VENV)/.system
+else ifneq ($(TORCH),)
+	$(BIN)/pip install --quiet --upgrade $(TORCH)
+else
+	$(BIN)/pip show torch >/dev/null 2>&1 || $(BIN)/pip install --quiet -c constraints.txt torch \
+		|| { echo 'The pinned torch cannot be installed here. Try make install TORCH=torch.'; exit 1; }
+endif
+	grep -v '^torch==' constraints.txt > $(VENV)/constraints.txt
+	$(BIN)/pip install --quiet -c $(VENV)/constraints.txt -e ".[$(EXTRAS)]"
 	touch $@
 
 demo: install

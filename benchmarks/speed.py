@@ -5,7 +5,9 @@ Times are the best of a few tries, on one thread unless stated. Run it on an idl
 
 import argparse
 import contextlib
+import functools
 import io
+import itertools
 import multiprocessing
 import os
 import platform
@@ -30,7 +32,7 @@ from stagewise.agents import SAL, QLearning, agent_names, make_agent
 from stagewise.core import MissingExtraError, Noise
 from stagewise.core.devices import resolve_device
 from stagewise.envs import Scenario, Simulator
-from stagewise.envs.rollout import block_size
+from stagewise.envs.rollout import BLOCK
 from stagewise.envs.trials import random_actions
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect, make_behavior, read_table
@@ -78,8 +80,8 @@ def numpy_loop(patients: int, horizon: int) -> None:
 
 def rollouts(device: str) -> None:
     where, (policy, simulator) = resolve_device(device), trained()
-    patients = 32 * block_size(where)
-    buffer, generator = torch.empty(21, block_size(where), device=where), torch.Generator(where)
+    patients = 32 * BLOCK
+    buffer, generator = torch.empty(21, BLOCK, device=where), torch.Generator(where)
     floor = seconds(lambda: [buffer.normal_(generator=generator) for _ in range(320)], tries=5)
     one = rollout_seconds(policy, simulator, patients, device)
     result = evaluate(policy, simulator, patients, device=device)
@@ -94,10 +96,47 @@ def rollouts(device: str) -> None:
     show("plain NumPy loop", f"{1 / seconds(numpy_loop, 100_000, 10):.1f} M/s")
 
 
+def in_turns(works: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Each one's best time. They take turns, so that all meet the machine in the same mood."""
+    times = [[seconds(work, tries=1) for work in works.values()] for _ in range(rounds)]
+    return dict(zip(works, np.min(times, axis=0).tolist(), strict=True))
+
+
+def compiled(device: str) -> None:
+    """The first call compiles the policy and both references, with torch's caches off."""
+    import torch._inductor.config
+
+    torch._inductor.config.fx_graph_cache = False
+    chemo, buffer = Simulator("chemo"), torch.empty(21, BLOCK, device=resolve_device(device))
+    problems = {
+        "paper-tables": (*trained(), 32 * BLOCK, 7),
+        "chemo": (QLearning().fit(collect(chemo, 100, "uniform")), chemo, 2 * BLOCK, 2),
+    }
+    for name, (policy, simulator, patients, rounds) in problems.items():
+        run = functools.partial(evaluate, policy, simulator, patients, device=device)
+        works = {"eager": run, "compiled": functools.partial(run, compile=True)}
+        first = in_turns(works, 1)
+        if name == "paper-tables":
+            works["floor"] = lambda: [buffer.normal_() for _ in range(320)]
+        best, steps = in_turns(works, rounds), patients * simulator.horizon / 1e6
+        show(name, ", ".join(f"{way} {steps / taken:.1f} M/s" for way, taken in best.items()))
+        ratios = (
+            f"{best[way] / best['compiled']:.2f} of {way}" for way in best if way != "compiled"
+        )
+        show(f"{name}, compiled", ", ".join(ratios))
+        # A first call rolls out three policies.
+        gain, cost = (
+            3 * (best["eager"] - best["compiled"]),
+            first["compiled"] - 3 * best["compiled"],
+        )
+        pays = f"it pays from {cost / gain * patients / 1e6:.2g} M patients" * (gain > 0)
+        show(f"{name}, first call", f"{cost:.0f} s of compiling; {pays}")
+
+
 def profile(device: str) -> None:
     """Where a rollout's time goes, by torch operation."""
     policy, simulator = trained()
-    patients = 8 * block_size(resolve_device(device))
+    patients = 8 * BLOCK
     evaluate(policy, simulator, patients, device=device)
     with torch.profiler.profile() as recorded:
         taken = seconds(evaluate, policy, simulator, patients, 2, device, tries=1)
@@ -161,7 +200,7 @@ def single(device: str) -> None:
 
 def _icu_steps(theirs: float, device: str) -> float:
     where, simulator = resolve_device(device), Simulator("icu-sepsis")
-    patients = block_size(where)
+    patients = BLOCK
     moved, noise = simulator.to(where), Noise(0, where)
     state, actions = moved.reset(patients, noise), torch.randint(25, (patients,), device=where)
     rates = {
@@ -202,7 +241,7 @@ def batches(device: str) -> None:
 
 def _batch_rates(simulator: Simulator, device: str) -> dict[str, float]:
     where = resolve_device(device)
-    patients, logging = block_size(where), make_behavior("source", simulator)
+    patients, logging = BLOCK, make_behavior("source", simulator)
     moved, noise = simulator.to(where), Noise(0, where)
     state = moved.reset(patients, noise)
     actions = random_actions(moved, state, noise)
@@ -245,8 +284,8 @@ def fits(device: str) -> None:
         show(" ".join([name, *options.values()]), f"{taken:.2f} s")
 
 
-def _evaluate(patients: int, device: str) -> float:
-    return seconds(evaluate, *trained(), patients, 2, device, tries=1)
+def _evaluate(patients: int, device: str, compile: bool) -> float:
+    return seconds(lambda: evaluate(*trained(), patients, 2, device, compile=compile), tries=1)
 
 
 def _fit(name: str, horizon: int, covariates: int, patients: int) -> float:
@@ -289,10 +328,10 @@ def in_new_process(work: Callable[..., float], *arguments: Any) -> str:
 
 
 def memory(device: str) -> None:
-    for patients in (1_000_000, 10_000_000):
+    for compile, patients in itertools.product((False, True), (1_000_000, 10_000_000)):
         show(
-            f"evaluate {patients:,} patients, with references",
-            in_new_process(_evaluate, patients, device),
+            f"evaluate {patients:,} patients, with references{', compiled' * compile}",
+            in_new_process(_evaluate, patients, device, compile),
         )
 
 
@@ -337,6 +376,7 @@ if __name__ == "__main__":
         f.__name__: f
         for f in (
             rollouts,
+            compiled,
             profile,
             scaling,
             single,

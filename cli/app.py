@@ -12,7 +12,7 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from stagewise import __version__
-from stagewise.cli import analyze, benchmark, catalogue, common, policies, results
+from stagewise.cli import analyze, benchmark, catalogue, common, doctor, policies, results
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(benchmark.benchmark)
@@ -22,6 +22,7 @@ app.command()(policies.fit)
 app.command()(policies.evaluate)
 app.command()(policies.recommend)
 app.command(cls=analyze.Command)(analyze.analyze)
+app.command()(doctor.doctor)
 app.command("list")(catalogue.show)
 
 

@@ -59,6 +59,7 @@ def benchmark(
     callback: Annotated[
         str | None, Option(metavar="MODULE:FUNCTION", help="Told of each checkpoint and run.")
     ] = None,
+    compile: common.Compile = False,
 ) -> None:
     """Log, fit and score agents, and write a report.
 
@@ -95,7 +96,9 @@ def benchmark(
         for name, text in lists.items()
     }
     first_seed = TUNING_FROM if tuning else first_seed
-    flags |= common.given(seeds=seeds, first_seed=first_seed, device=device)
+    flags |= common.given(
+        seeds=seeds, first_seed=first_seed, device=device, compile=compile or None
+    )
     flags |= common.given(eval_patients=eval_patients, curve_patients=curve_patients)
     names = common.given(agents=agents, estimators=estimators, dataset=dataset, problems=problems)
     flags |= common.parse_pairs(changes) | {key: common.split(text) for key, text in names.items()}

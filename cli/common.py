@@ -13,6 +13,9 @@ from typer import Option
 
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda or mps.")]
+Compile = Annotated[
+    bool, Option("--compile", help="Compile the rollouts. It pays for many millions of patients.")
+]
 Preset = Annotated[
     str | None, Option("--scenario", help="A preset or module:Class (default: paper-tables).")
 ]

@@ -171,6 +171,7 @@ def evaluate(
         str, Option(help="With --data: see `list estimators`, or module:function.")
     ] = "dr",
     as_json: common.Json = False,
+    compile: common.Compile = False,
 ) -> None:
     """Score a policy in the simulator, or from a log.
 
@@ -179,6 +180,7 @@ def evaluate(
     \b
     Examples:
       stagewise evaluate joint.policy --patients 1000000
+      stagewise evaluate joint.policy --patients 100000000 --compile
       stagewise evaluate joint.policy --data other-log.parquet --method dr --json
     """
     from stagewise import evaluation
@@ -191,13 +193,17 @@ def evaluate(
         common.parse_pairs(changes) | common.given(horizon=horizon),
     )
     arguments: dict[str, Any] = {"method": method}
+    if data and compile:
+        raise typer.BadParameter("--compile is for rollouts, and --data uses none.")
     if data:
         result = vars(evaluation.estimate_value(fitted, Dataset.load(data), **arguments))
     elif scenario or fields or instance_seed is not None or "scenario" in origin:
         simulator = _simulator(scenario, fields, instance_seed, origin)
         with common.progress_bar("blocks") as progress:
             result = vars(
-                evaluation.evaluate(fitted, simulator, patients, seed, device, progress=progress)
+                evaluation.evaluate(
+                    fitted, simulator, patients, seed, device, progress=progress, compile=compile
+                )
             )
     else:
         raise typer.BadParameter(

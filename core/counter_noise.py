@@ -69,8 +69,8 @@ class CounterNoise(Noise):
         seed: from `as_word`.
         patients: `[n]` their numbers, as int32.
         stage: the first that is drawn for.
-        expected: how many slots that stage's small draws are likely to take. Later stages expect as many as
-            the one before took. Those are made in one go, which makes a graph far smaller.
+        expected: how many slots that stage's small draws are likely to take. Later stages expect as
+            many as the one before took. Those are made in one go, which keeps a graph small.
     """
 
     def __init__(self, seed: Tensor, patients: Tensor, stage: int = 0, expected: int = 0) -> None:

@@ -15,7 +15,6 @@ _TYPES = {bool: torch.bool, int: torch.int64, float: torch.float32}
 _SCALED = {"alpha": -1, "value": -1, "beta": 0}  # the argument that each keyword multiplies
 _FILLS = {"full": 1, "full_like": 1, "new_full": 2}  # where each has its value
 _VARIES = "varies"
-_SHORT = 4  # entries of a table that is searched and not indexed
 # Inductor walks an expression once for each use of it, which takes minutes over a hash's rounds.
 # These cut expressions short, and let it fuse the pieces again.
 _INDUCTOR = {"realize_opcount_threshold": 16, "max_fusion_size": 512, "size_asserts": False}
@@ -63,7 +62,9 @@ def _call(
 def _compiled(form: Form, fixed: tuple[str, ...], backend: Any) -> Any:
     """Other instances of a problem, and other policies of a kind, mostly find theirs here."""
     settings = {"backend": backend, "options": _INDUCTOR if backend == "inductor" else None}
-    return torch.compile(_Builder(form, fixed).module.forward, fullgraph=True, dynamic=False, **settings)
+    return torch.compile(
+        _Builder(form, fixed).module.forward, fullgraph=True, dynamic=False, **settings
+    )
 
 
 class _Builder:
@@ -110,8 +111,6 @@ class _Builder:
         function: Any = operation.function
         arguments = self._resolved(operation.arguments)
         keywords = {name: self._resolved(value) for name, value in operation.keywords}
-        if function is torch.ops.aten.index_select.default and _is_short(operation.arguments[0]):
-            return self._node(_choose, arguments[0], arguments[2])
         for name, value in operation.keywords:
             if self._varies(value):
                 place = _SCALED[name]
@@ -127,15 +126,3 @@ class _Builder:
         return self._node(
             torch.ops.aten.copy_.default, self._node(function, *arguments, **keywords), value
         )
-
-
-def _is_short(table: Any) -> bool:
-    return isinstance(table, Constant) and len(table.form[0]) == 1 and table.form[0][0] <= _SHORT
-
-
-def _choose(table: Tensor, index: Tensor) -> Tensor:
-    """`table[index]`. Compiled, a lookup goes element by element, and again for each use of it."""
-    found = table[0].expand(len(index))
-    for number in range(1, len(table)):
-        found = found.where(index != number, table[number])
-    return found

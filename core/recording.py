@@ -138,7 +138,8 @@ class _Recorder(TorchDispatchMode):
         kwargs = kwargs or {}
         flat = (one for arg in (*args, *kwargs.values()) for one in _listed(arg))
         known = [id(one) in self.numbers for one in flat if isinstance(one, Tensor)]
-        if known and not any(known):  # it does not depend on the patients
+        makes = func.__name__.startswith("new_")  # which takes only a type from its tensor
+        if known and not any(known) and not makes:  # it does not depend on the patients
             return func(*args, **kwargs)
         masked = func in _INDEXING and any(
             getattr(index, "dtype", None) is torch.bool for index in _listed(args[-1])

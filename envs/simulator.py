@@ -6,7 +6,6 @@ from typing import Any, Literal, cast
 import torch
 from torch import Tensor
 
-from stagewise.core.recording import is_recording
 from stagewise.core.actions import Actions, Arms
 from stagewise.core.adapters import as_policy
 from stagewise.core.devices import CPU
@@ -17,6 +16,7 @@ from stagewise.core.masks import only_allowed, pick, uniform_over
 from stagewise.core.observation import COMPACT_FROM, FlatLayout, Observation, ObservationKind
 from stagewise.core.options import Count, Index, check
 from stagewise.core.policy import Policy
+from stagewise.core.recording import is_recording
 from stagewise.core.seeding import Noise
 from stagewise.envs.discretized import Discretized
 from stagewise.envs.dynamics import Dynamics, overrides

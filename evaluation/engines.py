@@ -100,7 +100,8 @@ def _first_block(program: Any, seed: int, patients: int) -> Tally:
     from torch._dynamo.exc import TorchDynamoException
 
     try:
-        return program.run(seed, 0, patients)
+        with warnings.catch_warnings(action="ignore"):  # the compiler's own are of no use to a user
+            return program.run(seed, 0, patients)
     except TorchDynamoException as error:
         said = " ".join(str(error).split())[:200]
         raise NotRecordableError(f"torch {torch.__version__} failed to ({said})") from error

@@ -1,6 +1,6 @@
 """Running episodes: the mutable state behind the vector and SB3 environments."""
 
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import torch
@@ -8,7 +8,7 @@ from gymnasium import spaces
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.core.devices import require_memory
+from stagewise.core.devices import CPU, require_memory
 from stagewise.core.errors import StagewiseError
 from stagewise.core.nested import map_tensors, tensors_in
 from stagewise.core.observation import FlatLayout, Observation, ObservationKind, flatten
@@ -27,11 +27,22 @@ def observation_space(layout: FlatLayout) -> spaces.Box:
     return spaces.Box(-np.inf, np.inf, (layout.size,), np.float32)
 
 
+class _Clock(NamedTuple):
+    """A GPU's copy of `Episodes.stage` and `Episodes.ended`."""
+
+    stage: Tensor
+    ended: Tensor
+
+
 class Episodes:
-    """A batch of patients, each at their own stage. Those at the same stage step together."""
+    """A batch of patients, each at their own stage. Those at the same stage step together.
+
+    The host knows everyone's stage, and so how to group them. A GPU keeps its own copy, from which
+    it finds the groups' rows. A step therefore waits for it only to learn who has ended early.
+    """
 
     CHANGING = (
-        *("stage", "ended", "measures", "clipped"),
+        *("stage", "ended", "measures", "clipped", "_clock"),
         *("_noise", "_flat", "_truth", "_last", "_total", "_allowed"),
     )
 
@@ -53,6 +64,11 @@ class Episodes:
         self.action_space: Any = simulator._actions.space()
         self.stage = np.zeros(count, dtype=np.int64)  # kept on the host, so reading it is free
         self.ended: Flags = np.ones(count, dtype=np.bool_)
+        self._clock: _Clock | None = None
+        if device != CPU:
+            self._clock = _Clock(
+                *(torch.tensor(part).to(device) for part in (self.stage, self.ended))
+            )
         self._noise: Noise | None = None
         self._flat = torch.zeros(count, layout.size, device=device)
         # The true covariates, unless the flat observation has them, and any hidden state. The first
@@ -94,15 +110,24 @@ class Episodes:
             self._noise = patient_noise(seed, 0, self.device)
         self.restart(np.ones(self.count, dtype=np.bool_))
 
-    def restart(self, who: Flags) -> None:
-        """Replace some patients by new ones."""
+    def terminated(self) -> Tensor:
+        """`ended` on the device, as a new tensor."""
+        return self._clock.ended.clone() if self._clock else torch.from_numpy(self.ended.copy())
+
+    def restart(self, who: Flags, there: Tensor | None = None) -> None:
+        """Replace some patients by new ones. `there` is `who` on the device, if it is at hand."""
         if who.any():
-            rows = self._rows(who)
+            rows = self._rows(who, there)
             state = self.simulator.reset(int(who.sum()), self._started())
             self.stage[who], self.ended[who] = 0, False
+            for totals in (
+                self._total,
+                self.clipped,
+                *self.measures.values(),
+                *(self._clock or ()),
+            ):
+                _fill(totals, rows, 0)
             self._store(who, rows, state, None)
-            for totals in (self._total, self.clipped, *self.measures.values()):
-                totals[rows] = 0
 
     def advance(self, actions: Any) -> Tensor:
         """Treat everyone whose episode is running, and return the rewards; the others get 0.
@@ -115,8 +140,8 @@ class Episodes:
         if doses := self.simulator.doses:
             self.clipped = (doses.clip(actions) != actions).any(dim=1)
         self.measures = {name: torch.zeros_like(rewards) for name in self.measures}
-        for stage, who in self._groups(merged=declared.stationary):
-            rows = self._rows(who)
+        unknown = False  # whether only the GPU knows who has ended
+        for stage, who, rows in self._groups(merged=declared.stationary):
             before = _take(self._flat, rows)
             state = self._state(stage, rows, before)
             step = self.simulator._step(state, actions[rows], noise, declared.uses_best)
@@ -125,20 +150,27 @@ class Episodes:
             self._total[rows] += step.reward
             last = stage + 1 == self.simulator.horizon
             self.stage[who] += 1
-            self.ended[who] = last if step.left is None else step.left.cpu().numpy()
+            if step.left is None:
+                self.ended[who] = last
+            elif not (unknown := self._clock is not None):
+                self.ended[who] = step.left.numpy()
+            if self._clock:
+                self._clock.stage[rows] += 1
+                _fill(self._clock.ended, rows, last if step.left is None else step.left)
             self._store(who, rows, step.state, before)
             if self.feedback == "stage":
                 rewards[rows] = step.reward
             else:
                 rewards[rows] = self._total[rows] * (last if step.left is None else step.left)
+        if unknown:
+            self.ended = self.terminated().cpu().numpy()
         return rewards
 
     def oracle_actions(self) -> Tensor:
         """What the oracle would do now; 0 where the episode has ended."""
         self._started()
         actions = torch.zeros_like(self._last)
-        for stage, who in self._groups():
-            rows = self._rows(who)
+        for stage, _, rows in self._groups():
             truth = self._state(stage, rows, self._flat[rows]).truth
             actions[rows] = self.simulator._best(truth)
         return actions
@@ -148,15 +180,26 @@ class Episodes:
             raise StagewiseError("No episode has started: call reset first.")
         return self._noise
 
-    def _groups(self, merged: bool = False) -> list[tuple[int, Flags]]:
+    def _groups(self, merged: bool = False) -> list[tuple[int, Flags, slice | Tensor]]:
         """Who is at each stage. If `merged`, all stages before the last count as the first."""
-        running, last = ~self.ended, self.simulator.horizon - 1
-        at = last * (self.stage == last) if merged else self.stage
-        stages = np.flatnonzero(np.bincount(at[running]))
-        return [(int(stage), running & (at == stage)) for stage in stages]
+        last = self.simulator.horizon - 1
 
-    def _rows(self, who: Flags) -> slice | Tensor:
-        return slice(None) if who.all() else torch.from_numpy(np.flatnonzero(who)).to(self.device)
+        def at(stage: Any, ended: Any) -> Any:
+            """Each patient's group, or -1; on the host or on the device."""
+            return (1 + (last * (stage == last) if merged else stage)) * ~ended - 1
+
+        here, there, found = at(self.stage, self.ended), self._clock and at(*self._clock), []
+        for stage in np.flatnonzero(np.bincount(here + 1)[1:]).tolist():
+            who = here == stage
+            found.append((stage, who, self._rows(who, None if there is None else there == stage)))
+        return found
+
+    def _rows(self, who: Flags, there: Tensor | None) -> slice | Tensor:
+        if who.all():
+            return slice(None)
+        if there is None or there.is_cpu:
+            return torch.from_numpy(np.flatnonzero(who)).to(self.device)
+        return (~there).to(torch.uint8).argsort(stable=True)[: int(who.sum())]
 
     def _state(self, stage: int, rows: slice | Tensor, flat: Tensor) -> State:
         """The patients in `rows`, whose flat observations are `flat`."""
@@ -181,7 +224,7 @@ class Episodes:
     def _store(self, who: Flags, rows: slice | Tensor, state: State, before: Tensor | None) -> None:
         stages = None
         if self.simulator._declared.stationary:
-            stages = torch.from_numpy(self.stage[who]).to(self.device)
+            stages = self._clock.stage[rows] if self._clock else torch.from_numpy(self.stage[who])
         flat = flatten(state.observation, self.kind, before, stages)
         if isinstance(rows, slice):
             self._flat = flat
@@ -199,7 +242,17 @@ class Episodes:
                 raise nothing_allowed(int(at[0]))
             self._allowed[rows] = allowed | stuck  # masked samplers need one, even after the end
         elif self._allowed is not None:
-            self._allowed[rows] = True
+            _fill(self._allowed, rows, True)
+
+
+def _fill(stored: Tensor, rows: slice | Tensor, values: Tensor | int) -> None:
+    """`stored[rows] = values`, which would copy a plain number to a GPU and wait for that."""
+    if isinstance(values, Tensor):
+        stored[rows] = values
+    elif isinstance(rows, slice):
+        stored.fill_(values)
+    else:
+        stored.index_fill_(0, rows, values)
 
 
 def _by_rows(stored: Tensor, rows: slice | Tensor) -> bool:

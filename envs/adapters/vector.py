@@ -75,10 +75,10 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
         return self._export(self._episodes.observe()), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
-        finished = self._episodes.ended.copy()
+        finished = (self._episodes.ended.copy(), self._episodes.terminated())
         rewards = self._episodes.advance(actions)
-        self._episodes.restart(finished)
-        terminated = torch.from_numpy(self._episodes.ended.copy())
+        self._episodes.restart(*finished)
+        terminated = self._episodes.terminated()
         results = (self._episodes.observe(), rewards, terminated, torch.zeros_like(terminated))
         observations, rewards, terminated, truncated = map(self._export, results)
         return observations, rewards, terminated, truncated, self._info()

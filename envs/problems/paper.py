@@ -59,12 +59,10 @@ class PaperDynamics(Dynamics):
                 base[stage + 1] + PERSISTENCE * later[stage + 1]
             )
         self.later = torch.from_numpy(later).float()
-        # By treatment, the shares of X and of e in X'. Looking up is quicker than computing.
+        # The shares of X and of e in X' under treatment 0, and what treatment 1 adds to them.
         scale = torch.tensor([[1.0], [settings.transition_noise]])
-        first = scale * torch.tensor([[PERSISTENCE - SWING], [PERSISTENCE + SWING]])
-        second = first + scale * torch.tensor([[2 * SWING], [-2 * SWING]])
-        self.kept, self.fresh = torch.cat([first, second], dim=1)
-        self.agreement = torch.tensor([1.0, -1.0])  # A d*, by whether the two differ
+        self.shares = scale * torch.tensor([[PERSISTENCE - SWING], [PERSISTENCE + SWING]])
+        self.swing = scale * torch.tensor([[2 * SWING], [-2 * SWING]])
         self.sizes = []  # E|f(X)| of each stage
         if settings.effect == "smooth":
             sample = instance_stream(seed, "sizes").standard_normal(
@@ -85,15 +83,13 @@ class PaperDynamics(Dynamics):
     def mean_reward(self, state: Observation, action: Tensor, best: Tensor) -> Tensor:
         """The expected immediate reward."""
         if self.settings.effect == "sign":
-            gain = self.agreement.index_select(0, action ^ best)
+            gain = torch.rsub((action ^ best).float(), 1, alpha=2)  # A d*
         else:
             gain = signed(action) * self._effect(state, best)
         return gain.addmv_(state.covariates, self.base[state.stage], beta=self.weights[state.stage])
 
     def transition(self, state: Observation, action: Tensor, noise: Noise) -> Tensor:
-        arm = action.long()
-        kept = self.kept.index_select(0, arm).unsqueeze(1)
-        fresh = self.fresh.index_select(0, arm).unsqueeze(1)
+        kept, fresh = torch.addcmul(self.shares, self.swing, action.float()).unsqueeze(2)
         return (
             noise.normal(len(state), self.covariates).mul_(fresh).addcmul_(state.covariates, kept)
         )

@@ -51,6 +51,7 @@ _STUDY: dict[str, Any] = {
     "leaderboard": "",
     "online_steps": None,
     "curve_patients": 2000,
+    "compile": False,
     "ladder": False,
     "problems": [],
 }
@@ -76,6 +77,7 @@ class Task(NamedTuple):
     online_steps: int | None = None  # an online agent's budget
     curve_patients: int = 0  # that each checkpoint is scored on
     ladder: bool = False  # whether `agent` is an estimator, to be tried on the cell's ladder
+    compile: bool = False  # whether true values are from the compiled path
 
 
 class Study:
@@ -89,7 +91,12 @@ class Study:
         self._given = settings
         self.settings = {key: settings.get(key, default) for key, default in _STUDY.items()}
         kinds: dict[str, Any] = {"seeds": Count, "first_seed": Index, "eval_patients": Count}
-        kinds |= {"curve_patients": Index, "ladder": bool, "online_steps": Count | None}
+        kinds |= {
+            "curve_patients": Index,
+            "ladder": bool,
+            "compile": bool,
+            "online_steps": Count | None,
+        }
         kinds |= dict.fromkeys(("name", "description", "device", "leaderboard"), str)
         for key, kind in kinds.items():
             self.settings[key] = check(key, self.settings[key], kind)
@@ -178,7 +185,7 @@ class Study:
 
     def tasks(self) -> list[Task]:
         """Every run. Those that share a log are adjacent, and early seeds finish first."""
-        shared = ("eval_patients", "device", "online_steps", "curve_patients", "ladder")
+        shared = ("eval_patients", "device", "online_steps", "curve_patients", "ladder", "compile")
         common = {key: self.settings[key] for key in shared} | {"ranked": self._is_ranked}
         estimators = {} if self._is_ladder else self._estimators
         common["estimators"] = {label: _packed(label, one) for label, one in estimators.items()}

@@ -52,7 +52,9 @@ def estimates_of(policy: Policy, task: Task) -> dict[str, Record | None]:
 
 def run_ladder(task: Task) -> Record:
     """One estimator on every rung. It meets them in a random order, without their recipes."""
-    rungs, truths = true_ladder(canonical(task.cell), task.seed, task.eval_patients, task.device)
+    rungs, truths = true_ladder(
+        canonical(task.cell), task.seed, task.eval_patients, task.device, task.compile
+    )
     data = as_shown(cell_log(task.cell, task.seed), task.cell)
     order = np.random.default_rng(derive_seed(task.seed, "order", task.cell["scenario"]))
     found, start = [{"truth": truth.value} for truth in truths], time.perf_counter()
@@ -67,12 +69,14 @@ def run_ladder(task: Task) -> Record:
 
 @functools.lru_cache(maxsize=2)
 def true_ladder(
-    cell: str, seed: int, patients: int, device: str
+    cell: str, seed: int, patients: int, device: str, compile: bool
 ) -> tuple[list[Policy], list[Evaluation]]:
     """A cell's rungs, and their values on the same test patients."""
     simulator, test = simulator_of(json.loads(cell), seed), derive_seed(seed, "evaluate")
     rungs = ladder(simulator)
-    return rungs, [evaluate(rung, simulator, patients, test, device) for rung in rungs]
+    return rungs, [
+        evaluate(rung, simulator, patients, test, device, compile=compile) for rung in rungs
+    ]
 
 
 def _made(name: str, options: dict[str, Any], payload: str, seed: int) -> Estimator:

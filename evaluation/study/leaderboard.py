@@ -84,6 +84,7 @@ def departures(study: Study) -> list[str]:
     changed = {
         "problems": ours != theirs,
         "eval_patients": study.settings["eval_patients"] != shipped.about["eval_patients"],
+        "test patients": study.settings["compile"],
         "online_steps": study.settings["online_steps"] != ONLINE_STEPS,
     }
     if names := ", ".join(key for key, differs in changed.items() if differs):

@@ -149,7 +149,7 @@ class Store:
         if new["leaderboard"] and all(cell in new["cells"] for cell in old["cells"]):
             old["cells"] = new["cells"]  # a problem's extra has been installed since
         compared = {key: (old[key], new[key]) for key in ("eval_patients", "device")}
-        compared["ladder"] = (old.get("ladder", False), new["ladder"])
+        compared |= {key: (old.get(key, False), new[key]) for key in ("ladder", "compile")}
         for key in sorted({key for cell in old["cells"] + new["cells"] for key in cell}):
             before, now = ({str(c.get(key, "default")) for c in h["cells"]} for h in (old, new))
             compared[key] = (", ".join(sorted(before)), ", ".join(sorted(now)))

@@ -148,10 +148,19 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
     return policy, cost | ({"curve": curve.points} if curve.points else {})
 
 
-def _scored(task: Task, policy: Policy, simulator: Simulator, patients: int) -> Evaluation:
+def _scored(
+    task: Task, policy: Policy, simulator: Simulator, patients: int, compile: bool = False
+) -> Evaluation:
     if not task.reference:
         _require_fair(task, policy)
-    return evaluate(policy, simulator, patients, derive_seed(task.seed, "evaluate"), task.device)
+    return evaluate(
+        policy,
+        simulator,
+        patients,
+        derive_seed(task.seed, "evaluate"),
+        task.device,
+        compile=compile,
+    )
 
 
 def _mean(shares: list[float], figures: list[Any]) -> Any:
@@ -212,7 +221,10 @@ def run_task(task: Task) -> dict[str, Any]:
         else:
             learned, cost = _learn(task, simulator)
             parts = [(1.0, as_policy(learned))]
-        scored = [vars(_scored(task, policy, simulator, task.eval_patients)) for _, policy in parts]
+        scored = [
+            vars(_scored(task, policy, simulator, task.eval_patients, task.compile))
+            for _, policy in parts
+        ]
         result = dict(_mean([share for share, _ in parts], scored))
         del result["patients"]
         if task.estimators:

@@ -81,6 +81,7 @@ def test_a_policy_gets_its_inputs_where_its_state_lives(monkeypatch):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU that works")
 def test_a_gpu_that_is_listed_but_cannot_run_is_passed_over(monkeypatch):
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    monkeypatch.setattr(devices, "_NOTED", set())
     with pytest.warns(RuntimeWarning, match="listed but cannot run"):
         assert devices.resolve_device("auto").type == "cpu"
     with pytest.raises(StagewiseError, match="cannot run"):

@@ -92,13 +92,18 @@ class NoCpuTensors(TorchDispatchMode):
 def run_on_fake_device(monkeypatch):
     """A fake meta tensor has no values, so anything that would wait for a GPU raises."""
 
-    def without_generator(self, seed, device):
-        vars(self).update(device=device, _generator=None)
+    def already_sent(seed, device):
+        noise = Noise.__new__(Noise)
+        vars(noise).update(device=device, _generator=None)
+        return noise
+
+    monkeypatch.setattr("stagewise.envs.rollout.HostNoise", already_sent)
+    monkeypatch.setattr("stagewise.agents.trees.fqi.distinct", lambda rows: [slice(None)] * 2)
 
     def run(problem, policy):
-        monkeypatch.setattr(Noise, "__init__", without_generator)
         meta = torch.device("meta")
         problem, policy = problem.to(meta), policy.to(meta)
+        policy._costly = False  # trees wait on purpose, to skip those who have ended
         with FakeTensorMode(allow_non_fake_inputs=True):
             rollout = Rollout(problem, policy, 32, 0, 0, meta)
             with NoCpuTensors():
@@ -169,7 +174,7 @@ def test_cuda_agrees_with_the_cpu(name, options):
     cpu, cuda, again = (
         evaluate(policy, problem, 100_000, device=d) for d in ("cpu", "cuda", "cuda")
     )
-    assert cuda == again and abs(cpu.value - cuda.value) < 6 * cpu.stderr
+    assert cuda == again and abs(cpu.value - cuda.value) < 0.2 * cpu.stderr
 
 
 @needs_cuda

@@ -1,0 +1,151 @@
+"""The compiled path. Only one test has Inductor build C++: benchmarks/compiled.py does the rest."""
+
+import contextlib
+import warnings
+
+import pytest
+import torch
+from helpers import Messy, always, simulator
+
+from stagewise.agents import SAL, make_agent
+from stagewise.core import StagewiseError, graphs
+from stagewise.core.devices import CPU
+from stagewise.envs import RandomPolicy, Simulator, presets
+from stagewise.envs.trials import Prepared
+from stagewise.evaluation import Study, engines, evaluate
+from stagewise.evaluation.compiled import Program
+from stagewise.evaluation.study.task import run_task
+from stagewise.offline_data import EpsilonGreedy, collect
+
+
+@pytest.fixture
+def uncompiled(monkeypatch):
+    """The graphs are built and run as they would be compiled, in blocks of 101."""
+    monkeypatch.setattr(torch, "compile", lambda function, **_: function)
+    monkeypatch.setattr(graphs, "_compiled", graphs._compiled.__wrapped__)
+    monkeypatch.setattr("stagewise.envs.rollout._COMPILED_ON_CPU", 101)
+    monkeypatch.setattr(engines, "BACKEND", "none")
+
+
+def fitted(name, problem, **options):
+    with warnings.catch_warnings(action="ignore"):
+        return make_agent(name, **options).fit(collect(problem, 60, "uniform"))
+
+
+def assert_same_as_eager(problem, policy, most_forms):
+    policy, placed = policy.to(CPU), Prepared(problem.to(CPU), False)
+    program = Program(placed.simulator, policy, 101)
+    ours = program.run(3, 0, 90)
+    theirs = engines.eager(policy, placed, 90, 3, counted=True).run(0)
+    torch.testing.assert_close(ours, theirs, atol=1e-3, rtol=1e-4, check_dtype=False)
+    assert program.forms <= most_forms
+
+
+@pytest.mark.parametrize("preset", presets())
+def test_each_preset_s_graphs_give_the_eager_rollout(preset, uncompiled, monkeypatch):
+    monkeypatch.setattr("stagewise.envs.problems.chemo._STEPS", 5)
+    if (problem := Simulator(preset, 1)).horizon > 5:
+        with contextlib.suppress(StagewiseError):  # where the horizon is no setting
+            problem = simulator(preset, 1, horizon=5)
+    alike = preset in ("sepsis", "icu-sepsis", "epicare", "chemo", "dose")
+    policies = [problem.oracle, RandomPolicy(), fitted("sal", problem, steps=3)]
+    for policy in [*policies, fitted("sal", problem, steps=3, rule="mlp")]:
+        assert_same_as_eager(problem, policy, 1 if alike else 2)
+
+
+@pytest.mark.parametrize(
+    ("name", "preset", "options"),
+    [
+        ("joint", "paper-tables", {}),
+        ("joint", "generated", {"history": "full"}),
+        ("sal", "paper-tables", {"history": "lstm", "steps": 2}),
+        ("q-learning", "sepsis", {"history": "full"}),
+        ("q-learning", "generated-doses", {}),
+        ("bcq", "paper-tables", {"steps": 2}),
+        ("td3-bc", "generated-doses", {"steps": 2}),
+    ],
+)
+def test_and_so_do_those_of_each_kind_of_policy(name, preset, options, uncompiled):
+    more = {"dropout": 0.2, "observation_noise": 0.1} if preset == "paper-tables" else {}
+    problem = simulator(
+        preset, horizon=5, **more | ({} if preset == "sepsis" else {"covariates": 3})
+    )
+    assert_same_as_eager(problem, fitted(name, problem, **options), 3)
+
+
+def test_a_stage_is_one_unbroken_graph_which_other_stages_seeds_and_policies_reuse(monkeypatch):
+    built = []
+    monkeypatch.setattr(engines, "BACKEND", lambda graph, _: built.append(graph) or graph.forward)
+    problem, placed = (
+        simulator("sepsis", horizon=12),
+        Prepared(simulator("sepsis", horizon=12), False),
+    )
+    for seed in (0, 1):
+        policy = SAL(steps=2, seed=seed, init="random").fit(collect(problem, 300, "uniform", seed))
+        assert engines.compiled(policy.to(CPU), placed, 100, seed).compiled
+        assert len(built) == 2  # the reset, and a stage
+
+
+def test_inductor_s_code_gives_the_eager_returns():
+    problem = simulator("delayed", horizon=1, covariates=8)
+    policy, placed = fitted("sal", problem).to(CPU), Prepared(problem, False)
+    engine = engines.compiled(policy, placed, 1000, 0)
+    assert engine.compiled
+    theirs = engines.eager(policy, placed, 1000, 0, counted=True).run(0)
+    torch.testing.assert_close(engine.run(0), theirs, atol=1e-4, rtol=1e-4, check_dtype=False)
+
+
+def test_compiled_values_are_the_exact_ones_whatever_the_block_size(uncompiled, monkeypatch):
+    problem = simulator("sepsis", horizon=4)
+    small = evaluate(EpsilonGreedy(problem.oracle, 0), problem, 250, compile=True)
+    monkeypatch.setattr("stagewise.envs.rollout._COMPILED_ON_CPU", 4099)
+    assert evaluate(EpsilonGreedy(problem.oracle, 0), problem, 250, compile=True) == small
+    found = evaluate(problem.oracle, problem, 20_000, compile=True)
+    assert found.compiled and found.value != evaluate(problem.oracle, problem, 20_000).value
+    assert found.value == pytest.approx(problem.dynamics.value(), abs=3 * found.stderr)
+    assert found.measures["discharge"] - found.measures["death"] == pytest.approx(found.value)
+
+
+def test_a_recording_is_not_used_again_once_its_policy_has_changed(uncompiled):
+    problem = simulator(horizon=2, covariates=3)
+    policy = fitted("sal", problem)
+    before = evaluate(policy, problem, 200, compile=True)
+    policy._tensors["layer0.weight"].neg_()
+    assert evaluate(policy, problem, 200, compile=True).value < before.value - 0.2
+
+
+@pytest.mark.parametrize(
+    "reason", ["code of your own", "has trees", "no C\\+\\+ compiler", "failed"]
+)
+def test_what_cannot_be_compiled_falls_back_on_the_same_patients(reason, uncompiled, monkeypatch):
+    problem = simulator(horizon=2, covariates=3)
+    expected = evaluate(problem.oracle, problem, 300, compile=True)
+    policy = {"code of your own": lambda seen: problem.oracle.act(seen, None)[0]}.get(reason)
+    policy = fitted("fqi", problem, trees=2) if reason == "has trees" else policy or problem.oracle
+    if "compiler" in reason:
+        monkeypatch.setattr(engines, "BACKEND", "inductor")
+        monkeypatch.setenv("CXX", "no-such-compiler")
+    if reason == "failed":
+        monkeypatch.setattr(graphs, "_call", _fail)
+    with pytest.warns(UserWarning, match=f"not compiled, because .*{reason}"):
+        found = evaluate(policy, simulator(horizon=2, covariates=3), 300, compile=True)
+    assert not found.compiled and found.random_value == pytest.approx(expected.random_value)
+    assert reason == "has trees" or found.value == pytest.approx(expected.value)
+
+
+def _fail(*_):
+    raise torch._dynamo.exc.TorchDynamoException("Triton is not installed")
+
+
+def test_a_researcher_s_dynamics_run_eagerly_on_counted_noise():
+    with pytest.warns(UserWarning, match="the problem has code of your own"):
+        found = evaluate(always(1), Simulator(Messy()), 5000, compile=True)
+    usual = evaluate(always(1), Simulator(Messy()), 5000)
+    assert 0 < abs(found.value - usual.value) < 5 * usual.stderr
+
+
+def test_a_study_compiles_its_final_scores(uncompiled):
+    (task,) = Study(
+        scenario="smart", agents=["sal"], seeds=1, eval_patients=99, compile=True
+    ).tasks()
+    assert run_task(task)["compiled"]
