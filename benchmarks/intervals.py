@@ -1,13 +1,14 @@
 """Whether conclusions and intervals hold: python benchmarks/intervals.py [--logs 200] [PART ...].
 
-It prints the tables of docs/trust.md. Every log is invented, so the truth is known.
+It prints the tables of docs/trust.md, which benchmarks/manual.py writes there. Every log is
+invented, so the truth is known.
 """
 
 import argparse
 import multiprocessing
 import os
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
@@ -20,15 +21,15 @@ from scipy.special import expit
 
 from stagewise.core import NoMatchError
 from stagewise.evaluation import analyze
-from stagewise.evaluation.estimators.estimate import METHODS, estimate
+from stagewise.evaluation.estimators.estimate import estimate
 from stagewise.evaluation.estimators.estimator import Estimand
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.report.intervals import interquartile_mean, mean, share, with_interval
-from stagewise.offline_data import Dataset, read_cohort
+from stagewise.offline_data import Cohort, Dataset, read_cohort
 
 warnings.simplefilter("ignore")
 HELPS = "each treatment adds 1 sd, n=150"
-DESIGNS = (
+TWO_STAGES = (
     "randomised",
     "linear confounding",
     "nonlinear confounding",
@@ -37,11 +38,12 @@ DESIGNS = (
     "outcomes missing at random",
     HELPS,
 )
+METHODS = ("ipw", "snipw", "pdis", "fitted-q", "dr")
 # The horizon, the strength of the confounding, and whether the propensities are logged.
 LOGS = [(3, 0.0, True), (3, 0.7, True), (3, 0.7, False), (5, 0.5, True), (6, 0.7, True)]
 
 
-def table(design: str, seed: int) -> pd.DataFrame:
+def two_stages(design: str, seed: int) -> pd.DataFrame:
     """Two stages and 500 patients. No treatment has any effect, except in the last design."""
     rng, patients = np.random.default_rng(seed), 150 if design == HELPS else 500
     x, other = rng.normal(size=(2, patients, 2))
@@ -64,18 +66,51 @@ def table(design: str, seed: int) -> pd.DataFrame:
     return pd.DataFrame(columns | cells)
 
 
+def censored_times(rng: np.random.Generator) -> Cohort:
+    """The sicker die sooner and are treated more. They and the treated are also lost sooner."""
+    x = rng.normal(size=500)
+    given = rng.random(500) < expit(0.5 * x)
+    death = rng.exponential(10 * np.exp(-0.5 * x))
+    lost = rng.exponential(30 * np.exp(-0.4 * x - 0.7 * given))
+    table = {"x": x, "a": given * 1, "time": np.minimum(death, lost), "died": (death <= lost) * 1}
+    return read_cohort(pd.DataFrame(table), treatment="a", outcome="time", event="died", until=10)
+
+
+def rare_events(rng: np.random.Generator) -> Cohort:
+    """A risk of 3%, and 60 treated patients among 800."""
+    given, died = rng.permutation(800) < 60, rng.random(800) < 0.03
+    table = {"x": rng.normal(size=800), "a": given * 1, "died": died * 1}
+    return read_cohort(pd.DataFrame(table), treatment="a", outcome="died", minimize=True)
+
+
+def clusters(rng: np.random.Generator) -> Cohort:
+    """Forty randomised clinics of uneven sizes, which explain half of the outcome's variance."""
+    clinic = np.arange(40).repeat(rng.integers(5, 26, 40))
+    x, noise = rng.normal(size=(2, len(clinic)))
+    given, outcome = rng.permutation(40)[clinic] % 2, rng.normal(size=40)[clinic] + noise
+    table = {"clinic": clinic, "x": x, "a": given, "y": outcome}
+    return read_cohort(pd.DataFrame(table), treatment="a", outcome="y", cluster="clinic")
+
+
+ONE_STAGE = {"censored times": censored_times, "rare events": rare_events, "clusters": clusters}
+
+
 def one_analysis(design: str, seed: int) -> dict[str, float]:
-    cohort = read_cohort(table(design, seed), id="id", stage="visit", treatment="a", outcome="y")
+    if design in ONE_STAGE:
+        cohort = ONE_STAGE[design](np.random.default_rng(seed))
+    else:
+        table = two_stages(design, seed)
+        cohort = read_cohort(table, id="id", stage="visit", treatment="a", outcome="y")
     found = analyze(cohort, ["q-learning", "shared-q"], seed=seed)
     claimed, rows = "estimated to beat" in found.conclusion, found.summary.iloc[1:]
     covered = (rows["change_low"] <= 0) & (rows["change_high"] >= 0)
     counts = not found.cautions and design != HELPS
     return {
         "claims a benefit": claimed,
-        "without a caution": claimed and not found.cautions,
+        "does so without a caution": claimed and not found.cautions,
         "any caution": bool(found.cautions),
-        "uncautioned coverage, learned": covered.iloc[:2].mean() if counts else np.nan,
-        "fixed": covered.iloc[2:].mean() if counts else np.nan,
+        "coverage, learned regimes": covered.iloc[:2].mean() if counts else np.nan,
+        "coverage, fixed": covered.iloc[2:].mean() if counts else np.nan,
     }
 
 
@@ -108,17 +143,23 @@ def repeat(work: Callable[..., Any], cell: Any, logs: int, pool: Any) -> pd.Data
 def show(header: list[str], rows: list[list[str]]) -> None:
     for row in (header, ["---"] * len(header), *rows):
         print("|", " | ".join(row), "|")
-    print(flush=True)
 
 
 def percent(value: float) -> str:
     return "" if np.isnan(value) else f"{value:.1%}"
 
 
+def claims(designs: Iterable[str], logs: int, pool: Any) -> None:
+    found = pd.DataFrame({name: repeat(one_analysis, name, logs, pool).mean() for name in designs})
+    show(["design", *found.index], [[name, *map(percent, own)] for name, own in found.items()])
+
+
 def conclusions(logs: int, pool: Any) -> None:
-    found = {design: repeat(one_analysis, design, logs, pool).mean() for design in DESIGNS}
-    rows = [[design, *map(percent, shares)] for design, shares in found.items()]
-    show(["design", *found[HELPS].index], rows)
+    claims(TWO_STAGES, logs, pool)
+
+
+def outcomes(logs: int, pool: Any) -> None:
+    claims(ONE_STAGE, logs, pool)
 
 
 def estimates(logs: int, pool: Any) -> None:
@@ -145,7 +186,7 @@ def reports(logs: int, pool: Any) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (conclusions, estimates, reports)}
+    parts = {part.__name__: part for part in (conclusions, outcomes, estimates, reports)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
     parser.add_argument("--logs", type=int, default=200)
@@ -155,3 +196,4 @@ if __name__ == "__main__":
     with multiprocessing.Pool(chosen.jobs) as processes:
         for name in chosen.parts or parts:
             parts[name](chosen.logs, processes)
+            print(flush=True)

@@ -5,6 +5,7 @@ measure it afresh. A page has `<!-- NAME -->` and `<!-- end -->` around each tab
 """
 
 import argparse
+import functools
 import math
 import re
 import shutil
@@ -238,14 +239,14 @@ def sample_size_plot() -> str:
     return "![Value against the number of training patients, at three horizons](sample-size.png)\n"
 
 
-def printed_by(script: str) -> str:
+def printed_by(script: str, *arguments: str) -> str:
     """The table of a measurement that is no study, kept in results/ like the others."""
-    if not (kept := RESULTS / f"{script}.md").exists():
-        command = [sys.executable, ROOT / "benchmarks" / f"{script}.py"]
+    if not (kept := RESULTS / f"{'-'.join([script, *arguments])}.md").exists():
+        command = [sys.executable, ROOT / "benchmarks" / f"{script}.py", *arguments]
         write_text(
             kept, subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.decode()
         )
-    return kept.read_text(encoding="utf-8")
+    return kept.read_text(encoding="utf-8").rstrip("\n") + "\n"
 
 
 OTHERS = {
@@ -255,6 +256,10 @@ OTHERS = {
     "auto-choices": lambda: printed_by("auto_choices"),
     "patient-weights": lambda: printed_by("patient_weights"),
     "joint-limits": lambda: printed_by("joint_limits"),
+    "compiled": lambda: printed_by("compiled"),
+} | {
+    f"trust-{part}": functools.partial(printed_by, "intervals", part)
+    for part in ("conclusions", "outcomes", "estimates", "reports")
 }
 BLOCK = re.compile(r"(<!-- (?P<name>[\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

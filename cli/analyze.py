@@ -12,6 +12,8 @@ from typer.core import TyperCommand
 
 from stagewise.cli import common
 
+_PAIRS_SHOWN = 10
+
 
 class Command(TyperCommand):
     """After the file, reads `--covariates a b` as `--covariates a,b`."""
@@ -63,7 +65,7 @@ def analyze(
         int | None, Option(help="Keep patients with exactly this many stages.")
     ] = None,
     measurements: Annotated[Path | None, Option(help="A table of id, time and numbers.")] = None,
-    time: Annotated[str | None, Option(help="Both tables' time column (default: --stage).")] = None,
+    time: Annotated[str | None, Option(help="When each stage began (default: --stage).")] = None,
     bandwidth: Annotated[float | None, Option(help="Default: half the gap between visits.")] = None,
     missing: Annotated[
         list[str] | None, Option(help="Missing-value codes: -999, or smoke=9; may be repeated.")
@@ -79,6 +81,20 @@ def analyze(
     seed: int = 0,
     out: Annotated[Path, Option(help="The result folder.")] = Path("results/analysis"),
     as_json: common.Json = False,
+    event: Annotated[
+        str | None,
+        Option(help="A time's status, or a flag in each period: COLUMN or COLUMN=VALUE."),
+    ] = None,
+    censored: Annotated[str | None, Option(help="Flags who was lost to follow-up.")] = None,
+    until: Annotated[float | None, Option(help="The time up to which events count.")] = None,
+    risk: Annotated[bool, Option("--risk", help="The risk by then, not the mean time.")] = False,
+    uncensored: Annotated[bool, Option("--uncensored", help="No outcome is censored.")] = False,
+    per_stage: Annotated[bool, Option("--per-stage", help="Each stage's outcomes add up.")] = False,
+    maximize: Annotated[
+        bool, Option("--maximize", help="A larger outcome or risk is better.")
+    ] = False,
+    cluster: Annotated[str | None, Option(help="A column of clinics or other clusters.")] = None,
+    weights: Annotated[str | None, Option(help="A column of sampling weights.")] = None,
 ) -> None:
     """Learn and assess regimes on your own table.
 
@@ -88,6 +104,7 @@ def analyze(
     Examples:
       stagewise analyze visits.csv --id patient --stage day --treatment drug --outcome score
       stagewise analyze wide.xlsx --treatment A --outcome y --covariates age,bmi --minimize
+      stagewise analyze trial.csv --treatment arm --outcome days --event died --until 365
     """
     for name in ("splits.csv", "recommendations.csv"):
         common.protect(out / name, file, measurements)
@@ -108,6 +125,9 @@ def analyze(
     options |= common.given(bandwidth=bandwidth, decimal=decimal, date_format=date_format)
     options |= common.given(propensity_of=propensity_of, success=success, visits=visits)
     options |= common.given(blank_is_no_decision=blank_is_no_decision or None)
+    options |= common.given(event=event, censored=censored, until=until, risk=risk or None)
+    options |= common.given(uncensored=uncensored or None, per_stage=per_stage or None)
+    options |= common.given(maximize=maximize or None, cluster=cluster, weights=weights)
     options |= common.given(encoding=encoding, sheet=sheet)
     options |= {name: common.split(text) for name, text in lists.items() if text}
     cohort = read_cohort(file, layout=layout, measurements=measurements, **options)
@@ -139,10 +159,14 @@ def analyze(
                 "notes": cohort.notes,
             }
             | {"summary": found.summary.to_dict("records"), "cautions": found.cautions}
-            | {"conclusion": found.conclusion}
+            | {"conclusion": found.conclusion, "best": found.best, "measure": cohort.measure}
+            | {"pairs": found.pairs.to_dict("records")}
         )
     else:
         common.print_frame(found.summary.drop(columns=["snipw_sd", "dr_sd", "unmatched_splits"]))
+        if 1 < len(found.pairs) <= _PAIRS_SHOWN:
+            common.say()
+            common.print_frame(found.pairs)
         for name, policy in found.policies.items():
             if isinstance(policy, TreePolicy):
                 common.say(f"\nThe rule of {name}, learned from all patients:\n{policy}")
@@ -151,7 +175,7 @@ def analyze(
             found.conclusion,
             *(f"Caution: {caution}" for caution in found.cautions),
             DISCLAIMER,
-            f"Wrote {out / 'report.html'}",
+            f"Wrote {out / 'report.html'} and {out / 'layout.toml'}",
             sep="\n",
         )
     if found.failures:

@@ -14,6 +14,11 @@ class Topic(enum.Enum):
     AFTER_TREATMENT = enum.auto()  # a column was set aside
     UNSEEN_LEVEL = enum.auto()
     FEW_PATIENTS = enum.auto()  # an estimate's effective sample size is small
+    FEW_CLUSTERS = enum.auto()
+    NO_EVIDENCE = enum.auto()  # a policy wants what the log never gave
+    RARELY_GIVEN = enum.auto()  # or hardly ever
+    WEIGHTS_OFF = enum.auto()  # a policy's weights do not average 1
+    DESIGN = enum.auto()  # the table was sampled or assigned otherwise than its layout says
 
 
 class Note(str):

@@ -1,19 +1,26 @@
-"""Each regime against the observed care, on the whole cross-fitted sample."""
+"""Each regime against the observed care, and the fixed ones against each other."""
 
+import itertools
 import math
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from stagewise.core.errors import StagewiseError
+from stagewise.core.notes import Note, Topic
+from stagewise.evaluation.analysis.sample import Sample, Valued
 from stagewise.evaluation.estimators import checks
 from stagewise.evaluation.estimators.doubly_robust import logged_terms, robust_terms
-from stagewise.evaluation.estimators.estimator import Estimand, effective_size, mean_of, relative
+from stagewise.evaluation.estimators.estimator import Estimand
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data.nuisance.terms import Array
 
 OBSERVED = "observed care"
-_LEVEL = 0.95
+LEVEL = 0.95
+_FEWEST_CLUSTERS = 4  # effective ones, among a regime's patients
+_ALL_PAIRS_UP_TO = 8  # fixed regimes; beyond that, each is compared with the best
+_PAIR = ["regime", "against", "difference", "difference_low", "difference_high", "clear"]
 
 
 class Comparison(NamedTuple):
@@ -21,12 +28,25 @@ class Comparison(NamedTuple):
 
     summary: Any  # a data frame with a row for each regime
     by_fold: Any  # the same for each fold of patients
+    pairs: Any  # a row for each pair of fixed regimes, the better first
     better: list[str]  # the regimes that beat the observed care, allowing for their number
-    doubts: dict[str, list[str]]  # by regime
+    apparent: list[str]  # those whose own intervals say so
+    doubts: dict[str, list[str]]  # by regime: why its interval cannot be relied on
+    regimes: dict[str, Valued]
+
+
+def value_regimes(fitted_log: FittedLog, targets: dict[str, Array]) -> dict[str, Valued]:
+    """The observed care, and each regime with these probabilities."""
+    found = {OBSERVED: Valued(logged_terms(fitted_log), fitted_log.log_ratios(None)[:, -1])}
+    for name, target in targets.items():
+        estimand = Estimand(fitted_log, target, target)
+        found[name] = Valued(robust_terms(estimand), estimand.log_ratios[:, -1])
+    return found
 
 
 def compare(
     fitted_log: FittedLog,
+    sample: Sample,
     targets: dict[str, Array],
     learned: Collection[str],
     in_own_units: Callable[[Any], Any],
@@ -34,49 +54,68 @@ def compare(
     """`targets` are each regime's probabilities; a `learned` one's come from other folds."""
     import pandas as pd
 
-    estimands = {name: Estimand(fitted_log, target, target) for name, target in targets.items()}
-    terms = {name: robust_terms(estimand) for name, estimand in estimands.items()}
-    observed = logged_terms(fitted_log)
-    outcome = fitted_log.data.outcome.numpy()
-    folds = fitted_log.log.folds
-    weights = {name: estimand.log_ratios[:, -1] for name, estimand in estimands.items()}
-    terms = {OBSERVED: observed} | terms
-    weights = {OBSERVED: fitted_log.log_ratios(None)[:, -1]} | weights
+    regimes, folds = value_regimes(fitted_log, targets), fitted_log.log.folds
     direction = in_own_units(1.0) - in_own_units(0.0)
 
-    def values(name: str, rows: Any) -> dict[str, Any]:
-        own = relative(weights[name][rows])
-        weighted = own @ outcome[rows] / own.sum() if own.any() else math.nan
-        return {
-            "regime": name,
-            "snipw": in_own_units(weighted),
-            "dr": in_own_units(terms[name][rows].mean()),
-            "effective_size": effective_size(weights[name][rows]),
-            "matched": float(np.isfinite(weights[name][rows]).sum()),
-        }
+    def row(name: str, rows: Any = slice(None)) -> dict[str, Any]:
+        figures = sample.figures(regimes[name], rows)
+        if not math.isfinite(figures["dr"]):
+            raise StagewiseError(
+                f"The value of {name} came out as {figures['dr']}. Look for extreme numbers among "
+                "the outcomes, weights and propensities."
+            )
+        return {"regime": name} | figures | {k: in_own_units(figures[k]) for k in ("snipw", "dr")}
 
-    rows, better, doubts = [values(OBSERVED, slice(None))], [], {}
-    for name, estimand in estimands.items():
-        gain = mean_of(terms[name] - observed)
-        spread = gain.spread
-        if name in learned:
-            # Each fold's patients also shaped the other folds' rules, which can double the
-            # variance.
-            spread = spread._replace(stderr=math.sqrt(2) * spread.stderr)
-        low, high = sorted(direction * end for end in spread.interval(gain.value, _LEVEL))
-        rows.append(
-            values(name, slice(None))
-            | {"change": direction * gain.value, "change_low": low, "change_high": high}
-        )
-        doubts[name] = [
-            *filter(None, [checks.no_evidence(estimand)]),
-            *checks.policy_doubts(estimand),
-        ]
-        if spread.interval(gain.value, 1 - (1 - _LEVEL) / len(estimands))[0] > 0:
-            better.append(name)
-    by_fold = [
-        {"split": int(fold) + 1} | values(name, folds == fold)
-        for fold in np.unique(folds)
-        for name in terms
+    def difference(name: str, other: str, tests: int = 1) -> tuple[float, float, float]:
+        # Each fold's patients also shaped the other folds' rules, which can double the variance.
+        inflation, level = math.sqrt(2) if name in learned else 1, 1 - (1 - LEVEL) / tests
+        return sample.difference(regimes[name], regimes[other], level, inflation)
+
+    def in_units(column: str, found: tuple[float, float, float]) -> dict[str, float]:
+        low, high = sorted(direction * end for end in found[1:])
+        return {column: direction * found[0], f"{column}_low": low, f"{column}_high": high}
+
+    gains = {name: difference(name, OBSERVED) for name in targets}
+    rows = [row(OBSERVED), *(row(name) | in_units("change", gains[name]) for name in targets)]
+    ranked = sorted(targets, key=lambda name: -gains[name][0])
+    doubts = {
+        name: _doubts(Estimand(fitted_log, own, own), sample, regimes[name])
+        for name, own in targets.items()
+    }
+    fixed = [
+        name
+        for name in ranked
+        if name not in learned and np.isfinite(regimes[name].log_weights).any()
     ]
-    return Comparison(pd.DataFrame(rows), pd.DataFrame(by_fold), better, doubts)
+    tests = max(math.comb(len(fixed), 2), 1)
+    pairs = [
+        {"regime": name, "against": other}
+        | in_units("difference", difference(name, other))
+        | {"clear": difference(name, other, tests)[1] > 0}
+        for name, other in itertools.combinations(fixed, 2)
+        if len(fixed) <= _ALL_PAIRS_UP_TO or name == fixed[0]
+    ]
+    by_fold = [
+        {"split": int(fold) + 1} | row(name, folds == fold)
+        for fold in np.unique(folds)
+        for name in regimes
+    ]
+    return Comparison(
+        pd.DataFrame(rows),
+        pd.DataFrame(by_fold),
+        pd.DataFrame(pairs, columns=_PAIR),
+        [name for name in ranked if difference(name, OBSERVED, len(targets))[1] > 0],
+        [name for name in ranked if gains[name][1] > 0],
+        doubts,
+        regimes,
+    )
+
+
+def _doubts(estimand: Estimand, sample: Sample, regime: Valued) -> list[str]:
+    found = [*filter(None, [checks.no_evidence(estimand)]), *checks.policy_doubts(estimand)]
+    clustered = len(np.unique(sample.clusters)) < len(sample.clusters)
+    if sample.figures(regime)["effective_size"] < checks.RELIABLE_FROM:
+        found.append(Note("", Topic.FEW_PATIENTS))
+    elif clustered and sample.effective_clusters(regime) < _FEWEST_CLUSTERS:
+        found.append(Note("", Topic.FEW_CLUSTERS))
+    return found

@@ -15,41 +15,65 @@ _SELDOM_SEEN = 0.1  # a chance of having an outcome, below which weighting canno
 _FILLED_SHARE, _DRIVES_FROM = 0.03, 2.5  # of a confounder's cells; and its t statistic
 _SEPARATES = 0.47  # from an area of 0.5 under the ROC curve
 _REVEALS = 0.02  # the share of the outcome's variance that the baseline leaves
+_FEWEST_EVENTS, _FEWEST_CLUSTERS = 10, 10
+_FOLLOWED = 0.85  # the mean censoring weight, which should be 1
+_ABOUT_REGIMES = {  # the gravest first
+    Topic.NO_EVIDENCE: "want a treatment that the table never gave to such patients",
+    Topic.RARELY_GIVEN: "often want a treatment that such patients almost never got",
+    Topic.WEIGHTS_OFF: "have weights that do not average 1, so the propensities may be wrong",
+    Topic.FEW_CLUSTERS: "were followed in very few clusters",
+}
 
 
 def cautions(
     comparison: Comparison, fitted_log: FittedLog, data: Dataset, gaps: Rows, cohort: Cohort
 ) -> list[str]:
-    """Plain reasons to distrust the figures. `gaps` `[n, T, p]` marks the filled cells."""
-    found = [
-        *cohort.cautions,
-        *_support(comparison),
-        *propensity_doubts(fitted_log),
-        *_overlap(fitted_log),
-    ]
-    if (
-        fitted_log.log.censored.any()
-        and (fitted_log.retention.chances.prod(axis=1) < _SELDOM_SEEN).mean() > 0.02
-    ):
+    """Plain reasons to distrust the figures, the gravest first. `gaps` marks the filled cells.
+
+    What may make every figure wrong comes before what touches some regimes, and bias before noise.
+    """
+    found = [*cohort.cautions]
+    if reveals_outcome(data, fitted_log):
         found.append(
-            "Some kinds of patient almost never have an outcome, so weighting cannot stand in for "
-            "them: the estimates may be biased."
-        )
-    if fitted_log.estimated and (partial := _partly_missing_confounders(data, gaps)):
-        found.append(
-            f"The treatment depends on {', '.join(partial)}, which is partly missing. If the "
-            "clinician knew the missing values, confounding remains and the estimates are biased."
+            "The first stage's covariates predict the outcome almost exactly. One of them was "
+            "probably measured after treatment: name the covariates, or give a layout file."
         )
     if leaks := _reveal_treatment(data):
         found.append(
             f"The treatment can almost be read off {', '.join(leaks)}. If that measures the "
             "treatment rather than preceding it, leave it out of the covariates."
         )
-    if _reveals_outcome(data, fitted_log):
+    found += propensity_doubts(fitted_log)
+    staying, weights = (part.prod(axis=1) for part in fitted_log.retention[:2])
+    if (staying < _SELDOM_SEEN).mean() > 0.02 or (
+        cohort.durations is not None and weights.mean() < _FOLLOWED
+    ):
         found.append(
-            "The first stage's covariates predict the outcome almost exactly. One of them was "
-            "probably measured after treatment: name the covariates, or give a layout file."
+            "Some kinds of patient almost never have an outcome, so weighting cannot stand in for "
+            "them: the estimates may be biased."
+            + " Try an earlier --until."
+            * (cohort.durations is not None)
         )
+    if fitted_log.estimated and (partial := _partly_missing_confounders(data, gaps)):
+        found.append(
+            f"The treatment depends on {', '.join(partial)}, which is partly missing. If the "
+            "clinician knew the missing values, confounding remains and the estimates are biased."
+        )
+    return [*found, *_overlap(fitted_log), *_support(comparison), *_scarcity(cohort)]
+
+
+def _scarcity(cohort: Cohort) -> list[str]:
+    found, seen = [], cohort.outcome[~np.isnan(cohort.outcome)]
+    seen = cohort.outcome[~cohort.censored] if cohort.censored is not None else seen
+    if (
+        events := len(seen) - np.unique(seen, return_counts=True)[1].max(initial=0)
+    ) < _FEWEST_EVENTS:
+        found.append(
+            f"Only {events} patients had an event, or any outcome but the commonest. The table "
+            "says little about which treatment is better."
+        )
+    if cohort.clusters is not None and (count := cohort.clusters.max() + 1) < _FEWEST_CLUSTERS:
+        found.append(f"With only {count} clusters, the intervals are rough.")
     return found
 
 
@@ -66,9 +90,17 @@ def _support(comparison: Comparison) -> list[str]:
             f"Fewer than {RELIABLE_FROM} effective patients followed {', '.join(few)}: those "
             "intervals may be too narrow."
         )
-    for name, doubts in comparison.doubts.items():
-        said = about(doubts, Topic.FEW_PATIENTS)
-        found += [f"{name}: {doubt}" for doubt in doubts if doubt not in said]
+    for topic, words in _ABOUT_REGIMES.items():
+        names = [
+            name
+            for name, own in comparison.doubts.items()
+            if about(own, topic) and name not in thin
+        ]
+        if names:
+            found.insert(
+                len(found) - bool(few),
+                f"Do not rely on the intervals of {', '.join(names)}. These regimes {words}.",
+            )
     return found
 
 
@@ -126,7 +158,8 @@ def _reveal_treatment(data: Dataset) -> list[str]:
     return np.compress(found, data.covariate_names).tolist()
 
 
-def _reveals_outcome(data: Dataset, fitted_log: FittedLog) -> bool:
+def reveals_outcome(data: Dataset, fitted_log: FittedLog) -> bool:
+    """Whether the first stage's covariates leave almost nothing of the outcome unexplained."""
     known = ~fitted_log.log.censored.any(axis=1)
     x, y = data.covariates[:, 0].double().numpy()[known], data.outcome.numpy()[known]
     x, y = x - x.mean(axis=0), y - y.mean()
@@ -134,23 +167,4 @@ def _reveals_outcome(data: Dataset, fitted_log: FittedLog) -> bool:
     freedom = len(y) - rank - 1
     return bool(
         freedom >= 10 and np.sum((y - x @ coefficients) ** 2) / freedom < _REVEALS * y.var()
-    )
-
-
-def conclude(comparison: Comparison, fitted_log: FittedLog, data: Dataset) -> str:
-    """One or two sentences on whether any regime beats the observed care."""
-    if _reveals_outcome(data, fitted_log):
-        return "The data cannot support a conclusion: a covariate seems to reveal the outcome."
-    sizes = comparison.summary.set_index("regime")["effective_size"].iloc[1:]
-    if not (sizes >= FEWEST_EFFECTIVE).any():
-        return "The data cannot support a conclusion: too few patients followed any regime."
-    allowing = f"allowing for the {len(sizes)} regimes compared"
-    if not (better := [name for name in comparison.better if sizes[name] >= FEWEST_EFFECTIVE]):
-        return (
-            "The data cannot support the conclusion that any regime beats the observed care: "
-            f"{allowing}, no gain is clear of zero."
-        )
-    return (
-        f"If the causal assumptions hold, and {allowing}, these are estimated to beat the "
-        f"observed care: {', '.join(better)}."
     )

@@ -1,7 +1,7 @@
 """Fitting the agents of an analysis: by fold, on everyone, and on the paper's random splits."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from stagewise.core.errors import NotApplicableError
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import derive_seed
 from stagewise.evaluation.analysis.comparison import OBSERVED
+from stagewise.evaluation.analysis.sample import Sample, Valued
 from stagewise.evaluation.estimators.doubly_robust import robust_terms
-from stagewise.evaluation.estimators.estimator import Estimand, effective_size, relative
+from stagewise.evaluation.estimators.estimator import Estimand
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import Cohort, Dataset, Preparation
 from stagewise.offline_data.nuisance.crossfit import Rows
@@ -52,31 +53,26 @@ class Learners:
         return targets
 
     def split(
-        self, cohort: Cohort, fixed: dict[str, Policy], number: int, test_share: float, seed: int
+        self, cohort: Cohort, fixed: Mapping[str, Policy], number: int, test_share: float, seed: int
     ) -> list[dict[str, Any]]:
         """One of the paper's splits: everything is fitted on the training patients alone."""
-        order = np.random.default_rng(derive_seed(seed, "split", number)).permutation(len(cohort))
-        held_out = order < max(2, round(test_share * len(cohort)))
+        clusters = Sample.of(cohort, cohort.outcome).clusters
+        order = np.random.default_rng(derive_seed(seed, "split", number)).permutation(
+            clusters.max() + 1
+        )
+        held_out = (order < max(2, round(test_share * len(order))))[clusters]
         preparation = Preparation.fit(cohort.subset(~held_out), seed)
         train, test = (preparation.apply(cohort.subset(part)) for part in (~held_out, held_out))
-        fitted_log, outcome = FittedLog(test, train, seed=seed), test.outcome.numpy()
-        observed, size = preparation.reverse(outcome.mean()), float(len(test))
-        found = [(OBSERVED, observed, observed, size, size)]
-        for name, policy in (self.fit(train, f"split {number + 1}") | fixed).items():
-            target, source_target = (policy.probabilities(d).numpy() for d in (test, train))
-            estimand = Estimand(fitted_log, target, source_target)
-            logs = estimand.log_ratios[:, -1]
-            weights = relative(logs)
-            weighted = weights @ outcome / weights.sum() if weights.any() else np.nan
-            values = map(preparation.reverse, (weighted, robust_terms(estimand).mean()))
-            found.append(
-                (
-                    name,
-                    next(values),
-                    next(values),
-                    effective_size(logs),
-                    float(np.isfinite(logs).sum()),
-                )
-            )
-        names = ("regime", "snipw", "dr", "effective_size", "matched")
-        return [{"split": number + 1} | dict(zip(names, row, strict=True)) for row in found]
+        fitted_log = FittedLog(test.replace(rewards=None), train.replace(rewards=None), seed=seed)
+        sample = Sample.of(cohort.subset(held_out), test.outcome.numpy())
+        logs = fitted_log.log_ratios(None)[:, -1]
+        found = {OBSERVED: Valued(sample.outcome * np.exp(logs) / np.exp(logs).mean(), logs)}
+        for name, policy in (self.fit(train, f"split {number + 1}") | dict(fixed)).items():
+            on_test, on_train = (policy.probabilities(part).numpy() for part in (test, train))
+            estimand = Estimand(fitted_log, on_test, on_train)
+            found[name] = Valued(robust_terms(estimand), estimand.log_ratios[:, -1])
+        rows = [
+            {"split": number + 1, "regime": name} | sample.figures(own)
+            for name, own in found.items()
+        ]
+        return [row | {k: preparation.reverse(row[k]) for k in ("snipw", "dr")} for row in rows]

@@ -22,13 +22,20 @@ class Fixed(Policy):
     def __init__(self, sequence: Sequence) -> None:
         self._sequence = sequence
 
+    def describe(self, labels: tuple[str, ...]) -> str:
+        """In words."""
+        names = [labels[arm] for arm in self._sequence if arm is not None]
+        if len(set(names)) == 1 and len(names) == len(self._sequence):
+            return f"give everyone {names[0]}" + " at every stage" * (len(names) > 1)
+        return f"give {', then '.join(names)}"
+
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         return torch.full_like(
             observation.last_action, self._sequence[observation.stage] or 0
         ), None
 
 
-def embedded(data: Dataset) -> dict[str, Policy]:
+def embedded(data: Dataset) -> dict[str, Fixed]:
     """Each sequence that the design allows, or if there are too many, each treatment throughout."""
     available = data.available()
     decided = has_choice(available)
@@ -43,6 +50,9 @@ def embedded(data: Dataset) -> dict[str, Policy]:
             arms = available[deciding, stage].any(dim=0).nonzero()[:, 0].tolist()
             if not deciding.any() and (data.allowed is None or not followed.any()):
                 arms = options[stage]  # nobody came this way, by chance rather than by design
+            given = data.actions[followed & data.mask[:, stage], stage].unique().tolist()
+            if not arms and given == list(sequence[-1:]):
+                arms = given  # the design keeps them on their treatment
             for arm in arms or [None]:
                 agrees = ~decided[:, stage] | (
                     data.actions[:, stage] == (-1 if arm is None else arm)
@@ -50,7 +60,7 @@ def embedded(data: Dataset) -> dict[str, Policy]:
                 longer.append(((*sequence, arm), followed & agrees))
         if len(paths := longer) > MOST:
             everywhere = [a for a in range(data.arms) if all(a in own for own in options if own)]
-            paths = [((arm,) * data.horizon, followed) for arm in everywhere[:MOST]]
+            paths = [((arm,) * data.horizon, followed) for arm in everywhere]
             break
     ordered = sorted((sequence for sequence, _ in paths), key=lambda s: len({*s} - {None}) > 1)
     return {_name(sequence, data.labels): Fixed(sequence) for sequence in ordered}

@@ -16,3 +16,6 @@ class Analysis:
     propensities: Any  # [n, T] the chance of the second treatment; with more, of that given
     failures: list[str]
     random_splits: bool = False  # whether `splits` holds the paper's random splits, not the folds
+    best: str | None = None  # the regime that the conclusion describes, if any
+    # A data frame with a row for each pair of fixed regimes. `clear` allows for their number.
+    pairs: Any = None

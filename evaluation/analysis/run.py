@@ -4,7 +4,7 @@ import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +14,13 @@ from stagewise.core.files import PathLike
 from stagewise.core.options import Between, Count, check
 from stagewise.evaluation.analysis import diagnostics
 from stagewise.evaluation.analysis.comparison import compare
+from stagewise.evaluation.analysis.conclusion import best_regime, conclude
 from stagewise.evaluation.analysis.fitting import Learners
 from stagewise.evaluation.analysis.regimes import embedded
 from stagewise.evaluation.analysis.result import Analysis
+from stagewise.evaluation.analysis.sample import Sample
+from stagewise.evaluation.analysis.sensitivity import timing_matters
+from stagewise.evaluation.analysis.words import describe_rule
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.summaries import Progress
 from stagewise.offline_data import Cohort, Dataset, Preparation
@@ -41,9 +45,10 @@ def analyze(
     """Compare agents and the embedded regimes with the observed care, using every patient.
 
     Each patient is judged under the rules, propensities and outcome models of the other folds.
-    Missing outcomes are weighted for. `agents` are names, or a mapping from names to options.
+    Missing and censored outcomes are weighted for, and so are sampling weights and clusters.
+    `agents` are names, or a mapping from names to options.
     `splits` adds that many of the paper's random splits, each holding out `test_share`. With `out`,
-    the report, tables and policies are written there.
+    the report, tables, policies and layout are written there.
     """
     check("splits", splits, Count | None)
     check("test_share", test_share, _Share)
@@ -55,6 +60,11 @@ def analyze(
     if len(cohort) < _FEWEST_PATIENTS:
         raise StagewiseError(
             f"An analysis needs {_FEWEST_PATIENTS} patients or more, not {len(cohort)}."
+        )
+    if cohort.clusters is not None and (clusters := cohort.clusters.max() + 1) < _FOLDS:
+        raise StagewiseError(
+            f"Errors by cluster need {_FOLDS} clusters or more, not {clusters}. With so few, make "
+            f"{cohort.layout.cluster} a categorical covariate instead."
         )
     if out is not None:
         if Path(out, "report.html").exists() and not Path(out, _MARKER).exists():
@@ -86,20 +96,21 @@ def _analyze(
     import pandas as pd
 
     everyone = cohort.everyone or cohort
-    preparation = Preparation.fit(everyone, seed)  # it looks at no outcome but the worst
-    data, gaps, missing = (
-        preparation.apply(everyone),
-        preparation.gaps(everyone),
-        np.isnan(everyone.outcome),
-    )
-    fitted_log = FittedLog(
-        _with_indicators(data, gaps).replace(censored=missing), folds=_FOLDS, seed=seed
-    )
+    preparation, data, gaps, fitted_log = _prepared(everyone, seed)
+    missing, unseen = np.isnan(everyone.outcome), fitted_log.log.censored.any(axis=1)
+    sample = Sample.of(everyone, np.where(unseen, np.nan, data.outcome.numpy()))
     # The agents share the estimators' propensities, rather than each fit its own in every fold.
     weighted = data.replace(propensities=fitted_log.chances)
     learned, fixed = learners.cross_fit(weighted, fitted_log.log.folds, ~missing), embedded(data)
     targets = learned | {name: regime.probabilities(data).numpy() for name, regime in fixed.items()}
-    comparison = compare(fitted_log, targets, learned, preparation.reverse)
+    comparison = compare(fitted_log, sample, targets, learned, preparation.reverse)
+    moved = timing_matters(
+        everyone,
+        lambda other: _prepared(other, seed).fitted_log,
+        sample,
+        comparison,
+        {name: targets[name] for name in fixed if not comparison.doubts[name]} or targets,
+    )
     policies = learners.fit(weighted.subset(~missing), "all patients")
     for policy in policies.values() if fitted_log.estimated else ():
         if "propensities" in (info := getattr(policy, "info", {})):
@@ -116,29 +127,71 @@ def _analyze(
     unmatched = summary["regime"].map(by_regime.size() - by_regime["snipw"].count())
     summary = summary.assign(**sizes, unmatched_splits=unmatched)
     chances = fitted_log.treatment_chances
+
+    def in_words(name: str) -> str:
+        if name in fixed:
+            return fixed[name].describe(data.labels)
+        advice = policies[name].probabilities(data).numpy() if name in policies else targets[name]
+        return f"{describe_rule(advice, data)}, as {name} learned it"
+
+    best, conclusion = (
+        None,
+        "The data cannot support a conclusion: a covariate seems to reveal the outcome.",
+    )
+    if not diagnostics.reveals_outcome(data, fitted_log):
+        best, conclusion = best_regime(comparison), conclude(comparison, cohort.measure, in_words)
     return Analysis(
         table,
         summary,
         [
+            *filter(None, [moved]),
             *diagnostics.cautions(comparison, fitted_log, data, gaps, cohort),
             *learners.unfit.values(),
             *learners.failures[:5],
         ],
-        diagnostics.conclude(comparison, fitted_log, data),
+        " ".join(filter(None, [conclusion, cohort.direction, moved])),
         policies,
         (chances[:, :, 1] if chances is not None and data.arms == 2 else fitted_log.chances)[
             ~missing
         ],
         learners.failures,
         bool(splits),
+        best,
+        comparison.pairs,
     )
 
 
-def _with_indicators(data: Dataset, gaps: Any) -> Dataset:
-    """For the estimators' models: whether each value was filled may itself confound."""
-    columns = np.flatnonzero(gaps.any(axis=(0, 1)))
-    names = [f"whether {data.covariate_names[column]} is missing" for column in columns]
-    return data.replace(
-        covariates=np.concatenate([data.covariates.numpy(), gaps[:, :, columns]], axis=2),
-        covariate_names=[*data.covariate_names, *names],
+class _Prepared(NamedTuple):
+    preparation: Preparation
+    data: Dataset  # as the agents get it
+    gaps: Any
+    fitted_log: FittedLog
+
+
+def _prepared(cohort: Cohort, seed: int) -> _Prepared:
+    """The estimators' models also see what may confound, but is no part of a rule.
+
+    That is whether each value was filled, and any sampling weight. A missing outcome counts as
+    censored at the start of the patient's last stage.
+    """
+    preparation = Preparation.fit(cohort, seed)  # it looks at no outcome but the worst
+    data, gaps, missing = (
+        preparation.apply(cohort),
+        preparation.gaps(cohort),
+        np.isnan(cohort.outcome),
     )
+    more = {
+        f"whether {name} is missing": gaps[:, :, k]
+        for k, name in enumerate(data.covariate_names)
+        if gaps[:, :, k].any()
+    }
+    if cohort.weights is not None:
+        more["the sampling weight"] = np.log(cohort.weights)[:, None] * cohort.mask
+    seen = data.replace(
+        covariates=np.dstack([data.covariates.numpy(), *more.values()]),
+        covariate_names=[*data.covariate_names, *more],
+        censored=missing if cohort.censored is None else missing | cohort.censored,
+        rewards=None,  # with those, the models would see only the latest stage
+    )
+    fitted_log = FittedLog(seen, folds=_FOLDS, seed=seed, clusters=cohort.clusters)
+    return _Prepared(preparation, data, gaps, fitted_log)

@@ -1,6 +1,7 @@
 """Checks of the weights that can fail. Each failure is a plain reason for doubt."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -33,22 +34,25 @@ def propensity_doubts(fitted_log: FittedLog) -> list[str]:
 def policy_doubts(estimand: Estimand) -> list[str]:
     """Whether the log says enough about this policy."""
     size, found = effective_size(estimand.log_ratios[:, -1]), list[str]()
+    weights = np.exp(estimand.log_ratios[:, -1].clip(max=300))
     if 0 < size < RELIABLE_FROM:
         said = f"The effective sample size is only {size:.1f}: do not rely on the interval."
         found.append(Note(said, Topic.FEW_PATIENTS))
-    elif size and (mean := _off_one(np.exp(estimand.log_ratios[:, -1].clip(max=300)), 1)):
-        found.append(
+    elif size and (mean := _off_one(estimand.fitted_log, weights, slice(None), 1)):
+        said = (
             f"The weights average {mean:.2g}, not 1, so the propensities are wrong or the log "
             f"lacks some of the patients that the policy would make: do not rely on the interval."
         )
+        found.append(Note(said, Topic.WEIGHTS_OFF))
     chances, log = estimand.fitted_log.treatment_chances, estimand.fitted_log.log
     if chances is not None:
         rare = log.available & (chances * log.available.sum(axis=2, keepdims=True) < _RARE)
         if (share := (estimand.target * rare).sum() / log.mask.sum()) > _RARE_SHARE:
-            found.append(
+            said = (
                 f"In {share:.0%} of decisions the policy wants a treatment that such patients "
                 "almost never got: do not rely on the interval."
             )
+            found.append(Note(said, Topic.RARELY_GIVEN))
     return found
 
 
@@ -86,10 +90,11 @@ def no_evidence(estimand: Estimand) -> str:
     if wanted.sum() < 1e-6:
         return ""
     stage, arm = np.unravel_index(wanted.argmax(), wanted.shape)
-    return (
+    return Note(
         f"The log has no evidence on {wanted.sum() / log.mask.sum():.2g} of the policy's "
         f"decisions, such as treatment {labels[arm]} at stage {stage + 1}: it never gave that to "
-        f"such patients."
+        f"such patients.",
+        Topic.NO_EVIDENCE,
     )
 
 
@@ -99,11 +104,20 @@ def _limit(tests: int) -> float:
     return float(norm.isf(_FALSE_ALARMS / 2 / max(tests, 1)))
 
 
-def _off_one(weights: Array, tests: int) -> float | None:
-    """The mean of `weights`, if it is clearly not 1."""
-    miss = abs(weights.mean() - 1)
-    chance = _limit(tests) * weights.std() / math.sqrt(len(weights))
-    return float(weights.mean()) if miss > max(chance, _WEIGHT_SLACK) else None
+def _error(fitted_log: FittedLog, terms: Array, patients: Any) -> Array:
+    """The standard error of a sum of these patients' terms, whose mean should be 0."""
+    if fitted_log.clusters is not None:
+        sums = np.zeros((len(fitted_log.clusters), *terms.shape[1:]))
+        np.add.at(sums, fitted_log.clusters[patients], terms)
+        terms = sums
+    return np.sqrt((terms**2).sum(axis=0))
+
+
+def _off_one(fitted_log: FittedLog, weights: Array, patients: Any, tests: int) -> float | None:
+    """The mean of these patients' `weights`, if it is clearly not 1."""
+    mean = float(weights.mean())
+    chance = _limit(tests) * float(_error(fitted_log, weights - mean, patients)) / len(weights)
+    return mean if abs(mean - 1) > max(chance, _WEIGHT_SLACK) else None
 
 
 def _decisions(fitted_log: FittedLog) -> list[tuple[int, Array]]:
@@ -115,7 +129,8 @@ def _stage_weights(fitted_log: FittedLog) -> str:
     stages = _decisions(fitted_log)
     for stage, rows in stages:
         arms = fitted_log.log.available[rows, stage].sum(axis=1)
-        if mean := _off_one(1 / (arms * fitted_log.chances[rows, stage]), len(stages)):
+        weights = 1 / (arms * fitted_log.chances[rows, stage])
+        if mean := _off_one(fitted_log, weights, rows, len(stages)):
             return (
                 f"At stage {stage + 1} the weights average {mean:.2f}, not 1: the propensities "
                 "seem wrong."
@@ -135,7 +150,9 @@ def _imbalance(fitted_log: FittedLog) -> str:
         given = np.eye(data.arms)[log.actions[rows, stage]] / fitted_log.chances[rows, stage, None]
         excess = given - log.available[rows, stage]
         excess = excess[:, 1:] - excess[:, :1] if data.arms == 2 else excess
-        sums, errors = x.T @ excess, np.sqrt((x**2).T @ excess**2) + 1e-12
+        sums = x.T @ excess
+        errors = np.column_stack([_error(fitted_log, x * e[:, None], rows) for e in excess.T])
+        errors += 1e-12
         tests += int((errors > 1e-9).sum())
         scores = np.abs(sums) / errors * (np.abs(sums) > _IMBALANCE * len(x))
         column, arm = np.unravel_index(scores.argmax(), scores.shape)
@@ -175,7 +192,10 @@ def _miscalibration(fitted_log: FittedLog) -> str:
     bins = np.searchsorted(np.quantile(own, np.linspace(0, 1, _BINS + 1)[1:-1]), own)
     for chosen in (bins == number for number in np.unique(bins)):
         expected, share = predicted[chosen].mean(), given[chosen].mean()
-        chance = _limit(_BINS) * math.sqrt(expected * (1 - expected) / chosen.sum())
+        error = math.sqrt(expected * (1 - expected) * chosen.sum())
+        if fitted_log.clusters is not None:
+            error = float(_error(fitted_log, (given - predicted)[chosen], patient[chosen]))
+        chance = _limit(_BINS) * error / chosen.sum()
         if abs(share - expected) > max(chance, _MISCALIBRATION):
             return (
                 f"The propensities are not calibrated: where they give a treatment {expected:.0%}, "

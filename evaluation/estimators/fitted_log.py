@@ -15,7 +15,7 @@ from stagewise.core.seeding import assign_folds
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling
 from stagewise.offline_data.nuisance.censoring import fit_retention, retention_of
-from stagewise.offline_data.nuisance.crossfit import NEW
+from stagewise.offline_data.nuisance.crossfit import NEW, Rows
 from stagewise.offline_data.nuisance.learners import Learner
 from stagewise.offline_data.nuisance.log import Log
 from stagewise.offline_data.nuisance.models import Outcomes
@@ -53,11 +53,13 @@ class FittedLog:
     folds: int = 5
     seed: int = 0
     memo: dict[str, Any] = dataclasses.field(default_factory=dict)
+    clusters: Rows | None = None  # [n] numbers from 0; a cluster's patients share a fold
 
     def __post_init__(self) -> None:
         fitted_on = self.train or self.data
         scaling = Scaling.fit(fitted_on)
-        folds = assign_folds(len(fitted_on), self.folds, self.seed).numpy()
+        units = np.arange(len(fitted_on)) if self.clusters is None else self.clusters
+        folds = assign_folds(int(units.max()) + 1, self.folds, self.seed).numpy()[units]
         log = Log.of(fitted_on, Features(fitted_on, scaling), folds)
         self.window = {"current": 1, "full": self.data.horizon, None: log.reach}[self.history]
         self.retention = self.remembered(

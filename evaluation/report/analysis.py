@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from stagewise.agents import FittedPolicy, JointPolicy, TreePolicy
-from stagewise.core.files import write_csv
+from stagewise.core.files import write_csv, write_text
 from stagewise.evaluation.analysis.comparison import OBSERVED
 from stagewise.evaluation.analysis.recommendations import recommend_table
 from stagewise.evaluation.analysis.result import Analysis
@@ -37,14 +37,17 @@ _ASSUMPTIONS = [
     "another patient.",
     "The propensity model is right, for self-normalised IPW; it or the outcome model is, for the "
     "doubly robust value.",
-    "Whether a value or an outcome is missing depends only on what was observed.",
+    "Whether a value or an outcome is missing or censored depends only on what was observed.",
 ]
 
 
 def write_analysis(analysis: Analysis, cohort: Cohort, folder: Path) -> None:
-    """Write report.html, splits.csv, recommendations.csv, tables/, plots/ and policies/."""
+    """Write report.html, splits.csv, recommendations.csv, layout.toml, and three folders."""
+    if cohort.layout_file:
+        write_text(folder / "layout.toml", cohort.layout_file)
     write_csv(folder / "splits.csv", list(analysis.splits), analysis.splits.itertuples(index=False))
     write_table(analysis.summary, folder / "tables" / "summary")
+    write_table(analysis.pairs, folder / "tables" / "pairs")
     fitted = {name: p for name, p in analysis.policies.items() if isinstance(p, FittedPolicy)}
     for name, policy in fitted.items():
         policy.save(folder / "policies" / (re.sub(r"[^\w-]", "_", name) + ".policy"))
@@ -53,11 +56,11 @@ def write_analysis(analysis: Analysis, cohort: Cohort, folder: Path) -> None:
         write_csv(folder / "recommendations.csv", list(table), table.itertuples(index=False))
 
     layout, plots = cohort.layout, folder / "plots"
-    direction = f"{layout.outcome} ({'smaller' if layout.minimize else 'larger'} is better)"
+    direction = f"{cohort.measure} ({'smaller' if layout.minimize else 'larger'} is better)"
     verdict = Section("Conclusion", analysis.conclusion, points=analysis.cautions, warning=True)
     values = Section(
         "Estimated outcomes",
-        f"The mean of {direction} under each regime, each patient being judged by rules and models "
+        f"A regime's value is {direction}. Each patient is judged by rules and models "
         "fitted to other patients: self-normalised IPW (snipw) and doubly robust (dr). Change is "
         "dr less that of the observed care, with a 95% interval for that regime alone.",
     )
@@ -84,6 +87,8 @@ def write_analysis(analysis: Analysis, cohort: Cohort, folder: Path) -> None:
         support.add_plot(caption, _overlap(analysis.propensities, cohort), plots / "overlap")
     shown = analysis.summary.drop(columns=["snipw_sd", "dr_sd", "unmatched_splits"])
     values.add_table("Every regime, on all patients", shown)
+    caption = "The fixed regimes against each other. Clear allows for the number of pairs"
+    values.add_table(caption, analysis.pairs, folded=len(analysis.pairs) > 10)
     for name, policy in fitted.items():
         if isinstance(policy, JointPolicy):
             drivers = [
@@ -92,6 +97,7 @@ def write_analysis(analysis: Analysis, cohort: Cohort, folder: Path) -> None:
             frame = pd.DataFrame({"stage": range(1, len(drivers) + 1), "covariates": drivers})
             stages.add_table(f"What drives each stage's effect, according to {name}", frame)
     reading = Section("How the table was read", points=cohort.notes)
+    reading.text = "layout.toml, beside this page, has it all. Edit it, and pass it as --layout."
     reading.add_table(
         "Columns", pd.DataFrame(cohort.columns.items(), columns=["column", "read as"])
     )

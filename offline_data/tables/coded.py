@@ -25,16 +25,8 @@ def read_coded(path: Path, encoding: str | None, notes: list[str]) -> tuple[Any,
     )
     for column in frame:
         values, labels = frame[column], described.variable_value_labels.get(column, {})
-        absent = values.isin(
-            [code for code, label in labels.items() if _MISSING_LABEL.fullmatch(label.strip())]
-        )
-        for span in described.missing_ranges.get(column, ()):
-            absent |= values.between(span["lo"], span["hi"])
-        if absent.any():
-            notes.append(
-                f"{column}: {absent.sum():,} cells hold a code that the file calls missing."
-            )
-            frame[column] = values = values.mask(absent)
+        declared = [(span["lo"], span["hi"]) for span in described.missing_ranges.get(column, ())]
+        frame[column] = values = without_missing_codes(column, values, labels, declared, notes)
         if labels and values.dropna().isin(labels).all():  # a partly labelled scale stays a number
             if values.dtype.kind == "f":
                 numbers[column] = values.to_numpy()
@@ -42,11 +34,41 @@ def read_coded(path: Path, encoding: str | None, notes: list[str]) -> tuple[Any,
     return frame, numbers
 
 
-def from_haven(values: Any, attributes: Any) -> Any:
-    """An R column from the haven package, without the codes that it declares missing."""
-    values = np.asarray(values)
-    if values.dtype.kind not in "if":
-        return values
-    low, high = attributes.get("na_range", (np.inf, np.inf))
-    absent = np.isin(values, attributes.get("na_values", ())) | ((values >= low) & (values <= high))
-    return np.where(absent, np.nan, values)
+def without_missing_codes(
+    column: str, values: Any, labels: dict[Any, str], declared: list[Any], notes: list[str]
+) -> Any:
+    """A pandas series without the codes that are no measurements. `declared` are their ranges."""
+    absent = values.isin(
+        [code for code, text in labels.items() if _MISSING_LABEL.fullmatch(text.strip())]
+    )
+    for low, high in declared:
+        absent |= values.between(low, high).fillna(False)
+    if absent.any():
+        notes.append(f"{column}: {absent.sum():,} cells hold a code that the file calls missing.")
+    values = values.mask(absent)
+    numbers = values.dropna().to_numpy() if values.dtype.kind in "iuf" else np.zeros(0)
+    for code in _off_the_scale(numbers, [code for code in labels if code in numbers]):
+        notes.append(
+            f"{column}: {(numbers == code).sum():,} cells hold {code:g}, labelled "
+            f"{labels[code]!r}. That is outside the column's other numbers, so it was read as "
+            "missing."
+        )
+        values = values.mask(values == code)
+    return values
+
+
+def _off_the_scale(numbers: Any, codes: list[float]) -> list[float]:
+    """The labelled codes that stand apart from a column's unlabelled numbers.
+
+    The labelled ends of a scale do not: they follow on from the rest, in steps like its own.
+    """
+    plain = numbers[~np.isin(numbers, codes)]
+    scale = np.unique(plain)
+    if not codes or not len(scale) or (len(scale) < 3 and 2 * len(plain) < len(numbers)):
+        return []
+    low, high, step = scale[0], scale[-1], max(np.diff(scale).max(initial=0), 1)
+    for code in sorted(codes, key=lambda code: max(scale[0] - code, code - scale[-1])):
+        negative_alone = code < 0 <= low and -code not in codes
+        if low - step <= code <= high + step and not negative_alone:
+            low, high = min(low, code), max(high, code)
+    return [code for code in codes if not low <= code <= high]

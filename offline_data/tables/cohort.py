@@ -53,6 +53,16 @@ class Cohort:
     attended: NDArray[np.bool_] | None = None  # [n, T], if some patients missed a visit
     # With the patients who have no outcome, whom `analyze` weights for. A subset has none.
     everyone: "Cohort | None" = None
+    measure: str = "the mean outcome"  # what a regime's value is, in the outcome's own words
+    direction: str = ""  # which way counts as better, as a sentence or two
+    rewards: Floats | None = None  # [n, T], if the outcome is a sum over the stages
+    censored: NDArray[np.bool_] | None = None  # [n] whose follow-up stopped in their last stage
+    durations: Floats | None = None  # [n, T] of the follow-up in each stage
+    clusters: NDArray[np.int64] | None = None  # [n] numbers from 0
+    weights: Floats | None = None  # [n] sampling weights
+    # The covariates whose timing is in doubt, each as it would be if read the other way.
+    doubtful: dict[str, Variable | None] = dataclasses.field(default_factory=dict)
+    layout_file: str = ""  # TOML for `--layout`, with every guess that the reader made
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -68,6 +78,14 @@ class Cohort:
         def cut(cells: Any) -> Any:
             return None if cells is None else cells[keep, :stages]
 
+        def some(values: Any) -> Any:
+            return None if values is None else values[keep]
+
+        def variables(found: dict[str, Any]) -> dict[str, Any]:
+            return {
+                name: own and Variable(cut(own.values), own.levels) for name, own in found.items()
+            }
+
         timed = self.measurements
         if timed is not None:
             rows = keep[timed.patient]
@@ -79,9 +97,15 @@ class Cohort:
             lengths=self.lengths[keep],
             actions=cut(self.actions),
             outcome=self.outcome[keep],
-            variables={
-                name: Variable(cut(v.values), v.levels) for name, v in self.variables.items()
-            },
+            variables=variables(self.variables),
+            doubtful=variables(self.doubtful),
+            rewards=cut(self.rewards),
+            censored=some(self.censored),
+            durations=cut(self.durations),
+            clusters=None
+            if self.clusters is None
+            else np.unique(some(self.clusters), return_inverse=True)[1],
+            weights=some(self.weights),
             propensities=cut(self.propensities),
             stage_names=cut(self.stage_names),
             times=cut(self.times),

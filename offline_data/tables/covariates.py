@@ -3,15 +3,19 @@
 import numpy as np
 
 from stagewise.core.notes import Note, Topic
-from stagewise.offline_data.tables import timing
+from stagewise.offline_data.tables import placement, timing
 from stagewise.offline_data.tables.cohort import Variable
+from stagewise.offline_data.tables.columns import Columns
 from stagewise.offline_data.tables.design import Codes, Flags, Stage, explains
-from stagewise.offline_data.tables.layout import Columns, Layout
+from stagewise.offline_data.tables.layout import NEVER, Layout
+from stagewise.offline_data.tables.outcomes import is_event_flag
+from stagewise.offline_data.tables.placement import Guess
 from stagewise.offline_data.tables.raw import fold
 from stagewise.offline_data.tables.visits import Visits
 
 MOST_LEVELS = 50
 _REMEDY = "name the covariates, or give a layout file"
+_RECODES, _GROUPS = "it recodes the treatment", "it groups patients who all had one treatment"
 
 
 def describe(roles: dict[str, str], columns: list[str | None], role: str) -> None:
@@ -43,37 +47,103 @@ class Covariates:
                 )
         found = {name: self._covariate(name, at) for name, at in columns.covariates.items()}
         self.variables = {name: variable for name, variable in found.items() if variable}
-        self.known_from: dict[str, int] = {}
+        self.known_from = {name: 0 for name in columns.early if name in self.variables}
+        self.guesses: dict[str, Guess] = {}  # and what the layout states
+        self.doubtful: dict[str, Variable | None] = {}
 
     def settle_timing(self, actions: Codes, lengths: Codes) -> None:
         """Leave out, or put at a later stage, what was measured after treatment began."""
-        late = dict.fromkeys(self._columns.late, "its number is that of no stage")
-        for name, (cells, _) in self.variables.items():
-            single = self._looks_like_baseline(name)
-            if (single or self._visits.long) and timing.sounds_late(name):
-                late[name] = "its name suggests so"
-            elif self._visits.long and timing.only_at_the_end(cells, lengths):
-                late[name] = "only patients' last rows have it"
-            elif single and timing.only_if_treated(cells, actions[:, 0]):
-                late[name] = "only some treatments' patients have it"
-            elif (single and not self._named and (stage := timing.filled_from(cells, lengths))) or (
-                single and not self._named and (stage := timing.decides_stage(cells, lengths))
-            ):
-                self.move({name: stage})
-            elif single and not self._named and timing.sounds_like_response(name):
-                if cells.shape[1] == 2:
-                    self.move({name: 1})
-                else:
-                    late[name] = "its name suggests so"
-        for name, reason in late.items():
-            self._set_aside(name, reason)
+        firsts = {name: next(filter(None, at)) for name, at in self._columns.covariates.items()}
+        treatments = list(filter(None, self._columns.treatment))
+        order, guesses = list(self._visits.table.columns), self._stated(actions.shape[1])
+        recoding = [n for n, v in self.variables.items() if placement.recodes(v.values, actions)]
+        others = {name: own for name, own in self.variables.items() if name not in recoding}
+        evidence = placement.Evidence(order, treatments, firsts, others, actions)
+        for name in self.variables.keys() - guesses.keys():
+            guess = (
+                Guess(None, _RECODES)
+                if name in recoding
+                else self._by_signs(name, actions, lengths)
+            )
+            if not guess and self._looks_like_baseline(name) and not self._named:
+                guess = self._by_group(name, actions) or evidence.guess(name)
+            guesses[name] = guess or Guess(0, "")
+        late = dict.fromkeys(self._columns.late, Guess(None, "its number is that of no stage"))
+        for name, guess in ({name: guesses[name] for name in self.variables} | late).items():
+            self._follow(name, guess, stated=name in self._layout.known_from)
+
+    def _stated(self, stages: int) -> dict[str, Guess]:
+        table, found = self._visits.table, {}
+        for name, stated in self._layout.known_from.items():
+            stage = str(stated).removesuffix("?")
+            first = None if stage == NEVER else int(stage) - 1
+            if name not in self.variables:  # it is of no use, or the covariates leave it out
+                if name not in self._columns.covariates:
+                    table.find(name)
+                    if first is not None:
+                        raise table.error(f"known_from names {name!r}, which is no covariate.")
+                self.guesses[name] = Guess(None, "")
+            elif first and (first >= stages or not timing.is_constant(self.variables[name].values)):
+                raise table.error(
+                    f"{name!r} cannot be known from stage {stage}: that needs a stage up to "
+                    f"{stages}, and one value for each patient."
+                )
+            else:
+                found[name] = Guess(first, "", unsure=stage != str(stated))
+        return found
+
+    def _by_signs(self, name: str, actions: Codes, lengths: Codes) -> Guess | None:
+        """By its name, and by who has a value."""
+        cells, single = self.variables[name].values, self._looks_like_baseline(name)
+        if (single or self._visits.long) and timing.sounds_late(name):
+            return Guess(None, "its name suggests so")
+        ends = timing.only_at_the_end(cells, lengths) or (
+            is_event_flag(cells, lengths) and lengths.min() < lengths.max()
+        )
+        if self._visits.long and ends:
+            return Guess(None, "only patients' last rows have it")
+        if single and timing.only_if_treated(cells, actions[:, 0]):
+            return Guess(None, "only some treatments' patients have it")
+        if not single or self._named:
+            return None
+        if stage := timing.filled_from(cells, lengths) or timing.decides_stage(cells, lengths):
+            return Guess(stage, "it tells who reached that stage")
+        if timing.sounds_like_response(name):
+            return Guess(1 if cells.shape[1] == 2 else None, "its name suggests so")
+        return None
+
+    def _by_group(self, name: str, actions: Codes) -> Guess | None:
+        """A clinic's number is no covariate. An age from which all are treated is one."""
+        values, levels = self.variables[name].values[:, 0], self.variables[name].levels
+        if not placement.groups_treatment(values, actions[:, 0]):
+            return None
+        changes = np.count_nonzero(
+            np.diff(actions[np.argsort(values), 0][: (~np.isnan(values)).sum()])
+        )
+        by_threshold = levels is None and changes <= actions.max()
+        return Guess(0, "") if by_threshold else Guess(None, _GROUPS)
+
+    def _follow(self, name: str, guess: Guess, stated: bool) -> None:
+        if guess.unsure:
+            self.doubtful[name] = None if guess.stage == 0 else self.variables[name]
+        if guess.stage is None:
+            self._set_aside(name, guess, stated)
+        elif guess.stage:
+            self.move({name: guess.stage})
+        if guess.stage and guess.reason:
+            self._visits.table.notes.append(
+                f"{name} was taken as known from stage {guess.stage + 1} on: {guess.reason}."
+            )
+        if stated or not self._named:
+            self.guesses[name] = guess
 
     def settle_response(self, stages: list[Stage], blank: int) -> None:
         """A column that decides who is randomised again is a response, not known before then."""
         for stage, own in enumerate(stages):
             name = own["by"] if stage and explains(own, blank) and not self._named else None
-            if name and self._looks_like_baseline(name):
-                self.move({name: stage})
+            if name and self._looks_like_baseline(name) and name not in self._layout.known_from:
+                self.doubtful.pop(name, None)
+                self._follow(name, Guess(stage, "it decides who is treated again"), stated=False)
 
     def move(self, known_from: dict[str, int]) -> None:
         """Let some variables be known from a later stage only."""
@@ -108,6 +178,7 @@ class Covariates:
             gaps += [f"{name} {absent:,}"] if absent else []
         if gaps:
             notes.append(f"Missing values that will be filled: {', '.join(gaps)}.")
+        baseline = [name for name in baseline if name not in self._layout.known_from]
         if baseline and not self._named:
             notes.append(
                 f"Taken as known before the first treatment: {', '.join(baseline)}. The table "
@@ -119,22 +190,29 @@ class Covariates:
         at_first = not np.isnan(cells[:, 0]).all()
         return bool(columns[0]) and not any(columns[1:]) and at_first and timing.is_constant(cells)
 
-    def _set_aside(self, name: str, reason: str) -> None:
-        if self._named:
+    def _set_aside(self, name: str, guess: Guess, stated: bool) -> None:
+        reason, timed = guess.reason, guess.reason not in (_RECODES, _GROUPS)
+        fault = (
+            f"seems to have been measured after treatment: {reason}"
+            if timed
+            else reason.removeprefix("it ")
+        )
+        if self._named and not stated:
             if name in self.variables:
                 self._cautions.append(
-                    f"{name} is used as a covariate, but seems to have been measured after "
-                    f"treatment: {reason}. Adjusting for it would hide part of the effect."
+                    f"{name} is used as a covariate, but {fault}. Adjusting for it would hide part "
+                    "of the effect."
                 )
             return
         self.variables.pop(name, None)
+        self.known_from.pop(name, None)
+        role = f"measured after treatment, as {reason}" if timed else reason
         columns = self._columns.covariates.get(name, [name])
-        describe(self._roles, columns[:1], f"not used: measured after treatment, as {reason}")
-        said = (
-            f"{name} seems to have been measured after treatment, so it is not used: {reason}. "
-            f"If it came before, {_REMEDY}."
-        )
-        self._visits.table.notes.append(Note(said, Topic.AFTER_TREATMENT))
+        for column in filter(None, columns):
+            self._roles[column] = f"not used: {'as the layout says' if stated else role}"
+        if not stated:
+            said = f"{name} is not used, as it {fault}. If it is a covariate, {_REMEDY}."
+            self._visits.table.notes.append(Note(said, Topic.AFTER_TREATMENT))
 
     def _covariate(self, name: str, columns: list[str | None]) -> Variable | None:
         """None for a column that was not asked for by name and is of no use."""

@@ -1,5 +1,6 @@
 """Which treatments a trial offered to whom, as far as its table shows."""
 
+import itertools
 from collections.abc import Iterator
 from typing import Any
 
@@ -26,7 +27,7 @@ def learn(
     actions: Codes, variables: dict[str, Variable], arms: int, blank: int | None
 ) -> list[Stage]:
     """Each stage's design. `actions` are -1 where there was no visit; `blank` is no decision."""
-    stages = []
+    stages, never = [], _never_follows(actions, arms, blank)
     for t, given in enumerate(actions.T):
         rows = given >= 0
         before = actions[rows, t - 1] if t else np.full(rows.sum(), -1)
@@ -43,6 +44,8 @@ def learn(
             )
             expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / max(counts.sum(), 1)
             closed = (counts == 0) & (expected >= _EXPECTED)
+            if t and rule["by"] is None:
+                closed |= never[np.unique(before)] & (np.unique(before) >= 0)[:, None]
             if blank is not None and _settles(counts, blank):
                 closed |= (counts == 0) & ((np.arange(arms) == blank) | (counts[:, [blank]] > 0))
             some_choice = rule["by"] is None or ((counts > 0).sum(axis=1) > 1).any()
@@ -54,6 +57,18 @@ def learn(
                 best, most = rule | {"strata": strata}, expected[closed].sum()
         stages.append(best | {"arms": offered})
     return stages
+
+
+def _never_follows(actions: Codes, arms: int, blank: int | None) -> Flags:
+    """`[arms, arms]` the changes of treatment that no stage has, although all together should."""
+    counts, expected = np.zeros((2, arms, arms))
+    for before, given in itertools.pairwise(actions.T):
+        rows, own = (before >= 0) & (given >= 0), np.zeros((arms, arms))
+        np.add.at(own, (before[rows], given[rows]), 1)
+        counts += own
+        expected += np.outer(own.sum(axis=1), own.sum(axis=0)) / max(own.sum(), 1)
+    never = (counts == 0) & (expected >= _EXPECTED)
+    return never if blank is None else never & (np.arange(arms) != blank)
 
 
 def allowed(

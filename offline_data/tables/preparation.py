@@ -65,7 +65,7 @@ class Preparation:
             for name, (values, names) in cohort.variables.items()
         }
         config: dict[str, Any] = {
-            "layout": dataclasses.asdict(cohort.layout),
+            "layout": cohort.layout.stored(),
             "horizon": cohort.actions.shape[1],
             "labels": cohort.labels,
             "levels": levels,
@@ -108,6 +108,9 @@ class Preparation:
             self._filled_actions(cohort),
             np.nan_to_num(self.reverse(cohort.outcome)),
             propensities=cohort.propensities,
+            rewards=self._rewards(cohort),
+            censored=cohort.censored,
+            durations=cohort.durations,
             lengths=cohort.lengths,
             allowed=cohort.allowed,
             labels=cohort.labels,
@@ -136,6 +139,14 @@ class Preparation:
         gaps = self.gaps(cohort)
         measured = np.array(self.config.get("measured", np.ones(gaps.shape[1:])))[: gaps.shape[1]]
         return gaps.sum(axis=2) / np.logical_or.accumulate(measured).sum(axis=1).clip(min=1)
+
+    def _rewards(self, cohort: Cohort) -> Floats | None:
+        """Stage rewards that add up to the outcome as `apply` has it."""
+        if cohort.rewards is None:
+            return None
+        level = self.reverse(0.0)
+        rewards = self.reverse(cohort.rewards) - level * (np.arange(cohort.rewards.shape[1]) > 0)
+        return np.where(np.isnan(cohort.outcome)[:, None], 0, rewards)
 
     def _filled_actions(self, cohort: Cohort) -> NDArray[np.int64]:
         """An open or unknown treatment stands as the first allowed one."""
@@ -199,6 +210,8 @@ def read_table(source: Any, *, seed: int = 0, **options: Any) -> Dataset:
     topics = (Topic.NO_OUTCOME, Topic.LEFT_OUT, Topic.IDLE_OPTION, Topic.AFTER_TREATMENT)
     for note in about(cohort.notes, *topics):
         warnings.warn(note + (bias if note.topic is Topic.NO_OUTCOME else ""), stacklevel=2)
+    if cohort.clusters is not None or cohort.weights is not None:
+        warnings.warn("A Dataset has no clusters or weights. Only analyze uses them.", stacklevel=2)
     for caution in cohort.cautions:
         warnings.warn(caution, stacklevel=2)
     return Preparation.fit(cohort, seed).apply(cohort)

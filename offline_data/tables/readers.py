@@ -1,7 +1,6 @@
 """Any supported file as a `RawTable`."""
 
 import os
-import warnings
 import zipfile
 from collections import Counter
 from pathlib import Path
@@ -12,7 +11,7 @@ import numpy as np
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.files import existing_file
-from stagewise.offline_data.tables import coded, sheets
+from stagewise.offline_data.tables import coded, rfiles, sheets
 from stagewise.offline_data.tables.delimited import read_delimited
 from stagewise.offline_data.tables.raw import RawTable, header_position
 
@@ -45,7 +44,7 @@ def read_raw(
             table = _tidy(str(path), *_split(frame, 1), "", notes)
             table.codes = {name: values[table.rows - 1] for name, values in codes.items()}
             return table
-        frame = _read_frame(path, sheet)
+        frame = _read_frame(path, sheet, notes)
     except StagewiseError:
         raise
     except Exception as error:  # each reader has errors of its own
@@ -77,7 +76,7 @@ def _choose(path: Path, tables: dict[str, Any], name: str | None) -> Any:
     return tables[name]
 
 
-def _read_frame(path: Path, name: str | None) -> Any:
+def _read_frame(path: Path, name: str | None, notes: list[str]) -> Any:
     import pandas as pd
     import pyarrow.parquet as pq
 
@@ -86,20 +85,7 @@ def _read_frame(path: Path, name: str | None) -> Any:
         described = pq.read_metadata(path)
         _check_size(path, 8 * described.num_rows * described.num_columns)
         return pd.read_parquet(path)
-    rdata = require("rdata", "tables")
-    dates = {
-        **dict.fromkeys(("haven_labelled", "haven_labelled_spss"), coded.from_haven),
-        "Date": lambda days, _: pd.to_datetime(np.asarray(days), unit="D"),
-        "POSIXct": lambda seconds, _: pd.to_datetime(np.asarray(seconds), unit="s"),
-    }
-    with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore"
-        )  # about classes, such as tibble, that it reads as their base
-        reader = rdata.read_rds if suffix == ".rds" else rdata.read_rda
-        found = reader(path, constructor_dict=rdata.conversion.DEFAULT_CLASS_MAP | dates)
-    objects = found if isinstance(found, dict) else {"": found}
-    return _choose(path, {k: v for k, v in objects.items() if isinstance(v, pd.DataFrame)}, name)
+    return rfiles.as_table(_choose(path, rfiles.read_frames(path), name), notes)
 
 
 def _read_excel(path: Path, key: str, sheet: str | None) -> tuple[list[str], list[Any], Any]:

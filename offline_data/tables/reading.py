@@ -6,18 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stagewise.core.notes import Note, Topic
-from stagewise.offline_data.tables import propensities, treatments
+from stagewise.offline_data.tables import propensities, training, treatments
 from stagewise.offline_data.tables.cohort import Cohort
+from stagewise.offline_data.tables.columns import Columns, locate
 from stagewise.offline_data.tables.covariates import Covariates, describe
 from stagewise.offline_data.tables.design import NO_DECISION, Codes, Flags
-from stagewise.offline_data.tables.layout import Columns, Layout, locate
+from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.measurements import with_measurements
 from stagewise.offline_data.tables.raw import fold
 from stagewise.offline_data.tables.readers import read_raw, unused_options
 from stagewise.offline_data.tables.values import Floats, Parser
 from stagewise.offline_data.tables.visits import Visits
-
-_ANSWERS = {"yes": "no", "y": "n", "true": "false", "t": "f", "success": "failure"}
 
 
 class Trained(NamedTuple):
@@ -32,7 +31,7 @@ class Trained(NamedTuple):
 def read(source: Any, layout: Layout, measurements: Any, trained: Trained | None = None) -> Cohort:
     """Read patients to learn from or, given `trained`, new ones who may be part-way through."""
     table = read_raw(source, layout.key, layout.encoding, layout.sheet)
-    if trained is None and not layout.outcome:
+    if trained is None and not (layout.outcome or layout.event):
         raise table.error("name the outcome column.")
     timed = None
     if measurements is not None:
@@ -70,7 +69,7 @@ def read(source: Any, layout: Layout, measurements: Any, trained: Trained | None
     if trained:
         return cohort
     _account_for_options(source, layout, parser, timed)
-    return _select(cohort, visits)
+    return training.select(cohort, visits)
 
 
 def _account_for_options(source: Any, layout: Layout, parser: Parser, timed: Parser | None) -> None:
@@ -79,11 +78,12 @@ def _account_for_options(source: Any, layout: Layout, parser: Parser, timed: Par
     for name in parser.unmatched:
         if timed is None or name in timed.unmatched:
             table.find(name)
-    if layout.time:
+    followed = layout.event or layout.censored
+    if layout.time and (timed or not followed):
         table.find(layout.time)
     dated = any(map(parser.is_dates, table.columns)) if layout.date_format else True
     idle = {
-        "time": layout.time and not timed,
+        "time": layout.time and not (timed or followed),
         "bandwidth": layout.bandwidth and not timed,
         "treatment": layout.treatment and layout.stages,
         "visits": layout.visits != "auto" and not layout.stage,
@@ -106,7 +106,8 @@ class _Reader:
 
     def cohort(self) -> Cohort:
         layout, visits, trained = self.layout, self.visits, self.trained
-        for name, role in ((layout.id, "patient id"), (layout.stage, "stage")):
+        parts = {"patient id": layout.id, "stage": layout.stage, "cluster": layout.cluster}
+        for role, name in (parts | {"sampling weight": layout.weights}).items():
             describe(self.roles, [self.table.find(name)] if name else [], role)
         covariates = Covariates(
             visits, layout, self.columns, self.roles, self.cautions, bool(trained)
@@ -150,13 +151,13 @@ class _Reader:
             "known_from": covariates.known_from,
         }
         reading["optional"] = [name for name in (*self.columns.treatment, *later) if name]
-        return Cohort(
+        cohort = Cohort(
             used,
             visits.ids,
             lengths,
             given.actions,
             given.labels,
-            np.full(len(lengths), np.nan) if trained else self._outcome(),
+            np.full(len(lengths), np.nan),
             variables,
             self._propensities(given, mask),
             self._stage_names(mask.shape),
@@ -169,6 +170,9 @@ class _Reader:
             reading,
             None if (reached == mask).all() else reached,
         )
+        if trained:
+            return cohort
+        return training.with_outcome(cohort, visits, layout, self.columns, covariates, reached)
 
     def _reached(self, actions: Codes, covariates: Covariates) -> Flags:
         """`[n, T]` the visits that happened. In a wide table, those with any cell filled."""
@@ -247,66 +251,6 @@ class _Reader:
         codes, names = self.parser.labels(self.table.find(self.layout.stage), exact=True)
         return np.array(names, dtype=object)[codes][self.visits.position]
 
-    def _outcome(self) -> Floats:
-        assert self.layout.outcome
-        column = self.table.find(self.layout.outcome)
-        cells, counted = self._answers(column)
-        first = cells[np.arange(len(cells)), (~np.isnan(cells)).argmax(axis=1)]
-        varies = np.abs(cells - first[:, None]) > 1e-9 * np.abs(first[:, None])
-        self.visits.reject(
-            varies, [column], "the outcome {} varies within a patient, but must be one total"
-        )
-        better = "smaller" if self.layout.minimize else "larger"
-        describe(self.roles, [column], f"outcome, {counted}{better} is better")
-        return first
-
-    def _answers(self, column: str) -> tuple[Floats, str]:
-        """The outcome's numbers, and if they were words, how those count."""
-        success = self.layout.success
-        if success is not None or self.parser.numbers(column, required=False) is None:
-            cells, names = self.visits.labels([column])
-            words = [fold(name) for name in names]
-            yes = [w for w, no in _ANSWERS.items() if w in words and {*words} <= {w, no}]
-            if (word := fold(success) if success is not None else next(iter(yes), None)) in words:
-                counted = f"{names[words.index(word)]} counts 1 and the rest 0, "
-                return np.where(np.isnan(cells), np.nan, cells == words.index(word)), counted
-            if success is not None or (len(names) == 2 and column not in self.table.codes):
-                raise self.table.error(
-                    f"the outcome {column!r} is one of {names[:9]}. Say which counts as 1 with "
-                    "--success (success=)."
-                )
-        return self.visits.numbers([column]), ""
-
 
 def _lengths(reached: Flags) -> Codes:
     return (reached * (np.arange(reached.shape[1]) + 1)).max(axis=1)
-
-
-def _select(cohort: Cohort, visits: Visits) -> Cohort:
-    """Leave out the patients who cannot be used or were not asked for, and count them."""
-    keep, horizon = np.ones(len(cohort), dtype=np.bool_), cohort.layout.horizon
-    reasons = {Note("with no outcome", Topic.NO_OUTCOME): np.isnan(cohort.outcome)}
-    if horizon:
-        reasons[Note(f"without exactly {horizon} stages", Topic.LEFT_OUT)] = (
-            cohort.lengths != horizon
-        )
-    for reason, excluded in reasons.items():
-        if count := int((keep & excluded).sum()):
-            some = ", ".join(cohort.ids[patient] for patient in np.flatnonzero(keep & excluded)[:5])
-            some += ", ..." * (count > 5)
-            said = f"Left out {count:,} of {len(cohort):,} patients {reason}: {some}."
-            cohort.notes.append(Note(said, reason.topic))
-        keep &= ~excluded
-    if not keep.any():
-        raise visits.table.error(f"no patient is left. {cohort.notes[-1]}")
-    everyone = None
-    if horizon and (cohort.lengths != horizon).any():
-        cohort.cautions.append(
-            f"Keeping only the patients with exactly {horizon} stages selects on what happened "
-            "after treatment began, so the estimates may be biased."
-        )
-    asked = cohort.lengths == horizon if horizon else np.ones_like(keep)
-    stages = int(cohort.lengths[asked].max())
-    if (asked & ~keep).any():
-        everyone = cohort.subset(asked, stages)
-    return dataclasses.replace(cohort.subset(keep, stages), everyone=everyone)

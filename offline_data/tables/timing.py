@@ -41,26 +41,27 @@ _RESPONSE = re.compile(r"(non)?resp(onse|onder|onded)?|remi(ssion|tter|tted)")
 _FEWEST = 5  # patients, for a pattern of blanks to mean anything
 
 
-def _words(name: str) -> list[str]:
+def words(name: str) -> list[str]:
+    """Those of a column's name, in lower case."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower()
     return re.findall(r"[^\W\d_]+|\d+", re.sub(r"follow[-_. ]?up", "followup", spaced))
 
 
 def sounds_late(name: str) -> bool:
     """Whether a name such as `post_score` or `month12BMI` puts it after treatment began."""
-    words = _words(name)
+    own = words(name)
     timed = any(
         pair[0] in _UNITS and pair[1].isdigit() and int(pair[1]) > 0
-        for one, two in itertools.pairwise(words)
+        for one, two in itertools.pairwise(own)
         for pair in ((one, two), (two, one))
     )
-    return (timed or bool(_LATE & {*words})) and not _EARLY & {*words}
+    return (timed or bool(_LATE & {*own})) and not _EARLY & {*own}
 
 
 def sounds_like_response(name: str) -> bool:
     """Whether a name is that of the response to an earlier treatment."""
-    words = _words(name)
-    return any(map(_RESPONSE.fullmatch, words)) and not {*words} & {*_EARLY, "rate"}
+    own = words(name)
+    return any(map(_RESPONSE.fullmatch, own)) and not {*own} & {*_EARLY, "rate"}
 
 
 def is_constant(cells: Floats) -> bool:

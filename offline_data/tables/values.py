@@ -270,7 +270,8 @@ def _floats(series: Any) -> Floats:
 
     if series.dtype.kind not in "biuf":
         series = series.astype(pd.ArrowDtype(pa.float64()))
-    return series.to_numpy(dtype=np.float64, na_value=np.nan)
+    values = series.to_numpy(dtype=np.float64, na_value=np.nan)
+    return np.where(np.isnan(values), np.nan, values)  # NumPy's fmax would not skip R's own NaN
 
 
 def _as_days(dates: Any) -> Floats:

@@ -128,7 +128,7 @@ def test_an_analysis_finds_a_real_gain_in_the_outcome_s_own_units(minimize):
         assert summary.loc[
             ["observed care", "always no", "no then yes"], method
         ].tolist() == pytest.approx([50] * 3, abs=5)
-    assert "estimated to beat the observed care: sal" in found.conclusion
+    assert found.best == "sal" and "estimated to beat the observed care" in found.conclusion
     assert found.splits["split"].max() == 6
 
 

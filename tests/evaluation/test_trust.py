@@ -163,10 +163,8 @@ def test_a_small_trial_with_a_large_effect_is_conclusive_and_observed_care_is_it
     frame, _ = two_stages(120)
     frame["y"] += 3 * frame["A1"] + 3 * frame["A2"]
     found = analysed(frame)
-    assert (
-        "allowing for the 5 regimes" in found.conclusion
-        and "q-learning, always 1" in found.conclusion
-    )
+    assert "allowing for the 5 regimes" in found.conclusion
+    assert found.best in ("q-learning", "always 1")
     assert found.summary["dr"][0] == pytest.approx(frame["y"].mean())
 
 

@@ -123,7 +123,7 @@ def test_a_column_from_after_treatment_is_left_out_or_if_named_is_cautioned(name
     frame = frame.rename(columns={"A1": "A_1", "A2": "A_2"}) if name == "x_3" else frame
     cohort = read_cohort(frame, **WIDE)
     assert list(cohort.variables) == ["x", "baseline_day7"]
-    assert "after treatment" in cohort.columns[name] and "cannot show" in cohort.notes[-1]
+    assert "after treatment" in cohort.columns[name] and "cannot show" in str(cohort.notes)
     assert name in read_cohort(frame, covariates=[name], **WIDE).cautions[0]
 
 
