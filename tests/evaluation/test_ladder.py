@@ -67,7 +67,7 @@ def test_the_truth_has_no_error_or_regret_and_a_constant_has_that_of_chance(fold
 
 def test_giving_no_estimate_or_failing_never_beats_trying(folder):
     table = pd.read_csv(folder / "tables" / "total-leaderboard.csv", index_col="estimator")
-    assert list(table.index[:2]) == ["truth", "ipw"]
+    assert table.index[0] == "truth" and set(table.index[-2:]) == {"<none>", "fails"}
     assert (table.loc[["<none>", "fails"], "absolute_error"] == 100).all()
     assert table.loc[["<none>", "fails", "constant"], "regret_at_1"].round(6).nunique() == 1
     page = (folder / "report.html").read_text()
