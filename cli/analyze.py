@@ -137,7 +137,7 @@ def analyze(
         common.say(
             "",
             *cohort.notes,
-            f"Using {len(cohort):,} patients with {stages} stages.\n",
+            f"Using {len(cohort):,} patients with {stages} stage{'s' * (stages != '1')}.\n",
             sep="\n",
             flush=True,
         )

@@ -10,7 +10,7 @@ from stagewise.agents import load_policy
 from stagewise.evaluation import Study, benchmark, load_results, recommend_table
 from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
 
-V1, V2, V3, V4 = (ROOT / "tests" / "fixtures" / f"v{version}" for version in (1, 2, 3, 4))
+V1, V2, V3, V4, V5 = (ROOT / "tests" / "fixtures" / f"v{version}" for version in range(1, 6))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 # The mean covariate, the mean action, and the first 50 patients' mean outcome.
 FINGERPRINTS = {
@@ -134,6 +134,19 @@ def test_a_version_4_policy_of_each_kind_acts_as_it_did(kind, expected):
 def test_a_version_4_result_folder_keeps_each_run_s_info():
     runs = load_results(V4 / "study")
     assert runs["info"][0]["agent"] == "SAL" and runs["privileged"].tolist() == [False, True]
+
+
+def test_a_version_5_result_folder_keeps_its_curves_and_sweeps():
+    runs = load_results(V5 / "sweep")
+    assert runs["agent"].tolist() == ["sal[ridge=1]", "sal[ridge=10]"]
+    assert [point["step"] for point in runs["curve"][0]] == list(range(1, 11))
+    assert runs["estimates"][1]["snipw"]["value"] == pytest.approx(0.662255)
+
+
+def test_a_version_5_ladder_opens_with_its_stored_runs_of_version_2():
+    runs = load_results(V5 / "ladder").set_index("estimator")
+    assert runs["stored"].sum() == 10 and not runs["stored"]["mine"]
+    assert runs["absolute_error"][["mine", "wdr"]].tolist() == pytest.approx([15.335936, 4.84642])
 
 
 def test_a_folder_that_a_policy_s_info_once_damaged_opens(tmp_path):

@@ -88,8 +88,10 @@ class Sample(NamedTuple):
         two_point = seen.var() / ((seen.mean() - low) * (high - seen.mean()))
         own, others = (np.exp(one.log_weights.clip(max=300)) for one in (regime, other))
         excess = self.weights / self.weights.sum() * (own - others).clip(min=0)
-        growth = z**2 * two_point * float(excess @ excess)
+        if not (mass := float(excess.sum())):  # of the patients who count more under this regime
+            return 0.0
+        growth = z**2 * two_point * float(excess @ excess) / mass**2
         room = low + high - 2 * float(np.clip(self.mean(regime.terms)[0], low, high))
-        half = growth * abs(room) / 2
+        half = growth * mass * abs(room) / 2
         reach = (half + math.sqrt(half**2 + (1 + growth) * (z * stderr) ** 2)) / (1 + growth)
         return math.copysign(reach, room)

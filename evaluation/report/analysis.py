@@ -44,7 +44,7 @@ _ASSUMPTIONS = [
 def write_analysis(analysis: Analysis, cohort: Cohort, folder: Path) -> None:
     """Write report.html, splits.csv, recommendations.csv, layout.toml, and three folders."""
     if cohort.layout_file:
-        write_text(folder / "layout.toml", cohort.layout_file)
+        _write_layout(folder / "layout.toml", cohort.layout_file)
     write_csv(folder / "splits.csv", list(analysis.splits), analysis.splits.itertuples(index=False))
     write_table(analysis.summary, folder / "tables" / "summary")
     write_table(analysis.pairs, folder / "tables" / "pairs")
@@ -106,7 +106,8 @@ def write_analysis(analysis: Analysis, cohort: Cohort, folder: Path) -> None:
     )
     sections = [verdict, values, stages, support, assumptions, reading]
     sections = [part for part in sections if part is not stages or stages.images]
-    lead = f"{len(cohort):,} patients, up to {cohort.lengths.max()} stages. {DISCLAIMER}"
+    length = f"up to {most} stages" if (most := cohort.lengths.max()) > 1 else "one stage"
+    lead = f"{len(cohort):,} patients, {length}. {DISCLAIMER}"
     write_page(folder / "report.html", "stagewise: analysis", lead, sections)
 
 
@@ -168,3 +169,10 @@ def _overlap(chances: Any, cohort: Cohort) -> Figure:
     which = cohort.labels[1] if len(cohort.labels) == 2 else "the treatment given"
     panel.set(xlabel=f"probability of {which}", ylabel="decisions")
     return add_legend(figure)
+
+
+def _write_layout(path: Path, text: str) -> None:
+    """A layout there that no analysis wrote is the user's own, and is kept under another name."""
+    if path.exists() and text.partition("\n")[0].encode() not in path.read_bytes():
+        path.replace(path.with_suffix(".own.toml"))
+    write_text(path, text)

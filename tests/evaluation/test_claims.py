@@ -22,6 +22,8 @@ def test_no_event_among_few_treated_is_no_benefit_and_the_interval_is_near_wilso
     row = found.summary.set_index("regime").loc["always 1"]
     highest = stats.binomtest(0, 60).proportion_ci(method="wilson").high
     assert row["change_high"] + y.mean() == pytest.approx(highest, abs=0.015)
+    untreated = found.summary.set_index("regime").loc["always 0"]
+    assert untreated["change_low"] == pytest.approx(a.mean() * (24 / 740 - highest), abs=0.001)
     assert found.best is None and "cannot support" in found.conclusion
 
 
@@ -106,12 +108,13 @@ def test_a_column_of_doubtful_timing_is_named_only_if_it_moves_the_answer(tmp_pa
     rng = np.random.default_rng(5)
     a, (x, other, noise) = rng.integers(0, 2, 600), rng.normal(size=(3, 600))
     columns = {"x": x, "a": a, "m": other + a, "y": 2 * (other + a) + noise}
+    (layout := tmp_path / "layout.toml").write_text("# mine")
     found = analysed(columns, tmp_path)
+    assert (tmp_path / "layout.own.toml").read_text() == "# mine"
     assert "depends on whether m came before" in found.conclusion
     assert found.cautions[0] in found.conclusion
     assert not analysed(columns | {"m": other}).cautions
 
-    layout = tmp_path / "layout.toml"
     layout.write_text(layout.read_text().replace('"m" = "1?"', '"m" = "never"'))
     corrected = analyze(read_cohort(pd.DataFrame(columns), layout=layout), ["q-learning"])
     assert corrected.pairs["difference"][0] == pytest.approx(2, abs=0.4) and not corrected.cautions
