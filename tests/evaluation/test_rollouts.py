@@ -98,13 +98,13 @@ def run_on_fake_device(monkeypatch):
         return noise
 
     monkeypatch.setattr("stagewise.envs.rollout.HostNoise", already_sent)
-    monkeypatch.setattr("stagewise.agents.trees.fqi.distinct", lambda rows: [slice(None)] * 2)
 
     def run(problem, policy):
         meta = torch.device("meta")
         problem, policy = problem.to(meta), policy.to(meta)
-        policy._costly = False  # trees wait on purpose, to skip those who have ended
-        with FakeTensorMode(allow_non_fake_inputs=True):
+        policy._costly = False  # trees wait on purpose, to skip ended and repeated patients
+        with monkeypatch.context() as patch, FakeTensorMode(allow_non_fake_inputs=True):
+            patch.setattr("stagewise.agents.trees.fqi.distinct", lambda rows: [slice(None)] * 2)
             rollout = Rollout(problem, policy, 32, 0, 0, meta)
             with NoCpuTensors():
                 return tally(rollout).counts.made
