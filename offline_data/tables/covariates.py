@@ -211,7 +211,7 @@ class Covariates:
         for column in filter(None, columns):
             self._roles[column] = f"not used: {'as the layout says' if stated else role}"
         if not stated:
-            said = f"{name} is not used, as it {fault}. If it is a covariate, {_REMEDY}."
+            said = f"{name} {fault}. It is not used. If it is a covariate, {_REMEDY}."
             self._visits.table.notes.append(Note(said, Topic.AFTER_TREATMENT))
 
     def _covariate(self, name: str, columns: list[str | None]) -> Variable | None:

@@ -22,7 +22,7 @@ from stagewise.core.json_values import json_part
 from stagewise.envs import Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.evaluation import Study, benchmark, evaluate, load_results
-from stagewise.evaluation.study import leaderboard, task
+from stagewise.evaluation.study import estimates, leaderboard, task
 from stagewise.offline_data import collect
 
 SMALL = {"horizon": 2, "patients": 40, "eval_patients": 300}
@@ -207,7 +207,7 @@ def test_a_study_s_estimates_come_from_a_log_that_the_agent_never_saw(monkeypatc
     monkeypatch.setattr(
         outside_agents.Constant, "fit", lambda _, data: logs.update(fit=data) or always(0)
     )
-    monkeypatch.setattr(task, "_estimates", lambda _, data, __: logs.update(estimate=data))
+    monkeypatch.setattr(estimates, "_record", lambda _, __, data: logs.update(estimate=data))
     run_here("Constant", estimators=["ipw"])
     fit, fresh = (logs[name].covariates[:, 0, 0].tolist() for name in ("fit", "estimate"))
     assert len(fit) == len(fresh) == 40 and not set(fit) & set(fresh)
