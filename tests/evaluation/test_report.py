@@ -149,7 +149,8 @@ def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path)
 
 def test_covariates_that_leak_are_pointed_out():
     frame = trial(60, 2).drop(columns="pulse")
-    frame = frame.assign(copy=2 * frame["score"], dose=5.0 * (frame["drug"] == "yes"))
+    dose = 5.0 * (frame["drug"] == "yes") + frame["level"].abs() / 10
+    frame = frame.assign(copy=2 * frame["score"], dose=dose)
     found = analyze(read_cohort(frame, **COLUMNS), ["q-learning"], splits=2)
     assert "reveal the outcome" in found.conclusion
     assert any("read off dose" in caution for caution in found.cautions)
