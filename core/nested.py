@@ -41,10 +41,13 @@ def map_tensors(
     return mapped(value)
 
 
-def tensors_in(value: Any) -> list[Tensor]:
-    """The tensors in `value`, in an order that depends on its structure alone."""
+def tensors_in(value: Any, once: bool = False) -> list[Tensor]:
+    """The tensors in `value`, in an order that depends on its structure alone.
+
+    With `once`, one that stands in two places is listed only at the first.
+    """
     found: list[Tensor] = []
-    map_tensors(found.append, value, once=False)
+    map_tensors(found.append, value, once=once)
     return found
 
 

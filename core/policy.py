@@ -169,9 +169,8 @@ class Policy(ABC):
 def logged_observations(policy: Policy | None, data: Histories) -> Iterator[Observation]:
     """What `policy`, or with None any policy, would have been shown at each stage of a log."""
     patients, stages, _ = data.covariates.shape
-    horizon = (
-        getattr(policy, "horizon", None) or stages
-    )  # a log may stop part-way through treatment
+    # A log may stop part-way through treatment.
+    horizon = getattr(policy, "horizon", None) or stages
     sees_rewards = policy is not None and policy.sees_rewards
     masks, doses, rewards = (getattr(data, name, None) for name in ("allowed", "doses", "rewards"))
     if sees_rewards and rewards is None:

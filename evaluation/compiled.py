@@ -13,7 +13,7 @@ from torch import Tensor
 from stagewise.core.counter_noise import CounterNoise
 from stagewise.core.errors import StagewiseError
 from stagewise.core.graphs import steps_of
-from stagewise.core.nested import map_tensors
+from stagewise.core.nested import map_tensors, tensors_in
 from stagewise.core.policy import Policy
 from stagewise.core.recording import NotRecordableError, Tape, record
 from stagewise.envs import Simulator
@@ -73,7 +73,7 @@ class Program:
         """One block of so many patients in all."""
         counts, first = [], block * self._size
         with torch.no_grad():
-            tensors = self._reset(_distinct(self._start(seed, first, patients)))
+            tensors = self._reset(tensors_in(self._start(seed, first, patients), once=True))
             for stage in self._stages:
                 *tensors, counted = stage(tensors)
                 counts.append(counted)
@@ -114,7 +114,7 @@ class _Recording:
         self, function: Callable[..., tuple[_Block, list[Tensor]]], block: _Block, number: int
     ) -> tuple[Tape, _Block]:
         """It is recorded again if it took other slots than expected, so that it hashes once."""
-        inputs, after = _distinct(block), [block]
+        inputs, after = tensors_in(block, once=True), [block]
 
         def run() -> list[Tensor]:
             streams = [
@@ -123,7 +123,7 @@ class _Recording:
             ]
             found, more = function(block, *streams)
             after[0], self._slots = _laid_out_as(found, inputs), [one.used for one in streams]
-            return [*_distinct(after[0]), *more]
+            return [*tensors_in(after[0], once=True), *more]
 
         while True:
             expected = self._slots
@@ -161,13 +161,6 @@ class _Recording:
             memory=memory,
             paid=None if block.paid is None else step.reward,
         ), [torch.stack(counts)]
-
-
-def _distinct(block: _Block) -> list[Tensor]:
-    """A block's tensors in order. One that stands in two places is listed once."""
-    found: list[Tensor] = []
-    map_tensors(found.append, block)
-    return found
 
 
 def _laid_out_as(block: _Block, before: list[Tensor]) -> _Block:

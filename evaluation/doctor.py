@@ -113,7 +113,7 @@ def _preset(
         found = expected = on_cpu[kind]
         if device != CPU:
             found = _run(policy, simulator, len(expected.totals.sample.rewards), device)
-        if fault := _difference(found, expected, "the CPU") or _inexact(found, optimum):
+        if fault := _difference(found, expected) or _inexact(found, optimum):
             faults.append(f"{kind}: {fault}")
     against = ["the CPU"] * (device != CPU) + ["the exact optimum"] * (optimum is not None)
     verdict = f"agree with {' and '.join(against)}" if against else "ran; no exact value is known"
@@ -130,11 +130,11 @@ def _optimum(simulator: Simulator) -> tuple[float, float] | None:
     return float(values.mean()), float(values.std()) / math.sqrt(BLOCK)
 
 
-def _difference(found: Summary, expected: Summary, whose: str) -> str:
+def _difference(found: Summary, expected: Summary) -> str:
     ours, theirs = (float(one.totals.means.rewards) for one in (found, expected))
     if abs(ours - theirs) <= _BETWEEN_DEVICES * expected.stderr + 1e-5 * abs(theirs):
         return ""
-    return f"value {ours:.6g}, but {theirs:.6g} on {whose}"
+    return f"value {ours:.6g}, but {theirs:.6g} on the CPU"
 
 
 def _inexact(found: Summary, optimum: tuple[float, float] | None) -> str:
@@ -158,10 +158,8 @@ def _both_paths(device: torch.device) -> tuple[bool, str]:
         summarise(engine, patients)
         return f"{patients * simulator.horizon / (time.perf_counter() - start) / 1e6:.1f}"
 
-    said, start = (
-        f"million decisions a second: eager {rate(eager(*placed, patients, _SEED))}",
-        time.perf_counter(),
-    )
+    said = f"million decisions a second: eager {rate(eager(*placed, patients, _SEED))}"
+    start = time.perf_counter()
     with warnings.catch_warnings(record=True, action="always") as notes:
         engine = compiled(*placed, patients, _SEED)
     if not engine.compiled:

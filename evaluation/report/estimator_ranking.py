@@ -14,9 +14,7 @@ from stagewise.evaluation.report.ranking import (
     with_problems,
 )
 from stagewise.evaluation.report.statistics import interval_columns
-from stagewise.evaluation.study.ladder_scores import WORST_ERROR
-
-MEASURES = ["absolute_error", "rank_correlation", "regret_at_1", "regret_at_3", "coverage", "width"]
+from stagewise.evaluation.study.ladder_scores import MEASURES, WORST_ERROR
 
 
 class EstimatorRanking(NamedTuple):

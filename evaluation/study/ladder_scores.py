@@ -8,8 +8,8 @@ import numpy as np
 from stagewise.offline_data.nuisance.terms import Array
 
 WORST_ERROR = 100.0  # score points: the whole way from the random policy to the oracle
-FIGURES = ["absolute_error", "rank_correlation", "regret_at_1", "regret_at_3", "coverage", "width"]
-FIGURES += ["missing", "chance_at_1", "chance_at_3"]
+MEASURES = ["absolute_error", "rank_correlation", "regret_at_1", "regret_at_3", "coverage", "width"]
+FIGURES = [*MEASURES, "missing", "chance_at_1", "chance_at_3"]
 
 
 def in_points(values: Any, run: Any) -> Array:
