@@ -51,7 +51,9 @@ def benchmark(
         Option(metavar="OPTION=A,B", help="Values of an agent's option; may be repeated."),
     ] = None,
     dataset: Annotated[str | None, Option(help="Standard datasets, instead of scenarios.")] = None,
-    problems: Annotated[str | None, Option(help="Keep to these problems of a suite.")] = None,
+    problems: Annotated[
+        str | None, Option(help="Keep to a suite's problems with these names or tags.")
+    ] = None,
     tuning: Annotated[bool, Option("--tuning", help="Use the tuning seeds, from 500.")] = False,
     curve_patients: Annotated[
         int | None, Option(help="Test patients for each checkpoint (default: 2000; 0 for none).")
@@ -70,7 +72,7 @@ def benchmark(
     Examples:
       stagewise benchmark --suite core --agents my_agent:MeanContrast --jobs 2
       stagewise benchmark --suite ope --estimators my_estimator:estimate --jobs 2
-      stagewise benchmark --suite core --problems sepsis,cd4 --tuning --agents cql \\
+      stagewise benchmark --suite core --problems expert-log,bias --tuning --agents cql \\
         --sweep alpha=0.1,1 --estimators fqe
       stagewise benchmark --horizon 5,10 --agents sal,swl,joint --seeds 20 --out results/mine
       stagewise benchmark --suite sample-size --seeds 10 --jobs 2
@@ -86,7 +88,8 @@ def benchmark(
     from stagewise.core.files import read_toml
     from stagewise.core.naming import resolve
     from stagewise.evaluation.study.catalogue import suite_settings
-    from stagewise.evaluation.study.config import TUNING_FROM, override, with_sweep
+    from stagewise.evaluation.study.config import TUNING_FROM
+    from stagewise.evaluation.study.settings import override, with_sweep
 
     lists = common.given(
         scenario=scenario, horizon=horizon, patients=patients, behavior=behavior, feedback=feedback

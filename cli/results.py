@@ -30,7 +30,7 @@ _LONGEST_SETTING = 50
 
 
 def compare(
-    folder: Annotated[Path, Argument(help="A result folder, such as results/core-1.")],
+    folder: Annotated[Path, Argument(help="A result folder, such as results/core-2.")],
     agent: Annotated[str, Argument(help="An agent's label, or on a ladder an estimator's.")],
     against: Annotated[str, Argument(help="Another.")],
     track: Annotated[str | None, Option(help="Needed if both are on several.")] = None,
@@ -40,7 +40,7 @@ def compare(
 
     \b
     Examples:
-      stagewise compare results/core-1 my_agent:MeanContrast cql
+      stagewise compare results/core-2 my_agent:MeanContrast cql
       stagewise compare results/ope-1 fqe wdr --json
     """
     from stagewise.evaluation import compare_agents
@@ -104,10 +104,10 @@ def _print_estimators(results: Any, header: dict[str, Any], out: Path, as_json: 
 
 
 def _print_agents(results: Any, header: dict[str, Any], out: Path, as_json: bool) -> None:
-    from stagewise.evaluation.report import estimates, ranking, selection, statistics
+    from stagewise.evaluation.report import breakdown, estimates, ranking, selection, statistics
     from stagewise.evaluation.study.results import measure_columns
 
-    runs = statistics.name_settings(results)
+    runs = statistics.name_settings(results, header)
     summary, ranked = statistics.summarise(runs, header["paper"]), ranking.rankings(runs, header)
     estimators = estimates.score_estimators(runs)
     chosen = selection.summarise(selection.choices(runs, header))
@@ -119,14 +119,15 @@ def _print_agents(results: Any, header: dict[str, Any], out: Path, as_json: bool
         }
         boards = {track: found.table.to_dict("records") for track, found in ranked.items()}
         ranks = {"leaderboard": boards, "standard": not header["departures"]} if boards else {}
+        for name, build in (("tags", breakdown.by_tag), ("headroom", breakdown.headroom)):
+            parts = {track: build(found).to_dict("records") for track, found in ranked.items()}
+            ranks |= {name: parts} if parts else {}
         common.print_json({"out": str(out)} | tables | ranks)
         return
-    for track, rows in summary.groupby("track", sort=False):
-        if track in ranked:
-            title = f"{header['name']}, track {track}"
-            unusual = " (not the standard ranking)" * bool(header["departures"])
-            _print_ranking(title + unusual, ranked[track])
-            continue
+    for track, found in ranked.items():
+        unusual = " (not the standard ranking)" * bool(header["departures"])
+        _print_ranking(f"{header['name']}, track {track}{unusual}", found)
+    for track, rows in () if ranked else summary.groupby("track", sort=False):
         own = results[(results["feedback"] == track) & (results["status"] == "ok")]
         oracle = f" The oracle's mean value is {own['oracle_value'].mean():.3f}."
         bound = " With some of the state hidden, the oracle is an upper bound."

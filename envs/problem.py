@@ -7,6 +7,9 @@ from typing import Any
 from stagewise.core.options import Options
 from stagewise.envs.dynamics import Dynamics
 
+# The reference of every problem that has a hidden state and can filter it.
+FILTER = {"filter": "On epicare and generated: the Bayes filter, which sees what agents see"}
+
 
 @dataclasses.dataclass(frozen=True)
 class Preset:

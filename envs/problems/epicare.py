@@ -12,7 +12,7 @@ from stagewise.core.options import Options
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
 from stagewise.envs.dynamics import Declaration, Dynamics, regrets
-from stagewise.envs.problem import Preset, Problem
+from stagewise.envs.problem import FILTER, Preset, Problem
 from stagewise.envs.problems.epicare_instance import (
     DISEASES,
     SEVERE,
@@ -176,8 +176,5 @@ PROBLEM = Problem(
     'Dynamic Treatment Regimes"',
     EpiCareSettings,
     fixed={"horizon": STAGES, "covariates": SYMPTOMS},
-    references={
-        "filter": "On epicare: the Bayes filter, which sees only what agents see",
-        "standard-of-care": "On epicare: the authors' model of a clinician",
-    },
+    references=FILTER | {"standard-of-care": "On epicare: the authors' model of a clinician"},
 )

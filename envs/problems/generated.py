@@ -2,8 +2,8 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Annotated, Any, get_args
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, Self, get_args
 
 import numpy as np
 import torch
@@ -14,9 +14,10 @@ from stagewise.core.limits import check_limits
 from stagewise.core.masks import pick
 from stagewise.core.observation import Observation
 from stagewise.core.options import Between, Count, NonNegative, Options
+from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise, instance_stream
 from stagewise.envs.dynamics import Declaration, Dynamics
-from stagewise.envs.problem import Preset, Problem
+from stagewise.envs.problem import FILTER, Preset, Problem
 from stagewise.envs.problems.generated_effects import Effect, Shape, normal
 from stagewise.envs.records import Outcome
 
@@ -177,6 +178,9 @@ class Generated(Dynamics):
             dim=1
         ) + _EXPLORES / self.arms
 
+    def reference_policies(self) -> Mapping[str, Policy]:
+        return {"filter": TraitFilter(self)}
+
     def _inputs(self, covariates: Tensor) -> Tensor:
         """What the effects and the prognosis depend on: each marker, blended with its trait."""
         if not self.unobserved_columns:
@@ -190,9 +194,42 @@ class Generated(Dynamics):
         )
 
 
+class TraitFilter(Policy):
+    """The Kalman filter of the true model, which acts as the oracle would on the traits' mean.
+
+    It sees what agents see. With nothing hidden it is the oracle.
+    """
+
+    _trusted = True
+
+    def __init__(self, dynamics: Generated) -> None:
+        self._dynamics, self.doses = dynamics, dynamics.doses
+        self.horizon, self.covariates = dynamics.horizon, dynamics._seen
+        self.arms = 0 if self.doses else dynamics.arms
+        self._gains, variance = [], 1.0  # each trait has the same
+        for _ in range(self.horizon):
+            self._gains.append(gain := variance * _LEAK / (variance * _LEAK**2 + _FRESH**2))
+            variance = 1 - _TRAIT_KEPT**2 * (1 - variance * (1 - gain * _LEAK))
+
+    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        dynamics, seen = self._dynamics, observation.covariates.float()
+        traits = torch.zeros_like(seen)
+        if memory is not None:
+            before, traits = memory
+            shift = dynamics._by_treatment(dynamics._shifts, observation.last_action)
+            surprise = seen - _KEPT * before - shift - _LEAK * traits
+            traits = _TRAIT_KEPT * (traits + self._gains[observation.stage - 1] * surprise)
+        state = torch.cat([seen, traits], dim=1)[:, : dynamics.covariates]
+        return dynamics.rule(dataclasses.replace(observation, covariates=state)), (seen, traits)
+
+    def to(self, device: torch.device) -> Self:
+        return type(self)(self._dynamics.to(device))
+
+
 PROBLEM = Problem(
     Generated,
     {"generated": Preset("A new problem with an exact Q* for each instance seed", patients=2000)},
     "stagewise",
     GeneratedSettings,
+    references=FILTER,
 )

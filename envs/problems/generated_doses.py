@@ -9,7 +9,7 @@ from stagewise.core.distributions import TruncatedNormal
 from stagewise.core.doses import Doses
 from stagewise.core.observation import Observation
 from stagewise.core.options import Count
-from stagewise.envs.problem import Preset, Problem
+from stagewise.envs.problem import FILTER, Preset, Problem
 from stagewise.envs.problems.generated import Axes, Generated
 
 _REACH = 0.5  # how far the effects move the best dose, inside its tanh
@@ -66,4 +66,5 @@ PROBLEM = Problem(
     },
     "stagewise",
     GeneratedDoseSettings,
+    references=FILTER,
 )

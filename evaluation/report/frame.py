@@ -12,8 +12,9 @@ from stagewise.evaluation.report.page import Section
 from stagewise.evaluation.study.config import NOT_APPLICABLE
 
 _OUR_FILES = re.compile(
-    r"(summary|comparisons|estimators|selection|choices|(total|stage|online)-"
-    r"(value|measures|weights|profile|estimators|leaderboard|scores|pairs|curves))"
+    r"(summary|comparisons|estimators|selection|choices|(total|stage|offline|online)-"
+    r"(value|measures|weights|profile|estimators|leaderboard|scores|pairs|curves"
+    r"|questions|tags|headroom|harms))"
     r"\.(csv|md|tex|png|pdf)"
 )
 

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from stagewise.evaluation.report import breakdown
 from stagewise.evaluation.report.comparisons import all_pairs
 from stagewise.evaluation.report.page import Section
 from stagewise.evaluation.report.ranking import Ranking, by_problem
@@ -16,6 +17,21 @@ from stagewise.evaluation.study.config import NOT_APPLICABLE
 _COLOURS = colormaps["YlGnBu"].with_extremes(under="#f6c9b8", bad="#e4e4e4")
 _DARK_FROM = 58  # the score from which a cell needs white figures
 OWN, OTHERS = "#d55e00", "#1c2229"
+# By the name of its files: what makes a table, its caption, and whether it opens on a click.
+_BREAKDOWNS = {
+    "questions": (breakdown.questions, "What each problem asks", False),
+    "tags": (breakdown.by_tag, "The aggregate over the problems of each tag", False),
+    "headroom": (
+        breakdown.headroom,
+        "What is left to gain. The open gap is the percentage of the way from random to the "
+        "target that no agent has gone. Where the oracle sees what is hidden, the target is a "
+        "reachable reference that does not; elsewhere it is the oracle. The correlation is of the "
+        "agents' ranks on the two problems",
+        False,
+    ),
+    "harms": (breakdown.harms, "Each score, and beside it the harm per 100 patients", False),
+    "scores": (breakdown.scores, "The mean score on each problem, as in the picture", True),
+}
 
 
 def section(track: str, ranking: Ranking, folder: Path) -> Section:
@@ -25,6 +41,7 @@ def section(track: str, ranking: Ranking, folder: Path) -> Section:
         "the mean over the problems. In it, a run that scores below random, fails or is refused "
         "counts as 0, so an agent gains nothing by leaving a problem out."
     )
+    text += " Each problem gives all agents the same feedback." * (track == "offline")
     found = Section(f"Leaderboard: {track}", text)
     caption = (
         "Mean score on each problem, with the best in bold; n/a where an agent cannot take it. "
@@ -35,6 +52,10 @@ def section(track: str, ranking: Ranking, folder: Path) -> Section:
     found.add_table("The aggregate score, and each agent's worst problem", ranking.table)
     if ranking.is_mixed:
         found.add_table("The agents that were run here, by problem", by_problem(ranking))
+    for name, (build, caption, folded) in _BREAKDOWNS.items():
+        if len(table := build(ranking)):
+            found.add_table(caption, table, folded, digits=1)
+            write_table(table, folder / "tables" / f"{track}-{name}", digits=1)
     here = list(ranking.table.query("runs == 'here'")["agent"]) * ranking.is_mixed
     if len(pairs := all_pairs(ranking.by_run, here)):
         write_table(pairs, folder / "tables" / f"{track}-pairs")
@@ -45,8 +66,6 @@ def section(track: str, ranking: Ranking, folder: Path) -> Section:
             folded=True,
         )
     write_table(ranking.table, folder / "tables" / f"{track}-leaderboard")
-    scores = ranking.scores.rename_axis(index="agent").reset_index()
-    write_table(scores, folder / "tables" / f"{track}-scores")
     return found
 
 

@@ -56,10 +56,10 @@ class Section:
     warning: bool = False
     listings: list[str] = dataclasses.field(default_factory=list)  # text whose layout is kept
 
-    def add_table(self, caption: str, frame: Any, folded: bool = False) -> None:
+    def add_table(self, caption: str, frame: Any, folded: bool = False, digits: int = 3) -> None:
         """Show a data frame; a `folded` one opens on a click."""
         if len(frame):
-            self.tables.append((caption, Table.of(frame), folded))
+            self.tables.append((caption, Table.of(frame, digits), folded))
 
     def add_plot(self, caption: str, figure: Figure | None, stem: Path) -> None:
         """Show a figure, and save it as `stem` with the suffixes .png and .pdf."""

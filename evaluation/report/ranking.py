@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from stagewise.evaluation.report.statistics import describe, flat_cell, interval_columns
-from stagewise.evaluation.study.cells import problem_of
+from stagewise.evaluation.study.briefs import Brief
+from stagewise.evaluation.study.cells import problem_of, tracks_of
 from stagewise.evaluation.study.config import NOT_APPLICABLE
 
 NOT_RUN = "not run"
@@ -22,6 +23,9 @@ class Ranking(NamedTuple):
     seeds: list[int]
     references: list[str]  # the agents among them that are reference policies
     by_run: Any  # what each problem and seed adds to the aggregate, with a column for each agent
+    briefs: dict[str, Brief]  # of the problems that have one
+    reachable: dict[str, float]  # by problem, the mean score of its reachable reference
+    harms: Any  # as `scores`, the mean of the measure that a problem names as its harm
 
     @property
     def seed_count(self) -> str:
@@ -36,8 +40,14 @@ class Ranking(NamedTuple):
 
 def rankings(runs: Any, header: dict[str, Any]) -> dict[str, Ranking]:
     """By track; none unless the study is a leaderboard."""
-    tracks = runs.groupby("feedback", sort=False) if header.get("leaderboard") else ()
+    tracks = runs.groupby(track_of(runs, header), sort=False) if header.get("leaderboard") else ()
     return {track: rank(own, header) for track, own in tracks}
+
+
+def track_of(runs: Any, header: dict[str, Any]) -> Any:
+    """The track of each run: its feedback, unless a leaderboard ranks several kinds together."""
+    tracks = tracks_of(header["cells"]) if header.get("leaderboard") else {}
+    return runs["feedback"].replace(tracks).rename("track")
 
 
 def rank(runs: Any, header: dict[str, Any]) -> Ranking:
@@ -47,6 +57,12 @@ def rank(runs: Any, header: dict[str, Any]) -> Ranking:
     seeds, the problems being fixed. References and unfinished agents get no rank.
     """
     grid, runs = run_grid(runs, header), with_problems(runs, header)
+    briefs = {one["problem"]: Brief.of(one) for one in header.get("briefs", ())}
+    briefs = {name: briefs[name] for name in grid.unique("problem") if name in briefs}
+    # A reachable reference is of some problems only, so it stands beside them and has no row.
+    marks = runs["agent"] == runs["problem"].map({k: v.reachable for k, v in briefs.items()})
+    reachable = runs[marks].groupby("problem")["score"].mean().dropna().to_dict()
+    runs = runs if marks.all() else runs[~marks]
     rows, scores, gaps, by_run = [], {}, {}, {}
     references = list(runs.loc[runs["reference"], "agent"].unique())
     for agent, own in runs.groupby("agent", sort=False):
@@ -69,9 +85,22 @@ def rank(runs: Any, header: dict[str, Any]) -> Ranking:
     table = table.sort_values("rank", kind="stable", ignore_index=True)
     order = table["agent"]
     means, reasons = (pd.DataFrame(part).T.loc[order] for part in (scores, gaps))
-    return Ranking(
-        table, means, reasons, list(grid.unique("seed")), references, pd.DataFrame(by_run)
-    )
+    harms = _harms(runs, briefs).reindex(order).where(means.notna())
+    seeds, by_run = list(grid.unique("seed")), pd.DataFrame(by_run)
+    return Ranking(table, means, reasons, seeds, references, by_run, briefs, reachable, harms)
+
+
+def _harms(runs: Any, briefs: dict[str, Brief]) -> Any:
+    """By agent and problem, the mean of the measure that the problem names as its harm."""
+    columns = {}
+    for problem, brief in briefs.items():
+        if brief.harm:
+            own = runs[runs["problem"] == problem]
+            rates = pd.Series(
+                [found.get(brief.harm) for found in own["measures"]], own["agent"], float
+            )
+            columns[problem] = rates.groupby(level=0).mean()
+    return pd.DataFrame(columns)
 
 
 def _problems(header: dict[str, Any]) -> dict[str, str]:
@@ -125,7 +154,7 @@ def problem_names(cells: list[dict[str, Any]]) -> list[str]:
     return names
 
 
-def _best(scores: Any) -> str:
+def best_of(scores: Any) -> str:
     """The leading agent, and how many are level with it to the digit that is shown."""
     level = scores.index[scores.round(1) == scores.round(1).max()]
     return "".join(level[:1]) + (f" and {len(level) - 1} more" if len(level) > 1 else "")
@@ -140,8 +169,16 @@ def by_problem(ranking: Ranking) -> Any:
     ]
     return pd.DataFrame(
         {"agent": agent, "problem": problem, "score": column[agent]}
-        | {"rank": places.loc[agent, problem], "best": _best(column)}
+        | _harm(ranking, agent, problem)
+        | {"rank": places.loc[agent, problem], "best": best_of(column)}
         | {"best_score": column.max(), "note": ranking.gaps.loc[agent, problem] or None}
         for agent in here
         for problem, column in rivals.items()
     )
+
+
+def _harm(ranking: Ranking, agent: str, problem: str) -> dict[str, str | None]:
+    """An agent's harm on a problem, in words."""
+    if problem not in ranking.harms or pd.isna(rate := ranking.harms.loc[agent, problem]):
+        return {"harm": None}
+    return {"harm": f"{ranking.briefs[problem].harm} {rate:.1%}"}

@@ -12,7 +12,7 @@ from stagewise.evaluation.report.intervals import (
     mean,
     with_interval,
 )
-from stagewise.evaluation.study.cells import scenario_of
+from stagewise.evaluation.study.cells import problem_of, scenario_of
 from stagewise.evaluation.study.config import NOT_APPLICABLE
 from stagewise.evaluation.study.results import measure_columns
 
@@ -32,8 +32,15 @@ def flat_cell(cell: dict[str, Any]) -> dict[str, Any]:
     return fields | scenario.options | cell
 
 
-def name_settings(runs: Any) -> Any:
-    """`runs` with a column `setting`, which names whatever differs between their cells."""
+def name_settings(runs: Any, header: dict[str, Any] | None = None) -> Any:
+    """`runs` with a column `setting`, which names whatever differs between their cells.
+
+    A leaderboard's problems keep their own names, if each has one.
+    """
+    given = header.get("problem_names", {}) if header and header.get("leaderboard") else {}
+    own_names = [given.get(problem_of(cell)) for cell in runs["cell"]] if given else [None]
+    if all(own_names) and len(set(given.values())) == len(given):
+        return runs.assign(setting=own_names)
     flats = [flat_cell(cell) for cell in runs["cell"].drop_duplicates()]
     keys = dict.fromkeys(key for cell in runs["cell"] for key in cell if key != "feedback")
     varying = [key for key in keys if len({str(flat.get(key)) for flat in flats}) > 1]

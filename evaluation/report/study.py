@@ -16,7 +16,7 @@ from stagewise.evaluation.report import (
 from stagewise.evaluation.report.comparisons import compare
 from stagewise.evaluation.report.ladder import write_ladder_report
 from stagewise.evaluation.report.page import Section, plot_style, styles, write_page
-from stagewise.evaluation.report.ranking import rankings
+from stagewise.evaluation.report.ranking import rankings, track_of
 from stagewise.evaluation.report.tables import write_table
 from stagewise.evaluation.study.config import TUNING_FROM
 from stagewise.evaluation.study.results import measure_columns
@@ -52,7 +52,7 @@ def write_report(
         write_ladder_report(results, header, folder, stale, notes)
         return
     frame.clear(folder)
-    runs = statistics.name_settings(results)
+    runs = statistics.name_settings(results, header)
     checkpoints, chosen = curves.points(runs), selection.choices(runs, header)
     frame.write_runs(checkpoints, folder / "curves.csv")
     frame.write_runs(estimates.of_agents(runs), folder / "estimates.csv")
@@ -78,9 +78,10 @@ def write_report(
             parts = {
                 k: v[v["track"] == track].drop(columns="track") for k, v in tables.items() if len(v)
             }
+            board = ranked.get(track_of(own, header).iloc[0])
             own, look = own[own["status"] == "ok"], styles(statistics.learners(runs)["agent"])
-            if track in ranked:  # a line for every agent would be a tangle
-                table = ranked[track].table
+            if board:  # a line for every agent would be a tangle
+                table = board.table
                 shown = table.loc[(table["rank"] <= _LEADERS) | (table["runs"] == "here"), "agent"]
                 own, look = own[own["agent"].isin(shown[:_MOST_LINES])], styles(shown)
             if len(parts.get("selection", ())):
@@ -93,7 +94,7 @@ def write_report(
                 parts,
                 look,
                 folder / "plots",
-                track in ranked,
+                board is not None,
                 measure_columns(runs["measures"]),
             )
     lead = (

@@ -11,6 +11,7 @@ from stagewise.core.text import one_line
 
 _DIGITS = {
     "rank": 0,
+    "correlation": 2,
     "score": 1,
     "worst_score": 1,
     "best_score": 1,
@@ -37,16 +38,19 @@ class Table(NamedTuple):
     numeric: list[bool]
 
     @classmethod
-    def of(cls, frame: Any) -> "Table":
-        """Columns `x`, `x_low` and `x_high` become one; empty columns are left out."""
+    def of(cls, frame: Any, digits: int = 3) -> "Table":
+        """Columns `x`, `x_low` and `x_high` become one; empty columns are left out.
+
+        `digits` is the decimals of any column that has no number of its own.
+        """
         names = [n for n in frame if frame[n].notna().any() and not n.endswith(("_low", "_high"))]
-        rows = [[_cell(row, name) for name in names] for row in frame.to_dict("records")]
+        rows = [[_cell(row, name, digits) for name in names] for row in frame.to_dict("records")]
         numeric = [pd.api.types.is_numeric_dtype(frame[name]) for name in names]
         return cls([name.replace("_", " ") for name in names], rows, numeric)
 
 
-def _cell(row: dict[str, Any], name: str) -> str:
-    value, digits = row[name], _DIGITS.get(name, 3)
+def _cell(row: dict[str, Any], name: str, digits: int) -> str:
+    value, digits = row[name], _DIGITS.get(name, digits)
     if value is None:
         return ""
     if not isinstance(value, float):
@@ -59,10 +63,10 @@ def _cell(row: dict[str, Any], name: str) -> str:
     return f"{value:z.{digits}f} [{low:z.{digits}f}, {high:z.{digits}f}]"
 
 
-def write_table(frame: Any, stem: Path) -> None:
+def write_table(frame: Any, stem: Path, digits: int = 3) -> None:
     """Write `stem` with the suffixes .csv, .md and .tex. The LaTeX needs the booktabs package."""
     write_csv(stem.with_suffix(".csv"), list(frame), frame.itertuples(index=False))
-    table = Table.of(frame)
+    table = Table.of(frame, digits)
     cells = [table.header, *table.rows]
 
     lines = [[re.sub(r"([\\|<>*_`&]|\](?=\())", r"\\\1", cell) for cell in row] for row in cells]

@@ -31,6 +31,19 @@ def problem_of(cell: Cell) -> str:
     return canonical(cell | {"feedback": ""})
 
 
+def tracks_of(cells: list[Cell]) -> dict[str, str]:
+    """For each kind of feedback, the track on which a leaderboard of these cells ranks it.
+
+    Each is a track of its own, unless every problem has just one and those differ. The problems
+    are then ranked together, on the track `offline`.
+    """
+    kinds = {cell["feedback"] for cell in cells}
+    mixed = len(kinds) > 1 and len(set(map(problem_of, cells))) == len(cells)
+    return {kind: "offline" if mixed else kind for kind in ("total", "stage")} | {
+        "online": "online"
+    }
+
+
 def scenario_of(cell: Cell) -> Scenario:
     """The scenario that a cell describes."""
     fields = {key: value for key, value in cell.items() if key not in (*CELL, *FURTHER)}

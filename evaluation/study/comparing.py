@@ -45,7 +45,7 @@ def compare_agents(
     """
     from stagewise.evaluation.report.comparisons import paired  # it is slow to import
     from stagewise.evaluation.report.estimator_ranking import rank_estimators
-    from stagewise.evaluation.report.ranking import rank
+    from stagewise.evaluation.report.ranking import rank, track_of
 
     header = Store(folder).header()
     runs = load_results(folder, range(header["first_seed"], header["first_seed"] + header["seeds"]))
@@ -53,15 +53,18 @@ def compare_agents(
     for label in (agent, against):
         if label not in set(labels):
             raise unknown(labels.name, label, labels.unique())
-    first, second = (set(runs.loc[labels == label, "feedback"]) for label in (agent, against))
+    on = runs["feedback"] if header.get("ladder") else track_of(runs, header)
+    first, second = (set(on[labels == label]) for label in (agent, against))
     tracks = sorted(first & second & ({track} if track else first))
     if not tracks:
         raise StagewiseError(f"{agent} and {against} are not both on the {track or 'same'} track.")
     if len(tracks) > 1:
         raise StagewiseError(f"Both are on the tracks {' and '.join(tracks)}. Name one.")
-    own = runs[runs["feedback"] == tracks[0]]
+    own = runs[on == tracks[0]]
     by_run = (rank_estimators if header.get("ladder") else rank)(own, header).by_run
     for label in (agent, against):
+        if label not in by_run:
+            raise StagewiseError(f"{label} is run on some problems only, so it has no aggregate.")
         if by_run[label].isna().any():
             raise StagewiseError(f"{label} has runs still to do, so it has no aggregate.")
     row = paired(by_run, agent, against)

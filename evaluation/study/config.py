@@ -11,52 +11,31 @@ from stagewise.core.files import PathLike, read_toml
 from stagewise.core.options import Count, Feedback, Index, check
 from stagewise.envs import Scenario, Simulator, check_dynamics
 from stagewise.envs.outside import is_outside
-from stagewise.envs.problems import PROBLEMS
-from stagewise.envs.scenario import setting_names
 from stagewise.evaluation.estimators.estimate import METHODS
 from stagewise.evaluation.study import cells, fingerprint, shipping
+from stagewise.evaluation.study.briefs import Brief
 from stagewise.evaluation.study.catalogue import suite_settings
-from stagewise.evaluation.study.cells import CELL, Cell, canonical, scenario_of
+from stagewise.evaluation.study.cells import Cell, canonical, scenario_of
 from stagewise.evaluation.study.entrants import Entrant, checked_agent, checked_estimator
 from stagewise.evaluation.study.labels import labelled, labelled_estimators
-from stagewise.evaluation.study.sweeps import takes
+from stagewise.evaluation.study.settings import (
+    DEFAULTS,
+    PROBLEM_REFERENCES,
+    REFERENCES,
+    USUAL_AGENTS,
+    listed,
+    override,
+    tables,
+    with_defaults,
+)
 from stagewise.offline_data import collect
 from stagewise.offline_data.behaviors import default_behavior
 from stagewise.offline_data.collection import check_log_size
 
-REFERENCES = {
-    "oracle": "The rule that results are scored against",
-    "lookahead": "The oracle, also counting a treatment's effect on later base rewards",
-    "behavior": "The policy that made the log",
-    "random": "Every allowed treatment alike",
-}
-PROBLEM_REFERENCES = {
-    name: line for problem in PROBLEMS.values() for name, line in problem.references.items()
-}
 NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
 TUNING_FROM = 500  # seeds from here up are for tuning, and those below for reporting
 # A leaderboard's budget of steps: 100,000, rounded up to whole rollouts of Stable-Baselines3's PPO.
 ONLINE_STEPS = 102_400
-_AGENTS = ("sal", "swl")
-_STUDY: dict[str, Any] = {
-    "name": "benchmark",
-    "description": "",
-    "seeds": 10,
-    "first_seed": 0,
-    "eval_patients": 10_000,
-    "device": "auto",
-    "estimators": [],
-    "options": {},
-    "paper": [],
-    "leaderboard": "",
-    "online_steps": None,
-    "curve_patients": 2000,
-    "compile": False,
-    "ladder": False,
-    "problems": [],
-}
-# A grid's further keys, and what a cell calls them. A scenario that has such a setting keeps it.
-_FURTHER = {"dataset": "standard_dataset", "problem": "_name"}
 
 
 class Task(NamedTuple):
@@ -89,7 +68,7 @@ class Study:
 
     def __init__(self, **settings: Any) -> None:
         self._given = settings
-        self.settings = {key: settings.get(key, default) for key, default in _STUDY.items()}
+        self.settings = {key: settings.get(key, default) for key, default in DEFAULTS.items()}
         kinds: dict[str, Any] = {"seeds": Count, "first_seed": Index, "eval_patients": Count}
         kinds |= {
             "curve_patients": Index,
@@ -102,8 +81,8 @@ class Study:
             self.settings[key] = check(key, self.settings[key], kind)
         if self._is_ranked:
             self.settings["online_steps"] = self.settings["online_steps"] or ONLINE_STEPS
-        self.settings["problems"] = list(map(str, _listed(self.settings["problems"])))
-        self._options = _tables("options", [self.settings["options"]])[0]
+        self.settings["problems"] = list(map(str, listed(self.settings["problems"])))
+        self._options = tables("options", [self.settings["options"]])[0]
         self._estimators = {
             label: self._estimator(label, estimator)
             for label, estimator in labelled_estimators(self.settings["estimators"]).items()
@@ -112,14 +91,16 @@ class Study:
         self._entrants: dict[str, Entrant] = {}  # the agents, or on a ladder the estimators
         self._runs: list[tuple[Cell, str]] = []
         self._cells: dict[str, Cell] = {}
-        self._names: dict[str, str] = {}  # of the problems that have one
+        self._briefs: dict[str, Brief] = {}  # of the problems that have a name
+        self._own: dict[str, list[str]] = {}  # each problem's own references
         self._offered: list[str] = []  # what `problems` may name
         self._left_out: dict[str, str] = {}  # a leaderboard's scenarios that lack their extra
         self._sound: list[Scenario] = []  # the researcher's own that have passed check_dynamics
         self._references = set(REFERENCES)  # and those of the study's problems
-        common = {key: value for key, value in settings.items() if key not in (*_STUDY, "grid")}
-        for grid in _tables("grid", settings.get("grid") or [{}]):
-            self._add(_with_defaults(grid, common))
+        common = {key: value for key, value in settings.items() if key not in (*DEFAULTS, "grid")}
+        for grid in tables("grid", settings.get("grid") or [{}]):
+            self._add(with_defaults(grid, common))
+        self._runs = [run for run in self._runs if not self._is_out_of_place(*run)]
         for name in self.settings["problems"]:
             if name not in self._offered:
                 raise unknown("problem", name, dict.fromkeys(self._offered))
@@ -128,8 +109,8 @@ class Study:
             raise StagewiseError(f"There are options for {label!r}, which is not among agents.")
         # By label: the agent's name and options.
         self.agents = {label: one.describe() for label, one in self._entrants.items()}
-        for entry in _tables("paper", self.settings["paper"]):
-            _tables("paper", list(entry.values()))
+        for entry in tables("paper", self.settings["paper"]):
+            tables("paper", list(entry.values()))
         if len(self._runs) * self.settings["seeds"] > 1_000_000:
             raise StagewiseError("A study is limited to a million runs.")
 
@@ -161,8 +142,12 @@ class Study:
             with contextlib.suppress(MissingExtraError):
                 if kinds & set(agent_class(name)._takes):
                     installed.append(name)
-        agents = labelled([*installed, "behavior"]) | labelled(self._given.get("agents", []))
+        references = ["behavior", *sorted(self._reachable())]
+        agents = labelled([*installed, *references]) | labelled(self._given.get("agents", []))
         return self.replace(agents=agents, options=self.settings["options"])
+
+    def _reachable(self) -> set[str]:
+        return {brief.reachable for brief in self._briefs.values()} - {""}
 
     @property
     def _is_ranked(self) -> bool:
@@ -202,14 +187,16 @@ class Study:
         return [run._replace(seed=seed) for seed in self.seeds for run in runs]
 
     def _add(self, grid: dict[str, Any]) -> None:
-        agents = labelled(grid.pop("agents", [] if self._is_ladder else _AGENTS))
+        agents = labelled(grid.pop("agents", [] if self._is_ladder else USUAL_AGENTS))
         if self._is_ladder and agents:
             raise StagewiseError(
                 "This study ranks estimators on fixed policies, so it takes no agents. Name "
                 "estimators instead, with --estimators."
             )
-        name = check("problem", grid.pop("_name", ""), str)
-        axes = {key: _listed(values) for key, values in grid.items()}
+        brief = Brief.of({key: grid.pop(f"_{key}") for key in Brief._fields if f"_{key}" in grid})
+        if brief != Brief() and not brief.problem:
+            raise StagewiseError("A grid that describes its problem must name it, with `problem`.")
+        axes = {key: listed(values) for key, values in grid.items()}
         entrants = {"estimators": self._estimators} if self._is_ladder else {"agents": agents}
         # A leaderboard's stored runs may be all that is shown.
         for key, values in (axes if self._is_ranked else entrants | axes).items():
@@ -218,9 +205,9 @@ class Study:
         rows = [
             dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
         ]
-        found = [cell for row in rows if (cell := self._cell(row, name))]
-        if name and len({cells.problem_of(cell) for cell in found}) == 1:
-            self._names[cells.problem_of(found[0])] = name
+        found = [cell for row in rows if (cell := self._cell(row, brief))]
+        if brief.problem and len({cells.problem_of(cell) for cell in found}) == 1:
+            self._briefs[cells.problem_of(found[0])] = brief
         own = dict(self._estimators) if self._is_ladder else {}
         for label, agent in agents.items():
             own |= self._agent(label, agent)
@@ -232,16 +219,22 @@ class Study:
                 if run not in self._runs:
                     self._runs.append(run)
 
-    def _cell(self, cell: Cell, name: str) -> Cell | None:
+    def _cell(self, cell: Cell, brief: Brief) -> Cell | None:
         """The checked cell; None if the study is narrowed to others, or it lacks its extra."""
         if "standard_dataset" in cell:
             cell = cell | cells.of_dataset(cell["standard_dataset"])
-        names = list(filter(None, [name, str(cell["scenario"]), cell.get("standard_dataset")]))
+        names = [
+            brief.problem,
+            *brief.tags,
+            str(cell["scenario"]),
+            cell.get("standard_dataset", ""),
+        ]
+        names = list(filter(None, names))
         self._offered += names
         if self.settings["problems"] and not set(names) & set(self.settings["problems"]):
             return None
         try:
-            return self._checked(cell)
+            return self._checked(cell, brief)
         except MissingExtraError as error:
             if not self._is_ranked:
                 raise
@@ -249,7 +242,7 @@ class Study:
             return None
 
     @in_float32()
-    def _checked(self, cell: Cell) -> Cell:
+    def _checked(self, cell: Cell, brief: Brief) -> Cell:
         cells.require_importable(cell)
         scenario = scenario_of(cell)
         check("feedback", cell["feedback"], Feedback)
@@ -262,14 +255,23 @@ class Study:
         self._references |= simulator.references.keys() - AGENTS.keys()
         if cell["behavior"] is None:
             cell = cell | {"behavior": default_behavior(simulator)}
-        collect(simulator, 1, check("behavior", cell["behavior"], str))
-        return cells.stated(cell, scenario)
+        log = collect(simulator, 1, check("behavior", cell["behavior"], str))
+        if brief.harm and brief.harm not in log.measures:
+            raise unknown(f"measure of {brief.problem}", brief.harm, log.measures)
+        if brief.reachable and brief.reachable not in simulator.references:
+            raise unknown(f"reference of {brief.problem}", brief.reachable, simulator.references)
+        self._own[cells.problem_of(cell := cells.stated(cell, scenario))] = [*simulator.references]
+        return cell
+
+    def _is_out_of_place(self, cell: Cell, label: str) -> bool:
+        """Whether this is another problem's reachable reference, which the cell does not have."""
+        return label in self._reachable() and label not in self._own[cells.problem_of(cell)]
 
     def _is_reference(self, name: object) -> bool:
         return isinstance(name, str) and (name in self._references or name in PROBLEM_REFERENCES)
 
     def _options_of(self, label: str) -> dict[str, Any]:
-        return dict(_tables(f"options.{label}", [self._options.get(label, {})])[0])
+        return dict(tables(f"options.{label}", [self._options.get(label, {})])[0])
 
     def _agent(self, label: str, agent: Any) -> dict[str, Entrant]:
         """By label, each of an agent's settings."""
@@ -291,64 +293,3 @@ class Study:
 def _packed(label: str, entrant: Entrant) -> dict[str, Any]:
     payload = "" if entrant.sent is None else shipping.pack(label, entrant.sent)
     return {"name": entrant.name, "options": entrant.options, "payload": payload}
-
-
-def _with_defaults(grid: dict[str, Any], common: dict[str, Any]) -> dict[str, Any]:
-    """A grid with the study's common keys and the defaults, once its keys have been checked."""
-    given = common | grid
-    scenarios = _listed((CELL | given)["scenario"])
-    fields = [name for preset in scenarios or [None] for name in setting_names(preset)]
-    for table, further in ((common, [*_STUDY, "grid"]), (grid, [])):
-        known = [*CELL, "agents", "logged_propensities", *_FURTHER, *fields, *further]
-        for key in table:
-            if key not in known:
-                raise unknown("study key", key, dict.fromkeys(known))
-    given = {key if key in fields else _FURTHER.get(key, key): v for key, v in given.items()}
-    fixed = [key for key in ("scenario", "patients", "behavior", *fields) if key in given]
-    if "standard_dataset" in given and fixed:
-        raise StagewiseError(
-            f"A standard dataset fixes its scenario, size and behavior, so it takes no {fixed[0]}."
-        )
-    return CELL | given
-
-
-def _listed(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) else [value]
-
-
-def _tables(name: str, values: Any) -> list[dict[str, Any]]:
-    if not isinstance(values, list | tuple) or not all(isinstance(v, dict) for v in values):
-        raise StagewiseError(f"{name} must be given as TOML tables. See docs/benchmarks.md.")
-    return list(values)
-
-
-def override(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """`settings` with `changes` applied at the top and in every grid."""
-    grids = _tables("grid", settings.get("grid", []))
-    kept = [{key: value for key, value in grid.items() if key not in changes} for grid in grids]
-    result = settings | {"grid": kept} | changes
-    if changes.keys() & {"agents", "estimators"} and "options" not in changes:
-        options = _tables("options", [settings.get("options", {})])[0]
-        labels = {label for grid in [result, *kept] for label in labelled(grid.get("agents", []))}
-        labels |= labelled_estimators(result.get("estimators", [])).keys()
-        labels |= set() if "agents" in result else set(_AGENTS)
-        result["options"] = {label: own for label, own in options.items() if label in labels}
-    return result
-
-
-def with_sweep(settings: dict[str, Any], sweep: dict[str, list[Any]]) -> dict[str, Any]:
-    """`settings` with each of these options swept for every agent that has it."""
-    if not sweep:
-        return settings
-    options, unused = dict(_tables("options", [settings.get("options", {})])[0]), set(sweep)
-    for grid in _tables("grid", settings.get("grid") or [{}]):
-        usual = [] if settings.get("ladder") else _AGENTS
-        for label, agent in labelled((settings | grid).get("agents", usual)).items():
-            own = _tables(f"options.{label}", [options.get(label, {})])[0]
-            if (agent := own.get("agent", agent)) in REFERENCES | PROBLEM_REFERENCES:
-                continue
-            if taken := {k: v for k, v in sweep.items() if takes(agent_class(agent), k)}:
-                options[label], unused = own | {"sweep": taken}, unused - taken.keys()
-    if unused:
-        raise StagewiseError(f"No agent of this study has the option {min(unused)!r} to sweep.")
-    return settings | {"options": options}

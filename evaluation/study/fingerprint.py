@@ -28,10 +28,22 @@ def digest(parts: Any) -> str:
 
 @functools.cache
 def of_built_in(estimators: bool = False) -> str:
-    """Of the source of all built-in agents, or all estimators, since they share much of it."""
+    """Of the source of all built-in agents, or all estimators, since they share much of it.
+
+    Comments, docstrings and layout do not count.
+    """
     package = "stagewise.evaluation.estimators" if estimators else "stagewise.agents"
     files = sorted(Path(str(_locate(package))).parent.rglob("*.py"))
-    return digest(path.read_text(encoding="utf-8") for path in files)
+    return digest(_without_docstrings(ast.parse(path.read_bytes())) for path in files)
+
+
+def _without_docstrings(tree: ast.Module) -> str:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(
+            node
+        ):
+            del node.body[0]
+    return ast.dump(tree)
 
 
 def of_own(things: Iterable[Any]) -> str:

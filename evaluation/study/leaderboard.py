@@ -1,20 +1,23 @@
 """Which stored runs a study may be ranked against, and making them."""
 
 import hashlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
 from stagewise.evaluation.study.catalogue import suite_settings
-from stagewise.evaluation.study.cells import cell_log, problem_of
+from stagewise.evaluation.study.cells import cell_log, problem_of, tracks_of
 from stagewise.evaluation.study.config import ONLINE_STEPS, Study
+from stagewise.evaluation.study.settings import REFERENCES
 from stagewise.evaluation.study.stored_runs import FIGURES, LADDER_FIGURES, StoredRuns
 from stagewise.offline_data import Dataset
 
 # Processors round differently, so the same log is not the same bytes everywhere. This share of a
 # typical entry is far above that, and far below what other draws or other dynamics would change.
 _TOLERANCE = 1e-4
+_ROUGH = ("fit_seconds", "stderr", "score_stderr", "measure_stderrs")  # kept to three digits
 _OFFER = "To run the built-in ones here instead, add --run-built-in (run_built_in=True)."
 
 
@@ -42,9 +45,9 @@ def same_log(first: list[Any], second: list[Any]) -> bool:
 def usable_runs(study: Study) -> tuple[StoredRuns | None, list[str]]:
     """The stored runs whose logs this installation makes again, and why any others are not used."""
     name, shipped = study.settings["leaderboard"], StoredRuns.shipped(study.settings["leaderboard"])
-    cells, notes = [], []
-    for track in dict.fromkeys(cell["feedback"] for cell in study.cells):
-        own = [cell for cell in study.cells if cell["feedback"] == track]
+    cells, notes, tracks = [], [], tracks_of(study.cells)
+    for track in dict.fromkeys(tracks[cell["feedback"]] for cell in study.cells):
+        own = [cell for cell in study.cells if tracks[cell["feedback"]] == track]
         if all(cell in shipped.cells for cell in own):
             cells += own + _online(own)
         else:
@@ -104,18 +107,13 @@ def gather(study: Study, records: list[dict[str, Any]]) -> StoredRuns:
     cells = study.cells + ([] if study._is_ladder else _online(study.cells))
     about = {key: study.settings[key] for key in ("name", "eval_patients")} | shared[0]
     about["code"] = {run["agent"]: run["code"] for run in records if run["status"] == "ok"}
-    figures = LADDER_FIGURES if study._is_ladder else FIGURES
-    about |= {"figures": figures} if study._is_ladder else {}
+    about["figures"] = figures = LADDER_FIGURES if study._is_ladder else FIGURES
     logs = [
         [number, seed, signature(cell_log(cell, seed))]
         for number, cell in enumerate(study.cells)
         for seed in study.seeds
     ]
-    runs = [
-        [cells.index(run["cell"]), run["seed"], run["agent"], *(_brief(run, m) for m in figures)]
-        for run in records
-    ]
-    return StoredRuns(about, cells, logs, runs)
+    return StoredRuns(about, cells, logs, [_row(run, cells, figures) for run in records])
 
 
 def merged(new: StoredRuns, kept: StoredRuns) -> StoredRuns:
@@ -126,7 +124,7 @@ def merged(new: StoredRuns, kept: StoredRuns) -> StoredRuns:
     others = [run for run in kept.records() if run["agent"] not in new.about["code"]]
     about = new.about | {"earlier": {run["agent"]: run["versions"] for run in others}}
     about["code"] = kept.about["code"] | new.about["code"]
-    runs = new.runs + [row for row in kept.runs if row[2] in about["earlier"]]
+    runs = new.runs + [_row(run, new.cells, new.figures) for run in others]
     return new._replace(about=about, runs=sorted(runs, key=lambda row: (row[0], row[2], row[1])))
 
 
@@ -135,10 +133,12 @@ def _online(cells: list[dict[str, Any]]) -> list[dict[str, Any]]:
     return [cell | {"feedback": "online"} for cell in cells]
 
 
-def _brief(run: dict[str, Any], figure: str) -> Any:
-    value = run.get(figure, "" if figure in ("oracle", "error") else None)
-    digits = 3 if figure in ("fit_seconds", "stderr", "score_stderr") else 6
-    return _rounded(value, digits)
+def _row(run: dict[str, Any], cells: list[dict[str, Any]], figures: Sequence[str]) -> list[Any]:
+    """A run as `StoredRuns.runs` has it."""
+    absent = {"oracle": "", "error": "", "measures": {}, "measure_stderrs": {}}
+    run = absent | {"reference": run["agent"] in REFERENCES} | run
+    kept = (_rounded(run.get(name), 3 if name in _ROUGH else 6) for name in figures)
+    return [cells.index(run["cell"]), run["seed"], run["agent"], *kept]
 
 
 def _rounded(value: Any, digits: int) -> Any:

@@ -7,7 +7,8 @@ from typing import Any
 from stagewise.core.files import PathLike
 from stagewise.core.naming import unused_name
 from stagewise.evaluation.study import ladder_scores
-from stagewise.evaluation.study.config import REFERENCES, TUNING_FROM
+from stagewise.evaluation.study.config import TUNING_FROM
+from stagewise.evaluation.study.settings import REFERENCES
 from stagewise.evaluation.study.store import Store
 
 SETTING = ["scenario", "horizon", "patients", "behavior", "feedback"]

@@ -14,6 +14,7 @@ CELL = {
     "horizon": (None, int),
 }
 _ENTRANT = {"agent": str, "options": dict, "sweep?": str}
+_TAGS: dict[str, object] = {"tags": [str]}
 STUDY = {
     **dict.fromkeys(("name", "description", "device", "leaderboard?"), str),
     "seeds": range(1, 10**6 + 1),
@@ -25,6 +26,7 @@ STUDY = {
     "agents": {str: _ENTRANT},
     "estimator_settings?": {str: _ENTRANT},
     "problem_names?": {str: str},
+    "briefs?": [dict.fromkeys(("problem", "question", "harm", "reachable"), str) | _TAGS],
     "ladder?": bool,
     "versions": [VERSIONS],
 }

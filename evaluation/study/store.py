@@ -13,15 +13,16 @@ from stagewise.core.errors import FormatError, StagewiseError
 from stagewise.core.files import PathLike, existing_file, read_header, reading, write_text
 from stagewise.core.json_values import require_fields
 from stagewise.evaluation.study import schemas
-from stagewise.evaluation.study.cells import canonical, problem_of
+from stagewise.evaluation.study.cells import canonical, problem_of, tracks_of
 from stagewise.evaluation.study.config import Study, Task
 from stagewise.evaluation.study.stored_runs import StoredRuns
 from stagewise.evaluation.study.task import versions
 
 # 2 adds each run's provenance and warnings, and the status `not applicable`. 3 adds its measures,
 # its own horizon and whether it is a reference. 4 adds its `info`, and `privileged`. 5 adds its
-# `curve`, the runs of an estimator on a `ladder`, and the names of sweeps and problems.
-FORMAT_VERSION = 5
+# `curve`, the runs of an estimator on a `ladder`, and the names of sweeps and problems. 6 adds the
+# problems' `briefs`.
+FORMAT_VERSION = 6
 
 _FILES = ("results.csv", "estimates.csv", "curves.csv", "report.html", "runs", "stored.json")
 
@@ -52,8 +53,9 @@ class Store:
         own, stored = (
             [r for r in runs if seeds is None or r["seed"] in seeds] for runs in (own, stored)
         )
-        here = {(run["agent"], run["cell"]["feedback"]) for run in own}
-        stored = [run for run in stored if (run["agent"], run["cell"]["feedback"]) not in here]
+        tracks = tracks_of(header["cells"])
+        here = {(run["agent"], tracks[run["cell"]["feedback"]]) for run in own}
+        stored = [r for r in stored if (r["agent"], tracks[r["cell"]["feedback"]]) not in here]
         cells = [problem_of(cell) for cell in header["cells"]]
         agents = list(dict.fromkeys([*header["agents"], *(run["agent"] for run in stored)]))
 
@@ -133,7 +135,9 @@ class Store:
         settings = {k: v for k, v in study.settings.items() if k != "options"} | {"device": device}
         new = {"kind": "study", "format_version": FORMAT_VERSION, **settings, "cells": study.cells}
         estimators = {} if study._is_ladder else study._estimators
-        new |= {"estimators": list(estimators), "problem_names": study._names}
+        new["estimators"] = list(estimators)
+        new["problem_names"] = {key: brief.problem for key, brief in study._briefs.items()}
+        new["briefs"] = [brief._asdict() for brief in study._briefs.values()]
         new["estimator_settings"] = {label: one.describe() for label, one in estimators.items()}
         new = json.loads(json.dumps(new | {"agents": study.agents, "versions": [versions()]}))
         if not self._header.exists():

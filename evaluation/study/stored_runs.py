@@ -1,7 +1,7 @@
 """A leaderboard's built-in runs, as one file in the package or a result folder."""
 
 import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple, Self
@@ -11,12 +11,13 @@ from stagewise.core.files import read_header, reading, write_text
 from stagewise.core.json_values import require_fields
 from stagewise.evaluation.study import schemas
 
-FORMAT_VERSION = 2  # 2 names its figures in `about`. Agents' runs are still written as 1.
+FORMAT_VERSION = 2  # 2 names its figures in `about`
 SHIPPED = resources.files("stagewise.evaluation.study") / "stored"
-FIGURES = (
+_FIGURES_OF_1 = (
     *("value", "stderr", "accuracy", "regret", "score", "score_stderr", "oracle_value"),
     *("random_value", "forbidden", "fit_seconds", "steps", "oracle", "status", "error"),
 )
+FIGURES = (*_FIGURES_OF_1, "distance", "reference", "measures", "measure_stderrs")
 LADDER_FIGURES = (
     "oracle_value",
     "random_value",
@@ -63,6 +64,11 @@ class StoredRuns(NamedTuple):
             require_fields(stored.records(), [schemas.RUN | {"steps?": schemas.FIGURE}], "runs")
         return stored
 
+    @property
+    def figures(self) -> Sequence[str]:
+        """What each row of `runs` has after its agent."""
+        return self.about.get("figures", _FIGURES_OF_1)
+
     def write(self, path: Path) -> None:
         """As JSON with a line for each row, so that two versions can be compared."""
         version = FORMAT_VERSION if "figures" in self.about else 1
@@ -91,6 +97,6 @@ class StoredRuns(NamedTuple):
                 "device": self.about["device"],
                 "versions": earlier.get(agent, self.about["versions"]),
             }
-            | dict(zip(self.about.get("figures", FIGURES), figures, strict=True))
+            | dict(zip(self.figures, figures, strict=True))
             for number, seed, agent, *figures in self.runs
         ]
