@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SOURCES := core envs offline_data agents evaluation cli
 EXTRAS := rl,minari,cluster,tables,icu-sepsis,dev
 
-.PHONY: always install demo test lint test-newest test-oldest speed leaderboard results
+.PHONY: always install demo test lint test-newest test-oldest speed leaderboard results pages site docs
 
 install: $(VENV)/.installed
 
@@ -66,10 +66,22 @@ test-oldest:
 speed: install
 	$(BIN)/python benchmarks/speed.py
 
-# The built-in agents' runs on `core`, or with SUITE=ope the estimators', which ship with the package.
+# The built-in agents' runs on `core` or another SUITE, which ship with the package.
 leaderboard: install
 	$(BIN)/python benchmarks/leaderboard.py --suite $(or $(SUITE),core) $(if $(CHANGED),--changed $(CHANGED))
 
 # Runs whatever results/ lacks, then writes every table and picture of results in the manual.
 results: install
 	$(BIN)/python benchmarks/manual.py
+
+# The API reference and the problems' pages, from the docstrings.
+pages: install
+	$(BIN)/python docs/_tools/pages.py
+
+# The searchable site, in build/site. A broken link or anchor is an error.
+site: install
+	$(BIN)/pip install --quiet -c $(VENV)/constraints.txt sphinx myst-parser furo
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning --conf-dir docs/_tools . build/site
+
+docs: pages
+	$(MAKE) site

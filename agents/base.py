@@ -20,16 +20,25 @@ from stagewise.offline_data.features import Scaling
 
 @dataclass(frozen=True, kw_only=True)
 class Agent(Options):
-    """A learner: a `Dataset` in, a policy out. Its fields are its hyperparameters."""
+    """A learner: a `Dataset` in, a policy out. Its fields are its hyperparameters.
 
-    # What a rule sees: this stage's covariates and the previous treatment, or everything so far.
+    Attributes:
+        history: what a rule sees. `current` is this stage's covariates and the last treatment, and
+            `full` is everything so far.
+        feedback: `total` learns from each patient's return alone, even if stage rewards were
+            logged. `stage` uses the stage rewards.
+        propensity: where the logging policy's probabilities come from: `logged`, `estimated` from
+            the log, or `auto`, which takes logged ones if there are any. Methods that need none
+            ignore it.
+        seed: fixes every random choice of the fit.
+        device: where networks train: `cpu`, `cuda`, `mps` or `auto`. Regressions, trees and `joint`
+            run on the CPU regardless.
+    """
+
     history: Literal["current", "full"] = "current"
-    # "total" uses each patient's outcome alone, even if stage rewards were logged.
     feedback: Feedback = "total"
-    # "auto" takes logged propensities if there are any, and otherwise estimates them.
     propensity: Literal["auto", "logged", "estimated"] = "auto"
     seed: Index = 0
-    # Where networks train. Regressions, trees and `joint` run on the CPU regardless.
     device: str = "cpu"
 
     _imports: ClassVar[tuple[str, ...]] = ("sklearn.ensemble",)  # slow modules that a fit loads
@@ -38,7 +47,10 @@ class Agent(Options):
     def fit(self, data: Dataset, on_checkpoint: OnCheckpoint | None = None) -> FittedPolicy:
         """Learn a policy. The same data and seed give the same one.
 
-        An agent that takes gradient steps calls `on_checkpoint(step, policy)` ten times on the way.
+        Args:
+            data: the log, with n patients and T stages.
+            on_checkpoint: a function of a step and the policy so far, for learning curves. An agent
+                that takes gradient steps calls it ten times.
         """
         name = type(self).__name__
         if not isinstance(data, Dataset):

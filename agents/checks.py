@@ -190,9 +190,14 @@ def check_agent(agent: Any, *, skip: Collection[str] = (), strict: bool = False)
 
     The checks are repeatable, save_and_load, horizon_one, constant_outcome, constant_covariate,
     unequal_lengths, no_future, learns and invariant; and three_arms, masks, endings and
-    forced_decisions, which only warn unless `strict`. `skip` names those to leave out. An agent
+    forced_decisions, which only warn unless `strict`. An agent
     that raises `NotApplicableError` on continuous covariates is checked on finite ones. One that
     refuses those too is checked on doses: repeatable, save_and_load, learns and invariant.
+
+    Args:
+        agent: an offline agent, as an instance.
+        skip: the names of checks to leave out.
+        strict: whether the four checks that only warn should raise too.
     """
     checks: dict[str, Callable[[_Contract], bool]] = {
         name: check for name, check in vars(_Contract).items() if not name.startswith("_")

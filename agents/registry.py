@@ -49,9 +49,12 @@ def agent_class(name: Any) -> Any:
 
 
 def make_agent(name: Any, /, **options: Any) -> Any:
-    """An agent from its name, or from `package.module:Class`, and its options.
+    """An agent from its name and its options.
 
-    The option `tune={"ridge": [1, 10]}` wraps it in `CrossValidated`, with `folds` if given.
+    Args:
+        name: one of `agent_names()`, or `package.module:Class`.
+        options: the agent's own. `tune={"ridge": [1, 10]}` also wraps it in `CrossValidated`, with
+            `folds` if that is given.
     """
     cls, grid = agent_class(name), options.pop("tune", None)
     folds = {"folds": options.pop("folds")} if grid is not None and "folds" in options else {}

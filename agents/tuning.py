@@ -27,14 +27,21 @@ class CrossValidated(Options):
     """Any offline agent, refitted with the best setting of `grid` over folds of patients.
 
     The policy's `info["cross_validation"]` holds each setting's held-out score and the choice.
+
+    Attributes:
+        agent: the agent to tune, which must be a dataclass with a method `fit`.
+        grid: for some of its options, the values to try. Every combination is tried.
+        folds: the number of folds of patients.
+        criterion: how a held-out fold is scored. `value` estimates the regime's value stage by
+            stage, as `auto` does. `trajectory` is the importance-sampling estimate, which needs
+            patients who match at every stage. `stage` is SAL's objective with hard matches, which
+            misleads where stages interact.
+        seed: fixes the folds.
     """
 
-    agent: Any  # a dataclass with a fit method
-    grid: Mapping[str, Sequence[Any]]  # the values to try for some of its fields
+    agent: Any
+    grid: Mapping[str, Sequence[Any]]
     folds: Count = 5
-    # "value" estimates the regime's value stage by stage: see `regime_outcomes`. "trajectory" is
-    # the inverse-probability-weighted value, which needs patients who match at every stage. "stage"
-    # is SAL's objective with hard matches, which misleads where stages interact.
     criterion: Literal["value", "stage", "trajectory"] = "value"
     seed: Index = 0
 
@@ -58,7 +65,12 @@ class CrossValidated(Options):
         return [(setting, dataclasses.replace(self.agent, **setting)) for setting in settings]
 
     def fit(self, data: Dataset, on_checkpoint: OnCheckpoint | None = None) -> Any:
-        """Score every setting, then fit the best on all of `data`. Checkpoints are of that fit."""
+        """Score every setting, then fit the best on all of `data`.
+
+        Args:
+            data: the log, with n patients and T stages.
+            on_checkpoint: passed on to the last fit, which is on all of `data`.
+        """
         if len(data) < self.folds:
             raise StagewiseError(f"{self.folds} folds need as many patients, not {len(data)}.")
         fold, candidates = assign_folds(len(data), self.folds, self.seed), self._candidates()

@@ -21,7 +21,8 @@ if __name__ == "__main__":
         "--changed", help="the agents that a change of code can affect (default: all), with commas"
     )
     chosen = parser.parse_args()
-    study = Study.suite(chosen.suite).replace(device="cpu")._with_built_in().replace(leaderboard="")
+    study = Study.suite(chosen.suite).replace(device="cpu", curve_patients=0)  # curves are not kept
+    study = study._with_built_in().replace(leaderboard="")
     changed = chosen.changed.split(",") if chosen.changed else list(study.agents)
     if wrong := set(changed) - set(study.agents):
         parser.error(f"unknown agent {wrong.pop()!r}")

@@ -15,6 +15,8 @@ import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import leaderboard_tables
+
 from stagewise.core.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
 from stagewise.evaluation.report import statistics
@@ -82,14 +84,6 @@ TABLES = {
     ),
     "online-rl": Table("offline-rl", 10, "rule shared", "ppo dqn-online", tracks="online"),
     "large-logs": Table("large-logs", 5, "scenario patients", "tabular fqi behavior", "score"),
-    "generated": Table(
-        "generated",
-        10,
-        "scenario",
-        "auto fqi dqn q-learning sal behavior",
-        "score",
-        agents_across=True,
-    ),
     "censoring": Table(
         "censoring",
         5,
@@ -209,21 +203,13 @@ def means(table: Table) -> str:
     return markdown({k[::-1]: v for k, v in ordered.items()} if table.agents_across else ordered)
 
 
-def ope_leaderboard() -> str:
-    """From the stored runs, which `make leaderboard SUITE=ope` writes."""
+def tutorial() -> str:
+    """Run the tutorial's code, and keep its figure."""
+    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.DOTALL)
     with tempfile.TemporaryDirectory() as folder:
-        benchmark(Study.suite("ope"), folder)
-        shutil.copy(Path(folder, "plots", "stage-leaderboard.png"), DOCS / "ope-leaderboard.png")
-        table = Path(folder, "tables", "stage-leaderboard.md").read_text(encoding="utf-8")
-    return f"{table}\n![Each estimator's results on the eight problems](ope-leaderboard.png)\n"
-
-
-def leaderboard() -> str:
-    """From the stored runs, which `make leaderboard` writes."""
-    with tempfile.TemporaryDirectory() as folder:
-        benchmark(Study.suite("core"), folder)
-        shutil.copy(Path(folder, "plots", "total-leaderboard.png"), DOCS / "leaderboard.png")
-    return "![Each agent's score on the twelve problems, and its aggregate](leaderboard.png)\n"
+        subprocess.run([sys.executable, "-c", "\n".join(blocks)], cwd=folder, check=True)
+        shutil.copy(Path(folder, "results", "tutorial", "scores.png"), DOCS / "tutorial.png")
+    return "![Four agents' scores on the three problems](tutorial.png)\n"
 
 
 def sample_size_plot() -> str:
@@ -250,9 +236,9 @@ def printed_by(script: str, *arguments: str) -> str:
 
 
 OTHERS = {
-    "leaderboard": leaderboard,
+    **leaderboard_tables.BLOCKS,
+    "tutorial": tutorial,
     "sample-size-plot": sample_size_plot,
-    "ope-leaderboard": ope_leaderboard,
     "auto-choices": lambda: printed_by("auto_choices"),
     "patient-weights": lambda: printed_by("patient_weights"),
     "joint-limits": lambda: printed_by("joint_limits"),
@@ -283,5 +269,5 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)} (default: all)")
     if wrong := set(names := parser.parse_args().names) - set(known):
         parser.error(f"unknown name {wrong.pop()!r}")
-    for path in sorted(DOCS.glob("*.md")):
+    for path in [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]:
         write_text(path, filled(path.read_text(encoding="utf-8"), names or known))

@@ -78,7 +78,7 @@ def analyze(
         str | None, Option(help="Default: sal,swl,q-learning,joint,policy-tree,auto.")
     ] = None,
     splits: Annotated[int | None, Option(help="Add this many of the paper's 80/20 splits.")] = None,
-    seed: int = 0,
+    seed: Annotated[int, Option(help="Fixes the folds and the fits.")] = 0,
     out: Annotated[Path, Option(help="The result folder.")] = Path("results/analysis"),
     as_json: common.Json = False,
     event: Annotated[

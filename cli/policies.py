@@ -112,7 +112,7 @@ def fit(
         Option("--option", metavar="NAME=VALUE", help="An agent's option; may be repeated."),
     ] = None,
     feedback: Annotated[str, Option(help="total, or stage to use stage rewards.")] = "total",
-    seed: int = 0,
+    seed: Annotated[int, Option(help="Fixes the fit's random choices.")] = 0,
     device: common.Device = "cpu",
     as_json: common.Json = False,
 ) -> None:

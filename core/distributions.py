@@ -20,15 +20,27 @@ class DoseDistribution(ABC):
 
     @abstractmethod
     def quantile(self, chance: Tensor) -> Tensor:
-        """The inverse of `cdf`. Rollouts sample by giving it uniform draws."""
+        """The inverse of `cdf`. Rollouts sample by giving it uniform draws.
+
+        Args:
+            chance: `[n, d]` numbers from 0 to 1.
+        """
 
     @abstractmethod
     def cdf(self, dose: Tensor) -> Tensor:
-        """The chance of each dose being at most this."""
+        """The chance of each dose being at most this.
+
+        Args:
+            dose: `[n, d]` doses.
+        """
 
     @abstractmethod
     def log_density(self, dose: Tensor) -> Tensor:
-        """`[n]` the logarithm of the joint density."""
+        """`[n]` the logarithm of the joint density.
+
+        Args:
+            dose: `[n, d]` doses.
+        """
 
 
 @dataclass(frozen=True)

@@ -66,14 +66,22 @@ class Doses:
         return math.prod(high - low for low, high in zip(self.low, self.high, strict=True))
 
     def bounds(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """`low` and `high` as `[d]` tensors beside `like`. A GPU makes them without a transfer."""
+        """`low` and `high` as `[d]` tensors beside `like`. A GPU makes them without a transfer.
+
+        Args:
+            like: a tensor whose device and type they take.
+        """
         low, high = (
             torch.stack([like.new_full((), end) for end in ends]) for ends in (self.low, self.high)
         )
         return low, high
 
     def clip(self, dose: Tensor) -> Tensor:
-        """`[..., d]` doses, moved into their ranges."""
+        """`[..., d]` doses, moved into their ranges.
+
+        Args:
+            dose: doses in their own units.
+        """
         return (
             dose.clamp(self.low[0], self.high[0])
             if self.count == 1
@@ -81,16 +89,28 @@ class Doses:
         )
 
     def to_unit(self, dose: Tensor) -> Tensor:
-        """`[..., d]` doses on a scale from -1 to 1, as most RL code wants them."""
+        """`[..., d]` doses on a scale from -1 to 1, as most RL code wants them.
+
+        Args:
+            dose: doses in their own units.
+        """
         low, high = self.bounds(dose)
         return 2 * (dose - low) / (high - low) - 1
 
     def from_unit(self, unit: Tensor) -> Tensor:
-        """The inverse of `to_unit`. It takes -1 and 1 to the bounds exactly."""
+        """The inverse of `to_unit`. It takes -1 and 1 to the bounds exactly.
+
+        Args:
+            unit: doses on the scale from -1 to 1.
+        """
         return torch.lerp(*self.bounds(unit), (unit + 1) / 2)
 
     def fits(self, other: "Doses | None") -> bool:
-        """Whether `other` has the same ranges, whatever its names."""
+        """Whether `other` has the same ranges, whatever its names.
+
+        Args:
+            other: other ranges, or None.
+        """
         return other is not None and all(
             np.array_equal(np.array(mine, np.float32), np.array(theirs, np.float32))
             for mine, theirs in ((self.low, other.low), (self.high, other.high))
@@ -104,11 +124,22 @@ class Doses:
         return spaces.Box(np.array(self.low, np.float32), np.array(self.high, np.float32))
 
     def none(self, patients: int, device: torch.device) -> Tensor:
-        """What stands for the last action before the first stage: zeros."""
+        """What stands for the last action before the first stage: zeros.
+
+        Args:
+            patients: the number of patients, n.
+            device: a torch device.
+        """
         return torch.zeros(patients, self.count, device=device, dtype=torch.float32)
 
     def shaped(self, action: Any, patients: int, what: str = "actions") -> Tensor:
-        """`action` as `[n, d]` in float32. One dose may come as `[n]`."""
+        """`action` as `[n, d]` in float32. One dose may come as `[n]`.
+
+        Args:
+            action: a batch of doses.
+            patients: the number of patients, n.
+            what: what an error should call them.
+        """
         shapes = [(patients, self.count), *[(patients,)] * (self.count == 1)]
         if not isinstance(action, Tensor) or action.shape not in shapes:
             found = list(action.shape) if isinstance(action, Tensor) else type(action).__name__
@@ -118,7 +149,12 @@ class Doses:
         return action.float().reshape(shapes[0])
 
     def checked(self, actions: Any, patients: int) -> Tensor:
-        """What an environment was given, as a batch of actions. They are not yet clipped."""
+        """What an environment was given, as a batch of actions. They are not yet clipped.
+
+        Args:
+            actions: an array, tensor or list of doses.
+            patients: the number of patients, n.
+        """
         if not isinstance(actions, Tensor):
             actions = np.array(actions)
             if actions.dtype.kind not in "biuf":
@@ -130,20 +166,39 @@ class Doses:
         return actions
 
     def draw(self, choice: Any, noise: Noise, patients: int) -> tuple[Tensor, Tensor]:
-        """Each patient's pick, and `[n]` whether their choice was a valid one."""
+        """Each patient's pick, and `[n]` whether their choice was a valid one.
+
+        Args:
+            choice: what a policy returned: doses, or a `DoseDistribution`.
+            noise: the source of all randomness.
+            patients: the number of patients, n.
+        """
         if not isinstance(choice, Tensor):
             choice = choice.quantile(noise.uniform(patients, self.count).clamp(min=2.0**-25))
         picked = self.shaped(choice, patients, "a policy's output")
         return picked.nan_to_num(), picked.isfinite().all(dim=1)
 
     def admitted(self, picked: Tensor, allowed: Tensor | None, noise: Noise) -> Tensor:
-        """What is really given: a dose out of range is clipped."""
+        """What is really given: a dose out of range is clipped.
+
+        Args:
+            picked: `[n, d]` the doses that a policy chose.
+            allowed: unused, since doses have no mask.
+            noise: unused, since clipping is not random.
+        """
         return self.clip(picked)
 
     def propensity(
         self, choice: Any, picked: Tensor, given: Tensor, allowed: Tensor | None
     ) -> Tensor:
-        """`[n]` the density of the dose given; NaN if it has none, being certain or clipped."""
+        """`[n]` the density of the dose given; NaN if it has none, being certain or clipped.
+
+        Args:
+            choice: what a policy returned: doses, or a `DoseDistribution`.
+            picked: `[n, d]` the doses that were drawn from it.
+            given: `[n, d]` those doses after clipping.
+            allowed: unused, since doses have no mask.
+        """
         if isinstance(choice, Tensor):
             return torch.full_like(given[:, 0], math.nan)
         return choice.log_density(given).exp().where((picked == given).all(dim=1), math.nan)

@@ -20,9 +20,10 @@ class Observation:
     """A batch of patients at one stage.
 
     Attributes:
-        stage: from 0 to `horizon - 1`.
-        covariates: `[n, p]`.
+        stage: the stage's number, from 0 to `horizon - 1`.
+        covariates: `[n, p]` what is observed of each patient.
         last_action: `[n]` treatment indices, -1 at the first stage; or `[n, d]` doses, 0 at first.
+        horizon: the most stages in an episode.
         arms: the number of treatments; 0 if the actions are doses.
         allowed: `[n, arms]` booleans; None if every treatment is allowed.
         doses: their ranges, if the actions are doses.

@@ -9,6 +9,7 @@ import typing
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
+from stagewise.core.docstrings import described_as
 from stagewise.core.errors import StagewiseError, unknown
 
 
@@ -66,6 +67,9 @@ def _annotations(cls: type) -> dict[str, Any]:
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Options:
     """A frozen dataclass whose fields are checked when it is made."""
+
+    def __init_subclass__(cls) -> None:
+        described_as(*cls.__mro__[1:])(cls)
 
     def __post_init__(self) -> None:
         cls: type = type(self)

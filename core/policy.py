@@ -38,16 +38,22 @@ class Policy(ABC):
     Implement `act`. Blocks of patients may run on several threads at once, so keep whatever is
     carried between stages in `memory`, not on `self`, and return probabilities rather than drawing
     random numbers: the caller samples from its own seeded stream.
+
+    Attributes:
+        horizon: the number of stages that the policy was made for. None fits any.
+        covariates: the number of covariates that it was made for. None fits any.
+        arms: the number of treatments that it was made for, or 0 for doses. None fits any.
+        doses: the ranges of a dosing policy.
+        privileged: whether it is shown the simulator's true state. Only reference policies are.
+        sees_rewards: whether it is shown `Observation.last_reward`. A study allows that where there
+            are stage rewards.
     """
 
-    # The problem the policy was made for; None fits any.
     horizon: int | None = None
     covariates: int | None = None
-    arms: int | None = None  # 0 for a dosing policy
+    arms: int | None = None
     doses: Doses | None = None
-    # A privileged policy is shown the simulator's true state. Only references are.
     privileged: bool = False
-    # Whether it is shown `Observation.last_reward`. A study allows that on the `stage` track.
     sees_rewards: bool = False
     _in_range: bool = False  # its actions are valid by construction, so rollouts skip the check
     _costly: bool = False  # it has trees, so a GPU gains by waiting to learn whom it can skip
@@ -59,13 +65,22 @@ class Policy(ABC):
     def act(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
         """Treatment indices `[n]` or probabilities `[n, arms]`, and the next stage's `memory`.
 
-        `memory` is None at the first stage. A pick that `observation.allowed` forbids is replaced
-        by an allowed treatment at random. If `observation.doses` is set, return doses `[n, d]` or a
-        `DoseDistribution` instead; a dose out of range is clipped.
+        A pick that `observation.allowed` forbids is replaced by an allowed treatment at random.
+        If `observation.doses` is set, return doses `[n, d]` or a `DoseDistribution` instead; a dose
+        out of range is clipped.
+
+        Args:
+            observation: a batch of n patients at one stage.
+            memory: what this method returned at the previous stage, or None at the first.
         """
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        """A preference `[n, arms]` for each treatment. By default, its probability."""
+        """A preference `[n, arms]` for each treatment. By default, its probability.
+
+        Args:
+            observation: a batch of n patients at one stage.
+            memory: what this method returned at the previous stage, or None at the first.
+        """
         choice, memory = self.act(observation, memory)
         return as_probabilities(choice, observation), memory
 
@@ -73,15 +88,28 @@ class Policy(ABC):
         """This policy, ready to act on `device`. The original stays where it is.
 
         A subclass that leaves this alone is given its observations where its own tensors are.
+
+        Args:
+            device: a torch device.
         """
         return self
 
     def save(self, path: PathLike) -> None:
-        """Write the policy to one file. Those that stagewise's agents return can do so."""
+        """Write the policy to one file. Those that stagewise's agents return can do so.
+
+        Args:
+            path: the file.
+        """
         raise StagewiseError(f"A {type(self).__name__} cannot be saved: it is code, not data.")
 
     def check_fits(self, horizon: int, covariates: int, arms: int) -> None:
-        """Refuse a problem of another shape than the policy was made for."""
+        """Refuse a problem of another shape than the policy was made for.
+
+        Args:
+            horizon: the problem's number of stages.
+            covariates: its number of covariates.
+            arms: its number of treatments, or 0 for doses.
+        """
         if self.arms == 0 and arms:
             raise StagewiseError(f"The policy gives doses, but this problem has {arms} arms.")
         if self.arms and not arms:
@@ -108,7 +136,11 @@ class Policy(ABC):
         return
 
     def probabilities(self, data: Histories) -> Tensor:
-        """`[n, T, arms]`: each treatment's probability given the logged history; 0 in padding."""
+        """`[n, T, arms]`: each treatment's probability given the logged history; 0 in padding.
+
+        Args:
+            data: the log, with n patients and T stages.
+        """
         if not data.arms:
             raise StagewiseError("Doses have no probabilities. Use likelihoods or recommend.")
         found = []
@@ -123,6 +155,9 @@ class Policy(ABC):
         """`[n, T]`: the probability of each logged treatment, or the density of each logged dose.
 
         Padding has 1, as in `Dataset.propensities`, so their ratio is the importance ratio.
+
+        Args:
+            data: the log, with n patients and T stages.
 
         Raises:
             NotApplicableError: if the policy's doses have no density, being certain or clipped.
@@ -143,6 +178,9 @@ class Policy(ABC):
         """`[n, T]`: the likeliest treatment given the logged history; -1 in padding.
 
         For doses it is `[n, T, d]`: the dose or its median, within its range; NaN in padding.
+
+        Args:
+            data: the log, with n patients and T stages.
         """
         if (doses := getattr(data, "doses", None)) is None:
             return self.probabilities(data).argmax(dim=2).masked_fill(~data.mask, -1)

@@ -22,20 +22,33 @@ def derive_seed(seed: int, *purpose: str | int) -> int:
 
 
 class Noise:
-    """A seeded stream of random tensors on one device."""
+    """A seeded stream of random tensors on one device.
+
+    Args:
+        seed: fixes the stream.
+        device: where its tensors are made.
+    """
 
     def __init__(self, seed: int, device: torch.device = CPU) -> None:
         self.device = device
         self._generator = torch.Generator(device).manual_seed(seed)
 
     def normal(self, *shape: int) -> Tensor:
-        """Standard normals. A `[patients, columns]` draw is stored column by column, for speed."""
+        """Standard normals. A `[patients, columns]` draw is stored column by column, for speed.
+
+        Args:
+            shape: the size of each axis.
+        """
         if len(shape) == 2:
             return self._draw_normal(shape[::-1]).T
         return self._draw_normal(shape)
 
     def uniform(self, *shape: int) -> Tensor:
-        """Uniform draws on [0, 1)."""
+        """Uniform draws on [0, 1).
+
+        Args:
+            shape: the size of each axis.
+        """
         return torch.rand(shape, generator=self._generator, device=self.device, dtype=torch.float32)
 
     def _begin(self, stage: int) -> None:

@@ -52,24 +52,42 @@ class Dynamics:
     Take all randomness from `noise`, draw the same amount whatever the actions, do not change
     `state` in place, and keep nothing about patients on `self`. `check_dynamics` tests all of that.
     Tensors kept as attributes follow the simulator's device.
+
+    Attributes:
+        horizon: the most stages in an episode.
+        covariates: the number of covariates, p.
+        arms: the number of treatments.
+        doses: a `Doses`, in place of arms. Actions and `rule` are then `[n, d]` numbers.
+        exact: True promises that no policy beats `rule`.
+        stage_weights: each stage's true importance, if that has a meaning.
+        covariate_names: a name for each covariate.
+        treatment_names: a name for each treatment.
+        unobserved_columns: the covariates that only the oracle sees.
+        covariate_moments: `[2, p]` a typical centre and spread, for the behaviour `confounded`.
+            None means 0 and 1.
+        declaration: whatever else the problem says of itself.
     """
 
     horizon: int
     covariates: int
     arms: int = 2
-    doses: Any = None  # a `Doses` in place of arms: actions and `rule` are then `[n, d]` numbers
-    exact: bool = False  # True promises that no policy beats `rule`
-    stage_weights: Tensor | None = None  # each stage's true importance, if that has a meaning
+    doses: Any = None
+    exact: bool = False
+    stage_weights: Tensor | None = None
     covariate_names: Sequence[str] | None = None
     treatment_names: Sequence[str] | None = None
-    unobserved_columns: Sequence[int] = ()  # covariates that only the oracle sees
-    # [2, p] a typical centre and spread, for the `confounded` behaviour; None means 0 and 1.
+    unobserved_columns: Sequence[int] = ()
     covariate_moments: Tensor | None = None
 
     declaration: Declaration = Declaration()
 
     def initial(self, patients: int, noise: Noise) -> Tensor:
-        """Baseline covariates `[n, p]`. Standard normal unless overridden."""
+        """Baseline covariates `[n, p]`. Standard normal unless overridden.
+
+        Args:
+            patients: the number of patients, n.
+            noise: the source of all randomness.
+        """
         return noise.normal(patients, self.covariates)
 
     def initial_hidden(self, patients: int, noise: Noise) -> Any:
@@ -77,34 +95,73 @@ class Dynamics:
 
         It is a tensor of any shape and type with the patients on its first axis, or dictionaries,
         tuples and dataclasses of such tensors. The other methods find it in `state.hidden`.
+
+        Args:
+            patients: the number of patients, n.
+            noise: the source of all randomness.
         """
         return None
 
     def observe(self, hidden: Any, stage: int, noise: Noise) -> Tensor:
-        """The covariates `[n, p]` that a hidden state gives rise to."""
+        """The covariates `[n, p]` that a hidden state gives rise to.
+
+        Args:
+            hidden: the hidden state of n patients.
+            stage: the stage's number, from 0.
+            noise: the source of all randomness.
+        """
         raise StagewiseError(
             f"{type(self).__name__} has a hidden state, so it must define observe."
         )
 
     def allowed_treatments(self, state: Observation) -> Tensor | None:
-        """`[n, arms]` booleans, or None for all. They become `state.allowed`."""
+        """`[n, arms]` booleans, or None for all. They become `state.allowed`.
+
+        Args:
+            state: the true state of n patients at one stage.
+        """
         return None
 
     def rule(self, state: Observation) -> Tensor:
-        """The oracle's treatment indices `[n]`. By default, the best allowed one under `q_star`."""
+        """The oracle's treatment indices `[n]`. By default, the best allowed one under `q_star`.
+
+        Args:
+            state: the true state of n patients at one stage.
+        """
         return only_allowed(self.q_star(state), state.allowed).argmax(dim=1)
 
     def reward(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Tensor:
-        """This stage's rewards `[n]`. `best` is what `rule` returned for `state`."""
+        """This stage's rewards `[n]`.
+
+        Args:
+            state: the true state of n patients at one stage.
+            action: `[n]` treatment indices, or `[n, d]` doses.
+            best: `[n]` what `rule` returned for `state`.
+            noise: the source of all randomness.
+        """
         raise StagewiseError(f"{type(self).__name__} must define reward, or advance.")
 
     def transition(self, state: Observation, action: Tensor, noise: Noise) -> Any:
-        """The next stage's covariates `[n, p]`, or its hidden state if the problem has one."""
+        """The next stage's covariates `[n, p]`, or its hidden state if the problem has one.
+
+        Args:
+            state: the true state of n patients at one stage.
+            action: `[n]` treatment indices, or `[n, d]` doses.
+            noise: the source of all randomness.
+        """
         raise StagewiseError(f"{type(self).__name__} must define transition, or advance.")
 
     def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
-        """One whole stage. Override it for endings, measures or censoring, or if rewards depend
-        on the next state."""
+        """One whole stage, as an `Outcome`.
+
+        Override it for endings, measures or censoring, or if rewards depend on the next state.
+
+        Args:
+            state: the true state of n patients at one stage.
+            action: `[n]` treatment indices, or `[n, d]` doses.
+            best: `[n]` what `rule` returned for `state`.
+            noise: the source of all randomness.
+        """
         reward = self.reward(state, action, best, noise)
         if state.stage + 1 == self.horizon:
             return Outcome(reward, state.covariates)
@@ -116,23 +173,40 @@ class Dynamics:
         )
 
     def q_star(self, state: Observation) -> Tensor:
-        """`[n, arms]`: expected reward from here on, of each treatment followed by optimal ones."""
+        """`[n, arms]`: expected reward from here on, of each treatment followed by optimal ones.
+
+        Args:
+            state: the true state of n patients at one stage.
+        """
         raise StagewiseError(
             f"This problem has no exact Q*: {type(self).__name__} does not define q_star."
         )
 
     def dose_value(self, state: Observation, dose: Tensor) -> Tensor:
-        """`[n]` Q* of `[n, d]` doses, in place of `q_star`. `rule` must maximise it."""
+        """`[n]` Q* of `[n, d]` doses, in place of `q_star`. `rule` must maximise it.
+
+        Args:
+            state: the true state of n patients at one stage.
+            dose: `[n, d]` doses.
+        """
         raise StagewiseError(
             f"This problem has no exact Q*: {type(self).__name__} does not define dose_value."
         )
 
     def lookahead(self, state: Observation) -> Tensor:
-        """A reference rule that also counts the treatment's effect on later covariates."""
+        """A reference rule that also counts the treatment's effect on later covariates.
+
+        Args:
+            state: the true state of n patients at one stage.
+        """
         return self.rule(state)
 
     def source_behavior(self, state: Observation) -> Any:
-        """How its authors logged it: `[n, arms]` probabilities or a `DoseDistribution`."""
+        """How its authors logged it: `[n, arms]` probabilities or a `DoseDistribution`.
+
+        Args:
+            state: the true state of n patients at one stage.
+        """
         raise StagewiseError(
             f"{type(self).__name__} does not define source_behavior. Choose another behavior."
         )
@@ -145,15 +219,27 @@ class Dynamics:
         return {}
 
     def exact_regrets(self, state: Observation) -> Tensor:
-        """`[n, arms]` V* less Q*: exactly 0 for any treatment that ties with the best."""
+        """`[n, arms]` V* less Q*: exactly 0 for any treatment that ties with the best.
+
+        Args:
+            state: the true state of n patients at one stage.
+        """
         return regrets(self.q_star(state), state.allowed)
 
     def random_advantages(self, state: Observation) -> Tensor | None:
-        """`[n, arms]` Q less V of the random policy, if `declaration.random_gap` is known."""
+        """`[n, arms]` Q less V of the random policy, if `declaration.random_gap` is known.
+
+        Args:
+            state: the true state of n patients at one stage.
+        """
         return None
 
     def to(self, device: torch.device) -> Self:
-        """A copy whose tensors are on `device`."""
+        """A copy whose tensors are on `device`.
+
+        Args:
+            device: a torch device.
+        """
         clone = copy.copy(self)
         vars(clone).update(map_tensors(lambda part: part.to(device), vars(self), Tensor | Dynamics))
         return clone

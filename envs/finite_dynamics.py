@@ -39,6 +39,8 @@ class TabularDynamics(Dynamics):
         terminal: the states that end an episode, as a list or as `[S]` booleans.
         allowed: `[S, A]` booleans. By default every treatment is allowed.
         covariates: `[S, p]`, different for each state that is not terminal. By default one-hot.
+        covariate_names: a name for each covariate.
+        treatment_names: a name for each treatment.
         unobserved_columns: covariates that only the oracle sees.
         behavior: `[S, A]` probabilities, for the behaviour `source`.
         reward_noise: the standard deviation of normal noise on each reward.
@@ -110,7 +112,11 @@ class TabularDynamics(Dynamics):
         return self._follows_tables() and not overrides(self, "locate", TabularDynamics)
 
     def value(self, policy: ArrayLike | None = None) -> float:
-        """The exact value of `[S, A]` or `[T, S, A]` probabilities; by default, the optimal one."""
+        """The exact value of a policy, by dynamic programming.
+
+        Args:
+            policy: `[S, A]` or `[T, S, A]` probabilities. By default it is the optimal policy.
+        """
         tables = self._tables
         if policy is None:
             return float(tables.start @ tables.best(tables.solve(self.horizon)[0]))
@@ -120,7 +126,11 @@ class TabularDynamics(Dynamics):
         return float(tables.start @ (chances[0] * tables.solve(self.horizon, chances)[0]).sum(1))
 
     def locate(self, state: Observation) -> Tensor:
-        """`[n]` the number of each patient's state."""
+        """`[n]` the number of each patient's state.
+
+        Args:
+            state: the true state of n patients at one stage.
+        """
         if isinstance(state, TrueState) and state.covariates is state.reading:
             return state.hidden
         keys = row_keys(state.covariates, self._multipliers)
@@ -134,7 +144,12 @@ class TabularDynamics(Dynamics):
         return self.observe(self._first_states(patients, noise), 0, noise)
 
     def initial_hidden(self, patients: int, noise: Noise) -> Tensor | None:
-        """The states' numbers, which spare looking the covariates up at each stage."""
+        """The states' numbers, which spare looking the covariates up at each stage.
+
+        Args:
+            patients: the number of patients, n.
+            noise: the source of all randomness.
+        """
         return self._first_states(patients, noise) if self._is_plain() else None
 
     def observe(self, hidden: Tensor, stage: int, noise: Noise) -> Tensor:

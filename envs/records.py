@@ -6,9 +6,11 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
+from stagewise.core.docstrings import described_as
 from stagewise.core.observation import Observation
 
 
+@described_as(Observation)
 @dataclass(frozen=True, slots=True)
 class TrueState(Observation):
     """The patients of a problem with a hidden state, as its dynamics and its oracle get them.
@@ -49,7 +51,7 @@ class Outcome(_Outcome):
     """Everything that one stage led to: what `Dynamics.advance` returns.
 
     Args:
-        reward: `[n]`.
+        reward: `[n]` this stage's rewards.
         covariates: `[n, p]` at the next stage. A problem with a hidden state leaves them to
             `Dynamics.observe`. They are ignored after the last stage.
         ended: `[n]` booleans: whose episode terminates now. None if nobody's can.
@@ -82,9 +84,15 @@ class Outcome(_Outcome):
 
 
 class State(NamedTuple):
-    """A batch of patients as they are, and as a policy sees them."""
+    """A batch of patients as they are, and as a policy sees them.
 
-    truth: Observation  # a `TrueState`, if the problem has a hidden state
+    Attributes:
+        truth: what the dynamics and the oracle get. It is a `TrueState` if the problem has a hidden
+            state.
+        observation: what a policy gets.
+    """
+
+    truth: Observation
     observation: Observation
 
 
@@ -99,11 +107,11 @@ class Step(_Step):
     """What one decision led to: what `Simulator.step` returns.
 
     Attributes:
+        outcome: the dynamics' own `Outcome`, which has the stage's measures and censoring.
         state: the next one. Its `last_action` is the treatment that was really given.
-        reward: `[n]`.
+        reward: `[n]` the stage's rewards.
         best: `[n]` what the oracle would have done.
         left: `[n]` whose episode ends early, now; None if nobody's can.
-        outcome: the dynamics' own `Outcome`, which has the stage's measures and censoring.
     """
 
     outcome: Outcome

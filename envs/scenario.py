@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from stagewise.core.docstrings import described_as
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.options import Count, check
 from stagewise.envs import outside
@@ -19,6 +20,7 @@ _IDLE = PROBLEMS["paper"].defaults | {"optimal_dominance": True}
 _CONSTRUCTED = {"smart": "reward_noise", "sepsis": "horizon", "icu-sepsis": "horizon"}
 
 
+@described_as(PROBLEMS["paper"].settings)
 @dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Scenario:
     """A family of problems, and its `settings`. By default, the preset `paper-tables`.
@@ -27,11 +29,13 @@ class Scenario:
     Any dosing problem also takes `doses=K`, which turns each dose's range into K even levels.
 
     Attributes:
-        name: the label in results.
-        family: which dynamics: a built-in problem, or `package.module:Class`.
         horizon, covariates: the problem's sizes; None where each instance draws its own.
-        options: the family's settings that have no field here. The other fields are those of the
-            paper's model, which docs/paper-model.md explains.
+        name: the label in results.
+        family: the dynamics: a built-in problem's name, or `package.module:Class`.
+        optimal_dominance: in `smart`, whether the best first treatment is the same under random and
+            under optimal later ones.
+        options: the family's settings that have no field here. Most of the fields are settings of
+            the paper's model.
     """
 
     horizon: int = _OWN
@@ -92,7 +96,12 @@ class Scenario:
 
     @classmethod
     def preset(cls, name: str, /, **changes: Any) -> "Scenario":
-        """A named scenario, or a `Dynamics` named as `package.module:Class`, with any changes."""
+        """A named scenario, with any changes.
+
+        Args:
+            name: one of `presets()`, or a `Dynamics` as `package.module:Class`.
+            changes: settings of its family, by name.
+        """
         if outside.is_outside(name):
             own = {key: changes[key] for key in _own_names(name) if key in changes}
             others = {key: value for key, value in changes.items() if key not in own}
@@ -106,7 +115,11 @@ class Scenario:
         return cls(name=name, family=family, options=values, **fields).replace(**changes)
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some settings changed."""
+        """A copy with some settings changed.
+
+        Args:
+            changes: settings of its family, by name.
+        """
         family = changes.get("family", self.family)
         _names(family)  # which refuses an unknown one
         options = dict(changes.pop("options", self.options if family == self.family else {}))

@@ -36,6 +36,14 @@ class Simulator:
         scenario: a `Scenario`, a preset's name, your own `Dynamics`, or its `package.module:Class`.
         seed: draws the instance (rules, base terms, stage weights), not its patients.
         doses: turns a dosing problem into this many even arms, as the scenario setting does.
+
+    Attributes:
+        horizon: the most stages in an episode.
+        arms: the number of treatments, or 0 in a dosing problem, whose ranges are then in `doses`.
+        covariates: the number of covariates that agents see.
+        covariate_names: their names.
+        labels: the treatments' names.
+        dynamics: the problem's `Dynamics`.
     """
 
     def __init__(
@@ -166,6 +174,10 @@ class Simulator:
         """`[n, arms]` exact optimal action values of a `State.truth`; -inf where forbidden.
 
         In a dosing problem it is `[n]`, the value of `dose`.
+
+        Args:
+            truth: the `truth` of a `State`.
+            dose: `[n, d]` doses, in a dosing problem.
         """
         if self.doses is None:
             return only_allowed(self._hooks.q_star(truth), truth.allowed)
@@ -173,7 +185,11 @@ class Simulator:
         return expect_shape("dose_value", self._hooks.dose_value(truth, dose), len(truth))
 
     def v_star(self, truth: Observation) -> Tensor:
-        """`[n]` exact optimal values."""
+        """`[n]` exact optimal values.
+
+        Args:
+            truth: the `truth` of a `State`.
+        """
         return (
             self.q_star(truth, self._best(truth)) if self.doses else self.q_star(truth).amax(dim=1)
         )
@@ -188,6 +204,10 @@ class Simulator:
         """`[n]` exact regret of each decision: V* minus the chosen treatment's Q*.
 
         That of a forbidden pick is the mean over the allowed treatments, one of which replaces it.
+
+        Args:
+            truth: the `truth` of a `State`.
+            action: `[n]` treatment indices, or `[n, d]` doses.
         """
         if self.doses:
             return self.v_star(truth) - self.q_star(truth, action)
@@ -199,7 +219,11 @@ class Simulator:
         return pick(shortfalls, action)
 
     def to(self, device: torch.device) -> "Simulator":
-        """The same instance on `device`."""
+        """The same instance on `device`.
+
+        Args:
+            device: a torch device.
+        """
         clone = copy.copy(self)
         clone.dynamics = self.dynamics.to(device)
         clone._device = device
@@ -215,7 +239,12 @@ class Simulator:
         return {"scenario": self.scenario._describe(), "instance_seed": self.seed}
 
     def reset(self, patients: int, noise: Noise) -> State:
-        """New patients at the first stage."""
+        """New patients at the first stage.
+
+        Args:
+            patients: the number of patients, n.
+            noise: the source of all randomness.
+        """
         hidden = self._hooks.initial_hidden(patients, noise)
         covariates = self._hooks.initial(patients, noise) if hidden is None else None
         return self._observe(
@@ -227,6 +256,11 @@ class Simulator:
 
         A treatment that is not allowed is replaced by an allowed one, picked at random. A dose
         out of range is clipped.
+
+        Args:
+            state: what `reset` returned, or the `state` of the last `Step`.
+            action: `[n]` treatment indices, or `[n, d]` doses.
+            noise: the source of all randomness.
         """
         if self.doses:
             action = self.doses.checked(action, len(state.truth))

@@ -35,13 +35,15 @@ class Evaluation:
     Attributes:
         value, stderr: the mean return, and its Monte Carlo standard error, which is infinite for a
             single patient.
+        oracle_value: the oracle's mean return on the same patients.
+        random_value: that of the policy which picks among the allowed treatments at random.
         regret: `oracle_value - value`.
         score, score_stderr: 0 for the random policy and 100 for the oracle; NaN if they are equal.
         accuracy: the share of real decisions that were the oracle's, or known to be as good. It is
             NaN in a dosing problem, which has `distance` instead.
         stage_accuracy: the same by stage; NaN where nobody had a choice.
-        distance: the mean absolute difference between a dose and the oracle's, in the dose's units.
         oracle: `exact`, `upper bound` or `reference`, as in `Simulator.oracle_kind`.
+        patients: how many patients were rolled out.
         decision_regret: the decisions' exact regrets, summed. It is `regret` with far less noise,
             and None if Q* is not known.
         forbidden: the picks that were not allowed, and were replaced by an allowed one at random,
@@ -49,6 +51,7 @@ class Evaluation:
         measures: the mean over patients of each of the problem's measures, summed over an episode.
             For an event such as `death`, that is its rate.
         measure_stderrs: their standard errors, under the same names.
+        distance: the mean absolute difference between a dose and the oracle's, in the dose's units.
         privileged: whether the policy was shown the true state, which no agent's is.
         compiled: whether the policy's rollout ran as compiled graphs.
     """
@@ -90,17 +93,24 @@ def evaluate(
     progress: Progress | None = None,
     compile: bool = False,
 ) -> Evaluation:
-    """Treat new patients by `policy`, which is anything that `as_policy` takes.
+    """Roll a policy out on new patients, and score it against the oracle and chance.
 
-    `simulator` may be a stagewise environment, whose time limit and reward wrappers then apply.
-    For one `seed`, every policy meets the same patients and noise, on every device. The training
-    log's seed gives that log's patients, and draws a warning. Memory does not grow with `patients`.
-    On the CPU, blocks of patients share `torch.get_num_threads()` threads, and the result does not
-    depend on that number.
+    For one seed, every policy meets the same patients and noise, on every device. On the CPU,
+    blocks of patients share `torch.get_num_threads()` threads, and the result does not depend on
+    that number.
 
-    With `compile`, each stage runs as one `torch.compile` graph, which pays for many millions of
-    decisions. A seed then gives other patients, again the same on every device. What cannot be
-    compiled runs eagerly on those, with a warning. See docs/devices.md.
+    Args:
+        policy: anything that `as_policy` takes.
+        simulator: a `Simulator`, or a stagewise environment, whose time limit and reward wrappers
+            then apply.
+        patients: how many to roll out. Memory does not grow with them.
+        seed: picks the patients. The training log's seed gives that log's patients, and draws a
+            warning.
+        device: `cpu`, `cuda`, `mps`, or `auto` for a GPU if one works.
+        progress: a function that is told the work done so far, and its total.
+        compile: whether each stage runs as one `torch.compile` graph, which pays for many millions
+            of decisions. A seed then gives other patients, again the same on every device. What
+            cannot be compiled runs eagerly on those, with a warning.
     """
     patients, simulator = check("patients", patients, Count), as_wrapped(simulator)
     check_limits(patients=patients)

@@ -49,7 +49,12 @@ class _Around(Policy):
 
 
 class EpsilonGreedy(_Around):
-    """Follows `policy`, but with probability `epsilon` picks any allowed treatment alike."""
+    """Follows `policy`, but with probability `epsilon` picks any allowed treatment alike.
+
+    Args:
+        policy: anything that `as_policy` takes.
+        epsilon: the probability of a random pick.
+    """
 
     _trusted = True
 
@@ -63,7 +68,12 @@ class EpsilonGreedy(_Around):
 
 
 class Softmax(_Around):
-    """Picks treatments with probability proportional to exp(`policy.scores` / `temperature`)."""
+    """Picks treatments with probability proportional to exp(`policy.scores` / `temperature`).
+
+    Args:
+        policy: anything that `as_policy` takes.
+        temperature: a higher one makes the picks more even.
+    """
 
     _trusted = True
 
@@ -80,8 +90,11 @@ class Softmax(_Around):
 class DoseNoise(_Around):
     """Normal noise around the doses of `policy`, truncated to their range.
 
-    `sd` is the noise's standard deviation before truncation, as a share of each range. The noise
-    around a stochastic policy is centred on its median.
+    The noise around a stochastic policy is centred on its median.
+
+    Args:
+        policy: anything that `as_policy` takes.
+        sd: the noise's standard deviation before truncation, as a share of each range.
     """
 
     _trusted = True
@@ -126,9 +139,12 @@ class _Match(_Around):
 class Confounded(Policy):
     """Gives higher treatments to patients with higher covariates.
 
-    With two arms, P(1) = overlap + (1 - 2 overlap) sigmoid(3 sum(X) / sqrt(p)). No allowed
-    treatment's probability falls below `overlap`, so 0.5 is a randomised trial and 0.01 nearly
-    deterministic. `moments` `[2, p]` are a centre and a spread to standardise X by.
+    With two arms, P(1) = overlap + (1 - 2 overlap) sigmoid(3 sum(X) / sqrt(p)).
+
+    Args:
+        overlap: the least probability of any allowed treatment. With two arms, 0.5 is a randomised
+            trial and 0.01 nearly deterministic.
+        moments: `[2, p]` a centre and a spread to standardise X by.
     """
 
     _trusted = True
@@ -228,6 +244,10 @@ def make_behavior(behavior: Any, simulator: Simulator) -> Policy:
 
     `package.module:name` is a policy of your own, or its class. A class is given the simulator if
     it has a parameter `simulator`. A mixture is no single policy, so only `collect` takes one.
+
+    Args:
+        behavior: any of those.
+        simulator: the problem in which it is to act.
     """
     if not isinstance(behavior, str):
         return as_policy(behavior, stochastic=True)

@@ -47,12 +47,14 @@ def collect(
     Args:
         simulator: a `Simulator`, or a stagewise environment, whose time limit and reward wrappers
             then apply.
+        patients: how many to log.
         behavior: a name (`source`, `uniform`, `match:P`, `confounded:P`, `epsilon:P`, `softmax:P`,
             `noise:P`, `medium`, `expert`), any policy, or `package.module:Class`. A mixture
             (`medium-expert`, `replay`, `3*uniform+source`) gives each of its behaviours a share of
-            the patients, in order. By default `match:0.5`, or for doses `source`. The propensity
-            of a dose is a density. A policy that is certain, or was clipped, has none.
+            the patients, in order. By default `match:0.5`, or for doses `source`. The propensity of
+            a dose is a density. A policy that is certain, or was clipped, has none.
         seed: picks the patients. Evaluate on another.
+        device: where they are simulated. The log itself is on the CPU.
     """
     simulator = as_wrapped(simulator)
     check_log_size(simulator, patients)

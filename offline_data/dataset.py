@@ -58,6 +58,9 @@ class Dataset:
         doses: the ranges, if the actions are doses. `arms` is then 0, and `labels` their names.
         compact_stage: whether exports give the stage as one number. By default they do for doses
             over 100 stages or more.
+
+    Attributes:
+        mask: `[n, T]` booleans, which are False in padding.
     """
 
     def __init__(
@@ -191,6 +194,9 @@ class Dataset:
 
         They are the allowed ones, less those that nobody got at that stage (with `pooled`, at any
         stage). A logged propensity of 1 leaves only the treatment given, unless all of them are 1.
+
+        Args:
+            pooled: whether a treatment that was given at one stage counts at all of them.
         """
         if self.doses:
             raise needs_arms("Dataset.available")
@@ -253,13 +259,21 @@ class Dataset:
         return {name: value for name, value in vars(self).items() if name != "mask"}
 
     def replace(self, **changes: Any) -> "Dataset":
-        """A copy with some arguments changed, such as `rewards=None`."""
+        """A copy with some arguments changed, such as `rewards=None`.
+
+        Args:
+            changes: arguments of `Dataset`, by name.
+        """
         if np.shape(changes.get("actions", self.actions)) != self.actions.shape:
             changes = {"measures": None} | changes  # they are those of other patients or stages
         return Dataset(**self._arguments() | changes)
 
     def subset(self, patients: Values) -> "Dataset":
-        """Some of the patients, chosen by their positions or by a mask."""
+        """Some of the patients, chosen by their positions or by a mask.
+
+        Args:
+            patients: their positions, or `[n]` booleans.
+        """
         rows = torch.arange(len(self))[torch.as_tensor(patients)]
         arrays = {
             k: v for k, v in self._arguments().items() if k not in ("metadata", "preparation")
@@ -277,6 +291,9 @@ class Dataset:
         Each patient keeps the propensities of the policy that treated them, so importance sampling
         stays unbiased if each of those policies could give whatever the target policy does.
         `metadata["parts"]` says where each part came from.
+
+        Args:
+            others: further logs, or lists of them.
         """
         groups = (one if isinstance(one, Iterable) else [one] for one in (self, *others))
         logs = [log for group in groups for log in group]
@@ -285,12 +302,20 @@ class Dataset:
         return Dataset(**joining.joined([log._arguments() for log in logs]))
 
     def save(self, path: PathLike) -> None:
-        """Write Parquet with one row for each patient and stage."""
+        """Write Parquet with one row for each patient and stage.
+
+        Args:
+            path: the file.
+        """
         parquet.save(self._arrays(), self.preparation, path)
 
     @classmethod
     def load(cls, path: PathLike) -> "Dataset":
-        """Read what `save` wrote."""
+        """Read what `save` wrote.
+
+        Args:
+            path: the file.
+        """
         from stagewise.offline_data.tables.preparation import Preparation  # it makes datasets
 
         with reading(existing_file(path), "Parquet dataset"):
@@ -312,6 +337,11 @@ class Dataset:
         A censored record ends in a timeout, never in a terminal. `episodes` and `stages` number
         each row's patient and stage from 0. A log with masks also gives `action_masks` and
         `next_action_masks`; one with `propensities`, `durations` or measures gives those too.
+
+        Args:
+            feedback: `stage` or `total`: whether rewards are paid at each stage, or all at the
+                last. By default it is `stage` if the log has stage rewards.
+            observation: `current`, or `history` to append every earlier stage.
         """
         self.check_positivity(pooled=True)
         return transitions.to_transitions(self._arrays(), feedback, observation)
@@ -319,26 +349,46 @@ class Dataset:
     def to_d3rlpy(
         self, feedback: Feedback | None = None, observation: ObservationKind = "current"
     ) -> Any:
-        """A d3rlpy `MDPDataset` of the arrays in `to_transitions`."""
+        """A d3rlpy `MDPDataset` of the arrays in `to_transitions`.
+
+        Args:
+            feedback: `stage` or `total`: whether rewards are paid at each stage, or all at the
+                last. By default it is `stage` if the log has stage rewards.
+            observation: `current`, or `history` to append every earlier stage.
+        """
         self.check_positivity(pooled=True)
         return transitions.to_d3rlpy(self._arrays(), feedback, observation)
 
     def to_minari(self, dataset_id: str, feedback: Feedback | None = None) -> Any:
-        """Store a local Minari dataset under an id such as `stagewise/my-log-v0`, and return it."""
+        """Store a local Minari dataset under an id such as `stagewise/my-log-v0`, and return it.
+
+        Args:
+            dataset_id: the id to store it under.
+            feedback: `stage` or `total`: whether rewards are paid at each stage, or all at the
+                last. By default it is `stage` if the log has stage rewards.
+        """
         return minari_export.to_minari(self._arrays(), dataset_id, feedback)
 
     @classmethod
     def from_minari(cls, source: Any, *, keep_truncated: bool = False) -> "Dataset":
-        """Read a Minari dataset, or a local one's id, with discrete actions or bounded doses.
+        """Read a Minari dataset with discrete actions or bounded doses.
 
-        An episode that was cut short has no outcome, so it is left out with a warning. Pass
-        `keep_truncated` if the time limit is part of the task. Those that `to_minari` wrote as
-        censored are read as censored.
+        An episode that was cut short has no outcome, so it is left out with a warning. Those that
+        `to_minari` wrote as censored are read as censored.
+
+        Args:
+            source: the dataset, or its id.
+            keep_truncated: whether to keep the episodes that were cut short, as one should if the
+                time limit is part of the task.
         """
         return cls(**minari_import.from_minari(source, keep_truncated))
 
     def check_positivity(self, pooled: bool = False) -> None:
-        """Warn if an allowed treatment was never given at some stage, or with `pooled` at all."""
+        """Warn if an allowed treatment was never given at some stage, or with `pooled` at all.
+
+        Args:
+            pooled: whether a treatment that was given at one stage counts at all of them.
+        """
         if not self.doses and (gaps := positivity.gaps_in_words(self._arrays(), pooled)):
             message = f"{gaps} That violates positivity: nothing can be learned about it."
             warnings.warn(message, PositivityWarning, stacklevel=3)

@@ -60,7 +60,11 @@ def recipe_of(name: object) -> Recipe:
 
 
 def standard_dataset(name: str) -> tuple[Dataset, Simulator]:
-    """A standard dataset, always drawn on the CPU, and the problem instance to evaluate on."""
+    """A standard dataset, always drawn on the CPU, and the problem instance to evaluate on.
+
+    Args:
+        name: one of `standard_datasets()`.
+    """
     entry = recipe_of(name)
     simulator = Simulator(entry.resolved, entry.instance_seed)
     data = collect(simulator, entry.patients, entry.behavior, entry.seed)

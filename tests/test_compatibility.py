@@ -8,9 +8,11 @@ from helpers import COLUMNS, ROOT
 
 from stagewise.agents import load_policy
 from stagewise.evaluation import Study, benchmark, load_results, recommend_table
+from stagewise.evaluation.report.ranking import rankings
+from stagewise.evaluation.study.store import Store
 from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
 
-V1, V2, V3, V4, V5 = (ROOT / "tests" / "fixtures" / f"v{version}" for version in range(1, 6))
+V1, V2, V3, V4, V5, V6 = (ROOT / "tests" / "fixtures" / f"v{number}" for number in range(1, 7))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 # The mean covariate, the mean action, and the first 50 patients' mean outcome.
 FINGERPRINTS = {
@@ -147,6 +149,14 @@ def test_a_version_5_ladder_opens_with_its_stored_runs_of_version_2():
     runs = load_results(V5 / "ladder").set_index("estimator")
     assert runs["stored"].sum() == 10 and not runs["stored"]["mine"]
     assert runs["absolute_error"][["mine", "wdr"]].tolist() == pytest.approx([15.335936, 4.84642])
+
+
+def test_a_version_6_leaderboard_keeps_its_briefs_and_its_stored_measures():
+    runs = load_results(V6 / "leaderboard")
+    ranked = rankings(runs, Store(V6 / "leaderboard").header())["offline"]
+    assert ranked.briefs["hidden-state"].tags == ("hidden", "scale")
+    assert 80 < ranked.reachable["hidden-state"] < 95
+    assert 0 < ranked.harms.loc["cql", "hidden-state"] < 0.1
 
 
 def test_a_folder_that_a_policy_s_info_once_damaged_opens(tmp_path):

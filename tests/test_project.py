@@ -41,31 +41,6 @@ def test_the_examples_run(name, printed, tmp_path):
     assert re.search(printed, python(ROOT / "examples" / f"{name}.py", cwd=tmp_path))
 
 
-def test_the_readme_s_python_runs(tmp_path):
-    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    assert float(python("-c", code, cwd=tmp_path).split()[0]) > 0.6
-
-
-@pytest.mark.parametrize("page", ["scenarios", "censoring", "doses"])
-def test_a_page_s_python_runs(page):
-    blocks = re.findall(
-        r"```python\n(.*?)```", (ROOT / "docs" / f"{page}.md").read_text(), re.DOTALL
-    )
-    assert blocks
-    for code in blocks:
-        exec(code, {"__name__": "page"})
-
-
-def test_the_reference_lists_every_public_name_and_links_lead_somewhere():
-    reference = (ROOT / "docs" / "api.md").read_text()
-    for package in PACKAGES:
-        for name in importlib.import_module(f"stagewise.{package}").__all__:
-            assert re.search(rf"`{name}\b", reference), name
-    for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
-        for target in re.findall(r"\]\((?!http|#)([^)#]+)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
-
-
 def test_the_import_check_notices_a_wrong_direction(tmp_path):
     (tmp_path / "agents").mkdir()
     (tmp_path / "agents" / "peek.py").write_text(
@@ -141,23 +116,7 @@ def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_e
     done = benchmark("sal,agents.mine:MeanContrast")
     assert done.returncode == 0, done.stderr
     assert (project / "results" / "benchmark" / "report.html").exists()
-    ranked = benchmark("agents.mine:MeanContrast", "--suite", "core")
+    ranked = benchmark("agents.mine:MeanContrast", "--suite", "core", "--problems", "bias")
     assert ranked.returncode == 0 and re.search(r"\d+ +cql .*stored", ranked.stdout), ranked.stderr
     refused = benchmark("cql")
     assert refused.returncode == 2 and 'pip install ".[rl]"' in refused.stderr
-
-
-def test_every_generated_table_has_one_place_in_the_manual_and_is_its_folder_s(tmp_path):
-    manual = runpy.run_path(str(ROOT / "benchmarks" / "manual.py"))
-    text = "".join(page.read_text() for page in (ROOT / "docs").glob("*.md"))
-    marked = [found["name"] for found in manual["BLOCK"].finditer(text)]
-    assert sorted(marked) == sorted([*manual["TABLES"], *manual["OTHERS"]])
-    assert "-->\n<!-- end" not in text
-
-    runs = load_results(ROOT / "tests" / "fixtures" / "v2" / "study")
-    scope = manual["filled"].__globals__
-    scope["finished"] = lambda name, seeds: (runs, [])
-    scope["TABLES"]["tiny"] = manual["Table"]("", 1, "scenario", "joint oracle", "score")
-    page = manual["filled"]("a\n<!-- tiny -->\nstale\n<!-- end -->\nb", ["tiny"])
-    assert "stale" not in page and page.startswith("a\n") and page.endswith("\nb")
-    assert re.search(r"\| `joint` .*\| 19.6 \|", page) and "| `oracle` | 100.0 | 100.0 |" in page

@@ -40,13 +40,17 @@ _FEWEST = 5  # patients for each fold; with fewer, nothing can be compared
 class Auto(Agent):
     """Try unlike learners on held-out patients, and let the likeliest best ones vote.
 
-    Each candidate's value is estimated stage by stage, by `regime_outcomes`. Its weight is the
-    chance that it is the best, given those estimates and their joint errors. The candidates with
-    some weight are refitted on everyone. `policy.info["candidates"]` has the evidence, and
-    `["reason"]` a summary. See docs/auto.md.
+    Each candidate's value is estimated stage by stage, without multiplying importance weights. Its
+    weight is the chance that it is the best, given those estimates and their joint errors. The
+    candidates with some weight are refitted on everyone. `policy.info["candidates"]` has the
+    evidence, and `policy.info["reason"]` a summary. See docs/auto.md.
+
+    Attributes:
+        history: it is always `current`, since each candidate has its own.
+        folds: the number of folds of patients in the race between the candidates.
     """
 
-    history: Literal["current"] = "current"  # each candidate has its own
+    history: Literal["current"] = "current"
     folds: Annotated[int, Between(2, 20, "a whole number from 2 to 20")] = 4
 
     _imports = ("sklearn.ensemble", "torch._dynamo")

@@ -32,17 +32,23 @@ class _Backward(Agent):
     """Each stage learns from the patients whose later treatments follow the rules found so far.
 
     More than two arms are compared in pairs.
+
+    Attributes:
+        ridge: the penalty on squared coefficients, against an objective that is a sum over
+            patients.
+        min_patients: each stage about halves the sample. When fewer than this are left, matching
+            starts afresh: everyone is used again, and the later stages are taken as they were
+            logged.
+        weighting: `trajectory` divides by the product of this and the later stages' propensities.
+            `none` has less variance, but is biased when the behaviour policy depends on the
+            patient.
+        centre: False subtracts the lowest outcome instead of a baseline, so that no weight is
+            negative. With weighting="none", that pulls the rule towards the behaviour policy.
     """
 
-    ridge: Positive = 20.0  # penalty on squared coefficients, against a sum over patients
-    # Each stage about halves the sample. When fewer than this are left, matching starts afresh:
-    # everyone is used again, and the later stages are taken as they were logged.
+    ridge: Positive = 20.0
     min_patients: Count = 100
-    # Divide by the product of this and the later stages' propensities, or by nothing. "none" has
-    # less variance, but is biased when the behaviour policy depends on the patient.
     weighting: Literal["trajectory", "none"] = "trajectory"
-    # False subtracts the lowest outcome instead of the baseline, so that no weight is negative.
-    # With weighting="none" that pulls the rule towards the behaviour policy.
     centre: bool = True
 
     @abstractmethod

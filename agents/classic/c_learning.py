@@ -30,11 +30,17 @@ class CLearning(UsesRegressor, Agent):
     more arms, each is a class weighted by its gain over the patient's worst.
     Source: Zhang and Zhang (2018), "C-learning: A New Classification Framework to Estimate Optimal
     Dynamic Treatment Regimes".
+
+    Attributes:
+        rule: the classifier: `linear` for weighted logistic regression, or `tree` for a
+            classification tree.
+        ridge: the penalty on the linear rule's squared coefficients.
+        depth: the depth of the tree rule.
     """
 
-    rule: Literal["linear", "tree"] = "linear"  # weighted logistic regression, or CART
-    ridge: Positive = 20.0  # penalty of the linear rule
-    depth: Count = 3  # of the tree rule
+    rule: Literal["linear", "tree"] = "linear"
+    ridge: Positive = 20.0
+    depth: Count = 3
     regressor_ridge: NonNegative = 100.0
 
     def _fit(self, training: Training) -> FittedPolicy:

@@ -31,7 +31,11 @@ _DRAWS = 400  # multipliers behind a standard error, which is then good to about
 
 
 class BlipPolicy(NetworkPolicy):
-    """A linear rule that also holds its blip coefficients."""
+    """A linear rule that also holds its blip coefficients.
+
+    Args:
+        config, tensors, preparation: as in `FittedPolicy`.
+    """
 
     _kind, _format = "blips", 2
 
@@ -69,11 +73,14 @@ class DWOLS(Agent):
     and Moodie (2015), "Doubly-Robust Dynamic Treatment Regimen Estimation via Weighted Least
     Squares". With doses, the blip is quadratic in them and w is 1 over their density.
 
+    A blip is what a treatment adds to the outcome, if all later treatments are optimal.
+
     Attributes:
-        ridge: on the slopes, against a sum over patients. By default it is 1, which matters only
-            where an arm has very few. With more than three arms, each stage chooses it by marginal
-            likelihood, and the blips are then shrunk towards 0.
-        calibrate: as in `QLearning`.
+        ridge: the penalty on the slopes, against a sum over patients. By default it is 1, which
+            matters only where an arm has very few. With more than three arms, each stage chooses it
+            by marginal likelihood, and the blips are then shrunk towards 0.
+        calibrate: where episodes end early, shrink the regrets to the share of them that held-out
+            patients confirm, as `QLearning` does.
     """
 
     ridge: NonNegative | None = None

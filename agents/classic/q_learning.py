@@ -134,10 +134,15 @@ class SharedQ(Agent):
     least squares fit of all stages stacked, until c settles. Source: Chakraborty, Ghosh, Moodie and
     Rush (2016), "Estimating Optimal Shared-Parameter Dynamic Regimens with Application to a
     Multistage Depression Clinical Trial".
+
+    Attributes:
+        pseudo_outcome: what a stage passes back to the one before: `regret` or `fitted`, as in
+            `QLearning`.
+        iterations: the most rounds of the alternation.
     """
 
-    pseudo_outcome: PseudoOutcome = "regret"  # as in QLearning
-    iterations: Count = 50  # at most
+    pseudo_outcome: PseudoOutcome = "regret"
+    iterations: Count = 50
 
     def _pools_stages(self) -> bool:
         return True

@@ -10,10 +10,15 @@ from stagewise.core.seeding import derive_seed
 
 @dataclass(frozen=True, kw_only=True)
 class UsesRegressor(Options):
-    """The options of an agent that models the outcome."""
+    """The options of an agent that models the outcome.
 
-    regressor: Any = "linear"  # "linear", "forest", or any scikit-learn regressor
-    regressor_ridge: NonNegative | None = 0.0  # penalty of the linear one; 0 is least squares
+    Attributes:
+        regressor: the model of the outcome: `linear`, `forest`, or any scikit-learn regressor.
+        regressor_ridge: the penalty on the linear regressor's slopes. 0 is least squares.
+    """
+
+    regressor: Any = "linear"
+    regressor_ridge: NonNegative | None = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -50,9 +50,13 @@ class _Search(GradientAgent):
 
     Its noise grows with the number of patients that it takes for one to match, so the penalty does
     too. Against a sum over patients it is fixed, and so it fades as they are added.
+
+    Attributes:
+        ridge: the penalty on squared parameters, against a sum over patients. By default it is 8
+            times the number of patients that it takes for one to match at every stage.
+        learning_rate: the first step size. By default it is set to suit the penalty.
     """
 
-    # By default `_RIDGE_PER_PATIENT` times that number, and a step size to suit.
     ridge: NonNegative | None = None  # type: ignore[assignment]
     learning_rate: Positive | None = None  # type: ignore[assignment]
     steps: Index = 100

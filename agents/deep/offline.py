@@ -145,9 +145,12 @@ class BCQ(DQN):
 
     Source: Fujimoto, Conti, Ghavamzadeh and Pineau (2019), "Benchmarking Batch Deep Reinforcement
     Learning Algorithms".
+
+    Attributes:
+        flexibility: a treatment may be chosen if the cloned behaviour gives it at least this share
+            of the likeliest treatment's probability.
     """
 
-    # A treatment is allowed if it is at least this likely, relative to the likeliest.
     flexibility: Annotated[float, Between(1e-9, 0.999, "a number between 0 and 1")] = 0.3
 
     _kind = ConstrainedPolicy

@@ -23,13 +23,23 @@ from stagewise.core.seeding import borrowed_global_rng, derive_seed
 
 @dataclass(frozen=True, kw_only=True)
 class OnlineAgent(Options, ABC):
-    """A learner on the `online` track. It is handed a vector environment and nothing else."""
+    """A learner on the `online` track. It is handed a vector environment and nothing else.
 
-    steps: Count = 100_000  # asked for; the policy's info["steps"] has those really used
-    environments: Count = 64  # how many a benchmark hands over
-    hidden: Count = 64  # width of two hidden layers
-    learning_rate: Positive = 2e-3  # falls to zero along a line
-    # A treatment's effect is mostly immediate, so discounting removes much noise for little bias.
+    Attributes:
+        steps: the environment steps to ask for. `policy.info["steps"]` has the number really used.
+        environments: how many patients a study's vector environment steps at once.
+        hidden: the width of the two hidden layers.
+        learning_rate: the first step size, which falls towards zero along a line.
+        gamma: the discount. Where a treatment's effect is mostly immediate, a low one removes much
+            noise for little bias.
+        seed: fixes the networks' first weights and the exploration.
+        device: where the networks train: `cpu`, `cuda`, `mps` or `auto`.
+    """
+
+    steps: Count = 100_000
+    environments: Count = 64
+    hidden: Count = 64
+    learning_rate: Positive = 2e-3
     gamma: Probability = 0.5
     seed: Index = 0
     device: str = "cpu"
@@ -45,9 +55,12 @@ class OnlineAgent(Options, ABC):
         """The modules that lead from an observation to a score for each arm, or to doses."""
 
     def learn(self, env: Any, on_checkpoint: OnCheckpoint | None = None) -> FittedPolicy:
-        """Train on `gym.make_vec("stagewise/DTR-v0", ...)`.
+        """Learn a policy by interacting with a vector environment.
 
-        `on_checkpoint(step, policy)` is called ten times on the way, with the environment's steps.
+        Args:
+            env: what `gym.make_vec("stagewise/DTR-v0", ...)` returns, without wrappers.
+            on_checkpoint: a function of the environment's steps and the policy so far. It is called
+                ten times.
         """
         sb3 = require(self._extra, "rl")
         if not hasattr(env, "to_sb3"):

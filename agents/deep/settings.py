@@ -66,12 +66,13 @@ class DeepAgent(Agent):
         network: `by-stage` gives each stage a first layer of its own, beside a shared one. `pooled`
             gives it only a bias. `auto` pools for doses, long episodes and an LSTM, and where
             episodes end at various stages and the return is Markov in the last observation.
-        steps: gradient steps. By default they grow with the log, from 400.
-        batch_size: decisions in a gradient step.
-        learning_rate: of Adam, which falls to zero along a cosine.
+        steps: the number of gradient steps. By default it grows with the log, from 400.
+        batch_size: the number of decisions in a gradient step.
+        learning_rate: Adam's first step size, which falls to zero along a cosine.
         hidden: the width of a hidden layer. By default it grows with the log, from 32.
-        layers: hidden layers. By default 1, or 2 for doses and long episodes.
-        weight_decay: times sqrt(features / decisions), the size of the gradients' noise.
+        layers: the number of hidden layers. By default it is 1, or 2 for doses and long episodes.
+        weight_decay: the strength of the weight decay, in units of sqrt(features / decisions),
+            which is the size of the gradients' noise.
         textbook: settle nothing from the log but the steps. What is left open is then a pooled
             network of two layers of 256 on the current observation, one-step targets, a discount of
             0.99, rewards that are only standardised, and no weight decay.

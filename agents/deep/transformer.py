@@ -38,20 +38,21 @@ class DecisionTransformer(Agent):
     Modeling".
 
     Attributes:
+        history: it is always `current`, since attention carries the rest.
         target: the quantile of the logged returns that it asks for. By default 0.95.
         context: the most stages that it attends to. By default 8.
         hidden: the width, a multiple of 2. By default it grows with the log, from 32.
-        layers: transformer blocks. By default 2.
-        dropout: by default none.
-        steps: gradient steps. By default they grow with the log, from 200.
-        batch_size: about the decisions in a gradient step.
-        learning_rate: of AdamW, which rises and then falls along a cosine.
-        weight_decay: of AdamW.
+        layers: the number of transformer blocks. By default 2.
+        dropout: the dropout rate. By default there is none.
+        steps: the number of gradient steps. By default it grows with the log, from 200.
+        batch_size: about how many decisions a gradient step has.
+        learning_rate: AdamW's largest step size. It rises, and then falls along a cosine.
+        weight_decay: AdamW's weight decay.
         textbook: what is left open takes the source's values: a context of 20, three layers of 128,
             a dropout of 0.1, and the best logged return as the target.
     """
 
-    history: Literal["current"] = "current"  # attention carries the rest
+    history: Literal["current"] = "current"
     target: Probability | None = None
     context: Count | None = None
     hidden: Count | None = None

@@ -34,17 +34,30 @@ class Joint(Agent):
     sign to a line. C_t is then corrected for what treatment does to the gains available later. With
     more than two arms, each has such a term. With history="full", score tests pick the earlier
     covariates and treatments to add. The switches below exist for ablation. See docs/joint.md.
+
+    Attributes:
+        additive: whether f_t has curves in each covariate. False keeps only linear trends.
+        sparse: whether to fit under the sparse prior. False uses the dense prior alone.
+        averaging: whether to average with the fit under the dense prior. False uses the sparse
+            prior alone.
+        learn_link: whether g is learned. False keeps it linear.
+        pooling: whether stages may share coefficients.
+        pairs: whether products of two covariates are screened and added.
+        mediation: whether the fit starts from what treatment does through the next covariates.
+        lookahead: whether later gains are counted. False improves on the behaviour policy by one
+            step only.
+        sweeps: the number of rounds of message passing.
     """
 
-    additive: bool = True  # False keeps only linear trends
-    sparse: bool = True  # False uses the dense prior alone
-    averaging: bool = True  # False uses the sparse prior alone
-    learn_link: bool = True  # False keeps g linear
-    pooling: bool = True  # let stages share coefficients
-    pairs: bool = True  # screen products of two covariates
-    mediation: bool = True  # start from what treatment does through the next covariates
-    lookahead: bool = True  # False improves on the behaviour policy by one step only
-    sweeps: Count = 24  # rounds of message passing
+    additive: bool = True
+    sparse: bool = True
+    averaging: bool = True
+    learn_link: bool = True
+    pooling: bool = True
+    pairs: bool = True
+    mediation: bool = True
+    lookahead: bool = True
+    sweeps: Count = 24
 
     _imports = ("sklearn.ensemble", "torch._dynamo")  # torch's L-BFGS loads the second
 

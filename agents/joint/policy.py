@@ -14,7 +14,11 @@ from stagewise.offline_data.features import feature_names
 
 
 class JointPolicy(FittedPolicy):
-    """Gives the treatment with the largest estimated effect, and can say what that depends on."""
+    """Gives the treatment with the largest estimated effect, and can say what that depends on.
+
+    Args:
+        config, tensors, preparation: as in `FittedPolicy`.
+    """
 
     _kind = "joint"
 
@@ -24,7 +28,11 @@ class JointPolicy(FittedPolicy):
         return self._tensors["importance"][:, : self.covariates]
 
     def drivers(self, top: int = 3) -> list[dict[str, float]]:
-        """For each stage, the `top` covariates by name, with their shares."""
+        """For each stage, the `top` covariates by name, with their shares.
+
+        Args:
+            top: how many covariates to list for each stage.
+        """
         found = []
         for stage, shares in enumerate(self._tensors["importance"].tolist()):
             names = feature_names(self._config, stage, self._config["history"])

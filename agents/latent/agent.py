@@ -39,14 +39,16 @@ class Belief(Agent):
     Stochastic Domains"; Bengio and Frasconi (1995), "An Input Output HMM Architecture".
 
     Attributes:
+        history: it is always `current`, since the filter carries the rest.
         model: `markov` or `recurrent`, or `auto` to choose between them.
-        states: of the hidden Markov model. By default they grow with the log, up to 32.
+        states: the number of states in the hidden Markov model. By default it grows with the log,
+            up to 32.
         hidden: the size of the LSTM. By default it grows with the log, up to 64.
-        steps: gradient steps of each model. By default they grow with the log.
-        learning_rate: of Adam, which falls to zero along a cosine.
+        steps: the number of gradient steps for each model. By default it grows with the log.
+        learning_rate: Adam's first step size, which falls to zero along a cosine.
     """
 
-    history: Literal["current"] = "current"  # the filter carries the rest
+    history: Literal["current"] = "current"
     model: Literal["auto", "markov", "recurrent"] = "auto"
     states: Count | None = None
     hidden: Count | None = None

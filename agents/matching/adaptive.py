@@ -42,7 +42,11 @@ _EVEN = 1.0  # what each stage's attention has on top of its spread, in units of
 
 
 class AttentivePolicy(NetworkPolicy):
-    """A rule, and the attention network that says how much each decision matters."""
+    """A rule, and the attention network that says how much each decision matters.
+
+    Args:
+        config, tensors, preparation: as in `FittedPolicy`.
+    """
 
     _kind, _format = "attentive", 4
 
@@ -52,6 +56,9 @@ class AttentivePolicy(NetworkPolicy):
         A weight rises with the spread of the treatments' effects, as the attention network predicts
         them from the history. It uses nothing from later on, so a patient's weights add up to 1
         only on average, over the training log. Those for whom treatment matters more have more.
+
+        Args:
+            data: the log, with n patients and T stages.
         """
         stages, width = data.covariates.shape[1:]
         self.check_fits(max(self.horizon, stages), width, data.arms)
@@ -83,8 +90,8 @@ class AdaptiveSWL(Agent):
 
     Attributes:
         hidden: the width of each network.
-        steps: gradient steps of each fit.
-        learning_rate: of Adam, which falls to zero along a cosine.
+        steps: the number of gradient steps in each fit.
+        learning_rate: Adam's first step size, which falls to zero along a cosine.
     """
 
     history: Literal["current", "full"] = "current"

@@ -54,7 +54,7 @@ class KIPWL(GradientAgent):
             tell a rule from its opposite. `pilot-best` takes it among the best quarter of patients,
             which favours treatments whose outcomes vary. `pilot-rank` is the share of patients with
             fewer matches, so a match is never worth less.
-        pilot: that agent, or its name.
+        pilot: the agent whose rule gives the distribution of K, or its name.
         average: False sums over the C(T, k) sets of matching stages, as in Proposition 1. True
             averages over them, as in its proof.
         weighting: `trajectory` is the paper's W = 1 / prod_t pi_t, and `none` is W = 1. `stage` has
@@ -63,8 +63,8 @@ class KIPWL(GradientAgent):
             since a phi that picks out some counts needs K to be a true count.
         centre: False subtracts the lowest outcome instead of the mean. With weighting="none" that
             also pulls the rule towards the behaviour policy.
-        sharpness: the paper's lambda.
-        width: the paper's sigma.
+        sharpness: the slope of psi1, which is the paper's lambda.
+        width: the width of psi2, which is the paper's sigma.
     """
 
     phi: Sequence[float] | int | str = "pilot-rank"

@@ -37,13 +37,20 @@ class SAL(GradientAgent):
     a smooth step; with more arms, psi is the rule's softmax probability of A_t. With doses,
     psi is a normal kernel between A_t and the dose f_t(H_t), an extension that is ours.
     Source: Ye, Zhou, Zhu and Qu, "Stage-Aware Learning for Dynamic Treatments".
+
+    Attributes:
+        weighting: the weight W. `stage` is 1 / pi_t for stage t's term, `trajectory` is the paper's
+            product over all stages, and `none` is 1.
+        surrogate: the smooth step psi. `logistic` is the paper's sigmoid, and `cross-entropy` its
+            logarithm, which makes the problem convex for a linear rule.
+        sharpness: the paper's lambda, in psi(x) = sigmoid(sharpness x).
+        bandwidth: with doses, the kernel's standard deviation as a share of the range.
     """
 
-    # W is 1 / pi_t for stage t's term, the paper's product over all stages, or 1.
     weighting: Weighting = "stage"
     surrogate: Surrogate = "logistic"
-    sharpness: Positive = 1.0  # the paper's lambda: psi(x) = sigmoid(sharpness x)
-    bandwidth: Positive = 0.25  # with doses, the kernel's sd as a share of the range
+    sharpness: Positive = 1.0
+    bandwidth: Positive = 0.25
 
     _takes = ("arms", "doses")
 
@@ -85,10 +92,14 @@ class SWL(SAL):
     Maximises E[R W sum_t w_t psi(A_t f_t(H_t))]; the policy's `stage_weights` are the w_t. They
     matter where stages share parameters, and otherwise only rescale separate problems.
     Source: Ye, Zhou, Zhu and Qu, "Stage-Aware Learning for Dynamic Treatments".
+
+    Attributes:
+        importance: how the weights are learned. `attention` is the paper's LSTM attention network,
+            whose LSTM the rule reuses if history="lstm". `contrast` is much faster, and uses each
+            stage's held-out treatment effect.
+        attention_steps: the number of gradient steps that train the attention network.
     """
 
-    # How the weights are learned: by the paper's LSTM attention network, whose LSTM the rule
-    # reuses if history="lstm"; or, much faster, from each stage's held-out treatment effect.
     importance: Literal["attention", "contrast"] = "attention"
     attention_steps: Count = 60
 
@@ -96,7 +107,11 @@ class SWL(SAL):
 
     @classmethod
     def algorithm_1(cls, **changes: Any) -> "SWL":
-        """The paper's Algorithm 1, with a centred outcome and the Adam steps that it suggests."""
+        """The paper's Algorithm 1, with a centred outcome and the Adam steps that it suggests.
+
+        Args:
+            changes: any options that should differ from it.
+        """
         settings: dict[str, Any] = {
             "history": "lstm",
             "rule": "mlp",

@@ -32,24 +32,42 @@ Objective = Callable[[Tensor], Tensor]
 
 @dataclass(frozen=True, kw_only=True)
 class GradientAgent(Agent):
-    """Rules d_t = sign f_t(H_t), or argmax with more arms, trained together by gradient steps."""
+    """Rules d_t = sign f_t(H_t), or argmax with more arms, trained together by gradient steps.
 
-    # "lstm" learns a summary of everything so far.
+    Attributes:
+        history: what a rule sees. `current` is this stage's covariates and the last treatment,
+            `full` is everything so far, and `lstm` learns a summary of everything so far.
+        rule: the form of f_t: `linear`, or `mlp` for a multilayer perceptron.
+        shared: whether all stages use one set of parameters.
+        hidden: the width of the MLP's hidden layers and of the LSTM.
+        layers: the number of hidden layers in the MLP.
+        ridge: the penalty on squared parameters, against an objective that is a sum over patients.
+        steps: the number of full-batch gradient steps. 0 returns the untrained rule.
+        learning_rate: the first step size. Networks take a third of it.
+        optimizer: `adam` or `sgd`.
+        schedule: whether the step size falls along a `cosine`, or stays `constant`.
+        warm_restarts: how many times the cosine schedule starts again.
+        initializations: how many starting points are tried. The one with the best training
+            objective is kept.
+        init: a linear rule's first starting point: `zero`, `random`, or `positive` as in the
+            paper's code. Any later ones are random.
+        tolerance: training stops once a step changes the loss by less than this.
+    """
+
     history: Literal["current", "full", "lstm"] = "current"  # type: ignore[assignment]
     rule: Literal["linear", "mlp"] = "linear"
-    shared: bool = False  # one set of parameters for all stages
-    hidden: Count = 32  # width of the MLP's hidden layers and of the LSTM
-    layers: Count = 1  # hidden layers of the MLP
-    ridge: NonNegative = 10.0  # penalty on squared parameters, against a sum over patients
-    steps: Index = 50  # 0 returns the untrained rule
-    learning_rate: Positive = 0.1  # networks take a third of it
+    shared: bool = False
+    hidden: Count = 32
+    layers: Count = 1
+    ridge: NonNegative = 10.0
+    steps: Index = 50
+    learning_rate: Positive = 0.1
     optimizer: Literal["adam", "sgd"] = "adam"
     schedule: Literal["cosine", "constant"] = "cosine"
-    warm_restarts: Index = 0  # times that the cosine schedule starts again
-    initializations: Count = 1  # starting points tried; the best training objective wins
-    # A linear rule's first start. "positive" is that of the paper's code; later ones are random.
+    warm_restarts: Index = 0
+    initializations: Count = 1
     init: Literal["zero", "random", "positive"] = "zero"
-    tolerance: NonNegative = 0.0  # stop once a step changes the loss by less
+    tolerance: NonNegative = 0.0
 
     _imports: ClassVar[tuple[str, ...]] = ()
 

@@ -50,11 +50,15 @@ class Tabular(Agent):
     Q(s, a) = mean[r + max_a' Q(s', a')] - penalty / sqrt(count(s, a)), and never prefers a
     treatment that a state has not had. Source: Rashidinejad, Zhu, Ma, Jiao and Russell (2021),
     "Bridging Offline Reinforcement Learning and Imitation Learning: A Tale of Pessimism".
+
+    Attributes:
+        history: it is always `current`. A state also holds the last treatment and the stage, if the
+            log is large enough for that.
+        penalty: the size of the pessimism, in standard deviations of the outcome.
     """
 
-    # A state also holds the last treatment and the stage, if the log is large enough for that.
     history: Literal["current"] = "current"
-    penalty: NonNegative = 0.5  # in standard deviations of the outcome
+    penalty: NonNegative = 0.5
 
     _imports = ()
 

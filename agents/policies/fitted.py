@@ -28,11 +28,16 @@ KINDS: dict[str, type["FittedPolicy"]] = {}
 class FittedPolicy(Policy):
     """A learned regime that gives the treatment with the highest score.
 
+    Args:
+        config: the policy's sizes, names and `info`, as JSON values. Agents and `load_policy`
+            supply this and the other arguments.
+        tensors: its parameters, by name.
+        preparation: what turns a raw table into covariates, if it was fitted on one.
+
     Attributes:
         labels: the treatments' names.
         covariate_names: the covariates' names.
         info: what the fit found and how, such as whether propensities were logged or estimated.
-        preparation: what turns a raw table into covariates, if it was fitted on one.
     """
 
     _kind: ClassVar[str]
@@ -144,7 +149,11 @@ def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def load_policy(path: PathLike) -> FittedPolicy:
-    """Read what `policy.save` wrote. Nothing in the file is run or unpickled."""
+    """Read what `policy.save` wrote. Nothing in the file is run or unpickled.
+
+    Args:
+        path: the policy's file.
+    """
     with reading(existing_file(path), "policy"):
         contents, tensors = storage.read(path)
         if contents["class"] not in KINDS:

@@ -40,7 +40,13 @@ class NetworkPolicy(FittedPolicy):
         return margin.gt_(threshold).long(), None
 
     def to(self, device: torch.device) -> Self:
-        """A linear rule is folded into the raw observation's units: one product for each stage."""
+        """This policy, ready to act on `device`.
+
+        A linear rule is folded into the raw observation's units, which leaves one product a stage.
+
+        Args:
+            device: a torch device.
+        """
         clone, tensors = super().to(device), self._tensors
         one_output = tensors["layer0.weight"].shape[2] == 1 and "layer1.weight" not in tensors
         if one_output and self._config["history"] == "current":

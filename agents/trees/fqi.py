@@ -68,14 +68,21 @@ class FQI(Agent):
     Each round minimises sum (r + max_a Q'(H', a) - Q(H, A))^2, Q' being the last round's fit. The
     stage is an input, and the maximum is over the allowed treatments, or a grid of doses. Source:
     Ernst, Geurts and Wehenkel (2005), "Tree-Based Batch Mode Reinforcement Learning".
+
+    Attributes:
+        rounds: the number of Bellman backups. By default it is the length of the longest episodes.
+        trees: the number of boosted trees in each round's fit.
+        leaves: the most leaves in a tree. By default it grows with the number of decisions.
+        learning_rate: the shrinkage of each boosted tree.
+        pseudo_outcome: `fitted` is the target above. `regret` adds the later rounds' residuals,
+            which keeps a return that is not Markov in the last observation. `auto` takes `regret`
+            unless the log shows that it is not needed.
     """
 
-    rounds: Count | None = None  # by default, as many as the longest episodes have stages
+    rounds: Count | None = None
     trees: Count = 60
-    leaves: Count | None = None  # by default it grows with the number of decisions
+    leaves: Count | None = None
     learning_rate: Positive = 0.08
-    # "fitted" is the target above. "regret" adds the later rounds' residuals, which keeps a total
-    # that the last stage's features cannot explain. "auto" takes it if the log shows that need.
     pseudo_outcome: Literal["auto", "fitted", "regret"] = "auto"
 
     _takes = ("arms", "doses")

@@ -47,7 +47,11 @@ class Rule(NamedTuple):
 
 
 class TreePolicy(FittedPolicy):
-    """A tree for each stage. `print(policy)` gives it in words."""
+    """A tree for each stage. `print(policy)` gives it in words.
+
+    Args:
+        config, tensors, preparation: as in `FittedPolicy`.
+    """
 
     _kind, _format = "tree", 2
 
@@ -88,11 +92,17 @@ class PolicyTree(Agent):
     G(a) = Q(H, a) + 1[A = a] (Y_t - Q(H, A)) / pi, then adds Q(H, d) - Q(H, A) to Y_t. The search
     is greedy with one split of look-ahead, and cross-validation prunes it. Sources: Zhou, Athey and
     Wager (2023), "Offline Multi-Action Policy Learning"; Tao, Wang and Almirall (2018).
+
+    Attributes:
+        depth: the greatest depth of a tree.
+        min_patients: the fewest patients in a leaf.
+        regressor: a scikit-learn model of Q. By default it is the built-in model that does best on
+            held-out patients.
     """
 
-    depth: Count = 4  # at most
-    min_patients: Count = 10  # in a leaf
-    regressor: Any = None  # a scikit-learn model of Q; by default the best on held-out patients
+    depth: Count = 4
+    min_patients: Count = 10
+    regressor: Any = None
 
     def _fit(self, training: Training) -> TreePolicy:
         horizon, response = training.data.horizon, np.zeros(len(training.data))

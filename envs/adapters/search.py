@@ -43,6 +43,10 @@ class Searchable:
 
         The same actions then have the same results. With a `seed` they meet new noise, which a
         planner needs, or it would see the real patient's future. Wrappers keep their own state.
+
+        Args:
+            state: what `get_state` returned.
+            seed: gives the patients new noise from here on.
         """
         if not isinstance(state, EnvironmentState) or state.problem != self._problem():
             raise StagewiseError("set_state takes what get_state gave, in a like environment.")

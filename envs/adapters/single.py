@@ -46,9 +46,17 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
 
     Info: also this step's value of each of the problem's measures, such as `info["death"]`.
 
-    `scenario` is a preset's name, a `Scenario`, a `Simulator` or your own `Dynamics`, and further
-    keywords change scenario fields. `instance_seed` fixes the problem, and `reset(seed=)` only the
-    patients. For tree search, see `get_state` and `set_state`.
+    For tree search, see `get_state` and `set_state`.
+
+    Args:
+        scenario: a preset's name, a `Scenario`, a `Simulator`, or your own `Dynamics` or its
+            `package.module:Class`.
+        instance_seed: fixes the problem instance. The seed of `reset` fixes only the patients.
+        feedback: `stage` pays each stage's reward. `total` pays 0 until the last step, and then
+            their sum.
+        observation: `current`, or `history` to append every earlier stage.
+        render_mode: `ansi` for a table of the episode, or `rgb_array` for a picture.
+        changes: settings of the scenario, such as `horizon=5`.
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
@@ -87,6 +95,12 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Vector, dict[str, Any]]:
+        """Start a new patient, and return their first observation and an info.
+
+        Args:
+            seed: fixes this and the following patients.
+            options: unused.
+        """
         super().reset(seed=seed)
         if seed is not None or self._noise is None:
             seed = int(self.np_random.integers(2**32)) if seed is None else seed
@@ -96,6 +110,11 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
         return self._enter(self._simulator.reset(1, self._noise), ended=False)
 
     def step(self, action: Any) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
+        """Treat the patient. Returns the observation, reward, terminated, truncated and info.
+
+        Args:
+            action: a treatment's index, or the doses.
+        """
         state, simulator = self._running(), self._simulator
         if simulator.doses:
             picked = simulator.doses.checked(np.reshape(action, (1, -1)), 1)

@@ -24,6 +24,19 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
     Spaces, rewards and other arguments are those of `DTREnv`. As in all Gymnasium vector
     environments, the step after a termination ignores its action, pays 0 and starts a new patient:
     it is not a transition. With `output="torch"`, results are tensors on `device`.
+
+    Args:
+        num_envs: the number of patients who are stepped together.
+        scenario: a preset's name, a `Scenario`, a `Simulator`, or your own `Dynamics` or its
+            `package.module:Class`.
+        instance_seed: fixes the problem instance. The seed of `reset` fixes only the patients.
+        feedback: `stage` pays each stage's reward. `total` pays 0 until the last step, and then
+            their sum.
+        observation: `current`, or `history` to append every earlier stage.
+        output: whether results are `numpy` arrays or `torch` tensors.
+        device: where the patients are simulated.
+        render_mode: `ansi` for a table of the episode, or `rgb_array` for a picture.
+        changes: settings of the scenario, such as `horizon=5`.
     """
 
     _CHANGING = Episodes.CHANGING
@@ -65,6 +78,12 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
+        """Start new patients, and return their first observations and an info.
+
+        Args:
+            seed: one seed for the whole batch.
+            options: its `reset_mask`, of `[num_envs]` booleans, starts only those patients anew.
+        """
         if isinstance(seed, list | tuple):
             raise StagewiseError("The batch shares one random stream: give reset a single seed.")
         super().reset(seed=seed)
@@ -75,6 +94,11 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
         return self._export(self._episodes.observe()), self._info()
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
+        """Treat everyone. Returns observations, rewards, terminations, truncations and an info.
+
+        Args:
+            actions: `[num_envs]` treatment indices, or `[num_envs, d]` doses.
+        """
         finished = (self._episodes.ended.copy(), self._episodes.terminated())
         rewards = self._episodes.advance(actions)
         self._episodes.restart(*finished)
@@ -94,7 +118,8 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
     def to_sb3(self, rescale: bool = False) -> Any:
         """The same patients as a Stable-Baselines3 `VecEnv`. Use one of the two from then on.
 
-        With `rescale`, actions from -1 to 1 stand for the doses' ranges, as SB3 recommends.
+        Args:
+            rescale: whether actions from -1 to 1 stand for the doses' ranges, as SB3 recommends.
         """
         require("stable_baselines3", "rl")
         from stagewise.envs.adapters.sb3 import SB3VecEnv

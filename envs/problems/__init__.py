@@ -1,4 +1,7 @@
-"""The built-in problems. To add one, write a file that declares `PROBLEM`, and name it here."""
+"""The built-in problems. To add one, write a file that declares `PROBLEM`, and name it here.
+
+The file's docstring is the problem's page in the manual, which `make pages` writes.
+"""
 
 import importlib
 

@@ -1,4 +1,35 @@
-"""When to start HIV therapy, by the CD4 count."""
+"""When to start HIV therapy, by the CD4 count.
+
+It is the classic example of a dynamic treatment regime, and tests whether a learner handles
+decisions that are forced.
+
+## Observation
+
+Agents see the CD4 count, and the count at the previous stage, which is 0 at the first.
+
+## Actions
+
+The patient is treated or waits. A treated patient stays treated, so only the others have a second
+decision. The best regime treats below a count of 250 at the first stage, and below 360 at the
+second.
+
+## Reward
+
+The outcome is paid at the end. It is 400 + 1.6 times the first count, less each decision's regret,
+plus normal noise with a standard deviation of 60.
+
+## Endings
+
+Every episode has two stages.
+
+## Logs
+
+The behaviour `source` is likelier to treat the lower the count is.
+
+## Truth
+
+Q* has a closed form, and the oracle is exact.
+"""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,45 @@
-"""Chemotherapy over hundreds of stages: Ahn and Park's model of a tumour, as in DTR-Bench."""
+"""Chemotherapy over hundreds of stages: Ahn and Park's model of a tumour, as in DTR-Bench.
+
+Four differential equations move normal cells, a tumour, immune cells and the drug's level, in 600
+steps of six hours. Each step is one step of the Runge-Kutta method. The source's state noise
+depends on its adaptive solver, so ours is a stand-in of about the same size.
+
+## Observation
+
+Agents see the tumour, the immune cells and the drug's level. The normal cells and each patient's
+own constants are hidden. Higher values of `setting` make the readings noisy, and then stale.
+
+## Actions
+
+The action is one dose from 0 to 1.
+
+## Reward
+
+A step pays the normal cells less the tumour, each over its first level, less the dose. A death pays
+-100.
+
+## Endings
+
+A patient who loses 30% of their normal cells dies. Otherwise the episode ends after 600 steps.
+
+## Logs
+
+The source has no behaviour policy. Our `source` is the oracle's rule, with truncated normal noise
+whose standard deviation is 0.25.
+
+## Truth
+
+The oracle is a rule of ours: the full dose while the tumour reads above 0.15, and otherwise none.
+It is a reference that can be beaten, since some patients cannot be cured.
+
+These returns are from `evaluate(simulator.oracle, simulator, 6000)`. From setting 2 on, the rule's
+has a standard error of 6.
+
+| `setting` | 1 | 2 | 3 | 4 | 5 |
+| --- | --- | --- | --- | --- | --- |
+| the rule | 399.1 | 189 | 188 | 182 | 181 |
+| uniform doses | 62.5 | 1 | 0 | -2 | -1 |
+"""
 
 import math
 from dataclasses import dataclass
@@ -76,9 +117,11 @@ class ChemoSettings(Options):
     """The source's five settings each add a difficulty to the one before.
 
     Attributes:
-        setting: 1 has one patient. In 2 their constants differ, 3 and 4 add noise to the state and
-            the readings, and in 5 half of the readings repeat the last one.
-        hold: the steps of six hours for which each dose is held. A stage pays their sum.
+        setting: 1 has one patient. In 2 the patients' hidden constants differ. 3 adds noise to the
+            state and the readings, and 4 more of it. In 5, half of the readings also repeat the
+            last one, with no flag.
+        hold: the number of steps of six hours for which each dose is held, which makes 600 / hold
+            stages. A stage pays their sum.
     """
 
     setting: Literal[1, 2, 3, 4, 5] = 2

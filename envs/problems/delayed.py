@@ -1,4 +1,40 @@
-"""A problem built from its regret, so that Q* is known although rewards mislead."""
+"""A problem built from its regret, so that Q* is known although rewards mislead.
+
+One treatment pays at once and costs as much a stage later. A mistake also costs more after that
+treatment than after the other, so a learner must both look ahead and expect to decide well later.
+
+## Observation
+
+The 20 covariates X move as in `paper-tables`.
+
+## Actions
+
+Treatments 0 and 1 are A = -1 and +1. The best one is d* = sign f_t(X), where f_t is linear by
+default.
+
+## Reward
+
+    r_t = w_t (1 - 2 m_t 1[A != d*]) + P_t - E[P_{t+1} | history, A] + noise
+    P_t = w_t (base_scale b_t(X_t) - 2 A_{t-1}),  and 0 after the last stage
+    m_t = 1 + 0.6 A_{t-1}
+
+The potential P telescopes over an episode, so d* stays optimal, yet it makes +1 pay now and cost
+later. The margin m makes -1 look safer to anyone who expects to make mistakes afterwards.
+
+## Endings
+
+An episode has `horizon` stages, unless `dropout` ends it sooner.
+
+## Logs
+
+The behaviour `source` is a fair coin.
+
+## Truth
+
+Q* has a closed form, and the oracle is exact. At the default size, acting greedily on the true
+immediate reward scores -37, and one exact step of policy improvement over the uniform policy scores
+72 (`pytest tests/envs/test_ground_truth.py -s -k scores_under`).
+"""
 
 import torch
 from torch import Tensor

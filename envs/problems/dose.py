@@ -1,4 +1,35 @@
-"""One continuous dose, whose best value depends on the patient."""
+"""One continuous dose, whose best value depends on the patient.
+
+It is a contextual bandit with a continuous action. The setting `case` is what the source calls a
+scenario.
+
+## Observation
+
+The covariates are uniform on -1 to 1. Case 1 has 30 of them, and the others have 10.
+
+## Actions
+
+The action is one dose from 0 to 2. In case 1 the best dose is linear in two covariates. In cases 2
+and 4 it is the sum of a step, a square and a logarithm.
+
+## Reward
+
+The reward is a prognosis, less a loss for missing the best dose, plus standard normal noise. The
+loss is quadratic in case 1, and absolute in the others.
+
+## Endings
+
+Every episode has one stage.
+
+## Logs
+
+The behaviour `source` is uniform in cases 1 and 2. In case 4 it is a truncated normal around the
+best dose.
+
+## Truth
+
+Q* has a closed form, and the oracle is exact.
+"""
 
 import math
 from dataclasses import dataclass

@@ -1,4 +1,34 @@
-"""The two-stage example of the R package DTRreg."""
+"""The two-stage example of the R package DTRreg.
+
+The treatment effects are linear, but the prognosis is not, and the log is confounded. A linear
+model of the outcome is therefore wrong, which tests double robustness.
+
+## Observation
+
+Each stage has a fresh standard normal X. Agents also see the previous one, which is 0 at the first
+stage.
+
+## Actions
+
+The patient is treated, A = 1, or not, A = 0. Treatment is best where X is above -1.
+
+## Reward
+
+The outcome is paid at the end. It is the sum over both stages of exp(X) + A (1 + X), plus standard
+normal noise.
+
+## Endings
+
+Every episode has two stages.
+
+## Logs
+
+The behaviour `source` treats with probability sigmoid(X).
+
+## Truth
+
+Q* has a closed form, and the oracle is exact.
+"""
 
 import math
 

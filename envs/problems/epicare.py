@@ -1,4 +1,44 @@
-"""EpiCare: a hidden disease, which must be inferred from symptoms and from failed treatments."""
+"""EpiCare: a hidden disease, which must be inferred from symptoms and from failed treatments.
+
+A patient has one of 16 diseases, which no agent sees. The instance seed draws the diseases and the
+treatments. Seeds 1 to 8 are the authors' instances, so a study of those is `--first-seed 1 --seeds
+8`. A rare seed, such as 2815, gives no valid instance and is refused. Where the authors' paper and
+code differ, we follow the code, which produced their results.
+
+## Observation
+
+Agents see eight symptoms between 0 and 1, which are rounded to one decimal after the first stage.
+
+## Actions
+
+There are 16 treatments, and each disease has a cure or two among them. A treatment that fails
+shifts the symptoms, and lets the disease drift to another.
+
+## Reward
+
+A remission pays 64, and an adverse event costs 64. Every stage also costs the treatment's price
+and, without a cure, half the symptoms' sum. The authors report returns times 100/64.
+
+## Endings
+
+An episode ends with a remission, with an adverse event, or after eight stages. An adverse event is
+a symptom above 0.999.
+
+## Logs
+
+The behaviour `source` is the authors' sequentially randomised trial, which ignores the patient.
+`standard-of-care` is their model of a clinician, who tries treatments in order of their average
+worth. Ours works out its last reward from the rounded symptoms, where the authors' is told it.
+
+## Truth
+
+Q* comes from dynamic programming over the diseases. The oracle sees the disease, so it is an upper
+bound. The reference `filter` is the Bayes filter of the true model, acting greedily on its belief.
+It sees only what agents see, so its score can be reached.
+
+Over instances 1 to 8, `evaluate` on 16,000 patients of each gives a mean return of 54.2 for
+`filter`, and 25.5 for `standard-of-care`.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -32,8 +72,10 @@ class EpiCareSettings(Options):
     """The authors' published results have no modifiers.
 
     Attributes:
-        modifiers: give each patient hidden factors of their own on the drift, the cures, the
-            adverse events and the symptoms. The oracle does not know them, so it is a reference.
+        modifiers: gives each patient hidden factors of their own on the drift, the cures, the
+            adverse events and the symptoms. The authors' code has them on by default, but their
+            published results agree only with them off. With them Q* is unknown, and the oracle is a
+            reference that knows the disease but not the factors.
     """
 
     modifiers: bool = False

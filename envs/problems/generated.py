@@ -1,4 +1,44 @@
-"""An endless supply of problems. Q* is chosen first, and the rewards are derived from it."""
+"""An endless supply of problems. Q* is chosen first, and the rewards are derived from it.
+
+Each instance seed draws a new problem, so a study's interval over seeds is an interval over
+problems. A setting fixes one axis, and leaves the others as the seed draws them.
+`simulator.dynamics.axes` has an instance's values.
+
+## Observation
+
+The markers start standard normal. Each keeps 0.7 of itself from stage to stage, and is shifted by
+the treatment. In some instances, hidden traits also drive the effects. They leak into later
+markers, so the history tells of them.
+
+## Actions
+
+There are two to four treatments. Their effects f depend on up to four covariates, through a shape
+that the setting `rule` names.
+
+## Reward
+
+    Q*(s, a) = V(s) + w (f(s, a) - max f(s, .)),    r = Q*(s, a) - V(s') + noise
+
+V is a prognosis and w a stage weight. This reward satisfies Bellman's equation whatever the
+transition is. Treatments move the markers, and with them V, so immediate rewards mislead. The
+random policy's regret is about 1.
+
+## Endings
+
+An episode has `horizon` stages. In some instances it may end sooner, with a chance that varies with
+the patient and the treatment.
+
+## Logs
+
+The behaviour `source` follows the prognosis, hidden traits included, as strongly as `confounding`
+says. A tenth of its choices are uniform.
+
+## Truth
+
+Q* is known by construction. The oracle is exact, or an upper bound if there are hidden traits. The
+reference `filter` estimates the traits by the true model's Kalman filter, and acts as the oracle
+would on that estimate. It sees only what agents see, so its score can be reached.
+"""
 
 import dataclasses
 import math
@@ -32,16 +72,21 @@ class Axes(Options):
     """Each instance seed draws whatever is left at None. Fixing one axis leaves the others alone.
 
     Attributes:
-        horizon, covariates: the stages, and the covariates that agents see.
-        rule: the shape of the treatment effects, as functions of up to four covariates.
+        horizon: the number of stages. It is drawn from 2 to 8.
+        covariates: the number of markers that agents see. It is drawn from 4 to 16.
+        rule: the shape of the effects: `linear`, `tree`, `waves`, `products`, or a `network` with
+            two random hidden layers.
         shared: whether all stages have the same effects, but for their size.
-        importance: the standard deviation of the stages' log weights; 0 makes them alike.
-        noise: the standard deviation of a return's noise, over the random policy's regret.
-        confounding: how strongly the behaviour `source` follows the prognosis; 0 is a trial.
-        endings: about the chance that an episode ends after a stage. It varies with the patient
-            and the treatment.
-        hidden: the share of the variance of the effects' inputs that comes from hidden traits.
-            They leak into later covariates, so the history says something of them.
+        importance: the standard deviation of the stages' log weights; 0 makes them alike. It is
+            drawn from 0 to 1.5.
+        noise: the standard deviation of a return's noise, over the random policy's regret. It is
+            drawn from 0.2 to 1.
+        confounding: how strongly the behaviour `source` follows the prognosis; 0 is a randomised
+            trial. It is drawn from 0 to 1.5.
+        endings: about the chance that an episode ends after a stage. It is 0 in half of the
+            instances, and otherwise drawn from 0.05 to 0.25.
+        hidden: the share of the variance of the effects' inputs that comes from hidden traits. It
+            is 0 in half of the instances, and otherwise drawn from 0.1 to 0.4.
     """
 
     horizon: Count | None = None
@@ -57,7 +102,11 @@ class Axes(Options):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GeneratedSettings(Axes):
-    """The axes, and the number of treatments."""
+    """The axes, and the number of treatments.
+
+    Attributes:
+        arms: the number of treatments. It is drawn from 2 to 4.
+    """
 
     arms: Annotated[int, Between(2, math.inf, "a whole number, 2 or more")] | None = None
 

@@ -1,4 +1,35 @@
-"""The generated problems, with continuous doses in place of arms."""
+"""The generated problems, with continuous doses in place of arms.
+
+As in `generated`, each instance seed draws a new problem, and a setting fixes one of its axes.
+
+## Observation
+
+The markers and any hidden traits are those of `generated`. The doses shift the markers.
+
+## Actions
+
+An action has one dose from 0 to 1 for each drug. The setting `rule` is the shape of the best doses.
+
+## Reward
+
+Q* falls with the squared distance from the best doses, and the reward is Q*(s, a) - V(s') plus
+noise, as in `generated`.
+
+## Endings
+
+An episode has `horizon` stages. In some instances it may end sooner, with a chance that varies with
+the patient and the doses.
+
+## Logs
+
+The behaviour `source` is a truncated normal, whose mean follows the prognosis as strongly as
+`confounding` says.
+
+## Truth
+
+Q* is known by construction. The oracle is exact, or an upper bound if there are hidden traits. The
+reference `filter` then gives a score that can be reached, as in `generated`.
+"""
 
 import dataclasses
 
@@ -19,7 +50,11 @@ _SPREAD = 0.4  # of the doses that `source` logs around its leaning
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class GeneratedDoseSettings(Axes):
-    """The axes, and the number of `drugs`, each with a dose from 0 to 1."""
+    """The axes, and the number of doses.
+
+    Attributes:
+        drugs: the number of doses in an action, each from 0 to 1.
+    """
 
     drugs: Count = 1
 

@@ -1,4 +1,33 @@
-"""ICU-Sepsis, whose tables its authors estimated from the MIMIC-III intensive care records."""
+"""ICU-Sepsis, whose tables its authors estimated from the MIMIC-III intensive care records.
+
+It has many treatments with faint effects, and a log of clinicians who do little better than chance.
+It needs the `icu-sepsis` extra, whose tables are read without importing it.
+
+## Observation
+
+A living patient is in one of 713 states. The covariates are the 47 coordinates of that state's
+cluster centre, which the authors' package does not name.
+
+## Actions
+
+The 25 treatments combine five levels of fluid with five levels of vasopressor.
+
+## Reward
+
+Survival pays 1, and everything else pays 0.
+
+## Endings
+
+An episode ends with death, with discharge alive, or after `horizon` stages.
+
+## Logs
+
+The behaviour `source` is the clinicians' policy, as the authors estimated it.
+
+## Truth
+
+Q* comes from dynamic programming, and the oracle is exact.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -18,11 +47,15 @@ _COVARIATES, _DOSES = 47, 5
 
 @dataclass(frozen=True, kw_only=True)
 class IcuSepsisSettings(Options):
-    """At horizons much below 50 the problem turns into one of quick discharge."""
+    """The length of an episode, and the treatments that are allowed.
+
+    Attributes:
+        horizon: the most stages. Much below 50, the problem turns into one of quick discharge.
+        admissible_only: True allows only the treatments that the records hold often enough. The
+            source allows all, and moves a patient who is given another by the mean of those.
+    """
 
     horizon: Count = 50
-    # True allows only the treatments that the records hold often enough. The source allows all,
-    # and moves a patient given another by the mean of those.
     admissible_only: bool = False
 
 

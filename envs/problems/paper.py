@@ -1,4 +1,56 @@
-"""The simulator of "Stage-Aware Learning for Dynamic Treatments"."""
+"""The simulator of "Stage-Aware Learning for Dynamic Treatments" (arXiv:2310.19300).
+
+At every stage one of two treatments is right for the patient, and a rule of that stage's own says
+which. The paper's learners are told only the sum of the rewards, so the difficulty is to share the
+credit among many stages.
+
+## Observation
+
+There are 20 covariates X, which start standard normal. With e fresh standard normal noise, they
+move by
+
+    X' = 0.8 X + 0.6 e  after treatment +1,    X' = 0.6 X + 0.8 e  after treatment -1.
+
+## Actions
+
+Treatments 0 and 1 are the paper's A = -1 and +1.
+
+## Reward
+
+    r_t = w_t (base_scale b_t(X) + reward_noise e + A d*) + stage_noise e',    d* = sign f_t(X)
+
+The instance seed draws the rules f_t, the base terms b_t and the stage weights w_t. A base term,
+like a linear rule, has normal coefficients on 5 to 20 covariates. A nonlinear rule is built from x,
+x^2, x^3, arctan and sign. The weights sum to 1, so the oracle's value is near 1, and that of the
+behaviour `match:P` is near 2P - 1.
+
+## Endings
+
+An episode has `horizon` stages, unless `dropout` ends it sooner.
+
+## Logs
+
+The behaviour `source` is a fair coin. Studies use `match:0.5` by default, which is the same policy.
+
+## Truth
+
+The oracle is the rule d*. It is a reference and not the exact optimum, because a treatment also
+changes how much of X persists, and with it the later base terms. The agent `lookahead` adds that
+expected gain to each decision, which matters where the base term is large. It is not a proven
+optimum either. With hidden or noisy covariates, no agent can reach the oracle.
+
+## Why one paper has several presets
+
+With the reward as the paper prints it, which is `paper-equations`, noise swamps the treatment
+effect and no method comes near the published tables. The authors' public code has a lighter reward
+and a rule that is a sum. `paper-tables` follows that code, with three deliberate differences:
+
+- Terms are standardised by their population moments, and not over the batch. A patient's best
+  treatment therefore does not depend on who else is simulated.
+- Each stage draws a sign for every covariate and for the whole rule. If all coefficients were
+  positive, an untrained rule with positive weights would already score well.
+- Transition noise is drawn afresh at each stage.
+"""
 
 import math
 

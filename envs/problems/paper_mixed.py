@@ -1,4 +1,35 @@
-"""The paper's problem seen through a rotation, so that no rule is additive in what agents see."""
+"""The paper's problem seen through a rotation, so that no rule is additive in what agents see.
+
+Linear learners lose nothing by the rotation, and learners that fit a curve for each covariate lose
+their advantage.
+
+## Observation
+
+Agents see X Q, where X is the 20 covariates of `paper-tables` and Q is a random orthogonal matrix
+that the instance seed fixes. With the same seeds, the instance and the patients are those of
+`paper-tables`.
+
+## Actions
+
+There are two treatments, as in `paper-tables`.
+
+## Reward
+
+It is that of `paper-tables`, in the unrotated covariates.
+
+## Endings
+
+An episode has `horizon` stages, unless `dropout` ends it sooner.
+
+## Logs
+
+The behaviour `source` is a fair coin.
+
+## Truth
+
+The oracle is the rule of `paper-tables`. It is a reference, which is near the optimum but can be
+beaten.
+"""
 
 import dataclasses
 

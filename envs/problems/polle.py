@@ -1,4 +1,33 @@
-"""The two-stage example of the R package polle."""
+"""The two-stage example of the R package polle.
+
+The first treatment also raises the effect of the second, so acting greedily falls short.
+
+## Observation
+
+Each stage has a level L and a treatment effect C. Agents also see the previous L and C, which are 0
+at the first stage, and a baseline value and a group that have no effect.
+
+## Actions
+
+The patient is treated, A = 1, or not, A = 0.
+
+## Reward
+
+The first stage pays L1 + A1 C1 + L2, and the second A2 C2 + L3. Each L is standard normal. C1 is L1
+plus noise, and C2 is 0.5 L1 + A1 plus noise.
+
+## Endings
+
+Every episode has two stages.
+
+## Logs
+
+The behaviour `source` treats with probability sigmoid(C), so it is already a fair policy.
+
+## Truth
+
+Q* has a closed form, and the oracle is exact.
+"""
 
 import torch
 from torch import Tensor

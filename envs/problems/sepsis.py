@@ -1,4 +1,37 @@
-"""The sepsis simulator of Oberst and Sontag, rebuilt as exact tables."""
+"""The sepsis simulator of Oberst and Sontag, rebuilt as exact tables.
+
+A patient must be brought to normal vital signs and then taken off all drugs. The only reward comes
+at the end, so the problem tests planning over states. Hiding what the physician sees makes it a
+test of hidden confounding.
+
+## Observation
+
+Diabetes, four vital signs and the three drugs that the patient is on make 1,440 states. Each is
+given as its level, a whole number.
+
+## Actions
+
+The eight treatments are the combinations of an antibiotic, ventilation and a vasopressor.
+
+## Reward
+
+A discharge pays 1, a death pays -1, and everything else pays 0.
+
+## Endings
+
+A patient with three abnormal vital signs dies. One with none, who is off all drugs, is discharged.
+Otherwise the episode stops after `horizon` stages.
+
+## Logs
+
+The behaviour `source` is the physician, who sees the whole state. With probability 0.95 the
+physician gives the treatment that is optimal at a discount of 0.99, and otherwise any other. Where
+treatments tie, the first is taken.
+
+## Truth
+
+Q* comes from dynamic programming. The oracle is exact, or an upper bound if anything is hidden.
+"""
 
 import functools
 from dataclasses import dataclass
@@ -30,13 +63,21 @@ _PHYSICIAN_DISCOUNT, _PHYSICIAN_ERRS = 0.99, 0.05
 
 @dataclass(frozen=True, kw_only=True)
 class SepsisSettings(Options):
-    """The source has the original glucose, and hides both diabetes and glucose."""
+    """The source has the original glucose, and hides both diabetes and glucose.
+
+    Attributes:
+        horizon: the most stages. An episode that is unfinished by then pays 0.
+        glucose: in the `original`, a non-diabetic's glucose "rises" to level 1 from wherever it
+            was, so a low one never recovers. Tang and Wiens `corrected` that. Every result names
+            its version.
+        hide_diabetes: whether agents cannot see diabetes. The physician sees it, so hiding it
+            confounds the log.
+        hide_glucose: the same for glucose. The source hides both.
+    """
 
     horizon: Count = 20
-    # In the original, a non-diabetic's glucose "rises" to level 1 from wherever it was, so a low
-    # one never recovers. Tang and Wiens corrected that.
     glucose: Literal["corrected", "original"] = "corrected"
-    hide_diabetes: bool = False  # the physician sees it, so hiding it confounds the log
+    hide_diabetes: bool = False
     hide_glucose: bool = False
 
 

@@ -1,4 +1,36 @@
-"""A small sequential multiple-assignment trial."""
+"""A small sequential multiple-assignment randomised trial (SMART).
+
+It shows when one step of policy improvement is enough. With `optimal_dominance=true` it is, and SAL
+finds the optimum. With `false`, the best first treatment for severe patients pays only if the
+second decision is right. SAL then misses it however many patients it has, and Q-learning does not.
+
+## Observation
+
+There are two binary covariates: whether the illness is severe, and whether the patient responded to
+the first treatment, which is 0 at the first stage.
+
+## Actions
+
+There are two treatments at each stage. The intensive first treatment, 1, raises the chance of a
+response and makes the second decision matter much more.
+
+## Reward
+
+Each stage pays an amount from a small table, plus normal noise. Every instance seed gives the same
+trial.
+
+## Endings
+
+Every episode has two stages.
+
+## Logs
+
+The behaviour `source` is a fair coin.
+
+## Truth
+
+Q* comes from dynamic programming, and the oracle is exact.
+"""
 
 import math
 from dataclasses import dataclass
@@ -19,20 +51,25 @@ _RESPONDER_GAIN = 0.25
 
 @dataclass(frozen=True, kw_only=True)
 class SmartSettings(Options):
-    """The two noises add up, as in the paper's model with a stage weight of 1."""
+    """The noise, and the kind of trial.
+
+    Attributes:
+        reward_noise: the standard deviation of normal noise on each reward.
+        stage_noise: that of a second such noise, as in the paper's model with a stage weight of 1.
+        optimal_dominance: whether the best first treatment is also the best when the second is
+            random.
+    """
 
     reward_noise: NonNegative = 0.5
     stage_noise: NonNegative = 0.0
-    optimal_dominance: bool = True  # whether the paper's Condition 1 holds
+    optimal_dominance: bool = True
 
 
 class SmartDynamics(TabularDynamics):
     """Two stages and two binary covariates: `severe`, and `responded` (0 at the first stage).
 
-    The intensive first treatment (1) raises the chance of response and makes the second decision
-    matter much more. It is optimal for severe patients. When Condition 1 fails it costs them so
-    much at once that it pays only if the second decision is right, so a learner that assumes the
-    behaviour policy's second decision avoids it. Every instance seed gives the same trial.
+    The intensive first treatment is optimal for severe patients. Without optimal dominance it costs
+    them so much at once that a learner who assumes a random second decision avoids it.
     """
 
     def __init__(self, settings: SmartSettings, seed: int) -> None:

@@ -1,4 +1,35 @@
-"""Two decisions that prolong a survival time, which logs see only until it is censored."""
+"""Two decisions that prolong a survival time, which logs see only until it is censored.
+
+A log may stop following a patient who is still alive. A learner that takes those patients for dead,
+or drops them, is biased.
+
+## Observation
+
+A marker is measured at time 0. Patients who are alive at time 1 have a second marker, which is 0
+before that.
+
+## Actions
+
+One of two treatments is given at time 0, and again at time 1.
+
+## Reward
+
+A stage pays the time lived in it. The time to death is exponential, at a rate that depends on the
+markers and the treatments. We restrict survival to time 4.
+
+## Endings
+
+An episode ends with death, or at time 4. Censoring affects logs only: policies are scored, and the
+environments run, without it.
+
+## Logs
+
+The behaviour `source` is a fair coin. The setting `censoring` says when a record stops early.
+
+## Truth
+
+Q* has a closed form but for one integral, which is taken by quadrature. The oracle is exact.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -53,9 +84,11 @@ class SurvivalSettings(Options):
     """Only case b tests planning as well as censoring.
 
     Attributes:
-        case: which of the source's three pairs of hazards.
-        censoring: `source` is one uniform time, independent of everything. `arm`, which is ours, is
-            ten times as quick under treatment 1. It affects logs only.
+        case: which of the source's three pairs of hazards. Only in `b` does the myopic rule fall
+            short.
+        censoring: `source` is a time that is uniform on 0 to 5, independent of everything. `arm` is
+            ours: in each stage an exponential time, at rate 0.05 under treatment 0 and 0.5 under
+            treatment 1. `none` logs everything.
     """
 
     case: Literal["a", "b", "c"] = "b"

@@ -1,4 +1,35 @@
-"""The three-arm trial of tree-based reinforcement learning."""
+"""The three-arm study of tree-based reinforcement learning.
+
+The best treatment at each stage is a small decision tree, which linear rules cannot represent, and
+the log is confounded.
+
+## Observation
+
+Five standard normal covariates stay fixed. The sixth is the first stage's reward, and is 0 before
+that.
+
+## Actions
+
+The three treatments are ordered. At the first stage the best one depends on x1 and x2, and at the
+second on x3 and the first reward.
+
+## Reward
+
+Each stage's mean reward falls exponentially with the squared distance from the best treatment, and
+has standard normal noise.
+
+## Endings
+
+Every episode has two stages.
+
+## Logs
+
+The behaviour `source` is a multinomial logistic function of the covariates.
+
+## Truth
+
+Q* has a closed form, and the oracle is exact.
+"""
 
 import torch
 from torch import Tensor

@@ -16,9 +16,14 @@ from stagewise.offline_data.formats.parquet import is_dataset
 def recommend_table(policy: FittedPolicy, source: Any, *, measurements: Any = None) -> Any:
     """A data frame of `id`, `stage`, `recommended` and `given`, in the treatments' own labels.
 
-    `source` is a `Dataset` or its file or, if the policy was fitted on a raw table, another such
-    table. There a patient's latest treatment may be missing, and `given` is then empty;
-    a column `caution` marks advice that rests mostly on filled values.
+    In a raw table a patient's latest treatment may be missing, and `given` is then empty. A column
+    `caution` marks advice that rests mostly on filled values.
+
+    Args:
+        policy: a fitted policy.
+        source: a `Dataset` or its file or, if the policy was fitted on a raw table, another such
+            table.
+        measurements: that table's timed measurements, if the first had any.
     """
     if isinstance(source, str | Path) and (policy.preparation is None or is_dataset(source)):
         source = Dataset.load(source)

@@ -45,10 +45,17 @@ def analyze(
     """Compare agents and the embedded regimes with the observed care, using every patient.
 
     Each patient is judged under the rules, propensities and outcome models of the other folds.
-    Missing and censored outcomes are weighted for, and so are sampling weights and clusters.
-    `agents` are names, or a mapping from names to options.
-    `splits` adds that many of the paper's random splits, each holding out `test_share`. With `out`,
-    the report, tables, policies and layout are written there.
+    Missing and censored outcomes are weighted for, and so are sampling weights and clusters. The
+    embedded regimes are the fixed sequences of treatments that the design allows.
+
+    Args:
+        cohort: what `read_cohort` returned.
+        agents: the agents' names, or a mapping from names to options.
+        out: a folder for the report, tables, policies and layout. By default nothing is written.
+        splits: adds this many of the paper's random splits.
+        test_share: the share of patients that each of those holds out.
+        seed: fixes the folds, the splits and the fits.
+        progress: a function that is told the steps done so far, and their total.
     """
     check("splits", splits, Count | None)
     check("test_share", test_share, _Share)

@@ -166,11 +166,11 @@ def estimate_value(
         method: one of `estimator_names()`, or your own estimator in any form that `make_estimator`
             takes. Yours is given `level` and `seed` if it has such parameters, and any other of
             these options that you set.
-        level: of the confidence interval.
+        level: the confidence level of the interval.
         k: for `k-ipwe`, the number of matching stages, by default all. Padding counts as matching.
         average: for `k-ipwe`, divide by the number of ways to match k stages, as the paper's proof
             does. By default they are summed, as in its Proposition 1.
-        folds: for cross-fitting.
+        folds: the number of folds for cross-fitting.
         train: other patients to fit the models on, instead of `data` or its folds.
         history: what the models see. By default, propensities see as many earlier stages as fit in
             300 columns, and so do the other models unless there are stage rewards.
@@ -178,7 +178,7 @@ def estimate_value(
             rewards of `model-based`. By default, the best of a linear model, one with curves and
             products, and boosted trees, on held-out patients.
         propensity_model: a scikit-learn classifier; it is used even if propensities were logged.
-        seed: for the folds and the bootstrap.
+        seed: fixes the folds and the bootstrap.
         bandwidth: for doses, the standard deviation of the kernel that stands in for a match, as a
             share of the range. By default it shrinks with the number of patients.
 

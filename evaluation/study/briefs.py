@@ -9,12 +9,11 @@ class Brief(NamedTuple):
     """The keys of a grid that describe a problem and change none of its runs.
 
     Attributes:
-        problem: Its name in reports.
-        question: What it asks of an agent, in a sentence.
-        tags: The groups of problems that it belongs to. A report has a score for each.
-        harm: The measure that counts harm to patients, such as `death`.
-        reachable: A reference policy that sees only what agents see, for a problem whose oracle
-            sees more.
+        problem: in a grid, the name of its problem in reports.
+        question: in a grid, what its problem asks of an agent.
+        tags: in a grid, the groups that its problem belongs to. A leaderboard has a score for each.
+        harm: in a grid, the measure that counts harm to patients, such as `death`.
+        reachable: in a grid whose oracle sees what is hidden, a reference policy that does not.
     """
 
     problem: str = ""

@@ -40,8 +40,13 @@ def compare_agents(
     """Compare two agents of a result folder, or two estimators of a ladder's, stored or run here.
 
     As in the aggregate, a run that is below 0, failed or was not applicable counts as 0. The seeds
-    are those of the study that last wrote to the folder. `track` is needed only if both agents are
-    on several.
+    are those of the study that last wrote to the folder.
+
+    Args:
+        folder: the result folder.
+        agent: one agent's label.
+        against: the other's.
+        track: the track to compare them on. It is needed only if both are on several.
     """
     from stagewise.evaluation.report.comparisons import paired  # it is slow to import
     from stagewise.evaluation.report.estimator_ranking import rank_estimators

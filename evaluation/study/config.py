@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from stagewise.agents.registry import AGENTS, agent_class
 from stagewise.core.devices import in_float32
+from stagewise.core.docstrings import described_as
 from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
 from stagewise.core.files import PathLike, read_toml
 from stagewise.core.options import Count, Feedback, Index, check
@@ -59,11 +60,47 @@ class Task(NamedTuple):
     compile: bool = False  # whether true values are from the compiled path
 
 
+@described_as(Brief)
 class Study:
     """A checked benchmark configuration. Its keywords are the keys of a study's TOML file.
 
     `Study(scenario="smooth", horizon=[5, 10], agents=["sal", "joint"], seeds=20)` runs every
-    combination of the lists. docs/benchmarks.md lists the keys.
+    combination of the lists. Each combination of a scenario, its settings and its log is a cell.
+
+    Args:
+        settings: the keys that follow, and any setting of the scenario, such as `horizon`.
+        scenario: presets, or your own `Dynamics` as `package.module:Class`. By default
+            `paper-tables`.
+        patients: the size of the training log. By default 800.
+        behavior: the policy that makes the log, as `collect` names it. By default `match:0.5`, or
+            for doses `source`.
+        feedback: what agents are told of the rewards: `total`, the default, or `stage`.
+        logged_propensities: False withholds the propensities from agents and estimators.
+        dataset: standard datasets, in place of a scenario, size and behaviour. The instance and the
+            log are then the same at every seed, tuning seeds too.
+        agents: names, labels or `package.module:Class`. In Python they may also be classes,
+            instances or `{label: agent}`. By default `sal` and `swl`.
+        options: by label, an agent's or estimator's options. Among them, `agent` says which agent a
+            label stands for.
+        grid: a list of tables of the keys above. Each is added to those outside it, and the study
+            has the cells of them all.
+        seeds: how many seeds to run. By default 10.
+        first_seed: the first of them. By default 0; seeds from 500 are for tuning.
+        eval_patients: the number of test patients. By default 10,000.
+        curve_patients: the number of test patients for each checkpoint. By default 2,000; 0 scores
+            none.
+        device: `auto`, the default, `cpu`, `cuda` or `mps`.
+        compile: whether test patients are rolled out as compiled graphs.
+        estimators: off-policy estimators, which value each agent's policy from a second log.
+            `k-ipwe:M` allows M mismatches, and `dr:estimated` ignores logged propensities.
+        ladder: whether to rank the estimators on ten fixed policies, with no agents.
+        leaderboard: a name such as `core-2`. The agents are then ranked, among its stored runs.
+        online_steps: an online agent's budget of steps. By default there is none, but on a
+            leaderboard it is 102,400.
+        problems: keeps the study to the cells with these names, tags or scenarios.
+        name: the title of the report, and the command's default folder.
+        description: a sentence for the report.
+        paper: published figures to show beside ours, as the built-in suites have them.
     """
 
     def __init__(self, **settings: Any) -> None:
@@ -116,16 +153,28 @@ class Study:
 
     @classmethod
     def load(cls, path: PathLike) -> "Study":
-        """Read a TOML file."""
+        """Read a TOML file.
+
+        Args:
+            path: the study's file.
+        """
         return cls(**read_toml(path))
 
     @classmethod
     def suite(cls, name: str) -> "Study":
-        """One of the built-in `suites()`."""
+        """One of the built-in `suites()`.
+
+        Args:
+            name: its name. Without a version, as in `core`, it means the newest.
+        """
         return cls(**suite_settings(name))
 
     def replace(self, **changes: Any) -> "Study":
-        """A copy with some keys changed, in every grid."""
+        """A copy with some keys changed, in every grid.
+
+        Args:
+            changes: keys of `Study`, by name.
+        """
         return Study(**override(self._given, changes))
 
     def _with_built_in(self) -> "Study":

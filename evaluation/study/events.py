@@ -16,7 +16,7 @@ class Event:
         kind: `checkpoint` or `run`.
         agent: the agent's label, or on a ladder the estimator's.
         cell: the run's scenario, patients, behavior, feedback and any changed settings.
-        seed: the run's.
+        seed: the run's seed.
         figures: by name, `value`, `score` and the problem's measures. A run also has the other
             numbers of its row in results.csv, and a failed one has none.
         step: a checkpoint's steps so far; None for a run.

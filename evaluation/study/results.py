@@ -38,12 +38,15 @@ def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
     """A data frame with one row for each run: the columns of results.csv, then nested details.
 
     Each measure of a problem, such as `death`, has a column of that name and one `death_stderr`.
-    `info` is what was JSON in the policy's, and `traceback` a failed run's file. `seeds` keeps to
-    some seeds, such as `range(10)`. Without it, a folder with both tuning and reporting seeds draws
-    a warning.
+    `info` is what was JSON in the policy's, and `traceback` a failed run's file.
 
     A ladder's folder has a row for each run of an estimator, with its `absolute_error`,
     `rank_correlation` and so on. `ladder` then holds each policy's true value and estimate.
+
+    Args:
+        folder: the result folder.
+        seeds: the seeds to keep to, such as `range(10)`. Without it, a folder with both tuning and
+            reporting seeds draws a warning.
     """
     import pandas as pd
 

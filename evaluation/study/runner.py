@@ -33,15 +33,25 @@ def benchmark(
 ) -> Any:
     """Run whatever of `study` the folder `out` lacks, write the report, and return its runs.
 
-    Both hold the study's seeds alone, whatever other seeds the folder has. See `load_results`.
-    Each run has one thread in one of `jobs` processes, or on the Dask scheduler at `cluster`. One
-    that raises, dies or takes over `timeout` seconds gets the status `failed`, and the rest go on.
-    Stored runs of your own code that has changed since draw a warning, or with `rerun_changed` are
-    run again. A leaderboard such as `core` adds the built-in agents' stored runs to the results;
-    with `run_built_in` they are run here instead.
+    The runs are a data frame, as from `load_results`. It and the report hold the study's seeds
+    alone, whatever other seeds the folder has. A run that raises, dies or times out gets the status
+    `failed`, and the rest go on. A leaderboard such as `core` adds the built-in agents' stored
+    runs.
 
-    `callback` is called in this process with an `Event` for each checkpoint as it is scored, and
-    for each run once it is stored. On a cluster, a run's checkpoints come when it has ended.
+    Args:
+        study: what to run.
+        out: the result folder. The same call resumes in it.
+        jobs: the number of processes, each with one thread.
+        cluster: the address of a Dask scheduler, to run there instead.
+        timeout: the seconds that one run may take, or None for no limit.
+        progress: a function that is told the runs done so far, and their total.
+        rerun_changed: whether to repeat the runs of your own code that has changed since. Otherwise
+            they are kept, with a warning.
+        run_built_in: on a leaderboard, whether to run the built-in agents here, and not use their
+            stored runs.
+        callback: a function that is called in this process with an `Event` for each checkpoint as
+            it is scored, and for each run once it is stored. On a cluster, a run's checkpoints come
+            when it has ended.
     """
     if callback is not None and not callable(callback):
         raise StagewiseError(f"callback must be a function of an Event, not {callback!r}.")

@@ -31,38 +31,69 @@ class Measurements(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Cohort:
-    """Patients as they were read, with gaps and text still in place. See `read_cohort`."""
+    """Patients as they were read, with gaps and text still in place. See `read_cohort`.
+
+    Attributes:
+        layout: the options by which the table was read.
+        ids: the patients' names.
+        lengths: `[n]` the number of stages that each patient had.
+        actions: `[n, T]` treatment indices. They are -1 in padding, and where the decision is still
+            open.
+        labels: the treatments' names.
+        outcome: `[n]` outcomes in their own units. They are NaN for new patients.
+        variables: the covariates by name, as they were read.
+        propensities: the known chances of the treatments, if the table has them.
+        stage_names: `[n, T]` the stages as the table has them.
+        times: `[n, T]` the times of the visits, if there are measurements.
+        measurements: what was measured between visits, if anything was.
+        columns: how each column was read, in words.
+        notes: what else the reader did, including every patient whom it left out.
+        cautions: why estimates from this table may be biased.
+        allowed: `[n, T, arms]` booleans, if the design restricts treatments.
+        reading: what it takes to read new patients in the same way, such as the schedule and the
+            design.
+        attended: `[n, T]` booleans, if some patients missed a visit.
+        everyone: the cohort with the patients who have no outcome, whom `analyze` weights for. A
+            subset has none.
+        measure: what a regime's value is, in the outcome's own words.
+        direction: which way counts as better, as a sentence or two.
+        rewards: `[n, T]` stage rewards, if the outcome is a sum over the stages.
+        censored: `[n]` booleans: whose follow-up stopped in their last stage.
+        durations: `[n, T]` the length of the follow-up in each stage.
+        clusters: `[n]` each patient's cluster, numbered from 0.
+        weights: `[n]` sampling weights.
+        doubtful: the covariates whose timing is in doubt, each as it would be if read the other
+            way.
+        layout_file: the TOML for `--layout`, with every guess that the reader made.
+    """
 
     layout: Layout
     ids: list[str]
     lengths: NDArray[np.int64]
-    actions: NDArray[np.int64]  # [n, T]; -1 in padding, and where the decision is still open
+    actions: NDArray[np.int64]
     labels: list[str]
-    outcome: Floats  # in its own units; NaN for new patients
+    outcome: Floats
     variables: dict[str, Variable]
     propensities: Floats | None
-    stage_names: NDArray[Any]  # [n, T] as the table has them
-    times: Floats | None  # [n, T] of the visits, if there are measurements
+    stage_names: NDArray[Any]
+    times: Floats | None
     measurements: Measurements | None
-    columns: dict[str, str]  # how each column was read
-    notes: list[str]  # what else the reader did, including every patient it left out
-    cautions: list[str] = dataclasses.field(default_factory=list)  # why estimates may be biased
-    allowed: NDArray[np.bool_] | None = None  # [n, T, arms], if the design restricts treatments
-    # What reading new patients in the same way takes: the schedule, the design and so on.
+    columns: dict[str, str]
+    notes: list[str]
+    cautions: list[str] = dataclasses.field(default_factory=list)
+    allowed: NDArray[np.bool_] | None = None
     reading: dict[str, Any] = dataclasses.field(default_factory=dict)
-    attended: NDArray[np.bool_] | None = None  # [n, T], if some patients missed a visit
-    # With the patients who have no outcome, whom `analyze` weights for. A subset has none.
+    attended: NDArray[np.bool_] | None = None
     everyone: "Cohort | None" = None
-    measure: str = "the mean outcome"  # what a regime's value is, in the outcome's own words
-    direction: str = ""  # which way counts as better, as a sentence or two
-    rewards: Floats | None = None  # [n, T], if the outcome is a sum over the stages
-    censored: NDArray[np.bool_] | None = None  # [n] whose follow-up stopped in their last stage
-    durations: Floats | None = None  # [n, T] of the follow-up in each stage
-    clusters: NDArray[np.int64] | None = None  # [n] numbers from 0
-    weights: Floats | None = None  # [n] sampling weights
-    # The covariates whose timing is in doubt, each as it would be if read the other way.
+    measure: str = "the mean outcome"
+    direction: str = ""
+    rewards: Floats | None = None
+    censored: NDArray[np.bool_] | None = None
+    durations: Floats | None = None
+    clusters: NDArray[np.int64] | None = None
+    weights: Floats | None = None
     doubtful: dict[str, Variable | None] = dataclasses.field(default_factory=dict)
-    layout_file: str = ""  # TOML for `--layout`, with every guess that the reader made
+    layout_file: str = ""
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -73,7 +104,12 @@ class Cohort:
         return np.arange(self.actions.shape[1]) < self.lengths[:, None]
 
     def subset(self, keep: NDArray[np.bool_], stages: int | None = None) -> "Cohort":
-        """The patients where `keep` is true, and optionally only the first `stages`."""
+        """Some of the patients.
+
+        Args:
+            keep: `[n]` booleans: the patients to keep.
+            stages: how many of the first stages to keep. By default, all.
+        """
 
         def cut(cells: Any) -> Any:
             return None if cells is None else cells[keep, :stages]

@@ -19,45 +19,82 @@ _FOR_ANALYSIS = (
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Layout(Options):
-    """How to read a table. These are the keywords of `read_table` and the keys of a layout file."""
+    """How to read a table. These are the keywords of `read_table` and the keys of a layout file.
 
-    id: str | None = None  # optional in a wide table
-    stage: str | None = None  # numbers or dates; without it, the table is wide
-    treatment: str | None = None  # in a wide table, the columns' common stem
+    Attributes:
+        id: the column of patients' names. It is optional in a wide table.
+        stage: the column of stages, as numbers or dates. Without it, the table is wide.
+        treatment: the column of treatments or, in a wide table, the columns' common stem.
+        outcome: the column of outcomes.
+        covariates: the columns of covariates. By default they are all other usable columns.
+        categorical: the covariates whose numbers are codes.
+        propensity: a column of known chances of treatment, or one for each arm.
+        propensity_of: what one such column is the chance of: `received`, or a treatment's label. By
+            default the data tell which.
+        arms: the treatments' labels. By default they are those that are found.
+        blank_is_no_decision: whether a blank treatment means no decision, even where no column
+            tells who had none.
+        success: the outcome's label that counts as 1, if it is not Yes or No.
+        visits: whether `stage` names the visits of one `schedule`, or is a time that only gives
+            each patient's `order`. With `auto`, the values decide.
+        stages: a wide table's columns, stage by stage, as `{"treatment": column, "covariates":
+            [columns]}`. `covariates` then names the baseline columns.
+        minimize: whether a smaller outcome is better.
+        horizon: keeps only the patients with exactly this many stages.
+        time: the column of the times of visits and measurements. By default it is `stage`.
+        bandwidth: the width of the kernel that smooths measurements, in days or the time's own
+            unit.
+        missing: further spellings of a missing value: `-999` for every column, or `smoke=9` for
+            one.
+        decimal: the decimal mark, where a file leaves it open.
+        date_format: the form of dates, such as `%d/%m/%Y`.
+        encoding: a text file's encoding.
+        sheet: an Excel sheet, or an object in an R file.
+        event: the status of a time, or a flag in each period: a column, or `column=value,value`.
+        censored: the same, for who was lost to follow-up.
+        uncensored: says that the outcome is not a censored time, although it looks like one.
+        until: the time or period up to which events count.
+        risk: whether a regime's value is the risk by then, and not the restricted mean time.
+        per_stage: whether the outcome is recorded at each stage, and adds up.
+        maximize: whether a larger outcome, or a higher risk, is better.
+        cluster: a column of clinics or other groups of patients.
+        weights: a column of sampling weights.
+        known_from: by covariate, the stage from 1 before whose treatment it was first known, or
+            `never`. With a question mark, as in `2?`, an analysis checks whether that timing
+            matters.
+    """
+
+    id: str | None = None
+    stage: str | None = None
+    treatment: str | None = None
     outcome: str | None = None
-    covariates: Sequence[str] | None = None  # by default, all other usable columns
-    categorical: Sequence[str] = ()  # covariates whose numbers are codes
-    propensity: str | Sequence[str] | None = None  # a column of known chances, or one for each arm
-    propensity_of: str | None = None  # "received" or a label; by default the data tell which
-    arms: Sequence[str] | None = None  # the treatments' labels; by default those that are found
-    blank_is_no_decision: bool = False  # also where no column tells who had none
-    success: str | None = None  # the outcome's label that counts as 1, if it is no Yes or No
-    # Whether `stage` names visits of one schedule, or is a time that only orders each patient's.
+    covariates: Sequence[str] | None = None
+    categorical: Sequence[str] = ()
+    propensity: str | Sequence[str] | None = None
+    propensity_of: str | None = None
+    arms: Sequence[str] | None = None
+    blank_is_no_decision: bool = False
+    success: str | None = None
     visits: Literal["auto", "schedule", "order"] = "auto"
-    # A wide table's columns, stage by stage: {"treatment": column, "covariates": [columns]}.
-    # `covariates` above then names the baseline columns.
     stages: Sequence[dict[str, Any]] = ()
-    minimize: bool = False  # a smaller outcome is better
-    horizon: Count | None = None  # keep only the patients with exactly this many stages
-    time: str | None = None  # when visits and measurements happened; by default `stage`
-    bandwidth: Positive | None = None  # of the smoothing kernel, in days or the time's own unit
-    missing: Sequence[str] = ()  # further spellings of a missing value, "-999" or "smoke=9"
+    minimize: bool = False
+    horizon: Count | None = None
+    time: str | None = None
+    bandwidth: Positive | None = None
+    missing: Sequence[str] = ()
     decimal: Literal[".", ","] | None = None
-    date_format: str | None = None  # such as "%d/%m/%Y"
+    date_format: str | None = None
     encoding: str | None = None
-    sheet: str | None = None  # an Excel sheet, or an object in an R file
-    # The status of a time, or a flag in each period: a column, or "column=value,value".
+    sheet: str | None = None
     event: str | None = None
-    censored: str | None = None  # the same, for who was lost to follow-up
-    uncensored: bool = False  # the outcome is no censored time, although it looks like one
-    until: Positive | None = None  # the time or period up to which events count
-    risk: bool = False  # give the risk by then, and not the restricted mean time
-    per_stage: bool = False  # the outcome is recorded at each stage, and adds up
-    maximize: bool = False  # a larger outcome, or a higher risk, is better
-    cluster: str | None = None  # a column of clinics or other groups of patients
-    weights: str | None = None  # a column of sampling weights
-    # By covariate, the stage from 1 before whose treatment it was first known, or "never".
-    # With a question mark, as in "2?", an analysis checks whether that timing matters.
+    censored: str | None = None
+    uncensored: bool = False
+    until: Positive | None = None
+    risk: bool = False
+    per_stage: bool = False
+    maximize: bool = False
+    cluster: str | None = None
+    weights: str | None = None
     known_from: Mapping[str, int | str] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:

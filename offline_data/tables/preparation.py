@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.devices import require_memory
+from stagewise.core.docstrings import described_as
 from stagewise.core.errors import StagewiseError
 from stagewise.core.files import PathLike
 from stagewise.core.json_values import NUMBER, require_fields
@@ -42,6 +43,10 @@ class Preparation:
     """Category levels, kernel smoothing, imputation and the outcome's direction.
 
     A stage's covariates depend on nothing that was measured after it.
+
+    Attributes:
+        config: what was learned, as JSON values.
+        tensors: the imputation's forests, by name.
     """
 
     config: dict[str, Any]
@@ -49,7 +54,12 @@ class Preparation:
 
     @staticmethod
     def restore(config: dict[str, Any], tensors: dict[str, Tensor]) -> "Preparation":
-        """The preparation with these stored contents."""
+        """The preparation with these stored contents.
+
+        Args:
+            config: what was learned, as JSON values.
+            tensors: the imputation's forests, by name.
+        """
         require_fields(config, _CONFIG)
         Layout(**config["layout"])
         check_trees(tensors)
@@ -57,7 +67,12 @@ class Preparation:
 
     @classmethod
     def fit(cls, cohort: Cohort, seed: int = 0) -> "Preparation":
-        """Learn from `cohort`, which should hold training patients only."""
+        """Learn from `cohort`, which should hold training patients only.
+
+        Args:
+            cohort: patients as `read_cohort` returned them.
+            seed: fixes the imputation's forests.
+        """
         levels = {
             name: None
             if names is None
@@ -83,7 +98,12 @@ class Preparation:
         return fitted
 
     def read(self, source: Any, measurements: Any = None) -> Cohort:
-        """New patients from a table like the first, with or without their latest treatment."""
+        """New patients from a table like the first, with or without their latest treatment.
+
+        Args:
+            source: a file or a data frame.
+            measurements: their timed measurements, if the first table had any.
+        """
         sizes = self.config["horizon"], self.config["labels"], self.config["timed"]
         trained = reading.Trained(*sizes, self.config.get("reading", {}))
         if bool(trained.timed) != (measurements is not None):
@@ -101,7 +121,11 @@ class Preparation:
         return cohort.subset(np.ones(len(cohort), dtype=np.bool_), int(cohort.lengths.max()))
 
     def apply(self, cohort: Cohort) -> Dataset:
-        """The cohort as a dataset in which a larger outcome is better."""
+        """The cohort as a dataset in which a larger outcome is better.
+
+        Args:
+            cohort: patients as `read_cohort` returned them.
+        """
         cells, names = self._encode(cohort)
         return Dataset(
             impute(cells, cohort.mask, cohort.actions, self.tensors, None),
@@ -121,7 +145,11 @@ class Preparation:
         )
 
     def gaps(self, cohort: Cohort) -> NDArray[np.bool_]:
-        """`[n, T, p]` the cells that `apply` fills, other than a baseline value carried forward."""
+        """`[n, T, p]` the cells that `apply` fills, other than a baseline value carried forward.
+
+        Args:
+            cohort: patients as `read_cohort` returned them.
+        """
         cells = self._encode(cohort)[0]
         absent, mask = np.isnan(cells), cohort.mask[..., None]
         never_yet = np.logical_and.accumulate(absent, axis=1)
@@ -135,7 +163,11 @@ class Preparation:
         )
 
     def filled_share(self, cohort: Cohort) -> Floats:
-        """`[n, T]` the share of the covariates that are known by each stage which `apply` fills."""
+        """`[n, T]` the share of the covariates that are known by each stage which `apply` fills.
+
+        Args:
+            cohort: patients as `read_cohort` returned them.
+        """
         gaps = self.gaps(cohort)
         measured = np.array(self.config.get("measured", np.ones(gaps.shape[1:])))[: gaps.shape[1]]
         return gaps.sum(axis=2) / np.logical_or.accumulate(measured).sum(axis=1).clip(min=1)
@@ -154,7 +186,11 @@ class Preparation:
         return np.where(cohort.actions < 0, first, cohort.actions)
 
     def reverse(self, outcome: Any) -> Any:
-        """From the outcome's own units to a dataset's, and back again."""
+        """From the outcome's own units to a dataset's, and back again.
+
+        Args:
+            outcome: outcomes in either of the two units.
+        """
         return outcome if self.config["worst"] is None else self.config["worst"] - outcome
 
     def _encode(self, cohort: Cohort) -> tuple[Floats, list[str]]:
@@ -185,6 +221,7 @@ class Preparation:
         return np.stack(list(columns.values()), axis=2), list(columns)
 
 
+@described_as(Layout)
 def read_cohort(
     source: Any, *, layout: PathLike | None = None, measurements: Any = None, **options: Any
 ) -> Cohort:
@@ -194,16 +231,21 @@ def read_cohort(
         source: a file (CSV, TSV, Parquet, Excel, SAS, SPSS, Stata or R) or a pandas data frame.
         layout: a TOML file of options.
         measurements: a second table of an id, a time and numbers measured between visits.
-        options: `id`, `stage`, `treatment`, `outcome`, `covariates` and more: see docs/tables.md.
+        options: those that follow, which say which column is what. docs/tables.md has examples.
     """
     return reading.read(source, Layout.of(layout, **options), measurements)
 
 
 def read_table(source: Any, *, seed: int = 0, **options: Any) -> Dataset:
-    """A table as a `Dataset`, prepared on all its patients. The options are `read_cohort`'s.
+    """A table as a `Dataset`, prepared on all its patients.
 
     `metadata["columns"]` says how each column was read, and `metadata["notes"]` counts any patient
     who was left out. To hold patients out fairly, use `analyze`, or `Preparation` yourself.
+
+    Args:
+        source: a file or a pandas data frame.
+        seed: fixes the imputation's forests.
+        options: those of `read_cohort`.
     """
     cohort = read_cohort(source, **options)
     bias = " Estimates from the rest may be biased; analyze weights for missing outcomes."

@@ -101,3 +101,27 @@ def test_the_more_is_hidden_the_less_can_be_learned_and_the_history_tells_of_it(
 def test_a_bad_setting_is_named(changes):
     with pytest.raises(StagewiseError, match=next(iter(changes))):
         Scenario.preset("generated", **changes)
+
+
+def test_the_filter_s_estimate_is_the_regression_of_the_traits_on_the_history():
+    problem = Simulator(Scenario.preset("generated", **AXES | {"horizon": 4, "hidden": 0.4}))
+    policy, noise, memory, history = problem.references["filter"], Noise(0), None, []
+    state = problem.reset(60_000, noise)
+    for stage in range(4):
+        memory = policy.act(state.observation, memory)[1]
+        history.append(state.observation.covariates)
+        if stage < 3:
+            action = (5 * noise.uniform(60_000)).long()
+            history.append(torch.nn.functional.one_hot(action, 5).float())
+            state = problem.step(state, action, noise).state
+    seen, traits = torch.cat(history, dim=1).numpy(), state.truth.covariates[:, 3:].numpy()
+    fitted = seen @ np.linalg.lstsq(seen.astype(float), traits, rcond=None)[0]
+    assert fitted.std() > 0.4 and (fitted - memory[1].numpy()).std() < 0.03
+
+
+@pytest.mark.parametrize("preset", ["generated", "generated-doses"])
+def test_the_filter_is_the_oracle_only_with_nothing_hidden(preset):
+    plain, hiding = (Simulator(Scenario.preset(preset, hidden=share)) for share in (0, 0.4))
+    assert evaluate(plain.references["filter"], plain, 1000).score == 100
+    result = evaluate(hiding.references["filter"], hiding, 1000)
+    assert 50 < result.score < 95 and not result.privileged

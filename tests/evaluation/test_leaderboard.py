@@ -36,39 +36,46 @@ def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
     assert catalogue.suite_settings("core-2")["name"] == "core-2"
 
 
-def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them():
-    study = Study.suite("core")
+@pytest.mark.parametrize(
+    ("suite", "kind"), [("core-1", "arms"), ("core-2", "arms"), ("doses-1", "doses")]
+)
+def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(suite, kind):
+    study = Study.suite(suite)
     stored, notes = leaderboard.usable_runs(study)
-    agents = {*agent_names(), "behavior"} - {"td3-bc", "awac", "sac"}  # those take only doses
-    assert not notes and {row[2] for row in stored.runs} == agents
-    assert len(stored.runs) == len(agents) * len(study.cells) * len(study.seeds)
+    agents = {name for name in agent_names() if kind in make_agent(name)._takes} | {"behavior"}
+    runs = [row for row in stored.runs if row[2] != "filter"]
+    assert not notes and {row[2] for row in runs} == agents
+    assert len(runs) == len(agents) * len(study.cells) * len(study.seeds)
 
 
 @pytest.mark.parametrize(
-    ("scenario", "agent"),
+    ("suite", "problem", "agent"),
     [
-        ("paper-mixed", "sal"),
-        ("smooth", "joint"),
-        ("delayed", "q-learning"),
-        ("three-arms", "policy-tree"),
-        ("cd4", "auto"),
-        ("dtrreg", "dwols"),
-        ("sepsis", "tabular"),
-        ("icu-sepsis", "tabular"),
+        ("core-1", "paper-mixed", "sal"),
+        ("core-1", "smooth", "joint"),
+        ("core-1", "cd4", "auto"),
+        ("core-1", "icu-sepsis", "tabular"),
+        ("core-2", "mixed-log", "q-learning"),
+        ("core-2", "confounding", "policy-tree"),
+        ("core-2", "censoring", "dwols"),
+        ("core-2", "expert-log", "tabular"),
+        ("core-2", "hidden-confounding", "filter"),
+        ("doses-1", "unseen-doses", "q-learning"),
     ],
 )
-def test_stored_runs_come_out_again(scenario, agent):
+def test_stored_runs_come_out_again(suite, problem, agent):
     """If an agent has changed on purpose, `make leaderboard` stores its new runs."""
-    tasks = Study.suite("core").replace(agents=[agent], device="cpu").tasks()
-    task = [task for task in tasks if task.cell["scenario"] == scenario][-1]
+    study = Study.suite(suite).replace(agents=[agent], problems=problem, device="cpu")
+    task = study.replace(curve_patients=0).tasks()[-1]
     (stored,) = (
         run
-        for run in StoredRuns.shipped("core-1").records()
+        for run in StoredRuns.shipped(suite).records()
         if (run["cell"], run["agent"], run["seed"]) == (task.cell, agent, task.seed)
     )
     again = run_task(task)
     assert again["score"] == pytest.approx(stored["score"], abs=0.5)
     assert again["oracle_value"] == pytest.approx(stored["oracle_value"], rel=1e-4)
+    assert again["measures"] == pytest.approx(stored.get("measures", again["measures"]), abs=0.01)
 
 
 def test_a_signature_overlooks_rounding_and_nothing_else():
@@ -96,9 +103,9 @@ def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, mo
     line = ["benchmark", "--suite", "core", "--agents", "my_agent:MeanContrast", "--seeds", "1"]
     with pytest.raises(SystemExit, match="0"):
         main(line)
-    folder = tmp_path / "results" / "core-1"
+    folder = tmp_path / "results" / "core-2"
     assert len(list((folder / "runs").iterdir())) == 12
-    runs = pd.read_csv(folder / "results.csv").query("feedback == 'total'")
+    runs = pd.read_csv(folder / "results.csv").query("feedback != 'online' and agent != 'filter'")
     assert set(runs.loc[~runs["stored"], "agent"]) == {"my_agent:MeanContrast"}
     means = runs["score"].fillna(0).clip(lower=0).groupby(runs["agent"]).mean().drop("behavior")
     own = means["my_agent:MeanContrast"]
@@ -106,7 +113,7 @@ def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, mo
     assert [str((means > own).sum() + 1), "my_agent:MeanContrast", f"{own:.1f}"] in rows
     page = (folder / "report.html").read_text()
     unusual, board = page.split("<h2>")[1:3]  # one seed is not the suite's five
-    assert unusual.startswith("Not the standard ranking") and board.startswith("Leaderboard: total")
+    assert unusual.startswith("Not the standard ranking") and board.startswith("Leaderboard: offline")
     assert page.index("<img") < page.index("worst problem</th>") and "stored, 0." in page
 
 
@@ -264,6 +271,10 @@ def test_refreshing_one_agent_keeps_the_others_runs_and_their_versions():
     assert len(after) == len(before) and set(after.loc["sal", "value"]) == {7}
     assert after.loc["sal", "versions"].iloc[0] == {"stagewise": "9"}
     pd.testing.assert_frame_equal(after.loc["bowl"], before.loc["bowl"])
+    wider = new._replace(about=about | {"figures": stored_runs.FIGURES}, runs=[])
+    later = pd.DataFrame(leaderboard.merged(wider, kept).records()).set_index("agent")
+    assert list(later.loc["bowl", "score"]) == list(before.loc["bowl", "score"])
+    assert later.loc["behavior", "reference"].all() and not later.loc["bowl", "reference"].any()
     with pytest.raises(StagewiseError, match="other logs"):
         leaderboard.merged(new._replace(logs=new.logs[::-1]), kept)
 
@@ -273,6 +284,7 @@ def test_no_leaderboard_s_propensities_tell_the_oracle_s_action():
         Study.suite(name) for name in suites() if catalogue.suite_settings(name).get("leaderboard")
     ]
     for cell in (cell for board in boards for cell in board.cells):
-        if cell["behavior"].startswith(("match:", "epsilon:", "softmax:", "noise:")):
+        shown = cell.get("logged_propensities", True)
+        if shown and cell["behavior"].startswith(("match:", "epsilon:", "softmax:", "noise:")):
             assert len(cell_log(cell | {"patients": 50}, 0).propensities.unique()) == 1, cell
     assert boards

@@ -224,7 +224,7 @@ def test_bad_studies_are_refused_before_running(changes, message):
 def test_every_suite_and_study_file_is_valid(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     for name in suites():
-        seeds = {"core": 5, "ope": 5, "demo": 10}.get(name.partition("-")[0], 50)
+        seeds = {"core": 5, "doses": 3, "ope": 5, "demo": 10}.get(name.partition("-")[0], 50)
         assert len(Study.suite(name).seeds) == seeds and Study.suite(name).cells
     for path in (ROOT / "benchmarks" / "studies").glob("*.toml"):
         assert Study.load(path).tasks()

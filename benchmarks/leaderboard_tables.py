@@ -1,0 +1,108 @@
+"""The manual's tables and pictures of the leaderboards, from the runs that ship with the package."""
+
+import functools
+import shutil
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+
+import pandas as pd
+
+from stagewise.evaluation import Study, benchmark
+from stagewise.evaluation.report.statistics import describe
+from stagewise.evaluation.study.cells import problem_of
+
+DOCS = Path(__file__).parents[1] / "docs"
+# The paper's methods, and then this project's. Every other agent is a baseline.
+OURS = ("sal", "swl", "k-ipwl", "swl-adaptive", "joint", "belief", "auto")
+_LEADERS = 8  # agents in the README's table
+
+
+@functools.cache
+def _report(suite: str) -> tempfile.TemporaryDirectory[str]:
+    """A folder with the report on a suite's stored runs, which lasts until the program ends."""
+    benchmark(Study.suite(suite), (folder := tempfile.TemporaryDirectory()).name)
+    return folder
+
+
+def _file(suite: str, name: str) -> Path:
+    return Path(_report(suite).name, "plots" if name.endswith(".png") else "tables", name)
+
+
+def _markdown(rows: list[list[str]]) -> str:
+    rows.insert(1, ["---"] * len(rows[0]))
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def _tables(suite: str, *names: str) -> str:
+    return "\n".join(_file(suite, f"{name}.md").read_text(encoding="utf-8") for name in names)
+
+
+def _picture(suite: str, track: str, name: str) -> str:
+    shutil.copy(_file(suite, f"{track}-leaderboard.png"), DOCS / f"{name}.png")
+    return f"![The results on each problem of {suite}, and their aggregate]({name}.png)\n"
+
+
+def _cells(suite: str) -> str:
+    study = Study.suite(suite)
+    rows = [["problem", "question", "tags", "scenario", "settings"]]
+    for cell in study.cells:
+        brief, scenario = study._briefs[problem_of(cell)], cell["scenario"]
+        settings = describe(cell, [key for key in cell if key != "scenario"])
+        page = f"[`{scenario}`](problems/{scenario.removesuffix('-tables')}.md)"
+        rows.append([f"`{brief.problem}`", brief.question, ", ".join(brief.tags), page, settings])
+    return _markdown(rows)
+
+
+def _ranked() -> pd.DataFrame:
+    table = pd.read_csv(_file("core", "offline-leaderboard.csv"), index_col="agent")
+    return table.dropna(subset="rank")
+
+
+def _leaders() -> str:
+    rows = [["rank", "agent", "score [95% interval]", "whose"]]
+    for agent, row in _ranked().head(_LEADERS).iterrows():
+        whose = "the paper's" if agent in OURS[:3] else "ours" if agent in OURS else "a baseline"
+        score = f"{row['score']:.1f} [{row['score_low']:.1f}, {row['score_high']:.1f}]"
+        rows.append([f"{row['rank']:.0f}", f"`{agent}`", score, whose])
+    return _markdown(rows)
+
+
+def _losses() -> str:
+    ranked = _ranked()
+    scores = pd.read_csv(_file("core", "offline-scores.csv"), index_col="agent").loc[ranked.index]
+    baselines = scores.drop(index=list(OURS))
+    rows = [["method", f"rank of {len(ranked)}", "problems won by a baseline", "its worst loss"]]
+    for agent in OURS:
+        behind = baselines.max() - scores.loc[agent].fillna(0)
+        worst = behind.idxmax()
+        loss = (
+            f"`{worst}`: {scores.loc[agent].fillna(0)[worst]:z.0f}, where "
+            f"`{baselines[worst].idxmax()}` has {baselines[worst].max():.0f}"
+        )
+        lost = f"{(behind > 0).sum()} of {len(behind)}"
+        rows.append([f"`{agent}`", f"{ranked.loc[agent, 'rank']:.0f}", lost, loss])
+    return _markdown(rows)
+
+
+def _whole(suite: str, track: str, picture: str, *more: str) -> str:
+    return f"{_picture(suite, track, picture)}\n{_tables(suite, f'{track}-leaderboard', *more)}"
+
+
+BLOCKS: dict[str, Callable[[], str]] = {
+    "leaders": _leaders,
+    "losses": _losses,
+    "leaderboard": lambda: _whole("core", "offline", "leaderboard"),
+    "core-cells": lambda: _cells("core"),
+    "core-online": lambda: _tables("core", "online-scores"),
+    "doses-cells": lambda: _cells("doses"),
+    "doses-leaderboard": lambda: _tables(
+        "doses", *(f"offline-{name}" for name in ("leaderboard", "scores", "headroom", "harms"))
+    ),
+    "doses-online": lambda: _tables("doses", "online-scores"),
+    "core-1": lambda: _tables("core-1", "total-leaderboard", "total-scores"),
+    "ope-leaderboard": lambda: _whole("ope", "stage", "ope-leaderboard"),
+} | {
+    f"core-{name}": functools.partial(_tables, "core", f"offline-{name}")
+    for name in ("scores", "tags", "headroom", "harms")
+}

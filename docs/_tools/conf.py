@@ -1,0 +1,36 @@
+"""Sphinx's settings. The README is the site's first page, and every page is plain Markdown."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+project = html_title = "stagewise"
+extensions = ["myst_parser"]
+root_doc = "README"
+include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**.md"]
+exclude_patterns = [".*", "build", "results"]
+myst_heading_anchors = 3
+html_theme = "furo"
+html_show_copyright = html_copy_source = False
+
+# Under each of these pages, the sidebar has the pages that it links to in this folder.
+_CHILDREN = {"README": "docs", "docs/problems": "problems", "docs/api": "api"}
+
+
+def _add_sidebar(app: Any, name: str, source: list[str]) -> None:
+    """Give Sphinx its table of contents, which would only clutter the Markdown."""
+    if name in _CHILDREN:
+        listed = source[0].rpartition("## Documentation")[2]
+        links = re.findall(rf"\]\(({_CHILDREN[name]}/[\w-]+|CONTRIBUTING)\.md\)", listed)
+        source[0] += "\n".join(["\n```{toctree}", ":hidden:", *dict.fromkeys(links), "```\n"])
+
+
+def _add_index(app: Any, error: Exception | None) -> None:
+    """A web server looks for index.html."""
+    if error is None:
+        Path(app.outdir, "index.html").write_bytes(Path(app.outdir, "README.html").read_bytes())
+
+
+def setup(app: Any) -> None:
+    app.connect("source-read", _add_sidebar)
+    app.connect("build-finished", _add_index)

@@ -1,0 +1,30 @@
+"""Docstrings and lists as Markdown."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+ROOT = Path(__file__).parents[2]
+DOCS = ROOT / "docs"
+NOTICE = "<!-- Generated from {}. Change that, and run `make pages`. -->\n\n"
+
+
+def text(words: str) -> str:
+    """A docstring's prose. Its formulas stay as they are written, and `docs/` paths are links."""
+    parts = re.split(r"(`[^`]+`|^    .*$)", words, flags=re.MULTILINE)
+    for place in range(0, len(parts), 2):
+        plain = re.sub(r"(\*|<|(?<!\w)_|(?<=\W)_|\](?=[(:]))", r"\\\1", parts[place])
+        parts[place] = re.sub(r"docs/([\w-]+\.md)", r"[\1](../\1)", plain)
+    return "".join(parts)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """A table, whose cells may hold vertical bars."""
+    lines = [header, ["---"] * len(header), *rows]
+    cells = ([str(cell).replace("|", r"\|") for cell in line] for line in lines)
+    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+
+
+def page(source: str, *paragraphs: str) -> str:
+    """A whole generated file."""
+    return NOTICE.format(source) + "\n\n".join(filter(None, paragraphs)) + "\n"

@@ -1,0 +1,130 @@
+"""The manual's code runs, and its generated pages say what the code says."""
+
+import dataclasses
+import inspect
+import pydoc
+import re
+import runpy
+import subprocess
+import sys
+
+import problem_pages
+import pytest
+import reference
+from helpers import ROOT
+
+from stagewise.agents import CQL, SWL
+from stagewise.core.docstrings import descriptions
+from stagewise.envs.problems import PROBLEMS
+from stagewise.evaluation import Study, load_results
+from stagewise.evaluation.study.briefs import Brief
+from stagewise.evaluation.study.cells import CELL
+from stagewise.evaluation.study.settings import DEFAULTS
+from stagewise.offline_data import read_cohort
+from stagewise.offline_data.tables.layout import Layout
+
+DOCS = ROOT / "docs"
+
+
+def code_of(page):
+    blocks = re.findall(r"```python\n(.*?)```", (DOCS / f"{page}.md").read_text(), re.DOTALL)
+    assert blocks
+    return blocks
+
+
+def undescribed(name, thing):
+    """What `help` would leave unexplained."""
+    docstring = inspect.getdoc(thing)
+    if not docstring or docstring.startswith(f"{name}("):  # a dataclass's own
+        yield name
+    if not isinstance(thing, property):
+        said = descriptions(docstring)
+        yield from (f"{name}({p.name})" for p in reference.parameters(thing) if p.name not in said)
+    for key, member in reference.members(thing).items() if inspect.isclass(thing) else ():
+        yield from undescribed(f"{name}.{key}", member)
+
+
+@pytest.mark.parametrize("package", reference.PACKAGES)
+def test_every_public_argument_has_a_description(package):
+    assert not [gap for pair in reference.public(package).items() for gap in undescribed(*pair)]
+
+
+def test_an_option_without_a_description_is_noticed():
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Extended(SWL):
+        """SWL with one more option."""
+
+        boldness: float = 1.0
+
+        def explain(self, depth):
+            """Say why."""
+
+    gaps = list(undescribed("Extended", Extended))
+    assert gaps == ["Extended(boldness)", "Extended.explain(depth)"]
+
+
+def test_every_keyword_setting_and_flag_has_a_description():
+    assert {*DEFAULTS, *CELL, *Brief._fields} <= descriptions(Study.__doc__).keys()
+    assert {f.name for f in dataclasses.fields(Layout)} <= descriptions(read_cohort.__doc__).keys()
+    for problem in PROBLEMS.values():
+        assert problem.defaults.keys() <= descriptions(problem.settings.__doc__).keys()
+    assert all(flag.help for command in reference.commands().values() for flag in command.params)
+
+
+def test_help_shows_inherited_options_in_the_nearest_class_s_words():
+    shown = pydoc.render_doc(CQL)
+    assert "history: `current`, `full`, or `lstm`" in shown and "seed: fixes" in shown
+    assert "what a rule sees" not in descriptions(CQL.__doc__)["history"]
+
+
+@pytest.mark.parametrize("family", PROBLEMS)
+def test_every_problem_describes_itself_and_has_a_picture(family):
+    headings = re.findall(r"^## (.*)", problem_pages.description(family), re.MULTILINE)
+    assert tuple(headings[: len(problem_pages.HEADINGS)]) == problem_pages.HEADINGS
+    assert (DOCS / "problems" / f"{family}.png").exists()
+    assert f"(problems/{family}.md)" in (DOCS / "problems.md").read_text()
+
+
+def test_the_generated_pages_are_up_to_date():
+    """`make pages` writes them again."""
+    pages = reference.pages() | problem_pages.pages()
+    assert not [path for path, text in pages.items() if (DOCS / path).read_text("utf-8") != text]
+    assert {DOCS / path for path in pages} == set(DOCS.glob("*/*.md"))
+
+
+def test_the_tutorial_runs_from_an_environment_to_a_rank_and_a_figure(tmp_path):
+    (tmp_path / "tutorial.py").write_text("\n".join(code_of("tutorial")))
+    done = subprocess.run(
+        [sys.executable, "tutorial.py"], cwd=tmp_path, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr[-3000:]
+    linear, tree = map(int, re.findall(r"scores? (\d+)$", done.stdout, re.MULTILINE))
+    assert 40 < linear < tree - 15
+    folder = tmp_path / "results" / "tutorial"
+    rank = re.search(r"rank (\d+) of", done.stdout)[1]
+    assert f"| {rank} | mine |" in (folder / "tables" / "offline-leaderboard.md").read_text()
+    assert (load_results(folder).query("agent == 'mine'")["status"] == "ok").all()
+    assert (folder / "scores.png").exists()
+
+
+@pytest.mark.parametrize("page", ["scenarios", "censoring", "doses"])
+def test_a_page_s_python_runs(page):
+    for code in code_of(page):
+        exec(code, {"__name__": "page"})
+
+
+def test_every_generated_table_has_one_place_in_the_manual_and_is_its_folder_s(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    manual = runpy.run_path(str(ROOT / "benchmarks" / "manual.py"))
+    text = "".join(page.read_text("utf-8") for page in [ROOT / "README.md", *DOCS.glob("*.md")])
+    marked = [found["name"] for found in manual["BLOCK"].finditer(text)]
+    assert sorted(marked) == sorted([*manual["TABLES"], *manual["OTHERS"]])
+    assert "-->\n<!-- end" not in text
+
+    runs = load_results(ROOT / "tests" / "fixtures" / "v2" / "study")
+    scope = manual["filled"].__globals__
+    scope["finished"] = lambda name, seeds: (runs, [])
+    scope["TABLES"]["tiny"] = manual["Table"]("", 1, "scenario", "joint oracle", "score")
+    page = manual["filled"]("a\n<!-- tiny -->\nstale\n<!-- end -->\nb", ["tiny"])
+    assert "stale" not in page and page.startswith("a\n") and page.endswith("\nb")
+    assert re.search(r"\| `joint` .*\| 19.6 \|", page) and "| `oracle` | 100.0 | 100.0 |" in page
