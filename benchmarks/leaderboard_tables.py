@@ -94,13 +94,11 @@ BLOCKS: dict[str, Callable[[], str]] = {
     "losses": _losses,
     "leaderboard": lambda: _whole("core", "offline", "leaderboard"),
     "core-cells": lambda: _cells("core"),
-    "core-online": lambda: _tables("core", "online-scores"),
     "doses-cells": lambda: _cells("doses"),
     "doses-leaderboard": lambda: _tables(
         "doses", *(f"offline-{name}" for name in ("leaderboard", "scores", "headroom", "harms"))
     ),
-    "doses-online": lambda: _tables("doses", "online-scores"),
-    "core-1": lambda: _tables("core-1", "total-leaderboard", "total-scores"),
+    "core-1": lambda: _tables("core-1", "total-leaderboard", "total-scores", "online-scores"),
     "ope-leaderboard": lambda: _whole("ope", "stage", "ope-leaderboard"),
 } | {
     f"core-{name}": functools.partial(_tables, "core", f"offline-{name}")

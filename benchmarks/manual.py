@@ -205,7 +205,9 @@ def means(table: Table) -> str:
 
 def tutorial() -> str:
     """Run the tutorial's code, and keep its figure."""
-    blocks = re.findall(r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.DOTALL)
+    blocks = re.findall(
+        r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.DOTALL
+    )
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run([sys.executable, "-c", "\n".join(blocks)], cwd=folder, check=True)
         shutil.copy(Path(folder, "results", "tutorial", "scores.png"), DOCS / "tutorial.png")

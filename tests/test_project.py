@@ -1,7 +1,5 @@
-import importlib
 import os
 import re
-import runpy
 import shutil
 import subprocess
 import sys
@@ -10,8 +8,6 @@ import zipfile
 
 import pytest
 from helpers import ROOT
-
-from stagewise.evaluation import load_results
 
 PACKAGES = ("core", "envs", "offline_data", "agents", "evaluation")
 

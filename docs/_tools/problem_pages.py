@@ -131,18 +131,19 @@ def pages() -> dict[str, str]:
 
 
 def draw(family: str) -> None:
-    """Save the picture of an episode: the longest of ten, so that there is something to see."""
+    """Save the picture of an episode: of ten, the longest that ends with a reward."""
     env = DTREnv(_first(family), render_mode="rgb_array")
     _play(env, max(range(10), key=lambda seed: _play(env, seed)))
     imsave(DOCS / "problems" / f"{family}.png", env.render())
 
 
-def _play(env: Any, seed: int) -> int:
-    """Run an episode, and count its stages."""
-    rng, stages, ended = np.random.default_rng(seed), 0, False
+def _play(env: Any, seed: int) -> tuple[bool, int]:
+    """Run an episode. Returns whether its last stage paid anything, and its length."""
+    rng, rewards, ended = np.random.default_rng(seed), [], False
     env.reset(seed=seed)
     env.action_space.seed(seed)
     while not ended:
         action = env.oracle_action() if rng.random() < 0.5 else env.action_space.sample()
-        stages, ended = stages + 1, env.step(action)[2]
-    return stages
+        _, reward, ended, *_ = env.step(action)
+        rewards.append(reward)
+    return rewards[-1] != 0, len(rewards)

@@ -76,12 +76,10 @@ def _call(name: str, thing: Any) -> str:
 def _described(thing: Any) -> Iterator[str]:
     """Its prose, and then a list of its arguments and attributes."""
     docstring = inspect.getdoc(thing)
-    yield text(
-        re.sub(r"Raises:\n +(\w+): ", r"It raises `\1` ", prose(docstring)).replace(
-            "\n" + " " * 8, " "
-        )
-    )
+    about, _, raises = prose(docstring).partition("\n\nRaises:\n")
+    yield text(about)
     yield "\n".join(f"- `{name}`: {text(said)}" for name, said in descriptions(docstring).items())
+    yield text(re.sub(r"^(\w+):", r"It raises `\1`", " ".join(raises.split())))
 
 
 def _entry(name: str, thing: Any, bases: list[Any]) -> Iterator[str]:

@@ -57,9 +57,12 @@ def draw(
         if simulator.covariates <= _MOST_NAMED:
             top.legend(lines, simulator.covariate_names, loc="upper left", bbox_to_anchor=(1, 1))
         (_doses if simulator.doses else _treatments)(middle, visits, simulator.labels)
+        if doses := simulator.doses:  # the whole range, however little of it was used
+            middle.update_datalim([(1, min(doses.low)), (1, max(doses.high))])
+            middle.autoscale_view()
         bottom.bar(range(1, len(visits) + 1), [visit.reward for visit in visits])
         bottom.set(ylabel="reward", xlabel="stage", xlim=(0.5, simulator.horizon + 0.5))
-        bottom.xaxis.set_major_locator(MaxNLocator(integer=True))
+        bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         if ended and 0 < len(visits) < simulator.horizon:
             for panel in (top, middle, bottom):
                 panel.axvspan(len(visits) + 0.5, simulator.horizon + 0.5, color="0.93", zorder=0)

@@ -33,6 +33,7 @@ DEFAULTS: dict[str, Any] = {
     "paper": [],
     "leaderboard": "",
     "online_steps": None,
+    "offline": False,
     "curve_patients": 2000,
     "compile": False,
     "ladder": False,

@@ -27,7 +27,7 @@ def table(folder, name, index):
 
 
 def means(runs, column, scenario):
-    own = runs[(runs["scenario"] == scenario) & (runs["feedback"] != "online")]
+    own = runs[runs["scenario"] == scenario]
     return own.groupby("agent")[column].mean()
 
 
@@ -37,7 +37,7 @@ def test_problems_with_unlike_feedback_are_ranked_together(report):
     assert set(own["feedback"]) == {"total", "stage"} and not own["stored"].any()
     ranked = table(folder, "leaderboard", "agent")
     assert ranked.loc["sal", "score"] == pytest.approx(own["score"].clip(lower=0).mean())
-    assert not {"ppo", "filter"} & set(ranked.index)
+    assert "filter" not in ranked.index
     gap = ranked.loc["sal", "score"] - ranked.loc["cql", "score"]
     assert compare_agents(folder, "sal", "cql").difference == pytest.approx(gap)
     with pytest.raises(StagewiseError, match="some problems only"):
@@ -61,7 +61,12 @@ def test_a_tag_s_score_is_the_aggregate_over_its_problems(report):
 def test_harm_stands_beside_the_score_of_stored_and_new_runs(report):
     folder, runs = report
     harms = table(folder, "harms", "agent")
-    assert list(harms) == ["censoring", "censoring: death", "hidden-state", "hidden-state: adverse event"]
+    assert list(harms) == [
+        "censoring",
+        "censoring: death",
+        "hidden-state",
+        "hidden-state: adverse event",
+    ]
     for agent in ("sal", "cql"):
         assert harms.loc[agent, "censoring: death"] == pytest.approx(
             100 * means(runs, "death", "survival")[agent]
@@ -73,9 +78,15 @@ def test_the_open_gap_is_to_the_reachable_reference_where_there_is_one(report):
     folder, runs = report
     found = table(folder, "headroom", "problem")
     hidden, plain = (means(runs, "score", name).dropna() for name in ("epicare", "survival"))
-    reachable, hidden, plain = hidden["filter"], hidden.drop(["filter", "behavior"]), plain.drop("behavior")
+    reachable, hidden, plain = (
+        hidden["filter"],
+        hidden.drop(["filter", "behavior"]),
+        plain.drop("behavior"),
+    )
     assert found.loc["hidden-state", "reachable"] == pytest.approx(reachable) and reachable < 95
-    assert found.loc["hidden-state", "open_gap"] == pytest.approx(100 - 100 * hidden.max() / reachable)
+    assert found.loc["hidden-state", "open_gap"] == pytest.approx(
+        100 - 100 * hidden.max() / reachable
+    )
     assert found.loc["censoring", "open_gap"] == pytest.approx(100 - plain.max())
     other = means(runs, "score", PROBLEMS[found.loc["censoring", "most_alike"]])
     alike = stats.spearmanr(plain, other[plain.index], nan_policy="omit").statistic
@@ -93,7 +104,7 @@ def test_no_problem_of_core_2_is_solved_or_hopeless(tmp_path, monkeypatch):
 def test_wherever_an_oracle_is_only_a_bound_a_reachable_reference_is_stored():
     for suite in ("core-2", "doses-1"):
         runs = pd.DataFrame(StoredRuns.shipped(suite).records()).astype({"cell": str})
-        bounded = runs[runs["oracle"].eq("upper bound") & ~runs["cell"].str.contains("online")]
+        bounded = runs[runs["oracle"].eq("upper bound")]
         assert set(bounded["cell"]) <= set(runs.loc[runs["agent"] == "filter", "cell"])
 
 

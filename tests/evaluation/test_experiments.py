@@ -139,7 +139,9 @@ def test_a_study_takes_a_standard_dataset_a_mixture_and_a_researcher_s_behavior(
 
 def test_flags_narrow_a_suite_sweep_an_option_and_keep_to_tuning_seeds(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    flags = "--suite core-1 --problems smart --tuning --seeds 1 --agents sal,random --sweep steps=0,2"
+    flags = (
+        "--suite core-1 --problems smart --tuning --seeds 1 --agents sal,random --sweep steps=0,2"
+    )
     with pytest.raises(SystemExit, match="0"):
         main(["benchmark", *flags.split()])
     runs = load_results("results/core-1-smart-tuning")

@@ -43,6 +43,7 @@ def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them
     study = Study.suite(suite)
     stored, notes = leaderboard.usable_runs(study)
     agents = {name for name in agent_names() if kind in make_agent(name)._takes} | {"behavior"}
+    agents -= {"ppo", "dqn-online", "sac"} if study.settings["offline"] else set()
     runs = [row for row in stored.runs if row[2] != "filter"]
     assert not notes and {row[2] for row in runs} == agents
     assert len(runs) == len(agents) * len(study.cells) * len(study.seeds)
@@ -105,7 +106,7 @@ def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, mo
         main(line)
     folder = tmp_path / "results" / "core-2"
     assert len(list((folder / "runs").iterdir())) == 12
-    runs = pd.read_csv(folder / "results.csv").query("feedback != 'online' and agent != 'filter'")
+    runs = pd.read_csv(folder / "results.csv").query("agent != 'filter'")
     assert set(runs.loc[~runs["stored"], "agent"]) == {"my_agent:MeanContrast"}
     means = runs["score"].fillna(0).clip(lower=0).groupby(runs["agent"]).mean().drop("behavior")
     own = means["my_agent:MeanContrast"]
@@ -113,7 +114,9 @@ def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, mo
     assert [str((means > own).sum() + 1), "my_agent:MeanContrast", f"{own:.1f}"] in rows
     page = (folder / "report.html").read_text()
     unusual, board = page.split("<h2>")[1:3]  # one seed is not the suite's five
-    assert unusual.startswith("Not the standard ranking") and board.startswith("Leaderboard: offline")
+    assert unusual.startswith("Not the standard ranking") and board.startswith(
+        "Leaderboard: offline"
+    )
     assert page.index("<img") < page.index("worst problem</th>") and "stored, 0." in page
 
 
@@ -165,6 +168,12 @@ def test_tracks_stay_apart_and_a_named_built_in_replaces_its_stored_runs(tmp_pat
 def test_a_changed_study_is_told_what_that_means(changes, note, used):
     stored, (said,) = leaderboard.usable_runs(small(**changes))
     assert note in said and (stored is not None) == used
+
+
+def test_an_online_agent_is_told_where_its_rivals_are():
+    study = Study.suite("core-2").replace(agents=["ppo"], problems="few-patients")
+    (said,) = leaderboard.usable_runs(study)[1]
+    assert "core-1 has two" in said
 
 
 def test_a_problem_without_its_extra_is_left_out_until_that_is_installed(tmp_path, monkeypatch):
