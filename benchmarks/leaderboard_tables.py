@@ -1,4 +1,4 @@
-"""The manual's tables and pictures of the leaderboards, from the runs that ship with the package."""
+"""The manual's tables and pictures of the leaderboards, from the runs that ship with them."""
 
 import functools
 import shutil
