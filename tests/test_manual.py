@@ -59,6 +59,7 @@ def test_an_option_without_a_description_is_noticed():
         def explain(self, depth):
             """Say why."""
 
+    Extended.__module__ = SWL.__module__  # only our own methods count
     gaps = list(undescribed("Extended", Extended))
     assert gaps == ["Extended(boldness)", "Extended.explain(depth)"]
 
