@@ -115,8 +115,8 @@ def fuzz(numbers: range) -> Iterator[Result]:
             target = file = Path(folder, "altered")
             if read is load_results:
                 shutil.copytree(original.parent, target)
-                choices = sorted(target.glob(rng.choice(["*.json", "runs/*.json"])))
-                file = rng.choice(choices)
+                groups = [sorted(target.glob(part)) for part in ("*.json", "runs/*.json")]
+                file = rng.choice(rng.choice([files for files in groups if files]))
             else:
                 shutil.copy(original, target)
             if number % 2:

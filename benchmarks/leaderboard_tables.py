@@ -8,8 +8,10 @@ from pathlib import Path
 
 import pandas as pd
 
+from stagewise.envs.problems import PRESETS
 from stagewise.evaluation import Study, benchmark
 from stagewise.evaluation.report.statistics import describe
+from stagewise.evaluation.report.tables import markdown
 from stagewise.evaluation.study.cells import problem_of
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -29,11 +31,6 @@ def _file(suite: str, name: str) -> Path:
     return Path(_report(suite).name, "plots" if name.endswith(".png") else "tables", name)
 
 
-def _markdown(rows: list[list[str]]) -> str:
-    rows.insert(1, ["---"] * len(rows[0]))
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
-
-
 def _tables(suite: str, *names: str) -> str:
     return "\n".join(_file(suite, f"{name}.md").read_text(encoding="utf-8") for name in names)
 
@@ -49,9 +46,9 @@ def _cells(suite: str) -> str:
     for cell in study.cells:
         brief, scenario = study._briefs[problem_of(cell)], cell["scenario"]
         settings = describe(cell, [key for key in cell if key != "scenario"])
-        page = f"[`{scenario}`](problems/{scenario.removesuffix('-tables')}.md)"
+        page = f"[`{scenario}`](problems/{PRESETS[scenario][0]}.md)"
         rows.append([f"`{brief.problem}`", brief.question, ", ".join(brief.tags), page, settings])
-    return _markdown(rows)
+    return markdown(rows)
 
 
 def _ranked() -> pd.DataFrame:
@@ -65,7 +62,7 @@ def _leaders() -> str:
         whose = "the paper's" if agent in OURS[:3] else "ours" if agent in OURS else "a baseline"
         score = f"{row['score']:.1f} [{row['score_low']:.1f}, {row['score_high']:.1f}]"
         rows.append([f"{row['rank']:.0f}", f"`{agent}`", score, whose])
-    return _markdown(rows)
+    return markdown(rows)
 
 
 def _losses() -> str:
@@ -82,11 +79,11 @@ def _losses() -> str:
         )
         lost = f"{(behind > 0).sum()} of {len(behind)}"
         rows.append([f"`{agent}`", f"{ranked.loc[agent, 'rank']:.0f}", lost, loss])
-    return _markdown(rows)
+    return markdown(rows)
 
 
-def _whole(suite: str, track: str, picture: str, *more: str) -> str:
-    return f"{_picture(suite, track, picture)}\n{_tables(suite, f'{track}-leaderboard', *more)}"
+def _whole(suite: str, track: str, picture: str) -> str:
+    return f"{_picture(suite, track, picture)}\n{_tables(suite, f'{track}-leaderboard')}"
 
 
 BLOCKS: dict[str, Callable[[], str]] = {

@@ -19,7 +19,7 @@ import leaderboard_tables
 
 from stagewise.core.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
-from stagewise.evaluation.report import statistics
+from stagewise.evaluation.report import statistics, tables
 from stagewise.evaluation.study.store import Store
 
 ROOT = Path(__file__).parents[1]
@@ -181,9 +181,8 @@ def with_settings(runs: Any, keys: str, brief: bool = False) -> Any:
 def markdown(cells: dict[tuple[str, str], str]) -> str:
     """From texts by row and column, each in order of first appearance."""
     rows, columns = (list(dict.fromkeys(names)) for names in zip(*cells, strict=True))
-    lines = [["", *columns], ["---"] * (len(columns) + 1)]
-    lines += [[row, *(cells.get((row, column), "") for column in columns)] for row in rows]
-    return "".join(f"| {' | '.join(line)} |\n".replace("  ", " ") for line in lines)
+    lines = [[row, *(cells.get((row, column), "") for column in columns)] for row in rows]
+    return tables.markdown([["", *columns], *lines]).replace("  ", " ")
 
 
 def means(table: Table) -> str:

@@ -68,7 +68,8 @@ def _annotations(cls: type) -> dict[str, Any]:
 class Options:
     """A frozen dataclass whose fields are checked when it is made."""
 
-    def __init_subclass__(cls) -> None:
+    def __init_subclass__(cls, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
         described_as(*cls.__mro__[1:])(cls)
 
     def __post_init__(self) -> None:

@@ -4,6 +4,8 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from stagewise.evaluation.report.tables import markdown
+
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
 NOTICE = "<!-- Generated from {}. Change that, and run `make pages`. -->\n\n"
@@ -20,9 +22,8 @@ def text(words: str) -> str:
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """A table, whose cells may hold vertical bars."""
-    lines = [header, ["---"] * len(header), *rows]
-    cells = ([str(cell).replace("|", r"\|") for cell in line] for line in lines)
-    return "\n".join(f"| {' | '.join(line)} |" for line in cells)
+    cells = [[str(cell).replace("|", r"\|") for cell in line] for line in [header, *rows]]
+    return markdown(cells).rstrip("\n")
 
 
 def page(source: str, *paragraphs: str) -> str:

@@ -8,16 +8,19 @@ import torch
 from gymnasium.vector.utils import batch_space
 
 from stagewise.core.devices import resolve_device
+from stagewise.core.docstrings import described_as
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.observation import ObservationKind
 from stagewise.core.options import Feedback, check
 from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
 from stagewise.envs.adapters.episodes import Episodes
 from stagewise.envs.adapters.search import Searchable
+from stagewise.envs.adapters.single import DTREnv
 
 Output = Literal["numpy", "torch"]
 
 
+@described_as(DTREnv)
 class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
     """`num_envs` patients of one problem instance, stepped as one batch: what `gym.make_vec` gives.
 
@@ -27,16 +30,9 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
 
     Args:
         num_envs: the number of patients who are stepped together.
-        scenario: a preset's name, a `Scenario`, a `Simulator`, or your own `Dynamics` or its
-            `package.module:Class`.
-        instance_seed: fixes the problem instance. The seed of `reset` fixes only the patients.
-        feedback: `stage` pays each stage's reward. `total` pays 0 until the last step, and then
-            their sum.
-        observation: `current`, or `history` to append every earlier stage.
         output: whether results are `numpy` arrays or `torch` tensors.
         device: where the patients are simulated.
-        render_mode: `ansi` for a table of the episode, or `rgb_array` for a picture.
-        changes: settings of the scenario, such as `horizon=5`.
+        render_mode: it must be None, since a batch cannot be rendered.
     """
 
     _CHANGING = Episodes.CHANGING

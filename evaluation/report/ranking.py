@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stagewise.evaluation.report.statistics import describe, flat_cell, interval_columns
+from stagewise.evaluation.report.statistics import interval_columns, problems
 from stagewise.evaluation.study.briefs import Brief
 from stagewise.evaluation.study.cells import problem_of, tracks_of
 from stagewise.evaluation.study.config import NOT_APPLICABLE
@@ -103,17 +103,9 @@ def _harms(runs: Any, briefs: dict[str, Brief]) -> Any:
     return pd.DataFrame(columns)
 
 
-def _problems(header: dict[str, Any]) -> dict[str, str]:
-    """Each problem's name, by its `problem_of`."""
-    cells = {problem_of(cell): cell | {"feedback": ""} for cell in header["cells"]}
-    names = dict(zip(cells, problem_names(list(cells.values())), strict=True))
-    given = names | {k: v for k, v in header.get("problem_names", {}).items() if k in cells}
-    return given if len(set(given.values())) == len(given) else names
-
-
 def with_problems(runs: Any, header: dict[str, Any]) -> Any:
     """`runs` with a column `problem`."""
-    names = _problems(header)
+    names = problems(header)
     return runs.assign(problem=[names[problem_of(cell)] for cell in runs["cell"]])
 
 
@@ -122,7 +114,7 @@ def run_grid(runs: Any, header: dict[str, Any]) -> Any:
     seeds = list(range(header["first_seed"], header["first_seed"] + header["seeds"]))
     if runs["stored"].any():
         seeds = sorted(set(runs.loc[runs["stored"], "seed"]))
-    levels = [list(_problems(header).values()), seeds]
+    levels = [list(problems(header).values()), seeds]
     return pd.MultiIndex.from_product(levels, names=["problem", "seed"])
 
 
@@ -141,17 +133,6 @@ def gap_note(gaps: Any, reference: bool = False) -> str | None:
     """Those reasons, counted."""
     said = [f"{gap} on {count}" for gap in _GAPS if (count := (gaps == gap).sum())]
     return "; ".join(["reference"] * reference + said) or None
-
-
-def problem_names(cells: list[dict[str, Any]]) -> list[str]:
-    """Each cell's scenario, and whatever tells it from other cells of that scenario."""
-    flats, names = [flat_cell(cell) for cell in cells], []
-    for cell, flat in zip(cells, flats, strict=True):
-        alike = [other for other in flats if other["scenario"] == cell["scenario"]]
-        keys = sorted(flat, key=lambda key: key != "horizon")
-        differing = [key for key in keys if any(other.get(key) != flat[key] for other in alike)]
-        names.append(describe(flat, ["scenario", *differing]))
-    return names
 
 
 def best_of(scores: Any) -> str:

@@ -32,15 +32,34 @@ def flat_cell(cell: dict[str, Any]) -> dict[str, Any]:
     return fields | scenario.options | cell
 
 
+def problems(header: dict[str, Any]) -> dict[str, str]:
+    """Each problem's name, by its `problem_of`."""
+    cells = {problem_of(cell): cell | {"feedback": ""} for cell in header["cells"]}
+    names = dict(zip(cells, problem_names(list(cells.values())), strict=True))
+    given = names | {k: v for k, v in header.get("problem_names", {}).items() if k in cells}
+    return given if len(set(given.values())) == len(given) else names
+
+
+def problem_names(cells: list[dict[str, Any]]) -> list[str]:
+    """Each cell's scenario, and whatever tells it from other cells of that scenario."""
+    flats, names = [flat_cell(cell) for cell in cells], []
+    for cell, flat in zip(cells, flats, strict=True):
+        alike = [other for other in flats if other["scenario"] == cell["scenario"]]
+        keys = sorted(flat, key=lambda key: key != "horizon")
+        differing = [key for key in keys if any(other.get(key) != flat[key] for other in alike)]
+        names.append(describe(flat, ["scenario", *differing]))
+    return names
+
+
 def name_settings(runs: Any, header: dict[str, Any] | None = None) -> Any:
     """`runs` with a column `setting`, which names whatever differs between their cells.
 
     A leaderboard's problems keep their own names, if each has one.
     """
-    given = header.get("problem_names", {}) if header and header.get("leaderboard") else {}
-    own_names = [given.get(problem_of(cell)) for cell in runs["cell"]] if given else [None]
-    if all(own_names) and len(set(given.values())) == len(given):
-        return runs.assign(setting=own_names)
+    if header and header.get("leaderboard"):
+        given = problems(header)
+        if given.items() <= header.get("problem_names", {}).items():
+            return runs.assign(setting=[given[problem_of(cell)] for cell in runs["cell"]])
     flats = [flat_cell(cell) for cell in runs["cell"].drop_duplicates()]
     keys = dict.fromkeys(key for cell in runs["cell"] for key in cell if key != "feedback")
     varying = [key for key in keys if len({str(flat.get(key)) for flat in flats}) > 1]

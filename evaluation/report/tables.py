@@ -1,6 +1,7 @@
 """A data frame as CSV, Markdown and LaTeX files, and as cells for a page."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -63,6 +64,12 @@ def _cell(row: dict[str, Any], name: str, digits: int) -> str:
     return f"{value:z.{digits}f} [{low:z.{digits}f}, {high:z.{digits}f}]"
 
 
+def markdown(rows: Sequence[Sequence[str]], numeric: Sequence[bool] = ()) -> str:
+    """A table whose first row is its header, from cells that are Markdown already."""
+    rule = ["---:" if right else "---" for right in numeric or [False] * len(rows[0])]
+    return "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], rule, *rows[1:]])
+
+
 def write_table(frame: Any, stem: Path, digits: int = 3) -> None:
     """Write `stem` with the suffixes .csv, .md and .tex. The LaTeX needs the booktabs package."""
     write_csv(stem.with_suffix(".csv"), list(frame), frame.itertuples(index=False))
@@ -70,8 +77,7 @@ def write_table(frame: Any, stem: Path, digits: int = 3) -> None:
     cells = [table.header, *table.rows]
 
     lines = [[re.sub(r"([\\|<>*_`&]|\](?=\())", r"\\\1", cell) for cell in row] for row in cells]
-    lines.insert(1, ["---:" if numeric else "---" for numeric in table.numeric])
-    write_text(stem.with_suffix(".md"), "".join(f"| {' | '.join(row)} |\n" for row in lines))
+    write_text(stem.with_suffix(".md"), markdown(lines, table.numeric))
 
     head, *body = (
         " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in cells

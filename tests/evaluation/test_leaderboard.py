@@ -173,7 +173,7 @@ def test_a_changed_study_is_told_what_that_means(changes, note, used):
 def test_an_online_agent_is_told_where_its_rivals_are():
     study = Study.suite("core-2").replace(agents=["ppo"], problems="few-patients")
     (said,) = leaderboard.usable_runs(study)[1]
-    assert "core-1 has two" in said
+    assert "stores no online agents" in said
 
 
 def test_a_problem_without_its_extra_is_left_out_until_that_is_installed(tmp_path, monkeypatch):

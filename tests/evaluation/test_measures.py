@@ -91,7 +91,7 @@ def test_a_study_shows_measures_and_each_problem_s_own_references(tmp_path):
     )
     runs = benchmark(study, tmp_path)
     table = pd.read_csv(tmp_path / "results.csv").set_index(["scenario", "agent"])
-    assert table["status"].tolist().count("not applicable") == 8
+    assert table["status"].tolist().count("not applicable") == 6  # three pairs, at two seeds
     assert (table.loc[("epicare", "filter"), "remission"] > 0.95).all()
     frail = table.loc[(scenarios[0], "by-reading")]
     assert (
