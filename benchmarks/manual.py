@@ -8,14 +8,13 @@ import argparse
 import functools
 import math
 import re
-import shutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import leaderboard_tables
+import manual_examples
 
 from stagewise.core.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
@@ -202,17 +201,6 @@ def means(table: Table) -> str:
     return markdown({k[::-1]: v for k, v in ordered.items()} if table.agents_across else ordered)
 
 
-def tutorial() -> str:
-    """Run the tutorial's code, and keep its figure."""
-    blocks = re.findall(
-        r"```python\n(.*?)```", (DOCS / "tutorial.md").read_text("utf-8"), re.DOTALL
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([sys.executable, "-c", "\n".join(blocks)], cwd=folder, check=True)
-        shutil.copy(Path(folder, "results", "tutorial", "scores.png"), DOCS / "tutorial.png")
-    return "![Four agents' scores on the three problems](tutorial.png)\n"
-
-
 def sample_size_plot() -> str:
     from stagewise.evaluation.report import page, plots
 
@@ -236,17 +224,25 @@ def printed_by(script: str, *arguments: str) -> str:
     return kept.read_text(encoding="utf-8").rstrip("\n") + "\n"
 
 
+# By the start of their marks and their script, measurements that come in parts.
+_PARTS = {
+    ("trust", "intervals"): "conclusions outcomes estimates reports",
+    ("speed", "speed"): "rollouts profile scaling memory compiled vector icu batches single fits "
+    "joint auto tables command",
+}
 OTHERS = {
     **leaderboard_tables.BLOCKS,
-    "tutorial": tutorial,
+    **manual_examples.BLOCKS,
     "sample-size-plot": sample_size_plot,
     "auto-choices": lambda: printed_by("auto_choices"),
     "patient-weights": lambda: printed_by("patient_weights"),
     "joint-limits": lambda: printed_by("joint_limits"),
     "compiled": lambda: printed_by("compiled"),
-} | {
-    f"trust-{part}": functools.partial(printed_by, "intervals", part)
-    for part in ("conclusions", "outcomes", "estimates", "reports")
+    **{
+        f"{name}-{part}": functools.partial(printed_by, script, part)
+        for (name, script), parts in _PARTS.items()
+        for part in parts.split()
+    },
 }
 BLOCK = re.compile(r"(<!-- (?P<name>[\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

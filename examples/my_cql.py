@@ -1,7 +1,7 @@
 """Conservative Q-learning in plain torch, with learning curves and a sweep. From this folder:
 
-stagewise benchmark --suite core --problems three-arms,polle,sepsis --agents my_cql:CQL \
-    --sweep alpha=0.03,0.3,3 --estimators fqe --jobs 2
+stagewise benchmark --suite core --problems confounding,few-patients,expert-log \
+    --agents my_cql:CQL --sweep alpha=0.03,0.3,3 --estimators fqe --jobs 2
 """
 
 import copy

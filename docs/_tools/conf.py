@@ -11,6 +11,7 @@ include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**.md"]
 exclude_patterns = [".*", "build", "results"]
 myst_heading_anchors = 3
 html_theme = "furo"
+html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_show_copyright = html_copy_source = False
 
 # Under each of these pages, the sidebar has the pages that it links to in this folder.
