@@ -190,9 +190,9 @@ def check_agent(agent: Any, *, skip: Collection[str] = (), strict: bool = False)
 
     The checks are repeatable, save_and_load, horizon_one, constant_outcome, constant_covariate,
     unequal_lengths, no_future, learns and invariant; and three_arms, masks, endings and
-    forced_decisions, which only warn unless `strict`. An agent
-    that raises `NotApplicableError` on continuous covariates is checked on finite ones. One that
-    refuses those too is checked on doses: repeatable, save_and_load, learns and invariant.
+    forced_decisions, which only warn unless `strict`. An agent that raises `NotApplicableError` on
+    continuous covariates is checked on finite ones. One that refuses those too is checked on doses:
+    repeatable, save_and_load, learns and invariant.
 
     Args:
         agent: an offline agent, as an instance.
