@@ -11,6 +11,7 @@ import itertools
 import multiprocessing
 import os
 import platform
+import re
 import resource
 import subprocess
 import sys
@@ -52,7 +53,13 @@ def seconds(work: Callable[..., Any], *arguments: Any, tries: int = 3) -> float:
 
 
 def show(name: str, result: str) -> None:
-    print(f"  {name:52} {result}", flush=True)
+    print(f"| {name:52} | {result} |", flush=True)
+
+
+def processor() -> str:
+    info = Path("/proc/cpuinfo")
+    found = info.exists() and re.search(r"model name\s*: (.*)", info.read_text())
+    return found[1].replace("(R)", "") if found else platform.processor() or platform.machine()
 
 
 def trained(horizon: int = 10, **options: Any) -> tuple[Any, Simulator]:
@@ -226,7 +233,7 @@ def _icu_steps(theirs: float, device: str) -> float:
 
 def icu(device: str) -> None:
     show(
-        "all that, then 1,000,000 patients with references",
+        "evaluate 1,000,000 patients, with references",
         in_new_process(_icu_steps, single_steps(make_peer(PACKAGE)), device),
     )
 
@@ -397,8 +404,9 @@ if __name__ == "__main__":
     chosen = parser.parse_args()
     if wrong := set(chosen.parts) - set(parts):
         parser.error(f"unknown part {wrong.pop()!r}")
-    machine = f"{platform.machine()}, {os.cpu_count()} cores"
-    print(f"{machine}, torch {torch.__version__}, {resolve_device(chosen.device)}")
+    machine = f"{os.cpu_count()} cores of {processor()}, torch {torch.__version__}"
     for part in chosen.parts or parts:
-        print(part)
+        show(part, f"{resolve_device(chosen.device)}; {machine}")
+        show("---", "---")
         parts[part](chosen.device)
+        print()
