@@ -57,11 +57,12 @@ test-newest: install
 		tests/test_newest_libraries.py tests/envs
 
 # Every lower bound in pyproject.toml at once. It downloads a second torch, so CI leaves it out.
+# Old libraries use what their own newest dependencies deprecate, so here that is no error.
 test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) .ci/oldest.py > .venv-oldest/oldest.txt
 	.venv-oldest/bin/pip install --quiet -c .venv-oldest/oldest.txt -e ".[$(EXTRAS)]"
-	.venv-oldest/bin/pytest -n 2 --dist loadfile
+	.venv-oldest/bin/pytest -n 2 --dist loadfile -W default::DeprecationWarning
 
 speed: install
 	$(BIN)/python benchmarks/speed.py

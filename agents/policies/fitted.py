@@ -59,7 +59,9 @@ class FittedPolicy(Policy):
         tensors: dict[str, Tensor],
         preparation: Preparation | None = None,
     ) -> None:
-        self._config, self._tensors, self.preparation = config, tensors, preparation
+        self._config, self.preparation = config, preparation
+        # A product's rounding depends on the layout, so this is the one that a file gives back.
+        self._tensors = {name: tensor.contiguous() for name, tensor in tensors.items()}
         self.labels: tuple[str, ...] = tuple(config["labels"])
         self.covariate_names: tuple[str, ...] = tuple(config["covariate_names"])
         self.info: dict[str, Any] = config["info"]

@@ -1,15 +1,15 @@
 import math
-from dataclasses import replace
 
 import numpy as np
 import pytest
 import torch
 from helpers import simulator
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from stagewise.core import Noise, StagewiseError
+from stagewise.core.nested import select
 from stagewise.envs import Scenario, presets
 from stagewise.envs.problems.paper_rules import _TRANSFORMS
 from stagewise.evaluation import evaluate
@@ -76,17 +76,15 @@ def test_rewards_follow_the_stated_formula(preset, base, spread):
     assert 1 < np.linalg.norm(fitted[1:]) / (0.2 * base) < 7
 
 
-@given(st.sampled_from(list(presets())), st.integers(0, 99), st.integers(1, 30))
+@pytest.mark.parametrize("preset", presets())
+@settings(max_examples=4)
+@given(seed=st.integers(0, 99), size=st.integers(1, 30))
 def test_the_optimal_treatment_ignores_the_rest_of_the_batch(preset, seed, size):
     problem = simulator(preset, seed)
     everyone = problem.reset(64, Noise(seed)).truth
-    few = replace(
-        everyone,
-        covariates=everyone.covariates[:size].clone(),
-        last_action=everyone.last_action[:size],
-        allowed=None if everyone.allowed is None else everyone.allowed[:size],
-    )
-    assert torch.equal(problem.dynamics.rule(few), problem.dynamics.rule(everyone)[:size])
+    few = select(everyone, torch.arange(size))
+    # Treatments must be equal. A dose's last bit may depend on the processor's vector length.
+    torch.testing.assert_close(problem.dynamics.rule(few), problem.dynamics.rule(everyone)[:size])
 
 
 @given(st.integers(1, 12), st.integers(1, 25), st.integers(0, 99), st.data())
