@@ -86,7 +86,9 @@ def test_a_stage_is_one_unbroken_graph_which_other_stages_seeds_and_policies_reu
         assert len(built) == 2  # the reset, and a stage
 
 
-def test_inductor_s_code_gives_the_eager_returns():
+def test_inductor_s_code_gives_the_eager_returns(request):
+    # Loading torch 2.5's compiled code turns off subnormal numbers, which hypothesis needs.
+    request.addfinalizer(lambda: torch.set_flush_denormal(False))
     problem = simulator("delayed", horizon=1, covariates=8)
     policy, placed = fitted("sal", problem).to(CPU), Prepared(problem, False)
     engine = engines.compiled(policy, placed, 1000, 0)
