@@ -95,6 +95,7 @@ BLOCKS: dict[str, Callable[[], str]] = {
     "doses-leaderboard": lambda: _tables(
         "doses", *(f"offline-{name}" for name in ("leaderboard", "scores", "headroom", "harms"))
     ),
+    "online-agents": lambda: "\n".join(_tables(one, "online-scores") for one in ("core", "doses")),
     "core-1": lambda: _tables("core-1", "total-leaderboard", "total-scores", "online-scores"),
     "ope-leaderboard": lambda: _whole("ope", "stage", "ope-leaderboard"),
 } | {

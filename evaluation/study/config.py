@@ -101,8 +101,6 @@ class Study:
         name: the title of the report, and the command's default folder.
         description: a sentence for the report.
         paper: published figures to show beside ours, as the built-in suites have them.
-        offline: whether a leaderboard leaves out the built-in online agents, as one whose questions
-            are about logs does.
     """
 
     def __init__(self, **settings: Any) -> None:
@@ -112,7 +110,6 @@ class Study:
         kinds |= {
             "curve_patients": Index,
             "ladder": bool,
-            "offline": bool,
             "compile": bool,
             "online_steps": Count | None,
         }
@@ -192,9 +189,7 @@ class Study:
         installed = []
         for name in sorted(AGENTS):
             with contextlib.suppress(MissingExtraError):
-                agent = agent_class(name)
-                wanted = hasattr(agent, "fit") or not self.settings["offline"]
-                if wanted and kinds & set(agent._takes):
+                if kinds & set(agent_class(name)._takes):
                     installed.append(name)
         references = ["behavior", *sorted(self._reachable())]
         agents = labelled([*installed, *references]) | labelled(self._given.get("agents", []))

@@ -52,8 +52,6 @@ def usable_runs(study: Study) -> tuple[StoredRuns | None, list[str]]:
             cells += own + _online(own)
         else:
             notes.append(f"No runs are stored for these settings on the {track} track. {_OFFER}")
-    if study.settings["offline"] and any(one.online for one in study._entrants.values()):
-        notes.append(f"{name} asks about logs, so it stores no online agents to rank against.")
     stored = shipped.only(cells, study.seeds)
     if cells and (seeds := {row[1] for row in stored.logs}) != set(study.seeds):
         known = [row[1] for row in shipped.logs]

@@ -33,7 +33,6 @@ DEFAULTS: dict[str, Any] = {
     "paper": [],
     "leaderboard": "",
     "online_steps": None,
-    "offline": False,
     "curve_patients": 2000,
     "compile": False,
     "ladder": False,

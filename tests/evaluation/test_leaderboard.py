@@ -43,7 +43,6 @@ def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them
     study = Study.suite(suite)
     stored, notes = leaderboard.usable_runs(study)
     agents = {name for name in agent_names() if kind in make_agent(name)._takes} | {"behavior"}
-    agents -= {"ppo", "dqn-online", "sac"} if study.settings["offline"] else set()
     runs = [row for row in stored.runs if row[2] != "filter"]
     assert not notes and {row[2] for row in runs} == agents
     assert len(runs) == len(agents) * len(study.cells) * len(study.seeds)
@@ -168,12 +167,6 @@ def test_tracks_stay_apart_and_a_named_built_in_replaces_its_stored_runs(tmp_pat
 def test_a_changed_study_is_told_what_that_means(changes, note, used):
     stored, (said,) = leaderboard.usable_runs(small(**changes))
     assert note in said and (stored is not None) == used
-
-
-def test_an_online_agent_is_told_where_its_rivals_are():
-    study = Study.suite("core-2").replace(agents=["ppo"], problems="few-patients")
-    (said,) = leaderboard.usable_runs(study)[1]
-    assert "stores no online agents" in said
 
 
 def test_a_problem_without_its_extra_is_left_out_until_that_is_installed(tmp_path, monkeypatch):
