@@ -41,7 +41,10 @@ class Ranking(NamedTuple):
 def rankings(runs: Any, header: dict[str, Any]) -> dict[str, Ranking]:
     """By track; none unless the study is a leaderboard."""
     tracks = runs.groupby(track_of(runs, header), sort=False) if header.get("leaderboard") else ()
-    return {track: rank(own, header) for track, own in tracks}
+    found = {track: rank(own, header) for track, own in tracks}
+    # A reachable reference learns nothing, so its score on one track holds on all of them.
+    reachable = {name: score for one in found.values() for name, score in one.reachable.items()}
+    return {track: one._replace(reachable=reachable) for track, one in found.items()}
 
 
 def track_of(runs: Any, header: dict[str, Any]) -> Any:

@@ -8,7 +8,7 @@ from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, compare_agents
 from stagewise.evaluation.report import breakdown
 from stagewise.evaluation.report.ranking import rankings
-from stagewise.evaluation.study.cells import cell_log, tracks_of
+from stagewise.evaluation.study.cells import cell_log, problem_of, tracks_of
 from stagewise.evaluation.study.store import Store
 from stagewise.evaluation.study.stored_runs import StoredRuns
 
@@ -19,7 +19,7 @@ PROBLEMS = {"long-horizon": "paper-tables", "hidden-state": "epicare", "censorin
 def report(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
     runs = benchmark(Study.suite("core-2").replace(problems=[*PROBLEMS], agents=["sal"]), folder)
-    return folder, runs
+    return folder, runs[runs["feedback"] != "online"]
 
 
 def table(folder, name, index):
@@ -103,9 +103,17 @@ def test_no_problem_of_core_2_is_solved_or_hopeless(tmp_path, monkeypatch):
 
 def test_wherever_an_oracle_is_only_a_bound_a_reachable_reference_is_stored():
     for suite in ("core-2", "doses-1"):
-        runs = pd.DataFrame(StoredRuns.shipped(suite).records()).astype({"cell": str})
+        runs = pd.DataFrame(StoredRuns.shipped(suite).records())
+        runs["problem"] = runs["cell"].map(problem_of)
         bounded = runs[runs["oracle"].eq("upper bound")]
-        assert set(bounded["cell"]) <= set(runs.loc[runs["agent"] == "filter", "cell"])
+        assert set(bounded["problem"]) <= set(runs.loc[runs["agent"] == "filter", "problem"])
+
+
+def test_online_agents_are_measured_against_the_same_reachable_reference(report):
+    folder, runs = report
+    online = pd.read_csv(folder / "tables" / "online-headroom.csv", index_col="problem")
+    reachable, found = means(runs, "score", "epicare")["filter"], online.loc["hidden-state"]
+    assert found["open_gap"] == pytest.approx(100 - 100 * found["best_score"] / reachable)
 
 
 def test_unseen_problems_are_new_at_each_seed():

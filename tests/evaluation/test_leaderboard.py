@@ -105,7 +105,7 @@ def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, mo
         main(line)
     folder = tmp_path / "results" / "core-2"
     assert len(list((folder / "runs").iterdir())) == 12
-    runs = pd.read_csv(folder / "results.csv").query("agent != 'filter'")
+    runs = pd.read_csv(folder / "results.csv").query("agent != 'filter' and feedback != 'online'")
     assert set(runs.loc[~runs["stored"], "agent"]) == {"my_agent:MeanContrast"}
     means = runs["score"].fillna(0).clip(lower=0).groupby(runs["agent"]).mean().drop("behavior")
     own = means["my_agent:MeanContrast"]
