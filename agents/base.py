@@ -13,7 +13,7 @@ from stagewise.agents.training import Training
 from stagewise.core.devices import one_thread, resolve_device
 from stagewise.core.doses import needs_arms
 from stagewise.core.errors import NotApplicableError, StagewiseError
-from stagewise.core.options import Feedback, Index, Options
+from stagewise.core.utilities.options import Feedback, Index, Options
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling
 

@@ -9,8 +9,8 @@ from typing import Any, TypeVar
 from stagewise.agents.tuning import CrossValidated
 from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError, missing_extra, unknown
-from stagewise.core.naming import resolve
-from stagewise.core.options import check_names
+from stagewise.core.utilities.naming import resolve
+from stagewise.core.utilities.options import check_names
 
 AGENTS: dict[str, type] = {}
 C = TypeVar("C", bound=type)

@@ -9,10 +9,10 @@ from torch import Tensor
 
 from stagewise.agents.checkpoints import NOWHERE
 from stagewise.agents.policies.fitted import FittedPolicy
-from stagewise.core.json_values import json_part
 from stagewise.core.masks import has_choice, pick, uniform_over
 from stagewise.core.observation import one_hot
 from stagewise.core.seeding import assign_folds
+from stagewise.core.utilities.json_values import json_part
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling, moments
 from stagewise.offline_data.nuisance.censoring import augmented_rewards, retention_of

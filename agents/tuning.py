@@ -17,8 +17,8 @@ from stagewise.agents.valuation import regime_outcomes
 from stagewise.core.adapters import as_policy
 from stagewise.core.doses import needs_arms
 from stagewise.core.errors import StagewiseError
-from stagewise.core.options import Count, Index, Options, check_names
 from stagewise.core.seeding import assign_folds
+from stagewise.core.utilities.options import Count, Index, Options, check_names
 from stagewise.offline_data import Dataset
 
 

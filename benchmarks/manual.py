@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import leaderboard_tables
 import manual_examples
 
-from stagewise.core.files import write_text
+from stagewise.core.utilities.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
 from stagewise.evaluation.report import statistics, tables
 from stagewise.evaluation.study.store import Store

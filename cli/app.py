@@ -70,7 +70,7 @@ def _collect_garbage_less() -> None:
 def _own_error(error: Exception) -> str:
     """For an error in the user's own code: its message, its line and a traceback's file."""
     from stagewise.core import StagewiseError
-    from stagewise.core.tracebacks import own_line
+    from stagewise.core.utilities.tracebacks import own_line
 
     if not (line := own_line(error)):
         return ""

@@ -85,8 +85,8 @@ def benchmark(
     if cluster is None:
         context.with_resource(head_start())
     from stagewise import evaluation
-    from stagewise.core.files import read_toml
-    from stagewise.core.naming import resolve
+    from stagewise.core.utilities.files import read_toml
+    from stagewise.core.utilities.naming import resolve
     from stagewise.evaluation.study.catalogue import suite_settings
     from stagewise.evaluation.study.config import TUNING_FROM
     from stagewise.evaluation.study.settings import override, with_sweep

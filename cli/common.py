@@ -92,7 +92,7 @@ def progress_bar(label: str) -> Iterator[Callable[[int, int], None]]:
 
 def say(*texts: object, **options: Any) -> None:
     """`print`, for text that may hold a file's labels. No control character gets through."""
-    from stagewise.core.text import printable
+    from stagewise.core.utilities.text import printable
 
     print(*map(printable, texts), **options)
 

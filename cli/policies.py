@@ -28,7 +28,7 @@ def _simulator(
     preset: str | None, changes: dict[str, Any], instance_seed: int | None, origin: dict[str, Any]
 ) -> Any:
     """The instance that the options name. Whatever they leave open is as in `origin`."""
-    from stagewise.core.files import reading
+    from stagewise.core.utilities.files import reading
     from stagewise.envs.adapters.arguments import foreign_code, make_simulator
     from stagewise.envs.outside import is_outside
 
@@ -76,7 +76,7 @@ def generate(
         raise typer.BadParameter("--dataset fixes the scenario, size, behavior and seeds.")
     import numpy as np
 
-    from stagewise.core.files import atomic_path, write_csv
+    from stagewise.core.utilities.files import atomic_path, write_csv
     from stagewise.offline_data import collect, standard_dataset
 
     if dataset:
@@ -246,7 +246,7 @@ def recommend(
     """
     common.protect(out, policy, data, measurements)
     from stagewise.agents import load_policy
-    from stagewise.core.files import write_csv, write_rows
+    from stagewise.core.utilities.files import write_csv, write_rows
     from stagewise.evaluation import recommend_table
 
     frame = recommend_table(load_policy(policy), data, measurements=measurements)

@@ -8,12 +8,12 @@ import torch
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation, ObservationKind
-from stagewise.core.options import check
 from stagewise.core.outside_models.d3rlpy import D3rlpyPolicy
 from stagewise.core.outside_models.flat import Inputs
 from stagewise.core.outside_models.module import ModulePolicy
 from stagewise.core.outside_models.sb3 import SB3Policy
 from stagewise.core.policy import Guarded, Policy
+from stagewise.core.utilities.options import check
 
 __all__ = ["as_policy"]
 

@@ -5,7 +5,7 @@ import importlib
 from collections.abc import Iterable
 from types import ModuleType
 
-from stagewise.core.text import printable
+from stagewise.core.utilities.text import printable
 
 
 class StagewiseError(ValueError):

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stagewise.core.compiling.recording import refuse_recording
 from stagewise.core.devices import CPU
 from stagewise.core.distributions import DoseDistribution
 from stagewise.core.errors import StagewiseError
-from stagewise.core.nested import map_tensors
 from stagewise.core.observation import Observation
-from stagewise.core.reachable import reachable
-from stagewise.core.recording import refuse_recording
+from stagewise.core.utilities.nested import map_tensors
+from stagewise.core.utilities.reachable import reachable
 
 Method = Callable[[Observation, Any], tuple[Any, Any]]
 

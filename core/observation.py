@@ -8,7 +8,7 @@ from torch import Tensor
 
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.options import check
+from stagewise.core.utilities.options import check
 
 ObservationKind = Literal["current", "history"]
 COMPACT_FROM = 100  # stages, from which a dosing problem's flat stage is one number

@@ -11,10 +11,10 @@ from stagewise.core.actions import Arms
 from stagewise.core.distributions import as_dose_choice, median
 from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.errors import NotApplicableError, StagewiseError
-from stagewise.core.files import PathLike
 from stagewise.core.guard import Guard
 from stagewise.core.masks import as_given, is_distribution, pick
 from stagewise.core.observation import Observation, one_hot
+from stagewise.core.utilities.files import PathLike
 
 
 class Histories(Protocol):

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from stagewise.core.devices import CPU
-from stagewise.core.options import Index, check
+from stagewise.core.utilities.options import Index, check
 
 UNIFORM_STEPS = 2**24  # a float32 uniform draw is a whole number of 1 / UNIFORM_STEPS
 

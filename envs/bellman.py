@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from stagewise.core.nested import select
 from stagewise.core.observation import one_hot
 from stagewise.core.seeding import Noise
+from stagewise.core.utilities.nested import select
 from stagewise.envs.records import State, Step
 from stagewise.envs.simulator import Simulator
 from stagewise.envs.trials import random_actions

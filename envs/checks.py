@@ -8,8 +8,8 @@ import torch
 
 from stagewise.core.devices import CPU, one_thread
 from stagewise.core.errors import DynamicsError, unknown
-from stagewise.core.nested import map_tensors, select
 from stagewise.core.seeding import Noise, borrowed_global_rng
+from stagewise.core.utilities.nested import map_tensors, select
 from stagewise.envs import bellman
 from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.guard import GuardedDynamics

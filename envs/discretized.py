@@ -16,9 +16,9 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import is_distribution, sample
 from stagewise.core.observation import Observation
-from stagewise.core.options import Between, check
 from stagewise.core.policy import Policy, check_shape, guarded
 from stagewise.core.seeding import Noise
+from stagewise.core.utilities.options import Between, check
 from stagewise.envs.dynamics import Dynamics, overrides
 from stagewise.envs.records import Outcome
 

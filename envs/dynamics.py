@@ -9,10 +9,10 @@ from torch import Tensor
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.masks import only_allowed
-from stagewise.core.nested import map_tensors
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
+from stagewise.core.utilities.nested import map_tensors
 from stagewise.envs.records import Outcome, TrueState
 
 

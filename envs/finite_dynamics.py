@@ -8,14 +8,14 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
+from stagewise.core.compiling.recording import is_recording
 from stagewise.core.errors import StagewiseError
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
-from stagewise.core.options import Count, NonNegative, check
-from stagewise.core.recording import is_recording
-from stagewise.core.rows import multipliers, row_keys
 from stagewise.core.seeding import UNIFORM_STEPS, Noise
+from stagewise.core.utilities.options import Count, NonNegative, check
+from stagewise.core.utilities.rows import multipliers, row_keys
 from stagewise.envs.dynamics import Declaration, Dynamics, overrides, regrets
 from stagewise.envs.finite_mdp import Array, FiniteMDP, check_distributions, numbers
 from stagewise.envs.records import Outcome, TrueState

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from stagewise.core.devices import CPU
-from stagewise.core.nested import map_tensors
-from stagewise.core.reachable import reachable
 from stagewise.core.seeding import Noise, borrowed_global_rng
+from stagewise.core.utilities.nested import map_tensors
+from stagewise.core.utilities.reachable import reachable
 from stagewise.envs.dynamics import Dynamics
 
 HOOKS = {name for name, found in vars(Dynamics).items() if callable(found)} - {"reference_policies"}

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.naming import resolve
+from stagewise.core.utilities.naming import resolve
 from stagewise.envs.dynamics import Dynamics
 
 

@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from stagewise.core.options import Options
+from stagewise.core.utilities.options import Options
 from stagewise.envs.dynamics import Dynamics
 
 # The reference of every problem that has a hidden state and can filter it.

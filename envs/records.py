@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Self
 
 from torch import Tensor
 
-from stagewise.core.docstrings import described_as
 from stagewise.core.observation import Observation
+from stagewise.core.utilities.docstrings import described_as
 
 
 @described_as(Observation)

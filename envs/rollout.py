@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from stagewise.core.counter_noise import CounterNoise, as_word
+from stagewise.core.compiling.counter_noise import CounterNoise, as_word
 from stagewise.core.devices import memory_of
 from stagewise.core.errors import StagewiseError
-from stagewise.core.nested import select
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy, check_shape
 from stagewise.core.seeding import HostNoise, Noise, derive_seed
+from stagewise.core.utilities.nested import select
 from stagewise.envs.records import State, Step
 from stagewise.envs.simulator import Simulator, nothing_allowed
 

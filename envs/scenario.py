@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
-from stagewise.core.docstrings import described_as
 from stagewise.core.errors import StagewiseError, unknown
-from stagewise.core.options import Count, check
+from stagewise.core.utilities.docstrings import described_as
+from stagewise.core.utilities.options import Count, check
 from stagewise.envs import outside
 from stagewise.envs.discretized import Discretized, LevelCount
 from stagewise.envs.dynamics import Dynamics

@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.nested import map_tensors
-from stagewise.core.options import check
+from stagewise.core.utilities.nested import map_tensors
+from stagewise.core.utilities.options import check
 from stagewise.envs.records import Censoring, Outcome
 
 

@@ -8,16 +8,16 @@ from torch import Tensor
 
 from stagewise.core.actions import Actions, Arms
 from stagewise.core.adapters import as_policy
+from stagewise.core.compiling.recording import is_recording
 from stagewise.core.devices import CPU
 from stagewise.core.doses import Doses
 from stagewise.core.errors import DynamicsError, StagewiseError
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import only_allowed, pick, uniform_over
 from stagewise.core.observation import COMPACT_FROM, FlatLayout, Observation, ObservationKind
-from stagewise.core.options import Count, Index, check
 from stagewise.core.policy import Policy
-from stagewise.core.recording import is_recording
 from stagewise.core.seeding import Noise
+from stagewise.core.utilities.options import Count, Index, check
 from stagewise.envs.discretized import Discretized
 from stagewise.envs.dynamics import Dynamics, overrides
 from stagewise.envs.finite_dynamics import TabularDynamics

@@ -12,9 +12,9 @@ from torch import Tensor
 
 from stagewise.core.devices import CPU, one_thread
 from stagewise.core.errors import DynamicsError
-from stagewise.core.nested import tensors_in
-from stagewise.core.reachable import Snapshot
 from stagewise.core.seeding import Noise, borrowed_global_rng
+from stagewise.core.utilities.nested import tensors_in
+from stagewise.core.utilities.reachable import Snapshot
 from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.guard import GuardedDynamics
 from stagewise.envs.records import State, Step

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from stagewise.core.counter_noise import CounterNoise
+from stagewise.core.compiling.counter_noise import CounterNoise
+from stagewise.core.compiling.graphs import steps_of
+from stagewise.core.compiling.recording import NotRecordableError, Tape, record
 from stagewise.core.errors import StagewiseError
-from stagewise.core.graphs import steps_of
-from stagewise.core.nested import map_tensors, tensors_in
 from stagewise.core.policy import Policy
-from stagewise.core.recording import NotRecordableError, Tape, record
+from stagewise.core.utilities.nested import map_tensors, tensors_in
 from stagewise.envs import Simulator
 from stagewise.envs.adapters.infos import measure_names
 from stagewise.envs.rollout import Decision, counter_seeds, decide, needs_best

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import torch
 
 from stagewise.agents import make_agent
-from stagewise.core.counter_noise import threefry
+from stagewise.core.compiling.counter_noise import threefry
 from stagewise.core.devices import CPU
 from stagewise.core.errors import MissingExtraError
 from stagewise.core.policy import Policy, fitted_to

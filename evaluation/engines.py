@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 
 import torch
 
+from stagewise.core.compiling.recording import NotRecordableError
 from stagewise.core.devices import CPU
 from stagewise.core.policy import Policy
-from stagewise.core.reachable import Snapshot
-from stagewise.core.recording import NotRecordableError
+from stagewise.core.utilities.reachable import Snapshot
 from stagewise.envs.rollout import BLOCK, Rollout, block_size
 from stagewise.envs.trials import Prepared
 from stagewise.evaluation.tally import Tally, tally

@@ -12,11 +12,11 @@ import torch
 from stagewise.agents import FittedPolicy
 from stagewise.core.adapters import as_policy
 from stagewise.core.devices import require_memory, resolve_device
-from stagewise.core.json_values import json_part
 from stagewise.core.limits import check_limits
-from stagewise.core.options import Count, check
 from stagewise.core.policy import Policy, fitted_to
-from stagewise.core.reachable import Snapshot
+from stagewise.core.utilities.json_values import json_part
+from stagewise.core.utilities.options import Count, check
+from stagewise.core.utilities.reachable import Snapshot
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.discretized import AtLevels, Discretized
 from stagewise.envs.rollout import BLOCK

@@ -14,10 +14,10 @@ from stagewise.core.distributions import TruncatedNormal, median
 from stagewise.core.doses import needs_arms
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.masks import as_given, only_allowed
-from stagewise.core.naming import resolve
 from stagewise.core.observation import Observation
-from stagewise.core.options import Positive, Probability, check
 from stagewise.core.policy import Policy, as_probabilities, check_shape, guarded
+from stagewise.core.utilities.naming import resolve
+from stagewise.core.utilities.options import Positive, Probability, check
 from stagewise.envs import Simulator
 from stagewise.envs.dynamics import overrides
 from stagewise.envs.references import RandomPolicy, uniform

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from stagewise.core.devices import CPU, require_memory, resolve_device
-from stagewise.core.options import Count, Index, check
 from stagewise.core.policy import fitted_to
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.options import Count, Index, check
 from stagewise.envs import Simulator
 from stagewise.envs.rollout import BLOCK, Decision, Rollout
 from stagewise.envs.trials import prepared

@@ -12,11 +12,11 @@ from torch import Tensor
 
 from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.errors import PositivityWarning, StagewiseError
-from stagewise.core.files import PathLike, existing_file, reading
 from stagewise.core.masks import pick
-from stagewise.core.nested import map_tensors
 from stagewise.core.observation import COMPACT_FROM, ObservationKind
-from stagewise.core.options import Feedback, check
+from stagewise.core.utilities.files import PathLike, existing_file, reading
+from stagewise.core.utilities.nested import map_tensors
+from stagewise.core.utilities.options import Feedback, check
 from stagewise.envs.shapes import expect_names
 from stagewise.offline_data import joining, positivity
 from stagewise.offline_data.formats import minari_export, minari_import, parquet, transitions

@@ -11,7 +11,7 @@ from torch import Tensor
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.limits import LIMITS
-from stagewise.core.options import Count, check
+from stagewise.core.utilities.options import Count, check
 
 Values = ArrayLike | Tensor
 

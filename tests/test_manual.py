@@ -14,7 +14,7 @@ import reference
 from helpers import ROOT
 
 from stagewise.agents import CQL, SWL
-from stagewise.core.docstrings import descriptions
+from stagewise.core.utilities.docstrings import descriptions
 from stagewise.envs.problems import PROBLEMS
 from stagewise.evaluation import Study, load_results
 from stagewise.evaluation.study.briefs import Brief

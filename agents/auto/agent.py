@@ -19,9 +19,9 @@ from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.agents.valuation import regime_outcomes
 from stagewise.core.errors import PositivityWarning, StagewiseError
-from stagewise.core.options import Between
 from stagewise.core.policy import logged_observations
 from stagewise.core.seeding import assign_folds, derive_seed
+from stagewise.core.utilities.options import Between
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.terms import Array
 

@@ -22,8 +22,8 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import PairwisePolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training, inverse_product
-from stagewise.core.options import Count, NonNegative, Positive
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.options import Count, NonNegative, Positive
 from stagewise.offline_data.nuisance.terms import Array
 
 

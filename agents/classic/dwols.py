@@ -21,8 +21,8 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
-from stagewise.core.options import NonNegative
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.options import NonNegative
 from stagewise.offline_data.features import feature_names
 from stagewise.offline_data.nuisance.terms import Array
 

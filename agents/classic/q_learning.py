@@ -23,7 +23,7 @@ from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import NotApplicableError
-from stagewise.core.options import Count, NonNegative
+from stagewise.core.utilities.options import Count, NonNegative
 from stagewise.offline_data.nuisance.by_arm import ArmModels
 
 PseudoOutcome = Literal["regret", "fitted"]

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from stagewise.core.errors import unknown
-from stagewise.core.options import NonNegative, Options
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.options import NonNegative, Options
 
 
 @dataclass(frozen=True, kw_only=True)

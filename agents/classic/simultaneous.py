@@ -15,7 +15,7 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training, unit_size
 from stagewise.core.masks import pick
-from stagewise.core.options import Index, NonNegative, Positive
+from stagewise.core.utilities.options import Index, NonNegative, Positive
 
 _FAR = 1e3  # a margin that is never a patient's worst
 _RIDGE_PER_PATIENT, _STEP_PER_REACH, _LARGEST_STEP = 8.0, 0.03, 0.1

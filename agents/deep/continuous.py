@@ -18,9 +18,9 @@ from stagewise.agents.policies.layers import from_linear, name_layers
 from stagewise.agents.registry import register
 from stagewise.core.devices import resolve_device
 from stagewise.core.doses import needs_arms
-from stagewise.core.options import Positive
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.core.utilities.options import Positive
 
 _TARGET_RATE = 0.02  # how fast the target networks follow, at each step
 _DECAY = 0.1  # of the weight decay that the agents for arms use

@@ -18,8 +18,8 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import Tensors
 from stagewise.agents.registry import register
 from stagewise.core.devices import resolve_device
-from stagewise.core.options import Between, Count, Positive
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.core.utilities.options import Between, Count, Positive
 
 _BETA, _LONG_BETA = 10.0, 0.3
 _LARGEST_WEIGHT = 100.0  # of a decision in the policy's loss, as in the source

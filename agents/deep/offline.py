@@ -17,9 +17,9 @@ from stagewise.agents.policies.kinds import ConstrainedPolicy
 from stagewise.agents.policies.layers import Tensors
 from stagewise.agents.registry import register
 from stagewise.core.devices import resolve_device
-from stagewise.core.options import Between, Count, NonNegative
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.core.utilities.options import Between, Count, NonNegative
 
 _ALPHA = 0.3
 

@@ -17,8 +17,8 @@ from stagewise.agents.policies.layers import from_linear, name_layers
 from stagewise.agents.registry import register
 from stagewise.core.devices import one_thread, resolve_device
 from stagewise.core.errors import StagewiseError, require
-from stagewise.core.options import Count, Index, Options, Positive, Probability
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.core.utilities.options import Count, Index, Options, Positive, Probability
 
 
 @dataclass(frozen=True, kw_only=True)

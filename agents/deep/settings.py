@@ -6,7 +6,7 @@ from typing import Any, Literal, NamedTuple
 from stagewise.agents.base import Agent
 from stagewise.agents.history import hides_state, past_matters
 from stagewise.agents.training import Training
-from stagewise.core.options import Count, NonNegative, Positive, Probability
+from stagewise.core.utilities.options import Count, NonNegative, Positive, Probability
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling
 

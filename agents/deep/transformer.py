@@ -15,9 +15,9 @@ from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
-from stagewise.core.options import Count, NonNegative, Positive, Probability
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.core.utilities.options import Count, NonNegative, Positive, Probability
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling
 

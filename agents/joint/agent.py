@@ -17,7 +17,7 @@ from stagewise.agents.joint.policy import JointPolicy
 from stagewise.agents.policies.fitted import prefixed
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
-from stagewise.core.options import Count
+from stagewise.core.utilities.options import Count
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling
 

@@ -18,8 +18,8 @@ from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.devices import resolve_device
 from stagewise.core.masks import has_choice, pick
-from stagewise.core.options import Count, Positive
 from stagewise.core.policy import logged_observations
+from stagewise.core.utilities.options import Count, Positive
 from stagewise.offline_data.features import moments
 
 _KNOTS = 255  # quantiles of each covariate

@@ -25,9 +25,9 @@ from stagewise.agents.policies.layers import Tensors, forward
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training, unit_size
 from stagewise.core.masks import only_allowed
-from stagewise.core.options import Count, Positive
 from stagewise.core.policy import Histories, logged_observations
 from stagewise.core.seeding import assign_folds, derive_seed
+from stagewise.core.utilities.options import Count, Positive
 from stagewise.offline_data.nuisance.learners import ridge
 
 # The penalties that are tried: which parts are light differs, and no part is ever left out.

@@ -15,7 +15,7 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.registry import make_agent, register
 from stagewise.agents.training import Training
 from stagewise.core.errors import StagewiseError
-from stagewise.core.options import Positive
+from stagewise.core.utilities.options import Positive
 
 
 class _Count(NamedTuple):

@@ -23,7 +23,7 @@ from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.distributions import TruncatedNormal
 from stagewise.core.doses import Doses, needs_arms
-from stagewise.core.options import Count, Positive
+from stagewise.core.utilities.options import Count, Positive
 
 _MARGIN_OVER_DOSE = 5  # a margin may grow to about this size, where a dose stays within 1
 

@@ -23,8 +23,8 @@ from stagewise.agents.policies.layers import (
 from stagewise.agents.steps import Stepper, cosine
 from stagewise.agents.training import Training
 from stagewise.core.errors import StagewiseError
-from stagewise.core.options import Count, Index, NonNegative, Positive
 from stagewise.core.seeding import Noise, derive_seed
+from stagewise.core.utilities.options import Count, Index, NonNegative, Positive
 
 # From the rules' outputs f_t(H_t), `[T, n, outputs]`, to a mean over patients to be maximised.
 Objective = Callable[[Tensor], Tensor]

@@ -14,8 +14,8 @@ from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import NotApplicableError
 from stagewise.core.observation import Observation
-from stagewise.core.options import NonNegative
-from stagewise.core.rows import distinct, multipliers, row_keys
+from stagewise.core.utilities.options import NonNegative
+from stagewise.core.utilities.rows import distinct, multipliers, row_keys
 from stagewise.offline_data import Dataset
 
 _REPEATS = 2  # the visits that a state must have on average, for a problem to count as finite

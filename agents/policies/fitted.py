@@ -9,13 +9,13 @@ from torch import Tensor
 
 from stagewise.agents.policies import storage
 from stagewise.agents.policies.layers import lstm_step
+from stagewise.core.compiling.recording import is_recording
 from stagewise.core.errors import FormatError
-from stagewise.core.files import PathLike, existing_file, reading
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import only_allowed, within
 from stagewise.core.observation import COMPACT_FROM, Observation
 from stagewise.core.policy import Policy
-from stagewise.core.recording import is_recording
+from stagewise.core.utilities.files import PathLike, existing_file, reading
 from stagewise.offline_data import Dataset, Preparation
 from stagewise.offline_data.features import Scaling
 

@@ -9,10 +9,10 @@ import safetensors.torch
 from torch import Tensor
 
 from stagewise.core.errors import FormatError
-from stagewise.core.files import PathLike, atomic_path, read_header
-from stagewise.core.json_values import NUMBER, require_fields
 from stagewise.core.limits import LIMITS
-from stagewise.core.trees import check_trees
+from stagewise.core.outside_models.trees import check_trees
+from stagewise.core.utilities.files import PathLike, atomic_path, read_header
+from stagewise.core.utilities.json_values import NUMBER, require_fields
 
 # 2 adds kinds and the treatments that a log supported, 3 dosing policies, and 4 those with a
 # filter, a transformer, attention or an LSTM beside the features.

@@ -15,10 +15,10 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.observation import Observation
-from stagewise.core.options import Count, Positive
-from stagewise.core.rows import distinct
+from stagewise.core.outside_models.trees import export_boosting, predict_trees
 from stagewise.core.seeding import derive_seed
-from stagewise.core.trees import export_boosting, predict_trees
+from stagewise.core.utilities.options import Count, Positive
+from stagewise.core.utilities.rows import distinct
 from stagewise.offline_data.nuisance.learners import coarsened
 
 _LONG = 0.95  # the quantile of the episodes' lengths that counts as long

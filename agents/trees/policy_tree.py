@@ -16,9 +16,9 @@ from stagewise.agents.training import Training
 from stagewise.agents.trees.search import Node, grow
 from stagewise.agents.trees.words import question
 from stagewise.core.observation import Observation
-from stagewise.core.options import Count
-from stagewise.core.text import printable
-from stagewise.core.trees import find_leaves
+from stagewise.core.outside_models.trees import find_leaves
+from stagewise.core.utilities.options import Count
+from stagewise.core.utilities.text import printable
 from stagewise.offline_data.nuisance.models import Outcomes
 from stagewise.offline_data.nuisance.terms import Array
 

@@ -13,7 +13,7 @@ from stagewise.core.masks import within
 from stagewise.core.observation import Observation, ObservationKind
 from stagewise.core.outside_models.flat import FlatModel, Inputs
 from stagewise.core.outside_models.gymnasium import follow
-from stagewise.core.reachable import reachable
+from stagewise.core.utilities.reachable import reachable
 
 _REMEDY = (
     "Pass as_policy(model, normalizer=vec_normalize) or as_policy(model, env=wrapped_env); or "

@@ -4,7 +4,7 @@ import problem_pages
 import reference
 from writing import DOCS
 
-from stagewise.core.files import write_text
+from stagewise.core.utilities.files import write_text
 from stagewise.envs.problems import PROBLEMS
 
 if __name__ == "__main__":

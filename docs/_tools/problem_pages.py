@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.image import imsave
 from writing import DOCS, page, table, text
 
-from stagewise.core.docstrings import descriptions
+from stagewise.core.utilities.docstrings import descriptions
 from stagewise.envs import DTREnv, Simulator
 from stagewise.envs.adapters.registration import id_of
 from stagewise.envs.problems import PRESETS, PROBLEMS

@@ -11,7 +11,7 @@ from writing import page, table, text
 
 from stagewise.agents.registry import AGENTS
 from stagewise.cli.app import app
-from stagewise.core.docstrings import descriptions, prose
+from stagewise.core.utilities.docstrings import descriptions, prose
 
 PACKAGES = ("envs", "offline_data", "agents", "evaluation", "core")
 

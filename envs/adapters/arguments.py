@@ -3,7 +3,7 @@
 from typing import Any
 
 from stagewise.core.errors import StagewiseError, UnknownKeywordError
-from stagewise.core.naming import was_named
+from stagewise.core.utilities.naming import was_named
 from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.outside import is_outside
 from stagewise.envs.scenario import Scenario, setting_names

@@ -10,10 +10,10 @@ from torch import Tensor
 
 from stagewise.core.devices import CPU, require_memory
 from stagewise.core.errors import StagewiseError
-from stagewise.core.nested import map_tensors, tensors_in
 from stagewise.core.observation import FlatLayout, Observation, ObservationKind, flatten
-from stagewise.core.options import Count, Feedback, check
 from stagewise.core.seeding import Noise
+from stagewise.core.utilities.nested import map_tensors, tensors_in
+from stagewise.core.utilities.options import Count, Feedback, check
 from stagewise.envs.adapters.infos import measure_names
 from stagewise.envs.records import State
 from stagewise.envs.rollout import patient_noise

@@ -7,8 +7,8 @@ import numpy as np
 
 from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError
-from stagewise.core.nested import map_tensors
-from stagewise.core.options import Index, check
+from stagewise.core.utilities.nested import map_tensors
+from stagewise.core.utilities.options import Index, check
 from stagewise.envs.rollout import patient_noise
 from stagewise.envs.simulator import Simulator
 

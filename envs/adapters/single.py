@@ -11,8 +11,8 @@ from torch import Tensor
 from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.observation import ObservationKind
-from stagewise.core.options import Feedback, check
 from stagewise.core.seeding import Noise
+from stagewise.core.utilities.options import Feedback, check
 from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
 from stagewise.envs.adapters.episodes import observation_space
 from stagewise.envs.adapters.infos import measure_names

@@ -8,10 +8,10 @@ import torch
 from gymnasium.vector.utils import batch_space
 
 from stagewise.core.devices import resolve_device
-from stagewise.core.docstrings import described_as
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.observation import ObservationKind
-from stagewise.core.options import Feedback, check
+from stagewise.core.utilities.docstrings import described_as
+from stagewise.core.utilities.options import Feedback, check
 from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
 from stagewise.envs.adapters.episodes import Episodes
 from stagewise.envs.adapters.search import Searchable

@@ -40,8 +40,8 @@ from torch import Tensor
 from stagewise.core.distributions import TruncatedNormal, UniformDoses
 from stagewise.core.doses import Doses
 from stagewise.core.observation import Observation
-from stagewise.core.options import Options
 from stagewise.core.seeding import Noise
+from stagewise.core.utilities.options import Options
 from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.problem import Preset, Problem
 from stagewise.envs.records import Outcome

@@ -48,9 +48,9 @@ import torch
 from torch import Tensor
 
 from stagewise.core.masks import pick, sample
-from stagewise.core.options import Options
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
+from stagewise.core.utilities.options import Options
 from stagewise.envs.dynamics import Declaration, Dynamics, regrets
 from stagewise.envs.problem import FILTER, Preset, Problem
 from stagewise.envs.problems.epicare_instance import (

@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.nested import map_tensors
 from stagewise.core.observation import Observation, one_hot
 from stagewise.core.policy import Policy
+from stagewise.core.utilities.nested import map_tensors
 from stagewise.envs.problems.epicare_instance import (
     DISEASES,
     STAGES,

@@ -53,9 +53,9 @@ from stagewise.core.devices import require_memory
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import pick
 from stagewise.core.observation import Observation
-from stagewise.core.options import Between, Count, NonNegative, Options
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise, instance_stream
+from stagewise.core.utilities.options import Between, Count, NonNegative, Options
 from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.problem import FILTER, Preset, Problem
 from stagewise.envs.problems.generated_effects import Effect, Shape, normal

@@ -39,7 +39,7 @@ from torch import Tensor
 from stagewise.core.distributions import TruncatedNormal
 from stagewise.core.doses import Doses
 from stagewise.core.observation import Observation
-from stagewise.core.options import Count
+from stagewise.core.utilities.options import Count
 from stagewise.envs.problem import FILTER, Preset, Problem
 from stagewise.envs.problems.generated import Axes, Generated
 

@@ -37,7 +37,7 @@ from pathlib import Path
 import numpy as np
 
 from stagewise.core.errors import missing_extra
-from stagewise.core.options import Count, Options
+from stagewise.core.utilities.options import Count, Options
 from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.problem import Preset, Problem
 

@@ -59,10 +59,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from stagewise.core.compiling.recording import is_recording
 from stagewise.core.devices import require_memory
 from stagewise.core.limits import check_limits
 from stagewise.core.observation import Observation
-from stagewise.core.recording import is_recording
 from stagewise.core.seeding import Noise, instance_stream
 from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.problem import Preset, Problem

@@ -9,7 +9,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.core.recording import is_recording
+from stagewise.core.compiling.recording import is_recording
 from stagewise.envs.problems.paper_settings import PaperSettings
 
 

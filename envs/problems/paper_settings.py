@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.options import Count, Index, NonNegative, Options, Probability
+from stagewise.core.utilities.options import Count, Index, NonNegative, Options, Probability
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -39,7 +39,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from stagewise.core.options import Count, Options
+from stagewise.core.utilities.options import Count, Options
 from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.finite_mdp import Array, FiniteMDP
 from stagewise.envs.problem import Preset, Problem

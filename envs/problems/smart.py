@@ -40,7 +40,7 @@ import numpy as np
 from torch import Tensor
 
 from stagewise.core.observation import Observation
-from stagewise.core.options import NonNegative, Options
+from stagewise.core.utilities.options import NonNegative, Options
 from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.problem import Preset, Problem
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.notes import Note, Topic
+from stagewise.core.utilities.notes import Note, Topic
 from stagewise.evaluation.analysis.sample import Sample, Valued
 from stagewise.evaluation.estimators import checks
 from stagewise.evaluation.estimators.doubly_robust import logged_terms, robust_terms

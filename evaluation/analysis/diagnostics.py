@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stagewise.core.notes import Topic, about
+from stagewise.core.utilities.notes import Topic, about
 from stagewise.evaluation.analysis.comparison import Comparison
 from stagewise.evaluation.estimators.checks import RELIABLE_FROM, propensity_doubts
 from stagewise.evaluation.estimators.fitted_log import FittedLog

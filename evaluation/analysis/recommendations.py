@@ -8,7 +8,7 @@ import numpy as np
 
 from stagewise.agents import FittedPolicy
 from stagewise.core.errors import StagewiseError
-from stagewise.core.notes import Topic, about
+from stagewise.core.utilities.notes import Topic, about
 from stagewise.offline_data import Cohort, Dataset
 from stagewise.offline_data.formats.parquet import is_dataset
 

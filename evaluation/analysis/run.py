@@ -10,8 +10,8 @@ import numpy as np
 
 from stagewise.agents.registry import make_offline_agent
 from stagewise.core.errors import PositivityWarning, StagewiseError
-from stagewise.core.files import PathLike
-from stagewise.core.options import Between, Count, check
+from stagewise.core.utilities.files import PathLike
+from stagewise.core.utilities.options import Between, Count, check
 from stagewise.evaluation.analysis import diagnostics
 from stagewise.evaluation.analysis.comparison import compare
 from stagewise.evaluation.analysis.conclusion import best_regime, conclude

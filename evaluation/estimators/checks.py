@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stagewise.core.notes import Note, Topic
+from stagewise.core.utilities.notes import Note, Topic
 from stagewise.evaluation.estimators.bounds import return_range
 from stagewise.evaluation.estimators.estimator import Estimand, effective_size
 from stagewise.evaluation.estimators.fitted_log import FittedLog

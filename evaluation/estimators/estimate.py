@@ -9,8 +9,8 @@ import numpy as np
 from stagewise.core.adapters import as_policy
 from stagewise.core.doses import needs_arms
 from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError, unknown
-from stagewise.core.options import Between, Count, Index, Options, Positive
 from stagewise.core.policy import Policy
+from stagewise.core.utilities.options import Between, Count, Index, Options, Positive
 from stagewise.evaluation.estimators import checks, k_ipwe
 from stagewise.evaluation.estimators.dose_log import DoseLog
 from stagewise.evaluation.estimators.doubly_robust import dr

@@ -11,8 +11,8 @@ import numpy as np
 
 from stagewise.core.adapters import as_policy
 from stagewise.core.errors import NoMatchError, StagewiseError
-from stagewise.core.naming import resolve
-from stagewise.core.options import check, check_names
+from stagewise.core.utilities.naming import resolve
+from stagewise.core.utilities.options import check, check_names
 from stagewise.evaluation.estimators.estimate import METHODS, BuiltIn, Level, parse_estimator
 from stagewise.evaluation.estimators.fitted_log import History
 from stagewise.evaluation.estimators.result import Estimate

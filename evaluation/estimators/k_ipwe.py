@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from stagewise.core.options import Between, check
+from stagewise.core.utilities.options import Between, check
 from stagewise.evaluation.estimators.estimator import (
     EVERY_STAGE,
     Estimand,

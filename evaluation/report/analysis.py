@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from stagewise.agents import FittedPolicy, JointPolicy, TreePolicy
-from stagewise.core.files import write_csv, write_text
+from stagewise.core.utilities.files import write_csv, write_text
 from stagewise.evaluation.analysis.comparison import OBSERVED
 from stagewise.evaluation.analysis.recommendations import recommend_table
 from stagewise.evaluation.analysis.result import Analysis

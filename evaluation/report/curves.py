@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from stagewise.core.naming import unused_name
+from stagewise.core.utilities.naming import unused_name
 from stagewise.evaluation.report.intervals import with_interval
 from stagewise.evaluation.report.page import add_legend, panels
 from stagewise.evaluation.study.results import SETTING, measure_columns

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from stagewise.core.files import write_csv
+from stagewise.core.utilities.files import write_csv
 from stagewise.evaluation.report import statistics
 from stagewise.evaluation.report.page import Section
 from stagewise.evaluation.study.config import NOT_APPLICABLE

@@ -15,7 +15,7 @@ import matplotlib as mpl
 from matplotlib.backends.backend_pdf import FigureCanvasPdf
 from matplotlib.figure import Figure
 
-from stagewise.core.files import atomic_path, write_text
+from stagewise.core.utilities.files import atomic_path, write_text
 from stagewise.evaluation.report.tables import Table
 
 _STYLE: Any = {

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from stagewise.core.files import write_csv, write_text
-from stagewise.core.text import one_line
+from stagewise.core.utilities.files import write_csv, write_text
+from stagewise.core.utilities.text import one_line
 
 _DIGITS = {
     "rank": 0,

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple, Self
 
-from stagewise.core.options import check
+from stagewise.core.utilities.options import check
 
 
 class Brief(NamedTuple):

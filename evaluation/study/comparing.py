@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from stagewise.core.errors import StagewiseError, unknown
-from stagewise.core.files import PathLike
+from stagewise.core.utilities.files import PathLike
 from stagewise.evaluation.study.results import load_results
 from stagewise.evaluation.study.store import Store
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 from stagewise.agents.registry import AGENTS, agent_class
 from stagewise.core.devices import in_float32
-from stagewise.core.docstrings import described_as
 from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
-from stagewise.core.files import PathLike, read_toml
-from stagewise.core.options import Count, Feedback, Index, check
+from stagewise.core.utilities.docstrings import described_as
+from stagewise.core.utilities.files import PathLike, read_toml
+from stagewise.core.utilities.options import Count, Feedback, Index, check
 from stagewise.envs import Scenario, Simulator, check_dynamics
 from stagewise.envs.outside import is_outside
 from stagewise.evaluation.estimators.estimate import METHODS

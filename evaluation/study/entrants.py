@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
 from stagewise.core.devices import in_float32
 from stagewise.core.errors import StagewiseError
-from stagewise.core.naming import resolve
+from stagewise.core.utilities.naming import resolve
 from stagewise.evaluation.estimators.estimate import BuiltIn
 from stagewise.evaluation.estimators.interface import is_built_in, name_of, with_context
 from stagewise.evaluation.study import shipping

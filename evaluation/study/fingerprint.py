@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from stagewise.core.reachable import is_installed, is_library, reachable
+from stagewise.core.utilities.reachable import is_installed, is_library, reachable
 
 
 def digest(parts: Any) -> str:

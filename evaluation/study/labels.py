@@ -6,7 +6,7 @@ from typing import Any
 
 from stagewise.agents.registry import agent_class
 from stagewise.core.errors import StagewiseError
-from stagewise.core.options import check
+from stagewise.core.utilities.options import check
 from stagewise.evaluation.estimators.interface import name_of
 from stagewise.evaluation.study import shipping
 

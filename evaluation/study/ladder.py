@@ -17,10 +17,10 @@ from torch import Tensor
 from stagewise.core.distributions import median
 from stagewise.core.errors import NotApplicableError
 from stagewise.core.masks import only_allowed
-from stagewise.core.nested import map_tensors
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy, as_probabilities, check_shape, guarded
 from stagewise.core.seeding import Noise, derive_seed
+from stagewise.core.utilities.nested import map_tensors
 from stagewise.envs import Simulator
 from stagewise.envs.dynamics import overrides
 from stagewise.envs.references import ReferencePolicy

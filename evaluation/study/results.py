@@ -4,8 +4,8 @@ import warnings
 from collections.abc import Collection, Container, Iterable
 from typing import Any
 
-from stagewise.core.files import PathLike
-from stagewise.core.naming import unused_name
+from stagewise.core.utilities.files import PathLike
+from stagewise.core.utilities.naming import unused_name
 from stagewise.evaluation.study import ladder_scores
 from stagewise.evaluation.study.config import TUNING_FROM
 from stagewise.evaluation.study.settings import REFERENCES

@@ -8,8 +8,8 @@ from typing import Any
 
 from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
-from stagewise.core.files import PathLike, write_csv
-from stagewise.core.options import Count, Positive, check
+from stagewise.core.utilities.files import PathLike, write_csv
+from stagewise.core.utilities.options import Count, Positive, check
 from stagewise.evaluation.study.config import Study, Task
 from stagewise.evaluation.study.events import Event, event_of
 from stagewise.evaluation.study.executors import run_locally, run_on_cluster

@@ -1,6 +1,6 @@
 """The forms of a result folder's JSON, as `require_fields` takes them."""
 
-from stagewise.core.json_values import NUMBER
+from stagewise.core.utilities.json_values import NUMBER
 
 FIGURE = (None, *NUMBER)
 SEED = range(2**63)

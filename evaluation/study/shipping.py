@@ -15,7 +15,7 @@ import cloudpickle
 from stagewise.agents.registry import AGENTS
 from stagewise.agents.tuning import CrossValidated
 from stagewise.core.errors import StagewiseError
-from stagewise.core.naming import resolve
+from stagewise.core.utilities.naming import resolve
 
 
 def name_of(agent: Any) -> str:

@@ -10,8 +10,8 @@ from typing import Any
 import filelock
 
 from stagewise.core.errors import FormatError, StagewiseError
-from stagewise.core.files import PathLike, existing_file, read_header, reading, write_text
-from stagewise.core.json_values import require_fields
+from stagewise.core.utilities.files import PathLike, existing_file, read_header, reading, write_text
+from stagewise.core.utilities.json_values import require_fields
 from stagewise.evaluation.study import schemas
 from stagewise.evaluation.study.cells import canonical, problem_of, tracks_of
 from stagewise.evaluation.study.config import Study, Task

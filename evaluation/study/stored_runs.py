@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from stagewise.core.errors import unknown
-from stagewise.core.files import read_header, reading, write_text
-from stagewise.core.json_values import require_fields
+from stagewise.core.utilities.files import read_header, reading, write_text
+from stagewise.core.utilities.json_values import require_fields
 from stagewise.evaluation.study import schemas
 
 FORMAT_VERSION = 2  # 2 names its figures in `about`

@@ -15,11 +15,11 @@ from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
 from stagewise.core.adapters import as_policy
 from stagewise.core.devices import resolve_device
 from stagewise.core.errors import NotApplicableError, StagewiseError, TooLargeError
-from stagewise.core.json_values import NUMBER, json_part, require_fields
-from stagewise.core.naming import resolve
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.core.utilities.json_values import NUMBER, json_part, require_fields
+from stagewise.core.utilities.naming import resolve
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.envs.outside import is_outside

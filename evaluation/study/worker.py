@@ -23,8 +23,8 @@ import numpy as np
 from stagewise.core.devices import kept_precision
 from stagewise.core.errors import NotApplicableError
 from stagewise.core.seeding import derive_seed, seed_globals
-from stagewise.core.text import printable
-from stagewise.core.tracebacks import own_line
+from stagewise.core.utilities.text import printable
+from stagewise.core.utilities.tracebacks import own_line
 from stagewise.evaluation.study.config import NOT_APPLICABLE, Task
 from stagewise.evaluation.study.forks import DiedError, Fork, Message, can_fork, report_to, tell
 from stagewise.evaluation.study.task import load_code, provenance, run_task, warm_up

@@ -8,7 +8,7 @@ from stagewise.core.actions import Actions, Arms
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import FlatLayout, ObservationKind, one_hot
-from stagewise.core.options import Feedback, check
+from stagewise.core.utilities.options import Feedback, check
 
 
 class Arrays(NamedTuple):

@@ -11,8 +11,8 @@ import gymnasium as gym
 import numpy as np
 
 from stagewise.core.errors import StagewiseError, require
-from stagewise.core.files import reading
-from stagewise.core.options import Feedback
+from stagewise.core.utilities.files import reading
+from stagewise.core.utilities.options import Feedback
 from stagewise.envs.adapters.arguments import foreign_code, make_simulator
 from stagewise.envs.adapters.episodes import observation_space
 from stagewise.envs.adapters.registration import ENV_ID

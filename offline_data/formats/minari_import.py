@@ -15,10 +15,10 @@ from stagewise.core.actions import Actions, Arms
 from stagewise.core.devices import require_memory
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.files import reading
-from stagewise.core.json_values import require_fields
 from stagewise.core.limits import LIMITS, check_limits
 from stagewise.core.observation import COMPACT_FROM, FlatLayout, ObservationKind
+from stagewise.core.utilities.files import reading
+from stagewise.core.utilities.json_values import require_fields
 from stagewise.envs.adapters.arguments import foreign_code, make_simulator
 from stagewise.offline_data.formats.arrays import measure_key
 from stagewise.offline_data.formats.minari_export import ID, load_library

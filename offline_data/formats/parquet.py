@@ -11,10 +11,10 @@ from torch import Tensor
 
 from stagewise.core.devices import require_memory
 from stagewise.core.doses import Doses
-from stagewise.core.files import PathLike, atomic_path, existing_file, read_header
-from stagewise.core.json_values import require_fields
 from stagewise.core.limits import LIMITS, check_limits
-from stagewise.core.naming import unused_name
+from stagewise.core.utilities.files import PathLike, atomic_path, existing_file, read_header
+from stagewise.core.utilities.json_values import require_fields
+from stagewise.core.utilities.naming import unused_name
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
 # 2 adds allowed treatments, and 3 doses, censoring, durations and measures. A log is written in

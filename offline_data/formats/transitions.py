@@ -9,8 +9,8 @@ from torch import Tensor
 
 from stagewise.core.devices import CPU, require_memory
 from stagewise.core.observation import Observation, ObservationKind, flatten
-from stagewise.core.options import Feedback, check
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
+from stagewise.core.utilities.options import Feedback, check
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
 

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from stagewise.core.errors import PositivityWarning, StagewiseError
-from stagewise.core.options import check
 from stagewise.core.seeding import assign_folds
+from stagewise.core.utilities.options import check
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.features import Features, Scaling
 from stagewise.offline_data.nuisance.cox import stay_uncensored

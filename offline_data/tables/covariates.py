@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from stagewise.core.notes import Note, Topic
+from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables import placement, timing
 from stagewise.offline_data.tables.cohort import Variable
 from stagewise.offline_data.tables.columns import Columns

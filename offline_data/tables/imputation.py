@@ -5,8 +5,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from stagewise.core.outside_models.trees import export_trees, predict_trees
 from stagewise.core.seeding import derive_seed
-from stagewise.core.trees import export_trees, predict_trees
 from stagewise.offline_data.tables.values import Floats
 
 _FEWEST, _MOST = 10, 2000  # patients that a forest learns from

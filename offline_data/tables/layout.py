@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from stagewise.core.errors import StagewiseError, unknown
-from stagewise.core.files import PathLike, read_toml
-from stagewise.core.options import Count, Options, Positive, check, check_names
+from stagewise.core.utilities.files import PathLike, read_toml
+from stagewise.core.utilities.options import Count, Options, Positive, check, check_names
 
 NEVER = "never"  # in `known_from`
 # Options that only say how the training table is read and judged. A policy does not store them.

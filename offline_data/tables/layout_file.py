@@ -4,7 +4,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from stagewise.core.text import one_line
+from stagewise.core.utilities.text import one_line
 from stagewise.offline_data.tables.layout import NEVER, Layout
 from stagewise.offline_data.tables.placement import Guess
 

@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from stagewise.core.notes import Note, Topic
+from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables.cohort import Cohort, Measurements
 from stagewise.offline_data.tables.raw import fold
 from stagewise.offline_data.tables.values import Parser

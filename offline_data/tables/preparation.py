@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.devices import require_memory
-from stagewise.core.docstrings import described_as
 from stagewise.core.errors import StagewiseError
-from stagewise.core.files import PathLike
-from stagewise.core.json_values import NUMBER, require_fields
 from stagewise.core.limits import LIMITS
-from stagewise.core.notes import Note, Topic, about
-from stagewise.core.trees import check_trees
+from stagewise.core.outside_models.trees import check_trees
+from stagewise.core.utilities.docstrings import described_as
+from stagewise.core.utilities.files import PathLike
+from stagewise.core.utilities.json_values import NUMBER, require_fields
+from stagewise.core.utilities.notes import Note, Topic, about
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.tables import reading
 from stagewise.offline_data.tables.cohort import Cohort

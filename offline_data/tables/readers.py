@@ -10,7 +10,7 @@ import numpy as np
 
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError, require
-from stagewise.core.files import existing_file
+from stagewise.core.utilities.files import existing_file
 from stagewise.offline_data.tables import coded, rfiles, sheets
 from stagewise.offline_data.tables.delimited import read_delimited
 from stagewise.offline_data.tables.raw import RawTable, header_position

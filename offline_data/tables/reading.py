@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stagewise.core.notes import Note, Topic
+from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables import propensities, training, treatments
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.columns import Columns, locate

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from stagewise.core.notes import Note, Topic
+from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables import placement, timing
 from stagewise.offline_data.tables.columns import Columns
 from stagewise.offline_data.tables.design import Codes

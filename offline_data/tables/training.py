@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from stagewise.core.notes import Note, Topic
+from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables import events, outcomes, suspicions
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.columns import Columns

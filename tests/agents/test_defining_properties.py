@@ -32,7 +32,7 @@ from stagewise.agents.training import Training
 from stagewise.agents.trees.search import grow
 from stagewise.agents.valuation import regime_outcomes
 from stagewise.core import NotApplicableError
-from stagewise.core.trees import export_boosting, predict_trees
+from stagewise.core.outside_models.trees import export_boosting, predict_trees
 from stagewise.envs import Simulator, TabularDynamics
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import Dataset, collect

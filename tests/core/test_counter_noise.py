@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from stagewise.core.counter_noise import CounterNoise, as_word, threefry, to_normals
+from stagewise.core.compiling.counter_noise import CounterNoise, as_word, threefry, to_normals
 from stagewise.core.devices import CPU
 
 

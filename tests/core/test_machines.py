@@ -121,7 +121,7 @@ def test_the_version_is_the_installed_one_and_the_module_runs():
 
 
 def test_libraries_in_a_folder_of_any_name_are_not_the_researcher_s_code(tmp_path):
-    from stagewise.core.reachable import is_installed
+    from stagewise.core.utilities.reachable import is_installed
 
     for name in ("torch-2.dist-info", "numpy-2.dist-info"):
         (tmp_path / "libraries" / name).mkdir(parents=True)

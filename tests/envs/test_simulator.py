@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import integrate, stats
 
 from stagewise.core import Noise, StagewiseError
-from stagewise.core.nested import select
+from stagewise.core.utilities.nested import select
 from stagewise.envs import Scenario, presets
 from stagewise.envs.problems.paper_rules import _TRANSFORMS
 from stagewise.evaluation import evaluate

@@ -8,7 +8,8 @@ import torch
 from helpers import Messy, always, simulator
 
 from stagewise.agents import SAL, make_agent
-from stagewise.core import StagewiseError, graphs
+from stagewise.core import StagewiseError
+from stagewise.core.compiling import graphs
 from stagewise.core.devices import CPU
 from stagewise.envs import RandomPolicy, Simulator, presets
 from stagewise.envs.trials import Prepared

@@ -12,7 +12,8 @@ from mock_gpu import GPU, mock_gpu
 from stagewise._launch import launch
 from stagewise.agents import make_agent
 from stagewise.cli import main
-from stagewise.core import Noise, devices, trees
+from stagewise.core import Noise, devices
+from stagewise.core.outside_models import trees
 from stagewise.envs import DTRVectorEnv
 from stagewise.envs.rollout import BLOCK, block_size
 from stagewise.evaluation import Study, benchmark, doctor, evaluate

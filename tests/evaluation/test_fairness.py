@@ -18,7 +18,7 @@ from hypothesis import strategies as st
 from stagewise.agents import SAL, QLearning, load_policy
 from stagewise.cli import main
 from stagewise.core import StagewiseError
-from stagewise.core.json_values import json_part
+from stagewise.core.utilities.json_values import json_part
 from stagewise.envs import Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.evaluation import Study, benchmark, evaluate, load_results

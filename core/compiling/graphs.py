@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, fx
 
-from stagewise.core.recording import Constant, Form, Operation, Scalar, Tape, Value
+from stagewise.core.compiling.recording import Constant, Form, Operation, Scalar, Tape, Value
 
 Step = Callable[[list[Tensor]], list[Tensor]]
 _TYPES = {bool: torch.bool, int: torch.int64, float: torch.float32}

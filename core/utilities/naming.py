@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.tracebacks import own_line
+from stagewise.core.utilities.tracebacks import own_line
 
 _NAMED: set[str] = set()  # what this process has resolved
 

@@ -9,8 +9,8 @@ import typing
 from collections.abc import Iterable
 from typing import Annotated, Any, Literal
 
-from stagewise.core.docstrings import described_as
 from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.utilities.docstrings import described_as
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from stagewise.core.compiling.recording import refuse_recording
 from stagewise.core.devices import memory_of
 from stagewise.core.errors import StagewiseError
-from stagewise.core.recording import refuse_recording
 
 _CHECKED = 300  # rows on which an export is compared with its model
 _DEEPEST = 2000  # levels of a tree in a file

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from stagewise.core.errors import FormatError, MissingExtraError, StagewiseError
-from stagewise.core.json_values import require_fields
+from stagewise.core.utilities.json_values import require_fields
 
 PathLike = str | os.PathLike[str]
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")

@@ -15,7 +15,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stagewise.core.recording import as_one_operation, is_recording
+from stagewise.core.compiling.recording import as_one_operation, is_recording
 from stagewise.core.seeding import UNIFORM_STEPS, Noise
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))

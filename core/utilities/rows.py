@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.recording import refuse_recording
+from stagewise.core.compiling.recording import refuse_recording
 
 
 def multipliers(columns: int) -> Tensor:

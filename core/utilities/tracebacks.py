@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Iterator
 from types import FrameType
 
-from stagewise.core.reachable import is_library
+from stagewise.core.utilities.reachable import is_library
 
 _MOST_CAUSES = 20
 _CALLED = ("<module>", "fit", "learn", "act")

@@ -1,0 +1,3 @@
+"""Recording tensor operations, and compiling them. Nothing here is public."""
+
+__all__: list[str] = []
