@@ -16,8 +16,8 @@ import torch._inductor.config
 from stagewise.agents import make_agent
 from stagewise.core.devices import CPU
 from stagewise.envs import Simulator, presets
+from stagewise.envs.contract.trials import Prepared
 from stagewise.envs.rollout import BLOCK, block_size
-from stagewise.envs.trials import Prepared
 from stagewise.evaluation.compiled import Program
 from stagewise.evaluation.engines import Engine, eager
 from stagewise.evaluation.summaries import summarise

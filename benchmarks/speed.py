@@ -33,8 +33,8 @@ from stagewise.agents import SAL, QLearning, agent_names, make_agent
 from stagewise.core import MissingExtraError, Noise
 from stagewise.core.devices import resolve_device
 from stagewise.envs import Scenario, Simulator
+from stagewise.envs.contract.trials import random_actions
 from stagewise.envs.rollout import BLOCK
-from stagewise.envs.trials import random_actions
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect, make_behavior, read_table
 

@@ -30,7 +30,7 @@ def _simulator(
     """The instance that the options name. Whatever they leave open is as in `origin`."""
     from stagewise.core.utilities.files import reading
     from stagewise.envs.adapters.arguments import foreign_code, make_simulator
-    from stagewise.envs.outside import is_outside
+    from stagewise.envs.contract.outside import is_outside
 
     seed = origin.get("instance_seed", 0) if instance_seed is None else instance_seed
     code, stored = foreign_code(origin), origin.get("scenario", "paper-tables")

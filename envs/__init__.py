@@ -3,7 +3,7 @@
 from stagewise.envs.adapters import registration
 from stagewise.envs.adapters.single import DTREnv
 from stagewise.envs.adapters.vector import DTRVectorEnv
-from stagewise.envs.checks import check_dynamics
+from stagewise.envs.contract.checks import check_dynamics
 from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.records import Censoring, Outcome, State, Step, TrueState

@@ -6,7 +6,7 @@ from typing import Any
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.utilities.docstrings import described_as
 from stagewise.core.utilities.options import Count, check
-from stagewise.envs import outside
+from stagewise.envs.contract import outside
 from stagewise.envs.discretized import Discretized, LevelCount
 from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.problems import PRESETS, PROBLEMS

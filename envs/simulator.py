@@ -18,15 +18,20 @@ from stagewise.core.observation import COMPACT_FROM, FlatLayout, Observation, Ob
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
 from stagewise.core.utilities.options import Count, Index, check
+from stagewise.envs.contract.guard import HOOKS, GuardedDynamics
+from stagewise.envs.contract.outside import is_outside
+from stagewise.envs.contract.shapes import (
+    checked_outcome,
+    expect_names,
+    expect_patients,
+    expect_shape,
+)
 from stagewise.envs.discretized import Discretized
 from stagewise.envs.dynamics import Dynamics, overrides
 from stagewise.envs.finite_dynamics import TabularDynamics
-from stagewise.envs.guard import HOOKS, GuardedDynamics
-from stagewise.envs.outside import is_outside
 from stagewise.envs.records import State, Step, TrueState, Wrapping
 from stagewise.envs.references import ReferencePolicy
 from stagewise.envs.scenario import Scenario
-from stagewise.envs.shapes import checked_outcome, expect_names, expect_patients, expect_shape
 
 
 class Simulator:

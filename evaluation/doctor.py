@@ -15,8 +15,8 @@ from stagewise.core.errors import MissingExtraError
 from stagewise.core.policy import Policy, fitted_to
 from stagewise.core.seeding import Noise
 from stagewise.envs import RandomPolicy, Scenario, Simulator, TabularDynamics, presets
+from stagewise.envs.contract.trials import Prepared
 from stagewise.envs.rollout import BLOCK
-from stagewise.envs.trials import Prepared
 from stagewise.evaluation.engines import Engine, compiled, eager
 from stagewise.evaluation.summaries import Summary, summarise
 from stagewise.offline_data import collect

@@ -14,8 +14,8 @@ from stagewise.core.compiling.recording import NotRecordableError
 from stagewise.core.devices import CPU
 from stagewise.core.policy import Policy
 from stagewise.core.utilities.reachable import Snapshot
+from stagewise.envs.contract.trials import Prepared
 from stagewise.envs.rollout import BLOCK, Rollout, block_size
-from stagewise.envs.trials import Prepared
 from stagewise.evaluation.tally import Tally, tally
 
 BACKEND: Any = "inductor"

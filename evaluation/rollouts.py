@@ -18,9 +18,9 @@ from stagewise.core.utilities.json_values import json_part
 from stagewise.core.utilities.options import Count, check
 from stagewise.core.utilities.reachable import Snapshot
 from stagewise.envs import RandomPolicy, Simulator
+from stagewise.envs.contract.trials import prepared
 from stagewise.envs.discretized import AtLevels, Discretized
 from stagewise.envs.rollout import BLOCK
-from stagewise.envs.trials import prepared
 from stagewise.envs.wrappers import as_wrapped
 from stagewise.evaluation.engines import Engine, compiled, eager
 from stagewise.evaluation.scores import Totals, contradicts_oracle, score

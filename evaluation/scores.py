@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from stagewise.envs import Simulator
-from stagewise.envs.bellman import differs_from_zero
+from stagewise.envs.contract.bellman import differs_from_zero
 from stagewise.evaluation.tally import Sums
 
 

@@ -13,8 +13,8 @@ from stagewise.core.policy import fitted_to
 from stagewise.core.seeding import derive_seed
 from stagewise.core.utilities.options import Count, Index, check
 from stagewise.envs import Simulator
+from stagewise.envs.contract.trials import prepared
 from stagewise.envs.rollout import BLOCK, Decision, Rollout
-from stagewise.envs.trials import prepared
 from stagewise.envs.wrappers import as_wrapped
 from stagewise.offline_data.behaviors import default_behavior, make_behavior
 from stagewise.offline_data.dataset import Dataset

@@ -17,7 +17,7 @@ from stagewise.core.observation import COMPACT_FROM, ObservationKind
 from stagewise.core.utilities.files import PathLike, existing_file, reading
 from stagewise.core.utilities.nested import map_tensors
 from stagewise.core.utilities.options import Feedback, check
-from stagewise.envs.shapes import expect_names
+from stagewise.envs.contract.shapes import expect_names
 from stagewise.offline_data import joining, positivity
 from stagewise.offline_data.formats import minari_export, minari_import, parquet, transitions
 from stagewise.offline_data.formats.arrays import Arrays

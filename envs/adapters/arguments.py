@@ -4,8 +4,8 @@ from typing import Any
 
 from stagewise.core.errors import StagewiseError, UnknownKeywordError
 from stagewise.core.utilities.naming import was_named
+from stagewise.envs.contract.outside import is_outside
 from stagewise.envs.dynamics import Dynamics
-from stagewise.envs.outside import is_outside
 from stagewise.envs.scenario import Scenario, setting_names
 from stagewise.envs.simulator import Simulator
 

@@ -3,8 +3,8 @@
 from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import Noise
+from stagewise.envs.contract.trials import random_actions
 from stagewise.envs.simulator import Simulator
-from stagewise.envs.trials import random_actions
 
 # Keys of ours, and those that Gymnasium's and SB3's wrappers add.
 _TAKEN = ("action_mask", "forbidden", "episode", "terminal_observation", "final_obs", "final_info")

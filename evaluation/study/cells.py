@@ -8,7 +8,7 @@ from stagewise.core.devices import in_float32
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import Scenario, Simulator
-from stagewise.envs.outside import is_outside
+from stagewise.envs.contract.outside import is_outside
 from stagewise.envs.problems import PRESETS
 from stagewise.offline_data import Dataset, collect
 from stagewise.offline_data.behaviors import names_code

@@ -11,7 +11,7 @@ from stagewise.core.utilities.docstrings import described_as
 from stagewise.core.utilities.files import PathLike, read_toml
 from stagewise.core.utilities.options import Count, Feedback, Index, check
 from stagewise.envs import Scenario, Simulator, check_dynamics
-from stagewise.envs.outside import is_outside
+from stagewise.envs.contract.outside import is_outside
 from stagewise.evaluation.estimators.estimate import METHODS
 from stagewise.evaluation.study import cells, fingerprint, shipping
 from stagewise.evaluation.study.briefs import Brief

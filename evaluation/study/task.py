@@ -22,7 +22,7 @@ from stagewise.core.utilities.json_values import NUMBER, json_part, require_fiel
 from stagewise.core.utilities.naming import resolve
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
-from stagewise.envs.outside import is_outside
+from stagewise.envs.contract.outside import is_outside
 from stagewise.evaluation.estimators.interface import is_built_in
 from stagewise.evaluation.rollouts import Evaluation, evaluate
 from stagewise.evaluation.study import fingerprint, shipping

@@ -12,7 +12,7 @@ from stagewise.core import StagewiseError
 from stagewise.core.compiling import graphs
 from stagewise.core.devices import CPU
 from stagewise.envs import RandomPolicy, Simulator, presets
-from stagewise.envs.trials import Prepared
+from stagewise.envs.contract.trials import Prepared
 from stagewise.evaluation import Study, engines, evaluate
 from stagewise.evaluation.compiled import Program
 from stagewise.evaluation.study.task import run_task

@@ -15,8 +15,8 @@ from stagewise.core.errors import DynamicsError
 from stagewise.core.seeding import Noise, borrowed_global_rng
 from stagewise.core.utilities.nested import tensors_in
 from stagewise.core.utilities.reachable import Snapshot
+from stagewise.envs.contract.guard import GuardedDynamics
 from stagewise.envs.dynamics import Dynamics
-from stagewise.envs.guard import GuardedDynamics
 from stagewise.envs.records import State, Step
 from stagewise.envs.references import uniform
 from stagewise.envs.simulator import Simulator

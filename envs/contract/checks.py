@@ -10,12 +10,9 @@ from stagewise.core.devices import CPU, one_thread
 from stagewise.core.errors import DynamicsError, unknown
 from stagewise.core.seeding import Noise, borrowed_global_rng
 from stagewise.core.utilities.nested import map_tensors, select
-from stagewise.envs import bellman
-from stagewise.envs.dynamics import Dynamics
-from stagewise.envs.guard import GuardedDynamics
-from stagewise.envs.scenario import Scenario
-from stagewise.envs.simulator import Simulator
-from stagewise.envs.trials import (
+from stagewise.envs.contract import bellman
+from stagewise.envs.contract.guard import GuardedDynamics
+from stagewise.envs.contract.trials import (
     NOT_REPEATABLE,
     PATIENTS,
     random_actions,
@@ -23,6 +20,9 @@ from stagewise.envs.trials import (
     trial,
     uses_global_generators,
 )
+from stagewise.envs.dynamics import Dynamics
+from stagewise.envs.scenario import Scenario
+from stagewise.envs.simulator import Simulator
 from stagewise.envs.wrappers import as_simulator
 
 

@@ -8,9 +8,9 @@ from torch import Tensor
 from stagewise.core.observation import one_hot
 from stagewise.core.seeding import Noise
 from stagewise.core.utilities.nested import select
+from stagewise.envs.contract.trials import random_actions
 from stagewise.envs.records import State, Step
 from stagewise.envs.simulator import Simulator
-from stagewise.envs.trials import random_actions
 
 _DRAWS = 8  # of the next stage, for each state and treatment that is tested
 _MOST_PATIENTS, _MOST_CELLS = 8192, 20_000_000  # cells: covariates and values, over all the draws
