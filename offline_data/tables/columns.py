@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from stagewise.core.errors import StagewiseError
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.raw import RawTable, fold
+from stagewise.offline_data.tables.parsing.raw import RawTable, fold
 
 _SUFFIXED = re.compile(r"(.*?\D)([-_. ]?)(\d+)")
 

@@ -9,8 +9,8 @@ from stagewise.offline_data.tables.columns import Columns
 from stagewise.offline_data.tables.design import Codes, Flags, Stage, explains
 from stagewise.offline_data.tables.layout import NEVER, Layout
 from stagewise.offline_data.tables.outcomes import is_event_flag
+from stagewise.offline_data.tables.parsing.raw import fold
 from stagewise.offline_data.tables.placement import Guess
-from stagewise.offline_data.tables.raw import fold
 from stagewise.offline_data.tables.visits import Visits
 
 MOST_LEVELS = 50

@@ -8,8 +8,8 @@ from stagewise.offline_data.tables.columns import Columns, split_flag
 from stagewise.offline_data.tables.design import Codes, Flags
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.outcomes import ANSWERS, Outcome, one_value, only
-from stagewise.offline_data.tables.raw import fold
-from stagewise.offline_data.tables.values import Floats
+from stagewise.offline_data.tables.parsing.raw import fold
+from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 _STILL_FOLLOWED = 0.15  # the share of each arm that is, at the default `until`

@@ -7,8 +7,8 @@ import numpy as np
 from stagewise.offline_data.tables.columns import Columns
 from stagewise.offline_data.tables.design import Codes, Flags
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.raw import fold
-from stagewise.offline_data.tables.values import Floats
+from stagewise.offline_data.tables.parsing.raw import fold
+from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 ANSWERS = {"yes": "no", "y": "n", "true": "false", "t": "f", "success": "failure"}

@@ -7,7 +7,7 @@ import numpy as np
 
 from stagewise.offline_data.tables.cohort import Variable
 from stagewise.offline_data.tables.design import Codes
-from stagewise.offline_data.tables.values import Floats
+from stagewise.offline_data.tables.parsing.values import Floats
 
 _DIFFERS, _ALIKE = 1e-4, 0.01  # p-values, of a column's being the same in all arms
 _MOST_STAGES = 3  # whose arms are compared

@@ -21,9 +21,9 @@ from stagewise.offline_data.tables import reading
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.imputation import impute
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.raw import fold
+from stagewise.offline_data.tables.parsing.raw import fold
+from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.smoothing import default_bandwidth, smooth
-from stagewise.offline_data.tables.values import Floats
 
 _CONFIG = {
     "layout": dict,

@@ -3,8 +3,8 @@
 import numpy as np
 
 from stagewise.offline_data.tables.design import NO_DECISION, Codes, Flags
-from stagewise.offline_data.tables.raw import fold
-from stagewise.offline_data.tables.values import Floats
+from stagewise.offline_data.tables.parsing.raw import fold
+from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 RECEIVED = "received"

@@ -13,9 +13,9 @@ from stagewise.offline_data.tables.covariates import Covariates, describe
 from stagewise.offline_data.tables.design import NO_DECISION, Codes, Flags
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.measurements import with_measurements
-from stagewise.offline_data.tables.raw import fold
-from stagewise.offline_data.tables.readers import read_raw, unused_options
-from stagewise.offline_data.tables.values import Floats, Parser
+from stagewise.offline_data.tables.parsing.raw import fold
+from stagewise.offline_data.tables.parsing.readers import read_raw, unused_options
+from stagewise.offline_data.tables.parsing.values import Floats, Parser
 from stagewise.offline_data.tables.visits import Visits
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from stagewise.offline_data.tables.cohort import Measurements
-from stagewise.offline_data.tables.values import Floats
+from stagewise.offline_data.tables.parsing.values import Floats
 
 
 def default_bandwidth(times: Floats) -> float:

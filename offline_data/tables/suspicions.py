@@ -11,8 +11,8 @@ from stagewise.offline_data.tables.columns import Columns
 from stagewise.offline_data.tables.design import Codes
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.outcomes import Outcome, is_event_flag, one_value, only
-from stagewise.offline_data.tables.raw import fold
-from stagewise.offline_data.tables.values import Floats
+from stagewise.offline_data.tables.parsing.raw import fold
+from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 # Words only ever add to the table's own evidence, or prompt a question.

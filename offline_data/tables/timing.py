@@ -6,7 +6,7 @@ import re
 import numpy as np
 
 from stagewise.offline_data.tables.design import Codes, Flags
-from stagewise.offline_data.tables.values import Floats
+from stagewise.offline_data.tables.parsing.values import Floats
 
 _LATE = {
     "post",

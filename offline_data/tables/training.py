@@ -13,7 +13,7 @@ from stagewise.offline_data.tables.design import Codes, Flags
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.layout_file import layout_text
 from stagewise.offline_data.tables.outcomes import Outcome
-from stagewise.offline_data.tables.values import Floats
+from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.raw import RawTable, fold
+from stagewise.offline_data.tables.parsing.raw import RawTable, fold
 
 Floats = NDArray[np.float64]
 _MISSING = [
