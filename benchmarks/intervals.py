@@ -24,7 +24,12 @@ from stagewise.evaluation import analyze
 from stagewise.evaluation.estimators.estimate import estimate
 from stagewise.evaluation.estimators.estimator import Estimand
 from stagewise.evaluation.estimators.fitted_log import FittedLog
-from stagewise.evaluation.report.intervals import interquartile_mean, mean, share, with_interval
+from stagewise.evaluation.leaderboards.intervals import (
+    interquartile_mean,
+    mean,
+    share,
+    with_interval,
+)
 from stagewise.offline_data import Cohort, Dataset, read_cohort
 
 warnings.simplefilter("ignore")

@@ -8,10 +8,11 @@ import argparse
 from pathlib import Path
 
 from stagewise.evaluation import Study, benchmark
-from stagewise.evaluation.study import fingerprint, leaderboard
-from stagewise.evaluation.study.store import Store
-from stagewise.evaluation.study.stored_runs import SHIPPED, StoredRuns
-from stagewise.evaluation.study.task import versions
+from stagewise.evaluation.design import fingerprint
+from stagewise.evaluation.folders.store import Store
+from stagewise.evaluation.leaderboards import standard
+from stagewise.evaluation.leaderboards.stored_runs import SHIPPED, StoredRuns
+from stagewise.evaluation.study.runs import versions
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -33,8 +34,8 @@ if __name__ == "__main__":
     benchmark(
         study, store.folder, jobs=chosen.jobs, progress=lambda *n: print(*n, sep="/", end="\r")
     )
-    stored = leaderboard.gather(study, [run for run in store.records() if run["agent"] in changed])
+    stored = standard.gather(study, [run for run in store.records() if run["agent"] in changed])
     if chosen.changed:
-        stored = leaderboard.merged(stored, StoredRuns.shipped(name))
+        stored = standard.merged(stored, StoredRuns.shipped(name))
     stored.write(path := Path(str(SHIPPED), f"{name}.json"))
     print(f"Wrote {path}")

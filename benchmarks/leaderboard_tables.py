@@ -10,9 +10,9 @@ import pandas as pd
 
 from stagewise.envs.problems import PRESETS
 from stagewise.evaluation import Study, benchmark
+from stagewise.evaluation.design.cells import problem_of
 from stagewise.evaluation.report.statistics import describe
 from stagewise.evaluation.report.tables import markdown
-from stagewise.evaluation.study.cells import problem_of
 
 DOCS = Path(__file__).parents[1] / "docs"
 # The paper's methods, and then this project's. Every other agent is a baseline.

@@ -18,8 +18,8 @@ import manual_examples
 
 from stagewise.core.utilities.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
+from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.report import statistics, tables
-from stagewise.evaluation.study.store import Store
 
 ROOT = Path(__file__).parents[1]
 RESULTS, DOCS = ROOT / "results", ROOT / "docs"

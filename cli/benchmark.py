@@ -87,9 +87,9 @@ def benchmark(
     from stagewise import evaluation
     from stagewise.core.utilities.files import read_toml
     from stagewise.core.utilities.naming import resolve
-    from stagewise.evaluation.study.catalogue import suite_settings
-    from stagewise.evaluation.study.config import TUNING_FROM
-    from stagewise.evaluation.study.settings import override, with_sweep
+    from stagewise.evaluation.design.config import TUNING_FROM
+    from stagewise.evaluation.design.settings import override, with_sweep
+    from stagewise.evaluation.leaderboards.catalogue import suite_settings
 
     lists = common.given(
         scenario=scenario, horizon=horizon, patients=patients, behavior=behavior, feedback=feedback

@@ -24,7 +24,7 @@ def show(
     from stagewise.core.errors import unknown
     from stagewise.envs import presets
     from stagewise.evaluation import estimator_names, suites
-    from stagewise.evaluation.study.settings import PROBLEM_REFERENCES, REFERENCES
+    from stagewise.evaluation.design.settings import PROBLEM_REFERENCES, REFERENCES
     from stagewise.offline_data import standard_datasets
     from stagewise.offline_data.behaviors import BEHAVIORS, MIXTURES
 

@@ -67,7 +67,7 @@ def compare(
 
 def show(results: Any, out: Path, as_json: bool) -> None:
     """Print what `benchmark` returned."""
-    from stagewise.evaluation.study.store import Store
+    from stagewise.evaluation.folders.store import Store
 
     header = Store(out).header()
     (_print_estimators if header["ladder"] else _print_agents)(results, header, out, as_json)
@@ -76,7 +76,7 @@ def show(results: Any, out: Path, as_json: bool) -> None:
 
 
 def _print_estimators(results: Any, header: dict[str, Any], out: Path, as_json: bool) -> None:
-    from stagewise.evaluation.report.estimator_ranking import rank_estimators
+    from stagewise.evaluation.leaderboards.estimator_ranking import rank_estimators
 
     tracks = results.groupby("feedback", sort=False)
     ranked = {track: rank_estimators(own, header) for track, own in tracks}
@@ -104,8 +104,9 @@ def _print_estimators(results: Any, header: dict[str, Any], out: Path, as_json: 
 
 
 def _print_agents(results: Any, header: dict[str, Any], out: Path, as_json: bool) -> None:
-    from stagewise.evaluation.report import breakdown, estimates, ranking, selection, statistics
-    from stagewise.evaluation.study.results import measure_columns
+    from stagewise.evaluation.folders.results import measure_columns
+    from stagewise.evaluation.leaderboards import breakdown, ranking
+    from stagewise.evaluation.report import estimates, selection, statistics
 
     runs = statistics.name_settings(results, header)
     summary, ranked = statistics.summarise(runs, header["paper"]), ranking.rankings(runs, header)
@@ -158,7 +159,7 @@ def _print_summary(rows: Any) -> None:
 
 
 def _print_ranking(title: str, found: Any) -> None:
-    from stagewise.evaluation.report.ranking import by_problem
+    from stagewise.evaluation.leaderboards.ranking import by_problem
 
     common.say(f"{title}, {found.seed_count}. Random scores 0 and the oracle 100.")
     if found.is_mixed:

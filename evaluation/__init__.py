@@ -3,18 +3,18 @@
 from stagewise.evaluation.analysis.recommendations import recommend_table
 from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.analysis.run import analyze
+from stagewise.evaluation.design.config import Study
 from stagewise.evaluation.estimators.interface import (
     estimate_value,
     estimator_names,
     make_estimator,
 )
 from stagewise.evaluation.estimators.result import Estimate
+from stagewise.evaluation.folders.results import load_results
+from stagewise.evaluation.leaderboards.catalogue import suites
+from stagewise.evaluation.leaderboards.comparing import Comparison, compare_agents
 from stagewise.evaluation.rollouts import Evaluation, evaluate
-from stagewise.evaluation.study.catalogue import suites
-from stagewise.evaluation.study.comparing import Comparison, compare_agents
-from stagewise.evaluation.study.config import Study
 from stagewise.evaluation.study.events import Event
-from stagewise.evaluation.study.results import load_results
 from stagewise.evaluation.study.runner import benchmark
 
 __all__ = [

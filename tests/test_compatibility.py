@@ -8,8 +8,8 @@ from helpers import COLUMNS, ROOT
 
 from stagewise.agents import load_policy
 from stagewise.evaluation import Study, benchmark, load_results, recommend_table
-from stagewise.evaluation.report.ranking import rankings
-from stagewise.evaluation.study.store import Store
+from stagewise.evaluation.folders.store import Store
+from stagewise.evaluation.leaderboards.ranking import rankings
 from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
 
 V1, V2, V3, V4, V5, V6 = (ROOT / "tests" / "fixtures" / f"v{number}" for number in range(1, 7))

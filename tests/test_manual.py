@@ -17,9 +17,9 @@ from stagewise.agents import CQL, SWL
 from stagewise.core.utilities.docstrings import descriptions
 from stagewise.envs.problems import PROBLEMS
 from stagewise.evaluation import Study, load_results
-from stagewise.evaluation.study.briefs import Brief
-from stagewise.evaluation.study.cells import CELL
-from stagewise.evaluation.study.settings import DEFAULTS
+from stagewise.evaluation.design.briefs import Brief
+from stagewise.evaluation.design.cells import CELL
+from stagewise.evaluation.design.settings import DEFAULTS
 from stagewise.offline_data import read_cohort
 from stagewise.offline_data.tables.layout import Layout
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from stagewise.evaluation.report.intervals import share
+from stagewise.evaluation.leaderboards.intervals import share
 from stagewise.evaluation.report.statistics import interval_columns, learners
 
 

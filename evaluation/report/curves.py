@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
 from stagewise.core.utilities.naming import unused_name
-from stagewise.evaluation.report.intervals import with_interval
+from stagewise.evaluation.folders.results import SETTING, measure_columns
+from stagewise.evaluation.leaderboards.intervals import with_interval
 from stagewise.evaluation.report.page import add_legend, panels
-from stagewise.evaluation.study.results import SETTING, measure_columns
 
 _MOST_PANELS = 24
 

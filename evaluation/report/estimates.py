@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stagewise.evaluation.study.ladder_scores import in_points, rank_correlation
-from stagewise.evaluation.study.results import SETTING
+from stagewise.evaluation.folders.results import SETTING
+from stagewise.evaluation.leaderboards.ladder_scores import in_points, rank_correlation
 
 _RUN = [*SETTING, "changes", "seed"]
 _FIGURES = ["estimate", "estimate_low", "estimate_high", "true_value", "estimated_score"]

@@ -7,9 +7,9 @@ from pathlib import Path
 from typing import Any
 
 from stagewise.core.utilities.files import write_csv
+from stagewise.evaluation.design.config import NOT_APPLICABLE
 from stagewise.evaluation.report import statistics
 from stagewise.evaluation.report.page import Section
-from stagewise.evaluation.study.config import NOT_APPLICABLE
 
 _OUR_FILES = re.compile(
     r"(summary|comparisons|estimators|selection|choices|(total|stage|offline|online)-"

@@ -8,9 +8,10 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from stagewise.evaluation.leaderboards.estimator_ranking import EstimatorRanking, rank_estimators
+from stagewise.evaluation.leaderboards.ranking import with_problems
 from stagewise.evaluation.report import estimates, frame, statistics
 from stagewise.evaluation.report.comparisons import all_pairs
-from stagewise.evaluation.report.estimator_ranking import EstimatorRanking, rank_estimators
 from stagewise.evaluation.report.leaderboard import OTHERS, OWN, short
 from stagewise.evaluation.report.page import (
     Section,
@@ -20,7 +21,6 @@ from stagewise.evaluation.report.page import (
     styles,
     write_page,
 )
-from stagewise.evaluation.report.ranking import with_problems
 from stagewise.evaluation.report.tables import write_table
 
 _MAPS = {  # each measure's title, its best and its worst colour's value, and its digits

@@ -7,12 +7,12 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from stagewise.evaluation.report import breakdown
+from stagewise.evaluation.design.config import NOT_APPLICABLE
+from stagewise.evaluation.leaderboards import breakdown
+from stagewise.evaluation.leaderboards.ranking import Ranking, by_problem
 from stagewise.evaluation.report.comparisons import all_pairs
 from stagewise.evaluation.report.page import Section
-from stagewise.evaluation.report.ranking import Ranking, by_problem
 from stagewise.evaluation.report.tables import write_table
-from stagewise.evaluation.study.config import NOT_APPLICABLE
 
 _COLOURS = colormaps["YlGnBu"].with_extremes(under="#f6c9b8", bad="#e4e4e4")
 _DARK_FROM = 58  # the score from which a cell needs white figures

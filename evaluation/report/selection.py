@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stagewise.evaluation.leaderboards.ladder_scores import ranks
 from stagewise.evaluation.report.page import Section
 from stagewise.evaluation.report.statistics import interval_columns
-from stagewise.evaluation.study.ladder_scores import ranks
 
 _KEYS = ["track", "sweep", "estimator"]
 _ALL = "all settings"

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stagewise.evaluation.report.intervals import (
+from stagewise.evaluation.design.cells import problem_of, scenario_of
+from stagewise.evaluation.design.config import NOT_APPLICABLE
+from stagewise.evaluation.folders.results import measure_columns
+from stagewise.evaluation.leaderboards.intervals import (
     Array,
     interquartile_mean,
     mean,
     with_interval,
 )
-from stagewise.evaluation.study.cells import problem_of, scenario_of
-from stagewise.evaluation.study.config import NOT_APPLICABLE
-from stagewise.evaluation.study.results import measure_columns
 
 
 def interval_columns(

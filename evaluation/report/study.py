@@ -4,6 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from stagewise.evaluation.design.config import TUNING_FROM
+from stagewise.evaluation.folders.results import measure_columns
+from stagewise.evaluation.leaderboards.ranking import rankings, track_of
 from stagewise.evaluation.report import (
     curves,
     estimates,
@@ -16,10 +19,7 @@ from stagewise.evaluation.report import (
 from stagewise.evaluation.report.comparisons import compare
 from stagewise.evaluation.report.ladder import write_ladder_report
 from stagewise.evaluation.report.page import Section, plot_style, styles, write_page
-from stagewise.evaluation.report.ranking import rankings, track_of
 from stagewise.evaluation.report.tables import write_table
-from stagewise.evaluation.study.config import TUNING_FROM
-from stagewise.evaluation.study.results import measure_columns
 
 _TRACKS = {
     "total": "Agents saw only each patient's total outcome.",

@@ -1,3 +1,3 @@
-"""Benchmark studies. The public names are in `stagewise.evaluation`."""
+"""Running a study in processes. The public names are in `stagewise.evaluation`."""
 
 __all__: list[str] = []

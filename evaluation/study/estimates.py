@@ -17,14 +17,14 @@ from stagewise.core.errors import (
 )
 from stagewise.core.policy import Guarded, Policy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.evaluation.design import shipping
+from stagewise.evaluation.design.cells import as_shown, canonical, cell_log, simulator_of
+from stagewise.evaluation.design.config import Task
 from stagewise.evaluation.estimators.estimate import BuiltIn
 from stagewise.evaluation.estimators.fitted_log import Memo
 from stagewise.evaluation.estimators.interface import Estimator, with_context
+from stagewise.evaluation.leaderboards.ladder import ladder
 from stagewise.evaluation.rollouts import Evaluation, evaluate
-from stagewise.evaluation.study import shipping
-from stagewise.evaluation.study.cells import as_shown, canonical, cell_log, simulator_of
-from stagewise.evaluation.study.config import Task
-from stagewise.evaluation.study.ladder import ladder
 from stagewise.offline_data import Dataset
 
 Record = dict[str, Any]

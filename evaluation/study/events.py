@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any, Literal
 
-from stagewise.evaluation.study.cells import Cell
-from stagewise.evaluation.study.config import Task
-from stagewise.evaluation.study.ladder_scores import score_ladder
+from stagewise.evaluation.design.cells import Cell
+from stagewise.evaluation.design.config import Task
+from stagewise.evaluation.leaderboards.ladder_scores import score_ladder
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 from stagewise.core.errors import StagewiseError, require
-from stagewise.evaluation.study.config import Task
+from stagewise.evaluation.design.config import Task
 from stagewise.evaluation.study.process import Worker
 from stagewise.evaluation.study.worker import failure
 

@@ -9,7 +9,7 @@ from typing import Any
 import psutil
 import torch
 
-from stagewise.evaluation.study.config import Task
+from stagewise.evaluation.design.config import Task
 
 Message = dict[str, Any]
 Answer = Callable[[Task], Iterator[Message]]  # its last message has a `status`

@@ -19,7 +19,7 @@ from typing import Any
 import psutil
 
 from stagewise._launch import launch
-from stagewise.evaluation.study.config import Task
+from stagewise.evaluation.design.config import Task
 from stagewise.evaluation.study.worker import SPENT, UNUSED, died, failure, forward
 
 Listen = Callable[[dict[str, Any]], object]

@@ -10,12 +10,12 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.files import PathLike, write_csv
 from stagewise.core.utilities.options import Count, Positive, check
-from stagewise.evaluation.study.config import Study, Task
+from stagewise.evaluation.design.config import Study, Task
+from stagewise.evaluation.folders.results import csv_columns, load_results, pooling_note
+from stagewise.evaluation.folders.store import Store
+from stagewise.evaluation.leaderboards.standard import departures, usable_runs
 from stagewise.evaluation.study.events import Event, event_of
 from stagewise.evaluation.study.executors import run_locally, run_on_cluster
-from stagewise.evaluation.study.leaderboard import departures, usable_runs
-from stagewise.evaluation.study.results import csv_columns, load_results, pooling_note
-from stagewise.evaluation.study.store import Store
 from stagewise.evaluation.summaries import Progress
 
 

@@ -25,9 +25,9 @@ from stagewise.core.errors import NotApplicableError
 from stagewise.core.seeding import derive_seed, seed_globals
 from stagewise.core.utilities.text import printable
 from stagewise.core.utilities.tracebacks import own_line
-from stagewise.evaluation.study.config import NOT_APPLICABLE, Task
+from stagewise.evaluation.design.config import NOT_APPLICABLE, Task
 from stagewise.evaluation.study.forks import DiedError, Fork, Message, can_fork, report_to, tell
-from stagewise.evaluation.study.task import load_code, provenance, run_task, warm_up
+from stagewise.evaluation.study.runs import load_code, provenance, run_task, warm_up
 
 _MOST_WARNINGS = 20  # different ones kept for a run
 _LONGEST = 2000  # characters of an error or a warning

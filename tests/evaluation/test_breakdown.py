@@ -6,11 +6,11 @@ from scipy import stats
 
 from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, compare_agents
-from stagewise.evaluation.report import breakdown
-from stagewise.evaluation.report.ranking import rankings
-from stagewise.evaluation.study.cells import cell_log, problem_of, tracks_of
-from stagewise.evaluation.study.store import Store
-from stagewise.evaluation.study.stored_runs import StoredRuns
+from stagewise.evaluation.design.cells import cell_log, problem_of, tracks_of
+from stagewise.evaluation.folders.store import Store
+from stagewise.evaluation.leaderboards import breakdown
+from stagewise.evaluation.leaderboards.ranking import rankings
+from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
 
 PROBLEMS = {"long-horizon": "paper-tables", "hidden-state": "epicare", "censoring": "survival"}
 

@@ -15,7 +15,7 @@ from stagewise.envs import RandomPolicy, Simulator, presets
 from stagewise.envs.contract.trials import Prepared
 from stagewise.evaluation import Study, engines, evaluate
 from stagewise.evaluation.compiled import Program
-from stagewise.evaluation.study.task import run_task
+from stagewise.evaluation.study.runs import run_task
 from stagewise.offline_data import EpsilonGreedy, collect
 
 

@@ -17,7 +17,7 @@ from stagewise.core.outside_models import trees
 from stagewise.envs import DTRVectorEnv
 from stagewise.envs.rollout import BLOCK, block_size
 from stagewise.evaluation import Study, benchmark, doctor, evaluate
-from stagewise.evaluation.study.task import run_task
+from stagewise.evaluation.study.runs import run_task
 from stagewise.offline_data import collect
 
 

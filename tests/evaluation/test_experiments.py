@@ -16,7 +16,7 @@ from stagewise.cli import main
 from stagewise.core import StagewiseError
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.evaluation import Study, benchmark, compare_agents, evaluate, load_results
-from stagewise.evaluation.study.task import run_task
+from stagewise.evaluation.study.runs import run_task
 from stagewise.offline_data import collect, standard_dataset
 
 CONSTANT = "outside_estimators:Constant"

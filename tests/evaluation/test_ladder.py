@@ -16,10 +16,10 @@ from scipy import stats
 from stagewise.cli import main
 from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, compare_agents, load_results
-from stagewise.evaluation.study import ladder_scores
-from stagewise.evaluation.study.ladder import ladder
-from stagewise.evaluation.study.stored_runs import StoredRuns
-from stagewise.evaluation.study.task import run_task
+from stagewise.evaluation.leaderboards import ladder_scores
+from stagewise.evaluation.leaderboards.ladder import ladder
+from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
+from stagewise.evaluation.study.runs import run_task
 from stagewise.offline_data import collect
 
 SMALL = {"ladder": True, "scenario": "smart", "patients": 60, "seeds": 2, "eval_patients": 500}

@@ -15,10 +15,10 @@ from stagewise.core import FormatError, StagewiseError
 from stagewise.core.errors import missing_extra
 from stagewise.envs.problems import icu_sepsis
 from stagewise.evaluation import Study, benchmark, load_results, suites
-from stagewise.evaluation.report.ranking import rank
-from stagewise.evaluation.study import catalogue, leaderboard, stored_runs
-from stagewise.evaluation.study.stored_runs import StoredRuns
-from stagewise.evaluation.study.task import cell_log, run_task
+from stagewise.evaluation.leaderboards import catalogue, standard, stored_runs
+from stagewise.evaluation.leaderboards.ranking import rank
+from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
+from stagewise.evaluation.study.runs import cell_log, run_task
 
 CLASSICS = {"scenario": ["cd4", "polle"], "patients": 500, "behavior": "source"}
 
@@ -41,7 +41,7 @@ def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
 )
 def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(suite, kind):
     study = Study.suite(suite)
-    stored, notes = leaderboard.usable_runs(study)
+    stored, notes = standard.usable_runs(study)
     agents = {name for name in agent_names() if kind in make_agent(name)._takes} | {"behavior"}
     runs = [row for row in stored.runs if row[2] != "filter"]
     assert not notes and {row[2] for row in runs} == agents
@@ -83,7 +83,7 @@ def test_a_signature_overlooks_rounding_and_nothing_else():
     data, other = cell_log(cell, 0), cell_log(cell, 1)
 
     def same(**changes):
-        return leaderboard.same_log(*map(leaderboard.signature, (data, data.replace(**changes))))
+        return standard.same_log(*map(standard.signature, (data, data.replace(**changes))))
 
     assert same(covariates=data.covariates.nextafter(data.covariates * 2))
     flipped = data.actions.clone()
@@ -136,7 +136,7 @@ def test_stored_runs_of_other_logs_are_not_used_and_running_them_is_offered(tmp_
 
 def test_run_built_in_runs_them_here_beside_the_named_agent(tmp_path, monkeypatch):
     monkeypatch.setattr(
-        "stagewise.evaluation.study.config.AGENTS", {"sal": type(make_agent("sal"))}
+        "stagewise.evaluation.design.config.AGENTS", {"sal": type(make_agent("sal"))}
     )
     study = small(seeds=1, agents=["mine"], options={"mine": {"agent": "sal", "ridge": 1.0}})
     runs = benchmark(study, tmp_path, run_built_in=True)
@@ -165,7 +165,7 @@ def test_tracks_stay_apart_and_a_named_built_in_replaces_its_stored_runs(tmp_pat
     ],
 )
 def test_a_changed_study_is_told_what_that_means(changes, note, used):
-    stored, (said,) = leaderboard.usable_runs(small(**changes))
+    stored, (said,) = standard.usable_runs(small(**changes))
     assert note in said and (stored is not None) == used
 
 
@@ -267,18 +267,17 @@ def test_refreshing_one_agent_keeps_the_others_runs_and_their_versions():
         about=about, runs=[[*row[:3], 7.0, *row[4:]] for row in kept.runs if row[2] == "sal"]
     )
     before, after = (
-        pd.DataFrame(one.records()).set_index("agent")
-        for one in (kept, leaderboard.merged(new, kept))
+        pd.DataFrame(one.records()).set_index("agent") for one in (kept, standard.merged(new, kept))
     )
     assert len(after) == len(before) and set(after.loc["sal", "value"]) == {7}
     assert after.loc["sal", "versions"].iloc[0] == {"stagewise": "9"}
     pd.testing.assert_frame_equal(after.loc["bowl"], before.loc["bowl"])
     wider = new._replace(about=about | {"figures": stored_runs.FIGURES}, runs=[])
-    later = pd.DataFrame(leaderboard.merged(wider, kept).records()).set_index("agent")
+    later = pd.DataFrame(standard.merged(wider, kept).records()).set_index("agent")
     assert list(later.loc["bowl", "score"]) == list(before.loc["bowl", "score"])
     assert later.loc["behavior", "reference"].all() and not later.loc["bowl", "reference"].any()
     with pytest.raises(StagewiseError, match="other logs"):
-        leaderboard.merged(new._replace(logs=new.logs[::-1]), kept)
+        standard.merged(new._replace(logs=new.logs[::-1]), kept)
 
 
 def test_no_leaderboard_s_propensities_tell_the_oracle_s_action():

@@ -8,9 +8,9 @@ from scipy import stats
 
 from stagewise.agents import load_policy
 from stagewise.evaluation import Study, analyze, benchmark
+from stagewise.evaluation.folders.results import SETTING
 from stagewise.evaluation.report import comparisons, estimates, statistics
 from stagewise.evaluation.report.tables import write_table
-from stagewise.evaluation.study.results import SETTING
 from stagewise.offline_data import read_cohort
 
 

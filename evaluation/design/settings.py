@@ -6,10 +6,10 @@ from stagewise.agents.registry import agent_class
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.envs.problems import PROBLEMS
 from stagewise.envs.scenario import setting_names
-from stagewise.evaluation.study.briefs import Brief
-from stagewise.evaluation.study.cells import CELL
-from stagewise.evaluation.study.labels import labelled, labelled_estimators
-from stagewise.evaluation.study.sweeps import takes
+from stagewise.evaluation.design.briefs import Brief
+from stagewise.evaluation.design.cells import CELL
+from stagewise.evaluation.design.labels import labelled, labelled_estimators
+from stagewise.evaluation.design.sweeps import takes
 
 REFERENCES = {
     "oracle": "The rule that results are scored against",

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from stagewise.evaluation.design.briefs import Brief
+from stagewise.evaluation.design.cells import problem_of, tracks_of
+from stagewise.evaluation.design.config import NOT_APPLICABLE
 from stagewise.evaluation.report.statistics import interval_columns, problems
-from stagewise.evaluation.study.briefs import Brief
-from stagewise.evaluation.study.cells import problem_of, tracks_of
-from stagewise.evaluation.study.config import NOT_APPLICABLE
 
 NOT_RUN = "not run"
 _GAPS = (NOT_RUN, "failed", NOT_APPLICABLE)  # a problem is named by the first that it has

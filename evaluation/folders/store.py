@@ -12,11 +12,11 @@ import filelock
 from stagewise.core.errors import FormatError, StagewiseError
 from stagewise.core.utilities.files import PathLike, existing_file, read_header, reading, write_text
 from stagewise.core.utilities.json_values import require_fields
-from stagewise.evaluation.study import schemas
-from stagewise.evaluation.study.cells import canonical, problem_of, tracks_of
-from stagewise.evaluation.study.config import Study, Task
-from stagewise.evaluation.study.stored_runs import StoredRuns
-from stagewise.evaluation.study.task import versions
+from stagewise.evaluation.design.cells import canonical, problem_of, tracks_of
+from stagewise.evaluation.design.config import Study, Task
+from stagewise.evaluation.folders import schemas
+from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
+from stagewise.evaluation.study.runs import versions
 
 # 2 adds each run's provenance and warnings, and the status `not applicable`. 3 adds its measures,
 # its own horizon and whether it is a reference. 4 adds its `info`, and `privileged`. 5 adds its

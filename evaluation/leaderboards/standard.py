@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
-from stagewise.evaluation.study.catalogue import suite_settings
-from stagewise.evaluation.study.cells import cell_log, problem_of, tracks_of
-from stagewise.evaluation.study.config import ONLINE_STEPS, Study
-from stagewise.evaluation.study.settings import REFERENCES
-from stagewise.evaluation.study.stored_runs import FIGURES, LADDER_FIGURES, StoredRuns
+from stagewise.evaluation.design.cells import cell_log, problem_of, tracks_of
+from stagewise.evaluation.design.config import ONLINE_STEPS, Study
+from stagewise.evaluation.design.settings import REFERENCES
+from stagewise.evaluation.leaderboards.catalogue import suite_settings
+from stagewise.evaluation.leaderboards.stored_runs import FIGURES, LADDER_FIGURES, StoredRuns
 from stagewise.offline_data import Dataset
 
 # Processors round differently, so the same log is not the same bytes everywhere. This share of a

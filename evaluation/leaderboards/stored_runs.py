@@ -9,10 +9,10 @@ from typing import Any, NamedTuple, Self
 from stagewise.core.errors import unknown
 from stagewise.core.utilities.files import read_header, reading, write_text
 from stagewise.core.utilities.json_values import require_fields
-from stagewise.evaluation.study import schemas
+from stagewise.evaluation.folders import schemas
 
 FORMAT_VERSION = 2  # 2 names its figures in `about`
-SHIPPED = resources.files("stagewise.evaluation.study") / "stored"
+SHIPPED = resources.files("stagewise.evaluation.leaderboards") / "stored"
 _FIGURES_OF_1 = (
     *("value", "stderr", "accuracy", "regret", "score", "score_stderr", "oracle_value"),
     *("random_value", "forbidden", "fit_seconds", "steps", "oracle", "status", "error"),

@@ -7,8 +7,8 @@ from typing import Any
 from stagewise.agents.registry import agent_class
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.options import check
+from stagewise.evaluation.design import shipping
 from stagewise.evaluation.estimators.interface import name_of
-from stagewise.evaluation.study import shipping
 
 
 def labelled(agents: Any) -> dict[str, Any]:

@@ -23,11 +23,11 @@ from stagewise.core.utilities.naming import resolve
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.envs.contract.outside import is_outside
+from stagewise.evaluation.design import fingerprint, shipping
+from stagewise.evaluation.design.cells import as_shown, cell_log, own_names, simulator_of
+from stagewise.evaluation.design.config import Task
 from stagewise.evaluation.estimators.interface import is_built_in
 from stagewise.evaluation.rollouts import Evaluation, evaluate
-from stagewise.evaluation.study import fingerprint, shipping
-from stagewise.evaluation.study.cells import as_shown, cell_log, own_names, simulator_of
-from stagewise.evaluation.study.config import Task
 from stagewise.evaluation.study.curves import Curve
 from stagewise.evaluation.study.estimates import estimates_of, run_ladder
 from stagewise.offline_data import make_behavior

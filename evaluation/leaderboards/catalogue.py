@@ -6,7 +6,7 @@ from typing import Any
 
 from stagewise.core.errors import unknown
 
-_SUITES = resources.files("stagewise.evaluation.study") / "suites"
+_SUITES = resources.files("stagewise.evaluation.leaderboards") / "suites"
 
 
 def _names() -> list[str]:

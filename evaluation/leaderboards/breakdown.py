@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from stagewise.evaluation.report.ranking import Ranking, best_of
+from stagewise.evaluation.leaderboards.ranking import Ranking, best_of
 
 
 def by_tag(ranking: Ranking) -> Any:

@@ -6,10 +6,10 @@ from typing import Any
 
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.naming import unused_name
-from stagewise.evaluation.study import ladder_scores
-from stagewise.evaluation.study.config import TUNING_FROM
-from stagewise.evaluation.study.settings import REFERENCES
-from stagewise.evaluation.study.store import Store
+from stagewise.evaluation.design.config import TUNING_FROM
+from stagewise.evaluation.design.settings import REFERENCES
+from stagewise.evaluation.folders.store import Store
+from stagewise.evaluation.leaderboards import ladder_scores
 
 SETTING = ["scenario", "horizon", "patients", "behavior", "feedback"]
 _FIGURES = [

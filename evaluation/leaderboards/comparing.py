@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.utilities.files import PathLike
-from stagewise.evaluation.study.results import load_results
-from stagewise.evaluation.study.store import Store
+from stagewise.evaluation.folders.results import load_results
+from stagewise.evaluation.folders.store import Store
 
 
 @dataclass(frozen=True)
@@ -48,9 +48,9 @@ def compare_agents(
         against: the other's.
         track: the track to compare them on. It is needed only if both are on several.
     """
+    from stagewise.evaluation.leaderboards.estimator_ranking import rank_estimators
+    from stagewise.evaluation.leaderboards.ranking import rank, track_of
     from stagewise.evaluation.report.comparisons import paired  # it is slow to import
-    from stagewise.evaluation.report.estimator_ranking import rank_estimators
-    from stagewise.evaluation.report.ranking import rank, track_of
 
     header = Store(folder).header()
     runs = load_results(folder, range(header["first_seed"], header["first_seed"] + header["seeds"]))

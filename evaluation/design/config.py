@@ -12,14 +12,12 @@ from stagewise.core.utilities.files import PathLike, read_toml
 from stagewise.core.utilities.options import Count, Feedback, Index, check
 from stagewise.envs import Scenario, Simulator, check_dynamics
 from stagewise.envs.contract.outside import is_outside
-from stagewise.evaluation.estimators.estimate import METHODS
-from stagewise.evaluation.study import cells, fingerprint, shipping
-from stagewise.evaluation.study.briefs import Brief
-from stagewise.evaluation.study.catalogue import suite_settings
-from stagewise.evaluation.study.cells import Cell, canonical, scenario_of
-from stagewise.evaluation.study.entrants import Entrant, checked_agent, checked_estimator
-from stagewise.evaluation.study.labels import labelled, labelled_estimators
-from stagewise.evaluation.study.settings import (
+from stagewise.evaluation.design import cells, fingerprint, shipping
+from stagewise.evaluation.design.briefs import Brief
+from stagewise.evaluation.design.cells import Cell, canonical, scenario_of
+from stagewise.evaluation.design.entrants import Entrant, checked_agent, checked_estimator
+from stagewise.evaluation.design.labels import labelled, labelled_estimators
+from stagewise.evaluation.design.settings import (
     DEFAULTS,
     PROBLEM_REFERENCES,
     REFERENCES,
@@ -29,6 +27,8 @@ from stagewise.evaluation.study.settings import (
     tables,
     with_defaults,
 )
+from stagewise.evaluation.estimators.estimate import METHODS
+from stagewise.evaluation.leaderboards.catalogue import suite_settings
 from stagewise.offline_data import collect
 from stagewise.offline_data.behaviors import default_behavior
 from stagewise.offline_data.collection import check_log_size

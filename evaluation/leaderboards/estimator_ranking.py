@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from stagewise.evaluation.report.ranking import (
+from stagewise.evaluation.leaderboards.ladder_scores import MEASURES, WORST_ERROR
+from stagewise.evaluation.leaderboards.ranking import (
     NOT_RUN,
     gap_note,
     gaps_of,
@@ -14,7 +15,6 @@ from stagewise.evaluation.report.ranking import (
     with_problems,
 )
 from stagewise.evaluation.report.statistics import interval_columns
-from stagewise.evaluation.study.ladder_scores import MEASURES, WORST_ERROR
 
 
 class EstimatorRanking(NamedTuple):

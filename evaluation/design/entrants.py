@@ -6,12 +6,12 @@ from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
 from stagewise.core.devices import in_float32
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.naming import resolve
+from stagewise.evaluation.design import shipping
+from stagewise.evaluation.design.cells import canonical
+from stagewise.evaluation.design.labels import require_own_label
+from stagewise.evaluation.design.sweeps import settings_of
 from stagewise.evaluation.estimators.estimate import BuiltIn
 from stagewise.evaluation.estimators.interface import is_built_in, name_of, with_context
-from stagewise.evaluation.study import shipping
-from stagewise.evaluation.study.cells import canonical
-from stagewise.evaluation.study.labels import require_own_label
-from stagewise.evaluation.study.sweeps import settings_of
 
 
 class Entrant(NamedTuple):

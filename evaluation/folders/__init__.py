@@ -1,0 +1,3 @@
+"""Result folders. The public names are in `stagewise.evaluation`."""
+
+__all__: list[str] = []
