@@ -39,7 +39,7 @@ TUNING_FROM = 500  # seeds from here up are for tuning, and those below for repo
 ONLINE_STEPS = 102_400
 
 
-class Task(NamedTuple):
+class RunPlan(NamedTuple):
     """One run, as JSON values."""
 
     cell: dict[str, Any]  # the scenario's name and changed fields, patients, behavior, feedback
@@ -217,7 +217,7 @@ class Study:
         """The settings that are compared."""
         return list(self._cells.values())
 
-    def tasks(self) -> list[Task]:
+    def tasks(self) -> list[RunPlan]:
         """Every run. Those that share a log are adjacent, and early seeds finish first."""
         shared = ("eval_patients", "device", "online_steps", "curve_patients", "ladder", "compile")
         common = {key: self.settings[key] for key in shared} | {"ranked": self._is_ranked}
@@ -232,7 +232,7 @@ class Study:
                 codes[key] = fingerprint.of_own([self._entrants[label].code, *key[1:], *others])
             sent: dict[str, Any] = {"payload": payload, "code": codes[key]}
             sent["reference"] = not self._is_ladder and self._is_reference(name)
-            runs.append(Task(cell, label, name, options, seed=0, **common, **sent))
+            runs.append(RunPlan(cell, label, name, options, seed=0, **common, **sent))
         return [run._replace(seed=seed) for seed in self.seeds for run in runs]
 
     def _add(self, grid: dict[str, Any]) -> None:

@@ -13,7 +13,7 @@ from stagewise.core.errors import FormatError, StagewiseError
 from stagewise.core.utilities.files import PathLike, existing_file, read_header, reading, write_text
 from stagewise.core.utilities.json_values import require_fields
 from stagewise.evaluation.design.cells import canonical, problem_of, tracks_of
-from stagewise.evaluation.design.config import Study, Task
+from stagewise.evaluation.design.config import RunPlan, Study
 from stagewise.evaluation.folders import schemas
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
 from stagewise.evaluation.study.runs import versions
@@ -84,32 +84,32 @@ class Store:
             if (run := self._read(path)).get("status") == "ok" and outdated(run):
                 path.unlink()
 
-    def is_done(self, task: Task) -> bool:
-        """Whether `task` has succeeded, with all its estimators. A failed run is tried again."""
-        run = self._read(self._path(task))
+    def is_done(self, plan: RunPlan) -> bool:
+        """Whether `plan` has succeeded, with all its estimators. A failed run is tried again."""
+        run = self._read(self._path(plan))
         tried = run.get("estimators", run.get("estimates", []))
-        return run.get("status") == "ok" and set(tried) >= task.estimators.keys()
+        return run.get("status") == "ok" and set(tried) >= plan.estimators.keys()
 
-    def is_outdated(self, task: Task) -> bool:
-        """Whether `task` succeeded with other code of the researcher's than it has now."""
-        stored = self._read(self._path(task)) if task.code else {}
-        return stored.get("status") == "ok" and stored.get("code", task.code) != task.code
+    def is_outdated(self, plan: RunPlan) -> bool:
+        """Whether `plan` succeeded with other code of the researcher's than it has now."""
+        stored = self._read(self._path(plan)) if plan.code else {}
+        return stored.get("status") == "ok" and stored.get("code", plan.code) != plan.code
 
-    def add(self, task: Task, result: dict[str, Any]) -> None:
+    def add(self, plan: RunPlan, result: dict[str, Any]) -> None:
         """Store one run, atomically."""
         record = {
-            "cell": task.cell,
-            "agent": task.label,
-            "seed": task.seed,
-            "reference": task.reference,
+            "cell": plan.cell,
+            "agent": plan.label,
+            "seed": plan.seed,
+            "reference": plan.reference,
         } | result
-        write_text(path := self._path(task), json.dumps(record))
+        write_text(path := self._path(plan), json.dumps(record))
         if "traceback" in result:
             write_text(self._traceback(path), result["traceback"])
         else:
             self._traceback(path).unlink(missing_ok=True)
         if (
-            task.device == "auto"
+            plan.device == "auto"
             and "device" in result
             and (header := self.header())["device"] == "auto"
         ):
@@ -189,8 +189,8 @@ class Store:
         used = old["versions"] + [v for v in new["versions"] if v not in old["versions"]]
         return new | {"agents": old["agents"] | new["agents"], "versions": used}
 
-    def _path(self, task: Task) -> Path:
-        key = hashlib.sha256(canonical([task.cell, task.label, task.seed]).encode()).hexdigest()
+    def _path(self, plan: RunPlan) -> Path:
+        key = hashlib.sha256(canonical([plan.cell, plan.label, plan.seed]).encode()).hexdigest()
         return self._runs / f"{key[:24]}.json"
 
     def _traceback(self, run: Path) -> Path:

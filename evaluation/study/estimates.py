@@ -19,7 +19,7 @@ from stagewise.core.policy import Guarded, Policy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.evaluation.design import shipping
 from stagewise.evaluation.design.cells import as_shown, canonical, cell_log, simulator_of
-from stagewise.evaluation.design.config import Task
+from stagewise.evaluation.design.config import RunPlan
 from stagewise.evaluation.estimators.estimate import BuiltIn
 from stagewise.evaluation.estimators.fitted_log import Memo
 from stagewise.evaluation.estimators.interface import Estimator, with_context
@@ -31,35 +31,35 @@ Record = dict[str, Any]
 _MEMO = Memo()  # the built-in estimators' models, which adjacent runs on one log share
 
 
-def estimates_of(policy: Policy, task: Task) -> dict[str, Record | None]:
+def estimates_of(policy: Policy, plan: RunPlan) -> dict[str, Record | None]:
     """By estimator, from a fresh log with stage rewards; None where there is no estimate."""
-    if task.reference:
+    if plan.reference:
         try:
             policy._check_replay()
         except StagewiseError:  # it acts on covariates that the log hides
             return {}
         policy = Guarded(policy)
-    log = cell_log(task.cell, task.seed, "estimate")
-    data, found = as_shown(log, task.cell | {"feedback": "stage"}), dict[str, Record | None]()
-    for label, recipe in task.estimators.items():
+    log = cell_log(plan.cell, plan.seed, "estimate")
+    data, found = as_shown(log, plan.cell | {"feedback": "stage"}), dict[str, Record | None]()
+    for label, recipe in plan.estimators.items():
         try:
-            with borrowed_global_rng(derive_seed(task.seed, "estimator")):
-                found[label] = _record(_made(**recipe, seed=task.seed), policy, data)
+            with borrowed_global_rng(derive_seed(plan.seed, "estimator")):
+                found[label] = _record(_made(**recipe, seed=plan.seed), policy, data)
         except NotApplicableError as error:
             warnings.warn(str(error), stacklevel=1)
     return found
 
 
-def run_ladder(task: Task) -> Record:
+def run_ladder(plan: RunPlan) -> Record:
     """One estimator on every rung. It meets them in a random order, without their recipes."""
     rungs, truths = true_ladder(
-        canonical(task.cell), task.seed, task.eval_patients, task.device, task.compile
+        canonical(plan.cell), plan.seed, plan.eval_patients, plan.device, plan.compile
     )
-    data = as_shown(cell_log(task.cell, task.seed), task.cell)
-    order = np.random.default_rng(derive_seed(task.seed, "order", task.cell["scenario"]))
+    data = as_shown(cell_log(plan.cell, plan.seed), plan.cell)
+    order = np.random.default_rng(derive_seed(plan.seed, "order", plan.cell["scenario"]))
     found, start = [{"truth": truth.value} for truth in truths], time.perf_counter()
-    with borrowed_global_rng(derive_seed(task.seed, "estimator")):
-        estimator = _made(task.agent, task.options, task.payload, task.seed)
+    with borrowed_global_rng(derive_seed(plan.seed, "estimator")):
+        estimator = _made(plan.agent, plan.options, plan.payload, plan.seed)
         for number in order.permutation(len(rungs)):
             found[number] |= _record(estimator, Guarded(rungs[number]), data) or {}
     scale = {name: getattr(truths[0], name) for name in ("oracle_value", "random_value", "oracle")}

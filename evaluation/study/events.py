@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, Literal
 
 from stagewise.evaluation.design.cells import Cell
-from stagewise.evaluation.design.config import Task
+from stagewise.evaluation.design.config import RunPlan
 from stagewise.evaluation.leaderboards.ladder_scores import score_ladder
 
 
@@ -40,11 +40,11 @@ class Event:
         return f"{cell.removeprefix('scenario=')}/{self.agent}/seed-{self.seed}"
 
 
-def event_of(task: Task, message: dict[str, Any]) -> Event:
+def event_of(plan: RunPlan, message: dict[str, Any]) -> Event:
     """From a run's result, or from a point of its curve."""
     numbers = {k: v for k, v in message.items() if type(v) in (int, float) and k != "step"}
     figures = message.get("measures", {}) | numbers
-    known = (task.label, dict(task.cell), task.seed)
+    known = (plan.label, dict(plan.cell), plan.seed)
     if "status" not in message:
         return Event("checkpoint", *known, figures, message["step"])
     figures |= score_ladder(message) if "ladder" in message else {}

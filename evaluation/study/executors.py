@@ -1,4 +1,4 @@
-"""Running tasks here or on a Dask cluster. Both give each run to a `Worker`, so results agree."""
+"""Running plans here or on a Dask cluster. Both give each run to a `Worker`, so results agree."""
 
 import contextlib
 import functools
@@ -9,11 +9,11 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 from stagewise.core.errors import StagewiseError, require
-from stagewise.evaluation.design.config import Task
+from stagewise.evaluation.design.config import RunPlan
 from stagewise.evaluation.study.process import Worker
 from stagewise.evaluation.study.worker import failure
 
-Finished = Generator[tuple[Task, dict[str, Any]], None, None]
+Finished = Generator[tuple[RunPlan, dict[str, Any]], None, None]
 _IDLE_SECONDS = 30  # after which a Dask worker's child ends, in case its study was killed
 # On a Dask worker: each study's children, and those between runs with the timer that ends them.
 _CHILDREN: dict[str, list[Worker]] = {}
@@ -22,39 +22,39 @@ _LOCK = threading.Lock()
 
 
 def run_locally(
-    tasks: list[Task],
+    plans: list[RunPlan],
     jobs: int,
     timeout: float | None,
     meanwhile: Callable[[], object] = object,
-    listen: Callable[[Task, dict[str, Any]], object] = lambda task, point: None,
+    listen: Callable[[RunPlan, dict[str, Any]], object] = lambda plan, point: None,
 ) -> Finished:
     """Yield runs as they finish, from `jobs` processes.
 
     `meanwhile` is called while those start, and `listen` with each point of a curve as it comes.
     """
-    waiting, stop = tasks[::-1], threading.Event()
-    finished: queue.SimpleQueue[tuple[Task, dict[str, Any]] | Exception] = queue.SimpleQueue()
+    waiting, stop = plans[::-1], threading.Event()
+    finished: queue.SimpleQueue[tuple[RunPlan, dict[str, Any]] | Exception] = queue.SimpleQueue()
 
-    def pass_on(task: Task, message: dict[str, Any]) -> None:
-        finished.put((task, message))
+    def pass_on(plan: RunPlan, message: dict[str, Any]) -> None:
+        finished.put((plan, message))
 
     def drive(worker: Worker) -> None:
         try:
             while not stop.is_set():
-                task = waiting.pop()
-                pass_on(task, worker.run(task, timeout, functools.partial(pass_on, task)))
+                plan = waiting.pop()
+                pass_on(plan, worker.run(plan, timeout, functools.partial(pass_on, plan)))
         except IndexError:
             worker.close()
         except Exception as error:
             finished.put(error)
 
-    workers = [Worker() for _ in range(min(jobs, len(tasks)))]
+    workers = [Worker() for _ in range(min(jobs, len(plans)))]
     threads = [threading.Thread(target=drive, args=(worker,), daemon=True) for worker in workers]
     try:
         for thread in threads:
             thread.start()
         meanwhile()
-        left = len(tasks)
+        left = len(plans)
         while left:
             if isinstance(result := finished.get(), Exception):
                 raise result
@@ -72,7 +72,7 @@ def run_locally(
             worker.close()
 
 
-def _run_on_dask_worker(task: Task, study: str, timeout: float | None) -> dict[str, Any]:
+def _run_on_dask_worker(plan: RunPlan, study: str, timeout: float | None) -> dict[str, Any]:
     """A child serves one study only, so it never holds code from before that study began."""
     with _LOCK:
         children = _CHILDREN.setdefault(study, [])
@@ -81,7 +81,7 @@ def _run_on_dask_worker(task: Task, study: str, timeout: float | None) -> dict[s
         else:
             children.append(worker := Worker())
     try:
-        return worker.run(task, timeout)
+        return worker.run(plan, timeout)
     finally:
         timer = threading.Timer(_IDLE_SECONDS, _end_if_idle, (study, worker))
         timer.daemon = True
@@ -113,7 +113,7 @@ def _release(client: Any, futures: list[Any], study: str) -> None:
             client.run(_end_children, study, on_error="ignore")
 
 
-def run_on_cluster(tasks: list[Task], address: str, timeout: float | None) -> Finished:
+def run_on_cluster(plans: list[RunPlan], address: str, timeout: float | None) -> Finished:
     """Yield runs as they finish. Dask gives the runs of a lost worker to another."""
     distributed = require("distributed", "cluster")
     try:
@@ -122,9 +122,9 @@ def run_on_cluster(tasks: list[Task], address: str, timeout: float | None) -> Fi
         raise StagewiseError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
     with client, contextlib.ExitStack() as cleanup:
         study = uuid.uuid4().hex
-        futures = client.map(_run_on_dask_worker, tasks, study=study, timeout=timeout, pure=False)
+        futures = client.map(_run_on_dask_worker, plans, study=study, timeout=timeout, pure=False)
         cleanup.callback(_release, client, futures, study)
-        by_key = {future.key: task for future, task in zip(futures, tasks, strict=True)}
+        by_key = {future.key: plan for future, plan in zip(futures, plans, strict=True)}
         for future in distributed.as_completed(futures, loop=client.loop):
             if future.cancelled():
                 raise StagewiseError(f"Lost the Dask scheduler at {address}. Run again to resume.")

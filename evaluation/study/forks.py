@@ -9,10 +9,10 @@ from typing import Any
 import psutil
 import torch
 
-from stagewise.evaluation.design.config import Task
+from stagewise.evaluation.design.config import RunPlan
 
 Message = dict[str, Any]
-Answer = Callable[[Task], Iterator[Message]]  # its last message has a `status`
+Answer = Callable[[RunPlan], Iterator[Message]]  # its last message has a `status`
 _POLL_SECONDS = 0.1
 _PARENT: list[Callable[[Message], object]] = []  # how this process sends a message, if it does
 
@@ -43,7 +43,7 @@ class DiedError(Exception):
 
 
 class Fork:
-    """A copy of this process as it is now, which answers tasks by `answer`."""
+    """A copy of this process as it is now, which answers plans by `answer`."""
 
     def __init__(self, answer: Answer) -> None:
         self._pipe, theirs = multiprocessing.Pipe()
@@ -52,9 +52,9 @@ class Fork:
         self._process.start()
         theirs.close()
 
-    def ask(self, task: Task) -> Iterator[Message]:
-        """Its messages about one task."""
-        self._pipe.send_bytes(json.dumps(task).encode())
+    def ask(self, plan: RunPlan) -> Iterator[Message]:
+        """Its messages about one plan."""
+        self._pipe.send_bytes(json.dumps(plan).encode())
         message: Message = {}
         while "status" not in message:
             yield (message := self._next())
@@ -81,6 +81,6 @@ class Fork:
 def _serve(answer: Answer, pipe: Any) -> None:
     report_to(lambda message: pipe.send_bytes(json.dumps(message).encode()))
     while True:
-        for message in answer(Task(*json.loads(pipe.recv_bytes()))):
+        for message in answer(RunPlan(*json.loads(pipe.recv_bytes()))):
             sys.stdout.flush()  # what the run printed, before its process is ended
             tell(message)

@@ -19,7 +19,7 @@ from typing import Any
 import psutil
 
 from stagewise._launch import launch
-from stagewise.evaluation.design.config import Task
+from stagewise.evaluation.design.config import RunPlan
 from stagewise.evaluation.study.worker import SPENT, UNUSED, died, failure, forward
 
 Listen = Callable[[dict[str, Any]], object]
@@ -36,25 +36,25 @@ class Worker:
         self._closing = threading.Lock()
 
     def run(
-        self, task: Task, timeout: float | None, listen: Listen = lambda point: None
+        self, plan: RunPlan, timeout: float | None, listen: Listen = lambda point: None
     ) -> dict[str, Any]:
         """The run's result, with its `status`. The time limit starts once imports are done.
 
         `listen` is given each point of the run's curve as it comes.
         """
-        while (result := self._ask(task, timeout, listen))["status"] == UNUSED:
+        while (result := self._ask(plan, timeout, listen))["status"] == UNUSED:
             self.close()
         if result.pop(SPENT, False):
             self.close()
         return result
 
-    def _ask(self, task: Task, timeout: float | None, listen: Listen) -> dict[str, Any]:
+    def _ask(self, plan: RunPlan, timeout: float | None, listen: Listen) -> dict[str, Any]:
         process = self._process
         if process is None or process.poll() is not None:
             process = self._start()
         assert process.stdin
         with contextlib.suppress(OSError, ValueError):  # a dead child shows as an empty reply
-            print(json.dumps(task), file=process.stdin, flush=True)
+            print(json.dumps(plan), file=process.stdin, flush=True)
         limit: float | None = _STARTUP_SECONDS
         start = time.monotonic()
         try:

@@ -10,7 +10,7 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.files import PathLike, write_csv
 from stagewise.core.utilities.options import Count, Positive, check
-from stagewise.evaluation.design.config import Study, Task
+from stagewise.evaluation.design.config import RunPlan, Study
 from stagewise.evaluation.folders.results import csv_columns, load_results, pooling_note
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.leaderboards.standard import departures, usable_runs
@@ -62,55 +62,55 @@ def benchmark(
         device = str(resolve_device(device, apart=True))
     if run_built_in:
         study = study._with_built_in()
-    store, tasks = Store(out), study.tasks()
+    store, plans = Store(out), study.tasks()
     stored, notes, unusual = None, list[str](), list[str]()
     if study._is_ranked:
         stored, notes = (None, []) if run_built_in else usable_runs(study)
         notes = (unusual := departures(study)) + notes
     notes += filter(None, [pooling_note(study.seeds)])
-    if not tasks and stored is None:
+    if not plans and stored is None:
         kind = "estimators" if study._is_ladder else "agents"
         raise StagewiseError(" ".join([*notes, f"Or name {kind} to run, with --{kind}."]))
     for note in notes:
         warnings.warn(note, stacklevel=2)
     progress = progress or (lambda done, total: None)
 
-    def announce(task: Task, message: dict[str, Any]) -> None:
+    def announce(plan: RunPlan, message: dict[str, Any]) -> None:
         if callback:
-            callback(event_of(task, message))
+            callback(event_of(plan, message))
 
     with store.writing(study, device, unusual):
         if study._is_ranked:
             store.rank_against(stored)
-        device, outdated = store.header()["device"], list(map(store.is_outdated, tasks))
+        device, outdated = store.header()["device"], list(map(store.is_outdated, plans))
         if any(outdated) and not rerun_changed:
-            labels = sorted({task.label for task in itertools.compress(tasks, outdated)})
+            labels = sorted({plan.label for plan in itertools.compress(plans, outdated)})
             warnings.warn(
                 f"Your code has changed since {sum(outdated)} stored runs of {', '.join(labels)}, "
                 "which are kept. To run them again, pass --rerun-changed (rerun_changed=True).",
                 stacklevel=2,
             )
         waiting = [
-            task._replace(device=device)
-            for task, old in zip(tasks, outdated, strict=True)
-            if (old and rerun_changed) or not store.is_done(task)
+            plan._replace(device=device)
+            for plan, old in zip(plans, outdated, strict=True)
+            if (old and rerun_changed) or not store.is_done(plan)
         ]
-        done = len(tasks) - len(waiting)
-        progress(done, len(tasks))
+        done = len(plans) - len(waiting)
+        progress(done, len(plans))
         if cluster and waiting:
             runs = run_on_cluster(waiting, cluster, timeout)
         else:
             runs = run_locally(waiting, jobs, timeout, _report_writer, announce)
         with contextlib.closing(runs):
-            for count, (task, result) in enumerate(runs, start=done + 1):
-                store.add(task, result)
-                progress(count, len(tasks))
+            for count, (plan, result) in enumerate(runs, start=done + 1):
+                store.add(plan, result)
+                progress(count, len(plans))
                 for message in [*(result.get("curve", []) if cluster else []), result]:
-                    announce(task, message)
+                    announce(plan, message)
         results = load_results(out, study.seeds)
         table = results[csv_columns(results)]
         write_csv(store.folder / "results.csv", list(table), table.itertuples(index=False))
-        stale = sorted({t.label for t in tasks if store.is_outdated(t)})
+        stale = sorted({t.label for t in plans if store.is_outdated(t)})
         _report_writer()(results, store.header(), store.folder, stale, notes)
     return results
 

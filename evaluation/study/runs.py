@@ -25,7 +25,7 @@ from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.envs.contract.outside import is_outside
 from stagewise.evaluation.design import fingerprint, shipping
 from stagewise.evaluation.design.cells import as_shown, cell_log, own_names, simulator_of
-from stagewise.evaluation.design.config import Task
+from stagewise.evaluation.design.config import RunPlan
 from stagewise.evaluation.estimators.interface import is_built_in
 from stagewise.evaluation.rollouts import Evaluation, evaluate
 from stagewise.evaluation.study.curves import Curve
@@ -53,20 +53,20 @@ _code_when_first_run = functools.cache(fingerprint.of_own)  # a process keeps wh
 _unpacked = functools.lru_cache(maxsize=1)(shipping.unpack)
 
 
-def _own_names(task: Task) -> tuple[str, ...] | None:
+def _own_names(plan: RunPlan) -> tuple[str, ...] | None:
     """The researcher's code in a run; None if any of it was sent, and not named."""
-    if task.payload or any(recipe["payload"] for recipe in task.estimators.values()):
+    if plan.payload or any(recipe["payload"] for recipe in plan.estimators.values()):
         return None
-    names = (task.agent, *own_names(task.cell), *(one["name"] for one in task.estimators.values()))
+    names = (plan.agent, *own_names(plan.cell), *(one["name"] for one in plan.estimators.values()))
     return tuple(name for name in names if not is_built_in(name))
 
 
-def load_code(task: Task) -> None:
+def load_code(plan: RunPlan) -> None:
     """Import a run's own code, and what its agent would import within its fit time."""
-    for name, kind in own_names(task.cell).items():
+    for name, kind in own_names(plan.cell).items():
         resolve(kind, name)
-    recipes = [{"name": task.agent, "payload": task.payload}] * task.ladder
-    for recipe in [*recipes, *task.estimators.values()]:
+    recipes = [{"name": plan.agent, "payload": plan.payload}] * plan.ladder
+    for recipe in [*recipes, *plan.estimators.values()]:
         if recipe["payload"]:
             shipping.unpack(recipe["payload"])
         elif is_built_in(recipe["name"]):
@@ -74,9 +74,9 @@ def load_code(task: Task) -> None:
                 importlib.import_module(module)
         else:
             resolve("estimator", recipe["name"])
-    if not (task.reference or task.ladder):
-        agent = _unpacked(task.payload) if task.payload else agent_class(task.agent)
-        if task.agent in AGENTS:
+    if not (plan.reference or plan.ladder):
+        agent = _unpacked(plan.payload) if plan.payload else agent_class(plan.agent)
+        if plan.agent in AGENTS:
             for module in getattr(agent, "_imports", ()):
                 importlib.import_module(module)
             if (extra := getattr(agent, "_extra", None)) == "d3rlpy":
@@ -84,60 +84,60 @@ def load_code(task: Task) -> None:
                     pass
             elif extra:
                 importlib.import_module(extra)
-    _code_when_first_run(_own_names(task) or ())
+    _code_when_first_run(_own_names(plan) or ())
 
 
-def warm_up(task: Task) -> None:
+def warm_up(plan: RunPlan) -> None:
     """Do once, before a process is copied, what each copy would do again. It runs only our code."""
     versions()
-    if not is_outside(task.cell["scenario"]):
-        simulator_of(task.cell, task.seed)
+    if not is_outside(plan.cell["scenario"]):
+        simulator_of(plan.cell, plan.seed)
 
 
-def provenance(task: Task) -> dict[str, Any]:
+def provenance(plan: RunPlan) -> dict[str, Any]:
     """Where and with what code a run takes place. Code other than the study's own is refused."""
-    if (names := _own_names(task)) is not None and _code_when_first_run(names) != task.code:
+    if (names := _own_names(plan)) is not None and _code_when_first_run(names) != plan.code:
         raise StagewiseError(
             "Where this run took place, your own code differs from that which the study started "
             "with. Update the workers' copy, or run the study again."
         )
-    code = task.code or fingerprint.of_built_in(task.ladder)
-    return {"device": str(resolve_device(task.device)), "versions": versions(), "code": code}
+    code = plan.code or fingerprint.of_built_in(plan.ladder)
+    return {"device": str(resolve_device(plan.device)), "versions": versions(), "code": code}
 
 
-def _reference(task: Task, simulator: Simulator) -> list[tuple[float, Policy]]:
+def _reference(plan: RunPlan, simulator: Simulator) -> list[tuple[float, Policy]]:
     """The policy with a share of 1, or each part of a mixed behaviour with its own."""
-    if task.agent == "behavior":
-        parts = behavior_parts(task.cell["behavior"], simulator)
+    if plan.agent == "behavior":
+        parts = behavior_parts(plan.cell["behavior"], simulator)
         return [(share, make_behavior(part, simulator)) for share, part in parts]
     policies = simulator.references | {
         "oracle": simulator.oracle,
         "lookahead": simulator.lookahead,
         "random": RandomPolicy(),
     }
-    if task.agent not in policies:
-        raise NotApplicableError(f"{task.cell['scenario']} has no reference {task.agent!r}.")
-    return [(1.0, policies[task.agent])]
+    if plan.agent not in policies:
+        raise NotApplicableError(f"{plan.cell['scenario']} has no reference {plan.agent!r}.")
+    return [(1.0, policies[plan.agent])]
 
 
-def _learn(task: Task, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
+def _learn(plan: RunPlan, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
     """The policy, and what learning it took and showed."""
-    track, meter = task.cell["feedback"], Meter(task.online_steps)
-    context = {"seed": task.seed, "device": task.device}
+    track, meter = plan.cell["feedback"], Meter(plan.online_steps)
+    context = {"seed": plan.seed, "device": plan.device}
     context |= {} if track == "online" else {"feedback": track}
-    agent = _unpacked(task.payload) if task.payload else agent_class(task.agent)
+    agent = _unpacked(plan.payload) if plan.payload else agent_class(plan.agent)
     if isinstance(agent, type):
-        agent = make_agent_with(agent if task.payload else task.agent, task.options, **context)
+        agent = make_agent_with(agent if plan.payload else plan.agent, plan.options, **context)
     else:
         shipping.set_for_run(agent := copy.deepcopy(agent), context)
     source: Any
     if track == "online":
         count = getattr(agent, "environments", 64)
-        learn, source = agent.learn, MeteredVectorEnv(count, simulator, task.seed, meter)
+        learn, source = agent.learn, MeteredVectorEnv(count, simulator, plan.seed, meter)
     else:
-        learn, source = agent.fit, as_shown(cell_log(task.cell, task.seed), task.cell)
-    patients = min(task.curve_patients, task.eval_patients)
-    curve = Curve(lambda policy: _scored(task, as_policy(policy), simulator, patients))
+        learn, source = agent.fit, as_shown(cell_log(plan.cell, plan.seed), plan.cell)
+    patients = min(plan.curve_patients, plan.eval_patients)
+    curve = Curve(lambda policy: _scored(plan, as_policy(policy), simulator, patients))
     start = time.perf_counter()
     try:
         policy = learn(source, **keyword_for(learn, curve.add if patients else None))
@@ -149,16 +149,16 @@ def _learn(task: Task, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
 
 
 def _scored(
-    task: Task, policy: Policy, simulator: Simulator, patients: int, compile: bool = False
+    plan: RunPlan, policy: Policy, simulator: Simulator, patients: int, compile: bool = False
 ) -> Evaluation:
-    if not task.reference:
-        _require_fair(task, policy)
+    if not plan.reference:
+        _require_fair(plan, policy)
     return evaluate(
         policy,
         simulator,
         patients,
-        derive_seed(task.seed, "evaluate"),
-        task.device,
+        derive_seed(plan.seed, "evaluate"),
+        plan.device,
         compile=compile,
     )
 
@@ -177,14 +177,14 @@ def _mean(shares: list[float], figures: list[Any]) -> Any:
     return sum(share * figure for share, figure in zip(shares, figures, strict=True))
 
 
-def _require_fair(task: Task, policy: Policy) -> None:
+def _require_fair(plan: RunPlan, policy: Policy) -> None:
     """Refuse an agent's policy that asks to be shown more than its rivals are."""
-    if policy.privileged and task.ranked:
+    if policy.privileged and plan.ranked:
         raise StagewiseError(
             "The policy is privileged, so it would be shown the true state. On a leaderboard only "
             "the reference policies are."
         )
-    if policy.sees_rewards and task.cell["feedback"] == "total":
+    if policy.sees_rewards and plan.cell["feedback"] == "total":
         raise StagewiseError(
             "The policy sets sees_rewards, but the total track has no stage rewards. Use "
             "feedback='stage'."
@@ -209,25 +209,25 @@ def _recorded(policy: Any, simulator: Simulator) -> dict[str, Any]:
     return {"info": info}
 
 
-def run_task(task: Task) -> dict[str, Any]:
+def run_plan(plan: RunPlan) -> dict[str, Any]:
     """The run's measurements, as JSON values."""
-    if task.ladder:
-        return run_ladder(task)
-    simulator = simulator_of(task.cell, task.seed)
-    with borrowed_global_rng(derive_seed(task.seed, "global")):  # outside agents may rely on these
-        if task.reference:
-            parts = _reference(task, simulator)
+    if plan.ladder:
+        return run_ladder(plan)
+    simulator = simulator_of(plan.cell, plan.seed)
+    with borrowed_global_rng(derive_seed(plan.seed, "global")):  # outside agents may rely on these
+        if plan.reference:
+            parts = _reference(plan, simulator)
             learned, cost = parts[0][1], {"fit_seconds": 0.0, "steps": None}
         else:
-            learned, cost = _learn(task, simulator)
+            learned, cost = _learn(plan, simulator)
             parts = [(1.0, as_policy(learned))]
         scored = [
-            vars(_scored(task, policy, simulator, task.eval_patients, task.compile))
+            vars(_scored(plan, policy, simulator, plan.eval_patients, plan.compile))
             for _, policy in parts
         ]
         result = dict(_mean([share for share, _ in parts], scored))
         del result["patients"]
-        if task.estimators:
-            result["estimates"] = estimates_of(parts[0][1], task) if len(parts) == 1 else {}
-            result["estimators"] = list(task.estimators)
+        if plan.estimators:
+            result["estimates"] = estimates_of(parts[0][1], plan) if len(parts) == 1 else {}
+            result["estimators"] = list(plan.estimators)
     return result | cost | {"horizon": simulator.horizon} | _recorded(learned, simulator)

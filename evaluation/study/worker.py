@@ -2,7 +2,7 @@
 
 Built-in agents leave no trace, so they run in this process. It never loads a researcher's code. A
 copy of it does, once, and each of that code's runs takes place in a copy of that copy. Where no
-copy can be made, the process runs the task itself, and asks to be replaced.
+copy can be made, the process runs the plan itself, and asks to be replaced.
 """
 
 import contextlib
@@ -25,9 +25,9 @@ from stagewise.core.errors import NotApplicableError
 from stagewise.core.seeding import derive_seed, seed_globals
 from stagewise.core.utilities.text import printable
 from stagewise.core.utilities.tracebacks import own_line
-from stagewise.evaluation.design.config import NOT_APPLICABLE, Task
+from stagewise.evaluation.design.config import NOT_APPLICABLE, RunPlan
 from stagewise.evaluation.study.forks import DiedError, Fork, Message, can_fork, report_to, tell
-from stagewise.evaluation.study.runs import load_code, provenance, run_task, warm_up
+from stagewise.evaluation.study.runs import load_code, provenance, run_plan, warm_up
 
 _MOST_WARNINGS = 20  # different ones kept for a run
 _LONGEST = 2000  # characters of an error or a warning
@@ -73,55 +73,55 @@ def serve() -> None:
     threading.Thread(target=listen, daemon=True).start()
     copies, used = dict[str, Fork](), False
     while line := lines.get():
-        task = Task(*json.loads(line))
-        if not task.code:
-            messages = _built_in(task)
-        elif task.code in copies or can_fork(ours=True):
-            if task.code not in copies and len(copies) == _MOST_COPIES:
+        plan = RunPlan(*json.loads(line))
+        if not plan.code:
+            messages = _built_in(plan)
+        elif plan.code in copies or can_fork(ours=True):
+            if plan.code not in copies and len(copies) == _MOST_COPIES:
                 copies.pop(next(iter(copies))).close()
-            if task.code not in copies:
-                copies[task.code] = Fork(_outside)
-            messages = _relayed(copies[task.code], task)
+            if plan.code not in copies:
+                copies[plan.code] = Fork(_outside)
+            messages = _relayed(copies[plan.code], plan)
         else:
-            messages = iter([{"status": UNUSED}]) if used else _outside(task, forks=False)
+            messages = iter([{"status": UNUSED}]) if used else _outside(plan, forks=False)
         used = True
         for message in messages:
             if message.pop(_RAN_IT, False):
-                if task.code in copies:
-                    copies.pop(task.code).close()
+                if plan.code in copies:
+                    copies.pop(plan.code).close()
                 else:
                     message[SPENT] = True
             tell(message)
 
 
-def _built_in(task: Task) -> Iterator[Message]:
+def _built_in(plan: RunPlan) -> Iterator[Message]:
     with kept_precision(), contextlib.suppress(Exception):  # the run itself will report it
-        load_code(task)
+        load_code(plan)
     with kept_precision():
-        yield from _run(task)
+        yield from _run(plan)
 
 
-def _outside(task: Task, forks: bool = True) -> Iterator[Message]:
+def _outside(plan: RunPlan, forks: bool = True) -> Iterator[Message]:
     """Load the researcher's code here, and run it in a copy if that is safe."""
     _seed_everything(0)
     try:
         with kept_precision():
-            load_code(task)
+            load_code(plan)
     except (Exception, SystemExit) as error:
         yield _failed(error) | {_RAN_IT: True}
         return
     if not (forks and can_fork()):
-        yield from (message | {_RAN_IT: "status" in message} for message in _run(task))
+        yield from (message | {_RAN_IT: "status" in message} for message in _run(plan))
         return
     with contextlib.suppress(Exception):  # the run itself will report it
-        warm_up(task)
+        warm_up(plan)
     with contextlib.closing(Fork(_run)) as copy:
-        yield from _relayed(copy, task)
+        yield from _relayed(copy, plan)
 
 
-def _relayed(copy: Fork, task: Task) -> Iterator[Message]:
+def _relayed(copy: Fork, plan: RunPlan) -> Iterator[Message]:
     try:
-        yield from copy.ask(task)
+        yield from copy.ask(plan)
     except DiedError as error:
         yield died(error) | {SPENT: True}  # replacing the process ends the run's helpers too
 
@@ -132,16 +132,16 @@ def _seed_everything(seed: int) -> None:
     vars(np.random.bit_generator)["randbits"] = random.Random(seed).getrandbits
 
 
-def _run(task: Task) -> Iterator[Message]:
+def _run(plan: RunPlan) -> Iterator[Message]:
     yield {}  # the time limit starts
-    _seed_everything(derive_seed(task.seed, "process"))
+    _seed_everything(derive_seed(plan.seed, "process"))
     result: Message = {}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("default")
         warnings.simplefilter("ignore", ResourceWarning)
         try:
-            result |= provenance(task)
-            result |= json.loads(json.dumps(run_task(task))) | {"status": "ok"}
+            result |= provenance(plan)
+            result |= json.loads(json.dumps(run_plan(plan))) | {"status": "ok"}
         except NotApplicableError as error:
             result |= {"status": NOT_APPLICABLE, "error": _brief(error)}
         except (Exception, SystemExit) as error:

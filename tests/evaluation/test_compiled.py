@@ -15,7 +15,7 @@ from stagewise.envs import RandomPolicy, Simulator, presets
 from stagewise.envs.contract.trials import Prepared
 from stagewise.evaluation import Study, engines, evaluate
 from stagewise.evaluation.compiled import Program
-from stagewise.evaluation.study.runs import run_task
+from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import EpsilonGreedy, collect
 
 
@@ -151,4 +151,4 @@ def test_a_study_compiles_its_final_scores(uncompiled):
     (task,) = Study(
         scenario="smart", agents=["sal"], seeds=1, eval_patients=99, compile=True
     ).tasks()
-    assert run_task(task)["compiled"]
+    assert run_plan(task)["compiled"]

@@ -17,7 +17,7 @@ from stagewise.core.outside_models import trees
 from stagewise.envs import DTRVectorEnv
 from stagewise.envs.rollout import BLOCK, block_size
 from stagewise.evaluation import Study, benchmark, doctor, evaluate
-from stagewise.evaluation.study.runs import run_task
+from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import collect
 
 
@@ -28,10 +28,10 @@ def test_a_seed_means_the_same_patients_on_a_gpu(name):
         scenario=name, agents=["q-learning"], patients=60, seeds=1, eval_patients=patients
     )
     (task,) = study.replace(behavior="source", device="cpu").tasks()
-    log, scores = collect(problem, patients, "source"), run_task(task)
+    log, scores = collect(problem, patients, "source"), run_plan(task)
     with mock_gpu() as seen:
         assert collect(problem, patients, "source", device="cuda") == log
-        there = run_task(task._replace(device="cuda"))
+        there = run_plan(task._replace(device="cuda"))
     figures = ("value", "stderr", "score", "oracle_value", "random_value", "measures")
     assert seen.written and all(there[figure] == scores[figure] for figure in figures)
 
@@ -98,7 +98,7 @@ def old_driver(monkeypatch):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU that works")
 def test_neither_a_cpu_run_nor_a_study_s_parent_starts_cuda(old_driver, tmp_path):
     study = Study(scenario="smart", agents=["iql"], options={"iql": {"steps": 2}}, seeds=1)
-    run_task(study.replace(device="cpu").tasks()[0])
+    run_plan(study.replace(device="cpu").tasks()[0])
     with pytest.warns(RuntimeWarning, match="listed but cannot run") as notes:
         runs = benchmark(study.replace(agents=["random"], seeds=2), tmp_path)
     assert not old_driver and len(notes) == 1 and list(runs["device"]) == ["cpu", "cpu"]

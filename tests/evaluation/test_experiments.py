@@ -16,7 +16,7 @@ from stagewise.cli import main
 from stagewise.core import StagewiseError
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.evaluation import Study, benchmark, compare_agents, evaluate, load_results
-from stagewise.evaluation.study.runs import run_task
+from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import collect, standard_dataset
 
 CONSTANT = "outside_estimators:Constant"
@@ -74,7 +74,7 @@ def test_checkpoints_are_scored_in_the_simulator_unseen_by_the_agent(swept):
     assert points["score"].tolist() == pytest.approx(expected) and expected[0] != expected[1]
     run = runs.query("seed == 1 and agent == 'mine[arm=0]'").iloc[0]
     assert run["score"] == expected[0] and "was not scored" in run["warnings"][0]
-    without = run_task(study.replace(curve_patients=0, first_seed=1).tasks()[0])
+    without = run_plan(study.replace(curve_patients=0, first_seed=1).tasks()[0])
     assert "curve" not in without and without["info"]["draw"] == run["info"]["draw"]
     assert (out / "plots" / "total-curves.png").exists()
     own = [event for event in events if event.name == events[0].name]
@@ -124,7 +124,7 @@ def test_an_estimator_can_be_added_to_a_folder_but_not_taken_from_it(tmp_path):
 def test_a_study_takes_a_standard_dataset_a_mixture_and_a_researcher_s_behavior():
     def run(agent=CONSTANT, **keys):
         task = Study(agents=[agent], seeds=1, first_seed=3, **keys).tasks()[0]
-        return run_task(task) | {"code": task.code}
+        return run_plan(task) | {"code": task.code}
 
     data, problem = standard_dataset("smart-v0")
     found = run(dataset="smart-v0", logged_propensities=False)

@@ -24,7 +24,7 @@ from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.evaluation import Study, benchmark, evaluate, load_results
 from stagewise.evaluation.leaderboards import standard
 from stagewise.evaluation.study import estimates
-from stagewise.evaluation.study.runs import run_task
+from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import collect
 
 SMALL = {"horizon": 2, "patients": 40, "eval_patients": 300}
@@ -36,7 +36,7 @@ def own(*names):
 
 
 def run_here(name, **settings):
-    return run_task(Study(**SMALL | {"agents": own(name)} | settings).tasks()[0])
+    return run_plan(Study(**SMALL | {"agents": own(name)} | settings).tasks()[0])
 
 
 def test_neither_the_order_of_runs_nor_the_number_of_jobs_changes_a_result(tmp_path, monkeypatch):
@@ -69,7 +69,7 @@ def test_code_that_cannot_be_forked_still_starts_afresh_and_its_settings_stay_it
     study = Study(**SMALL, agents=["threaded:Remembers", "sal"], seeds=2)
     runs = benchmark(study, tmp_path / "out")
     assert [info["logs"] for info in runs["info"][:2]] == [1, 1]
-    assert runs["value"][3] == run_task(study.tasks()[3])["value"]
+    assert runs["value"][3] == run_plan(study.tasks()[3])["value"]
 
 
 def test_a_report_holds_only_the_seeds_that_were_asked_for(tmp_path):
@@ -159,7 +159,7 @@ def test_an_online_agent_s_environment_has_no_oracle_and_counts_every_step():
 def test_a_leaderboard_has_a_budget_and_refuses_privilege():
     assert Study.suite("core").replace(agents=["ppo"]).tasks()[0].online_steps == 102_400
     with pytest.raises(StagewiseError, match="privileged"):
-        run_task(Study(**RANKED, agents=own("Privileged")).tasks()[0])
+        run_plan(Study(**RANKED, agents=own("Privileged")).tasks()[0])
 
 
 def test_rewards_are_shown_on_the_stage_track_only():

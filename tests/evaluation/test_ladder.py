@@ -19,7 +19,7 @@ from stagewise.evaluation import Study, benchmark, compare_agents, load_results
 from stagewise.evaluation.leaderboards import ladder_scores
 from stagewise.evaluation.leaderboards.ladder import ladder
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
-from stagewise.evaluation.study.runs import run_task
+from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import collect
 
 SMALL = {"ladder": True, "scenario": "smart", "patients": 60, "seeds": 2, "eval_patients": 500}
@@ -80,7 +80,7 @@ def test_giving_no_estimate_or_failing_never_beats_trying(folder):
 def test_an_estimator_that_counts_gains_nothing_from_the_order():
     study = Study(**SMALL | {"seeds": 30, "eval_patients": 100}, estimators=["ipw"])
     tasks = (task._replace(agent="outside_estimators:Counting") for task in study.tasks())
-    found = [ladder_scores.score_ladder(run_task(task))["rank_correlation"] for task in tasks]
+    found = [ladder_scores.score_ladder(run_plan(task))["rank_correlation"] for task in tasks]
     assert abs(np.mean(found)) < 0.2
 
 
@@ -121,7 +121,7 @@ def test_a_stored_run_can_be_repeated(problem, estimator):
     (task,) = Study.suite("ope").replace(problems=problem, estimators=estimator, seeds=1).tasks()
     same = STORED["cell"].map(task.cell.__eq__) & (STORED["agent"] == estimator)
     (stored,) = STORED[same & (STORED["seed"] == 0)].to_dict("records")
-    found = run_task(task)
+    found = run_plan(task)
     assert ladder_scores.score_ladder(found)["absolute_error"] == pytest.approx(
         ladder_scores.score_ladder(stored)["absolute_error"], abs=1
     )

@@ -18,7 +18,7 @@ from stagewise.evaluation import Study, benchmark, load_results, suites
 from stagewise.evaluation.leaderboards import catalogue, standard, stored_runs
 from stagewise.evaluation.leaderboards.ranking import rank
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
-from stagewise.evaluation.study.runs import cell_log, run_task
+from stagewise.evaluation.study.runs import cell_log, run_plan
 
 CLASSICS = {"scenario": ["cd4", "polle"], "patients": 500, "behavior": "source"}
 
@@ -72,7 +72,7 @@ def test_stored_runs_come_out_again(suite, problem, agent):
         for run in StoredRuns.shipped(suite).records()
         if (run["cell"], run["agent"], run["seed"]) == (task.cell, agent, task.seed)
     )
-    again = run_task(task)
+    again = run_plan(task)
     assert again["score"] == pytest.approx(stored["score"], abs=0.5)
     assert again["oracle_value"] == pytest.approx(stored["oracle_value"], rel=1e-4)
     assert again["measures"] == pytest.approx(stored.get("measures", again["measures"]), abs=0.01)
