@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.training import Training
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance import learners
 from stagewise.offline_data.nuisance.crossfit import cross_fit
 from stagewise.offline_data.nuisance.models import Outcomes
-from stagewise.offline_data.nuisance.terms import Array
 
 _FEWEST = 20  # patients, for a stage's covariates to be modelled
 _MOST_COLUMNS = 700  # of a regression on all stages; the earliest stages come first

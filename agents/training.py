@@ -12,12 +12,12 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.core.masks import has_choice, pick, uniform_over
 from stagewise.core.observation import one_hot
 from stagewise.core.seeding import assign_folds
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.json_values import json_part
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling, moments
 from stagewise.offline_data.nuisance.censoring import augmented_rewards, retention_of
 from stagewise.offline_data.nuisance.log import FOLDS, Log
-from stagewise.offline_data.nuisance.terms import Array
 
 V = TypeVar("V")
 P = TypeVar("P", bound=FittedPolicy)

@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from stagewise.agents.training import Training
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance import learners
-from stagewise.offline_data.nuisance.terms import Array
 
 
 def regime_outcomes(

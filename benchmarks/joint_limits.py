@@ -7,12 +7,10 @@ five independent covariates and 2,000 randomised patients.
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stagewise.agents import SAL, Joint, QLearning
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data import Dataset
-
-Array = NDArray[np.float64]
 
 # From covariates [n, T, p] to each stage's treatment effect [n, T].
 EFFECTS: dict[str, Callable[[Array], Array]] = {

@@ -14,10 +14,11 @@ from stagewise.core.limits import check_limits
 from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import UNIFORM_STEPS, Noise
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count, NonNegative, check
 from stagewise.core.utilities.rows import multipliers, row_keys
 from stagewise.envs.dynamics import Declaration, Dynamics, overrides, regrets
-from stagewise.envs.finite_mdp import Array, FiniteMDP, check_distributions, numbers
+from stagewise.envs.finite_mdp import FiniteMDP, check_distributions, numbers
 from stagewise.envs.records import Outcome, TrueState
 
 # A guide table holds the first entry for each 1/256 of a row, which is mostly the right one. Its

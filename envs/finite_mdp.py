@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike, NDArray
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
 from stagewise.core.limits import check_limits
+from stagewise.core.utilities.arrays import Array
 
-Array = NDArray[np.float64]
 _SLACK = 1e-6  # how far from 1 a distribution may sum, which allows for float32 input
 
 

@@ -21,9 +21,9 @@ from stagewise.agents.valuation import regime_outcomes
 from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.policy import logged_observations
 from stagewise.core.seeding import assign_folds, derive_seed
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Between
 from stagewise.offline_data import Dataset
-from stagewise.offline_data.nuisance.terms import Array
 
 _HOPELESS = 2.5  # standard errors behind the leader, at which a candidate gets no more folds
 # Standard errors of its gain over the log that are taken from a candidate's value. One that strays

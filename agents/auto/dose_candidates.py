@@ -9,8 +9,8 @@ from stagewise.agents.base import Agent
 from stagewise.agents.dosing.policies import DoseTreesPolicy
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.trees import decision_states, fit_trees, imitate
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance import learners
-from stagewise.offline_data.nuisance.terms import Array
 
 _ROUNDS = 3  # of refitting the prognosis and the best dose, each given the other
 _LEAST_CURVATURE = 0.02  # in standard deviations of the outcome

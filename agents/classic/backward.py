@@ -23,8 +23,8 @@ from stagewise.agents.policies.kinds import PairwisePolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training, inverse_product
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count, NonNegative, Positive
-from stagewise.offline_data.nuisance.terms import Array
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -15,9 +15,9 @@ from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.outside_models.trees import export_trees
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count, NonNegative, Positive
 from stagewise.offline_data.nuisance.by_arm import ArmModels
-from stagewise.offline_data.nuisance.terms import Array
 
 
 @register("c-learning")

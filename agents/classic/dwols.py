@@ -22,9 +22,9 @@ from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import NonNegative
 from stagewise.offline_data.features import feature_names
-from stagewise.offline_data.nuisance.terms import Array
 
 _RIDGE = 1.0
 _DRAWS = 400  # multipliers behind a standard error, which is then good to about 4%

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from stagewise.agents.training import Training
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance.learners import ridge_blocks
-from stagewise.offline_data.nuisance.terms import Array
 
 MOST_UNSHRUNK = 3  # arms, up to which a regression is by default the sources' least squares
 _PENALTIES = np.logspace(-6, 0, 19)  # for each patient; the marginal likelihood picks one

@@ -7,7 +7,7 @@ from torch import Tensor
 from stagewise.agents.dosing.policies import QuadraticPolicy, peak
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.layers import name_layers
-from stagewise.offline_data.nuisance.terms import Array
+from stagewise.core.utilities.arrays import Array
 
 _LEAST_RIDGE = 1e-3  # against a sum over patients; it matters only at a stage that few reached
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.training import Training
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.dose_models import estimated_densities, logged_densities
 from stagewise.offline_data.nuisance.learners import marginal_ridge
-from stagewise.offline_data.nuisance.terms import Array
 
 PENALTIES = np.logspace(-5, 3, 17)  # for each patient; the evidence picks one
 _HEAVIEST = 0.99  # the quantile at which inverse densities are capped

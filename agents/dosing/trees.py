@@ -11,7 +11,7 @@ from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import prefixed
 from stagewise.core.outside_models.trees import export_trees
 from stagewise.core.seeding import derive_seed
-from stagewise.offline_data.nuisance.terms import Array
+from stagewise.core.utilities.arrays import Array
 
 _MOST_STATES, _COPIES = 8000, 8  # that the trees are fitted on: in all, and for each logged one
 _SWAPPED = 0.3  # the share of a made-up state's columns that are another patient's

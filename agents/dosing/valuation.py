@@ -6,13 +6,13 @@ import numpy as np
 
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.core.adapters import as_policy
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance.dose_models import (
     DoseOutcomes,
     block_rows,
     log_kernel,
     stage_blocks,
 )
-from stagewise.offline_data.nuisance.terms import Array
 
 _BANDWIDTH = 0.25  # the kernel's sd, where the range is 2 long
 

@@ -16,8 +16,8 @@ from stagewise.agents.latent.policy import Beliefs, action_values
 from stagewise.agents.policies.layers import Tensors
 from stagewise.agents.training import Training
 from stagewise.core.masks import only_allowed, pick
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance.learners import marginal_ridge, ridge_blocks
-from stagewise.offline_data.nuisance.terms import Array
 
 _PENALTIES = np.logspace(-6, 3, 19)  # for each row; the marginal likelihood picks one
 # Limits on a regression of totals: its columns or rows, whichever are fewer, and their product.

@@ -17,10 +17,10 @@ from stagewise.agents.trees.search import Node, grow
 from stagewise.agents.trees.words import question
 from stagewise.core.observation import Observation
 from stagewise.core.outside_models.trees import find_leaves
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count
 from stagewise.core.utilities.text import printable
 from stagewise.offline_data.nuisance.models import Outcomes
-from stagewise.offline_data.nuisance.terms import Array
 
 _PRICES = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2)  # of a split, in standard errors of the scores' total
 _LEAF_SHARE = 0.02  # of a stage's patients, the least in a leaf

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stagewise.offline_data.nuisance.terms import Array
+from stagewise.core.utilities.arrays import Array
 
 _GRID = 16  # thresholds of a column that are tried with a look ahead
 _AHEAD = 6  # columns among which it looks ahead: those whose scores differ most across a split

@@ -4,11 +4,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stagewise.core.errors import StagewiseError
+from stagewise.core.utilities.arrays import Array
 
-Array = NDArray[np.float64]
 DISEASES, TREATMENTS, SYMPTOMS, STAGES = 16, 16, 8, 8
 STAKE = 64.0  # paid for a remission, and taken for an adverse event
 SYMPTOM_COST = 0.5

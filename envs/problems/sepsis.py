@@ -39,9 +39,10 @@ from typing import Any, Literal
 
 import numpy as np
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count, Options
 from stagewise.envs.finite_dynamics import TabularDynamics
-from stagewise.envs.finite_mdp import Array, FiniteMDP
+from stagewise.envs.finite_mdp import FiniteMDP
 from stagewise.envs.problem import Preset, Problem
 
 # Each covariate's levels. A state's number is mixed radix in this order.

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.notes import Note, Topic
 from stagewise.evaluation.analysis.sample import Sample, Valued
 from stagewise.evaluation.estimators import checks
 from stagewise.evaluation.estimators.doubly_robust import logged_terms, robust_terms
 from stagewise.evaluation.estimators.estimator import Estimand
 from stagewise.evaluation.estimators.fitted_log import FittedLog
-from stagewise.offline_data.nuisance.terms import Array
 
 OBSERVED = "observed care"
 LEVEL = 0.95

@@ -10,6 +10,7 @@ from stagewise.core.adapters import as_policy
 from stagewise.core.errors import NotApplicableError
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.analysis.comparison import OBSERVED
 from stagewise.evaluation.analysis.sample import Sample, Valued
 from stagewise.evaluation.estimators.doubly_robust import robust_terms
@@ -17,7 +18,6 @@ from stagewise.evaluation.estimators.estimator import Estimand
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import Cohort, Dataset, Preparation
 from stagewise.offline_data.nuisance.crossfit import Rows
-from stagewise.offline_data.nuisance.terms import Array
 
 
 @dataclasses.dataclass

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.estimators.estimator import effective_size, relative
 from stagewise.evaluation.estimators.intervals import Spread
 from stagewise.offline_data import Cohort
 from stagewise.offline_data.nuisance.crossfit import Rows
-from stagewise.offline_data.nuisance.terms import Array
 
 _MOSTLY = 0.5  # the share of outcomes at one value, from which the others count as events
 

@@ -3,11 +3,11 @@
 import dataclasses
 from collections.abc import Callable
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.analysis.comparison import OBSERVED, Comparison, value_regimes
 from stagewise.evaluation.analysis.sample import Sample
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import Cohort
-from stagewise.offline_data.nuisance.terms import Array
 
 _BEYOND_CHANCE = 3.0  # standard errors of the move itself
 _MOST_NAMED = 8

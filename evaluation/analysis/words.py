@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data import Dataset
-from stagewise.offline_data.nuisance.terms import Array
 
 _STAGES_APART = 3  # with more stages, one rule describes them all
 _MOST_LEAVES, _WORTH_A_LEAF = 4, 0.04  # the share of the advice that a further leaf must explain

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.notes import Note, Topic
 from stagewise.evaluation.estimators.bounds import return_range
 from stagewise.evaluation.estimators.estimator import Estimand, effective_size
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data.features import feature_names
-from stagewise.offline_data.nuisance.terms import Array
 
 RELIABLE_FROM = 20  # effective patients; with fewer, intervals were seen to cover too seldom
 # A check fails only if its miss is both too large for chance and large enough to matter.

@@ -9,6 +9,7 @@ import numpy as np
 from stagewise.core.distributions import DoseDistribution
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise, derive_seed
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.dose_models import (
@@ -19,7 +20,6 @@ from stagewise.offline_data.nuisance.dose_models import (
     stage_blocks,
 )
 from stagewise.offline_data.nuisance.log import Log
-from stagewise.offline_data.nuisance.terms import Array
 
 _BANDWIDTH = 0.2  # of the range, for a single patient; it shrinks as patients are added
 

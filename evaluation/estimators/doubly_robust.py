@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.estimators.estimator import (
     Estimand,
     PointEstimate,
@@ -9,7 +10,6 @@ from stagewise.evaluation.estimators.estimator import (
     weighted_terms,
 )
 from stagewise.evaluation.estimators.fitted_log import FittedLog
-from stagewise.offline_data.nuisance.terms import Array
 
 
 def dr(estimand: Estimand) -> PointEstimate:

@@ -10,9 +10,9 @@ import numpy as np
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.policy import Policy
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.estimators.intervals import Spread
-from stagewise.offline_data.nuisance.terms import Array
 
 EVERY_STAGE = "every stage"
 _LARGEST_LOG = 650  # of a weight; a float holds up to about exp(709)

@@ -12,6 +12,7 @@ from stagewise.core.devices import require_memory
 from stagewise.core.observation import Observation
 from stagewise.core.policy import logged_observations
 from stagewise.core.seeding import assign_folds
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling
 from stagewise.offline_data.nuisance.censoring import fit_retention, retention_of
@@ -19,7 +20,6 @@ from stagewise.offline_data.nuisance.crossfit import NEW, Rows
 from stagewise.offline_data.nuisance.learners import Learner
 from stagewise.offline_data.nuisance.log import Log
 from stagewise.offline_data.nuisance.models import Outcomes
-from stagewise.offline_data.nuisance.terms import Array
 
 History = Literal["current", "full"]
 V = TypeVar("V")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance.crossfit import Rows
-from stagewise.offline_data.nuisance.terms import Array
 
 BOOTSTRAPS = 20
 _MOST_ROWS = 20_000  # that choose the splits; all rows then fill the leaves

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stagewise.offline_data.nuisance.terms import Array
+from stagewise.core.utilities.arrays import Array
 
 
 class Spread(NamedTuple):

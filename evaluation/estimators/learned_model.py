@@ -12,13 +12,13 @@ import numpy as np
 
 from stagewise.agents.planning.empirical_model import states_repeat
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.estimators.forest import Forest
 from stagewise.offline_data.nuisance.crossfit import Rows
 from stagewise.offline_data.nuisance.dose_models import DoseOutcomes
 from stagewise.offline_data.nuisance.learners import marginal_ridge
 from stagewise.offline_data.nuisance.models import Outcomes
-from stagewise.offline_data.nuisance.terms import Array
 
 _LEVELS = 10  # a column with no more values than this is not regressed
 _FEWEST = 50  # decisions, for a stage to have a model of its own

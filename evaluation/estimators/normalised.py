@@ -8,11 +8,11 @@ import math
 
 import numpy as np
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.estimators.bounds import within_range
 from stagewise.evaluation.estimators.doubly_robust import bellman_errors
 from stagewise.evaluation.estimators.estimator import Estimand, PointEstimate, relative
 from stagewise.evaluation.estimators.intervals import Spread
-from stagewise.offline_data.nuisance.terms import Array
 
 
 def wpdis(estimand: Estimand) -> PointEstimate:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.estimators.estimator import Estimand, PointEstimate, bootstrapped
 from stagewise.evaluation.estimators.forest import Forest, resampling_weights
 from stagewise.offline_data.nuisance.crossfit import Rows
 from stagewise.offline_data.nuisance.log import Log
-from stagewise.offline_data.nuisance.terms import Array
 
 _TREES = (5, 5, 16)  # the forest is grown anew on the targets that the one before gave
 _LEAF = 5

@@ -5,10 +5,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import special  # scipy.stats would take a second to import
 
-Array = NDArray[np.float64]
+from stagewise.core.utilities.arrays import Array
 
 
 def mean(values: Array) -> Any:

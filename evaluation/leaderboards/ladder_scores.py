@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from stagewise.offline_data.nuisance.terms import Array
+from stagewise.core.utilities.arrays import Array
 
 WORST_ERROR = 100.0  # score points: the whole way from the random policy to the oracle
 MEASURES = ["absolute_error", "rank_correlation", "regret_at_1", "regret_at_3", "coverage", "width"]

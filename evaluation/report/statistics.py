@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.design.cells import problem_of, scenario_of
 from stagewise.evaluation.design.config import NOT_APPLICABLE
 from stagewise.evaluation.folders.results import measure_columns
 from stagewise.evaluation.leaderboards.intervals import (
-    Array,
     interquartile_mean,
     mean,
     with_interval,

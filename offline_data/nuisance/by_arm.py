@@ -10,7 +10,7 @@ from torch import Tensor
 
 from stagewise.core.outside_models.trees import export_trees
 from stagewise.core.seeding import assign_folds, derive_seed
-from stagewise.offline_data.nuisance.terms import Array
+from stagewise.core.utilities.arrays import Array
 
 _DOUBT = 5  # patients' worth of belief that a rare treatment is like the average
 

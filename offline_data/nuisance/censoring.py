@@ -9,13 +9,13 @@ from torch import Tensor
 
 from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.seeding import assign_folds
+from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import check
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.features import Features, Scaling
 from stagewise.offline_data.nuisance.cox import stay_uncensored
 from stagewise.offline_data.nuisance.log import FOLDS, Inputs, Log
 from stagewise.offline_data.nuisance.models import Outcomes, Propensities
-from stagewise.offline_data.nuisance.terms import Array
 
 _LEAST_CHANCE = 0.01  # so that no stage weighs over 100
 _FOLLOWED = 0.85  # the mean weight, which should be 1, below which a fit warns

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance.crossfit import Rows
-from stagewise.offline_data.nuisance.terms import Array
 
 _MOST_TERMS, _EVENTS_FOR_A_TERM = 12, 10
 _MOST_ARMS = 4  # up to which a covariate's effect may differ by arm

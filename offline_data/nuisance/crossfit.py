@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance.learners import Learner, Predict
-from stagewise.offline_data.nuisance.terms import Array
 
 Rows = NDArray[Any]
 Loss = Callable[[Array, Any], Array]  # of each prediction, given what happened

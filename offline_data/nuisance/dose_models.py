@@ -10,12 +10,12 @@ import torch
 
 from stagewise.core.distributions import TruncatedNormal
 from stagewise.core.doses import Doses
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.nuisance.crossfit import Rows
 from stagewise.offline_data.nuisance.learners import Learner
 from stagewise.offline_data.nuisance.log import Inputs, Log
 from stagewise.offline_data.nuisance.models import Outcomes
-from stagewise.offline_data.nuisance.terms import Array
 
 _MOST_BLOCKS = 10  # groups of adjacent stages that each share a model
 _MOST_ROWS = 20_000  # decisions that one model is fitted on

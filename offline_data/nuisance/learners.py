@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance import terms
-from stagewise.offline_data.nuisance.terms import Array
 
 Predict = Callable[[Array], Array]
 _PENALTIES = np.logspace(-5, 3, 17)  # for each patient; the evidence picks one

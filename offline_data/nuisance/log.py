@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.features import Features
 from stagewise.offline_data.nuisance.crossfit import Rows
 from stagewise.offline_data.nuisance.models import Propensities
-from stagewise.offline_data.nuisance.terms import Array
 
 FOLDS = 5
 _MOST_COLUMNS = 300  # of a history that was not asked for in full

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance import learners
 from stagewise.offline_data.nuisance.by_arm import ArmModels
 from stagewise.offline_data.nuisance.crossfit import Rows, cross_fit, log_loss
 from stagewise.offline_data.nuisance.learners import Learner, Predict
-from stagewise.offline_data.nuisance.terms import Array
 
 # No estimate is below this share of a uniform chance: with two arms, no decision weighs over 100.
 _FLOOR = 0.02

@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from stagewise.core.utilities.arrays import Array
+
 Factor = tuple[int, str, float]  # a column, a shape and its knot
 Term = tuple[Factor, ...]
 
