@@ -9,6 +9,7 @@ from torch import Tensor
 from stagewise.agents.checkpoints import Checkpoints, OnCheckpoint
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.tags import Tags
 from stagewise.agents.training import Training
 from stagewise.core.devices import one_thread, resolve_device
 from stagewise.core.doses import needs_arms
@@ -41,8 +42,7 @@ class Agent(Options):
     seed: Index = 0
     device: str = "cpu"
 
-    _imports: ClassVar[tuple[str, ...]] = ("sklearn.ensemble",)  # slow modules that a fit loads
-    _takes: ClassVar[tuple[str, ...]] = ("arms",)  # and "doses", if it defines `_fit_doses`
+    _tags: ClassVar[Tags] = Tags(imports=("sklearn.ensemble",))
 
     def fit(self, data: Dataset, on_checkpoint: OnCheckpoint | None = None) -> FittedPolicy:
         """Learn a policy. The same data and seed give the same one.
@@ -87,9 +87,9 @@ class Agent(Options):
 def require_actions(agent: Any, doses: bool) -> None:
     """Refuse a kind of action that a built-in agent cannot take, and say what to do instead."""
     name = type(agent).__name__
-    if doses and "doses" not in agent._takes:
+    if doses and not agent._tags.doses:
         raise needs_arms(name, ", or take an agent for doses, such as auto, q-learning or td3-bc")
-    if not doses and "arms" not in agent._takes:
+    if not doses and not agent._tags.arms:
         raise NotApplicableError(
             f"{name} is for continuous doses, not for a choice among arms. Take an agent for arms, "
             "such as auto, cql or ppo."

@@ -6,13 +6,14 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+from stagewise.agents.tags import Tags
 from stagewise.agents.tuning import CrossValidated
 from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError, missing_extra, unknown
 from stagewise.core.utilities.naming import resolve
 from stagewise.core.utilities.options import check_names
 
-AGENTS: dict[str, type] = {}
+AGENTS: dict[str, Any] = {}
 C = TypeVar("C", bound=type)
 
 
@@ -33,14 +34,29 @@ def agent_names() -> dict[str, str]:
     return {name: str(cls.__doc__).partition("\n")[0] for name, cls in sorted(AGENTS.items())}
 
 
+def tags_of(name: str) -> Tags:
+    """What a built-in agent declares about itself."""
+    return AGENTS[name]._tags
+
+
+def agents_with(**tags: object) -> list[str]:
+    """The names of the built-in agents that have these tags, such as `doses=True`."""
+    return [name for name in sorted(AGENTS) if tags.items() <= vars(tags_of(name)).items()]
+
+
+def is_installed(name: str) -> bool:
+    """Whether a built-in agent has the library that it needs."""
+    library = tags_of(name).library
+    return not library or importlib.util.find_spec(library) is not None
+
+
 def agent_class(name: Any) -> Any:
     """The class behind a built-in name or `package.module:Class`; anything else, if it is one."""
     if isinstance(name, str) and ":" not in name:
         if name not in AGENTS:
             raise unknown("agent", name, AGENTS)
-        extra = getattr(AGENTS[name], "_extra", None)
-        if extra and importlib.util.find_spec(extra) is None:
-            raise missing_extra(extra, "rl")
+        if not is_installed(name):
+            raise missing_extra(tags_of(name).library, "rl")
         return AGENTS[name]
     found = resolve("agent", name) if isinstance(name, str) else name
     if not (hasattr(found, "fit") or hasattr(found, "learn")):

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
+from stagewise.agents.registry import agents_with, tags_of
 from stagewise.envs.problems import PRESETS
 from stagewise.evaluation import Study, benchmark
 from stagewise.evaluation.design.cells import problem_of
@@ -15,8 +16,8 @@ from stagewise.evaluation.report.statistics import describe
 from stagewise.evaluation.report.tables import markdown
 
 DOCS = Path(__file__).parents[1] / "docs"
-# The paper's methods, and then this project's. Every other agent is a baseline.
-OURS = ("sal", "swl", "k-ipwl", "swl-adaptive", "joint", "belief", "auto")
+OURS = [*agents_with(origin="paper"), *agents_with(origin="project")]
+_WHOSE = {"paper": "the paper's", "project": "ours", "baseline": "a baseline"}
 _LEADERS = 8  # agents in the README's table
 
 
@@ -59,7 +60,7 @@ def _ranked() -> pd.DataFrame:
 def _leaders() -> str:
     rows = [["rank", "agent", "score [95% interval]", "whose"]]
     for agent, row in _ranked().head(_LEADERS).iterrows():
-        whose = "the paper's" if agent in OURS[:3] else "ours" if agent in OURS else "a baseline"
+        whose = _WHOSE[tags_of(agent).origin]
         score = f"{row['score']:.1f} [{row['score_low']:.1f}, {row['score_high']:.1f}]"
         rows.append([f"{row['rank']:.0f}", f"`{agent}`", score, whose])
     return markdown(rows)
@@ -68,7 +69,7 @@ def _leaders() -> str:
 def _losses() -> str:
     ranked = _ranked()
     scores = pd.read_csv(_file("core", "offline-scores.csv"), index_col="agent").loc[ranked.index]
-    baselines = scores.drop(index=list(OURS))
+    baselines = scores.drop(index=OURS)
     rows = [["method", f"rank of {len(ranked)}", "problems won by a baseline", "its worst loss"]]
     for agent in OURS:
         behind = baselines.max() - scores.loc[agent].fillna(0)

@@ -282,10 +282,10 @@ def fits(device: str) -> None:
         except MissingExtraError:
             show(name, "not installed")
             continue
-        if "arms" not in agent._takes:
+        if not agent._tags.arms:
             continue
         if hasattr(agent, "fit"):
-            taken = seconds(agent.fit, finite if name == "tabular" else data)
+            taken = seconds(agent.fit, finite if agent._tags.finite else data)
         else:
             taken = seconds(agent.learn, gym.make_vec("stagewise/DTR-v0", 64), tries=1)
         show(" ".join([name, *options.values()]), f"{taken:.2f} s")

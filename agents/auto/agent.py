@@ -53,8 +53,9 @@ class Auto(Agent):
     history: Literal["current"] = "current"
     folds: Annotated[int, Between(2, 20, "a whole number from 2 to 20")] = 4
 
-    _imports = ("sklearn.ensemble", "torch._dynamo")
-    _takes = ("arms", "doses")
+    _tags = Agent._tags.but(
+        doses=True, origin="project", imports=("sklearn.ensemble", "torch._dynamo")
+    )
 
     def _fit(self, training: Training) -> FittedPolicy:
         # Every candidate and fold is given the same propensities, whether logged or estimated here.

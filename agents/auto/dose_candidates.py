@@ -21,7 +21,7 @@ _MOST_IMITATED = 20_000  # decisions
 class DoseImitation(Agent):
     """The median of the logged doses, by boosted trees."""
 
-    _takes = ("doses",)
+    _tags = Agent._tags.but(arms=False, doses=True)
 
     def _pools_stages(self) -> bool:
         return True
@@ -48,7 +48,7 @@ class CurvedPeak(Agent):
     passes back its outcome plus the estimated regret.
     """
 
-    _takes = ("doses",)
+    _tags = Agent._tags.but(arms=False, doses=True)
 
     def _pools_stages(self) -> bool:
         return True

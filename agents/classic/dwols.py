@@ -86,7 +86,7 @@ class DWOLS(Agent):
     ridge: NonNegative | None = None
     calibrate: bool = True
 
-    _takes = ("arms", "doses")
+    _tags = Agent._tags.but(doses=True)
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         ridge = _RIDGE if self.ridge is None else self.ridge

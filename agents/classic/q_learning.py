@@ -89,7 +89,7 @@ class QLearning(UsesRegressor, Agent):
     pseudo_outcome: PseudoOutcome = "regret"
     calibrate: bool = True
 
-    _takes = ("arms", "doses")
+    _tags = Agent._tags.but(doses=True)
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         if self.regressor != "linear":

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 
@@ -99,8 +99,7 @@ def actor_and_critic(part: Callable[[str], dict[str, Any]]) -> dict[str, Any]:
 
 @dataclass(frozen=True, kw_only=True)
 class _DoseAgent(ValueAgent):
-    _extra: ClassVar[str] = "d3rlpy"
-    _takes = ("doses",)
+    _tags = ValueAgent._tags.but(arms=False, doses=True, library="d3rlpy")
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         return fit_actor(self, training, self._dose_config)

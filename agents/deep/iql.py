@@ -46,7 +46,7 @@ class IQL(ValueAgent, ArmsNetwork):
     beta: Positive | None = None
     target_update: Count = 20
 
-    _takes = ("arms", "doses")
+    _tags = ValueAgent._tags.but(doses=True)
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         def configure(algos: Any, part: Any) -> Any:

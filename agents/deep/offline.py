@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from types import ModuleType
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any
 
 from stagewise.agents.checkpoints import Checkpoints
 from stagewise.agents.deep.continuous import actor_and_critic, fit_actor, train_with_d3rlpy
@@ -28,7 +28,7 @@ _ALPHA = 0.3
 class _D3rlpyAgent(ArmsNetwork):
     """A d3rlpy algorithm on our network."""
 
-    _extra: ClassVar[str] = "d3rlpy"  # the optional library that it needs
+    _tags = ArmsNetwork._tags.but(library="d3rlpy")
 
     @abstractmethod
     def _config(self, algos: ModuleType, **common: Any) -> Any:
@@ -111,7 +111,7 @@ class CQL(DQN):
     alpha: NonNegative | None = None
     dose_alpha: NonNegative = 5.0
 
-    _takes = ("arms", "doses")
+    _tags = DQN._tags.but(doses=True)
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         def configure(algos: ModuleType, part: Any) -> Any:
@@ -179,7 +179,7 @@ class BC(_D3rlpyAgent):
 
     weight_decay: NonNegative = 0.03
 
-    _takes = ("arms", "doses")
+    _tags = _D3rlpyAgent._tags.but(doses=True, reads_outcomes=False)
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         return fit_actor(self, training, lambda algos, part: algos.BCConfig(**part()))

@@ -15,6 +15,7 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import FlatPolicy
 from stagewise.agents.policies.layers import from_linear, name_layers
 from stagewise.agents.registry import register
+from stagewise.agents.tags import Tags
 from stagewise.core.devices import one_thread, resolve_device
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
@@ -44,8 +45,7 @@ class OnlineAgent(Options, ABC):
     seed: Index = 0
     device: str = "cpu"
 
-    _extra: ClassVar[str] = "stable_baselines3"
-    _takes: ClassVar[tuple[str, ...]] = ("arms",)
+    _tags: ClassVar[Tags] = Tags(online=True, library="stable_baselines3")
 
     @abstractmethod
     def _model(self, sb3: ModuleType, env: Any, **common: Any) -> Any: ...
@@ -62,7 +62,7 @@ class OnlineAgent(Options, ABC):
             on_checkpoint: a function of the environment's steps and the policy so far. It is called
                 ten times.
         """
-        sb3 = require(self._extra, "rl")
+        sb3 = require(self._tags.library, "rl")
         if not hasattr(env, "to_sb3"):
             raise StagewiseError(
                 f"{type(self).__name__}.learn takes the environment that gym.make_vec gives, "
@@ -122,7 +122,7 @@ class PPO(OnlineAgent):
     Algorithms".
     """
 
-    _takes = ("arms", "doses")
+    _tags = OnlineAgent._tags.but(doses=True)
 
     def _model(self, sb3: ModuleType, env: Any, **common: Any) -> Any:
         stages = max(2, min(2048, self.steps) // env.num_envs)
@@ -173,7 +173,7 @@ class SAC(OnlineAgent):
     Deep Reinforcement Learning with a Stochastic Actor".
     """
 
-    _takes = ("doses",)
+    _tags = OnlineAgent._tags.but(arms=False, doses=True)
 
     def _model(self, sb3: ModuleType, env: Any, **common: Any) -> Any:
         return sb3.SAC(

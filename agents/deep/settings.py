@@ -88,6 +88,8 @@ class DeepAgent(Agent):
     weight_decay: NonNegative = 0.15
     textbook: bool = False
 
+    _tags = Agent._tags.but(deep=True)
+
     def _scaling(self, data: Dataset) -> Scaling:
         """Where one network is sure to serve all stages, they share their units."""
         pooled = data.doses or data.horizon > LONG or self.textbook or self.network == "pooled"

@@ -1,7 +1,7 @@
 """The Decision Transformer, trained by d3rlpy."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -64,7 +64,7 @@ class DecisionTransformer(Agent):
     weight_decay: NonNegative = 0.1
     textbook: bool = False
 
-    _extra: ClassVar[str] = "d3rlpy"
+    _tags = Agent._tags.but(deep=True, library="d3rlpy")
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -59,7 +59,8 @@ class Joint(Agent):
     lookahead: bool = True
     sweeps: Count = 24
 
-    _imports = ("sklearn.ensemble", "torch._dynamo")  # torch's L-BFGS loads the second
+    # torch's L-BFGS loads its compiler.
+    _tags = Agent._tags.but(origin="project", imports=("sklearn.ensemble", "torch._dynamo"))
 
     def _scaling(self, data: Dataset) -> Scaling:
         """Pooled over stages, for each covariate whose mean and spread hardly move."""

@@ -55,7 +55,7 @@ class Belief(Agent):
     steps: Count | None = None
     learning_rate: Positive = 0.05
 
-    _imports = ()
+    _tags = Agent._tags.but(origin="project", imports=())
 
     def _pools_stages(self) -> bool:
         return True

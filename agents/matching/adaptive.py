@@ -99,6 +99,8 @@ class AdaptiveSWL(Agent):
     steps: Count = 80
     learning_rate: Positive = 0.1
 
+    _tags = Agent._tags.but(origin="project")
+
     def _pools_stages(self) -> bool:
         return True
 

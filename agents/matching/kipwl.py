@@ -75,6 +75,8 @@ class KIPWL(GradientAgent):
     sharpness: Positive = 1.0
     width: Positive = 2.0
 
+    _tags = GradientAgent._tags.but(origin="paper")
+
     def _fit(self, training: Training) -> FittedPolicy:
         horizon, weighting = training.data.horizon, self.weighting
         if weighting == "auto":

@@ -52,7 +52,7 @@ class SAL(GradientAgent):
     sharpness: Positive = 1.0
     bandwidth: Positive = 0.25
 
-    _takes = ("arms", "doses")
+    _tags = GradientAgent._tags.but(doses=True, origin="paper")
 
     def _rate(self, training: Training) -> float:
         return self.learning_rate / (_MARGIN_OVER_DOSE if training.data.doses else 1)
@@ -102,8 +102,6 @@ class SWL(SAL):
 
     importance: Literal["attention", "contrast"] = "attention"
     attention_steps: Count = 60
-
-    _imports = ("torch._dynamo",)  # the attention network's optimiser loads it
 
     @classmethod
     def algorithm_1(cls, **changes: Any) -> "SWL":

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Literal
 
 from torch import Tensor
 
@@ -69,7 +69,7 @@ class GradientAgent(Agent):
     init: Literal["zero", "random", "positive"] = "zero"
     tolerance: NonNegative = 0.0
 
-    _imports: ClassVar[tuple[str, ...]] = ()
+    _tags = Agent._tags.but(imports=())
 
     def _pools_stages(self) -> bool:
         return self.shared

@@ -60,7 +60,7 @@ class Tabular(Agent):
     history: Literal["current"] = "current"
     penalty: NonNegative = 0.5
 
-    _imports = ()
+    _tags = Agent._tags.but(finite=True, imports=())
 
     def _pools_stages(self) -> bool:
         return True

@@ -85,7 +85,7 @@ class FQI(Agent):
     learning_rate: Positive = 0.08
     pseudo_outcome: Literal["auto", "fitted", "regret"] = "auto"
 
-    _takes = ("arms", "doses")
+    _tags = Agent._tags.but(doses=True)
 
     def _pools_stages(self) -> bool:
         return True

@@ -1,10 +1,9 @@
 """What a study runs: agents on a grid of settings, over seeds."""
 
-import contextlib
 import itertools
 from typing import Any, NamedTuple
 
-from stagewise.agents.registry import AGENTS, agent_class
+from stagewise.agents.registry import AGENTS, agents_with, is_installed
 from stagewise.core.devices import in_float32
 from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
 from stagewise.core.utilities.docstrings import described_as
@@ -186,11 +185,8 @@ class Study:
             own = labelled_estimators(self._given.get("estimators", []))
             return self.replace(estimators=ours | own, options=self._options)
         kinds = {"doses" if Simulator(scenario_of(cell)).doses else "arms" for cell in self.cells}
-        installed = []
-        for name in sorted(AGENTS):
-            with contextlib.suppress(MissingExtraError):
-                if kinds & set(agent_class(name)._takes):
-                    installed.append(name)
+        able = {name for kind in kinds for name in agents_with(**{kind: True})}
+        installed = sorted(filter(is_installed, able))
         references = ["behavior", *sorted(self._reachable())]
         agents = labelled([*installed, *references]) | labelled(self._given.get("agents", []))
         return self.replace(agents=agents, options=self.settings["options"])

@@ -11,7 +11,7 @@ from importlib import metadata
 from typing import Any
 
 from stagewise.agents.checkpoints import keyword_for
-from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
+from stagewise.agents.registry import AGENTS, agent_class, make_agent_with, tags_of
 from stagewise.core.adapters import as_policy
 from stagewise.core.devices import resolve_device
 from stagewise.core.errors import NotApplicableError, StagewiseError, TooLargeError
@@ -61,6 +61,11 @@ def _own_names(plan: RunPlan) -> tuple[str, ...] | None:
     return tuple(name for name in names if not is_built_in(name))
 
 
+def _agent_of(plan: RunPlan) -> Any:
+    """The run's agent, as a class or an instance."""
+    return _unpacked(plan.payload) if plan.payload else agent_class(plan.agent)
+
+
 def load_code(plan: RunPlan) -> None:
     """Import a run's own code, and what its agent would import within its fit time."""
     for name, kind in own_names(plan.cell).items():
@@ -75,15 +80,12 @@ def load_code(plan: RunPlan) -> None:
         else:
             resolve("estimator", recipe["name"])
     if not (plan.reference or plan.ladder):
-        agent = _unpacked(plan.payload) if plan.payload else agent_class(plan.agent)
+        _agent_of(plan)
         if plan.agent in AGENTS:
-            for module in getattr(agent, "_imports", ()):
-                importlib.import_module(module)
-            if (extra := getattr(agent, "_extra", None)) == "d3rlpy":
-                with quiet_d3rlpy():
-                    pass
-            elif extra:
-                importlib.import_module(extra)
+            tags = tags_of(plan.agent)
+            with quiet_d3rlpy() if tags.library == "d3rlpy" else contextlib.nullcontext():
+                for module in filter(None, [*tags.imports, tags.library]):
+                    importlib.import_module(module)
     _code_when_first_run(_own_names(plan) or ())
 
 
@@ -125,7 +127,7 @@ def _learn(plan: RunPlan, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
     track, meter = plan.cell["feedback"], Meter(plan.online_steps)
     context = {"seed": plan.seed, "device": plan.device}
     context |= {} if track == "online" else {"feedback": track}
-    agent = _unpacked(plan.payload) if plan.payload else agent_class(plan.agent)
+    agent = _agent_of(plan)
     if isinstance(agent, type):
         agent = make_agent_with(agent if plan.payload else plan.agent, plan.options, **context)
     else:

@@ -6,25 +6,23 @@ import torch
 from helpers import always, simulator
 from outside_problems import Ladder, Ward
 
-from stagewise.agents import agent_names, check_agent, load_policy, make_agent
+from stagewise.agents import check_agent, load_policy, make_agent
+from stagewise.agents.registry import agents_with, tags_of
 from stagewise.core import PositivityWarning, StagewiseError
 from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect
 
-OFFLINE = [
-    name for name in agent_names() if name not in ("ppo", "dqn-online", "sac", "td3-bc", "awac")
-]
-DEEP = ("dqn", "cql", "bcq", "bc", "iql")
-
-
+OFFLINE = agents_with(arms=True, online=False)
+ANY_STATES = agents_with(arms=True, online=False, finite=False)
+DEEP = agents_with(deep=True)
 STEPS = dict.fromkeys(DEEP, 100) | {"dt": 80, "belief": 30, "swl-adaptive": 10}
 
 
 def quick(name, steps=100, **options):
     options |= {"folds": 2} if name == "auto" else {}
     options |= {"steps": min(steps, STEPS[name])} if name in STEPS else {}
-    options |= {"learning_rate": 0.01} if name in (*DEEP, "dt") else {}
+    options |= {"learning_rate": 0.01} if name in DEEP else {}
     return make_agent(name, **options | ({"batch_size": 128} if name == "dt" else {}))
 
 
@@ -66,7 +64,9 @@ def test_so_do_their_variants(name, options):
 def test_a_fit_is_quiet_ignores_padding_and_leaves_no_trace(name, tmp_path, monkeypatch, capfd):
     monkeypatch.chdir(tmp_path)
     problem = (
-        Simulator(Ward()) if name == "tabular" else simulator(horizon=3, covariates=3, dropout=0.4)
+        Simulator(Ward())
+        if tags_of(name).finite
+        else simulator(horizon=3, covariates=3, dropout=0.4)
     )
     data = collect(problem, 80).replace(propensities=None)
 
@@ -86,7 +86,7 @@ def test_a_fit_is_quiet_ignores_padding_and_leaves_no_trace(name, tmp_path, monk
     assert (policy.recommend(followed) == followed.actions)[followed.mask].double().mean() > 0.995
 
 
-@pytest.mark.parametrize("name", [name for name in OFFLINE if name != "tabular"])
+@pytest.mark.parametrize("name", ANY_STATES)
 def test_thin_logs_give_a_working_policy(name):
     problem = simulator(horizon=3, covariates=2)
     data = collect(problem, 30).replace(rewards=None)
@@ -101,7 +101,7 @@ def test_thin_logs_give_a_working_policy(name):
         assert not any(tensor.isnan().any() for tensor in policy._tensors.values())
 
 
-@pytest.mark.parametrize("name", [name for name in OFFLINE if name != "tabular"])
+@pytest.mark.parametrize("name", ANY_STATES)
 def test_with_masks_and_four_arms_nothing_forbidden_or_untried_is_picked(name, tmp_path):
     problem = Simulator(Ladder())
 

@@ -14,7 +14,6 @@ from stagewise.agents import (
     SWL,
     Auto,
     QLearning,
-    agent_names,
     check_agent,
     load_policy,
     make_agent,
@@ -22,6 +21,7 @@ from stagewise.agents import (
 from stagewise.agents.deep.transitions import _decomposed
 from stagewise.agents.dosing.policies import peak
 from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.registry import agents_with, tags_of
 from stagewise.core import Doses, NotApplicableError
 from stagewise.envs import Simulator
 from stagewise.evaluation import Study, benchmark, estimate_value, evaluate, recommend_table
@@ -29,8 +29,11 @@ from stagewise.offline_data import Dataset, DoseNoise, collect
 
 PROBLEM = Simulator(TwoDrugs())
 DEEP = {"steps": 150, "batch_size": 128, "learning_rate": 0.01}
-OFFLINE = {name: {} for name in ("q-learning", "dwols", "sal", "swl", "fqi")}
-OFFLINE |= dict.fromkeys(("td3-bc", "awac", "cql", "iql"), DEEP)
+OFFLINE = {
+    name: DEEP if tags_of(name).deep else {}
+    for name in agents_with(doses=True, online=False, reads_outcomes=True)
+    if name != "auto"  # which has tests of its own
+}
 
 
 def linear_doses(seed, **axes):
@@ -90,7 +93,7 @@ def test_the_online_agents_learn_doses(name):
 
 
 def test_every_other_agent_is_not_applicable_and_says_what_to_do(log):
-    for name in agent_names().keys() - {*OFFLINE, "auto", "bc", "ppo", "sac", "dqn-online"}:
+    for name in agents_with(doses=False, online=False):
         with pytest.raises(NotApplicableError, match="doses=K"):
             make_agent(name).fit(log)
     with pytest.raises(NotApplicableError, match="for continuous doses"):

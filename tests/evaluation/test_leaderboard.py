@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from stagewise.agents import agent_names, make_agent
+from stagewise.agents import make_agent
+from stagewise.agents.registry import agents_with
 from stagewise.cli import main
 from stagewise.core import FormatError, StagewiseError
 from stagewise.core.errors import missing_extra
@@ -42,7 +43,7 @@ def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
 def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(suite, kind):
     study = Study.suite(suite)
     stored, notes = standard.usable_runs(study)
-    agents = {name for name in agent_names() if kind in make_agent(name)._takes} | {"behavior"}
+    agents = {*agents_with(**{kind: True}), "behavior"}
     runs = [row for row in stored.runs if row[2] != "filter"]
     assert not notes and {row[2] for row in runs} == agents
     assert len(runs) == len(agents) * len(study.cells) * len(study.seeds)

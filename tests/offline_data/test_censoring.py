@@ -9,18 +9,15 @@ from hypothesis import strategies as st
 from scipy import stats
 from sklearn.neighbors import KNeighborsRegressor
 
-from stagewise.agents import FQI, QLearning, agent_names, make_agent
+from stagewise.agents import FQI, QLearning, make_agent
+from stagewise.agents.registry import agents_with
 from stagewise.core import PositivityWarning, StagewiseError
 from stagewise.evaluation import estimate_value, evaluate
 from stagewise.offline_data import Dataset, censoring_weights, collect
 from stagewise.offline_data.nuisance import censoring
 
 ARM = simulator("survival", censoring="arm")
-OFFLINE = [
-    name
-    for name in agent_names()
-    if name not in ("bc", "ppo", "dqn-online", "sac", "td3-bc", "awac")
-]
+OFFLINE = agents_with(arms=True, online=False, reads_outcomes=True)
 
 
 @pytest.fixture(scope="module")
