@@ -35,15 +35,11 @@ def train_with_d3rlpy(
     checkpoints: Checkpoints,
 ) -> Any:
     """The trained networks. d3rlpy's own loop makes the same updates, but samples one by one."""
-    from d3rlpy.dataset import TransitionMiniBatch
-
     rng = np.random.default_rng(seed)
     algorithm.create_impl(tuple(transitions.observations.shape[1:]), codes)
     for step in range(steps):
         batch = transitions.batch(rng.integers(len(transitions), size=algorithm.batch_size))
-        algorithm.update(
-            TransitionMiniBatch(**{k: v.numpy() for k, v in batch.items()}, transitions=[])
-        )
+        algorithm.update(batch.for_d3rlpy())
         checkpoints.offer(step + 1, steps, lambda: algorithm.impl.modules)
     return algorithm.impl.modules
 

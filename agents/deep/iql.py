@@ -12,11 +12,12 @@ from stagewise.agents.deep.continuous import actor_and_critic, fit_actor
 from stagewise.agents.deep.fitting import ArmsNetwork
 from stagewise.agents.deep.network import StageNetwork, barred, export
 from stagewise.agents.deep.settings import Plan, ValueAgent
-from stagewise.agents.deep.transitions import Transitions
+from stagewise.agents.deep.transitions import Batch, Transitions
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import Tensors
 from stagewise.agents.registry import register
+from stagewise.agents.steps import cosine, descend
 from stagewise.core.devices import resolve_device
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.options import Between, Count, Positive
@@ -76,21 +77,18 @@ class IQL(ValueAgent, ArmsNetwork):
                 for outputs in (arms, 1, arms)
             ]
             parameters = [tensor for network in networks for tensor in network.parameters()]
-            optimizer = torch.optim.Adam(
-                parameters, self.learning_rate, weight_decay=plan.weight_decay, fused=True
-            )
-            schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, plan.steps)
             target = copy.deepcopy(q)
-            for step in range(plan.steps):
+
+            def next_loss() -> Tensor:
+                picks = torch.randint(len(transitions), (self.batch_size,))
+                batch = transitions.batch(picks).to(device)
+                return self._loss(q, target, value, actor, batch, **self._own(plan))
+
+            rates = cosine(self.learning_rate, plan.steps)
+            for step, _ in descend(parameters, next_loss, rates, weight_decay=plan.weight_decay):
                 if step % self.target_update == 0:
                     target.load_state_dict(q.state_dict())
-                batch = transitions.batch(torch.randint(len(transitions), (self.batch_size,)))
-                batch = {name: values.to(device) for name, values in batch.items()}
-                optimizer.zero_grad()
-                self._loss(q, target, value, actor, batch, **self._own(plan)).backward()
-                optimizer.step()
-                schedule.step()
-                checkpoints.offer(step + 1, plan.steps, lambda: export(actor))
+                checkpoints.offer(step, plan.steps, lambda: export(actor))
         return export(actor)
 
     def _loss(
@@ -99,13 +97,13 @@ class IQL(ValueAgent, ArmsNetwork):
         target: torch.nn.Module,
         value: torch.nn.Module,
         actor: torch.nn.Module,
-        batch: dict[str, Tensor],
+        batch: Batch,
         beta: float,
     ) -> Tensor:
-        seen, given = batch["observations"], batch["actions"].long()
+        seen, given = batch.observations, batch.actions.long()
         with torch.no_grad():
             logged = target(seen).gather(1, given)
-            wanted = batch["rewards"] + (1 - batch["terminals"]) * value(batch["next_observations"])
+            wanted = batch.rewards + batch.discounts * value(batch.next_observations)
         advantage = logged - value(seen)
         value_loss = (self.expectile - (advantage < 0).float()).abs() * advantage.square()
         q_loss = (q(seen).gather(1, given) - wanted).square() / 2

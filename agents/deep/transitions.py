@@ -1,7 +1,7 @@
 """A log as the transitions that the deep agents train on."""
 
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -20,12 +20,38 @@ _CLIP = _SIZE / 2
 _MOST_ROWS, _EPOCHS = 30_000, 30  # that the potential is fitted on, and for
 
 
+class Batch(NamedTuple):
+    """Some transitions, with a row for each."""
+
+    observations: Tensor
+    actions: Tensor
+    rewards: Tensor
+    next_observations: Tensor
+    next_actions: Tensor
+    # How much of the next observation's value counts: 0 after an ending, and otherwise the
+    # discount times any censoring weight.
+    discounts: Tensor
+
+    def to(self, device: torch.device) -> "Batch":
+        """On that device."""
+        return Batch(*(values.to(device) for values in self))
+
+    def for_d3rlpy(self) -> Any:
+        """d3rlpy's batch. The discounts are in its `terminals`, so its own discount must be 1."""
+        from d3rlpy.dataset import TransitionMiniBatch
+
+        arrays = {name: values.numpy() for name, values in self._asdict().items()}
+        discounts = arrays.pop("discounts")
+        return TransitionMiniBatch(
+            **arrays, terminals=1 - discounts, intervals=np.ones_like(discounts), transitions=[]
+        )
+
+
 class Transitions:
     """Each decision, the rewards of `n_step` stages from it, and the observation after them.
 
-    Discounts and censoring weights are folded into `terminals`, so an algorithm's own discount must
-    be 1. With arms, an observation ends in the stage and the available treatments. With doses, it
-    ends in a clock. `among` keeps to some of the patients.
+    With arms, an observation ends in the stage and the available treatments. With doses, it ends in
+    a clock. `among` keeps to some of the patients.
     """
 
     def __init__(
@@ -50,9 +76,9 @@ class Transitions:
         else:
             clock = stages[:, None, None].expand_as(inputs[..., :1])
             inputs = torch.cat([inputs, clock, training.available | ~training.mask[..., None]], 2)
-        self.observations, self._actions, self._rewards, self._terminals = (
+        self.observations, self._actions, self._rewards, self._discounts = (
             values.reshape(horizon * patients, -1).float()
-            for values in (inputs, training.actions, rewards, 1 - carry)
+            for values in (inputs, training.actions, rewards, carry)
         )
         stage, patient = (training.mask if among is None else training.mask & among).nonzero().T
         self.rows, self._next = stage * patients + patient, after[stage] * patients + patient
@@ -60,18 +86,17 @@ class Transitions:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def batch(self, picks: Any) -> dict[str, Tensor]:
-        """The transitions at these positions, under d3rlpy's names."""
+    def batch(self, picks: Any) -> Batch:
+        """The transitions at these positions."""
         now, after = self.rows[picks], self._next[picks]
-        return {
-            "observations": self.observations.index_select(0, now),
-            "actions": self._actions[now],
-            "rewards": self._rewards[now],
-            "next_observations": self.observations.index_select(0, after),
-            "next_actions": self._actions[after],
-            "terminals": self._terminals[now],
-            "intervals": torch.ones(len(now), 1),
-        }
+        return Batch(
+            observations=self.observations.index_select(0, now),
+            actions=self._actions[now],
+            rewards=self._rewards[now],
+            next_observations=self.observations.index_select(0, after),
+            next_actions=self._actions[after],
+            discounts=self._discounts[now],
+        )
 
 
 def _shaped_returns(training: Training, inputs: Tensor, plan: Plan, factors: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.policies.layers import Tensors
-from stagewise.agents.steps import Stepper, cosine
+from stagewise.agents.steps import cosine, descend
 from stagewise.agents.training import Training
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import Noise, assign_folds, derive_seed
@@ -83,7 +83,7 @@ def train(
     """
     device, decisions = schedule.device, float(sequences.mask.sum())
     tensors = {name: value.float().contiguous().to(device) for name, value in start.items()}
-    stepper = Stepper([value.requires_grad_() for value in tensors.values()], "adam")
+    parameters = [value.requires_grad_() for value in tensors.values()]
     held, lengths = held_out_patients(sequences.mask.shape[1], schedule.seed), sequences.mask.sum(0)
     picks, noise = Noise(derive_seed(schedule.seed, "batches")), Noise(schedule.seed, device)
     window = min(_WINDOW, int(lengths.max()))
@@ -100,12 +100,12 @@ def train(
             patients = patients[(picks.uniform(_CELLS // window) * len(patients)).long()]
         return placed(slice(first, first + window), patients)
 
+    def next_loss() -> Tensor:
+        some = batch()
+        return loss(tensors, some, noise) / some.mask.sum() + penalty(tensors) / decisions
+
     test, best = placed(slice(4 * window), held.nonzero()[:, 0]), (torch.inf, 0, start)
-    for step in range(1, schedule.steps + 1):
-        mean = loss(tensors, own := batch(), noise) / own.mask.sum()
-        stepper.step(
-            mean + penalty(tensors) / decisions, schedule.rate * cosine(step - 1, schedule.steps)
-        )
+    for step, _ in descend(parameters, next_loss, cosine(schedule.rate, schedule.steps)):
         if (schedule.steps - step) % max(1, schedule.steps // _CHECKS) == 0:
             with torch.no_grad():
                 found = float(loss(tensors, test, Noise(0, device))) if held.any() else -step

@@ -8,12 +8,14 @@ from torch import Tensor
 
 from stagewise.agents.history import prognosis
 from stagewise.agents.policies.layers import Tensors, init_layers, init_lstm, lstm
+from stagewise.agents.steps import descend
 from stagewise.agents.training import Training
 from stagewise.core.masks import only_allowed
 from stagewise.core.seeding import Noise, assign_folds, derive_seed
 from stagewise.offline_data.features import moments
 
 _BATCH = 500  # most patients in a step of the attention network
+_RATE = 0.04  # its learning rate
 
 
 def contrast_weights(training: Training, shared: bool) -> Tensor:
@@ -79,20 +81,21 @@ def attention_weights(
     outcome = training.outcome - torch.from_numpy(prognosis(training))
     outcome = (outcome * moments(outcome)[1]).float().to(inputs.device)
     centred_actions = (math.sqrt(2) * training.innovations).float().to(inputs.device)
-    optimizer = torch.optim.Adam(list(tensors.values()), lr=0.04)
     batches = assign_folds(patients, math.ceil(patients / _BATCH), seed)
     rows = [(batches == batch).nonzero()[:, 0].to(inputs.device) for batch in batches.unique()]
-    previous = math.inf
-    for batch in itertools.islice(itertools.cycle(rows), steps):
+    in_turn = itertools.cycle(rows)
+
+    def next_loss() -> Tensor:
+        batch = next(in_turn)
         weights = tensors["scores"].abs().softmax(dim=0)
         weighted = stages * weights[:, None, None] * lstm(tensors, inputs[:, batch])
         effects = (weighted @ tensors["first"]).relu() @ tensors["last"]
         fitted = tensors["level"] + (effects * centred_actions[:, batch]).sum(dim=(0, 2))
         size = sum(tensors[name].square().sum() for name in ("lstm.weight", "first", "last"))
-        loss = (outcome[batch] - fitted).square().mean() + 8 / patients * size
-        optimizer.zero_grad()
-        loss.backward()
-        optimizer.step()
+        return (outcome[batch] - fitted).square().mean() + 8 / patients * size
+
+    previous = math.inf
+    for _, loss in descend(tensors.values(), next_loss, [_RATE] * steps):
         if tolerance:
             if abs(previous - loss.item()) <= tolerance:
                 break

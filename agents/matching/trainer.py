@@ -1,6 +1,5 @@
 """One gradient trainer for every agent that maximises a smooth function of its rules' margins."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
@@ -20,7 +19,7 @@ from stagewise.agents.policies.layers import (
     lstm,
     name_layers,
 )
-from stagewise.agents.steps import Stepper, cosine
+from stagewise.agents.steps import cosine, descend
 from stagewise.agents.training import Training
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import Noise, derive_seed
@@ -156,14 +155,16 @@ class GradientAgent(Agent):
     ) -> tuple[float, int, Tensors]:
         """The final loss, the steps taken, and the parameters."""
         tensors = {name: self._place(tensor).requires_grad_() for name, tensor in start.items()}
-        stepper = Stepper(list(tensors.values()), self.optimizer)
-        period = max(1, math.ceil(self.steps / (self.warm_restarts + 1)))
+        rates = [rate] * self.steps
+        if self.schedule == "cosine":
+            rates = cosine(rate, self.steps, self.warm_restarts)
         current, taken = loss(tensors), 0
-        while taken < self.steps:
-            stepper.step(
-                current, rate * (cosine(taken, period) if self.schedule == "cosine" else 1)
-            )
-            previous, current, taken = current.detach(), loss(tensors), taken + 1
+
+        def latest() -> Tensor:
+            return current
+
+        for taken, previous in descend(tensors.values(), latest, rates, self.optimizer):
+            current = loss(tensors)
             so_far = attempt * self.steps + taken
             checkpoints.offer(so_far, self.initializations * self.steps, lambda: tensors)
             if self.tolerance and abs(current.detach() - previous) <= self.tolerance:

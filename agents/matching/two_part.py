@@ -12,7 +12,7 @@ from torch import Tensor
 
 from stagewise.agents.checkpoints import NOWHERE, Checkpoints
 from stagewise.agents.policies.layers import Tensors, name_layers
-from stagewise.agents.steps import Stepper, cosine
+from stagewise.agents.steps import cosine, descend
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import Noise
 
@@ -98,17 +98,18 @@ def minimise(
     for name in parts:
         parts[name] = parts[name].to(inputs.device).requires_grad_()
         sizes[name] = getattr(penalties, name.partition(".")[0]) / len(patients)
-    stepper, batch = Stepper(list(parts.values()), "adam"), max(_FEWEST, _CELLS // stages)
-    waiting: list[Tensor] = []
-    for step in range(descent.steps):
+    batch, waiting = max(_FEWEST, _CELLS // stages), list[Tensor]()
+
+    def next_loss() -> Tensor:
         if not waiting:
             order = noise.uniform(len(patients)).argsort().to(patients.device)
-            waiting += patients[order].tensor_split(math.ceil(len(patients) / batch))
+            waiting.extend(patients[order].tensor_split(math.ceil(len(patients) / batch)))
         some = waiting.pop()
         mean = loss(evaluate(parts, inputs.index_select(1, some)), some) / len(some)
-        size = sum(sizes[name] * part.square().sum() for name, part in parts.items())
-        stepper.step(mean + size, descent.rate * cosine(step, descent.steps))
-        checkpoints.offer(step + 1, descent.steps, lambda: parts)
+        return mean + sum(sizes[name] * part.square().sum() for name, part in parts.items())
+
+    for step, _ in descend(parts.values(), next_loss, cosine(descent.rate, descent.steps)):
+        checkpoints.offer(step, descent.steps, lambda: parts)
     if not all(part.isfinite().all() for part in parts.values()):
         raise StagewiseError("Training diverged: lower learning_rate.")
     return {name: part.detach() for name, part in parts.items()}
