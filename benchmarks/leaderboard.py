@@ -9,10 +9,10 @@ from pathlib import Path
 
 from stagewise.evaluation import Study, benchmark
 from stagewise.evaluation.design import fingerprint
+from stagewise.evaluation.design.fingerprint import versions
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.leaderboards import standard
 from stagewise.evaluation.leaderboards.stored_runs import SHIPPED, StoredRuns
-from stagewise.evaluation.study.runs import versions
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -27,10 +27,10 @@ if __name__ == "__main__":
     changed = chosen.changed.split(",") if chosen.changed else list(study.agents)
     if wrong := set(changed) - set(study.agents):
         parser.error(f"unknown agent {wrong.pop()!r}")
-    name, code = study.settings["name"], fingerprint.of_built_in(study._is_ladder)
+    name, code = study.settings["name"], fingerprint.of_built_in()
     store = Store(Path(__file__).parents[1] / "results" / f"{name}-built-in")
     store.forget(lambda run: (run["versions"], run["code"]) != (versions(), code))
-    study = study.replace(**{"estimators" if study._is_ladder else "agents": changed})
+    study = study.replace(**{f"{study._criterion.entrant}s": changed})
     benchmark(
         study, store.folder, jobs=chosen.jobs, progress=lambda *n: print(*n, sep="/", end="\r")
     )

@@ -12,7 +12,7 @@ from stagewise.agents.registry import agents_with, tags_of
 from stagewise.envs.problems import PRESETS
 from stagewise.evaluation import Study, benchmark
 from stagewise.evaluation.design.cells import problem_of
-from stagewise.evaluation.report.statistics import describe
+from stagewise.evaluation.design.names import describe
 from stagewise.evaluation.report.tables import markdown
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -45,7 +45,7 @@ def _cells(suite: str) -> str:
     study = Study.suite(suite)
     rows = [["problem", "question", "tags", "scenario", "settings"]]
     for cell in study.cells:
-        brief, scenario = study._briefs[problem_of(cell)], cell["scenario"]
+        brief, scenario = study._grids.briefs[problem_of(cell)], cell["scenario"]
         settings = describe(cell, [key for key in cell if key != "scenario"])
         page = f"[`{scenario}`](problems/{PRESETS[scenario][0]}.md)"
         rows.append([f"`{brief.problem}`", brief.question, ", ".join(brief.tags), page, settings])

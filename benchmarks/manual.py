@@ -18,6 +18,7 @@ import manual_examples
 
 from stagewise.core.utilities.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
+from stagewise.evaluation.design.names import describe, flat_cell
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.report import statistics, tables
 
@@ -130,7 +131,7 @@ TABLES = {
     ),
 }
 USUAL = {"scenario": "paper-tables", "patients": 800, "rule": "nonlinear", "behavior": "match:0.5"}
-# How settings read. One that has no entry is left to `statistics.describe`; "" says nothing.
+# How settings read. One that has no entry is left to `describe`; "" says nothing.
 WORDS = {
     ("shared", True): "shared",
     ("shared", False): "",
@@ -159,19 +160,19 @@ def with_settings(runs: Any, keys: str, brief: bool = False) -> Any:
     usual = USUAL.items() if brief else ()
 
     def name(cell: dict[str, Any]) -> str:
-        flat = statistics.flat_cell(cell)
+        flat = flat_cell(cell)
         words = (
-            WORDS.get((key, flat[key]), statistics.describe(flat, [key]))
+            WORDS.get((key, flat[key]), describe(flat, [key]))
             for key in keys.split()
             if key in flat and (key, flat[key]) not in usual
         )
         return ", ".join(filter(None, words)) or "default"
 
     def order(cell: dict[str, Any]) -> list[int]:
-        flat = statistics.flat_cell(cell)
+        flat = flat_cell(cell)
         return [seen[key].index(flat.get(key)) for key in seen]
 
-    flats = [statistics.flat_cell(cell) for cell in runs["cell"].drop_duplicates()]
+    flats = [flat_cell(cell) for cell in runs["cell"].drop_duplicates()]
     seen = {key: [flat.get(key) for flat in flats] for key in ["feedback", *keys.split()]}
     runs = runs.assign(setting=runs["cell"].map(name), order=runs["cell"].map(order).map(tuple))
     return runs.sort_values("order", kind="stable")
@@ -205,7 +206,7 @@ def sample_size_plot() -> str:
     from stagewise.evaluation.report import page, plots
 
     runs, paper = finished(*TABLES["sample-size"][:2])
-    runs = statistics.name_settings(
+    runs = statistics.with_differences(
         runs[runs["agent"].isin(["sal", "joint", "q-learning", "bowl"])]
     )
     with page.plot_style():

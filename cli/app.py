@@ -12,12 +12,23 @@ from typing import Annotated, Any, NoReturn
 import typer
 
 from stagewise import __version__
-from stagewise.cli import analyze, benchmark, catalogue, common, doctor, policies, results
+from stagewise.cli import (
+    analyze,
+    benchmark,
+    catalogue,
+    common,
+    doctor,
+    generate,
+    policies,
+    report,
+    results,
+)
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 app.command()(benchmark.benchmark)
+app.command()(report.report)
 app.command()(results.compare)
-app.command()(policies.generate)
+app.command()(generate.generate)
 app.command()(policies.fit)
 app.command()(policies.evaluate)
 app.command()(policies.recommend)

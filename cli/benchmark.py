@@ -29,7 +29,7 @@ def benchmark(
     agents: Annotated[str | None, Option(help="Names or module:Class (default: sal,swl).")] = None,
     changes: common.Changes = None,
     seeds: Annotated[int | None, Option(help="How many (default: 10; most suites: 50).")] = None,
-    first_seed: Annotated[int | None, Option(help="Default: 0. Tune from 500 up.")] = None,
+    first_seed: common.FirstSeed = None,
     eval_patients: Annotated[int | None, Option(help="Test patients (default: 10000).")] = None,
     device: Annotated[str | None, Option(help="auto (default), cpu, cuda or mps.")] = None,
     out: Annotated[Path | None, Option(help="Result folder (default: results/NAME).")] = None,
@@ -51,10 +51,8 @@ def benchmark(
         Option(metavar="OPTION=A,B", help="Values of an agent's option; may be repeated."),
     ] = None,
     dataset: Annotated[str | None, Option(help="Standard datasets, instead of scenarios.")] = None,
-    problems: Annotated[
-        str | None, Option(help="Keep to a suite's problems with these names or tags.")
-    ] = None,
-    tuning: Annotated[bool, Option("--tuning", help="Use the tuning seeds, from 500.")] = False,
+    problems: common.Problems = None,
+    tuning: common.Tuning = False,
     curve_patients: Annotated[
         int | None, Option(help="Test patients for each checkpoint (default: 2000; 0 for none).")
     ] = None,
@@ -80,15 +78,12 @@ def benchmark(
     """
     if file and suite:
         raise typer.BadParameter("give a TOML file or --suite, not both.")
-    if tuning and first_seed is not None:
-        raise typer.BadParameter("give --tuning or --first-seed, not both.")
     if cluster is None:
         context.with_resource(head_start())
     from stagewise import evaluation
     from stagewise.core.utilities.files import read_toml
     from stagewise.core.utilities.naming import resolve
-    from stagewise.evaluation.design.config import TUNING_FROM
-    from stagewise.evaluation.design.settings import override, with_sweep
+    from stagewise.evaluation.design.settings import Settings
     from stagewise.evaluation.leaderboards.catalogue import suite_settings
 
     lists = common.given(
@@ -98,20 +93,25 @@ def benchmark(
         name: [common.parse_value(item) for item in common.split(text)]
         for name, text in lists.items()
     }
-    first_seed = TUNING_FROM if tuning else first_seed
+    first_seed = common.first_seed(first_seed, tuning)
     flags |= common.given(
         seeds=seeds, first_seed=first_seed, device=device, compile=compile or None
     )
     flags |= common.given(eval_patients=eval_patients, curve_patients=curve_patients)
     names = common.given(agents=agents, estimators=estimators, dataset=dataset, problems=problems)
     flags |= common.parse_pairs(changes) | {key: common.split(text) for key, text in names.items()}
-    base = {"name": file.stem} | read_toml(file) if file else suite_settings(suite) if suite else {}
-    study = evaluation.Study(**with_sweep(override(base, flags), common.parse_lists(sweep)))
-    folder = [Path(study.settings["name"]).name, *flags.get("problems", []), *["tuning"] * tuning]
+    base = suite_settings(suite) if suite else {}
+    if file:
+        base = {"name": file.stem} | read_toml(file)
+    settings = Settings.read(base).overridden(flags).swept(common.parse_lists(sweep))
+    study = evaluation.Study._of(settings)
+    folder = [Path(settings.name).name, *flags.get("problems", [])]
+    if tuning:
+        folder.append("tuning")
     out = out or Path("results", re.sub(r"[/\\:]", "_", "-".join(folder)))
     tasks = (study._with_built_in() if run_built_in else study).tasks()
     with common.progress_bar("runs") as progress:
-        results = evaluation.benchmark(
+        evaluation.benchmark(
             study,
             out,
             jobs=jobs,
@@ -122,8 +122,11 @@ def benchmark(
             run_built_in=run_built_in,
             callback=None if callback is None else resolve("callback", callback),
         )
-    show(results, out, as_json)
-    results = results.rename(columns={"estimator": "agent"})
+    from stagewise.evaluation.leaderboards.standings import Standings  # by now it is loaded
+
+    standings = Standings(out, study.seeds)
+    show(standings, as_json)
+    results = standings.runs
     asked = {task.label for task in tasks}
     failed = results[(results["status"] == "failed") & results["agent"].isin(asked)]
     if len(failed):

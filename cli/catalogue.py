@@ -1,5 +1,6 @@
 """`stagewise list`."""
 
+from collections.abc import Callable
 from typing import Annotated
 
 from typer import Argument
@@ -9,7 +10,8 @@ from stagewise.cli import common
 
 def show(
     kind: Annotated[
-        str | None, Argument(help="agents, estimators, scenarios, behaviors, suites, datasets.")
+        str | None,
+        Argument(help="agents, estimators, scenarios, behaviors, suites, tasks, datasets."),
     ] = None,
     as_json: common.Json = False,
 ) -> None:
@@ -25,20 +27,22 @@ def show(
     from stagewise.envs import presets
     from stagewise.evaluation import estimator_names, suites
     from stagewise.evaluation.design.settings import PROBLEM_REFERENCES, REFERENCES
+    from stagewise.evaluation.leaderboards.tasks import task_names
     from stagewise.offline_data import standard_datasets
     from stagewise.offline_data.behaviors import BEHAVIORS, MIXTURES
 
-    names = {
-        "agents": agent_names() | REFERENCES | PROBLEM_REFERENCES,
-        "estimators": estimator_names(),
-        "scenarios": presets(),
-        "behaviors": {name: description for name, (description, _) in BEHAVIORS.items()} | MIXTURES,
-        "suites": suites(),
-        "datasets": standard_datasets(),
+    lists: dict[str, Callable[[], dict[str, str]]] = {
+        "agents": lambda: agent_names() | REFERENCES | PROBLEM_REFERENCES,
+        "estimators": estimator_names,
+        "scenarios": presets,
+        "behaviors": lambda: {name: line for name, (line, _) in BEHAVIORS.items()} | MIXTURES,
+        "suites": suites,
+        "tasks": task_names,
+        "datasets": standard_datasets,
     }
-    if kind and kind not in names:
-        raise unknown("list", kind, names)
-    names = {kind: names[kind]} if kind else names
+    if kind and kind not in lists:
+        raise unknown("list", kind, lists)
+    names = {title: make() for title, make in lists.items() if kind in (None, "", title)}
     if as_json:
         common.print_json(names)
         return

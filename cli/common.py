@@ -19,6 +19,11 @@ Compile = Annotated[
 Preset = Annotated[
     str | None, Option("--scenario", help="A preset or module:Class (default: paper-tables).")
 ]
+Problems = Annotated[
+    str | None, Option(help="Keep to a suite's problems with these names or tags.")
+]
+FirstSeed = Annotated[int | None, Option(help="Default: 0. Tune from 500 up.")]
+Tuning = Annotated[bool, Option("--tuning", help="Use the tuning seeds, from 500.")]
 Changes = Annotated[
     list[str] | None,
     Option("--set", metavar="FIELD=VALUE", help="Change a scenario field; may be repeated."),
@@ -62,6 +67,26 @@ def parse_lists(pairs: list[str] | None) -> dict[str, list[Any]]:
 def given(**values: Any) -> dict[str, Any]:
     """The options that were not left out."""
     return {name: value for name, value in values.items() if value is not None}
+
+
+def first_seed(stated: int | None, tuning: bool) -> int | None:
+    """What --first-seed and --tuning say, if either was given."""
+    if not tuning:
+        return stated
+    if stated is not None:
+        raise typer.BadParameter("give --tuning or --first-seed, not both.")
+    from stagewise.evaluation.design.plans import TUNING_FROM
+
+    return TUNING_FROM
+
+
+def seed_range(first: int | None, count: int | None, usual_count: int) -> range | None:
+    """The seeds from `first`; None if neither that nor a `count` was given."""
+    if first is None and count is None:
+        return None
+    if count is not None and count < 1:
+        raise typer.BadParameter(f"--seeds must be 1 or more, not {count}.")
+    return range(first or 0, (first or 0) + (count or usual_count))
 
 
 def protect(out: Path | None, *inputs: Path | None) -> None:
@@ -117,8 +142,9 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
         say("  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip())
 
 
-def print_frame(frame: Any) -> None:
+def print_frame(frame: Any, digits: int | dict[str, int] = 3) -> None:
     """A data frame, formatted as in the reports."""
     from stagewise.evaluation.report.tables import Table
 
-    print_table(*Table.of(frame)[:2])
+    table = Table.of(frame, digits)
+    print_table(table.header, table.rows)

@@ -54,7 +54,7 @@ def doctor(
 def _installation() -> dict[str, dict[str, str]]:
     import torch
 
-    from stagewise.evaluation.study.runs import versions
+    from stagewise.evaluation.design.fingerprint import versions
 
     extras: dict[str, list[str]] = {}
     for line in metadata.requires("stagewise") or ():

@@ -1,6 +1,5 @@
-"""`stagewise generate`, `fit`, `evaluate` and `recommend`: the steps of a run, one at a time."""
+"""`stagewise fit`, `evaluate` and `recommend`: the steps of a run, one at a time."""
 
-import enum
 import io
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,98 +8,9 @@ import typer
 from typer import Argument, Option
 
 from stagewise.cli import common
+from stagewise.cli.instances import Horizon, InstanceSeed, simulator_of
 
-Horizon = Annotated[int | None, Option(help="Stages (default: the preset's).")]
-InstanceSeed = Annotated[int | None, Option(help="Picks the problem instance (default: 0).")]
 PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="A file from `fit` or `analyze`.")]
-
-
-class Format(enum.StrEnum):
-    """What `generate` can write."""
-
-    parquet = "parquet"
-    csv = "csv"
-    d4rl = "d4rl"
-    minari = "minari"
-
-
-def _simulator(
-    preset: str | None, changes: dict[str, Any], instance_seed: int | None, origin: dict[str, Any]
-) -> Any:
-    """The instance that the options name. Whatever they leave open is as in `origin`."""
-    from stagewise.core.utilities.files import reading
-    from stagewise.envs.adapters.arguments import foreign_code, make_simulator
-    from stagewise.envs.contract.outside import is_outside
-
-    seed = origin.get("instance_seed", 0) if instance_seed is None else instance_seed
-    code, stored = foreign_code(origin), origin.get("scenario", "paper-tables")
-    if code and not preset:  # a file must not choose code to run
-        raise typer.BadParameter(f"the policy is for code of your own. Give --scenario {code}.")
-    family = stored.get("family") if isinstance(stored, dict) else None
-    if preset and not (is_outside(preset) and preset == family):  # then the stored settings hold
-        return make_simulator(preset, seed, changes)
-    if not preset:
-        with reading("The policy's record of its log", "scenario"):
-            make_simulator(stored, origin.get("instance_seed", 0), {})
-    return make_simulator(stored, seed, changes)
-
-
-def generate(
-    out: Annotated[str, Option(help="The file to write; for Minari, the dataset's id.")],
-    scenario: common.Preset = None,
-    horizon: Horizon = None,
-    changes: common.Changes = None,
-    instance_seed: InstanceSeed = None,
-    patients: Annotated[int | None, Option(help="Default: 800.")] = None,
-    behavior: Annotated[
-        str | None, Option(help="The logging policy (default: match:0.5; for doses, source).")
-    ] = None,
-    seed: Annotated[int | None, Option(help="Picks the patients (default: 0).")] = None,
-    dataset: Annotated[str | None, Option(help="A standard dataset, instead of all that.")] = None,
-    form: Annotated[
-        Format | None, Option("--format", help="Default: by suffix, or parquet.")
-    ] = None,
-    as_json: common.Json = False,
-) -> None:
-    """Log a dataset from a simulator.
-
-    \b
-    Examples:
-      stagewise generate --horizon 5 --patients 800 --out log.parquet
-      stagewise generate --dataset paper-medium-v0 --format d4rl --out log.npz
-      stagewise generate --format minari --out stagewise/my-log-v0
-    """
-    fields = common.parse_pairs(changes) | common.given(horizon=horizon)
-    logging = common.given(patients=patients, behavior=behavior, seed=seed)
-    if dataset and (fields or logging or scenario or instance_seed is not None):
-        raise typer.BadParameter("--dataset fixes the scenario, size, behavior and seeds.")
-    import numpy as np
-
-    from stagewise.core.utilities.files import atomic_path, write_csv
-    from stagewise.offline_data import collect, standard_dataset
-
-    if dataset:
-        data, _ = standard_dataset(dataset)
-    else:
-        data = collect(
-            _simulator(scenario, fields, instance_seed, {}), **{"patients": 800} | logging
-        )
-    form = form or {".csv": Format.csv, ".npz": Format.d4rl}.get(Path(out).suffix, Format.parquet)
-    if form is Format.parquet:
-        data.save(out)
-    elif form is Format.csv:
-        frame = data.to_pandas()
-        write_csv(out, list(frame), frame.itertuples(index=False))
-    elif form is Format.d4rl:
-        arrays: dict[str, Any] = data.to_transitions()
-        with atomic_path(out) as scratch, scratch.open("wb") as file:
-            np.savez(file, **arrays)
-    else:
-        data.to_minari(out)
-    if as_json:
-        common.print_json({"out": out, "format": form, "patients": len(data)} | data.metadata)
-    else:
-        common.say(f"Wrote {len(data):,} patients over {data.horizon} stages to {out} ({form}).")
 
 
 def fit(
@@ -161,8 +71,10 @@ def evaluate(
     horizon: Horizon = None,
     changes: common.Changes = None,
     instance_seed: InstanceSeed = None,
-    patients: Annotated[int, Option(help="New patients to treat.")] = 100_000,
-    seed: Annotated[int, Option(help="Picks the patients.")] = 2,
+    patients: Annotated[int | None, Option(help="New patients to treat (default: 100000).")] = None,
+    seed: Annotated[
+        int | None, Option(help="Picks the patients (default: 2), or a task's seed (default: 0).")
+    ] = None,
     device: common.Device = "auto",
     data: Annotated[
         Path | None, Option(help="Estimate from this dataset, with no simulator.")
@@ -172,6 +84,13 @@ def evaluate(
     ] = "dr",
     as_json: common.Json = False,
     compile: common.Compile = False,
+    task: Annotated[
+        str | None, Option(help="Score it on a leaderboard's task: see `list tasks`.")
+    ] = None,
+    submit: Annotated[
+        Path | None, Option(metavar="FOLDER", help="With --task: add the run to this folder.")
+    ] = None,
+    agent: Annotated[str | None, Option(help="With --submit: the label to rank it under.")] = None,
 ) -> None:
     """Score a policy in the simulator, or from a log.
 
@@ -181,50 +100,66 @@ def evaluate(
     Examples:
       stagewise evaluate joint.policy --patients 1000000
       stagewise evaluate joint.policy --patients 100000000 --compile
+      stagewise evaluate joint.policy --task core-2/confounding --seed 0
       stagewise evaluate joint.policy --data other-log.parquet --method dr --json
     """
     from stagewise import evaluation
     from stagewise.agents import load_policy
+    from stagewise.core.errors import task_hint
     from stagewise.offline_data import Dataset
 
-    fitted = load_policy(policy)
-    origin, fields = (
-        fitted.info.get("data", {}),
-        common.parse_pairs(changes) | common.given(horizon=horizon),
+    fields = common.parse_pairs(changes) | common.given(horizon=horizon)
+    elsewhere = common.given(
+        scenario=scenario, instance_seed=instance_seed, patients=patients, data=data
     )
-    arguments: dict[str, Any] = {"method": method}
+    if task and (elsewhere or fields or compile):
+        raise typer.BadParameter("--task fixes the problem and its test patients.")
+    if (submit is None) != (agent is None) or (submit and not task):
+        raise typer.BadParameter("to add a run to a folder, give --task, --submit and --agent.")
     if data and compile:
         raise typer.BadParameter("--compile is for rollouts, and --data uses none.")
-    if data:
+    if data and not data.exists() and (hint := task_hint(data.as_posix())) and not data.suffix:
+        raise typer.BadParameter(f"there is no file {data}.{hint}")
+    fitted = load_policy(policy)
+    origin = fitted.info.get("data", {})
+    arguments: dict[str, Any] = {"method": method}
+    if task:
+        found = evaluation.load_task(task, seed or 0)
+        if submit and agent:
+            result = vars(found.submit(fitted, submit, agent, device))
+        else:
+            result = vars(found.evaluate(fitted, device))
+    elif data:
         result = vars(evaluation.estimate_value(fitted, Dataset.load(data), **arguments))
     elif scenario or fields or instance_seed is not None or "scenario" in origin:
-        simulator = _simulator(scenario, fields, instance_seed, origin)
+        simulator = simulator_of(scenario, fields, instance_seed, origin)
+        patients, seed = 100_000 if patients is None else patients, 2 if seed is None else seed
         with common.progress_bar("blocks") as progress:
-            result = vars(
-                evaluation.evaluate(
-                    fitted, simulator, patients, seed, device, progress=progress, compile=compile
-                )
+            scored = evaluation.evaluate(
+                fitted, simulator, patients, seed, device, progress=progress, compile=compile
             )
+        result = vars(scored)
     else:
         raise typer.BadParameter(
             f"{policy} does not say which simulator it is for. Give --scenario, --horizon and "
-            "--instance-seed, or --data."
+            "--instance-seed; or --task; or --data."
         )
     if as_json:
         common.print_json(result)
-        return
-    errors = result.get("measure_stderrs", {})
+    else:
+        _print_figures(result)
+
+
+def _print_figures(result: dict[str, Any]) -> None:
+    """A line for each figure that says something of this problem."""
+    lines = {name: value for name, value in result.items() if not isinstance(value, dict)}
+    if result.get("distance") is not None:  # doses have that instead
+        del lines["accuracy"]
     for name, mean in result.get("measures", {}).items():
-        result = result | {f"measure {name}": (mean, "+-", errors[name])}
-    for name, value in result.items():
-        if isinstance(value, dict) or value is False:
-            continue
+        lines[f"measure {name}"] = (mean, "+-", result["measure_stderrs"][name])
+    for name, value in lines.items():
         items = value if isinstance(value, tuple) else (value,)
-        if (
-            items
-            and value is not None
-            and not (name == "accuracy" and result["distance"] is not None)
-        ):
+        if items and value is not None and value is not False:
             common.say(f"{name:22}", *(f"{x:.4f}" if isinstance(x, float) else x for x in items))
 
 

@@ -1,30 +1,21 @@
 """A study's results in the terminal, and `stagewise compare`."""
 
+import math
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from stagewise.cli import common
 
+if TYPE_CHECKING:
+    from stagewise.evaluation.leaderboards.standings import Standings
+
 _BEFORE_MEASURES = [
-    "setting",
-    "agent",
-    "seeds",
-    "value",
-    "value_low",
-    "value_high",
-    "paper_value",
-    "score",
+    *("setting", "agent", "seeds", "value", "value_low", "value_high", "paper_value", "score"),
 ]
 _AFTER_MEASURES = [
-    "accuracy",
-    "paper_accuracy",
-    "distance",
-    "regret",
-    "forbidden",
-    "fit_seconds",
-    "note",
+    *("accuracy", "paper_accuracy", "distance", "regret", "forbidden", "fit_seconds", "note"),
 ]
 _LONGEST_SETTING = 50
 
@@ -51,100 +42,100 @@ def compare(
         return
     side = "ahead of" if found.difference >= 0 else "behind"
     common.say(f"{agent} is {abs(found.difference):.1f} score points {side} {against}.")
-    if found.seeds > 1:
+    if not math.isnan(found.p_value):
         common.say(
             "The difference's 95% interval is {:z.1f} to {:z.1f}.".format(*found.interval),
             f"The paired t-test over {found.seeds} seeds gives p = {found.p_value:.2g}.",
         )
-    else:
+    elif found.seeds == 1:
         common.say("One seed allows no test.")
-    ends = " ({:.2f} to {:.2f})".format(*found.improvement_interval)
-    common.say(
-        f"The probability of improvement, over problems and seeds, is {found.improvement:.2f}"
-        f"{ends * ('nan' not in ends)}."
-    )
+    else:
+        common.say("The problems have unlike seeds, which allows no test.")
+    low, high = found.improvement_interval
+    ends = "" if math.isnan(low) else f" ({low:.2f} to {high:.2f})"
+    chance = f"{found.improvement:.2f}{ends}"
+    common.say(f"The probability of improvement, over problems and seeds, is {chance}.")
 
 
-def show(results: Any, out: Path, as_json: bool) -> None:
-    """Print what `benchmark` returned."""
-    from stagewise.evaluation.folders.store import Store
+def show(standings: "Standings", as_json: bool) -> None:
+    """Print a folder's rankings or summaries, once its report has been written."""
+    from stagewise.evaluation.report import agents, statistics
+    from stagewise.evaluation.report.cautions import cautions
 
-    header = Store(out).header()
-    (_print_estimators if header["ladder"] else _print_agents)(results, header, out, as_json)
-    if not as_json:
-        common.say(f"Wrote {out / 'results.csv'} and {out / 'report.html'}")
-
-
-def _print_estimators(results: Any, header: dict[str, Any], out: Path, as_json: bool) -> None:
-    from stagewise.evaluation.leaderboards.estimator_ranking import rank_estimators
-
-    tracks = results.groupby("feedback", sort=False)
-    ranked = {track: rank_estimators(own, header) for track, own in tracks}
+    folder, of_agents = standings.folder, standings.criterion.entrant == "agent"
+    tables = agents.tables_of(standings) if of_agents else {}
+    tables.pop("choices", None)
     if as_json:
-        tables = {
-            name: {
-                track: getattr(found, part).to_dict("records") for track, found in ranked.items()
-            }
-            for name, part in (("leaderboard", "table"), ("problems", "problems"))
-        }
-        common.print_json({"out": str(out), "standard": not header["departures"]} | tables)
+        found = {name: table.to_dict("records") for name, table in tables.items()}
+        found |= _rankings_as_json(standings) if standings.is_ranked else {}
+        common.print_json({"out": str(folder)} | found | {"cautions": cautions(standings)})
         return
-    for track, found in ranked.items():
-        unusual = " (not the standard ranking)" * bool(header["departures"])
-        common.say(
-            f"{header['name']}, track {track}{unusual}. Errors, regrets and widths are in score "
-            f"points. A choice at random has a regret of {found.chance[0]:.0f}."
-        )
-        here = found.table.loc[found.table["runs"] == "here", "estimator"]
-        if 0 < len(here) < len(found.table):
-            common.print_frame(found.problems[found.problems["estimator"].isin(here)])
-            common.say()
-        common.print_frame(found.table)
-        common.say()
-
-
-def _print_agents(results: Any, header: dict[str, Any], out: Path, as_json: bool) -> None:
-    from stagewise.evaluation.folders.results import measure_columns
-    from stagewise.evaluation.leaderboards import breakdown, ranking
-    from stagewise.evaluation.report import estimates, selection, statistics
-
-    runs = statistics.name_settings(results, header)
-    summary, ranked = statistics.summarise(runs, header["paper"]), ranking.rankings(runs, header)
-    estimators = estimates.score_estimators(runs)
-    chosen = selection.summarise(selection.choices(runs, header))
-    if as_json:
-        tables = {
-            "summary": summary.to_dict("records"),
-            "estimators": estimators.to_dict("records"),
-            "selection": chosen.to_dict("records"),
-        }
-        boards = {track: found.table.to_dict("records") for track, found in ranked.items()}
-        ranks = {"leaderboard": boards, "standard": not header["departures"]} if boards else {}
-        for name, build in (("tags", breakdown.by_tag), ("headroom", breakdown.headroom)):
-            parts = {track: build(found).to_dict("records") for track, found in ranked.items()}
-            ranks |= {name: parts} if parts else {}
-        common.print_json({"out": str(out)} | tables | ranks)
-        return
-    for track, found in ranked.items():
-        unusual = " (not the standard ranking)" * bool(header["departures"])
-        _print_ranking(f"{header['name']}, track {track}{unusual}", found)
-    for track, rows in () if ranked else summary.groupby("track", sort=False):
-        own = results[(results["feedback"] == track) & (results["status"] == "ok")]
-        oracle = f" The oracle's mean value is {own['oracle_value'].mean():.3f}."
-        bound = " With some of the state hidden, the oracle is an upper bound."
-        common.say(
-            f"Track: {track}.{oracle if own['scenario'].nunique() == 1 else ''}"
-            + (bound if (own["oracle"] == "upper bound").any() else "")
-        )
-        shown = [*_BEFORE_MEASURES, *measure_columns(runs["measures"]).values(), *_AFTER_MEASURES]
-        _print_summary(rows[[name for name in shown if name in rows]])
-    if len(warned := statistics.count_warnings(runs)):
+    if standings.is_ranked:
+        _print_rankings(standings)
+    else:
+        _print_summaries(standings, tables["summary"])
+    if of_agents:
+        _print_estimates(tables["selection"], tables["estimators"])
+    for caution in cautions(standings):
+        common.say(caution)
+    if len(warned := statistics.count_warnings(standings.runs)):
         common.say(f"Runs of {', '.join(warned['agent'].unique())} gave warnings: see the report.")
-    if len(chosen):
-        common.say("The cost of choosing a setting by each estimator, in score points:")
-        common.print_frame(selection.headline(chosen))
-    elif len(estimators):
-        common.print_frame(estimators.drop(columns=["track", "horizon"]))
+    common.say(f"Wrote {folder / 'results.csv'} and {folder / 'report.html'}")
+
+
+def _rankings_as_json(standings: "Standings") -> dict[str, Any]:
+    from stagewise.evaluation.leaderboards import breakdown
+
+    found: dict[str, Any] = {name: {} for name in ("leaderboard", "problems", "tags", "headroom")}
+    for track, ranking in standings.rankings.items():
+        tables = {
+            "leaderboard": ranking.table,
+            "problems": breakdown.details(ranking),
+            "tags": breakdown.by_tag(ranking),
+            "headroom": breakdown.headroom(ranking, standings.reachable),
+        }
+        for name, table in tables.items():
+            found[name][track] = table.to_dict("records")
+    return found | {"standard": not standings.departures, "missing": standings.missing}
+
+
+def _print_rankings(standings: "Standings") -> None:
+    from stagewise.evaluation.leaderboards import breakdown
+    from stagewise.evaluation.leaderboards.standings import seed_words
+    from stagewise.evaluation.report import opening
+    from stagewise.evaluation.report.study import main_tracks
+
+    criterion = standings.criterion
+    unusual = " (not the standard ranking)" if standings.departures else ""
+    for track in main_tracks(standings):
+        ranking, own = standings.rankings[track], opening.contenders(standings, track)
+        common.say(
+            f"{standings.header['name']}, track {track}{unusual}, {seed_words(ranking.seeds)}.",
+            criterion.explanation,
+            criterion.counting,
+        )
+        if own:
+            common.print_frame(breakdown.places(ranking, own), ranking.digits)
+            common.say()
+        common.print_frame(ranking.table, ranking.digits)
+        common.say()
+        for label in own:
+            common.say(opening.verdict(ranking, label, own))
+
+
+def _print_summaries(standings: "Standings", summary: Any) -> None:
+    from stagewise.evaluation.folders.results import measure_columns
+
+    runs = standings.runs
+    shown = [*_BEFORE_MEASURES, *measure_columns(runs["measures"]).values(), *_AFTER_MEASURES]
+    for track, rows in summary.groupby("track", sort=False):
+        own, said = runs[(runs["track"] == track) & (runs["status"] == "ok")], [f"Track: {track}."]
+        if own["scenario"].nunique() == 1:
+            said.append(f"The oracle's mean value is {own['oracle_value'].mean():.3f}.")
+        if (own["oracle"] == "upper bound").any():
+            said.append("With some of the state hidden, the oracle is an upper bound.")
+        common.say(*said)
+        _print_summary(rows[[name for name in shown if name in rows]])
 
 
 def _print_summary(rows: Any) -> None:
@@ -158,12 +149,11 @@ def _print_summary(rows: Any) -> None:
     common.say()
 
 
-def _print_ranking(title: str, found: Any) -> None:
-    from stagewise.evaluation.leaderboards.ranking import by_problem
+def _print_estimates(chosen: Any, estimators: Any) -> None:
+    from stagewise.evaluation.report import selection
 
-    common.say(f"{title}, {found.seed_count}. Random scores 0 and the oracle 100.")
-    if found.is_mixed:
-        common.print_frame(by_problem(found))
-        common.say()
-    common.print_frame(found.table)
-    common.say()
+    if len(chosen):
+        common.say("The cost of choosing a setting by each estimator, in score points:")
+        common.print_frame(selection.headline(chosen))
+    elif len(estimators):
+        common.print_frame(estimators.drop(columns=["track", "horizon"]))

@@ -56,6 +56,16 @@ def unknown(kind: str, name: object, choices: Iterable[str]) -> StagewiseError:
     return StagewiseError(f"Unknown {kind} {name!r}.{hint} Choose from: {listed}.")
 
 
+def task_hint(name: object) -> str:
+    """A sentence to add to an error, if `name` has the form of a leaderboard's task."""
+    if not isinstance(name, str) or name.count("/") != 1:
+        return ""
+    return (
+        f" If you mean a leaderboard's task, call stagewise.evaluation.load_task({name!r}), or "
+        f"give --task {name} to stagewise generate or evaluate."
+    )
+
+
 def missing_extra(module: str, extra: str) -> MissingExtraError:
     """The error that says how to install `module`."""
     return MissingExtraError(

@@ -3,9 +3,9 @@
 import dataclasses
 from typing import Any
 
-from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.errors import StagewiseError, task_hint, unknown
 from stagewise.core.utilities.docstrings import described_as
-from stagewise.core.utilities.options import Count, check
+from stagewise.core.utilities.options import Count, check, converted
 from stagewise.envs.contract import outside
 from stagewise.envs.discretized import Discretized, LevelCount
 from stagewise.envs.dynamics import Dynamics
@@ -65,7 +65,7 @@ class Scenario:
             raise unknown("scenario field", name, _names(family))
         levels = {}
         if self._levels is not None:
-            levels[_LEVELS] = check(_LEVELS, self._levels, LevelCount)
+            levels[_LEVELS] = converted(_LEVELS, self._levels, LevelCount)
         if _LEVELS not in own:
             others = {name: value for name, value in self.options.items() if name != _LEVELS}
             object.__setattr__(self, "options", others | levels)
@@ -108,7 +108,7 @@ class Scenario:
             scenario = cls(name=name, family=name, options=own)
             return scenario.replace(**others) if others else scenario
         if not isinstance(name, str) or name not in PRESETS:
-            raise unknown("preset", name, PRESETS)
+            raise StagewiseError(f"{unknown('preset', name, PRESETS)}{task_hint(name)}")
         family, preset = PRESETS[name]
         values = PROBLEMS[family].defaults | dict(preset.changes)
         fields = {key: values.pop(key) for key in _IDLE if key in values}

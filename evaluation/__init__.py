@@ -12,7 +12,9 @@ from stagewise.evaluation.estimators.interface import (
 from stagewise.evaluation.estimators.result import Estimate
 from stagewise.evaluation.folders.results import load_results
 from stagewise.evaluation.leaderboards.catalogue import suites
-from stagewise.evaluation.leaderboards.comparing import Comparison, compare_agents
+from stagewise.evaluation.leaderboards.comparing import Comparison, compare_agents, rank_agents
+from stagewise.evaluation.leaderboards.tasks import Task, load_task, load_tasks
+from stagewise.evaluation.report.interface import export_results, write_report
 from stagewise.evaluation.rollouts import Evaluation, evaluate
 from stagewise.evaluation.study.events import Event
 from stagewise.evaluation.study.runner import benchmark
@@ -24,14 +26,20 @@ __all__ = [
     "Evaluation",
     "Event",
     "Study",
+    "Task",
     "analyze",
     "benchmark",
     "compare_agents",
     "estimate_value",
     "estimator_names",
     "evaluate",
+    "export_results",
     "load_results",
+    "load_task",
+    "load_tasks",
     "make_estimator",
+    "rank_agents",
     "recommend_table",
     "suites",
+    "write_report",
 ]

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from stagewise.core.errors import unknown
+from stagewise.core.errors import StagewiseError, task_hint, unknown
 from stagewise.envs import Scenario, Simulator
 from stagewise.envs.problems import PRESETS
 from stagewise.offline_data.collection import collect
@@ -55,7 +55,8 @@ def standard_datasets() -> dict[str, str]:
 def recipe_of(name: object) -> Recipe:
     """That of a standard dataset."""
     if not isinstance(name, str) or name not in _ENTRIES:
-        raise unknown("standard dataset", name, _ENTRIES)
+        hint = task_hint(name) or " A leaderboard's logs come from load_task instead."
+        raise StagewiseError(f"{unknown('standard dataset', name, _ENTRIES)}{hint}")
     return _ENTRIES[name]
 
 
@@ -63,7 +64,7 @@ def standard_dataset(name: str) -> tuple[Dataset, Simulator]:
     """A standard dataset, always drawn on the CPU, and the problem instance to evaluate on.
 
     Args:
-        name: one of `standard_datasets()`.
+        name: one of `standard_datasets()`. For a leaderboard's logs, see `load_task`.
     """
     entry = recipe_of(name)
     simulator = Simulator(entry.resolved, entry.instance_seed)

@@ -5,4 +5,4 @@ Import what you need from the subpackages: `envs`, `offline_data`, `agents`, `ev
 
 __all__ = ["__version__"]
 
-__version__ = "0.7.0"
+__version__ = "0.8.0"

@@ -1,18 +1,32 @@
 """A researcher's names: of their code, as `package.module:Class`, and of their columns."""
 
+import contextlib
 import functools
 import importlib
 import importlib.machinery
 import importlib.util
 import sys
-from collections.abc import Container
+from collections.abc import Container, Iterator, Mapping
+from contextvars import ContextVar
 from pathlib import Path
+from types import MappingProxyType
 from typing import Any
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.tracebacks import own_line
 
 _NAMED: set[str] = set()  # what this process has resolved
+_PROVIDED: ContextVar[Mapping[str, Any]] = ContextVar("provided", default=MappingProxyType({}))
+
+
+@contextlib.contextmanager
+def provided(things: Mapping[str, Any]) -> Iterator[None]:
+    """Within this, `resolve` finds these objects by their names, though no module has them."""
+    token = _PROVIDED.set(things)
+    try:
+        yield
+    finally:
+        _PROVIDED.reset(token)
 
 
 def resolve(kind: str, name: str) -> Any:
@@ -21,6 +35,8 @@ def resolve(kind: str, name: str) -> Any:
     The current folder is searched last, and joins `sys.path` only if it has that module. Otherwise
     any library's optional imports could run the files of a folder that someone sent.
     """
+    if name in _PROVIDED.get():
+        return _PROVIDED.get()[name]
     module, _, path = name.partition(":")
     top, here = module.partition(".")[0], str(Path.cwd())
     try:

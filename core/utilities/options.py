@@ -51,6 +51,16 @@ def check(name: str, value: Any, annotation: Any) -> Any:
     return value
 
 
+def converted(name: str, value: Any, annotation: Any) -> Any:
+    """`check`, for a caller that keeps the result. A whole number may then be given as `1e3`."""
+    if isinstance(value, float) and value.is_integer():
+        try:
+            return check(name, value, annotation)
+        except StagewiseError:
+            value = int(value)
+    return check(name, value, annotation)
+
+
 def check_names(kind: str, names: Iterable[str], options: Any) -> None:
     """Refuse any name that is not a field of the dataclass `options`."""
     known = [field.name for field in dataclasses.fields(options)]
@@ -75,5 +85,5 @@ class Options:
     def __post_init__(self) -> None:
         cls: type = type(self)
         for field in dataclasses.fields(self):
-            value = check(field.name, getattr(self, field.name), _annotations(cls)[field.name])
+            value = converted(field.name, getattr(self, field.name), _annotations(cls)[field.name])
             object.__setattr__(self, field.name, value)

@@ -16,9 +16,9 @@ from stagewise.envs.adapters.registration import id_of
 from stagewise.envs.problems import PRESETS, PROBLEMS
 from stagewise.evaluation import Study
 from stagewise.evaluation.design.cells import problem_of
+from stagewise.evaluation.design.names import describe
 from stagewise.evaluation.design.settings import PROBLEM_REFERENCES, REFERENCES
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
-from stagewise.evaluation.report.statistics import describe
 from stagewise.offline_data import collect
 
 HEADINGS = ("Observation", "Actions", "Reward", "Endings", "Logs", "Truth")

@@ -1,7 +1,9 @@
 """What a grid says of its problem, beside the settings: its name, its question and its tags."""
 
+from collections.abc import Iterable
 from typing import Any, NamedTuple, Self
 
+from stagewise.core.errors import unknown
 from stagewise.core.utilities.options import check
 
 
@@ -29,3 +31,18 @@ class Brief(NamedTuple):
         tags = tags if isinstance(tags, list | tuple) else [tags]
         texts = {key: check(key, value, str) for key, value in given.items() if key != "tags"}
         return cls(**texts, tags=tuple(check("a tag", tag, str) for tag in tags))
+
+
+def chosen_problems(wanted: Iterable[str], names: list[str], briefs: Iterable[Brief]) -> list[str]:
+    """Those of the problems `names` that are `wanted` by their name or a tag, in that order."""
+    groups: dict[str, list[str]] = {}
+    for brief in briefs:
+        for tag in brief.tags if brief.problem in names else ():
+            groups.setdefault(tag, []).append(brief.problem)
+    groups |= {name: [name] for name in names}
+    chosen = []
+    for name in wanted:
+        if name not in groups:
+            raise unknown("problem", name, [*names, *(tag for tag in groups if tag not in names)])
+        chosen += groups[name]
+    return list(dict.fromkeys(chosen))

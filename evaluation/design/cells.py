@@ -5,7 +5,6 @@ import json
 from typing import Any
 
 from stagewise.core.devices import in_float32
-from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.envs import Scenario, Simulator
 from stagewise.envs.contract.outside import is_outside
@@ -44,10 +43,21 @@ def tracks_of(cells: list[Cell]) -> dict[str, str]:
     }
 
 
+def scenario_changes(cell: Cell) -> dict[str, Any]:
+    """Those of a cell's keys that are settings of its scenario."""
+    return {key: value for key, value in cell.items() if key not in (*CELL, *FURTHER)}
+
+
 def scenario_of(cell: Cell) -> Scenario:
     """The scenario that a cell describes."""
-    fields = {key: value for key, value in cell.items() if key not in (*CELL, *FURTHER)}
-    return Scenario.preset(cell["scenario"], **fields)
+    return Scenario.preset(cell["scenario"], **scenario_changes(cell))
+
+
+def of_scenario(scenario: Scenario) -> Cell:
+    """What a `Scenario` settles of a cell: a preset of its family, and its settings."""
+    presets = [name for name, (family, _) in PRESETS.items() if family == scenario.family]
+    name = scenario.name if scenario.name in presets else next(iter(presets), scenario.family)
+    return {"scenario": name} | scenario.settings
 
 
 def of_dataset(name: Any) -> Cell:
@@ -78,18 +88,14 @@ def own_names(cell: Cell) -> dict[str, str]:
     return found
 
 
-def require_importable(cell: Cell) -> None:
-    """Refuse code that only the study's own process has."""
-    for name, kind in own_names(cell).items():
-        if name.startswith("__main__:"):
-            raise StagewiseError(f"A run cannot import a {kind} from a script. Put it in a module.")
+def instance_seed(cell: Cell, seed: int) -> int:
+    """What picks a cell's problem instance at a study's seed."""
+    return recipe_of(cell["standard_dataset"]).instance_seed if "standard_dataset" in cell else seed
 
 
 def simulator_of(cell: Cell, seed: int) -> Simulator:
     """A cell's instance at a seed. It is kept between runs, and with it the oracle's rollout."""
-    if "standard_dataset" in cell:
-        seed = recipe_of(cell["standard_dataset"]).instance_seed
-    return _simulator(canonical(cell), seed)
+    return _simulator(canonical(cell), instance_seed(cell, seed))
 
 
 @functools.lru_cache(maxsize=2)

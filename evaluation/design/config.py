@@ -1,62 +1,29 @@
 """What a study runs: agents on a grid of settings, over seeds."""
 
-import itertools
-from typing import Any, NamedTuple
+from typing import Any
 
 from stagewise.agents.registry import AGENTS, agents_with, is_installed
-from stagewise.core.devices import in_float32
-from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
+from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.docstrings import described_as
 from stagewise.core.utilities.files import PathLike, read_toml
-from stagewise.core.utilities.options import Count, Feedback, Index, check
-from stagewise.envs import Scenario, Simulator, check_dynamics
-from stagewise.envs.contract.outside import is_outside
-from stagewise.evaluation.design import cells, fingerprint, shipping
+from stagewise.evaluation.design import fingerprint, shipping
 from stagewise.evaluation.design.briefs import Brief
-from stagewise.evaluation.design.cells import Cell, canonical, scenario_of
+from stagewise.evaluation.design.cells import Cell, canonical, own_names, problem_of
 from stagewise.evaluation.design.entrants import Entrant, checked_agent, checked_estimator
-from stagewise.evaluation.design.labels import labelled, labelled_estimators
+from stagewise.evaluation.design.grids import Grids
+from stagewise.evaluation.design.names import problem_names
+from stagewise.evaluation.design.plans import ONLINE_STEPS, RunPlan
 from stagewise.evaluation.design.settings import (
-    DEFAULTS,
     PROBLEM_REFERENCES,
     REFERENCES,
-    USUAL_AGENTS,
-    listed,
-    override,
-    tables,
-    with_defaults,
+    STUDY_KEYS,
+    Settings,
 )
 from stagewise.evaluation.estimators.estimate import METHODS
 from stagewise.evaluation.leaderboards.catalogue import suite_settings
-from stagewise.offline_data import collect
-from stagewise.offline_data.behaviors import default_behavior
-from stagewise.offline_data.collection import check_log_size
+from stagewise.evaluation.leaderboards.criteria import criterion_of
 
-NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
-TUNING_FROM = 500  # seeds from here up are for tuning, and those below for reporting
-# A leaderboard's budget of steps: 100,000, rounded up to whole rollouts of Stable-Baselines3's PPO.
-ONLINE_STEPS = 102_400
-
-
-class RunPlan(NamedTuple):
-    """One run, as JSON values."""
-
-    cell: dict[str, Any]  # the scenario's name and changed fields, patients, behavior, feedback
-    label: str
-    agent: str
-    options: dict[str, Any]
-    seed: int
-    eval_patients: int
-    device: str
-    estimators: dict[str, dict[str, Any]]  # by label: the name, options and any payload
-    payload: str = ""  # the agent itself, if the run's process cannot import it
-    code: str = ""  # a fingerprint of the researcher's own code in the run, if there is any
-    reference: bool = False  # whether `agent` names a reference policy, which is not fitted
-    ranked: bool = False  # whether the run is for a leaderboard
-    online_steps: int | None = None  # an online agent's budget
-    curve_patients: int = 0  # that each checkpoint is scored on
-    ladder: bool = False  # whether `agent` is an estimator, to be tried on the cell's ladder
-    compile: bool = False  # whether true values are from the compiled path
+_MOST_RUNS = 1_000_000
 
 
 @described_as(Brief)
@@ -65,14 +32,15 @@ class Study:
 
     `Study(scenario="smooth", horizon=[5, 10], agents=["sal", "joint"], seeds=20)` runs every
     combination of the lists. Each combination of a scenario, its settings and its log is a cell.
+    A number may be NumPy's or torch's, and a list may be a tuple, range, array or other iterable.
 
     Args:
         settings: the keys that follow, and any setting of the scenario, such as `horizon`.
-        scenario: presets, or your own `Dynamics` as `package.module:Class`. By default
-            `paper-tables`.
+        scenario: presets or `Scenario`s, or your own `Dynamics` as a class, an instance or
+            `package.module:Class`. By default `paper-tables`.
         patients: the size of the training log. By default 800.
-        behavior: the policy that makes the log, as `collect` names it. By default `match:0.5`, or
-            for doses `source`.
+        behavior: the policy that makes the log, as `collect` names it, or your own policy or its
+            class. By default `match:0.5`, or for doses `source`.
         feedback: what agents are told of the rewards: `total`, the default, or `stage`.
         logged_propensities: False withholds the propensities from agents and estimators.
         dataset: standard datasets, in place of a scenario, size and behaviour. The instance and the
@@ -94,6 +62,7 @@ class Study:
             `k-ipwe:M` allows M mismatches, and `dr:estimated` ignores logged propensities.
         ladder: whether to rank the estimators on ten fixed policies, with no agents.
         leaderboard: a name such as `core-2`. The agents are then ranked, among its stored runs.
+        ranked_by: the criterion of a ranking. By default `score`, or on a ladder `absolute_error`.
         online_steps: an online agent's budget of steps. By default there is none, but on a
             leaderboard it is 102,400.
         problems: keeps the study to the cells with these names, tags or scenarios.
@@ -103,51 +72,36 @@ class Study:
     """
 
     def __init__(self, **settings: Any) -> None:
-        self._given = settings
-        self.settings = {key: settings.get(key, default) for key, default in DEFAULTS.items()}
-        kinds: dict[str, Any] = {"seeds": Count, "first_seed": Index, "eval_patients": Count}
-        kinds |= {
-            "curve_patients": Index,
-            "ladder": bool,
-            "compile": bool,
-            "online_steps": Count | None,
-        }
-        kinds |= dict.fromkeys(("name", "description", "device", "leaderboard"), str)
-        for key, kind in kinds.items():
-            self.settings[key] = check(key, self.settings[key], kind)
-        if self._is_ranked:
-            self.settings["online_steps"] = self.settings["online_steps"] or ONLINE_STEPS
-        self.settings["problems"] = list(map(str, listed(self.settings["problems"])))
-        self._options = tables("options", [self.settings["options"]])[0]
+        self._check(Settings.read(settings))
+
+    @classmethod
+    def _of(cls, settings: Settings) -> "Study":
+        study = cls.__new__(cls)
+        study._check(settings)
+        return study
+
+    def _check(self, settings: Settings) -> None:
+        """Build each cell's problem and each entrant once, so that no run fails for a slip."""
+        self._settings = settings
         self._estimators = {
-            label: self._estimator(label, estimator)
-            for label, estimator in labelled_estimators(self.settings["estimators"]).items()
+            label: self._estimator(label, given) for label, given in settings.estimators.items()
         }
+        self.settings = {key: getattr(settings, key) for key in STUDY_KEYS if key != "grid"}
         self.settings["estimators"] = list(self._estimators)
+        if settings.leaderboard:
+            self.settings["online_steps"] = settings.online_steps or ONLINE_STEPS
+        self._criterion = criterion_of(self.settings)
+        self._grids = Grids(settings)
         self._entrants: dict[str, Entrant] = {}  # the agents, or on a ladder the estimators
-        self._runs: list[tuple[Cell, str]] = []
-        self._cells: dict[str, Cell] = {}
-        self._briefs: dict[str, Brief] = {}  # of the problems that have a name
-        self._own: dict[str, list[str]] = {}  # each problem's own references
-        self._offered: list[str] = []  # what `problems` may name
-        self._left_out: dict[str, str] = {}  # a leaderboard's scenarios that lack their extra
-        self._sound: list[Scenario] = []  # the researcher's own that have passed check_dynamics
-        self._references = set(REFERENCES)  # and those of the study's problems
-        common = {key: value for key, value in settings.items() if key not in (*DEFAULTS, "grid")}
-        for grid in tables("grid", settings.get("grid") or [{}]):
-            self._add(with_defaults(grid, common))
-        self._runs = [run for run in self._runs if not self._is_out_of_place(*run)]
-        for name in self.settings["problems"]:
-            if name not in self._offered:
-                raise unknown("problem", name, dict.fromkeys(self._offered))
-        known = {*self._estimators, *(one.sweep or label for label, one in self._entrants.items())}
-        for label in self._options.keys() - known:
+        self._runs: dict[tuple[str, str], Cell] = {}  # by the cell's text and the entrant's label
+        for grid, cells in zip(settings.grids, self._grids.cells, strict=True):
+            self._add(cells, self._entrants_of(grid["agents"]))
+        labels = {one.sweep or label for label, one in self._entrants.items()}
+        for label in settings.options.keys() - labels - self._estimators.keys():
             raise StagewiseError(f"There are options for {label!r}, which is not among agents.")
         # By label: the agent's name and options.
         self.agents = {label: one.describe() for label, one in self._entrants.items()}
-        for entry in tables("paper", self.settings["paper"]):
-            tables("paper", list(entry.values()))
-        if len(self._runs) * self.settings["seeds"] > 1_000_000:
+        if len(self._runs) * settings.seeds > _MOST_RUNS:
             raise StagewiseError("A study is limited to a million runs.")
 
     @classmethod
@@ -174,165 +128,136 @@ class Study:
         Args:
             changes: keys of `Study`, by name.
         """
-        return Study(**override(self._given, changes))
-
-    def _with_built_in(self) -> "Study":
-        """A copy that also has the log's own policy, and each built-in agent that can take part."""
-        if not self._is_ranked:
-            raise StagewiseError("--run-built-in is for a leaderboard, such as --suite core.")
-        if self._is_ladder:
-            ours = {name: name for name in METHODS if name != "k-ipwe"}  # by default it is ipw
-            own = labelled_estimators(self._given.get("estimators", []))
-            return self.replace(estimators=ours | own, options=self._options)
-        kinds = {"doses" if Simulator(scenario_of(cell)).doses else "arms" for cell in self.cells}
-        able = {name for kind in kinds for name in agents_with(**{kind: True})}
-        installed = sorted(filter(is_installed, able))
-        references = ["behavior", *sorted(self._reachable())]
-        agents = labelled([*installed, *references]) | labelled(self._given.get("agents", []))
-        return self.replace(agents=agents, options=self.settings["options"])
-
-    def _reachable(self) -> set[str]:
-        return {brief.reachable for brief in self._briefs.values()} - {""}
-
-    @property
-    def _is_ranked(self) -> bool:
-        return bool(self.settings["leaderboard"])
-
-    @property
-    def _is_ladder(self) -> bool:
-        return bool(self.settings["ladder"])
+        return Study._of(self._settings.overridden(changes))
 
     @property
     def seeds(self) -> range:
         """The seeds that are run."""
-        first = self.settings["first_seed"]
-        return range(first, first + self.settings["seeds"])
+        first = self._settings.first_seed
+        return range(first, first + self._settings.seeds)
 
     @property
     def cells(self) -> list[dict[str, Any]]:
         """The settings that are compared."""
-        return list(self._cells.values())
+        return list({canonical(cell): cell for own in self._grids.cells for cell in own}.values())
 
     def tasks(self) -> list[RunPlan]:
         """Every run. Those that share a log are adjacent, and early seeds finish first."""
-        shared = ("eval_patients", "device", "online_steps", "curve_patients", "ladder", "compile")
-        common = {key: self.settings[key] for key in shared} | {"ranked": self._is_ranked}
-        estimators = {} if self._is_ladder else self._estimators
-        common["estimators"] = {label: _packed(label, one) for label, one in estimators.items()}
+        settings, names, sent = self._settings, self._problem_names, self._grids.sent
+        valuing = self._valuing_estimators
+        estimators = {label: _packed(label, one) for label, one in valuing.items()}
         packed = {label: _packed(label, one) for label, one in self._entrants.items()}
-        codes, runs = {}, []
-        for cell, label in self._runs:
-            name, options, payload = packed[label].values()
-            if (key := (label, *cells.own_names(cell))) not in codes:
-                others = (one.code for one in estimators.values())
-                codes[key] = fingerprint.of_own([self._entrants[label].code, *key[1:], *others])
-            sent: dict[str, Any] = {"payload": payload, "code": codes[key]}
-            sent["reference"] = not self._is_ladder and self._is_reference(name)
-            runs.append(RunPlan(cell, label, name, options, seed=0, **common, **sent))
-        return [run._replace(seed=seed) for seed in self.seeds for run in runs]
+        codes: dict[tuple[str, ...], str] = {}  # by the label and the cell's own code
+        plans = []
+        for (_, label), cell in self._runs.items():
+            entrant, own = self._entrants[label], own_names(cell)
+            if (label, *own) not in codes:
+                things = [entrant.code, *(sent.get(name, name) for name in own)]
+                things += [one.code for one in valuing.values()]
+                codes[label, *own] = fingerprint.of_own(things)
+            to_send = {name: sent[name] for name in own if name in sent}
+            plan = RunPlan(
+                cell=cell,
+                label=label,
+                agent=entrant.name,
+                options=entrant.options,
+                seed=0,
+                eval_patients=settings.eval_patients,
+                device=settings.device,
+                estimators=estimators,
+                payload=packed[label]["payload"],
+                code=codes[label, *own],
+                reference=not settings.ladder and self._is_reference(entrant.name),
+                ranked=bool(settings.leaderboard),
+                online_steps=self.settings["online_steps"],
+                curve_patients=settings.curve_patients,
+                ladder=settings.ladder,
+                compile=settings.compile,
+                problem=names[problem_of(cell)],
+                cell_payload=shipping.pack("The cell", to_send) if to_send else "",
+            )
+            plans.append(plan)
+        return [plan._replace(seed=seed) for seed in self.seeds for plan in plans]
 
-    def _add(self, grid: dict[str, Any]) -> None:
-        agents = labelled(grid.pop("agents", [] if self._is_ladder else USUAL_AGENTS))
-        if self._is_ladder and agents:
+    @property
+    def _problem_names(self) -> dict[str, str]:
+        """By its `problem_of`, each problem's name."""
+        given = {key: brief.problem for key, brief in self._grids.briefs.items()}
+        return problem_names(self.cells, given)
+
+    @property
+    def _valuing_estimators(self) -> dict[str, Entrant]:
+        """Those that value the agents' policies. A ladder's estimators are its entrants instead."""
+        return {} if self._settings.ladder else self._estimators
+
+    def _with_built_in(self) -> "Study":
+        """A copy that also has the log's own policy, and each built-in agent that can take part."""
+        settings = self._settings
+        if not settings.leaderboard:
+            raise StagewiseError("--run-built-in is for a leaderboard, such as --suite core.")
+        if settings.ladder:
+            ours = {name: name for name in METHODS if name != "k-ipwe"}  # by default it is ipw
+            return self.replace(estimators=ours | settings.estimators)
+        able: set[str] = set()
+        for problem in self._grids.problems.values():
+            able.update(agents_with(doses=True) if problem.has_doses else agents_with(arms=True))
+        names = [*sorted(filter(is_installed, able)), "behavior", *sorted(self._reachable())]
+        return self.replace(agents={name: name for name in names} | settings.agents)
+
+    def _reachable(self) -> set[str]:
+        return {brief.reachable for brief in self._grids.briefs.values()} - {""}
+
+    def _entrants_of(self, agents: dict[str, Any]) -> dict[str, Entrant]:
+        """By label, whatever is run on a grid that has these agents."""
+        if self._settings.ladder and agents:
             raise StagewiseError(
                 "This study ranks estimators on fixed policies, so it takes no agents. Name "
                 "estimators instead, with --estimators."
             )
-        brief = Brief.of({key: grid.pop(f"_{key}") for key in Brief._fields if f"_{key}" in grid})
-        if brief != Brief() and not brief.problem:
-            raise StagewiseError("A grid that describes its problem must name it, with `problem`.")
-        axes = {key: listed(values) for key, values in grid.items()}
-        entrants = {"estimators": self._estimators} if self._is_ladder else {"agents": agents}
-        # A leaderboard's stored runs may be all that is shown.
-        for key, values in (axes if self._is_ranked else entrants | axes).items():
-            if not values:
-                raise StagewiseError(f"{key} is an empty list.")
-        rows = [
-            dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())
-        ]
-        found = [cell for row in rows if (cell := self._cell(row, brief))]
-        if brief.problem and len({cells.problem_of(cell) for cell in found}) == 1:
-            self._briefs[cells.problem_of(found[0])] = brief
-        own = dict(self._estimators) if self._is_ladder else {}
+        found = dict(self._estimators) if self._settings.ladder else {}
         for label, agent in agents.items():
-            own |= self._agent(label, agent)
-        self._entrants |= own
-        for cell in found:
-            self._cells[canonical(cell)] = cell
-            for label, entrant in own.items():
-                run = (cell | {"feedback": "online"} if entrant.online else cell, label)
-                if run not in self._runs:
-                    self._runs.append(run)
+            found |= self._agent(label, agent)
+        if not found and not self._settings.leaderboard:  # whose stored runs may be all it shows
+            raise StagewiseError(f"{self._criterion.entrant}s is an empty list.")
+        return found
 
-    def _cell(self, cell: Cell, brief: Brief) -> Cell | None:
-        """The checked cell; None if the study is narrowed to others, or it lacks its extra."""
-        if "standard_dataset" in cell:
-            cell = cell | cells.of_dataset(cell["standard_dataset"])
-        names = [
-            brief.problem,
-            *brief.tags,
-            str(cell["scenario"]),
-            cell.get("standard_dataset", ""),
-        ]
-        names = list(filter(None, names))
-        self._offered += names
-        if self.settings["problems"] and not set(names) & set(self.settings["problems"]):
-            return None
-        try:
-            return self._checked(cell, brief)
-        except MissingExtraError as error:
-            if not self._is_ranked:
-                raise
-            self._left_out[cell["scenario"]] = str(error)
-            return None
+    def _add(self, cells: list[Cell], entrants: dict[str, Entrant]) -> None:
+        self._entrants |= entrants
+        for cell in cells:
+            # The reachable references of other problems, which this one does not have.
+            absent = self._reachable() - set(self._grids.problems[problem_of(cell)].references)
+            for label, entrant in entrants.items():
+                own = cell | {"feedback": "online"} if entrant.online else cell
+                if label not in absent:
+                    self._runs.setdefault((canonical(own), label), own)
 
-    @in_float32()
-    def _checked(self, cell: Cell, brief: Brief) -> Cell:
-        cells.require_importable(cell)
-        scenario = scenario_of(cell)
-        check("feedback", cell["feedback"], Feedback)
-        check("logged_propensities", cell.get("logged_propensities", True), bool)
-        simulator = Simulator(scenario, self.settings["first_seed"])
-        check_log_size(simulator, cell["patients"])
-        if is_outside(scenario.family) and scenario not in self._sound:
-            check_dynamics(simulator)
-            self._sound.append(scenario)
-        self._references |= simulator.references.keys() - AGENTS.keys()
-        if cell["behavior"] is None:
-            cell = cell | {"behavior": default_behavior(simulator)}
-        log = collect(simulator, 1, check("behavior", cell["behavior"], str))
-        if brief.harm and brief.harm not in log.measures:
-            raise unknown(f"measure of {brief.problem}", brief.harm, log.measures)
-        if brief.reachable and brief.reachable not in simulator.references:
-            raise unknown(f"reference of {brief.problem}", brief.reachable, simulator.references)
-        self._own[cells.problem_of(cell := cells.stated(cell, scenario))] = [*simulator.references]
-        return cell
-
-    def _is_out_of_place(self, cell: Cell, label: str) -> bool:
-        """Whether this is another problem's reachable reference, which the cell does not have."""
-        return label in self._reachable() and label not in self._own[cells.problem_of(cell)]
+    @property
+    def _references(self) -> set[str]:
+        """The names of the reference policies that every problem has, or one of this study's."""
+        own = {name for problem in self._grids.problems.values() for name in problem.references}
+        return REFERENCES.keys() | (own - AGENTS.keys())
 
     def _is_reference(self, name: object) -> bool:
         return isinstance(name, str) and (name in self._references or name in PROBLEM_REFERENCES)
 
-    def _options_of(self, label: str) -> dict[str, Any]:
-        return dict(tables(f"options.{label}", [self._options.get(label, {})])[0])
-
     def _agent(self, label: str, agent: Any) -> dict[str, Entrant]:
         """By label, each of an agent's settings."""
-        options = self._options_of(label)
-        if self._is_reference(agent := options.pop("agent", agent)):
+        options = dict(self._settings.options.get(label, {}))
+        agent = options.pop("agent", agent)
+        if self._is_reference(agent):
             if options or label != agent:
                 raise StagewiseError(f"The reference {agent} takes no options and no other label.")
             return {label: Entrant(agent, {})}
         if label in self._references:
             raise StagewiseError(f"The label {label!r} is kept for the reference policy.")
-        return checked_agent(label, agent, options, label in PROBLEM_REFERENCES, self._is_ranked)
+        ranked = bool(self._settings.leaderboard)
+        return checked_agent(label, agent, options, label in PROBLEM_REFERENCES, ranked)
 
     def _estimator(self, label: str, estimator: Any) -> Entrant:
-        options = self._options_of(label)
+        options = dict(self._settings.options.get(label, {}))
         estimator = options.pop("estimator", estimator)
-        return checked_estimator(label, estimator, options, self._is_ranked and self._is_ladder)
+        ranked = bool(self._settings.leaderboard) and self._settings.ladder
+        return checked_estimator(label, estimator, options, ranked)
 
 
 def _packed(label: str, entrant: Entrant) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """A study's agents and estimators, checked and ready to be sent to their runs."""
 
+import functools
 from typing import Any, NamedTuple
 
 from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
@@ -9,6 +10,7 @@ from stagewise.core.utilities.naming import resolve
 from stagewise.evaluation.design import shipping
 from stagewise.evaluation.design.cells import canonical
 from stagewise.evaluation.design.labels import require_own_label
+from stagewise.evaluation.design.plain import plain
 from stagewise.evaluation.design.sweeps import settings_of
 from stagewise.evaluation.estimators.estimate import BuiltIn
 from stagewise.evaluation.estimators.interface import is_built_in, name_of, with_context
@@ -41,6 +43,8 @@ def checked_agent(
     label: str, agent: Any, options: dict[str, Any], reserved: bool, ranked: bool
 ) -> dict[str, Entrant]:
     """By label, each setting of an agent. `reserved` says that the label is a built-in one's."""
+    if isinstance(agent, functools.partial) and not agent.args:
+        agent, options = agent.func, plain(agent.keywords) | options
     name = agent if isinstance(agent, str) else shipping.name_of(agent_class(agent))
     _require_toml(label, options)
     if (sent := shipping.in_this_process("agent", agent)) is not None:
@@ -87,9 +91,9 @@ def checked_estimator(label: str, estimator: Any, options: dict[str, Any], ranke
     if sent is not None:
         shipping.pack(label, sent)
     if _is_ours(label) and (name != label or (ranked and options)):
+        kept = ", on a leaderboard with its defaults" if ranked else ""
         raise StagewiseError(
-            f"The label {label!r} is kept for the built-in estimator"
-            f"{', on a leaderboard with its defaults' * ranked}. Give yours another: "
+            f"The label {label!r} is kept for the built-in estimator{kept}. Give yours another: "
             "estimators={'mine': ...} in Python, or under [options] in a study's file, "
             'mine = { estimator = "..." }.'
         )

@@ -1,4 +1,4 @@
-"""Short digests of the code behind a run, to notice when it has changed."""
+"""Versions and short digests of the code behind a run, to notice when it has changed."""
 
 import ast
 import contextlib
@@ -6,16 +6,25 @@ import functools
 import hashlib
 import importlib.machinery
 import importlib.util
+import platform
 import sys
 import types
 from collections.abc import Iterable, Iterator
+from importlib import metadata
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
 
+from stagewise import __version__
 from stagewise.core.utilities.reachable import is_installed, is_library, reachable
+
+_PACKAGES = (
+    *("stagewise", "torch", "numpy", "scipy", "scikit-learn", "gymnasium"),
+    *("d3rlpy", "stable-baselines3", "distributed", "icu-sepsis"),
+)
+_RUN_PACKAGES = ("core", "envs", "offline_data", "agents", "evaluation")
 
 
 def digest(parts: Any) -> str:
@@ -27,23 +36,26 @@ def digest(parts: Any) -> str:
 
 
 @functools.cache
-def of_built_in(estimators: bool = False) -> str:
-    """Of the source of all built-in agents, or all estimators, since they share much of it.
+def versions() -> dict[str, str]:
+    """Of Python and the packages that results depend on."""
+    found = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        with contextlib.suppress(metadata.PackageNotFoundError):
+            found[package] = metadata.version(package)
+    return found | {"stagewise": __version__}  # an editable install's metadata may be older
 
-    Comments, docstrings and layout do not count.
-    """
-    package = "stagewise.evaluation.estimators" if estimators else "stagewise.agents"
-    files = sorted(Path(str(_locate(package))).parent.rglob("*.py"))
-    return digest(_without_docstrings(ast.parse(path.read_bytes())) for path in files)
 
-
-def _without_docstrings(tree: ast.Module) -> str:
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef) and ast.get_docstring(
-            node
-        ):
-            del node.body[0]
-    return ast.dump(tree)
+@functools.cache
+def of_built_in() -> str:
+    """Of the text of every file of ours that a run can use. Line ends do not count."""
+    folders = [Path(str(_locate(f"stagewise.{name}"))).parent for name in _RUN_PACKAGES]
+    texts = [
+        path.read_text(encoding="utf-8")
+        for folder in folders
+        for path in sorted(folder.rglob("*.py"), key=Path.as_posix)
+        if path.parent != folder / "report"  # which only shows what runs found
+    ]
+    return digest(texts)
 
 
 def of_own(things: Iterable[Any]) -> str:

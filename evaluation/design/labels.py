@@ -1,6 +1,7 @@
 """What a study's agents and estimators are called, and which labels they may not take."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ from stagewise.agents.registry import agent_class
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.options import check
 from stagewise.evaluation.design import shipping
+from stagewise.evaluation.design.plain import listed
 from stagewise.evaluation.estimators.interface import name_of
 
 
@@ -15,6 +17,7 @@ def labelled(agents: Any) -> dict[str, Any]:
     """Names, classes or instances by label. Without a mapping, a class's name is its label."""
 
     def class_name(agent: Any) -> str:
+        agent = agent.func if isinstance(agent, functools.partial) else agent
         return shipping.name_of(agent_class(agent)).replace(":", ".").rpartition(".")[2]
 
     return _by_label("agent", agents, class_name)
@@ -29,7 +32,7 @@ def _by_label(kind: str, given: Any, name: Callable[[Any], str]) -> dict[str, An
     if isinstance(given, Mapping):
         return {check(f"an {kind}'s label", label, str): one for label, one in given.items()}
     found: dict[str, Any] = {}
-    for one in given if isinstance(given, list | tuple) else [given]:
+    for one in listed(given):
         label = one if isinstance(one, str) else name(one)
         if found.setdefault(label, one) != one:
             raise StagewiseError(f"Two {kind}s are called {label}. Give {kind}s={{label: {kind}}}.")

@@ -1,14 +1,16 @@
-"""The keys of a study's file: their defaults, their checks, and changing them."""
+"""The keys of a study's file, read once into a record."""
 
-from typing import Any
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import field
+from typing import Any, Self
 
 from stagewise.agents.registry import agent_class
-from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.errors import StagewiseError
+from stagewise.core.utilities.options import Count, Index, Options
 from stagewise.envs.problems import PROBLEMS
-from stagewise.envs.scenario import setting_names
-from stagewise.evaluation.design.briefs import Brief
-from stagewise.evaluation.design.cells import CELL
 from stagewise.evaluation.design.labels import labelled, labelled_estimators
+from stagewise.evaluation.design.plain import listed, plain
 from stagewise.evaluation.design.sweeps import takes
 
 REFERENCES = {
@@ -20,86 +22,109 @@ REFERENCES = {
 PROBLEM_REFERENCES = {
     name: line for problem in PROBLEMS.values() for name, line in problem.references.items()
 }
-USUAL_AGENTS = ("sal", "swl")
-DEFAULTS: dict[str, Any] = {
-    "name": "benchmark",
-    "description": "",
-    "seeds": 10,
-    "first_seed": 0,
-    "eval_patients": 10_000,
-    "device": "auto",
-    "estimators": [],
-    "options": {},
-    "paper": [],
-    "leaderboard": "",
-    "online_steps": None,
-    "curve_patients": 2000,
-    "compile": False,
-    "ladder": False,
-    "problems": [],
-}
-# A grid's further keys, and what a cell calls them. A scenario that has such a setting keeps it.
-_FURTHER = {"dataset": "standard_dataset"} | {key: f"_{key}" for key in Brief._fields}
+_USUAL_AGENTS = {"sal": "sal", "swl": "swl"}
+Table = dict[str, Any]
 
 
-def with_defaults(grid: dict[str, Any], common: dict[str, Any]) -> dict[str, Any]:
-    """A grid with the study's common keys and the defaults, once its keys have been checked."""
-    given = common | grid
-    scenarios = listed((CELL | given)["scenario"])
-    fields = [name for preset in scenarios or [None] for name in setting_names(preset)]
-    for table, further in ((common, [*DEFAULTS, "grid"]), (grid, [])):
-        known = [*CELL, "agents", "logged_propensities", *_FURTHER, *fields, *further]
-        for key in table:
-            if key not in known:
-                raise unknown("study key", key, dict.fromkeys(known))
-    given = {key if key in fields else _FURTHER.get(key, key): v for key, v in given.items()}
-    fixed = [key for key in ("scenario", "patients", "behavior", *fields) if key in given]
-    if "standard_dataset" in given and fixed:
-        raise StagewiseError(
-            f"A standard dataset fixes its scenario, size and behavior, so it takes no {fixed[0]}."
-        )
-    return CELL | given
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Settings(Options):
+    """A study's keys, as `Study` describes them. Agents and estimators are held by their labels.
 
+    Nothing here builds a problem, so flags may change a file's settings before any is tried.
+    """
 
-def listed(value: Any) -> list[Any]:
-    """A key's values, whether it was given one or several."""
-    return list(value) if isinstance(value, list | tuple) else [value]
+    name: str = "benchmark"
+    description: str = ""
+    seeds: Count = 10
+    first_seed: Index = 0
+    eval_patients: Count = 10_000
+    device: str = "auto"
+    estimators: Table = field(default_factory=dict)
+    options: dict[str, Table] = field(default_factory=dict)
+    paper: list[Table] = field(default_factory=list)
+    leaderboard: str = ""
+    ranked_by: str = ""
+    online_steps: Count | None = None
+    curve_patients: Index = 2000
+    compile: bool = False
+    ladder: bool = False
+    problems: list[str] = field(default_factory=list)
+    grid: list[Table] = field(default_factory=list)
+    common: Table = field(default_factory=dict)  # every other key, which all grids share
 
+    @classmethod
+    def read(cls, given: Mapping[str, Any]) -> Self:
+        """From a file's contents, or the keywords of `Study`."""
+        return cls().overridden(given)
 
-def tables(name: str, values: Any) -> list[dict[str, Any]]:
-    """The values of a key that must hold TOML tables."""
-    if not isinstance(values, list | tuple) or not all(isinstance(v, dict) for v in values):
-        raise StagewiseError(f"{name} must be given as TOML tables. See docs/benchmarks.md.")
-    return list(values)
+    def overridden(self, changes: Mapping[str, Any]) -> Self:
+        """With `changes` at the top and in every grid. Agents that go take their options along."""
+        given = _normalised(plain(changes))
+        own = {key: value for key, value in given.items() if key in STUDY_KEYS}
+        common = {key: value for key, value in given.items() if key not in STUDY_KEYS}
+        grid = [{key: one[key] for key in one if key not in common} for one in self.grid]
+        changed = dataclasses.replace(self, **{"grid": grid} | own, common=self.common | common)
+        if "options" in given or not given.keys() & {"agents", "estimators"}:
+            return changed
+        labels = changed.agents.keys() | changed.estimators.keys()
+        kept = {label: options for label, options in self.options.items() if label in labels}
+        return dataclasses.replace(changed, options=kept)
 
-
-def override(settings: dict[str, Any], changes: dict[str, Any]) -> dict[str, Any]:
-    """`settings` with `changes` applied at the top and in every grid."""
-    grids = tables("grid", settings.get("grid", []))
-    kept = [{key: value for key, value in grid.items() if key not in changes} for grid in grids]
-    result = settings | {"grid": kept} | changes
-    if changes.keys() & {"agents", "estimators"} and "options" not in changes:
-        options = tables("options", [settings.get("options", {})])[0]
-        labels = {label for grid in [result, *kept] for label in labelled(grid.get("agents", []))}
-        labels |= labelled_estimators(result.get("estimators", [])).keys()
-        labels |= set() if "agents" in result else set(USUAL_AGENTS)
-        result["options"] = {label: own for label, own in options.items() if label in labels}
-    return result
-
-
-def with_sweep(settings: dict[str, Any], sweep: dict[str, list[Any]]) -> dict[str, Any]:
-    """`settings` with each of these options swept for every agent that has it."""
-    if not sweep:
-        return settings
-    options, unused = dict(tables("options", [settings.get("options", {})])[0]), set(sweep)
-    for grid in tables("grid", settings.get("grid") or [{}]):
-        usual = [] if settings.get("ladder") else USUAL_AGENTS
-        for label, agent in labelled((settings | grid).get("agents", usual)).items():
-            own = tables(f"options.{label}", [options.get(label, {})])[0]
-            if (agent := own.get("agent", agent)) in REFERENCES | PROBLEM_REFERENCES:
+    def swept(self, sweep: dict[str, list[Any]]) -> Self:
+        """With each of these options swept for every agent that has it."""
+        options, unused = dict(self.options), set(sweep)
+        for label, given in self.agents.items() if sweep else ():
+            own = options.get(label, {})
+            agent = own.get("agent", given)
+            if agent in REFERENCES | PROBLEM_REFERENCES:
                 continue
-            if taken := {k: v for k, v in sweep.items() if takes(agent_class(agent), k)}:
-                options[label], unused = own | {"sweep": taken}, unused - taken.keys()
-    if unused:
-        raise StagewiseError(f"No agent of this study has the option {min(unused)!r} to sweep.")
-    return settings | {"options": options}
+            taken = {name: sweep[name] for name in sweep if takes(agent_class(agent), name)}
+            if taken:
+                options[label] = own | {"sweep": taken}
+                unused -= taken.keys()
+        if unused:
+            raise StagewiseError(f"No agent of this study has the option {min(unused)!r} to sweep.")
+        return dataclasses.replace(self, options=options)
+
+    @property
+    def grids(self) -> list[Table]:
+        """Each grid, with the common keys and its `agents`."""
+        usual = {"agents": {} if self.ladder else _USUAL_AGENTS}
+        return [usual | self.common | grid for grid in self.grid or [{}]]
+
+    @property
+    def agents(self) -> Table:
+        """Those of all grids."""
+        return {label: agent for grid in self.grids for label, agent in grid["agents"].items()}
+
+
+STUDY_KEYS = [one.name for one in dataclasses.fields(Settings) if one.name != "common"]
+
+
+def _normalised(given: Table) -> Table:
+    """Each key in one form, of the several that it may be given in."""
+    forms: dict[str, Any] = {
+        "agents": labelled,
+        "estimators": labelled_estimators,
+        "problems": lambda names: list(map(str, listed(names))),
+        "grid": lambda grids: list(map(_with_labels, _tables("grid", grids or []))),
+        "options": lambda options: _table_of_tables("options", options),
+        "paper": lambda entries: [_table_of_tables("paper", e) for e in _tables("paper", entries)],
+    }
+    return {key: forms[key](value) if key in forms else value for key, value in given.items()}
+
+
+def _with_labels(grid: Table) -> Table:
+    return grid | {"agents": labelled(grid["agents"])} if "agents" in grid else grid
+
+
+def _tables(name: str, values: Any) -> list[Table]:
+    if not isinstance(values, list) or not all(isinstance(value, dict) for value in values):
+        raise StagewiseError(f"{name} must be given as TOML tables. See docs/benchmarks.md.")
+    return values
+
+
+def _table_of_tables(name: str, table: Any) -> dict[str, Table]:
+    for key, inner in _tables(name, [table])[0].items():
+        _tables(f"{name}.{key}", [inner])
+    return table

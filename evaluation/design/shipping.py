@@ -1,9 +1,10 @@
-"""Agents and estimators that a run's process cannot import, such as those of a script or notebook.
+"""Code that a run's process cannot import, such as the agents of a script or notebook.
 
-They go to it by value, through its pipe or the Dask connection. No file is read or written.
+It goes there by value, through a pipe or the Dask connection. No file is read or written.
 """
 
 import base64
+import copy
 import dataclasses
 import inspect
 import sys
@@ -15,7 +16,10 @@ import cloudpickle
 from stagewise.agents.registry import AGENTS
 from stagewise.agents.tuning import CrossValidated
 from stagewise.core.errors import StagewiseError
+from stagewise.core.policy import Policy
 from stagewise.core.utilities.naming import resolve
+from stagewise.envs import Dynamics
+from stagewise.evaluation.design import fingerprint
 
 
 def name_of(agent: Any) -> str:
@@ -23,6 +27,26 @@ def name_of(agent: Any) -> str:
     cls = agent if isinstance(agent, type) else type(agent)
     built_in = {known: name for name, known in AGENTS.items()}
     return built_in.get(cls, f"{cls.__module__}:{cls.__qualname__}")
+
+
+def named(kind: str, given: Any) -> tuple[str, Any]:
+    """A scenario's or behaviour's `module:name`, and what must be sent if that cannot be imported.
+
+    Only a class is known by its name alone. Anything else also has a digest of what it holds.
+    """
+    if not (callable(given) or isinstance(given, Dynamics | Policy) or hasattr(given, "predict")):
+        raise StagewiseError(
+            f"A study's {kind} is a name, a class or an instance of your own, or module:Class; "
+            f"not {given!r}."
+        )
+    if is_importable(given):
+        return f"{given.__module__}:{given.__qualname__}", None
+    pack(f"The {kind}", given)  # to find out now whether it can be sent
+    if isinstance(given, type):
+        return f"{given.__module__}:{given.__name__}", given
+    called = getattr(given, "__name__", type(given).__name__).strip("<>")
+    module = getattr(given, "__module__", type(given).__module__)
+    return f"{module}:{called}_{fingerprint.of_object(given)[:6]}", copy.deepcopy(given)
 
 
 def in_this_process(kind: str, given: Any) -> Any:

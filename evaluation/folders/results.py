@@ -4,10 +4,13 @@ import warnings
 from collections.abc import Collection, Container, Iterable
 from typing import Any
 
-from stagewise.core.utilities.files import PathLike
+from stagewise.core.utilities.files import PathLike, reading
 from stagewise.core.utilities.naming import unused_name
-from stagewise.evaluation.design.config import TUNING_FROM
+from stagewise.evaluation.design.cells import problem_of, tracks_of
+from stagewise.evaluation.design.names import problem_names
+from stagewise.evaluation.design.plans import TUNING_FROM
 from stagewise.evaluation.design.settings import REFERENCES
+from stagewise.evaluation.folders.headers import Header
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.leaderboards import ladder_scores
 
@@ -18,25 +21,20 @@ _FIGURES = [
 ]
 COLUMNS = ["agent", *SETTING, "changes", "seed", *_FIGURES, "oracle", "status", "error"]
 _LATER = ["score_stderr", "forbidden"]  # last, so that the other columns keep their places
-COLUMNS += [*_LATER, "device", "code", "stored", "distance", "privileged"]
-_DETAILS = ["cell", "stage_accuracy", "stage_weights", "true_weights", "estimates"]
-_DETAILS += [
-    "versions",
-    "warnings",
-    "reference",
-    "measures",
-    "info",
-    "traceback",
-    "curve",
-    "ladder",
+_LATEST = ["problem", "track", "submitted"]
+COLUMNS += [*_LATER, "device", "code", "stored", "distance", "privileged", *_LATEST]
+_DETAILS = [
+    *("cell", "stage_accuracy", "stage_weights", "true_weights", "estimates", "versions"),
+    *("warnings", "reference", "measures", "info", "traceback", "curve", "ladder"),
 ]
 # The further columns of a report's tables, beside which measures stand too.
-_REPORTED = ["track", "setting", "seeds", "failed", "iqm", "note", "paper_value", "paper_accuracy"]
+_REPORTED = ["setting", "seeds", "failed", "iqm", "note", "paper_value", "paper_accuracy", "order"]
 
 
 def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
     """A data frame with one row for each run: the columns of results.csv, then nested details.
 
+    `problem` is the name of a run's problem, and `track` the group in which the run is ranked.
     Each measure of a problem, such as `death`, has a column of that name and one `death_stderr`.
     `info` is what was JSON in the policy's, and `traceback` a failed run's file.
 
@@ -48,40 +46,59 @@ def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
         seeds: the seeds to keep to, such as `range(10)`. Without it, a folder with both tuning and
             reporting seeds draws a warning.
     """
-    import pandas as pd
-
-    rows, store = [], Store(folder)
-    defaults = {"error": "", "oracle": "", "code": "", "warnings": (), "stored": False}
-    defaults |= {"privileged": False, "info": {}}
-    defaults["device"] = store.header()["device"]  # format 1 has it for the whole folder only
-    runs = [{"measures": {}} | run for run in store.records(seeds)]
-    if seeds is None and (note := pooling_note({run["seed"] for run in runs})):
+    runs = load_with_header(folder, seeds)[2]
+    if seeds is None and (note := pooling_note(set(runs["seed"]))):
         warnings.warn(f"{note} Pass seeds= to keep to one kind.", stacklevel=2)
-    measures = measure_columns(run["measures"] for run in runs)
+    return runs
+
+
+def load_with_header(
+    folder: PathLike, seeds: Container[int] | None = None
+) -> tuple[Header, dict[str, str], Any]:
+    """The header, each problem's name by its `problem_of`, and the runs as a data frame."""
+    store = Store(folder)
+    runs, header = [{"measures": {}} | run for run in store.records(seeds)], store.header()
+    with reading(store.folder / "study.json", "study"):
+        names = problem_names(header["cells"], header.get("problem_names", {}))
+    tracks = tracks_of(header["cells"]) if header.get("leaderboard") else {}
+    defaults: dict[str, Any] = {"error": "", "oracle": "", "code": "", "warnings": (), "info": {}}
+    defaults |= dict.fromkeys(("stored", "privileged", "submitted"), False)
+    defaults["device"] = header["device"]  # format 1 has it for the whole folder only
+    rows, measures = [], measure_columns(run["measures"] for run in runs)
     for run in runs:
-        changes = " ".join(f"{k}={v}" for k, v in run["cell"].items() if k not in SETTING)
-        row = defaults | {key: run["cell"][key] for key in SETTING} | run | {"changes": changes}
+        cell = run["cell"]
+        row = defaults | {key: cell[key] for key in SETTING}
+        row |= {"reference": run["agent"] in REFERENCES} | run
+        row["changes"] = " ".join(f"{key}={cell[key]}" for key in cell if key not in SETTING)
+        row["problem"] = names[problem_of(cell)]
+        row["track"] = tracks.get(cell["feedback"], cell["feedback"])
         for name, mean in run["measures"].items():
             row[measures[name]] = mean
             row[f"{measures[name]}_stderr"] = run["measure_stderrs"][name]
-        rows.append({"reference": run["agent"] in REFERENCES} | row)
-    if store.header().get("ladder"):
-        return _ladder_frame(rows)
+        rows.append(row)
+    if header.get("ladder"):
+        return header, names, _ladder_frame(rows)
     own = _with_stderrs(measures.values())
-    frame = pd.DataFrame(rows, columns=COLUMNS + own + _DETAILS)
-    return frame.astype(dict.fromkeys([*_FIGURES, *_LATER, "distance", *own], float))
+    figures = [*_FIGURES, *_LATER, "distance", *own]
+    return header, names, _frame(rows, [*COLUMNS, *own, *_DETAILS], figures)
 
 
 def _ladder_frame(rows: list[dict[str, Any]]) -> Any:
-    import pandas as pd
-
     figures = [*ladder_scores.FIGURES, "oracle_value", "random_value", "fit_seconds"]
     columns = ["estimator", *SETTING, "changes", "seed", *figures, "oracle", "status", "error"]
-    columns += ["device", "code", "stored", "cell", "ladder", "versions", "warnings", "traceback"]
+    columns += ["device", "code", "stored", *_LATEST]
+    columns += ["cell", "ladder", "versions", "warnings", "traceback", "reference", "measures"]
     for row in rows:
-        row["estimator"] = row["agent"]
+        row |= {"estimator": row["agent"], "reference": False}
         row |= ladder_scores.score_ladder(row) if row.get("ladder") else {}
-    return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(figures, float))
+    return _frame(rows, columns, figures)
+
+
+def _frame(rows: list[dict[str, Any]], columns: list[str], figures: list[str]) -> Any:
+    import pandas as pd  # a run's process does without it
+
+    flags = dict.fromkeys(("stored", "submitted", "reference"), bool)
+    return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(figures, float) | flags)
 
 
 def pooling_note(seeds: Collection[int]) -> str:

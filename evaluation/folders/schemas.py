@@ -13,10 +13,10 @@ CELL = {
     "feedback": {"total", "stage", "online"},
     "horizon": (None, int),
 }
-_ENTRANT = {"agent": str, "options": dict, "sweep?": str}
+_ENTRANT = {"agent": str, "options": dict, "sweep?": str, "submitted?": bool}
 _TAGS: dict[str, object] = {"tags": [str]}
 STUDY = {
-    **dict.fromkeys(("name", "description", "device", "leaderboard?"), str),
+    **dict.fromkeys(("name", "description", "device", "leaderboard?", "ranked_by?"), str),
     "seeds": range(1, 10**6 + 1),
     "first_seed": SEED,
     "eval_patients": int,
@@ -28,6 +28,11 @@ STUDY = {
     "problem_names?": {str: str},
     "briefs?": [dict.fromkeys(("problem", "question", "harm", "reachable"), str) | _TAGS],
     "ladder?": bool,
+    "departures?": [str],
+    "notes?": [str],
+    "problems?": [str],
+    "curve_patients?": int,
+    "paper?": [{str: dict}],
     "versions": [VERSIONS],
 }
 _FIGURES = (
@@ -42,7 +47,7 @@ RUN = {
     "status": STATUS,
     **{f"{name}?": FIGURE for name in _FIGURES},
     **dict.fromkeys(("error?", "traceback?", "device?", "code?"), str),
-    **dict.fromkeys(("reference?", "privileged?", "stored?"), bool),
+    **dict.fromkeys(("reference?", "privileged?", "stored?", "submitted?"), bool),
     **{name: {str: FIGURE} for name in ("measures?", "measure_stderrs?")},
     **{name: [FIGURE] for name in ("stage_accuracy?", "stage_weights?", "true_weights?")},
     "oracle?": {"", "exact", "upper bound", "reference"},

@@ -13,16 +13,10 @@ from stagewise.core.errors import FormatError, StagewiseError
 from stagewise.core.utilities.files import PathLike, existing_file, read_header, reading, write_text
 from stagewise.core.utilities.json_values import require_fields
 from stagewise.evaluation.design.cells import canonical, problem_of, tracks_of
-from stagewise.evaluation.design.config import RunPlan, Study
+from stagewise.evaluation.design.plans import RunPlan
 from stagewise.evaluation.folders import schemas
+from stagewise.evaluation.folders.headers import FORMAT_VERSION, Header, extended
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
-from stagewise.evaluation.study.runs import versions
-
-# 2 adds each run's provenance and warnings, and the status `not applicable`. 3 adds its measures,
-# its own horizon and whether it is a reference. 4 adds its `info`, and `privileged`. 5 adds its
-# `curve`, the runs of an estimator on a `ladder`, and the names of sweeps and problems. 6 adds the
-# problems' `briefs`.
-FORMAT_VERSION = 6
 
 _FILES = ("results.csv", "estimates.csv", "curves.csv", "report.html", "runs", "stored.json")
 
@@ -35,7 +29,7 @@ class Store:
         self._header, self._runs = self.folder / "study.json", self.folder / "runs"
         self._stored = self.folder / "stored.json"
 
-    def header(self) -> dict[str, Any]:
+    def header(self) -> Header:
         """The configuration and the package versions."""
         text = existing_file(self._header).read_bytes()
         with reading(self._header, "study"):
@@ -48,14 +42,18 @@ class Store:
 
         A leaderboard's stored runs are among them, but for agents that were run here.
         """
-        header, own = self.header(), list(filter(None, map(self._read, self._runs.glob("*.json"))))
+        own = list(filter(None, map(self._read, self._runs.glob("*.json"))))
+        header = self.header()  # after the runs, so that it lists any that is submitted meanwhile
         stored = StoredRuns.read(self._stored).records() if self._stored.exists() else []
-        own, stored = (
-            [r for r in runs if seeds is None or r["seed"] in seeds] for runs in (own, stored)
-        )
+        if seeds is not None:
+            own, stored = ([run for run in runs if run["seed"] in seeds] for runs in (own, stored))
         tracks = tracks_of(header["cells"])
-        here = {(run["agent"], tracks[run["cell"]["feedback"]]) for run in own}
-        stored = [r for r in stored if (r["agent"], tracks[r["cell"]["feedback"]]) not in here]
+
+        def entry(run: dict[str, Any]) -> tuple[str, str]:
+            return run["agent"], tracks[run["cell"]["feedback"]]
+
+        here = set(map(entry, own))
+        stored = [run for run in stored if entry(run) not in here]
         cells = [problem_of(cell) for cell in header["cells"]]
         agents = list(dict.fromkeys([*header["agents"], *(run["agent"] for run in stored)]))
 
@@ -108,86 +106,53 @@ class Store:
             write_text(self._traceback(path), result["traceback"])
         else:
             self._traceback(path).unlink(missing_ok=True)
-        if (
-            plan.device == "auto"
-            and "device" in result
-            and (header := self.header())["device"] == "auto"
-        ):
-            header["device"] = result["device"]  # a cluster's, which only a run can tell
-            write_text(self._header, json.dumps(header, indent=1))
+        if plan.device == "auto" and "device" in result:  # a cluster's, which only a run can tell
+            with self.updating():
+                if (header := self.header())["device"] == "auto":
+                    self.write_header(header | {"device": result["device"]})
 
     @contextlib.contextmanager
-    def writing(self, study: Study, device: str, departures: list[str]) -> Iterator[None]:
-        """Hold the folder for `study`. The system releases the lock if this process is killed."""
-        if self.folder.is_file():
-            raise StagewiseError(f"{self.folder} is a file, not a folder.")
-        self.folder.mkdir(parents=True, exist_ok=True)
+    def writing(self, header: Header) -> Iterator[None]:
+        """Hold the folder for a study. The system releases the lock if this process is killed."""
         try:
-            held = filelock.FileLock(self.folder / ".lock").acquire(blocking=False)
+            held = self._lock(".lock").acquire(blocking=False)
         except filelock.Timeout as error:
             raise StagewiseError(f"Another benchmark is writing to {self.folder}.") from error
         with held:
-            header = self._merged(study, device) | {"departures": departures}
-            write_text(self._header, json.dumps(header, indent=1))
+            with self.updating():
+                if old := self.old_header():
+                    own = [run for run in self.records() if not run.get("stored")]
+                    finished = [run for run in own if run["status"] == "ok"]
+                    header = extended(old, header, finished, self.folder)
+                self.write_header(header)
             yield
 
-    def _merged(self, study: Study, device: str) -> dict[str, Any]:
-        settings = {k: v for k, v in study.settings.items() if k != "options"} | {"device": device}
-        new = {"kind": "study", "format_version": FORMAT_VERSION, **settings, "cells": study.cells}
-        estimators = {} if study._is_ladder else study._estimators
-        new["estimators"] = list(estimators)
-        new["problem_names"] = {key: brief.problem for key, brief in study._briefs.items()}
-        new["briefs"] = [brief._asdict() for brief in study._briefs.values()]
-        new["estimator_settings"] = {label: one.describe() for label, one in estimators.items()}
-        new = json.loads(json.dumps(new | {"agents": study.agents, "versions": [versions()]}))
-        if not self._header.exists():
-            for name in _FILES:
-                if (self.folder / name).exists():
-                    raise StagewiseError(
-                        f"{self.folder} holds {name} but no study.json. Choose another folder."
-                    )
-            return new
-        old = self.header()
-        if "auto" in (old["device"], device):
-            old["device"] = new["device"] = old["device"] if device == "auto" else device
-        if new["leaderboard"] and all(cell in new["cells"] for cell in old["cells"]):
-            old["cells"] = new["cells"]  # a problem's extra has been installed since
-        compared = {key: (old[key], new[key]) for key in ("eval_patients", "device")}
-        compared |= {key: (old.get(key, False), new[key]) for key in ("ladder", "compile")}
-        for key in sorted({key for cell in old["cells"] + new["cells"] for key in cell}):
-            before, now = ({str(c.get(key, "default")) for c in h["cells"]} for h in (old, new))
-            compared[key] = (", ".join(sorted(before)), ", ".join(sorted(now)))
-        compared["the grid"] = (
-            sorted(map(canonical, old["cells"])),
-            sorted(map(canonical, new["cells"])),
-        )
-        finished = [
-            run for run in self.records() if run["status"] == "ok" and not run.get("stored")
-        ]
-        succeeded = {run["agent"] for run in finished}
-        if "online_steps" in old and any(run["cell"]["feedback"] == "online" for run in finished):
-            compared["online_steps"] = (old["online_steps"], new["online_steps"])
-        if new["leaderboard"] and any(
-            run.get("privileged") and not run.get("reference") for run in finished
-        ):
-            raise StagewiseError(f"{self.folder} has privileged runs, which no leaderboard takes.")
-        for label in {label for run in finished for label in run.get("estimates", {})}:
-            before = old.get("estimator_settings", {}).get(label, {"agent": label, "options": {}})
-            compared[f"estimator {label}"] = (
-                before,
-                new["estimator_settings"].get(label, "left out"),
-            )
-        for label in succeeded & new["agents"].keys():
-            compared[f"agent {label}"] = (old["agents"][label], new["agents"][label])
-        for name, (before, now) in compared.items():
-            if before != now:
+    @contextlib.contextmanager
+    def updating(self) -> Iterator[None]:
+        """Wait until no other process is changing study.json, and keep them out meanwhile."""
+        with self._lock(".update.lock"):
+            yield
+
+    def old_header(self) -> Header | None:
+        """None for a new folder. One that holds another's files under our names is refused."""
+        if self._header.exists():
+            return self.header()
+        for name in _FILES:
+            if (self.folder / name).exists():
                 raise StagewiseError(
-                    f"{self.folder} holds a different configuration: {name} was {before} and is "
-                    f"now {now}. Only seeds, agents and estimators can be added; choose another "
-                    "folder."
+                    f"{self.folder} holds {name} but no study.json. Choose another folder."
                 )
-        used = old["versions"] + [v for v in new["versions"] if v not in old["versions"]]
-        return new | {"agents": old["agents"] | new["agents"], "versions": used}
+        return None
+
+    def write_header(self, header: Header) -> None:
+        """Call it within `updating`."""
+        write_text(self._header, json.dumps(header, indent=1))
+
+    def _lock(self, name: str) -> filelock.BaseFileLock:
+        if self.folder.is_file():
+            raise StagewiseError(f"{self.folder} is a file, not a folder.")
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return filelock.FileLock(self.folder / name)
 
     def _path(self, plan: RunPlan) -> Path:
         key = hashlib.sha256(canonical([plan.cell, plan.label, plan.seed]).encode()).hexdigest()

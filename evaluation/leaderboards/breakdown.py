@@ -1,31 +1,63 @@
-"""A ranking taken apart: by tag, by problem, and with each problem's harm beside its score."""
+"""A ranking taken apart: by tag, by problem, and with each problem's harm beside its figure."""
 
-from typing import Any
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pandas as pd
 
-from stagewise.evaluation.leaderboards.ranking import Ranking, best_of
+from stagewise.evaluation.leaderboards.ranking import Ranking
+
+_FEWEST_COMPARED = 5  # entrants that two problems need for a correlation
 
 
-def by_tag(ranking: Ranking) -> Any:
-    """Each agent's aggregate over the problems of each tag; empty if no problem has one."""
+def by_tag(ranking: Ranking) -> pd.DataFrame:
+    """Each entrant's aggregate over the problems of each tag; empty if no problem has one."""
     problems: dict[str, list[str]] = {}
     for problem, brief in ranking.briefs.items():
         for tag in brief.tags:
             problems.setdefault(tag, []).append(problem)
-    if not problems:
-        return pd.DataFrame()
-    means = {tag: ranking.by_run.loc[own].mean(skipna=False) for tag, own in problems.items()}
-    return _with_agents(pd.DataFrame(means).loc[ranking.table["agent"]])
+    means = ranking.counted.groupby("problem").agg(lambda own: own.mean(skipna=False))
+    columns = {tag: means.loc[own].mean(skipna=False) for tag, own in problems.items()}
+    return _with_entrants(ranking, columns)
 
 
-def scores(ranking: Ranking) -> Any:
-    """Each agent's mean score on each problem."""
-    return _with_agents(ranking.scores)
+def means(ranking: Ranking) -> pd.DataFrame:
+    """The means on each problem: in a column each, or in rows if there are several metrics."""
+    if ranking.criterion.companions:
+        return details(ranking)
+    return _with_entrants(ranking, dict(ranking.means().items()))
 
 
-def questions(ranking: Ranking) -> Any:
+def details(ranking: Ranking) -> pd.DataFrame:
+    """A row for each entrant and problem, with every metric."""
+    frames = {metric.column: ranking.means(metric) for metric in ranking.criterion.metrics}
+    return pd.DataFrame(
+        {ranking.criterion.entrant: entrant, "problem": problem}
+        | {column: frame.at[entrant, problem] for column, frame in frames.items()}
+        | {"note": ranking.gaps.at[entrant, problem] or None}
+        for entrant in ranking.entrants
+        for problem in ranking.gaps
+    )
+
+
+def places(ranking: Ranking, entrants: Collection[str]) -> pd.DataFrame:
+    """`details` of some entrants, with their harm, their place and the best on each problem."""
+    criterion, rivals, harm = ranking.criterion, _rivals(ranking), harm_rates(ranking)
+    ranks = rivals.rank(method="min", ascending=not criterion.higher_is_better)
+    rows = []
+    for row in details(ranking).to_dict("records"):
+        entrant, problem, note = row[criterion.entrant], row["problem"], row.pop("note")
+        if entrant not in entrants or entrant not in rivals.index:
+            continue
+        row["harm"] = None
+        if problem in harm and pd.notna(rate := harm.at[entrant, problem]):
+            row["harm"] = f"{ranking.briefs[problem].harm} {rate:.1%}"
+        row["rank"] = ranks.at[entrant, problem]
+        rows.append(row | _best(ranking, rivals[problem]) | {"note": note})
+    return pd.DataFrame(rows)
+
+
+def questions(ranking: Ranking) -> pd.DataFrame:
     """What each problem asks; empty if none says."""
     return pd.DataFrame(
         {"problem": problem, "question": brief.question, "tags": ", ".join(brief.tags) or None}
@@ -34,38 +66,68 @@ def questions(ranking: Ranking) -> Any:
     )
 
 
-def headroom(ranking: Ranking) -> Any:
-    """For each problem: how agents do, what is left to gain, and which other problem is most alike.
+def headroom(ranking: Ranking, reachable: Mapping[str, float]) -> pd.DataFrame:
+    """For each problem: how entrants do, what is left to gain, and which other is most alike.
 
-    `open_gap` is the percentage of the way from random to the target that the best agent has not
-    gone. The target is the reachable reference if there is one, and otherwise the oracle. Problems
-    are compared by Spearman's correlation, over the agents that have a score on both.
+    `open_gap` is the percentage of the way from the worst end of the criterion's scale to the
+    target that the best entrant has not gone. The target is the problem's figure in `reachable`,
+    or else the scale's best end. Problems are compared by Spearman's correlation, over the
+    entrants that have a figure on both.
     """
-    rivals, rows = ranking.scores.drop(index=ranking.references), []
-    alike = rivals.corr("spearman", min_periods=5)
+    criterion, rivals, rows = ranking.criterion, _rivals(ranking), []
+    start, end = criterion.worst_and_best
+    alike = rivals.corr("spearman", min_periods=_FEWEST_COMPARED)
     for problem, column in rivals.items():
-        reachable, others = ranking.reachable.get(problem), alike[problem].drop(problem).dropna()
-        target = 100.0 if reachable is None else reachable
-        closed = np.clip(column.max() / target, 0, 1) if target > 0 else np.nan
-        rows.append(
-            {"problem": problem, "median_score": column.dropna().median()}
-            | {"best": best_of(column), "best_score": column.max()}
-            | {"reachable": np.nan if reachable is None else reachable}
-            | {"open_gap": 100 * (1 - closed)}
-            | ({"most_alike": others.idxmax(), "correlation": others.max()} if len(others) else {})
-        )
+        row = {"problem": problem, f"median_{criterion.column}": column.dropna().median()}
+        row |= _best(ranking, column) | {"reachable": reachable.get(problem, np.nan)}
+        gone, way = row[f"best_{criterion.column}"] - start, reachable.get(problem, end) - start
+        closed = np.clip(gone / way, 0, 1) if criterion.sign * way > 0 else np.nan
+        row["open_gap"] = 100 * (1 - closed)
+        others = alike[problem].drop(problem).dropna()
+        if len(others):
+            row |= {"most_alike": others.idxmax(), "correlation": others.max()}
+        rows.append(row)
     return pd.DataFrame(rows)
 
 
-def harms(ranking: Ranking) -> Any:
-    """For each problem that names its harm: each agent's score, then that harm per 100 patients."""
-    columns = {}
-    for problem, harm in ranking.harms.items():
-        columns[problem] = ranking.scores[problem]
-        columns[f"{problem}: {ranking.briefs[problem].harm}"] = 100 * harm
-    return _with_agents(pd.DataFrame(columns)) if columns else pd.DataFrame()
+def harm_rates(ranking: Ranking) -> pd.DataFrame:
+    """By entrant and problem, the mean of the measure that the problem names as its harm."""
+    columns, runs = {}, ranking.runs[ranking.runs["seed"].isin(ranking.seeds)]
+    for problem, brief in ranking.briefs.items():
+        if brief.harm:
+            own = runs[runs["problem"] == problem]
+            rates = [found.get(brief.harm) for found in own["measures"]]
+            columns[problem] = pd.Series(rates, own["agent"], float).groupby(level=0).mean()
+    return pd.DataFrame(columns).reindex(ranking.entrants).where(ranking.gaps == "")
 
 
-def _with_agents(table: Any) -> Any:
-    """With the agents as the first column. Another of that name gets a trailing `_`."""
-    return table.rename(columns={"agent": "agent_"}).rename_axis(index="agent").reset_index()
+def harms(ranking: Ranking) -> pd.DataFrame:
+    """For each problem that names its harm: each entrant's figure, then that harm per 100."""
+    columns, figures = {}, ranking.means()
+    for problem, rates in harm_rates(ranking).items():
+        columns[problem] = figures[problem]
+        columns[f"{problem}: {ranking.briefs[problem].harm}"] = 100 * rates
+    return _with_entrants(ranking, columns)
+
+
+def _rivals(ranking: Ranking) -> pd.DataFrame:
+    return ranking.means().drop(index=ranking.references)
+
+
+def _best(ranking: Ranking, figures: pd.Series) -> dict[str, object]:
+    """The leading entrant, with how many are level with it to the digit that is shown."""
+    criterion = ranking.criterion
+    merits = criterion.sign * figures
+    shown = merits.round(criterion.digits)
+    level = list(shown.index[shown == shown.max()])
+    name = f"{level[0]} and {len(level) - 1} more" if len(level) > 1 else "".join(level)
+    return {"best": name, f"best_{criterion.column}": criterion.sign * merits.max()}
+
+
+def _with_entrants(ranking: Ranking, columns: dict[str, pd.Series]) -> pd.DataFrame:
+    """With the entrants as the first column. Another of that name gets a trailing `_`."""
+    if not columns:
+        return pd.DataFrame()
+    name = ranking.criterion.entrant
+    table = pd.DataFrame(columns).loc[ranking.entrants].rename(columns={name: f"{name}_"})
+    return table.rename_axis(index=name).reset_index()

@@ -27,6 +27,20 @@ def suite_settings(name: str) -> dict[str, Any]:
     return {"name": name} | tomllib.loads((_SUITES / f"{name}.toml").read_text(encoding="utf-8"))
 
 
+def task_suites() -> list[str]:
+    """The leaderboards of agents, whose problems are tasks."""
+    found = map(suite_settings, _names())
+    return [one["name"] for one in found if one.get("leaderboard") and not one.get("ladder")]
+
+
+def leaderboard_settings(name: str) -> dict[str, Any]:
+    """The contents of the file of the suite whose leaderboard has this name."""
+    boards = {one.get("leaderboard"): one for one in map(suite_settings, _names())}
+    if name not in boards:
+        raise unknown("leaderboard", name, filter(None, boards))
+    return boards[name]
+
+
 def suites() -> dict[str, str]:
     """The built-in suites' names, each with a one-line description."""
     found = {name: suite_settings(name)["description"] for name in _names()}

@@ -1,11 +1,12 @@
-"""Two agents on a study's aggregate."""
+"""A result folder's ranking, and two of its agents on the aggregate."""
 
+import warnings
+from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Any
 
-from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.files import PathLike
-from stagewise.evaluation.folders.results import load_results
-from stagewise.evaluation.folders.store import Store
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,29 @@ class Comparison:
     improvement_interval: tuple[float, float]
 
 
+def rank_agents(
+    folder: PathLike, track: str | None = None, seeds: Iterable[int] | None = None
+) -> Any:
+    """A result folder's ranking, as a data frame with a row for each agent's label, best first.
+
+    Its columns are the `rank`, the aggregate `score`, that score's 95% interval from `score_low` to
+    `score_high`, the worst problem, and where the `runs` are from. Stored runs count only on the
+    tasks that were run here. A warning names any tasks that are missing.
+
+    Args:
+        folder: the result folder. That of a ladder ranks its estimators, by `absolute_error`.
+        track: the track to rank. It is needed only if the folder has several offline ones.
+        seeds: the seeds to keep to. By default those of the study or leaderboard.
+    """
+    from stagewise.evaluation.leaderboards.standings import Standings  # it is slow to import
+
+    standings = Standings(folder, seeds)
+    ranking = standings.rankings[standings.track(track)]
+    for note in standings.notes:
+        warnings.warn(note, stacklevel=2)
+    return ranking.table.set_index(ranking.criterion.entrant).astype({"rank": "Int64"})
+
+
 def compare_agents(
     folder: PathLike, agent: str, against: str, track: str | None = None
 ) -> Comparison:
@@ -48,35 +72,26 @@ def compare_agents(
         against: the other's.
         track: the track to compare them on. It is needed only if both are on several.
     """
-    from stagewise.evaluation.leaderboards.estimator_ranking import rank_estimators
-    from stagewise.evaluation.leaderboards.ranking import rank, track_of
-    from stagewise.evaluation.report.comparisons import paired  # it is slow to import
+    from stagewise.evaluation.leaderboards.pairs import paired  # it is slow to import
+    from stagewise.evaluation.leaderboards.standings import Standings
 
-    header = Store(folder).header()
-    runs = load_results(folder, range(header["first_seed"], header["first_seed"] + header["seeds"]))
-    labels = runs["estimator" if header.get("ladder") else "agent"]
+    standings = Standings(folder)
+    ranking = standings.rankings[standings.track(track, of=(agent, against))]
     for label in (agent, against):
-        if label not in set(labels):
-            raise unknown(labels.name, label, labels.unique())
-    on = runs["feedback"] if header.get("ladder") else track_of(runs, header)
-    first, second = (set(on[labels == label]) for label in (agent, against))
-    tracks = sorted(first & second & ({track} if track else first))
-    if not tracks:
-        raise StagewiseError(f"{agent} and {against} are not both on the {track or 'same'} track.")
-    if len(tracks) > 1:
-        raise StagewiseError(f"Both are on the tracks {' and '.join(tracks)}. Name one.")
-    own = runs[on == tracks[0]]
-    by_run = (rank_estimators if header.get("ladder") else rank)(own, header).by_run
-    for label in (agent, against):
-        if label not in by_run:
+        if label not in ranking.entrants:
             raise StagewiseError(f"{label} is run on some problems only, so it has no aggregate.")
-        if by_run[label].isna().any():
+        if ranking.counted[label].isna().any():
             raise StagewiseError(f"{label} has runs still to do, so it has no aggregate.")
-    row = paired(by_run, agent, against)
-    ends = {
-        name: (row[f"{name}_low"], row[f"{name}_high"]) for name in ("difference", "improvement")
-    }
+    if standings.missing.keys() & {agent, against}:
+        warnings.warn(" ".join(standings.departures), stacklevel=2)
+    row = paired(ranking, agent, against)
     return Comparison(
-        *(agent, against, row["seeds"], row["difference"], ends["difference"], row["p_value"]),
-        *(row["improvement"], ends["improvement"]),
+        agent=agent,
+        against=against,
+        seeds=row["seeds"],
+        difference=row["difference"],
+        interval=(row["difference_low"], row["difference_high"]),
+        p_value=row["p_value"],
+        improvement=row["improvement"],
+        improvement_interval=(row["improvement_low"], row["improvement_high"]),
     )

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special  # scipy.stats would take a second to import
+from scipy import special, stats
 
 from stagewise.core.utilities.arrays import Array
 
@@ -17,8 +17,7 @@ def mean(values: Array) -> Any:
 
 def interquartile_mean(values: Array) -> Any:
     """The mean of the middle half, with Tukey and McLaughlin's interval."""
-    cut = len(values) // 4
-    return np.sort(values)[cut : len(values) - cut].mean()
+    return stats.trim_mean(values, 0.25)
 
 
 def share(values: Array) -> Any:
@@ -40,6 +39,14 @@ def with_interval(values: Any, statistic: Callable[[Array], Any] = mean) -> tupl
     stderr = math.sqrt(count * winsorised.var() / (kept * (kept - 1)))
     margin = float(special.stdtrit(kept - 1, 0.975)) * stderr
     return centre, centre - margin, centre + margin
+
+
+def interval_columns(
+    name: str, values: Any, statistic: Callable[[Array], Any] = mean
+) -> dict[str, float]:
+    """A statistic and the ends of its interval, under the names that tables join into one."""
+    names = (name, f"{name}_low", f"{name}_high")
+    return dict(zip(names, with_interval(values, statistic), strict=True))
 
 
 def _wilson_low(found: float, count: int) -> float:

@@ -8,8 +8,10 @@ import numpy as np
 from stagewise.core.utilities.arrays import Array
 
 WORST_ERROR = 100.0  # score points: the whole way from the random policy to the oracle
-MEASURES = ["absolute_error", "rank_correlation", "regret_at_1", "regret_at_3", "coverage", "width"]
-FIGURES = [*MEASURES, "missing", "chance_at_1", "chance_at_3"]
+FIGURES = [
+    *("absolute_error", "rank_correlation", "regret_at_1", "regret_at_3", "coverage", "width"),
+    *("missing", "chance_at_1", "chance_at_3"),
+]
 
 
 def in_points(values: Any, run: Any) -> Array:
@@ -38,11 +40,10 @@ def score_ladder(run: dict[str, Any]) -> dict[str, float]:
 
 
 def ranks(values: Any) -> Array:
-    """From 0 for the lowest. Equal values share their mean rank, and NaN or None is lowest."""
-    values = np.nan_to_num(np.asarray(values, np.float64), nan=-np.inf)
-    return (
-        (values[:, None] > values).sum(axis=1) + (values[:, None] >= values).sum(axis=1) - 1
-    ) / 2
+    """From 1 for the lowest. Equal values share their mean rank, and NaN or None is lowest."""
+    from scipy.stats import rankdata  # it is slow to import
+
+    return rankdata(np.nan_to_num(np.asarray(values, np.float64), nan=-np.inf))
 
 
 def rank_correlation(estimates: Array, truths: Array) -> float:

@@ -1,168 +1,193 @@
-"""Agents ranked over several problems."""
+"""Entrants ranked over several problems, by any criterion."""
 
-from typing import Any, NamedTuple
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
+from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.design.briefs import Brief
-from stagewise.evaluation.design.cells import problem_of, tracks_of
-from stagewise.evaluation.design.config import NOT_APPLICABLE
-from stagewise.evaluation.report.statistics import interval_columns, problems
+from stagewise.evaluation.design.plans import NOT_APPLICABLE
+from stagewise.evaluation.leaderboards.criteria import Criterion, Metric
+from stagewise.evaluation.leaderboards.intervals import interval_columns
 
 NOT_RUN = "not run"
 _GAPS = (NOT_RUN, "failed", NOT_APPLICABLE)  # a problem is named by the first that it has
+TASK = ["problem", "seed"]
 
 
-class Ranking(NamedTuple):
-    """A leaderboard. Its three tables list the agents in one order, the best first."""
+@dataclass(frozen=True)
+class Ranking:
+    """One track's leaderboard. Its frames list the entrants in one order, the best first.
 
-    table: Any  # rank, agent, score with its interval, worst problem, and where the runs are from
-    scores: Any  # by agent and problem, the mean score; NaN unless every seed has one
-    gaps: Any  # there, why not; otherwise empty
-    seeds: list[int]
-    references: list[str]  # the agents among them that are reference policies
-    by_run: Any  # what each problem and seed adds to the aggregate, with a column for each agent
-    briefs: dict[str, Brief]  # of the problems that have one
-    reachable: dict[str, float]  # by problem, the mean score of its reachable reference
-    harms: Any  # as `scores`, the mean of the measure that a problem names as its harm
-
-    @property
-    def seed_count(self) -> str:
-        """In words."""
-        return f"{len(self.seeds)} seed" + "s" * (len(self.seeds) != 1)
-
-    @property
-    def is_mixed(self) -> bool:
-        """Whether some agents were run here and others are stored."""
-        return self.table["runs"].nunique() > 1
-
-
-def rankings(runs: Any, header: dict[str, Any]) -> dict[str, Ranking]:
-    """By track; none unless the study is a leaderboard."""
-    tracks = runs.groupby(track_of(runs, header), sort=False) if header.get("leaderboard") else ()
-    found = {track: rank(own, header) for track, own in tracks}
-    # A reachable reference learns nothing, so its score on one track holds on all of them.
-    reachable = {name: score for one in found.values() for name, score in one.reachable.items()}
-    return {track: one._replace(reachable=reachable) for track, one in found.items()}
-
-
-def track_of(runs: Any, header: dict[str, Any]) -> Any:
-    """The track of each run: its feedback, unless a leaderboard ranks several kinds together."""
-    tracks = tracks_of(header["cells"]) if header.get("leaderboard") else {}
-    return runs["feedback"].replace(tracks).rename("track")
-
-
-def rank(runs: Any, header: dict[str, Any]) -> Ranking:
-    """One track's agents by their mean score, counting a run's as 0 where it is below that.
-
-    A refused or failed run counts as 0 too, so it can never beat an attempt. The interval is over
-    seeds, the problems being fixed. References and unfinished agents get no rank.
+    Attributes:
+        criterion: what it ranks by.
+        runs: the runs that it was made from.
+        briefs: those of its problems that have one.
+        table: a row for each entrant: its rank, its aggregates, its worst problem, and where its
+            runs are from.
+        figures: for each metric's column, every run's own figure, by task and entrant.
+        counted: the same for the criterion, as the runs count in the aggregate.
+        gaps: by entrant and problem, why not every seed has a figure; otherwise empty.
+        references: the entrants that are reference policies.
     """
-    grid, runs = run_grid(runs, header), with_problems(runs, header)
-    briefs = {one["problem"]: Brief.of(one) for one in header.get("briefs", ())}
-    briefs = {name: briefs[name] for name in grid.unique("problem") if name in briefs}
+
+    criterion: Criterion
+    runs: pd.DataFrame
+    briefs: Mapping[str, Brief]
+    table: pd.DataFrame
+    figures: dict[str, pd.DataFrame]
+    counted: pd.DataFrame
+    gaps: pd.DataFrame
+    references: list[str]
+
+    @property
+    def entrants(self) -> list[str]:
+        """Their labels."""
+        return list(self.gaps.index)
+
+    @property
+    def seeds(self) -> list[int]:
+        """Those that it rests on."""
+        return sorted(self.counted.index.unique("seed"))
+
+    @property
+    def digits(self) -> dict[str, int]:
+        """The decimals of each column that holds a metric."""
+        own = self.criterion
+        derived = {f"{kind}_{own.column}": own.digits for kind in ("worst", "best", "median")}
+        return {metric.column: metric.digits for metric in own.metrics} | derived
+
+    def means(self, metric: Metric | None = None) -> pd.DataFrame:
+        """By entrant and problem, the criterion or a companion over seeds; NaN at a gap."""
+        metric = metric or self.criterion
+        return _by_problem(self.figures[metric.column], metric).where(self.gaps == "")
+
+    def beyond_bounds(self, entrant: str) -> int:
+        """How many of its runs count as a bound of the criterion, since they lie beyond it."""
+        low, high = self.criterion.bounds
+        own = self.figures[self.criterion.column][entrant]
+        return int(((own < low) | (own > high)).sum())
+
+    def within(self, tasks: Collection[tuple[str, int]]) -> "Ranking":
+        """The same entrants on some of the tasks."""
+        return rank(self.runs[tasks_of(self.runs).isin(tasks)], self.criterion, self.briefs)
+
+
+def tasks_of(runs: pd.DataFrame) -> pd.MultiIndex:
+    """Each run's problem and seed."""
+    return pd.MultiIndex.from_frame(runs[TASK])
+
+
+def figures_of(runs: pd.DataFrame, metric: Metric) -> pd.Series:
+    """Each run's figure; NaN unless it succeeded."""
+    found = metric.formula(runs) if metric.formula else runs.get(metric.column, np.nan)
+    return pd.Series(found, runs.index, float).where(runs["status"] == "ok")
+
+
+def is_reachable(runs: pd.DataFrame, briefs: Mapping[str, Brief]) -> pd.Series:
+    """Which runs are of their problem's reachable reference."""
+    return runs["agent"] == runs["problem"].map({k: v.reachable for k, v in briefs.items()})
+
+
+def rank(runs: pd.DataFrame, criterion: Criterion, briefs: Mapping[str, Brief]) -> Ranking:
+    """One track's entrants, on the tasks that any has run. With stored runs, only theirs count.
+
+    A run that failed or was refused counts as the criterion says, so that it never beats an
+    attempt. References, and entrants that lack some of the tasks, get no rank. The problems keep
+    the order of the column `order`.
+    """
     # A reachable reference is of some problems only, so it stands beside them and has no row.
-    marks = runs["agent"] == runs["problem"].map({k: v.reachable for k, v in briefs.items()})
-    reachable = runs[marks].groupby("problem")["score"].mean().dropna().to_dict()
-    runs = runs if marks.all() else runs[~marks]
-    rows, scores, gaps, by_run = [], {}, {}, {}
-    references = list(runs.loc[runs["reference"], "agent"].unique())
-    for agent, own in runs.groupby("agent", sort=False):
-        source = source_of(own)
-        own = own.set_index(["problem", "seed"])[["score", "status"]].reindex(grid)
-        gaps[agent] = gaps_of(own["status"])
-        scores[agent] = own["score"].groupby("problem", sort=False).mean().where(gaps[agent] == "")
-        by_run[agent] = own["score"].fillna(0).clip(lower=0).where(own["status"].notna())
-        by_seed = by_run[agent].groupby("seed").mean()
-        worst = scores[agent].fillna(-np.inf).idxmin()
-        rows.append(
-            {"agent": agent}
-            | interval_columns("score", [] if NOT_RUN in set(gaps[agent]) else by_seed)
-            | {"worst_problem": worst, "worst_score": scores[agent][worst]}
-            | {"note": gap_note(gaps[agent], agent in references), "runs": source}
-        )
+    beside = is_reachable(runs, briefs)
+    ranked = runs if beside.all() else runs[~beside]
+    deciding = ranked[ranked["stored"]] if ranked["stored"].any() else ranked
+    tasks = tasks_of(deciding.sort_values(["order", "seed"])).unique()
+    entrants = ranked["agent"].unique()
+
+    def by_task(values: pd.Series) -> pd.DataFrame:
+        table = ranked.assign(cell=values).pivot(index=TASK, columns="agent", values="cell")
+        return table.reindex(index=tasks, columns=entrants).rename_axis(columns=criterion.entrant)
+
+    status = by_task(ranked["status"]).astype(object).fillna(NOT_RUN)
+    gaps = status.groupby("problem", sort=False).agg(_first_gap).T
+    figures, counted = {}, {}
+    for metric in criterion.metrics:
+        figures[metric.column] = own = by_task(figures_of(ranked, metric))
+        instead = metric.on_failure
+        if isinstance(instead, str):
+            instead = by_task(ranked[instead]).mean(axis=1)
+        filled = own.where(own.notna(), instead, axis=0).clip(*metric.bounds)
+        counted[metric.column] = filled.where(status != NOT_RUN)
+
+    references = list(ranked.loc[ranked["reference"], "agent"].unique())
+    means = _by_problem(figures[criterion.column], criterion).where(gaps == "")
+    rows = []
+    for entrant, own in ranked.groupby("agent", sort=False):
+        finished = NOT_RUN not in set(gaps.loc[entrant])
+        row: dict[str, object] = {criterion.entrant: entrant}
+        for metric in criterion.metrics:
+            row |= _aggregate(counted[metric.column][entrant], metric, finished)
+        worst = (criterion.sign * means.loc[entrant]).fillna(-np.inf).idxmin()
+        row |= {"worst_problem": worst, f"worst_{criterion.column}": means.loc[entrant, worst]}
+        row["note"] = _note(gaps.loc[entrant], entrant in references)
+        rows.append(row | {"runs": _source(own)})
     table = pd.DataFrame(rows)
-    places = table["score"].where(~table["agent"].isin(references)).rank(0, "min", ascending=False)
-    table.insert(0, "rank", places)
+    competing = table[criterion.column].where(~table[criterion.entrant].isin(references))
+    table.insert(0, "rank", competing.rank(method="min", ascending=not criterion.higher_is_better))
     table = table.sort_values("rank", kind="stable", ignore_index=True)
-    order = table["agent"]
-    means, reasons = (pd.DataFrame(part).T.loc[order] for part in (scores, gaps))
-    harms = _harms(runs, briefs).reindex(order).where(means.notna())
-    seeds, by_run = list(grid.unique("seed")), pd.DataFrame(by_run)
-    return Ranking(table, means, reasons, seeds, references, by_run, briefs, reachable, harms)
-
-
-def _harms(runs: Any, briefs: dict[str, Brief]) -> Any:
-    """By agent and problem, the mean of the measure that the problem names as its harm."""
-    columns = {}
-    for problem, brief in briefs.items():
-        if brief.harm:
-            own = runs[runs["problem"] == problem]
-            rates = pd.Series(
-                [found.get(brief.harm) for found in own["measures"]], own["agent"], float
-            )
-            columns[problem] = rates.groupby(level=0).mean()
-    return pd.DataFrame(columns)
-
-
-def with_problems(runs: Any, header: dict[str, Any]) -> Any:
-    """`runs` with a column `problem`."""
-    names = problems(header)
-    return runs.assign(problem=[names[problem_of(cell)] for cell in runs["cell"]])
-
-
-def run_grid(runs: Any, header: dict[str, Any]) -> Any:
-    """The problems and seeds that a ranking rests on. With stored runs, only their seeds count."""
-    seeds = list(range(header["first_seed"], header["first_seed"] + header["seeds"]))
-    if runs["stored"].any():
-        seeds = sorted(set(runs.loc[runs["stored"], "seed"]))
-    levels = [list(problems(header).values()), seeds]
-    return pd.MultiIndex.from_product(levels, names=["problem", "seed"])
-
-
-def source_of(runs: Any) -> str:
-    """Where one entrant's runs are from."""
-    return f"stored, {runs['versions'].iloc[0]['stagewise']}" if runs["stored"].any() else "here"
-
-
-def gaps_of(status: Any) -> Any:
-    """By problem, why not every seed has a figure; otherwise empty."""
-    by_problem = status.fillna(NOT_RUN).groupby("problem", sort=False)
-    return by_problem.agg(lambda found: next((gap for gap in _GAPS if gap in set(found)), ""))
-
-
-def gap_note(gaps: Any, reference: bool = False) -> str | None:
-    """Those reasons, counted."""
-    said = [f"{gap} on {count}" for gap in _GAPS if (count := (gaps == gap).sum())]
-    return "; ".join(["reference"] * reference + said) or None
-
-
-def best_of(scores: Any) -> str:
-    """The leading agent, and how many are level with it to the digit that is shown."""
-    level = scores.index[scores.round(1) == scores.round(1).max()]
-    return "".join(level[:1]) + (f" and {len(level) - 1} more" if len(level) > 1 else "")
-
-
-def by_problem(ranking: Ranking) -> Any:
-    """For each agent that was run here: its place on each problem, and the best agent there."""
-    rivals = ranking.scores.drop(index=ranking.references)
-    places = rivals.rank(method="min", ascending=False)
-    here = [
-        agent for agent in ranking.table.query("runs == 'here'")["agent"] if agent in rivals.index
-    ]
-    return pd.DataFrame(
-        {"agent": agent, "problem": problem, "score": column[agent]}
-        | _harm(ranking, agent, problem)
-        | {"rank": places.loc[agent, problem], "best": best_of(column)}
-        | {"best_score": column.max(), "note": ranking.gaps.loc[agent, problem] or None}
-        for agent in here
-        for problem, column in rivals.items()
+    order = list(table[criterion.entrant])
+    return Ranking(
+        criterion=criterion,
+        runs=runs,
+        briefs={name: briefs[name] for name in gaps if name in briefs},
+        table=table,
+        figures={column: own[order] for column, own in figures.items()},
+        counted=counted[criterion.column][order],
+        gaps=gaps.loc[order],
+        references=references,
     )
 
 
-def _harm(ranking: Ranking, agent: str, problem: str) -> dict[str, str | None]:
-    """An agent's harm on a problem, in words."""
-    if problem not in ranking.harms or pd.isna(rate := ranking.harms.loc[agent, problem]):
-        return {"harm": None}
-    return {"harm": f"{ranking.briefs[problem].harm} {rate:.1%}"}
+def by_seed(counted: pd.Series) -> Array:
+    """One entrant's mean over the problems at each seed, which intervals and tests rest on.
+
+    If the problems have unlike seeds, no seed stands for them all. There is then one figure, in
+    which each problem still weighs the same.
+    """
+    problems, seeds = (len(np.unique(codes)) for codes in counted.index.codes)
+    if len(counted) == problems * seeds:
+        return counted.groupby("seed").mean().dropna().to_numpy()
+    return np.array([counted.groupby("problem").mean().mean()])
+
+
+def _aggregate(counted: pd.Series, metric: Metric, finished: bool) -> dict[str, float]:
+    """A metric over all tasks, under its column. That of the criterion has an interval too."""
+    values = by_seed(counted) if finished else np.array([])
+    if metric.median:
+        return {metric.column: counted.dropna().median() if finished else np.nan}
+    found = interval_columns(metric.column, values)
+    return found if isinstance(metric, Criterion) else {metric.column: found[metric.column]}
+
+
+def _by_problem(figures: pd.DataFrame, metric: Metric) -> pd.DataFrame:
+    return figures.groupby("problem", sort=False).agg("median" if metric.median else "mean").T
+
+
+def _first_gap(statuses: pd.Series) -> str:
+    found = set(statuses)
+    return next((gap for gap in _GAPS if gap in found), "")
+
+
+def _note(gaps: pd.Series, reference: bool) -> str | None:
+    """Whether an entrant is a reference, and on how many problems it has each kind of gap."""
+    said = ["reference"] if reference else []
+    said += [f"{gap} on {(gaps == gap).sum()}" for gap in _GAPS if gap in set(gaps)]
+    return "; ".join(said) or None
+
+
+def _source(runs: pd.DataFrame) -> str:
+    """Where one entrant's runs are from."""
+    if runs["stored"].any():
+        return f"stored, {runs['versions'].iloc[0]['stagewise']}"
+    return "trained outside a study" if runs["submitted"].any() else "here"

@@ -8,9 +8,11 @@ import numpy as np
 
 from stagewise.core.errors import StagewiseError
 from stagewise.evaluation.design.cells import cell_log, problem_of, tracks_of
-from stagewise.evaluation.design.config import ONLINE_STEPS, Study
-from stagewise.evaluation.design.settings import REFERENCES
-from stagewise.evaluation.leaderboards.catalogue import suite_settings
+from stagewise.evaluation.design.config import Study
+from stagewise.evaluation.design.plans import ONLINE_STEPS
+from stagewise.evaluation.design.settings import REFERENCES, Settings
+from stagewise.evaluation.leaderboards.catalogue import leaderboard_settings
+from stagewise.evaluation.leaderboards.criteria import criterion_of
 from stagewise.evaluation.leaderboards.stored_runs import FIGURES, LADDER_FIGURES, StoredRuns
 from stagewise.offline_data import Dataset
 
@@ -26,7 +28,7 @@ def signature(data: Dataset) -> list[Any]:
     whole = (None if data.doses else data.actions, data.lengths, data.allowed)
     raw = b"".join(part.numpy().astype("<i8").tobytes() for part in whole if part is not None)
     found: list[Any] = [hashlib.sha256(raw).hexdigest()[:12]]
-    doses = [data.actions] * bool(data.doses)
+    doses = [data.actions] if data.doses else []
     for part in (data.covariates, data.rewards, data.propensities, *doses):
         assert part is not None
         values = part[data.mask].double().numpy().ravel()
@@ -61,40 +63,49 @@ def usable_runs(study: Study) -> tuple[StoredRuns | None, list[str]]:
         notes.append(
             f"The stored runs were scored on {tested:,} patients, not on the same as yours."
         )
-    for number, seed, expected in stored.logs:
-        if not same_log(expected, signature(cell_log(cell := stored.cells[number], seed))):
-            made = ", ".join(f"{k} {shipped.about['versions'][k]}" for k in ("torch", "numpy"))
-            return None, [
-                f"The stored runs are not used: this installation draws another log of "
-                f"{cell['scenario']} (seed {seed}) than theirs did, with {made}. {_OFFER}"
-            ]
+    if differs := other_log(stored):
+        return None, [f"The stored runs are not used. {differs} {_OFFER}"]
     return stored if stored.runs else None, notes
+
+
+def other_log(stored: StoredRuns) -> str:
+    """A sentence on the first of their logs that this installation does not make again, if any."""
+    for number, seed, expected in stored.logs:
+        cell, made = stored.cells[number], stored.about["versions"]
+        if not same_log(expected, signature(cell_log(cell, seed))):
+            return (
+                f"This installation draws another log of {cell['scenario']} (seed {seed}) than the "
+                f"stored runs had, with torch {made['torch']} and numpy {made['numpy']}."
+            )
+    return ""
 
 
 def departures(study: Study) -> list[str]:
     """How a study's ranking differs from its leaderboard's standard one, apart from the track."""
-    name = study.settings["leaderboard"]
-    standard, shipped, found = suite_settings(name), StoredRuns.shipped(name), []
-    if study.seeds != range(standard["seeds"]):
+    name, left_out, found = study.settings["leaderboard"], study._grids.left_out, []
+    standard = Settings.read(leaderboard_settings(name))
+    if study.seeds != range(standard.seeds):
         found.append(
             f"This is not the standard ranking: it was asked for seeds {study.seeds[0]} to "
-            f"{study.seeds[-1]}, and {name} has 0 to {standard['seeds'] - 1}."
+            f"{study.seeds[-1]}, and {name} has 0 to {standard.seeds - 1}."
         )
+    usual_cells = StoredRuns.shipped(name).cells or Study._of(standard).cells
     ours, theirs = (
-        {problem_of(cell) for cell in cells if cell["scenario"] not in study._left_out}
-        for cells in (study.cells, shipped.cells)
+        {problem_of(cell) for cell in cells if cell["scenario"] not in left_out}
+        for cells in (study.cells, usual_cells)
     )
     changed = {
         "problems": ours != theirs,
-        "eval_patients": study.settings["eval_patients"] != shipped.about["eval_patients"],
+        "eval_patients": study.settings["eval_patients"] != standard.eval_patients,
         "test patients": study.settings["compile"],
         "online_steps": study.settings["online_steps"] != ONLINE_STEPS,
+        "criteria": study._criterion != criterion_of(vars(standard)),
     }
     if names := ", ".join(key for key, differs in changed.items() if differs):
         found.append(f"This is not the standard ranking: its {names} are not those of {name}.")
     return found + [
         f"{scenario} is left out, so this ranking is not the whole suite's. {reason}"
-        for scenario, reason in study._left_out.items()
+        for scenario, reason in left_out.items()
     ]
 
 
@@ -104,10 +115,10 @@ def gather(study: Study, records: list[dict[str, Any]]) -> StoredRuns:
     finished = sum(run["status"] != "failed" for run in records)
     if finished != len(study.tasks()) or shared.count(shared[0]) != len(shared):
         raise StagewiseError("Stored runs must be complete, and from one installation.")
-    cells = study.cells + ([] if study._is_ladder else _online(study.cells))
+    cells = study.cells + ([] if study.settings["ladder"] else _online(study.cells))
     about = {key: study.settings[key] for key in ("name", "eval_patients")} | shared[0]
     about["code"] = {run["agent"]: run["code"] for run in records if run["status"] == "ok"}
-    about["figures"] = figures = LADDER_FIGURES if study._is_ladder else FIGURES
+    about["figures"] = figures = LADDER_FIGURES if study.settings["ladder"] else FIGURES
     logs = [
         [number, seed, signature(cell_log(cell, seed))]
         for number, cell in enumerate(study.cells)

@@ -6,7 +6,6 @@ from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple, Self
 
-from stagewise.core.errors import unknown
 from stagewise.core.utilities.files import read_header, reading, write_text
 from stagewise.core.utilities.json_values import require_fields
 from stagewise.evaluation.folders import schemas
@@ -47,10 +46,9 @@ class StoredRuns(NamedTuple):
 
     @classmethod
     def shipped(cls, name: str) -> Self:
-        """Those that come with the package."""
-        names = sorted(file.name.removesuffix(".json") for file in SHIPPED.iterdir())
-        if name not in names:
-            raise unknown("leaderboard", name, names)
+        """Those that come with the package. A new suite has none until `make leaderboard`."""
+        if not (SHIPPED / f"{name}.json").is_file():
+            return cls(about={}, cells=[], logs=[], runs=[])
         with resources.as_file(SHIPPED / f"{name}.json") as path:
             return cls.read(path)
 

@@ -21,8 +21,8 @@ from stagewise.evaluation.report.page import (
     plot_style,
     styles,
     write_page,
+    write_table,
 )
-from stagewise.evaluation.report.tables import write_table
 from stagewise.evaluation.report.tree import draw_rules
 from stagewise.offline_data import Cohort
 

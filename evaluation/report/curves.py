@@ -10,17 +10,15 @@ from matplotlib.ticker import EngFormatter
 from stagewise.core.utilities.naming import unused_name
 from stagewise.evaluation.folders.results import SETTING, measure_columns
 from stagewise.evaluation.leaderboards.intervals import with_interval
-from stagewise.evaluation.report.page import add_legend, panels
+from stagewise.evaluation.report.page import Styles, add_legend, panels
 
-_MOST_PANELS = 24
+MOST_PANELS = 24
 
 
 def points(runs: Any) -> Any:
     """A row for each checkpoint of each run."""
-    keys, measures = (
-        ["agent", "setting", *SETTING, "changes", "seed"],
-        measure_columns(runs["measures"]),
-    )
+    keys = ["agent", "setting", *SETTING, "changes", "seed"]
+    measures = measure_columns(runs["measures"])
     rows = [
         {key: run[key] for key in keys}
         | {"checkpoint": number}
@@ -29,20 +27,21 @@ def points(runs: Any) -> Any:
             unused_name(measures.get(name, name), ("step", "checkpoint")): mean
             for name, mean in point["measures"].items()
         }
+        | {key: run[key] for key in ("problem", "track")}
         for run in runs.dropna(subset="curve").to_dict("records")
         for number, point in enumerate(run["curve"], start=1)
     ]
     return pd.DataFrame(rows)
 
 
-def plot(found: Any, look: dict[str, dict[str, Any]]) -> Figure | None:
+def plot(found: Any, look: Styles) -> Figure | None:
     """Each agent's mean score against its steps, in each setting.
 
     Seeds may differ in their steps, so the k-th checkpoints of all seeds make one point.
     """
-    if found.empty or (found := found[found["agent"].isin(look)]).empty:
+    if found.empty:
         return None
-    groups = list(found.groupby("setting", sort=False))[:_MOST_PANELS]
+    groups = list(found.groupby("setting", sort=False))[:MOST_PANELS]
     figure, axes = panels(len(groups), 3.4 if len(groups) < 3 else 2.5)
     for panel, (setting, own) in zip(axes, groups, strict=True):
         means = list[float]()
@@ -58,4 +57,4 @@ def plot(found: Any, look: dict[str, dict[str, Any]]) -> Figure | None:
         panel.set(title=textwrap.fill(setting, 40), xlabel="steps", xlim=(0, None))
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     figure.supylabel("score (random 0, oracle 100)", size=9)
-    return add_legend(figure)
+    return add_legend(figure, band="95% interval" if found["seed"].nunique() > 1 else "")

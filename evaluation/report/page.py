@@ -4,19 +4,22 @@ import base64
 import contextlib
 import dataclasses
 import io
+import itertools
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import jinja2
 import matplotlib as mpl
-from matplotlib.backends.backend_pdf import FigureCanvasPdf
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
-from stagewise.core.utilities.files import atomic_path, write_text
-from stagewise.evaluation.report.tables import Table
+from stagewise.core.utilities.files import atomic_path, write_csv, write_text
+from stagewise.evaluation.report import latex
+from stagewise.evaluation.report.layout import TEXT_WIDTH
+from stagewise.evaluation.report.tables import Digits, Table
 
 _STYLE: Any = {
     "axes.spines.top": False,
@@ -28,6 +31,7 @@ _STYLE: Any = {
     "font.size": 9,
     "legend.frameon": False,
     "pdf.fonttype": 42,
+    "savefig.bbox": "standard",  # whatever a user has set, a figure keeps its width
     "text.parse_math": False,  # a name with dollar signs stays a name
 }
 _COLOURS = (
@@ -40,7 +44,11 @@ _COLOURS = (
     "#6a3d9a",
     "#8c564b",
     "#8f9a00",
+    *("#003f5c", "#e7298a", "#66a61e", "#b2182b", "#17becf", "#7f5f00", "#9e9ac8", "#fb9a99"),
 )
+_MARKERS = "osD^vP<X>h"
+INK, GREY = "#1c2229", "#737373"
+Styles = dict[str, dict[str, Any]]  # by name, the keywords of its marks
 
 
 @dataclasses.dataclass
@@ -56,7 +64,7 @@ class Section:
     warning: bool = False
     listings: list[str] = dataclasses.field(default_factory=list)  # text whose layout is kept
 
-    def add_table(self, caption: str, frame: Any, folded: bool = False, digits: int = 3) -> None:
+    def add_table(self, caption: str, frame: Any, folded: bool = False, digits: Digits = 3) -> None:
         """Show a data frame; a `folded` one opens on a click."""
         if len(frame):
             self.tables.append((caption, Table.of(frame, digits), folded))
@@ -66,15 +74,28 @@ class Section:
         if figure is None:
             return
         image = io.BytesIO()
-        figure.savefig(image, format="png", dpi=150)
+        figure.savefig(image, format="png", dpi=150 * max(1, 8 / figure.get_figwidth()))
         figure.set_layout_engine(None)  # laid out once, which takes as long as drawing
         self.images.append(
             (caption, base64.b64encode(image.getvalue()).decode(), figure.get_figwidth() > 9)
         )
         with atomic_path(stem.with_suffix(".png")) as scratch:
             scratch.write_bytes(image.getvalue())
-        with atomic_path(stem.with_suffix(".pdf")) as scratch:
-            FigureCanvasPdf(figure).print_figure(scratch, format="pdf")
+        save_figure(figure, stem.with_suffix(".pdf"))
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    """In the format that the path's suffix names, at the figure's own size."""
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, format=path.suffix[1:].lower(), dpi=300)
+
+
+def write_table(frame: Any, stem: Path, digits: Digits = 3) -> None:
+    """Write `stem` with the suffixes .csv, .md and .tex."""
+    write_csv(stem.with_suffix(".csv"), list(frame), frame.itertuples(index=False))
+    table = Table.of(frame, digits)
+    write_text(stem.with_suffix(".md"), table.markdown())
+    write_text(stem.with_suffix(".tex"), latex.tabular(table, TEXT_WIDTH))
 
 
 @contextlib.contextmanager
@@ -98,25 +119,35 @@ def panels(
     return figure, axes[:count]
 
 
-def add_legend(figure: Figure) -> Figure:
-    """One legend under all the panels."""
+def add_legend(figure: Figure, band: str = "") -> Figure:
+    """One legend under all the panels. `band` says what their shaded bands are."""
     entries = {
         label: handle
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }
+    if band:
+        entries[band] = Patch(color=GREY, alpha=0.2, lw=0)
     if entries:
         columns = max(1, int(figure.get_figwidth() * 12) // (8 + max(map(len, entries))))
         figure.legend(entries.values(), entries, loc="outside lower center", ncols=columns)
     return figure
 
 
-def styles(names: Any) -> dict[str, dict[str, Any]]:
-    """A colour and a marker for each name."""
-    return {
-        name: {"color": _COLOURS[index % len(_COLOURS)], "marker": "osD^vP<X>h"[index % 10]}
-        for index, name in enumerate(dict.fromkeys(names))
-    }
+def styles(names: Iterable[str], references: Iterable[str] = ()) -> Styles:
+    """A colour and a marker for each name. Reference policies are grey and hollow."""
+    found: Styles = {}
+    for name, marker in zip(dict.fromkeys(references), itertools.cycle(_MARKERS)):
+        found[name] = {"color": GREY, "marker": marker, "mfc": "white"}
+    looks = zip(itertools.cycle(_COLOURS), itertools.cycle(_MARKERS))
+    for name, (colour, marker) in zip(dict.fromkeys(names), looks, strict=False):
+        found[name] = {"color": colour, "marker": marker}
+    return found
+
+
+def short(name: str) -> str:
+    """A label that fits beside a plot."""
+    return name if len(name) <= 30 else "…" + name[-29:]
 
 
 def write_page(path: Path, title: str, lead: str, sections: list[Section]) -> None:

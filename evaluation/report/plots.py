@@ -1,18 +1,29 @@
 """The plots of a benchmark report. Each takes the successful runs of one track."""
 
 import textwrap
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from stagewise.evaluation.report.page import add_legend, panels, styles
-from stagewise.evaluation.report.statistics import describe, flat_cell, learners
+from stagewise.evaluation.design.names import describe, flat_cell
+from stagewise.evaluation.report.page import GREY, Styles, add_legend, panels
+from stagewise.evaluation.report.statistics import learners
 
-Styles = dict[str, dict[str, Any]]
 _AXES = ("important_stages", "patients", "horizon", "behavior")  # the first that varies is x
-_MOST_PANELS = 12
+MOST_PANELS = 12
+_SCORE = "score (random 0, oracle 100)"
+_PUBLISHED = {"color": GREY, "marker": "o", "mfc": "white", "label": "hollow: the paper's figure"}
+
+
+class Measured(NamedTuple):
+    """One measure in one setting."""
+
+    setting: str
+    name: str
+    column: str
+    rows: Any  # of the summary, one for each agent
 
 
 def values(runs: Any, summary: Any, look: Styles) -> Figure:
@@ -36,7 +47,7 @@ def values(runs: Any, summary: Any, look: Styles) -> Figure:
         if x == "important_stages":
             _boxes(panel, learners(here), positions, look)
         else:
-            _lines(panel, summary, positions, look)
+            _lines(panel, summary[summary["agent"].isin(learners(runs)["agent"])], positions, look)
         if x == "patients":
             panel.set_xscale("log")
             panel.minorticks_off()
@@ -45,11 +56,19 @@ def values(runs: Any, summary: Any, look: Styles) -> Figure:
         panel.axhline(here["oracle_value"].mean(), color="0.3", ls="--", lw=1, label="oracle")
         panel.set(title=title, xlabel=x.replace("_", " "))
     axes[0].set_ylabel("value")
-    return add_legend(figure)
+    if x == "important_stages":
+        return add_legend(figure)
+    if _has_published(summary):
+        axes[0].plot([], [], ls=":", lw=0.9, ms=4, **_PUBLISHED)
+    return add_legend(figure, band="95% interval" if summary["value_low"].notna().any() else "")
+
+
+def _has_published(summary: Any) -> bool:
+    return "paper_value" in summary and bool(summary["paper_value"].notna().any())
 
 
 def _lines(panel: Any, summary: Any, positions: dict[str, Any], look: Styles) -> None:
-    rows = summary[summary["setting"].isin(positions) & summary["agent"].isin(look)]
+    rows = summary[summary["setting"].isin(positions)]
     rows = rows.assign(x=rows["setting"].map(positions)).sort_values("x", kind="stable")
     for agent, line in rows.groupby("agent", sort=False):
         style = look[agent]
@@ -85,41 +104,41 @@ def _intervals(summary: Any, look: Styles, one_scale: bool) -> Figure:
     for panel, (setting, rows) in zip(axes, groups, strict=True):
         rows = rows.dropna(subset="value").sort_values(["score", "value"])
         for y, row in enumerate(rows.itertuples()):
-            colour = look.get(row.agent, {"color": "0.4"})["color"]
+            colour = look[row.agent]["color"]
             panel.plot([row.value_low, row.value_high], [y, y], color=colour, lw=2)
             panel.plot(row.value, y, "o", color=colour)
             panel.plot(getattr(row, "paper_value", np.nan), y, "o", color=colour, mfc="white")
         panel.set_yticks(range(len(rows)), rows["agent"])
-        panel.set(
-            title=textwrap.fill(setting, 40), xlabel="value", ylim=(-0.6, max(len(rows), 1) - 0.4)
-        )
-    return figure
+        panel.set(title=textwrap.fill(setting, 40), xlabel="value")
+        panel.set_ylim(-0.6, max(len(rows), 1) - 0.4)
+    axes[0].plot([], [], "o-", color=GREY, lw=2, label="mean, with its 95% interval")
+    if _has_published(summary):
+        axes[0].plot([], [], ls="", **_PUBLISHED)
+    return add_legend(figure)
 
 
-def measures(summary: Any, columns: dict[str, str], look: Styles) -> Figure | None:
-    """Each measure against the score, in each setting that has it."""
-    shown = [
-        (setting, name, rows.dropna(subset=column))
+def measured(summary: Any, columns: dict[str, str]) -> list[Measured]:
+    """Each measure of each setting that has it. `columns` has the measures' columns by name."""
+    return [
+        Measured(setting, name, column, rows.dropna(subset=column))
         for setting, rows in summary.groupby("setting", sort=False)
         for name, column in columns.items()
         if rows[column].notna().any()
-    ][:_MOST_PANELS]
-    if not shown:
+    ]
+
+
+def measures(found: list[Measured], look: Styles) -> Figure | None:
+    """Each measure against the score."""
+    if not found:
         return None
-    figure, axes = panels(len(shown), columns=2)
-    others = styles(summary.loc[~summary["agent"].isin(look), "agent"])
-    for panel, (setting, name, rows) in zip(axes, shown, strict=True):
+    figure, axes = panels(min(len(found), MOST_PANELS), columns=2)
+    for panel, (setting, name, column, rows) in zip(axes, found, strict=False):
         for row in rows.to_dict("records"):
-            style = look.get(row["agent"]) or others[row["agent"]] | {
-                "color": "0.4",
-                "mfc": "white",
-            }
-            ends = [row[f"{columns[name]}_{end}"] for end in ("low", "high")]
+            style, ends = look[row["agent"]], [row[f"{column}_low"], row[f"{column}_high"]]
             panel.plot([row["score"]] * 2, ends, color=style["color"], lw=1)
-            panel.plot(row["score"], row[columns[name]], ls="", label=row["agent"], **style)
-        panel.set(
-            title=textwrap.fill(setting, 40), xlabel="score (random 0, oracle 100)", ylabel=name
-        )
+            panel.plot(row["score"], row[column], ls="", label=row["agent"], **style)
+        panel.set(title=textwrap.fill(setting, 40), xlabel=_SCORE, ylabel=name)
+    axes[0].plot([], [], "|", color=GREY, ms=10, label="95% interval")
     return add_legend(figure)
 
 
@@ -127,25 +146,28 @@ def profiles_and_cost(runs: Any, look: Styles) -> Figure | None:
     """The performance profile, and fit time against score."""
     if (runs := learners(runs)).empty:
         return None
-    figure, (profile, cost) = panels(2)
+    timed = runs[runs["fit_seconds"] > 0]
+    figure, (profile, *beside) = panels(2 if len(timed) else 1)
     for agent, own in runs.groupby("agent", sort=False):
         scores = np.sort(own["score"].dropna())
-        shares = np.linspace(1, 0, len(scores) + 1)
-        profile.step(
-            [*scores[:1], *scores],
-            shares[: len(scores) * 2],
-            where="post",
-            color=look[agent]["color"],
-        )
+        shares = np.linspace(1, 0, len(scores) + 1)[: 2 * len(scores)]
+        marks = {"ms": 4, "markevery": 1 + len(scores) // 3, "label": agent}
+        profile.step([*scores[:1], *scores], shares, where="post", **marks, **look[agent])
+    profile.set(xlabel=_SCORE, ylabel="share of runs above the score")
+    for cost in beside:
+        _cost(cost, timed, look)
+    return add_legend(figure)
+
+
+def _cost(cost: Any, runs: Any, look: Styles) -> None:
+    for agent, own in runs.groupby("agent", sort=False):
         means = own.groupby("setting").agg({"fit_seconds": "median", "score": "mean"})
-        cost.plot(means["fit_seconds"], means["score"], ls="", ms=5, label=agent, **look[agent])
-    profile.set(xlabel="score (random 0, oracle 100)", ylabel="share of runs above the score")
+        cost.plot(means["fit_seconds"], means["score"], ls="", ms=5, **look[agent])
     cost.set(xlabel="seconds to fit", ylabel="score", xscale="log")
     cost.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g}"))
     cost.xaxis.set_minor_formatter(FuncFormatter(lambda *_: ""))
     low, high = cost.get_xlim()
     cost.set_xlim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
-    return add_legend(figure)
 
 
 def stage_weights(runs: Any, look: Styles) -> Figure | None:
@@ -166,7 +188,7 @@ def stage_weights(runs: Any, look: Styles) -> Figure | None:
             np.concatenate(list(own[name])) for name in ("true_weights", "stage_weights")
         )
         against.plot(true, learned, ls="", ms=3.5, alpha=0.6, label=agent, **look[agent])
-    against.axline((0, 0), slope=1, color="0.3", ls="--", lw=1)
+    against.axline((0, 0), slope=1, color="0.3", ls="--", lw=1, label="learned = true")
     stages.xaxis.set_major_locator(MaxNLocator(min(len(numbers) + 1, 12), integer=True))
     stages.set(xlabel="stage", ylabel="weight", xlim=(0.4, len(numbers) + 0.6))
     against.set(xlabel="true weight", ylabel="learned weight")
@@ -187,5 +209,5 @@ def estimators(scores: Any, look: Styles) -> Figure:
     for panel in axes[:2]:  # inverse weighting can be out by orders of magnitude
         panel.set_xscale("symlog", linthresh=1, linscale=2)
         panel.xaxis.set_major_formatter(FuncFormatter(lambda error, _: f"{error:g}"))
-    axes[2].axvline(0.95, color="0.3", ls="--", lw=1)
+    axes[2].axvline(0.95, color="0.3", ls="--", lw=1, label="the nominal 95%")
     return add_legend(figure)

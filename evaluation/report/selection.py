@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from stagewise.evaluation.leaderboards.intervals import interval_columns
 from stagewise.evaluation.leaderboards.ladder_scores import ranks
 from stagewise.evaluation.report.page import Section
-from stagewise.evaluation.report.statistics import interval_columns
 
 _KEYS = ["track", "sweep", "estimator"]
 _ALL = "all settings"
@@ -20,7 +20,7 @@ def choices(runs: Any, header: dict[str, Any]) -> Any:
     """
     sweeps = {label: agent.get("sweep") for label, agent in header["agents"].items()}
     runs = runs.assign(sweep=runs["agent"].map(sweeps)).dropna(subset=["sweep", "estimates"])
-    rows, keys = [], ["feedback", "sweep", "setting", "seed"]
+    rows, keys = [], ["track", "sweep", "setting", "seed"]
     for (track, sweep, setting, seed), own in runs.groupby(keys, sort=False):
         scores, labels = own["score"].to_numpy(), own["agent"].to_numpy()
         for name in dict.fromkeys(name for found in own["estimates"] for name in found):

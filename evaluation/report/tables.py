@@ -1,34 +1,26 @@
-"""A data frame as CSV, Markdown and LaTeX files, and as cells for a page."""
+"""A data frame as formatted cells, for a page, the terminal or a file."""
 
 import re
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from stagewise.core.utilities.files import write_csv, write_text
 from stagewise.core.utilities.text import one_line
 
 _DIGITS = {
     "rank": 0,
     "correlation": 2,
     "score": 1,
-    "worst_score": 1,
     "best_score": 1,
     "steps": 0,
     "forbidden": 1,
     "fit_seconds": 2,
     "effective_size": 1,
     "matched": 1,
-    **dict.fromkeys(("absolute_error", "regret_at_1", "regret_at_3", "width"), 1),
     **dict.fromkeys(("cost", "cost_of_chance", "score_difference"), 1),
 }
-_LATEX: dict[str, str | int | None] = {
-    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
-    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "[": "{[}", "]": "{]}"},
-    **{character: "\\" + character for character in "&%$#_{}"},
-}
+Digits = int | Mapping[str, int]
 
 
 class Table(NamedTuple):
@@ -37,21 +29,47 @@ class Table(NamedTuple):
     header: list[str]
     rows: list[list[str]]
     numeric: list[bool]
+    bold: frozenset[tuple[int, int]] = frozenset()  # rows and columns
+    summed_up: bool = False  # whether the last row sums up the others
 
     @classmethod
-    def of(cls, frame: Any, digits: int = 3) -> "Table":
+    def of(cls, frame: Any, digits: Digits = 3) -> "Table":
         """Columns `x`, `x_low` and `x_high` become one; empty columns are left out.
 
-        `digits` is the decimals of any column that has no number of its own.
+        `digits` is the decimals of some columns by name, or of all that have no usual number.
         """
-        names = [n for n in frame if frame[n].notna().any() and not n.endswith(("_low", "_high"))]
-        rows = [[_cell(row, name, digits) for name in names] for row in frame.to_dict("records")]
-        numeric = [pd.api.types.is_numeric_dtype(frame[name]) for name in names]
-        return cls([name.replace("_", " ") for name in names], rows, numeric)
+        ends = {f"{name}_{end}" for name in frame for end in ("low", "high")}
+        names = [name for name in frame if frame[name].notna().any() and name not in ends]
+        own, others = (digits, 3) if isinstance(digits, Mapping) else ({}, digits)
+        places = {name: own.get(name, _DIGITS.get(name, others)) for name in names}
+        return cls(
+            header=[name.replace("_", " ") for name in names],
+            rows=[
+                [_cell(row, *pair) for pair in places.items()] for row in frame.to_dict("records")
+            ],
+            numeric=[pd.api.types.is_numeric_dtype(frame[name]) for name in names],
+        )
+
+    @property
+    def naming_columns(self) -> int:
+        """How many leading columns name a row: any rank, and the text that follows it."""
+        first = self.numeric.index(False) if False in self.numeric else 0
+        figures = [place for place in range(first, len(self.header)) if self.numeric[place]]
+        return figures[0] if figures else first + 1
+
+    def markdown(self) -> str:
+        """With its text kept as text."""
+        head, *body = (
+            [re.sub(r"([\\|<>*_`&]|\](?=\())", r"\\\1", cell) for cell in row]
+            for row in [self.header, *self.rows]
+        )
+        for row, column in self.bold:
+            body[row][column] = f"**{body[row][column]}**"
+        return markdown([head, *body], self.numeric)
 
 
 def _cell(row: dict[str, Any], name: str, digits: int) -> str:
-    value, digits = row[name], _DIGITS.get(name, digits)
+    value = row[name]
     if value is None:
         return ""
     if not isinstance(value, float):
@@ -68,22 +86,3 @@ def markdown(rows: Sequence[Sequence[str]], numeric: Sequence[bool] = ()) -> str
     """A table whose first row is its header, from cells that are Markdown already."""
     rule = ["---:" if right else "---" for right in numeric or [False] * len(rows[0])]
     return "".join(f"| {' | '.join(row)} |\n" for row in [rows[0], rule, *rows[1:]])
-
-
-def write_table(frame: Any, stem: Path, digits: int = 3) -> None:
-    """Write `stem` with the suffixes .csv, .md and .tex. The LaTeX needs the booktabs package."""
-    write_csv(stem.with_suffix(".csv"), list(frame), frame.itertuples(index=False))
-    table = Table.of(frame, digits)
-    cells = [table.header, *table.rows]
-
-    lines = [[re.sub(r"([\\|<>*_`&]|\](?=\())", r"\\\1", cell) for cell in row] for row in cells]
-    write_text(stem.with_suffix(".md"), markdown(lines, table.numeric))
-
-    head, *body = (
-        " & ".join(cell.translate(str.maketrans(_LATEX)) for cell in row) + r" \\" for row in cells
-    )
-    columns = "".join("r" if numeric else "l" for numeric in table.numeric)
-    start = [rf"\begin{{tabular}}{{{columns}}}", r"\toprule", head, r"\midrule"]
-    write_text(
-        stem.with_suffix(".tex"), "\n".join([*start, *body, r"\bottomrule", r"\end{tabular}", ""])
-    )

@@ -19,7 +19,7 @@ from stagewise.core.policy import Guarded, Policy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.evaluation.design import shipping
 from stagewise.evaluation.design.cells import as_shown, canonical, cell_log, simulator_of
-from stagewise.evaluation.design.config import RunPlan
+from stagewise.evaluation.design.plans import RunPlan
 from stagewise.evaluation.estimators.estimate import BuiltIn
 from stagewise.evaluation.estimators.fitted_log import Memo
 from stagewise.evaluation.estimators.interface import Estimator, with_context

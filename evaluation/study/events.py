@@ -4,7 +4,7 @@ import dataclasses
 from typing import Any, Literal
 
 from stagewise.evaluation.design.cells import Cell
-from stagewise.evaluation.design.config import RunPlan
+from stagewise.evaluation.design.plans import RunPlan
 from stagewise.evaluation.leaderboards.ladder_scores import score_ladder
 
 
@@ -22,6 +22,7 @@ class Event:
         step: a checkpoint's steps so far; None for a run.
         status: `ok`, `failed` or `not applicable`.
         error: why a run was not `ok`.
+        problem: the name of the cell's problem.
     """
 
     kind: Literal["checkpoint", "run"]
@@ -32,6 +33,7 @@ class Event:
     step: int | None = None
     status: str = "ok"
     error: str = ""
+    problem: str = ""
 
     @property
     def name(self) -> str:
@@ -44,8 +46,17 @@ def event_of(plan: RunPlan, message: dict[str, Any]) -> Event:
     """From a run's result, or from a point of its curve."""
     numbers = {k: v for k, v in message.items() if type(v) in (int, float) and k != "step"}
     figures = message.get("measures", {}) | numbers
-    known = (plan.label, dict(plan.cell), plan.seed)
-    if "status" not in message:
-        return Event("checkpoint", *known, figures, message["step"])
-    figures |= score_ladder(message) if "ladder" in message else {}
-    return Event("run", *known, figures, None, message["status"], message.get("error", ""))
+    if "ladder" in message:
+        figures |= score_ladder(message)
+    ended = "status" in message
+    return Event(
+        kind="run" if ended else "checkpoint",
+        agent=plan.label,
+        cell=dict(plan.cell),
+        seed=plan.seed,
+        figures=figures,
+        step=None if ended else message["step"],
+        status=message.get("status", "ok"),
+        error=message.get("error", ""),
+        problem=plan.problem,
+    )

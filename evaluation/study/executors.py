@@ -9,7 +9,7 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 from stagewise.core.errors import StagewiseError, require
-from stagewise.evaluation.design.config import RunPlan
+from stagewise.evaluation.design.plans import RunPlan
 from stagewise.evaluation.study.process import Worker
 from stagewise.evaluation.study.worker import failure
 

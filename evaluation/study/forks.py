@@ -9,7 +9,7 @@ from typing import Any
 import psutil
 import torch
 
-from stagewise.evaluation.design.config import RunPlan
+from stagewise.evaluation.design.plans import RunPlan
 
 Message = dict[str, Any]
 Answer = Callable[[RunPlan], Iterator[Message]]  # its last message has a `status`

@@ -19,7 +19,7 @@ from typing import Any
 import psutil
 
 from stagewise._launch import launch
-from stagewise.evaluation.design.config import RunPlan
+from stagewise.evaluation.design.plans import RunPlan
 from stagewise.evaluation.study.worker import SPENT, UNUSED, died, failure, forward
 
 Listen = Callable[[dict[str, Any]], object]

@@ -8,10 +8,12 @@ from typing import Any
 
 from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
-from stagewise.core.utilities.files import PathLike, write_csv
-from stagewise.core.utilities.options import Count, Positive, check
-from stagewise.evaluation.design.config import RunPlan, Study
-from stagewise.evaluation.folders.results import csv_columns, load_results, pooling_note
+from stagewise.core.utilities.files import PathLike
+from stagewise.core.utilities.options import Count, Positive, check, converted
+from stagewise.evaluation.design.config import Study
+from stagewise.evaluation.design.plans import RunPlan
+from stagewise.evaluation.folders import headers
+from stagewise.evaluation.folders.results import pooling_note
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.leaderboards.standard import departures, usable_runs
 from stagewise.evaluation.study.events import Event, event_of
@@ -55,21 +57,22 @@ def benchmark(
     """
     if callback is not None and not callable(callback):
         raise StagewiseError(f"callback must be a function of an Event, not {callback!r}.")
-    check("jobs", jobs, Count)
-    check("timeout", timeout, Positive | None)
+    jobs = converted("jobs", jobs, Count)
+    timeout = check("timeout", timeout, Positive | None)
     device = study.settings["device"]
     if cluster is None:
         device = str(resolve_device(device, apart=True))
     if run_built_in:
         study = study._with_built_in()
-    store, plans = Store(out), study.tasks()
-    stored, notes, unusual = None, list[str](), list[str]()
-    if study._is_ranked:
-        stored, notes = (None, []) if run_built_in else usable_runs(study)
-        notes = (unusual := departures(study)) + notes
-    notes += filter(None, [pooling_note(study.seeds)])
+    store, plans, header = Store(out), study.tasks(), headers.of_study(study, device)
+    stored, header["notes"] = None, []
+    if study.settings["leaderboard"]:
+        header["departures"] = departures(study)
+        if not run_built_in:
+            stored, header["notes"] = usable_runs(study)
+    notes = [*header["departures"], *header["notes"], *filter(None, [pooling_note(study.seeds)])]
     if not plans and stored is None:
-        kind = "estimators" if study._is_ladder else "agents"
+        kind = f"{study._criterion.entrant}s"
         raise StagewiseError(" ".join([*notes, f"Or name {kind} to run, with --{kind}."]))
     for note in notes:
         warnings.warn(note, stacklevel=2)
@@ -79,8 +82,8 @@ def benchmark(
         if callback:
             callback(event_of(plan, message))
 
-    with store.writing(study, device, unusual):
-        if study._is_ranked:
+    with store.writing(header):
+        if study.settings["leaderboard"]:
             store.rank_against(stored)
         device, outdated = store.header()["device"], list(map(store.is_outdated, plans))
         if any(outdated) and not rerun_changed:
@@ -107,16 +110,12 @@ def benchmark(
                 progress(count, len(plans))
                 for message in [*(result.get("curve", []) if cluster else []), result]:
                     announce(plan, message)
-        results = load_results(out, study.seeds)
-        table = results[csv_columns(results)]
-        write_csv(store.folder / "results.csv", list(table), table.itertuples(index=False))
-        stale = sorted({t.label for t in plans if store.is_outdated(t)})
-        _report_writer()(results, store.header(), store.folder, stale, notes)
-    return results
+        stale = sorted({plan.label for plan in plans if store.is_outdated(plan)})
+        return _report_writer()(out, study.seeds, stale).results
 
 
-def _report_writer() -> Callable[..., None]:
+def _report_writer() -> Callable[..., Any]:
     """Its libraries take as long to import as a run's process takes to start."""
-    from stagewise.evaluation.report.study import write_report
+    from stagewise.evaluation.report.study import write_folder
 
-    return write_report
+    return write_folder

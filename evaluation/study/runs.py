@@ -4,10 +4,8 @@ import contextlib
 import copy
 import functools
 import importlib
-import platform
 import time
 import warnings
-from importlib import metadata
 from typing import Any
 
 from stagewise.agents.checkpoints import keyword_for
@@ -25,7 +23,8 @@ from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.envs.contract.outside import is_outside
 from stagewise.evaluation.design import fingerprint, shipping
 from stagewise.evaluation.design.cells import as_shown, cell_log, own_names, simulator_of
-from stagewise.evaluation.design.config import RunPlan
+from stagewise.evaluation.design.fingerprint import versions
+from stagewise.evaluation.design.plans import RunPlan
 from stagewise.evaluation.estimators.interface import is_built_in
 from stagewise.evaluation.rollouts import Evaluation, evaluate
 from stagewise.evaluation.study.curves import Curve
@@ -33,29 +32,17 @@ from stagewise.evaluation.study.estimates import estimates_of, run_ladder
 from stagewise.offline_data import make_behavior
 from stagewise.offline_data.mixtures import behavior_parts
 
-_PACKAGES = (
-    *("stagewise", "torch", "numpy", "scipy", "scikit-learn", "gymnasium"),
-    *("d3rlpy", "stable-baselines3", "distributed", "icu-sepsis"),
-)
-
-
-@functools.cache
-def versions() -> dict[str, str]:
-    """Of Python and the packages that results depend on."""
-    found = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        with contextlib.suppress(metadata.PackageNotFoundError):
-            found[package] = metadata.version(package)
-    return found
-
-
 _code_when_first_run = functools.cache(fingerprint.of_own)  # a process keeps what it imported
 _unpacked = functools.lru_cache(maxsize=1)(shipping.unpack)
 
 
 def _own_names(plan: RunPlan) -> tuple[str, ...] | None:
     """The researcher's code in a run; None if any of it was sent, and not named."""
-    if plan.payload or any(recipe["payload"] for recipe in plan.estimators.values()):
+    if (
+        plan.payload
+        or plan.cell_payload
+        or any(recipe["payload"] for recipe in plan.estimators.values())
+    ):
         return None
     names = (plan.agent, *own_names(plan.cell), *(one["name"] for one in plan.estimators.values()))
     return tuple(name for name in names if not is_built_in(name))
@@ -70,8 +57,10 @@ def load_code(plan: RunPlan) -> None:
     """Import a run's own code, and what its agent would import within its fit time."""
     for name, kind in own_names(plan.cell).items():
         resolve(kind, name)
-    recipes = [{"name": plan.agent, "payload": plan.payload}] * plan.ladder
-    for recipe in [*recipes, *plan.estimators.values()]:
+    recipes = list(plan.estimators.values())
+    if plan.ladder:
+        recipes.append({"name": plan.agent, "payload": plan.payload})
+    for recipe in recipes:
         if recipe["payload"]:
             shipping.unpack(recipe["payload"])
         elif is_built_in(recipe["name"]):
@@ -103,7 +92,7 @@ def provenance(plan: RunPlan) -> dict[str, Any]:
             "Where this run took place, your own code differs from that which the study started "
             "with. Update the workers' copy, or run the study again."
         )
-    code = plan.code or fingerprint.of_built_in(plan.ladder)
+    code = plan.code or fingerprint.of_built_in()
     return {"device": str(resolve_device(plan.device)), "versions": versions(), "code": code}
 
 
@@ -155,14 +144,14 @@ def _scored(
 ) -> Evaluation:
     if not plan.reference:
         _require_fair(plan, policy)
-    return evaluate(
-        policy,
-        simulator,
-        patients,
-        derive_seed(plan.seed, "evaluate"),
-        plan.device,
-        compile=compile,
-    )
+    seed = derive_seed(plan.seed, "evaluate")
+    return evaluate(policy, simulator, patients, seed, plan.device, compile=compile)
+
+
+def final_score(plan: RunPlan, policy: Policy) -> Evaluation:
+    """A policy on the run's test patients."""
+    simulator = simulator_of(plan.cell, plan.seed)
+    return _scored(plan, policy, simulator, plan.eval_patients, plan.compile)
 
 
 def _mean(shares: list[float], figures: list[Any]) -> Any:
@@ -193,8 +182,12 @@ def _require_fair(plan: RunPlan, policy: Policy) -> None:
         )
 
 
-def _recorded(policy: Any, simulator: Simulator) -> dict[str, Any]:
-    """What is JSON in `policy.info`, and any stage weights in it beside the true ones."""
+def recorded(plan: RunPlan, policy: Any) -> dict[str, Any]:
+    """What a run keeps beside its scores: its horizon, and what is JSON in `policy.info`.
+
+    Any stage weights in that stand beside the true ones.
+    """
+    simulator = simulator_of(plan.cell, plan.seed)
     try:
         info, dropped = json_part(getattr(policy, "info", None))
     except Exception:
@@ -202,13 +195,13 @@ def _recorded(policy: Any, simulator: Simulator) -> dict[str, Any]:
     if dropped:
         names = ", ".join(dropped[:5])
         warnings.warn(f"Not kept of policy.info, as too large or not JSON: {names}.", stacklevel=1)
+    found = {"horizon": simulator.horizon, "info": info}
     with contextlib.suppress(ValueError):
         require_fields(info, {"stage_weights": [NUMBER]})
         true = simulator.stage_weights
         if true is not None and len(info["stage_weights"]) == len(true):
-            weights = {"stage_weights": info["stage_weights"], "true_weights": true.tolist()}
-            return {"info": info} | weights
-    return {"info": info}
+            found |= {"stage_weights": info["stage_weights"], "true_weights": true.tolist()}
+    return found
 
 
 def run_plan(plan: RunPlan) -> dict[str, Any]:
@@ -223,13 +216,10 @@ def run_plan(plan: RunPlan) -> dict[str, Any]:
         else:
             learned, cost = _learn(plan, simulator)
             parts = [(1.0, as_policy(learned))]
-        scored = [
-            vars(_scored(plan, policy, simulator, plan.eval_patients, plan.compile))
-            for _, policy in parts
-        ]
+        scored = [vars(final_score(plan, policy)) for _, policy in parts]
         result = dict(_mean([share for share, _ in parts], scored))
         del result["patients"]
         if plan.estimators:
             result["estimates"] = estimates_of(parts[0][1], plan) if len(parts) == 1 else {}
             result["estimators"] = list(plan.estimators)
-    return result | cost | {"horizon": simulator.horizon} | _recorded(learned, simulator)
+    return result | cost | recorded(plan, learned)

@@ -23,9 +23,11 @@ import numpy as np
 from stagewise.core.devices import kept_precision
 from stagewise.core.errors import NotApplicableError
 from stagewise.core.seeding import derive_seed, seed_globals
+from stagewise.core.utilities.naming import provided
 from stagewise.core.utilities.text import printable
 from stagewise.core.utilities.tracebacks import own_line
-from stagewise.evaluation.design.config import NOT_APPLICABLE, RunPlan
+from stagewise.evaluation.design import shipping
+from stagewise.evaluation.design.plans import NOT_APPLICABLE, RunPlan
 from stagewise.evaluation.study.forks import DiedError, Fork, Message, can_fork, report_to, tell
 from stagewise.evaluation.study.runs import load_code, provenance, run_plan, warm_up
 
@@ -106,10 +108,17 @@ def _outside(plan: RunPlan, forks: bool = True) -> Iterator[Message]:
     _seed_everything(0)
     try:
         with kept_precision():
-            load_code(plan)
+            sent = shipping.unpack(plan.cell_payload) if plan.cell_payload else {}
+            with provided(sent):
+                load_code(plan)
     except (Exception, SystemExit) as error:
         yield _failed(error) | {_RAN_IT: True}
         return
+    with provided(sent):
+        yield from _run_loaded(plan, forks)
+
+
+def _run_loaded(plan: RunPlan, forks: bool) -> Iterator[Message]:
     if not (forks and can_fork()):
         yield from (message | {_RAN_IT: "status" in message} for message in _run(plan))
         return

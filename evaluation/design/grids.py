@@ -1,0 +1,157 @@
+"""A study's grids, crossed into checked cells."""
+
+import itertools
+from typing import Any, NamedTuple
+
+from stagewise.core.devices import in_float32
+from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
+from stagewise.core.utilities.naming import provided, resolve
+from stagewise.core.utilities.options import Count, Feedback, check, converted
+from stagewise.envs import Scenario, Simulator, check_dynamics
+from stagewise.envs.contract.outside import is_outside
+from stagewise.envs.scenario import setting_names
+from stagewise.evaluation.design import cells, shipping
+from stagewise.evaluation.design.briefs import Brief
+from stagewise.evaluation.design.cells import CELL, Cell
+from stagewise.evaluation.design.plain import listed
+from stagewise.evaluation.design.settings import STUDY_KEYS, Settings, Table
+from stagewise.offline_data import collect
+from stagewise.offline_data.behaviors import default_behavior
+from stagewise.offline_data.collection import check_log_size
+
+
+class Problem(NamedTuple):
+    """What checking a cell showed of its problem."""
+
+    references: list[str]  # its own reference policies
+    has_doses: bool
+
+
+class Grids:
+    """The cells of all the grids in some settings.
+
+    Attributes:
+        cells: for each grid, its cells.
+        problems: by its `problem_of`, each problem.
+        briefs: likewise, those of the problems that have a name.
+        left_out: a leaderboard's scenarios that lack their extra, each with how to install it.
+        sent: by name, the scenarios and behaviours that a run's process cannot import.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        self._settings = settings
+        self.problems: dict[str, Problem] = {}
+        self.briefs: dict[str, Brief] = {}
+        self.left_out: dict[str, str] = {}
+        self.sent: dict[str, Any] = {}
+        self._offered: list[str] = []  # what the key `problems` may name
+        self._sound: list[Scenario] = []  # the researcher's own that have passed check_dynamics
+        with provided(self.sent):
+            self.cells = [self._crossed(grid) for grid in settings.grids]
+        for name in settings.problems:
+            if name not in self._offered:
+                raise unknown("problem", name, dict.fromkeys(self._offered))
+
+    def _crossed(self, grid: Table) -> list[Cell]:
+        given = {key: value for key, value in (CELL | grid).items() if key != "agents"}
+        scenarios = [self._scenario(one) for one in listed(given["scenario"])]
+        given["behavior"] = [self._name("behavior", one) for one in listed(given["behavior"])]
+        fields = [name for one in scenarios for name in setting_names(one["scenario"])]
+        _check_keys(grid, fields or setting_names(None))
+        # A scenario that has a setting of the same name as one of these keys keeps it.
+        described = [key for key in Brief._fields if key in given and key not in fields]
+        brief = Brief.of({key: given.pop(key) for key in described})
+        if brief != Brief() and not brief.problem:
+            raise StagewiseError("A grid that describes its problem must name it, with `problem`.")
+        if "dataset" in given and "dataset" not in fields:
+            given["standard_dataset"] = given.pop("dataset")
+        axes = {key: listed(values) for key, values in given.items()} | {"scenario": scenarios}
+        for key, values in axes.items():
+            if not values:
+                raise StagewiseError(f"{key} is an empty list.")
+        found = []
+        for chosen in itertools.product(*axes.values()):
+            row = dict(zip(axes, chosen, strict=True))
+            scenario = row.pop("scenario")
+            if cell := self._cell(scenario | row, brief):
+                found.append(cell)
+        if brief.problem and len(set(map(cells.problem_of, found))) == 1:
+            self.briefs[cells.problem_of(found[0])] = brief
+        return found
+
+    def _scenario(self, given: Any) -> Cell:
+        """What one value of the key `scenario` settles of a cell."""
+        if isinstance(given, Scenario):
+            return cells.of_scenario(given)
+        return {"scenario": self._name("scenario", given)}
+
+    def _name(self, kind: str, given: Any) -> Any:
+        """The name of a scenario or behaviour, which may have been given as a class or object."""
+        if given is None or isinstance(given, str):
+            return given
+        name, sent = shipping.named(kind, given)
+        if isinstance(sent, type) and self.sent.get(name, sent) is not sent:
+            raise StagewiseError(f"Two {kind}s are called {name}. Rename one of the classes.")
+        if sent is not None:
+            self.sent[name] = sent
+        return name
+
+    def _cell(self, cell: Cell, brief: Brief) -> Cell | None:
+        """The checked cell; None if the study is narrowed to others, or it lacks its extra."""
+        names = [brief.problem, *brief.tags]
+        if "standard_dataset" in cell:
+            cell = cell | cells.of_dataset(cell["standard_dataset"])
+            names.append(cell["standard_dataset"])
+        names = list(filter(None, [*names, str(cell["scenario"])]))
+        self._offered += names
+        if self._settings.problems and not set(names) & set(self._settings.problems):
+            return None
+        try:
+            return self._checked(cell, brief)
+        except MissingExtraError as error:
+            if not self._settings.leaderboard:
+                raise
+            self.left_out[cell["scenario"]] = str(error)
+            return None
+
+    @in_float32()
+    def _checked(self, cell: Cell, brief: Brief) -> Cell:
+        for name, kind in cells.own_names(cell).items():
+            if name.startswith("__main__:"):
+                self.sent[name] = resolve(kind, name)
+        scenario = cells.scenario_of(cell)
+        check("feedback", cell["feedback"], Feedback)
+        check("logged_propensities", cell.get("logged_propensities", True), bool)
+        simulator = Simulator(scenario, self._settings.first_seed)
+        cell = cell | {"patients": converted("patients", cell["patients"], Count)}
+        check_log_size(simulator, cell["patients"])
+        if is_outside(scenario.family) and scenario not in self._sound:
+            check_dynamics(simulator)
+            self._sound.append(scenario)
+        if cell["behavior"] is None:
+            cell["behavior"] = default_behavior(simulator)
+        log = collect(simulator, 1, cell["behavior"])
+        if brief.harm and brief.harm not in log.measures:
+            raise unknown(f"measure of {brief.problem}", brief.harm, log.measures)
+        if brief.reachable and brief.reachable not in simulator.references:
+            raise unknown(f"reference of {brief.problem}", brief.reachable, simulator.references)
+        cell = cells.stated(cell, scenario)
+        self.problems[cells.problem_of(cell)] = Problem(
+            references=list(simulator.references), has_doses=simulator.doses is not None
+        )
+        return cell
+
+
+def _check_keys(grid: Table, fields: list[str]) -> None:
+    """Refuse a key that is neither a grid's nor one of its scenarios' `fields`."""
+    known = [*CELL, "agents", "logged_propensities", "dataset", *Brief._fields, *fields]
+    for key in grid:
+        if key in STUDY_KEYS and key not in known:
+            raise StagewiseError(f"{key} holds for the whole study, so it cannot be in a grid.")
+        if key not in known:
+            raise unknown("study key", key, dict.fromkeys([*known, *STUDY_KEYS]))
+    fixed = [key for key in ("scenario", "patients", "behavior", *fields) if key in grid]
+    if "dataset" in grid and "dataset" not in fields and fixed:
+        raise StagewiseError(
+            f"A standard dataset fixes its scenario, size and behavior, so it takes no {fixed[0]}."
+        )

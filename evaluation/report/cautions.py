@@ -1,0 +1,37 @@
+"""What changed or flattered an agent's results without making a run fail."""
+
+from stagewise.evaluation.design.plans import TUNING_FROM
+from stagewise.evaluation.leaderboards.standings import Standings
+from stagewise.evaluation.report.statistics import is_privileged
+
+
+def cautions(standings: Standings) -> list[str]:
+    """Sentences for the terminal and the report alike, on the runs that were made here."""
+    runs, header = standings.runs[~standings.runs["stored"]], standings.header
+    if "forbidden" not in runs:  # a ladder's runs have no policies of their own
+        return []
+    found = []
+    for label, own in runs[runs["forbidden"] > 0].groupby("agent", sort=False):
+        for dosing, rows in own.groupby(own["distance"].notna()):
+            what = (
+                "gave doses that were out of range, and were clipped"
+                if dosing
+                else "picked forbidden treatments, which were replaced at random"
+            )
+            counts = rows.groupby("problem", sort=False)["forbidden"].mean()
+            where = ", ".join(f"{count:,.0f} on {problem}" for problem, count in counts.items())
+            found.append(
+                f"{label} {what}: {where}, in a run of {header['eval_patients']:,} patients."
+            )
+    found += [
+        f"The policy of {label} is privileged: it saw the true state, and its rivals did not."
+        for label in runs.loc[is_privileged(runs), "agent"].unique()
+    ]
+    swept = {header["agents"][label].get("sweep") for label in runs["agent"].unique()} - {None}
+    if header.get("leaderboard") and standings.seeds[0] < TUNING_FROM:
+        found += [
+            f"{label} was swept on reporting seeds, so its best setting's rank is flattered. "
+            "Choose a setting with --tuning, and then rank that one alone."
+            for label in sorted(swept)
+        ]
+    return found
