@@ -56,7 +56,7 @@ def report(
         common.protect(path, *(folder / name for name in ("results.csv", "estimates.csv")))
     from stagewise.evaluation.folders.store import Store
     from stagewise.evaluation.leaderboards.standings import Standings
-    from stagewise.evaluation.report.exports import table_of, export
+    from stagewise.evaluation.report.exports import export, table_of
     from stagewise.evaluation.report.layout import Layout
     from stagewise.evaluation.report.sheets import chosen_sheet
     from stagewise.evaluation.report.study import write_folder

@@ -1,15 +1,41 @@
 import json
 import os
+import sys
+import types
 from pathlib import Path
 
 import pytest
 import torch
+import warm
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(scope="session", autouse=True)
+def warm_processes():
+    """A study's processes are forked, which spares each of them seconds of imports."""
+    with pytest.MonkeyPatch.context() as patch:
+        if sys.platform == "linux":
+            launcher = types.SimpleNamespace(Popen=warm.Popen, PIPE=None)
+            patch.setattr("stagewise._launch.subprocess", launcher)
+        yield
+
+
+@pytest.fixture(scope="module")
+def undrawn():
+    """For a file that looks at no picture. Reports build their figures, but do not render them."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("matplotlib.figure.Figure.savefig", _blank)
+        yield
+
+
+def _blank(figure, target, **_):
+    if isinstance(target, Path):
+        target.touch()
 
 
 @pytest.fixture(scope="session")

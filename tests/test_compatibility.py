@@ -7,12 +7,20 @@ import pytest
 from helpers import COLUMNS, ROOT
 
 from stagewise.agents import load_policy
-from stagewise.evaluation import Study, benchmark, load_results, recommend_table
-from stagewise.evaluation.folders.store import Store
-from stagewise.evaluation.leaderboards.ranking import rankings
+from stagewise.evaluation import (
+    Study,
+    benchmark,
+    load_results,
+    rank_agents,
+    recommend_table,
+    write_report,
+)
+from stagewise.evaluation.leaderboards.breakdown import harm_rates
+from stagewise.evaluation.leaderboards.standings import Standings
 from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
 
-V1, V2, V3, V4, V5, V6 = (ROOT / "tests" / "fixtures" / f"v{number}" for number in range(1, 7))
+pytestmark = pytest.mark.usefixtures("undrawn")
+V1, V2, V3, V4, V5, V6, V7 = (ROOT / "tests" / "fixtures" / f"v{number}" for number in range(1, 8))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 # The mean covariate, the mean action, and the first 50 patients' mean outcome.
 FINGERPRINTS = {
@@ -152,11 +160,26 @@ def test_a_version_5_ladder_opens_with_its_stored_runs_of_version_2():
 
 
 def test_a_version_6_leaderboard_keeps_its_briefs_and_its_stored_measures():
-    runs = load_results(V6 / "leaderboard")
-    ranked = rankings(runs, Store(V6 / "leaderboard").header())["offline"]
-    assert ranked.briefs["hidden-state"].tags == ("hidden", "scale")
-    assert 80 < ranked.reachable["hidden-state"] < 95
-    assert 0 < ranked.harms.loc["cql", "hidden-state"] < 0.1
+    standings = Standings(V6 / "leaderboard")
+    assert standings.briefs["hidden-state"].tags == ("hidden", "scale")
+    assert 80 < standings.reachable["hidden-state"] < 95
+    assert 0 < harm_rates(standings.rankings["offline"]).loc["cql", "hidden-state"] < 0.1
+
+
+def test_a_version_7_leaderboard_keeps_its_submitted_runs():
+    with pytest.warns(UserWarning, match="mine is missing 8 of the 9 tasks"):
+        ranked = rank_agents(V7 / "submitted")
+    assert ranked.loc["mine", "runs"] == "trained outside a study"
+    assert ranked.loc["mine", "score"] == pytest.approx(40.6, abs=8) and len(ranked) == 13
+
+
+@pytest.mark.parametrize(
+    "header", sorted(ROOT.glob("tests/fixtures/*/*/study.json")), ids=lambda path: path.parts[-3]
+)
+def test_a_folder_of_any_version_names_its_problems_and_gives_a_report(header, tmp_path):
+    folder = shutil.copytree(header.parent, tmp_path / "copy")
+    problems, page = set(load_results(folder)["problem"]), write_report(folder).read_text()
+    assert problems and all(f"<td>{problem}</td>" in page for problem in problems if problem)
 
 
 def test_a_folder_that_a_policy_s_info_once_damaged_opens(tmp_path):

@@ -19,7 +19,7 @@ from stagewise.envs.problems import PROBLEMS
 from stagewise.evaluation import Study, load_results
 from stagewise.evaluation.design.briefs import Brief
 from stagewise.evaluation.design.cells import CELL
-from stagewise.evaluation.design.settings import DEFAULTS
+from stagewise.evaluation.design.settings import STUDY_KEYS
 from stagewise.offline_data import read_cohort
 from stagewise.offline_data.tables.layout import Layout
 
@@ -65,7 +65,7 @@ def test_an_option_without_a_description_is_noticed():
 
 
 def test_every_keyword_setting_and_flag_has_a_description():
-    assert {*DEFAULTS, *CELL, *Brief._fields} <= descriptions(Study.__doc__).keys()
+    assert {*STUDY_KEYS, *CELL, *Brief._fields} <= descriptions(Study.__doc__).keys()
     assert {f.name for f in dataclasses.fields(Layout)} <= descriptions(read_cohort.__doc__).keys()
     for problem in PROBLEMS.values():
         assert problem.defaults.keys() <= descriptions(problem.settings.__doc__).keys()

@@ -7,6 +7,7 @@ import sysconfig
 import zipfile
 
 import pytest
+import warm
 from helpers import ROOT
 
 PACKAGES = ("core", "envs", "offline_data", "agents", "evaluation")
@@ -34,7 +35,7 @@ def python(*arguments, **options):
     ],
 )
 def test_the_examples_run(name, printed, tmp_path):
-    assert re.search(printed, python(ROOT / "examples" / f"{name}.py", cwd=tmp_path))
+    assert re.search(printed, warm.run_script(ROOT / "examples" / f"{name}.py", tmp_path))
 
 
 def test_the_import_check_notices_a_wrong_direction(tmp_path):

@@ -87,7 +87,10 @@ def _settings(family: str) -> Iterator[str]:
 def _scores() -> Iterator[tuple[str, list[str]]]:
     """For each offline cell of a leaderboard, its family and its row."""
     for suite in _LEADERBOARDS:
-        runs, briefs = pd.DataFrame(StoredRuns.shipped(suite).records()), Study.suite(suite)._briefs
+        runs, briefs = (
+            pd.DataFrame(StoredRuns.shipped(suite).records()),
+            Study.suite(suite)._grids.briefs,
+        )
         runs = runs[[cell["feedback"] != "online" for cell in runs["cell"]]]
         for key, own in runs.groupby(runs["cell"].map(problem_of), sort=False):
             cell = own["cell"].iloc[0]

@@ -137,6 +137,7 @@ ABSOLUTE_ERROR = Criterion(
             column="missing",
             title="share of policies without an estimate",
             higher_is_better=False,
+            on_failure=1,
             digits=3,
         ),
     ),

@@ -53,7 +53,8 @@ def verdict(ranking: Ranking, label: str, own: list[str]) -> str:
     if tasks.empty:
         return f"{label} has no run on the tasks that are ranked."
     if len(tasks) < len(ranking.counted):
-        ranking, said = ranking.within(tasks), f"On the {len(tasks)} tasks that it has, {label}"
+        some = "one task" if len(tasks) == 1 else f"{len(tasks)} tasks"
+        ranking, said = ranking.within(tasks), f"On the {some} that it has, {label}"
     criterion = ranking.criterion
     table = ranking.table.set_index(criterion.entrant).dropna(subset="rank")
     digits, row = criterion.digits, table.loc[label]

@@ -27,6 +27,7 @@ from stagewise.envs import Simulator
 from stagewise.evaluation import Study, benchmark, estimate_value, evaluate, recommend_table
 from stagewise.offline_data import Dataset, DoseNoise, collect
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 PROBLEM = Simulator(TwoDrugs())
 DEEP = {"steps": 150, "batch_size": 128, "learning_rate": 0.01}
 OFFLINE = {

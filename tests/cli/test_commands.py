@@ -10,6 +10,8 @@ from helpers import trial
 from stagewise.cli import main
 from stagewise.offline_data import Dataset, standard_dataset
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):

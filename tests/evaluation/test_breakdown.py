@@ -2,16 +2,16 @@
 
 import pandas as pd
 import pytest
+from folders import stored_standings
 from scipy import stats
 
 from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, compare_agents
 from stagewise.evaluation.design.cells import cell_log, problem_of, tracks_of
-from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.leaderboards import breakdown
-from stagewise.evaluation.leaderboards.ranking import rankings
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 PROBLEMS = {"long-horizon": "paper-tables", "hidden-state": "epicare", "censoring": "survival"}
 
 
@@ -93,10 +93,8 @@ def test_the_open_gap_is_to_the_reachable_reference_where_there_is_one(report):
     assert found.loc["censoring", "correlation"] == pytest.approx(alike)
 
 
-def test_no_problem_of_core_2_is_solved_or_hopeless(tmp_path, monkeypatch):
-    monkeypatch.setattr("stagewise.evaluation.study.runner._report_writer", lambda: lambda *_: None)
-    runs = benchmark(Study.suite("core-2"), tmp_path)
-    found = breakdown.headroom(rankings(runs, Store(tmp_path).header())["offline"])
+def test_no_problem_of_core_2_is_solved_or_hopeless(tmp_path):
+    found = breakdown.headroom(stored_standings("core-2", tmp_path).rankings["offline"], {})
     assert len(found) == 12 and found["median_score"].max() <= 85
     assert found["best_score"].min() >= 15 and found["correlation"].max() <= 0.85
 

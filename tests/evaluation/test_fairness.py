@@ -27,6 +27,7 @@ from stagewise.evaluation.study import estimates
 from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import collect
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 SMALL = {"horizon": 2, "patients": 40, "eval_patients": 300}
 RANKED = {"scenario": "cd4", "patients": 500, "behavior": "source", "leaderboard": "core-1"}
 

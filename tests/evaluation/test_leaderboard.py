@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from folders import invented_runs
 from helpers import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
@@ -16,11 +17,14 @@ from stagewise.core import FormatError, StagewiseError
 from stagewise.core.errors import missing_extra
 from stagewise.envs.problems import icu_sepsis
 from stagewise.evaluation import Study, benchmark, load_results, suites
+from stagewise.evaluation.design.cells import cell_log
 from stagewise.evaluation.leaderboards import catalogue, standard, stored_runs
+from stagewise.evaluation.leaderboards.criteria import SCORE
 from stagewise.evaluation.leaderboards.ranking import rank
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
-from stagewise.evaluation.study.runs import cell_log, run_plan
+from stagewise.evaluation.study.runs import run_plan
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 CLASSICS = {"scenario": ["cd4", "polle"], "patients": 500, "behavior": "source"}
 
 
@@ -37,16 +41,17 @@ def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
     assert catalogue.suite_settings("core-2")["name"] == "core-2"
 
 
-@pytest.mark.parametrize(
-    ("suite", "kind"), [("core-1", "arms"), ("core-2", "arms"), ("doses-1", "doses")]
-)
-def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(suite, kind):
+@pytest.mark.parametrize("suite", catalogue.task_suites())
+def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(suite):
+    """A superseded suite keeps the runs that it has, and needs no more."""
     study = Study.suite(suite)
     stored, notes = standard.usable_runs(study)
-    agents = {*agents_with(**{kind: True}), "behavior"}
-    runs = [row for row in stored.runs if row[2] != "filter"]
-    assert not notes and {row[2] for row in runs} == agents
-    assert len(runs) == len(agents) * len(study.cells) * len(study.seeds)
+    runs = [row for row in stored.runs if row[2] not in study._reachable()]
+    agents = {row[2] for row in runs}
+    assert not notes and len(runs) == len(agents) * len(study.cells) * len(study.seeds)
+    if catalogue.suite_settings(suite.rpartition("-")[0])["name"] == suite:
+        kind = "doses" if cell_log(study.cells[0], 0).doses else "arms"
+        assert agents == {*agents_with(**{kind: True}), "behavior"}
 
 
 @pytest.mark.parametrize(
@@ -57,6 +62,7 @@ def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them
         ("core-1", "cd4", "auto"),
         ("core-1", "icu-sepsis", "tabular"),
         ("core-2", "mixed-log", "q-learning"),
+        ("core-2", "few-patients", "iql"),
         ("core-2", "confounding", "policy-tree"),
         ("core-2", "censoring", "dwols"),
         ("core-2", "expert-log", "tabular"),
@@ -113,10 +119,10 @@ def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, mo
     rows = [row.split()[:3] for row in capsys.readouterr().out.splitlines()]
     assert [str((means > own).sum() + 1), "my_agent:MeanContrast", f"{own:.1f}"] in rows
     page = (folder / "report.html").read_text()
-    unusual, board = page.split("<h2>")[1:3]  # one seed is not the suite's five
-    assert unusual.startswith("Not the standard ranking") and board.startswith(
-        "Leaderboard: offline"
-    )
+    own, unusual, board = (part.partition("<")[0] for part in page.split("<h2>")[1:4])
+    assert own == "my_agent:MeanContrast against the baselines"
+    assert unusual == "Not the standard ranking"  # one seed is not the suite's five
+    assert board == "Leaderboard: offline"
     assert page.index("<img") < page.index("worst problem</th>") and "stored, 0." in page
 
 
@@ -136,9 +142,7 @@ def test_stored_runs_of_other_logs_are_not_used_and_running_them_is_offered(tmp_
 
 
 def test_run_built_in_runs_them_here_beside_the_named_agent(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        "stagewise.evaluation.design.config.AGENTS", {"sal": type(make_agent("sal"))}
-    )
+    monkeypatch.setattr("stagewise.agents.registry.AGENTS", {"sal": type(make_agent("sal"))})
     study = small(seeds=1, agents=["mine"], options={"mine": {"agent": "sal", "ridge": 1.0}})
     runs = benchmark(study, tmp_path, run_built_in=True)
     assert set(runs["agent"]) == {"sal", "behavior", "mine"} and not runs["stored"].any()
@@ -195,22 +199,7 @@ def test_a_folder_with_stored_runs_opens_without_the_package_s(tmp_path, monkeyp
 
 def ranked(scores):
     """`scores[agent]` is `[problem][seed]`: a number, a status, or None for no run."""
-    cells = small().cells
-    runs = pd.DataFrame(
-        {
-            "agent": agent,
-            "cell": cell,
-            "seed": seed,
-            "stored": False,
-            "reference": agent == "oracle",
-        }
-        | ({"status": score} if isinstance(score, str) else {"status": "ok", "score": score})
-        for agent, table in scores.items()
-        for cell, row in zip(cells, table, strict=True)
-        for seed, score in enumerate(row)
-        if score is not None
-    )
-    return rank(runs, {"cells": cells, "first_seed": 0, "seeds": 3})
+    return rank(invented_runs(scores, ["cd4", "polle"]), SCORE, {})
 
 
 def test_the_aggregate_its_interval_and_the_worst_problem():

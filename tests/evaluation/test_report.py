@@ -9,8 +9,9 @@ from scipy import stats
 from stagewise.agents import load_policy
 from stagewise.evaluation import Study, analyze, benchmark
 from stagewise.evaluation.folders.results import SETTING
-from stagewise.evaluation.report import comparisons, estimates, statistics
-from stagewise.evaluation.report.tables import write_table
+from stagewise.evaluation.leaderboards import intervals
+from stagewise.evaluation.report import comparisons, estimates
+from stagewise.evaluation.report.page import write_table
 from stagewise.offline_data import read_cohort
 
 
@@ -19,8 +20,8 @@ def test_intervals_agree_with_scipy_and_the_iqm_ignores_outliers():
     theirs = stats.bootstrap(
         (values,), np.mean, method="percentile", random_state=0
     ).confidence_interval
-    assert statistics.with_interval(values)[1:] == pytest.approx(tuple(theirs), abs=0.03)
-    assert statistics.interquartile_mean(np.array([-99, 1, 2, 3, 4, 5, 6, 999.0])) == 3.5
+    assert intervals.with_interval(values)[1:] == pytest.approx(tuple(theirs), abs=0.03)
+    assert intervals.interquartile_mean(np.array([-99, 1, 2, 3, 4, 5, 6, 999.0])) == 3.5
 
 
 def test_comparisons_are_paired_and_never_cross_tracks():
@@ -33,7 +34,7 @@ def test_comparisons_are_paired_and_never_cross_tracks():
             "stored": False,
             "reference": False,
         }
-        | {"value": [10, 20, 30, 40, 9, 19, 30, 38, 99], "feedback": ["total"] * 8 + ["stage"]}
+        | {"value": [10, 20, 30, 40, 9, 19, 30, 38, 99], "track": ["total"] * 8 + ["stage"]}
     ).assign(score=np.nan, oracle_value=1.0, random_value=1.0)
     (row,) = comparisons.compare(runs).itertuples()
     assert (row.agent, row.against, row.difference, row.improvement) == ("a", "b", 1, 0.875)
@@ -44,7 +45,7 @@ def test_comparisons_are_paired_and_never_cross_tracks():
 def test_comparisons_follow_the_score_where_the_value_s_noise_says_otherwise():
     runs = pd.DataFrame(
         {"agent": [*"aabb"], "seed": [0, 1] * 2, "score": [30, 34, 10, 12], "value": [1, 1, 2, 2]}
-    ).assign(status="ok", setting="s", feedback="total", oracle_value=10, random_value=0)
+    ).assign(status="ok", setting="s", track="total", oracle_value=10, random_value=0)
     (row,) = comparisons.compare(runs.assign(stored=False, reference=False)).itertuples()
     assert (row.agent, row.improvement, row.score_difference) == ("a", 1, 21)
     assert row.difference == pytest.approx(2.1)
@@ -103,7 +104,7 @@ def test_estimators_are_scored_by_their_definitions():
     runs = pd.DataFrame({"value": [1, 2, 3, 4], "estimates": [{"ipw": f} for f in found]})
     (row,) = estimates.score_estimators(
         runs.assign(
-            **dict.fromkeys([*SETTING, "setting", "changes", "agent"], "s"),
+            **dict.fromkeys([*SETTING, "setting", "changes", "agent", "problem", "track"], "s"),
             seed=0,
             oracle_value=9,
             random_value=0,

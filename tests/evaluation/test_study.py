@@ -20,6 +20,7 @@ from stagewise.agents import SAL
 from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, load_results, suites
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 SMALL = {"horizon": 2, "patients": 60, "eval_patients": 200, "seeds": 4}
 AGENTS = ["sal", "outside_agents:Gated", "oracle"]
 COMMAND = [sys.executable, "-m", "stagewise.cli", "benchmark", "--agents", ",".join(AGENTS)]

@@ -144,3 +144,12 @@ class Greedy:
         env.reset()
         while True:
             copy.deepcopy(env).step(env.action_space.sample())
+
+
+class Reckless:
+    def fit(self, data):
+        if data.doses:
+            return lambda seen: torch.full_like(seen.last_action, -1.0)
+        return lambda seen: torch.full_like(
+            seen.last_action, int(seen.stage == 0)
+        )  # cd4 forbids it

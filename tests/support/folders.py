@@ -1,0 +1,42 @@
+"""Result folders and runs for the tests of rankings, made without running a study."""
+
+import functools
+
+import pandas as pd
+
+from stagewise.evaluation import Study
+from stagewise.evaluation.folders import headers
+from stagewise.evaluation.folders.store import Store
+from stagewise.evaluation.leaderboards.standings import Standings
+from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
+
+
+@functools.cache
+def suite(name):
+    return Study.suite(name)
+
+
+def stored_folder(name, folder):
+    """A folder with a leaderboard's stored runs alone, and no report."""
+    store = Store(folder)
+    with store.writing(headers.of_study(suite(name), "cpu")):
+        store.rank_against(StoredRuns.shipped(name))
+    return folder
+
+
+def stored_standings(name, folder):
+    return Standings(stored_folder(name, folder))
+
+
+def invented_runs(figures, problems, column="score"):
+    """`figures[agent]` is `[problem][seed]`: a number, a status, or None for no run."""
+    rows = [
+        {"agent": agent, "problem": problem, "order": order, "seed": seed}
+        | ({"status": figure} if isinstance(figure, str) else {"status": "ok", column: figure})
+        for agent, table in figures.items()
+        for order, (problem, row) in enumerate(zip(problems, table, strict=True))
+        for seed, figure in enumerate(row)
+        if figure is not None
+    ]
+    runs = pd.DataFrame(rows)
+    return runs.assign(stored=False, submitted=False, reference=runs["agent"] == "oracle")

@@ -1,0 +1,92 @@
+"""Processes that are forked from one that has done the slow imports, and so start at once.
+
+A study's runs take place in these throughout the tests. Those that start the command in a
+subprocess, or use Dask, start a run's process as users' studies do.
+"""
+
+import multiprocessing
+import os
+import subprocess
+import sys
+import threading
+import time
+from unittest import mock
+
+_CONTEXT = multiprocessing.get_context("forkserver")
+_CONTEXT.set_forkserver_preload(
+    [
+        *("stagewise.evaluation.study.worker", "sklearn.ensemble", "scipy.stats", "pandas"),
+        "torch._dynamo",
+    ]
+)
+_STARTING = threading.Lock()
+
+
+class Popen:
+    """As much of `subprocess.Popen([python, "-c", code, ...])` as a study uses."""
+
+    def __init__(self, command, env, cwd=None, **_):
+        (requests, to_child), (from_child, replies) = (_CONTEXT.Pipe(duplex=False) for _ in "io")
+        arguments = (command[2], command[3:], dict(env), cwd, requests, replies)
+        self._process, self._polling = (
+            _CONTEXT.Process(target=_run, args=arguments),
+            threading.Lock(),
+        )
+        with _STARTING, mock.patch.dict(os.environ, PYTHONHASHSEED="0"):
+            self._process.start()
+        self.pid, self.returncode = self._process.pid, None
+        self.stdin = os.fdopen(os.dup(to_child.fileno()), "w")
+        self.stdout = os.fdopen(os.dup(from_child.fileno()))
+        for end in (requests, to_child, from_child, replies):
+            end.close()
+
+    def poll(self):
+        with self._polling:
+            self.returncode = self._process.exitcode
+        return self.returncode
+
+    def wait(self, timeout=None):
+        start = time.monotonic()
+        while self.poll() is None:
+            if timeout is not None and time.monotonic() > start + timeout:
+                raise subprocess.TimeoutExpired("a warm process", timeout)
+            time.sleep(0.005)
+        return self.returncode
+
+    def kill(self):
+        self._process.kill()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.stdin.close(), self.stdout.close(), self.wait()
+
+
+def _run(code, arguments, environment, folder, requests, replies):
+    os.setsid()
+    os.chdir(folder or ".")
+    os.environ.clear(), os.environ.update(environment)
+    os.dup2(requests.fileno(), 0), os.dup2(replies.fileno(), 1)
+    requests.close(), replies.close()
+    sys.argv = ["-c", *arguments]
+    exec(code, {"__name__": "__main__"})
+
+
+def start(code, *arguments, cwd=None):
+    """Some code in a process of its own."""
+    return Popen([sys.executable, "-c", code, *map(str, arguments)], os.environ, cwd)
+
+
+def output(process):
+    """What it printed, once it has ended well."""
+    with process:
+        printed = process.stdout.read()
+    assert process.returncode == 0, printed
+    return printed
+
+
+def run_script(path, cwd):
+    """What a file prints, as the main module."""
+    code = "import runpy, sys; runpy.run_path(sys.argv.pop(), run_name='__main__')"
+    return output(start(code, path, cwd=cwd))
