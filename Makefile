@@ -28,7 +28,9 @@ endif
 demo: install
 	$(BIN)/stagewise benchmark --suite demo --jobs 2
 
+# Many tests start a process, which would compile the source again where Python writes no bytecode.
 test: install
+	$(BIN)/python -m compileall -q root $(SOURCES)
 	$(BIN)/pytest -n 2 --dist loadfile
 
 # Type checkers and editors do not follow the folder mapping in pyproject.toml, so give them links.

@@ -1,3 +1,5 @@
+import functools
+import gc
 import json
 import os
 import sys
@@ -7,12 +9,19 @@ from pathlib import Path
 import pytest
 import torch
 import warm
+from helpers import SMALL
 from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+
+def pytest_collection_finish():
+    """Otherwise much of the time goes on searching the libraries' objects for cycles."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -30,6 +39,23 @@ def undrawn():
     """For a file that looks at no picture. Reports build their figures, but do not render them."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("matplotlib.figure.Figure.savefig", _blank)
+        yield
+
+
+@pytest.fixture(scope="module")
+def small_models():
+    """For a file of easy problems. Boosting takes a few long steps, and `auto` is made small."""
+    from stagewise.agents.auto import candidates
+    from stagewise.offline_data.nuisance import learners
+
+    usual = learners._boosting
+    few = {"max_iter": 8, "learning_rate": 0.5}
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(learners, "_boosting", lambda *sizes: usual(*sizes) | few)
+        for member, options in (("Joint", SMALL["joint"]), ("FQI", SMALL["fqi"])):
+            patch.setattr(
+                candidates, member, functools.partial(getattr(candidates, member), **options)
+            )
         yield
 
 

@@ -5,12 +5,11 @@ import inspect
 import pydoc
 import re
 import runpy
-import subprocess
-import sys
 
 import problem_pages
 import pytest
 import reference
+import warm
 from helpers import ROOT
 
 from stagewise.agents import CQL, SWL
@@ -95,17 +94,14 @@ def test_the_generated_pages_are_up_to_date():
 
 def test_the_tutorial_runs_from_an_environment_to_a_rank_and_a_figure(tmp_path):
     (tmp_path / "tutorial.py").write_text("\n".join(code_of("tutorial")))
-    done = subprocess.run(
-        [sys.executable, "tutorial.py"], cwd=tmp_path, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr[-3000:]
-    linear, tree = map(int, re.findall(r"scores? (\d+)$", done.stdout, re.MULTILINE))
+    printed = warm.run_script(tmp_path / "tutorial.py", tmp_path)
+    linear, tree = map(int, re.findall(r"scores? (\d+)$", printed, re.MULTILINE))
     assert 40 < linear < tree - 15
     folder = tmp_path / "results" / "tutorial"
-    rank = re.search(r"rank (\d+) of", done.stdout)[1]
+    rank = re.search(r"rank (\d+) of", printed)[1]
     assert f"| {rank} | mine |" in (folder / "tables" / "offline-leaderboard.md").read_text()
     assert (load_results(folder).query("agent == 'mine'")["status"] == "ok").all()
-    assert (folder / "scores.png").exists()
+    assert (folder / "scores.png").exists() and "Linear Q &" in (folder / "scores.tex").read_text()
 
 
 @pytest.mark.parametrize("page", ["scenarios", "censoring", "doses"])

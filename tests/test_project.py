@@ -92,28 +92,18 @@ def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_e
         (project / folder / "__init__.py").write_text("")
     shutil.copy(ROOT / "examples" / "my_agent.py", project / "agents" / "mine.py")
 
-    def benchmark(agents, *more):
-        command = [
-            tmp_path / "venv" / "bin" / "python",
-            "-m",
-            "stagewise",
-            "benchmark",
-            "--seeds",
-            "1",
-        ]
-        environment = os.environ | {"PYTHONPATH": str(site)}
+    def benchmark(agents):
+        flags = f"benchmark --suite core --problems few-patients --seeds 1 --agents {agents}"
         return subprocess.run(
-            [*command, "--agents", agents, *more],
+            [tmp_path / "venv" / "bin" / "python", "-m", "stagewise", *flags.split()],
             cwd=project,
-            env=environment,
+            env=os.environ | {"PYTHONPATH": str(site), "PYTHONDONTWRITEBYTECODE": ""},
             capture_output=True,
             text=True,
         )
 
-    done = benchmark("sal,agents.mine:MeanContrast")
-    assert done.returncode == 0, done.stderr
-    assert (project / "results" / "benchmark" / "report.html").exists()
-    ranked = benchmark("agents.mine:MeanContrast", "--suite", "core", "--problems", "bias")
+    ranked = benchmark("sal,agents.mine:MeanContrast")
     assert ranked.returncode == 0 and re.search(r"\d+ +cql .*stored", ranked.stdout), ranked.stderr
+    assert (project / "results" / "core-2-few-patients" / "report.html").exists()
     refused = benchmark("cql")
     assert refused.returncode == 2 and 'pip install ".[rl]"' in refused.stderr

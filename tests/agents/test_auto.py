@@ -7,6 +7,8 @@ from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import Dataset, collect
 
+pytestmark = pytest.mark.usefixtures("small_models")
+
 
 def test_auto_picks_the_learner_that_suits_and_says_why(tmp_path):
     problem = Simulator("three-arms")

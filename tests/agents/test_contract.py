@@ -3,8 +3,9 @@ import random
 import numpy as np
 import pytest
 import torch
-from helpers import always, simulator
+from helpers import always, simulator, small_options
 from outside_problems import Ladder, Ward
+from sklearn.ensemble import RandomForestRegressor
 
 from stagewise.agents import check_agent, load_policy, make_agent
 from stagewise.agents.registry import agents_with, tags_of
@@ -13,22 +14,25 @@ from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect
 
+pytestmark = pytest.mark.usefixtures("small_models")
 OFFLINE = agents_with(arms=True, online=False)
 ANY_STATES = agents_with(arms=True, online=False, finite=False)
-DEEP = agents_with(deep=True)
-STEPS = dict.fromkeys(DEEP, 100) | {"dt": 80, "belief": 30, "swl-adaptive": 10}
 
 
-def quick(name, steps=100, **options):
-    options |= {"folds": 2} if name == "auto" else {}
-    options |= {"steps": min(steps, STEPS[name])} if name in STEPS else {}
-    options |= {"learning_rate": 0.01} if name in DEEP else {}
-    return make_agent(name, **options | ({"batch_size": 128} if name == "dt" else {}))
+def small_forest(trees, **options):
+    return RandomForestRegressor(12, **options)
+
+
+def quick(name, steps=100):
+    options = small_options(name)
+    return make_agent(
+        name, **options | ({"steps": min(steps, options["steps"])} if "steps" in options else {})
+    )
 
 
 @pytest.mark.parametrize("name", OFFLINE)
 def test_every_agent_keeps_the_contract(name):
-    check_agent(make_agent(name) if name == "iql" else quick(name), strict=True)
+    check_agent(quick(name), strict=True)
 
 
 @pytest.mark.parametrize(
@@ -56,8 +60,10 @@ def test_every_agent_keeps_the_contract(name):
         ("rwl", {"tune": {"ridge": [10.0, 300.0]}, "folds": 2}),
     ],
 )
-def test_so_do_their_variants(name, options):
-    check_agent(make_agent(name, **options), strict=True)
+def test_so_do_their_variants(name, options, monkeypatch):
+    monkeypatch.setattr("sklearn.ensemble.RandomForestRegressor", small_forest)
+    fewer = {"steps": 20} if name == "sal" else small_options(name)
+    check_agent(make_agent(name, **fewer | options), strict=True)
 
 
 @pytest.mark.parametrize("name", OFFLINE)

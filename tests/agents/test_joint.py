@@ -55,7 +55,7 @@ def test_the_blend_follows_the_prior_that_suits_the_log():
         problem = simulator(preset, horizon=8)
         data = collect(problem, 700)
         agents = (Joint(), Joint(averaging=False), Joint(sparse=False))
-        return [evaluate(agent.fit(data), problem).score for agent in agents]
+        return [evaluate(agent.fit(data), problem, 4000).score for agent in agents]
 
     blend, sparse, dense = scores("paper-tables")
     assert blend > dense + 5 and blend > sparse - 1

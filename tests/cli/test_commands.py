@@ -10,7 +10,7 @@ from helpers import trial
 from stagewise.cli import main
 from stagewise.offline_data import Dataset, standard_dataset
 
-pytestmark = pytest.mark.usefixtures("undrawn")
+pytestmark = pytest.mark.usefixtures("undrawn", "small_models")
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ from importlib import metadata
 import numpy as np
 import pytest
 import torch
+import warm
 from helpers import simulator
 from outside_problems import Ladder
 
@@ -101,7 +102,8 @@ def test_importing_d3rlpy_leaves_the_precision_alone():
         "with quiet_d3rlpy(): pass\n"
         "print(torch.get_float32_matmul_precision())"
     )
-    assert python(["-c", code]).strip() == b"highest"
+    fresh = "import sys; assert 'd3rlpy' not in sys.modules\n"
+    assert warm.output(warm.start(fresh + code)).strip() == "highest"
 
 
 def test_output_redirected_as_on_windows_has_single_line_ends_and_any_label(tmp_path):

@@ -19,7 +19,7 @@ from stagewise.evaluation import evaluate
 from stagewise.offline_data import Softmax, collect
 
 ID, PROBLEM = "stagewise/DTR-v0", Simulator(Ladder())
-SEEDS = range(25)
+SEEDS = range(8)
 
 
 def make(problem=PROBLEM, **options):

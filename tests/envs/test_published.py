@@ -1,5 +1,6 @@
 """The published problems against their sources' figures, closed forms and the authors' package."""
 
+import functools
 import math
 import subprocess
 import sys
@@ -46,7 +47,7 @@ def test_dynamic_programming_and_rollouts_give_the_known_values(preset, changes,
     assert exact_values(problem)[: len(expected)] == pytest.approx(expected, abs=2e-6)
     policies = (problem.oracle, RandomPolicy(), make_behavior("source", problem), always(0))
     for policy, value in zip(policies, expected, strict=False):
-        result = evaluate(policy, problem)
+        result = evaluate(policy, problem, 4000 if problem.horizon > 100 else 10_000)
         score = 100 * (value - expected[1]) / (expected[0] - expected[1])
         assert result.value == pytest.approx(value, abs=4 * result.stderr)
         assert result.score == pytest.approx(score, abs=4 * result.score_stderr + 0.01)
@@ -120,6 +121,9 @@ def myopic(seen):
 DTRREG = 2 * math.exp(0.5) + 2 * (norm.cdf(1) + norm.pdf(1))
 
 
+classic = functools.cache(Simulator)  # which keeps the oracle's rollouts between tests
+
+
 @pytest.mark.parametrize(
     ("preset", "policy", "value", "slack"),
     [
@@ -142,7 +146,7 @@ DTRREG = 2 * math.exp(0.5) + 2 * (norm.cdf(1) + norm.pdf(1))
     ],
 )
 def test_the_classics_have_their_known_values(preset, policy, value, slack):
-    problem = Simulator(preset)
+    problem = classic(preset)
     policy = problem.oracle if policy == "oracle" else make_behavior(policy, problem)
     result = evaluate(policy, problem, 400_000)
     assert result.value == pytest.approx(value, abs=4 * result.stderr + slack)

@@ -2,7 +2,7 @@
 
 import pandas as pd
 import pytest
-from folders import stored_standings
+from folders import stored_standings, suite
 from scipy import stats
 
 from stagewise.core import StagewiseError
@@ -18,7 +18,9 @@ PROBLEMS = {"long-horizon": "paper-tables", "hidden-state": "epicare", "censorin
 @pytest.fixture(scope="module")
 def report(tmp_path_factory):
     folder = tmp_path_factory.mktemp("report")
-    runs = benchmark(Study.suite("core-2").replace(problems=[*PROBLEMS], agents=["sal"]), folder)
+    runs = benchmark(
+        suite("core-2", problems=[*PROBLEMS], agents=["sal"], seeds=2, curve_patients=0), folder
+    )
     return folder, runs[runs["feedback"] != "online"]
 
 
@@ -100,8 +102,8 @@ def test_no_problem_of_core_2_is_solved_or_hopeless(tmp_path):
 
 
 def test_wherever_an_oracle_is_only_a_bound_a_reachable_reference_is_stored():
-    for suite in ("core-2", "doses-1"):
-        runs = pd.DataFrame(StoredRuns.shipped(suite).records())
+    for name in ("core-2", "doses-1"):
+        runs = pd.DataFrame(StoredRuns.shipped(name).records())
         runs["problem"] = runs["cell"].map(problem_of)
         bounded = runs[runs["oracle"].eq("upper bound")]
         assert set(bounded["problem"]) <= set(runs.loc[runs["agent"] == "filter", "problem"])
@@ -115,12 +117,12 @@ def test_online_agents_are_measured_against_the_same_reachable_reference(report)
 
 
 def test_unseen_problems_are_new_at_each_seed():
-    (cell,) = Study.suite("core-2").replace(problems="unseen-problems").cells
+    (cell,) = suite("core-2", problems="unseen-problems").cells
     assert len({cell_log(cell, seed).covariates.shape for seed in range(5)}) > 3
 
 
 def test_a_tag_narrows_a_suite():
-    cells = Study.suite("core-2").replace(problems="coverage").cells
+    cells = suite("core-2", problems="coverage").cells
     assert [cell["scenario"] for cell in cells] == ["sepsis", "delayed"]
 
 

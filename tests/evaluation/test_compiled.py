@@ -18,6 +18,8 @@ from stagewise.evaluation.compiled import Program
 from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import EpsilonGreedy, collect
 
+pytestmark = pytest.mark.usefixtures("small_models")
+
 
 @pytest.fixture
 def uncompiled(monkeypatch):

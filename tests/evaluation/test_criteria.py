@@ -158,8 +158,11 @@ def report(tmp_path_factory):
         figures.update({stem.name: (caption, figure)} if figure else {})
         add_plot(section, caption, figure, stem)
 
-    study = suite("core-2").replace(
-        problems=["many-arms", "censoring"], seeds=2, agents={"mine": outside_agents.Constant}
+    study = suite(
+        "core-2",
+        problems=["many-arms", "censoring"],
+        seeds=2,
+        agents={"mine": outside_agents.Constant},
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Section, "add_plot", keep)
@@ -209,7 +212,7 @@ def test_each_agent_keeps_its_colour_and_every_colour_has_a_key(report):
 
 def test_every_run_names_its_problem(tmp_path):
     problems, events = ["long-horizon", "few-important-stages"], []  # of one scenario
-    study = suite("core-2").replace(problems=problems, seeds=1, agents=["random"])
+    study = suite("core-2", problems=problems, seeds=1, agents=["random"])
     runs = benchmark(study, tmp_path, callback=events.append)
     assert runs.groupby("problem")["horizon"].unique().map(list).to_dict() == {
         problems[0]: [20],

@@ -20,6 +20,8 @@ from stagewise.evaluation import Study, benchmark, doctor, evaluate
 from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import collect
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 @pytest.mark.parametrize("name", ["paper-tables", "sepsis", "epicare", "survival", "dose"])
 def test_a_seed_means_the_same_patients_on_a_gpu(name):
@@ -120,7 +122,7 @@ def test_the_newer_precision_settings_outlast_d3rlpy_s_older_ones():
 
 def test_a_run_does_not_inherit_a_nanny_s_allocator_setting(monkeypatch):
     monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
-    monkeypatch.setattr(subprocess, "Popen", lambda *_, env, **__: env)
+    monkeypatch.setattr("stagewise._launch.subprocess.Popen", lambda *_, env, **__: env)
     assert "MALLOC_TRIM_THRESHOLD_" not in launch() and "PATH" in launch()
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import outside_estimators
 import pandas as pd
 import pytest
+from folders import suite
 from helpers import ROOT, always, simulator
 from scipy import stats
 
@@ -19,6 +20,7 @@ from stagewise.evaluation import Study, benchmark, compare_agents, evaluate, loa
 from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import collect, standard_dataset
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 CONSTANT = "outside_estimators:Constant"
 SMALL = {"scenario": "smart", "patients": 60, "seeds": 2, "eval_patients": 500}
 
@@ -153,7 +155,7 @@ def test_flags_narrow_a_suite_sweep_an_option_and_keep_to_tuning_seeds(tmp_path,
 
 
 def test_two_stored_agents_are_compared_on_the_aggregate(tmp_path, capsys):
-    runs = benchmark(Study.suite("core-1").replace(problems=["cd4", "polle", "sepsis"]), tmp_path)
+    runs = benchmark(suite("core-1", problems=["cd4", "polle", "sepsis"]), tmp_path)
     scores = runs.assign(score=runs["score"].fillna(0).clip(lower=0)).pivot(
         index=["seed", "scenario"], columns="agent", values="score"
     )

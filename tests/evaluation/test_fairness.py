@@ -11,6 +11,7 @@ import gymnasium as gym
 import outside_agents
 import pandas as pd
 import pytest
+from folders import suite
 from helpers import always, simulator
 from hypothesis import given
 from hypothesis import strategies as st
@@ -158,7 +159,7 @@ def test_an_online_agent_s_environment_has_no_oracle_and_counts_every_step():
 
 
 def test_a_leaderboard_has_a_budget_and_refuses_privilege():
-    assert Study.suite("core").replace(agents=["ppo"]).tasks()[0].online_steps == 102_400
+    assert suite("core", agents=["ppo"], problems="censoring").tasks()[0].online_steps == 102_400
     with pytest.raises(StagewiseError, match="privileged"):
         run_plan(Study(**RANKED, agents=own("Privileged")).tasks()[0])
 
@@ -185,10 +186,10 @@ def test_nobody_takes_a_built_in_agent_s_name_or_row(settings):
 
 
 def test_a_ranking_says_how_it_departs_from_the_standard_one():
-    core = Study.suite("core")
-    assert not standard.departures(core.replace(agents=[SAL(seed=3)]))
-    for changes in ({"seeds": 2}, {"first_seed": 500}, {"patients": 9}, {"online_steps": 10**6}):
-        (said,) = standard.departures(core.replace(**changes))
+    assert not standard.departures(suite("core", agents=[SAL(seed=3)]))
+    others = [{"seeds": 2}, {"first_seed": 500}, {"patients": 9}, {"online_steps": 10**6}]
+    for changes in [*others, {"eval_patients": 9}]:
+        (said,) = standard.departures(suite("ope", **changes))
         assert "not the standard ranking" in said
 
 

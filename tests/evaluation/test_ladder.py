@@ -3,11 +3,13 @@
 import itertools
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import outside_estimators
 import pandas as pd
 import pytest
+from folders import suite
 from helpers import ROOT, simulator
 from hypothesis import given
 from hypothesis import strategies as st
@@ -18,12 +20,13 @@ from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, compare_agents, load_results
 from stagewise.evaluation.leaderboards import ladder_scores
 from stagewise.evaluation.leaderboards.ladder import ladder
-from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
+from stagewise.evaluation.leaderboards.stored_runs import SHIPPED, StoredRuns
 from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import collect
 
+pytestmark = pytest.mark.usefixtures("undrawn")
 SMALL = {"ladder": True, "scenario": "smart", "patients": 60, "seeds": 2, "eval_patients": 500}
-STORED = pd.DataFrame(StoredRuns.shipped("ope-1").records())
+STORED = pd.DataFrame(StoredRuns.read(Path(SHIPPED, "ope-1.json")).records())
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 9)), min_size=1, max_size=5))
@@ -86,7 +89,7 @@ def test_an_estimator_that_counts_gains_nothing_from_the_order():
 
 def test_a_ladder_takes_no_agents_and_no_borrowed_name():
     with pytest.raises(StagewiseError, match="takes no agents"):
-        Study.suite("ope").replace(agents=["sal"])
+        suite("ope", agents=["sal"])
     with pytest.raises(StagewiseError, match="kept for the built-in estimator"):
         Study(**SMALL, estimators={"fqe": outside_estimators.constant})
 
@@ -118,7 +121,7 @@ def test_the_stored_ladders_run_from_poor_to_nearly_optimal_and_the_best_choice_
     [("short-horizon", "model-based"), ("dose", "wdr"), ("expert-log", "wpdis"), ("dose", "fqe")],
 )
 def test_a_stored_run_can_be_repeated(problem, estimator):
-    (task,) = Study.suite("ope").replace(problems=problem, estimators=estimator, seeds=1).tasks()
+    (task,) = suite("ope", problems=problem, estimators=estimator, seeds=1).tasks()
     same = STORED["cell"].map(task.cell.__eq__) & (STORED["agent"] == estimator)
     (stored,) = STORED[same & (STORED["seed"] == 0)].to_dict("records")
     found = run_plan(task)

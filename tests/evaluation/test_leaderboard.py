@@ -4,7 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from folders import invented_runs
+from folders import invented_runs, suite
 from helpers import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
@@ -41,21 +41,22 @@ def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
     assert catalogue.suite_settings("core-2")["name"] == "core-2"
 
 
-@pytest.mark.parametrize("suite", catalogue.task_suites())
-def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(suite):
+@pytest.mark.parametrize("name", catalogue.task_suites())
+def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(name):
     """A superseded suite keeps the runs that it has, and needs no more."""
-    study = Study.suite(suite)
+    study = suite(name)
     stored, notes = standard.usable_runs(study)
     runs = [row for row in stored.runs if row[2] not in study._reachable()]
     agents = {row[2] for row in runs}
+    assert StoredRuns.read(Path(stored_runs.SHIPPED, f"{name}.json")) == StoredRuns.shipped(name)
     assert not notes and len(runs) == len(agents) * len(study.cells) * len(study.seeds)
-    if catalogue.suite_settings(suite.rpartition("-")[0])["name"] == suite:
+    if catalogue.suite_settings(name.rpartition("-")[0])["name"] == name:
         kind = "doses" if cell_log(study.cells[0], 0).doses else "arms"
         assert agents == {*agents_with(**{kind: True}), "behavior"}
 
 
 @pytest.mark.parametrize(
-    ("suite", "problem", "agent"),
+    ("name", "problem", "agent"),
     [
         ("core-1", "paper-mixed", "sal"),
         ("core-1", "smooth", "joint"),
@@ -70,13 +71,13 @@ def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them
         ("doses-1", "unseen-doses", "q-learning"),
     ],
 )
-def test_stored_runs_come_out_again(suite, problem, agent):
+def test_stored_runs_come_out_again(name, problem, agent):
     """If an agent has changed on purpose, `make leaderboard` stores its new runs."""
-    study = Study.suite(suite).replace(agents=[agent], problems=problem, device="cpu")
-    task = study.replace(curve_patients=0).tasks()[-1]
+    study = suite(name, agents=[agent], problems=problem, device="cpu", curve_patients=0)
+    task = study.tasks()[-1]
     (stored,) = (
         run
-        for run in StoredRuns.shipped(suite).records()
+        for run in StoredRuns.shipped(name).records()
         if (run["cell"], run["agent"], run["seed"]) == (task.cell, agent, task.seed)
     )
     again = run_plan(task)
@@ -271,9 +272,7 @@ def test_refreshing_one_agent_keeps_the_others_runs_and_their_versions():
 
 
 def test_no_leaderboard_s_propensities_tell_the_oracle_s_action():
-    boards = [
-        Study.suite(name) for name in suites() if catalogue.suite_settings(name).get("leaderboard")
-    ]
+    boards = [suite(name) for name in suites() if catalogue.suite_settings(name).get("leaderboard")]
     for cell in (cell for board in boards for cell in board.cells):
         shown = cell.get("logged_propensities", True)
         if shown and cell["behavior"].startswith(("match:", "epsilon:", "softmax:", "noise:")):

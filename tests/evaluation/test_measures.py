@@ -12,6 +12,8 @@ from stagewise.evaluation import Study, benchmark, evaluate
 from stagewise.evaluation.design.cells import as_shown
 from stagewise.offline_data import Dataset, collect
 
+pytestmark = pytest.mark.usefixtures("undrawn")
+
 
 def test_a_measure_s_mean_and_error_are_those_of_its_closed_form():
     result = evaluate(always(1), Simulator(Frail()), 40_000)  # more than one block

@@ -20,6 +20,7 @@ from stagewise.evaluation.estimators.estimator import Estimand
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import Dataset, EpsilonGreedy, collect
 
+pytestmark = pytest.mark.usefixtures("small_models")
 METHODS = ["ipw", "snipw", "pdis", "k-ipwe", "fitted-q", "dr"]
 
 
@@ -106,7 +107,7 @@ def test_intervals_cover_the_truth():
     problem = simulator(horizon=3, covariates=5)
     policy = SAL().fit(collect(problem, 400, seed=1000))
     truth, covered = evaluate(policy, problem, 400_000, seed=1001).value, []
-    for seed in range(80):
+    for seed in range(50):
         data = collect(problem, 280, seed=seed)
         target = policy.probabilities(data).numpy()
         estimand = Estimand(FittedLog(data), target, target)

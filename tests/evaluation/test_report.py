@@ -14,6 +14,8 @@ from stagewise.evaluation.report import comparisons, estimates
 from stagewise.evaluation.report.page import write_table
 from stagewise.offline_data import read_cohort
 
+pytestmark = pytest.mark.usefixtures("small_models")
+
 
 def test_intervals_agree_with_scipy_and_the_iqm_ignores_outliers():
     values = np.random.default_rng(0).normal(size=40)
@@ -69,6 +71,7 @@ def test_a_report_has_its_tracks_plots_estimators_and_the_paper_s_figures(tmp_pa
         patients=80,
         important_stages=[0, 1],
         feedback=["total", "stage"],
+        curve_patients=0,
         seeds=2,
         eval_patients=300,
         agents=["sal", "swl", "ppo", "random"],

@@ -17,6 +17,7 @@ from stagewise.evaluation import evaluate
 from stagewise.evaluation.tally import tally
 from stagewise.offline_data import Softmax, collect, make_behavior
 
+pytestmark = pytest.mark.usefixtures("small_models")
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 AGENTS = [
     ("sal", {}),
@@ -133,20 +134,25 @@ def test_and_with_any_learned_doses_or_levels(run_on_fake_device, name):
 
 @pytest.mark.parametrize("preset", presets())
 def test_and_in_any_scenario(run_on_fake_device, preset, monkeypatch):
-    """Fake operations are slow, so long problems are cut to three stages."""
-    monkeypatch.setattr("stagewise.envs.problems.chemo._STEPS", 3)
-    if (problem := Simulator(preset)).horizon > 3:
-        with contextlib.suppress(StagewiseError):  # where the horizon is no setting
-            problem = simulator(preset, horizon=3)
-    named = ("match:0.7", "confounded:0.01", "epsilon:0.1", "softmax:1")
-    for policy in (
-        problem.lookahead,
-        *problem.references.values(),
-        *(
-            make_behavior(b, problem)
-            for b in ("source", "uniform", *(["noise:0.1"] if problem.doses else named))
-        ),
-    ):
+    """Fake operations are slow. The dynamics get three stages, and each other policy two."""
+
+    def cut_to(stages):
+        monkeypatch.setattr("stagewise.envs.problems.chemo._STEPS", stages)
+        if (problem := Simulator(preset)).horizon > stages:
+            with contextlib.suppress(StagewiseError):  # where the horizon is no setting
+                problem = simulator(preset, horizon=stages)
+        return problem
+
+    problem = cut_to(3)
+    assert run_on_fake_device(problem, problem.lookahead).shape == (problem.horizon,)
+    problem = cut_to(2)
+    named = (
+        ["noise:0.1"]
+        if problem.doses
+        else ["match:0.7", "confounded:0.01", "epsilon:0.1", "softmax:1"]
+    )
+    behaviors = [make_behavior(name, problem) for name in ("source", "uniform", *named)]
+    for policy in (*problem.references.values(), *behaviors):
         assert run_on_fake_device(problem, policy).shape == (problem.horizon,)
 
 

@@ -13,6 +13,8 @@ import filelock
 import pandas as pd
 import psutil
 import pytest
+import warm
+from folders import suite
 from helpers import ROOT
 from outside_agents import Constant
 
@@ -25,6 +27,12 @@ SMALL = {"horizon": 2, "patients": 60, "eval_patients": 200, "seeds": 4}
 AGENTS = ["sal", "outside_agents:Gated", "oracle"]
 COMMAND = [sys.executable, "-m", "stagewise.cli", "benchmark", "--agents", ",".join(AGENTS)]
 COMMAND += [f"--{name.replace('_', '-')}={value}" for name, value in SMALL.items()]
+INTERRUPTIBLE = """
+import signal
+from stagewise.cli import main
+signal.signal(signal.SIGINT, signal.default_int_handler)
+main()
+"""
 
 
 def study(**changes):
@@ -91,13 +99,10 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_results(
     serial, tmp_path, gate, sent, status
 ):
     (path, reached), out = gate, tmp_path / "out"
-    with subprocess.Popen(
-        [*COMMAND, "--out", out],
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
-    ) as process:
+    with warm.start(INTERRUPTIBLE, *COMMAND[3:], "--out", out) as process:
         _, child = reached()
         wait_for(lambda: len(stamps(out)) == 7)
-        process.send_signal(sent)
+        os.kill(process.pid, sent)
         assert process.wait(60) == status
 
     wait_for(lambda: gone(child))
@@ -164,7 +169,7 @@ def test_agents_that_raise_hang_or_die_fail_alone(tmp_path):
     }
     options = bad | {"=<script>": {"agent": "outside_agents:Constant", "action": 1}}
     runs = benchmark(
-        study(agents=list(options), options=options, seeds=1), tmp_path, jobs=2, timeout=3
+        study(agents=list(options), options=options, seeds=1), tmp_path, jobs=2, timeout=2
     )
     assert runs["status"].tolist() == ["failed"] * 4 + ["ok"]
     for error, cause in zip(
@@ -226,7 +231,7 @@ def test_every_suite_and_study_file_is_valid(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     for name in suites():
         seeds = {"core": 5, "doses": 3, "ope": 5, "demo": 10}.get(name.partition("-")[0], 50)
-        assert len(Study.suite(name).seeds) == seeds and Study.suite(name).cells
+        assert len(suite(name).seeds) == seeds and suite(name).cells
     for path in (ROOT / "benchmarks" / "studies").glob("*.toml"):
         assert Study.load(path).tasks()
     assert len(Study.suite("sample-size").replace(agents=["sal"], seeds=2).tasks()) == 18
@@ -325,7 +330,7 @@ def test_classes_and_instances_from_a_script_join_a_study(tmp_path):
 def test_a_time_limit_or_a_crash_ends_the_run_s_helpers_too(tmp_path, monkeypatch):
     monkeypatch.setenv("HELPERS", str(tmp_path / "pids"))
     agents = ["outside_agents:HangsWithHelper", "outside_agents:DiesWithHelper"]
-    runs = benchmark(study(agents=agents, seeds=1), tmp_path / "out", jobs=2, timeout=3)
+    runs = benchmark(study(agents=agents, seeds=1), tmp_path / "out", jobs=2, timeout=2)
     assert "time limit" in runs["error"][0] and "died" in runs["error"][1]
     helpers = list(map(int, (tmp_path / "pids").read_text().split()))
     assert len(helpers) == 2

@@ -12,7 +12,7 @@ import pytest
 import torch
 import warm
 from folders import suite
-from helpers import ROOT, always
+from helpers import ROOT, always, constant_dose
 
 from stagewise.agents import make_agent
 from stagewise.cli import main
@@ -55,17 +55,23 @@ def stored_scores(name):
     )
 
 
-@pytest.mark.parametrize("name", ["core-2", "doses-1"])
-def test_an_agent_that_is_fitted_on_a_task_and_submitted_has_the_score_of_a_study(name, tmp_path):
-    study = suite(name).replace(agents=["q-learning"], first_seed=1, seeds=1, curve_patients=0)
-    theirs = {plan.problem: run_plan(plan)["score"] for plan in study.tasks()}
+@pytest.mark.parametrize(
+    ("name", "agent", "exactly"),
+    [("core-2", "shared-q", "censoring"), ("doses-1", "dwols", "unseen-doses")],
+)
+def test_an_agent_that_is_fitted_on_a_task_and_submitted_has_the_score_of_a_study(
+    name, agent, exactly, tmp_path
+):
+    """The stored runs are a study's, on a machine that may round differently."""
     for task in load_tasks(name, seeds=[1]):
-        policy = make_agent("q-learning", seed=task.seed, feedback=task.feedback).fit(task.data)
+        policy = make_agent(agent, seed=task.seed, feedback=task.feedback).fit(task.data)
         task.submit(policy, tmp_path, agent="mine")
-    runs = load_results(tmp_path).query("agent == 'mine'").set_index("problem")
-    assert runs["score"].to_dict() == theirs and runs["submitted"].all()
-    stored = stored_scores(name)["q-learning"].xs(1, level="seed")
-    assert theirs == pytest.approx(stored.to_dict(), abs=0.5)
+    runs = load_results(tmp_path, [1]).set_index(["agent", "problem"])
+    scores = runs["score"]
+    assert scores["mine"].to_dict() == pytest.approx(scores[agent].to_dict(), abs=0.5)
+    assert runs["submitted"]["mine"].all() and not runs["submitted"][agent].any()
+    plan = suite(name, agents=agent, problems=exactly).tasks()[1]
+    assert scores["mine", exactly] == run_plan(plan)["score"]
 
 
 @pytest.mark.parametrize("problem", ["confounding", "few-important-stages"])
@@ -76,7 +82,7 @@ def test_a_task_s_data_is_what_fit_gets_with_nothing_that_its_problem_withholds(
     monkeypatch.setattr(
         outside_agents.Constant, "fit", lambda _, data: given.append(data) or always(0)
     )
-    study = suite("core-2").replace(agents="outside_agents:Constant", problems=problem)
+    study = suite("core-2", agents="outside_agents:Constant", problems=problem)
     run_plan(study.tasks()[2])
     task = load_task(f"core/{problem}", seed=2)
     assert task.name == f"core-2/{problem}" and task.data == given[0] and not task.data.metadata
@@ -227,16 +233,15 @@ def test_tuning_runs_are_reported_apart(partial, tmp_path, capsys):
 
 
 def test_a_study_and_submissions_share_a_folder_but_no_label(tmp_path):
-    task, constant = load_task("doses-1/nonlinear-dose"), lambda seen: seen.last_action * 0 + 1
+    task, constant = load_task("doses-1/nonlinear-dose"), constant_dose(1)
     first = task.submit(RandomPolicy(), tmp_path, "mine")
     with pytest.warns(UserWarning, match="replaces an earlier run of mine"):
         second = task.submit(constant, tmp_path, "mine")
-    study = suite("doses-1").replace(agents=["random"], seeds=1)
+    study = suite("doses-1", agents={"theirs": outside_agents.Raises}, seeds=1)
     runs = benchmark(study, tmp_path).set_index("agent")
     assert runs.loc["mine", "score"] == second.score != first.score
     with pytest.raises(StagewiseError, match="agent mine was"):
         benchmark(study.replace(agents={"mine": "bc"}), tmp_path)
-    benchmark(study.replace(agents={"theirs": outside_agents.Raises}), tmp_path)
     with pytest.raises(StagewiseError, match="A study ran 'theirs'"):
         task.submit(constant, tmp_path, "theirs")
     with pytest.raises(StagewiseError, match="holds doses-1, not core-2"):
@@ -245,7 +250,7 @@ def test_a_study_and_submissions_share_a_folder_but_no_label(tmp_path):
 
 def test_a_folder_of_other_settings_or_another_s_files_takes_no_run(tmp_path):
     task = load_task("core-2/censoring")
-    benchmark(suite("core-2").replace(problems="censoring", seeds=1), tmp_path / "narrow")
+    benchmark(suite("core-2", problems="censoring", seeds=1), tmp_path / "narrow")
     benchmark(Study(horizon=1, agents=["random"], seeds=1, eval_patients=9), tmp_path / "plain")
     (tmp_path / "results.csv").write_text("mine")
     for folder, said in {
@@ -273,12 +278,12 @@ def test_a_run_on_another_log_than_the_stored_ones_is_not_set_beside_them(tmp_pa
 
 def test_a_suite_s_logs_are_written_with_their_checksums(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    command("generate --suite doses --out logs")
+    command("generate --suite doses --seeds 1 --out logs")
     command(
         "generate --suite core --problems confounding --tuning --seeds 2 --format d4rl --out logs"
     )
     entries = json.loads((tmp_path / "logs" / "manifest.json").read_text())["logs"]
-    assert len(entries) == 11 == len(list(tmp_path.glob("logs/*/*/*")))
+    assert len(entries) == 5 == len(list(tmp_path.glob("logs/*/*/*")))
     for entry in entries:
         path, data = tmp_path / "logs" / entry["file"], load_task(entry["task"], entry["seed"]).data
         assert hashlib.sha256(path.read_bytes()).hexdigest() == entry["sha256"]

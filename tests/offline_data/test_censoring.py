@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from helpers import always, simulator
+from helpers import always, simulator, small_options
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -16,6 +16,7 @@ from stagewise.evaluation import estimate_value, evaluate
 from stagewise.offline_data import Dataset, censoring_weights, collect
 from stagewise.offline_data.nuisance import censoring
 
+pytestmark = pytest.mark.usefixtures("small_models")
 ARM = simulator("survival", censoring="arm")
 OFFLINE = agents_with(arms=True, online=False, reads_outcomes=True)
 
@@ -147,7 +148,7 @@ def test_a_decision_transformer_asks_for_a_quantile_of_the_uncensored_returns():
 @pytest.mark.parametrize("name", [name for name in OFFLINE if name != "dt"])
 def test_every_agent_corrects_for_censoring(name):
     data = lost_to_follow_up(800 if name != "auto" else 250)
-    chosen = make_agent(name).fit(data).recommend(data)[:, 0]
+    chosen = make_agent(name, **small_options(name)).fit(data).recommend(data)[:, 0]
     assert chosen.equal((data.covariates[:, 0, 0] > 0).long())
 
 

@@ -5,15 +5,21 @@ import functools
 import pandas as pd
 
 from stagewise.evaluation import Study
+from stagewise.evaluation.design.settings import Settings
 from stagewise.evaluation.folders import headers
 from stagewise.evaluation.folders.store import Store
+from stagewise.evaluation.leaderboards.catalogue import suite_settings
 from stagewise.evaluation.leaderboards.standings import Standings
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
 
 
-@functools.cache
-def suite(name):
-    return Study.suite(name)
+def suite(name, **changes):
+    """As `Study.suite(name).replace(**changes)`, but no cell is built only to be left out."""
+    settings = Settings.read(suite_settings(name))
+    return Study._of(settings.overridden(changes)) if changes else _whole(settings.name)
+
+
+_whole = functools.cache(Study.suite)
 
 
 def stored_folder(name, folder):

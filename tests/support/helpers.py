@@ -4,10 +4,27 @@ import numpy as np
 import pandas as pd
 import torch
 
+from stagewise.agents.registry import tags_of
 from stagewise.envs import Dynamics, Scenario, Simulator
 
 ROOT = Path(__file__).parents[2]
 COLUMNS = {"id": "patient", "stage": "visit", "treatment": "drug", "outcome": "score"}
+# Options under which an agent is quick, and still learns an easy problem.
+SMALL = {
+    "auto": {"folds": 2},
+    "joint": {"sweeps": 4},
+    "fqi": {"trees": 6, "learning_rate": 0.5},
+    "belief": {"steps": 30},
+    "swl-adaptive": {"steps": 6},
+    "swl": {"attention_steps": 10},
+    "dt": {"steps": 80, "learning_rate": 0.01, "batch_size": 128},
+    "iql": {"steps": 150, "target_update": 5},
+}
+
+
+def small_options(name):
+    deep = {"steps": 40, "learning_rate": 0.03} if tags_of(name).deep else {}
+    return deep | SMALL.get(name, {})
 
 
 def simulator(preset="paper-tables", seed=0, **changes):

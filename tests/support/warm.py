@@ -1,9 +1,10 @@
 """Processes that are forked from one that has done the slow imports, and so start at once.
 
-A study's runs take place in these throughout the tests. Those that start the command in a
-subprocess, or use Dask, start a run's process as users' studies do.
+A study's runs take place in these throughout the tests. A study that is itself in another process,
+or uses Dask, starts its runs' processes as a user's does.
 """
 
+import gc
 import multiprocessing
 import os
 import subprocess
@@ -70,6 +71,7 @@ def _run(code, arguments, environment, folder, requests, replies):
     os.dup2(requests.fileno(), 0), os.dup2(replies.fileno(), 1)
     requests.close(), replies.close()
     sys.argv = ["-c", *arguments]
+    gc.freeze()
     exec(code, {"__name__": "__main__"})
 
 
