@@ -65,7 +65,9 @@ def _fault_apart(name: str) -> str:
     code = "import sys, torch; torch.ones(2, device=sys.argv[1]).mul(2).sum().item()"
     done = subprocess.run([sys.executable, "-P", "-c", code, name], capture_output=True)
     said = [line for line in done.stderr.decode(errors="replace").splitlines() if "Error" in line]
-    return (said[-1][:200] if said else f"exit status {done.returncode}") * bool(done.returncode)
+    if not done.returncode:
+        return ""
+    return said[-1][:200] if said else f"exit status {done.returncode}"
 
 
 @functools.cache

@@ -216,9 +216,14 @@ def logged_observations(policy: Policy | None, data: Histories) -> Iterator[Obse
     last = (doses or Arms(data.arms)).none(patients, data.actions.device)
     paid = torch.zeros(patients, device=last.device) if sees_rewards else None
     for stage in range(stages):
-        problem = (horizon, data.arms, None if masks is None else masks[:, stage], doses)
         yield Observation(
-            *(stage, data.covariates[:, stage], last, *problem),
+            stage=stage,
+            covariates=data.covariates[:, stage],
+            last_action=last,
+            horizon=horizon,
+            arms=data.arms,
+            allowed=None if masks is None else masks[:, stage],
+            doses=doses,
             compact_stage=getattr(data, "compact_stage", False),
             last_reward=paid,
         )

@@ -115,7 +115,9 @@ def _preset(
             found = _run(policy, simulator, len(expected.totals.sample.rewards), device)
         if fault := _difference(found, expected) or _inexact(found, optimum):
             faults.append(f"{kind}: {fault}")
-    against = ["the CPU"] * (device != CPU) + ["the exact optimum"] * (optimum is not None)
+    against = [] if device == CPU else ["the CPU"]
+    if optimum is not None:
+        against.append("the exact optimum")
     verdict = f"agree with {' and '.join(against)}" if against else "ran; no exact value is known"
     return not faults, "; ".join(faults) or f"{len(policies)} policies {verdict}"
 

@@ -157,7 +157,7 @@ def evaluate(
     exact = simulator.has_q_star and kind != "reference"
     scored = score(simulator, *totals, patients, exact)
     value, oracle_value, random_value = (float(each.means.rewards) for each in totals)
-    mean = float(own.counts.right.sum() / own.counts.made.sum())
+    counts, has_doses = own.counts, simulator.doses is not None
     return Evaluation(
         value=value,
         stderr=own.stderr,
@@ -165,16 +165,14 @@ def evaluate(
         random_value=random_value,
         regret=oracle_value - value,
         score=scored.score,
-        accuracy=math.nan if simulator.doses else mean,
-        stage_accuracy=()
-        if simulator.doses
-        else tuple((own.counts.right / own.counts.made).tolist()),
-        distance=mean if simulator.doses else None,
+        accuracy=math.nan if has_doses else float(counts.right.sum() / counts.made.sum()),
+        stage_accuracy=() if has_doses else tuple((counts.right / counts.made).tolist()),
+        distance=float(counts.distance.sum() / counts.made.sum()) if has_doses else None,
         oracle=kind,
         patients=patients,
         score_stderr=scored.stderr,
         decision_regret=scored.loss if exact else None,
-        forbidden=int(own.counts.forbidden.sum()),
+        forbidden=int(counts.forbidden.sum()),
         measures=own.measures,
         measure_stderrs=own.measure_stderrs,
         privileged=bool(policy.privileged),

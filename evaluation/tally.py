@@ -21,7 +21,8 @@ class Sums(NamedTuple):
 class Counts(NamedTuple):
     """`[T]` sums over the decisions of each stage."""
 
-    right: Tensor  # for doses, their distances from the best instead
+    right: Tensor  # those of a best arm
+    distance: Tensor  # of doses from the best ones
     made: Tensor  # those with more than one allowed treatment
     forbidden: Tensor
 
@@ -37,10 +38,10 @@ class Tally(NamedTuple):
 def tally(rollout: Rollout) -> Tally:
     """Run a block."""
     sums = Sums(rollout.total, *rollout.total.new_zeros(2, rollout.patients))
-    counter = Counter(rollout.simulator, sums, {})
+    counter, kinds = Counter(rollout.simulator, sums, {}), len(Counts._fields)
     stages = [count for decision in rollout for count in counter.add(decision)]
-    stages += [counter.nobody] * (3 * rollout.simulator.horizon - len(stages))
-    return Tally(sums, Counts(*torch.stack(stages).view(-1, 3).T), counter.measures)
+    stages += [counter.nobody] * (kinds * rollout.simulator.horizon - len(stages))
+    return Tally(sums, Counts(*torch.stack(stages).view(-1, kinds).T), counter.measures)
 
 
 class Counter:
@@ -48,13 +49,11 @@ class Counter:
 
     def __init__(self, simulator: Simulator, sums: Sums, measures: dict[str, Tensor]) -> None:
         self._simulator, self._sums, self.measures = simulator, sums, measures
-        self._exact, self.nobody = (
-            simulator.has_q_star,
-            sums.rewards.new_zeros((), dtype=torch.long),
-        )
+        self._exact = simulator.has_q_star
+        self.nobody = sums.rewards.new_zeros((), dtype=torch.long)
 
-    def add(self, decision: Decision) -> list[Tensor]:
-        """It returns the stage's `Counts`."""
+    def add(self, decision: Decision) -> Counts:
+        """It returns the stage's counts."""
         simulator, sums, nobody = self._simulator, self._sums, self.nobody
         truth, active = decision.state.truth, decision.active
         for name, values in decision.step.outcome.measures.items():
@@ -62,7 +61,7 @@ class Counter:
                 self.measures[name] = torch.zeros_like(sums.rewards)
             decision.add(self.measures[name], values.float())
         if simulator.doses:
-            return _count_doses(simulator, decision, sums)
+            return _count_doses(simulator, decision, sums, nobody)
         if self._exact:
             regrets = simulator._hooks.exact_regrets(truth)
             wrong = pick(regrets, decision.picked)
@@ -79,10 +78,12 @@ class Counter:
                 has_choice(truth.allowed) if active is None else has_choice(truth.allowed) & active
             )
         made = nobody + len(truth) if real is None else real.count_nonzero()
-        return [made - _count(wrong, real), made, forbidden]
+        return Counts(
+            right=made - _count(wrong, real), distance=nobody, made=made, forbidden=forbidden
+        )
 
 
-def _count_doses(simulator: Simulator, decision: Decision, sums: Sums) -> list[Tensor]:
+def _count_doses(simulator: Simulator, decision: Decision, sums: Sums, nobody: Tensor) -> Counts:
     """A stage's `Counts` in a dosing problem. It also adds the exact regrets, if they are known."""
     truth, best, active = decision.state.truth, decision.step.best, decision.active
     if simulator.has_q_star:
@@ -91,12 +92,12 @@ def _count_doses(simulator: Simulator, decision: Decision, sums: Sums) -> list[T
         )
     distance = (decision.action - best).abs().mean(dim=1)
     clipped = (decision.picked != decision.action).any(dim=1)
-    made = _count(torch.ones_like(clipped), active)
-    return [
-        (distance if active is None else distance.where(active, 0)).sum(),
-        made,
-        _count(clipped, active),
-    ]
+    return Counts(
+        right=nobody,
+        distance=(distance if active is None else distance.where(active, 0)).sum(),
+        made=_count(torch.ones_like(clipped), active),
+        forbidden=_count(clipped, active),
+    )
 
 
 def _count(flags: Tensor, among: Tensor | None) -> Tensor:

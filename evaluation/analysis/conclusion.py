@@ -50,7 +50,7 @@ def _fixed(comparison: Comparison) -> str:
     for pair in comparison.pairs.to_dict("records"):
         if not (comparison.doubts[pair["regime"]] or comparison.doubts[pair["against"]]):
             verdict = "" if pair["clear"] else "not "
-            several = ", allowing for all the pairs" * (len(comparison.pairs) > 1)
+            several = ", allowing for all the pairs" if len(comparison.pairs) > 1 else ""
             return (
                 f'Among the fixed regimes, "{pair["regime"]}" less "{pair["against"]}" is '
                 f"{_with_interval(pair, 'difference')}, which is {verdict}clear of zero{several}."

@@ -26,7 +26,7 @@ class Fixed(Policy):
         """In words."""
         names = [labels[arm] for arm in self._sequence if arm is not None]
         if len(set(names)) == 1 and len(names) == len(self._sequence):
-            return f"give everyone {names[0]}" + " at every stage" * (len(names) > 1)
+            return f"give everyone {names[0]}" + (" at every stage" if len(names) > 1 else "")
         return f"give {', then '.join(names)}"
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:

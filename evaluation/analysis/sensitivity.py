@@ -42,9 +42,9 @@ def timing_matters(
     if not moves:
         return ""
     _, before, after = max(moves)
-    names = ", ".join(list(cohort.doubtful)[:_MOST_NAMED]) + ", ..." * (
-        len(cohort.doubtful) > _MOST_NAMED
-    )
+    names = ", ".join(list(cohort.doubtful)[:_MOST_NAMED])
+    if len(cohort.doubtful) > _MOST_NAMED:
+        names += ", ..."
     return (
         f"The answer depends on whether {names} came before the treatment, which the table leaves "
         f"in doubt. Read the other way, one regime's gain goes from {before:z.3g} to {after:z.3g}. "

@@ -18,9 +18,8 @@ def describe_rule(target: Array, data: Dataset) -> str:
     x = np.concatenate([data.covariates.numpy(), last[..., None] == np.arange(data.arms)], axis=2)
     names = [*data.covariate_names, *(f"the last treatment={label}" for label in data.labels)]
     stages = np.flatnonzero(decided.any(axis=0)).tolist()
-    groups = {
-        f"at stage {t + 1}, " * (data.horizon > 1): np.arange(data.horizon) == t for t in stages
-    }
+    opening = "at stage {}, " if data.horizon > 1 else ""
+    groups = {opening.format(t + 1): np.arange(data.horizon) == t for t in stages}
     if len(stages) > _STAGES_APART:
         groups = {"at each stage, ": np.ones(data.horizon, np.bool_)}
     parts, agreed = [], 0
@@ -30,9 +29,8 @@ def describe_rule(target: Array, data: Dataset) -> str:
         parts.append(when + _branch(tree, 0, x[rows], names, data.labels))
         agreed += int((tree.predict(x[rows]) == advice[rows]).sum())
     share = agreed / max(decided.sum(), 1)
-    return "; ".join(parts) + f" (a summary that matches {share:.0%} of its advice)" * bool(
-        share < 0.995
-    )
+    caveat = f" (a summary that matches {share:.0%} of its advice)" if share < 0.995 else ""
+    return "; ".join(parts) + caveat
 
 
 def _imitation(x: Array, advice: Any) -> Any:

@@ -42,8 +42,14 @@ def _value(policy: Policy, model: LearnedModel, member: int, fitted: FittedLog) 
     acting, memory, states = guarded(policy), None, None
     for stage in range(data.horizon):
         seen = Observation(
-            *(stage, covariates, last, policy.horizon or data.horizon, data.arms, allowed),
-            *(data.doses, data.compact_stage),
+            stage=stage,
+            covariates=covariates,
+            last_action=last,
+            horizon=policy.horizon or data.horizon,
+            arms=data.arms,
+            allowed=allowed,
+            doses=data.doses,
+            compact_stage=data.compact_stage,
             last_reward=paid if policy.sees_rewards else None,
         )
         with torch.no_grad():

@@ -155,10 +155,13 @@ def by_seed(counted: pd.Series) -> Array:
     If the problems have unlike seeds, no seed stands for them all. There is then one figure, in
     which each problem still weighs the same.
     """
-    problems, seeds = (len(np.unique(codes)) for codes in counted.index.codes)
-    if len(counted) == problems * seeds:
-        return counted.groupby("seed").mean().dropna().to_numpy()
-    return np.array([counted.groupby("problem").mean().mean()])
+    problems, seeds = (np.unique(codes, return_inverse=True)[1] for codes in counted.index.codes)
+    table = np.full((problems.max() + 1, seeds.max() + 1), np.nan)
+    table[problems, seeds] = counted.to_numpy()
+    known = np.ma.masked_invalid(table)
+    if len(counted) == table.size:
+        return known.mean(axis=0).compressed()
+    return np.array([np.ma.filled(known.mean(axis=1).mean(), np.nan)])
 
 
 def _aggregate(counted: pd.Series, metric: Metric, finished: bool) -> dict[str, float]:

@@ -47,10 +47,10 @@ class StoredRuns(NamedTuple):
     @classmethod
     def shipped(cls, name: str) -> Self:
         """Those that come with the package. A new suite has none until `make leaderboard`."""
-        if not (SHIPPED / f"{name}.json").is_file():
+        if not (file := SHIPPED / f"{name}.json").is_file():
             return cls(about={}, cells=[], logs=[], runs=[])
-        with resources.as_file(SHIPPED / f"{name}.json") as path:
-            return cls.read(path)
+        found = json.loads(file.read_bytes())  # the tests check these files, so users need not
+        return cls(*(found[field] for field in cls._fields))
 
     @classmethod
     def read(cls, path: Path) -> Self:

@@ -24,7 +24,7 @@ from stagewise.evaluation.report.sheets import AGGREGATE, GAP_WORDS, Sheet
 _COLOURS = colormaps["YlGnBu"].with_extremes(under="#f6c9b8", bad="#e4e4e4")
 _DARKEST, _WHITE_TEXT_FROM = 0.92, 0.58  # shares of the colour map, and of the scale
 _POINTS = 7.5  # the size of all text
-_ROW, _WIDEST_CELL, _MARGIN = 11.5, 46.0, 3.0
+_ROW, _WIDEST_CELL, _MARGIN = 11.5, 60.0, 3.0
 _STRIP = 62.0  # the length of the aggregates' axis
 _SLANT = 50  # degrees, of headings that are wider than their column
 

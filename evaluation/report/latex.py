@@ -39,6 +39,8 @@ class _Column(NamedTuple):
 
 def tabular(table: Table, inches: float) -> str:
     """One box. Columns that do not fit go on in further blocks, each with the rows' names."""
+    if not table.header:
+        return ""
     blocks = _blocks(table, inches)
     spare = min((72 * inches - _span(block)) / (2 * len(block)) for block in blocks)
     padding = _PADDING + np.clip(spare, 0, _WIDEST_PADDING - _PADDING)

@@ -41,7 +41,9 @@ def summarise(chosen: Any) -> Any:
     rows = []
     for key, own in chosen.groupby(_KEYS, sort=False) if len(chosen) else ():
         groups = list(own.groupby("setting", sort=False))
-        for setting, group in [(_ALL, own)] * (len(groups) > 1) + groups:
+        if len(groups) > 1:
+            groups.insert(0, (_ALL, own))
+        for setting, group in groups:
             by_seed = group.groupby("seed")[
                 ["score", "best_score", "cost", "cost_of_chance"]
             ].mean()
