@@ -10,7 +10,7 @@ import pandas as pd
 
 from stagewise.agents.registry import agents_with, tags_of
 from stagewise.envs.problems import PRESETS
-from stagewise.evaluation import Study, benchmark
+from stagewise.evaluation import Study, benchmark, export_results
 from stagewise.evaluation.design.cells import problem_of
 from stagewise.evaluation.design.names import describe
 from stagewise.evaluation.report.tables import markdown
@@ -36,9 +36,9 @@ def _tables(suite: str, *names: str) -> str:
     return "\n".join(_file(suite, f"{name}.md").read_text(encoding="utf-8") for name in names)
 
 
-def _picture(suite: str, track: str, name: str) -> str:
-    shutil.copy(_file(suite, f"{track}-leaderboard.png"), DOCS / f"{name}.png")
-    return f"![The results on each problem of {suite}, and their aggregate]({name}.png)\n"
+def _picture(suite: str, plot: str, name: str, of: str = "results") -> str:
+    shutil.copy(_file(suite, f"{plot}.png"), DOCS / f"{name}.png")
+    return f"![The {of} on each problem of {suite}, and their aggregate]({name}.png)\n"
 
 
 def _cells(suite: str) -> str:
@@ -83,13 +83,22 @@ def _losses() -> str:
     return markdown(rows)
 
 
+def _paper_table() -> str:
+    """What the manual's last command before this table prints."""
+    agents, out = {"cql": "CQL", "iql": "IQL", "sal": "SAL"}, _file("core", "chosen.md")
+    export_results(_report("core").name, out, agents=agents, problems=["bias"], transpose=True)
+    return out.read_text(encoding="utf-8")
+
+
 def _whole(suite: str, track: str, picture: str) -> str:
-    return f"{_picture(suite, track, picture)}\n{_tables(suite, f'{track}-leaderboard')}"
+    name = f"{track}-leaderboard"
+    return f"{_picture(suite, name, picture)}\n{_tables(suite, name)}"
 
 
 BLOCKS: dict[str, Callable[[], str]] = {
     "leaders": _leaders,
     "losses": _losses,
+    "paper-table": _paper_table,
     "leaderboard": lambda: _whole("core", "offline", "leaderboard"),
     "core-cells": lambda: _cells("core"),
     "doses-cells": lambda: _cells("doses"),
@@ -99,6 +108,7 @@ BLOCKS: dict[str, Callable[[], str]] = {
     "online-agents": lambda: "\n".join(_tables(one, "online-scores") for one in ("core", "doses")),
     "core-1": lambda: _tables("core-1", "total-leaderboard", "total-scores", "online-scores"),
     "ope-leaderboard": lambda: _whole("ope", "stage", "ope-leaderboard"),
+    "ope-regret": lambda: _picture("ope", "stage-leaderboard-regret_at_1", "ope-regret", "regrets"),
 } | {
     f"core-{name}": functools.partial(_tables, "core", f"offline-{name}")
     for name in ("scores", "tags", "headroom", "harms")
