@@ -49,10 +49,12 @@ def small_models():
     from stagewise.offline_data.nuisance import learners
 
     usual = learners._boosting
+    members = {"Joint": SMALL["joint"], "FQI": SMALL["fqi"], "PolicyTree": SMALL["policy-tree"]}
+    members["SAL"] = {"steps": 15}
     few = {"max_iter": 8, "learning_rate": 0.5}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(learners, "_boosting", lambda *sizes: usual(*sizes) | few)
-        for member, options in (("Joint", SMALL["joint"]), ("FQI", SMALL["fqi"])):
+        for member, options in members.items():
             patch.setattr(
                 candidates, member, functools.partial(getattr(candidates, member), **options)
             )

@@ -1,13 +1,15 @@
 """Which stored runs a study may be ranked against, and making them."""
 
+import functools
 import hashlib
+import json
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
-from stagewise.evaluation.design.cells import cell_log, problem_of, tracks_of
+from stagewise.evaluation.design.cells import canonical, cell_log, problem_of, tracks_of
 from stagewise.evaluation.design.config import Study
 from stagewise.evaluation.design.plans import ONLINE_STEPS
 from stagewise.evaluation.design.settings import REFERENCES, Settings
@@ -72,12 +74,18 @@ def other_log(stored: StoredRuns) -> str:
     """A sentence on the first of their logs that this installation does not make again, if any."""
     for number, seed, expected in stored.logs:
         cell, made = stored.cells[number], stored.about["versions"]
-        if not same_log(expected, signature(cell_log(cell, seed))):
+        if not same_log(expected, _own_signature(canonical(cell), seed)):
             return (
                 f"This installation draws another log of {cell['scenario']} (seed {seed}) than the "
                 f"stored runs had, with torch {made['torch']} and numpy {made['numpy']}."
             )
     return ""
+
+
+@functools.cache
+def _own_signature(cell: str, seed: int) -> list[Any]:
+    """That of a stored cell's log as this installation draws it, which a process asks only once."""
+    return signature(cell_log(json.loads(cell), seed))
 
 
 def departures(study: Study) -> list[str]:

@@ -38,7 +38,7 @@ def doses(patients, seed):
     return Dataset(x, given, outcome, propensities=np.full(given.shape, 0.25)), torch.tensor(best)
 
 
-@pytest.mark.parametrize("agent", [Joint(history="full"), Auto(folds=2)])
+@pytest.mark.parametrize("agent", [Joint(history="full", sweeps=12), Auto(folds=2)])
 def test_effects_that_depend_on_old_history_are_found_with_four_arms(agent):
     (data, _), (new, best) = doses(1000, 0), doses(500, 1)
     policy = agent.fit(data)

@@ -5,7 +5,6 @@ import pytest
 import torch
 from helpers import always, simulator, small_options
 from outside_problems import Ladder, Ward
-from sklearn.ensemble import RandomForestRegressor
 
 from stagewise.agents import check_agent, load_policy, make_agent
 from stagewise.agents.registry import agents_with, tags_of
@@ -17,10 +16,6 @@ from stagewise.offline_data import collect
 pytestmark = pytest.mark.usefixtures("small_models")
 OFFLINE = agents_with(arms=True, online=False)
 ANY_STATES = agents_with(arms=True, online=False, finite=False)
-
-
-def small_forest(trees, **options):
-    return RandomForestRegressor(12, **options)
 
 
 def quick(name, steps=100):
@@ -60,8 +55,7 @@ def test_every_agent_keeps_the_contract(name):
         ("rwl", {"tune": {"ridge": [10.0, 300.0]}, "folds": 2}),
     ],
 )
-def test_so_do_their_variants(name, options, monkeypatch):
-    monkeypatch.setattr("sklearn.ensemble.RandomForestRegressor", small_forest)
+def test_so_do_their_variants(name, options):
     fewer = {"steps": 20} if name == "sal" else small_options(name)
     check_agent(make_agent(name, **fewer | options), strict=True)
 

@@ -83,7 +83,9 @@ def value_of(policy, data):
     return INTERACTING[first, second].mean()
 
 
-@pytest.mark.parametrize("agent", [DTRESLO(), AIPWE(), DWOLS(), PolicyTree(), FQI(), DQN(), IQL()])
+@pytest.mark.parametrize(
+    "agent", [DTRESLO(), AIPWE(), DWOLS(), PolicyTree(), FQI(), DQN(steps=300), IQL(steps=300)]
+)
 def test_the_optimum_is_reached_when_stages_interact(agent):
     data = interacting(6000)
     assert value_of(agent.fit(data), data) > 0.85

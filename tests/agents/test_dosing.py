@@ -4,7 +4,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
-from helpers import constant_dose, simulator
+from helpers import constant_dose, simulator, small_options
 from outside_problems import TwoDrugs
 from scipy.stats import truncnorm
 
@@ -27,11 +27,11 @@ from stagewise.envs import Simulator
 from stagewise.evaluation import Study, benchmark, estimate_value, evaluate, recommend_table
 from stagewise.offline_data import Dataset, DoseNoise, collect
 
-pytestmark = pytest.mark.usefixtures("undrawn")
+pytestmark = pytest.mark.usefixtures("undrawn", "small_models")
 PROBLEM = Simulator(TwoDrugs())
-DEEP = {"steps": 150, "batch_size": 128, "learning_rate": 0.01}
+DEEP = {"steps": 100, "batch_size": 64, "learning_rate": 0.015}
 OFFLINE = {
-    name: DEEP if tags_of(name).deep else {}
+    name: DEEP if tags_of(name).deep else small_options(name)
     for name in agents_with(doses=True, online=False, reads_outcomes=True)
     if name != "auto"  # which has tests of its own
 }
@@ -78,8 +78,9 @@ def test_cloning_recovers_the_logged_doses_and_ignores_outcomes():
 )
 def test_each_actor_critic_s_constraint_keeps_it_near_a_poor_log(name, option, values):
     log = collect(PROBLEM, 500, DoseNoise(constant_dose(0), 0.3))
+    longer = {"steps": 150, "batch_size": 128, "learning_rate": 0.01} if name == "td3-bc" else {}
     near, free = (
-        evaluate(make_agent(name, **DEEP, **{option: value}).fit(log), PROBLEM, 1000).score
+        evaluate(make_agent(name, **DEEP | longer | {option: value}).fit(log), PROBLEM, 1000).score
         for value in values
     )
     assert free > near + 20

@@ -96,7 +96,7 @@ def test_a_block_s_held_out_moments_equal_refitting_without_the_patient():
 def test_joint_scores_well(preset, changes, behavior, feedback, floor):
     problem = simulator(preset, horizon=5, **changes)
     policy = Joint(feedback=feedback).fit(collect(problem, 800, behavior))
-    assert evaluate(policy, problem).score > floor
+    assert evaluate(policy, problem, 3000).score > floor
 
 
 def test_joint_wins_on_a_generator_unlike_ours():

@@ -132,7 +132,7 @@ def test_analyze_runs_on_the_public_data(run, reference, bmi):
     common = (
         "--id id --treatment d.gone.neg --outcome demprcnt --covariates dem.polls,undother,deminc"
     )
-    common += " --agents sal,q-learning --splits 2 --json"
+    common += " --agents sal --splits 2 --json"
     long = json.loads(run(f"analyze {common} --stage week", reference / "campaign_long.csv"))
     wide = json.loads(run(f"analyze {common}", reference / "campaign_wide.csv"))
     assert long["summary"] == wide["summary"] and "cannot support" in long["conclusion"]

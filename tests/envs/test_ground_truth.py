@@ -47,7 +47,7 @@ def test_nothing_beats_an_exact_oracle(preset, changes):
             problem.dynamics.rule(seen) ^ ((seen.stage == stage) & (seen.covariates[:, 0] > 0))
         )
 
-    rivals = [agent.fit(data) for agent in (SAL(), QLearning(feedback="stage"), Joint())]
+    rivals = [agent.fit(data) for agent in (SAL(), QLearning(feedback="stage"), Joint(sweeps=8))]
     rivals += [EpsilonGreedy(problem.oracle, 0.05), *map(flipped, range(problem.horizon))]
     for rival in rivals:
         result = evaluate(rival, problem, 20_000)

@@ -58,7 +58,7 @@ def test_accuracy_counts_real_decisions_and_any_best_treatment():
 
 @pytest.mark.parametrize("preset", ["sepsis", "icu-sepsis", "cd4", "paper-tables"])
 def test_the_score_s_standard_error_is_its_spread_over_seeds(preset):
-    problem = simulator(preset, **{"horizon": 3} if preset == "paper-tables" else {})
+    problem = simulator(preset, **{} if preset == "cd4" else {"horizon": 6})
     results = [
         evaluate(lambda seen: seen.covariates[:, 1] > 0.5, problem, 500, seed) for seed in range(40)
     ]

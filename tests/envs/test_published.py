@@ -17,11 +17,11 @@ from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect, make_behavior
 
 
-def exact_values(problem):
+def exact_values(problem, count=4):
     dynamics = problem.dynamics
     states, arms = dynamics._behavior.shape
     policies = (None, np.full((states, arms), 1 / arms), dynamics._behavior)
-    return [*map(dynamics.value, policies), dynamics.value(np.eye(arms)[[0] * states])]
+    return list(map(dynamics.value, [*policies, np.eye(arms)[[0] * states]][:count]))
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def exact_values(problem):
 )
 def test_dynamic_programming_and_rollouts_give_the_known_values(preset, changes, expected):
     problem = simulator(preset, **changes)
-    assert exact_values(problem)[: len(expected)] == pytest.approx(expected, abs=2e-6)
+    assert exact_values(problem, len(expected)) == pytest.approx(expected, abs=2e-6)
     policies = (problem.oracle, RandomPolicy(), make_behavior("source", problem), always(0))
     for policy, value in zip(policies, expected, strict=False):
         result = evaluate(policy, problem, 4000 if problem.horizon > 100 else 10_000)

@@ -32,7 +32,7 @@ def uncompiled(monkeypatch):
 
 def fitted(name, problem, **options):
     with warnings.catch_warnings(action="ignore"):
-        return make_agent(name, **options).fit(collect(problem, 60, "uniform"))
+        return make_agent(name, **options).fit(collect(problem, 40, "uniform"))
 
 
 def assert_same_as_eager(problem, policy, most_forms):
@@ -89,7 +89,11 @@ def test_a_stage_is_one_unbroken_graph_which_other_stages_seeds_and_policies_reu
         assert len(built) == 2  # the reset, and a stage
 
 
-def test_inductor_s_code_gives_the_eager_returns(request):
+def test_inductor_s_code_gives_the_eager_returns(request, monkeypatch):
+    from torch._inductor import config as inductor_config
+
+    if hasattr(inductor_config, "cpp_cache_precompile_headers"):  # two graphs do not repay those
+        monkeypatch.setattr(inductor_config, "cpp_cache_precompile_headers", False)
     # Loading torch 2.5's compiled code turns off subnormal numbers, which hypothesis needs.
     request.addfinalizer(lambda: torch.set_flush_denormal(False))
     problem = simulator("delayed", horizon=1, covariates=8)

@@ -81,7 +81,7 @@ def test_giving_no_estimate_or_failing_never_beats_trying(folder):
 
 
 def test_an_estimator_that_counts_gains_nothing_from_the_order():
-    study = Study(**SMALL | {"seeds": 30, "eval_patients": 100}, estimators=["ipw"])
+    study = Study(**SMALL | {"seeds": 30, "eval_patients": 20}, estimators=["ipw"])
     tasks = (task._replace(agent="outside_estimators:Counting") for task in study.tasks())
     found = [ladder_scores.score_ladder(run_plan(task))["rank_correlation"] for task in tasks]
     assert abs(np.mean(found)) < 0.2

@@ -242,7 +242,11 @@ def test_an_agent_too_large_for_memory_cannot_take_the_problem(tmp_path):
 
 
 def test_in_the_demo_swl_finds_the_stages_that_matter(tmp_path):
-    settings = catalogue.suite_settings("demo") | {"seeds": 2, "eval_patients": 2000}
+    settings = catalogue.suite_settings("demo") | {
+        "seeds": 2,
+        "eval_patients": 2000,
+        "curve_patients": 0,
+    }
     runs = benchmark(Study(**settings), tmp_path)
     for run in runs[runs["agent"] == "swl-shared"].itertuples():
         assert set(np.argsort(run.stage_weights)[-2:]) == set(np.argsort(run.true_weights)[-2:])

@@ -137,7 +137,7 @@ def test_unequal_lengths_a_stochastic_target_and_no_propensities(method, logged)
     problem = simulator(horizon=3, covariates=4, dropout=0.3)
     policy, data = EpsilonGreedy(problem.oracle, 0.3), collect(problem, 4000, "uniform")
     found = estimate_value(
-        policy, data if logged else data.replace(propensities=None, rewards=None), method
+        policy, data if logged else data.replace(propensities=None, rewards=None), method, folds=2
     )
     assert found.value == pytest.approx(evaluate(policy, problem, 50_000).value, abs=0.06)
     assert found.propensities == ("logged" if logged else "estimated")

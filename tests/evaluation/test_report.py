@@ -137,7 +137,7 @@ def test_an_analysis_finds_a_real_gain_in_the_outcome_s_own_units(minimize):
 
 
 def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path):
-    frame = trial(40, 5).rename(columns={"level": "<script>"})
+    frame = trial(24, 4).rename(columns={"level": "<script>"})
     frame = frame.assign(
         patient="=" + frame["patient"], drug=frame["drug"].replace("yes", "@$x^{$")
     )

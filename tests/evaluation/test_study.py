@@ -3,11 +3,9 @@ import json
 import os
 import signal
 import socket
-import subprocess
 import sys
 import time
 import warnings
-from pathlib import Path
 
 import filelock
 import pandas as pd
@@ -25,14 +23,15 @@ from stagewise.evaluation import Study, benchmark, load_results, suites
 pytestmark = pytest.mark.usefixtures("undrawn")
 SMALL = {"horizon": 2, "patients": 60, "eval_patients": 200, "seeds": 4}
 AGENTS = ["sal", "outside_agents:Gated", "oracle"]
-COMMAND = [sys.executable, "-m", "stagewise.cli", "benchmark", "--agents", ",".join(AGENTS)]
+COMMAND = ["benchmark", "--agents", ",".join(AGENTS)]
 COMMAND += [f"--{name.replace('_', '-')}={value}" for name, value in SMALL.items()]
-INTERRUPTIBLE = """
+STAGEWISE = """
 import signal
 from stagewise.cli import main
 signal.signal(signal.SIGINT, signal.default_int_handler)
 main()
 """
+DASK = "from dask.__main__ import main; main()"
 
 
 def study(**changes):
@@ -99,7 +98,7 @@ def test_a_killed_or_interrupted_run_resumes_to_the_same_results(
     serial, tmp_path, gate, sent, status
 ):
     (path, reached), out = gate, tmp_path / "out"
-    with warm.start(INTERRUPTIBLE, *COMMAND[3:], "--out", out) as process:
+    with warm.start(STAGEWISE, *COMMAND, "--out", out) as process:
         _, child = reached()
         wait_for(lambda: len(stamps(out)) == 7)
         os.kill(process.pid, sent)
@@ -118,27 +117,17 @@ def test_two_dask_workers_give_the_same_results_even_if_one_is_lost(serial, tmp_
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    address, dask = f"tcp://127.0.0.1:{port}", Path(sys.executable).with_name("dask")
+    address = f"tcp://127.0.0.1:{port}"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
-    worker = [
-        dask,
-        "worker",
-        address,
-        "--nthreads",
-        "1",
-        "--no-nanny",
-        "--local-directory",
-        tmp_path,
-        *local,
-    ]
-    commands = [[dask, "scheduler", "--port", str(port), *local], worker, worker]
-    processes = [subprocess.Popen(command, stderr=subprocess.DEVNULL) for command in commands]
+    worker = ["worker", address, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path]
+    commands = [["scheduler", "--port", port], worker, worker]
+    processes = [warm.start(DASK, *command, *local) for command in commands]
     try:
         from distributed import Client
 
         with Client(address, timeout=60) as client:
             client.wait_for_workers(2, timeout=60)
-        processes.append(subprocess.Popen([*COMMAND, "--cluster", address, "--out", out]))
+        processes.append(warm.start(STAGEWISE, *COMMAND, "--cluster", address, "--out", out))
         lost, _ = reached()
         assert lost in (processes[1].pid, processes[2].pid)
         os.kill(lost, signal.SIGKILL)
@@ -146,7 +135,8 @@ def test_two_dask_workers_give_the_same_results_even_if_one_is_lost(serial, tmp_
         assert processes[-1].wait(120) == 0
     finally:
         for process in processes:
-            process.kill(), process.wait()
+            with process:
+                process.kill()
     pd.testing.assert_frame_equal(table(out), table(serial), check_exact=True)
 
 

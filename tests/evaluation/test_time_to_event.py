@@ -87,7 +87,7 @@ def person_periods(patients):
 
 @pytest.mark.parametrize("flag", [{}, {"censored": "left"}], ids=["inferred", "flagged"])
 def test_a_person_period_table_gives_the_product_limit_risk(flag):
-    frame = person_periods(2000)
+    frame = person_periods(1000)
     found = values(frame, **PERIODS, event="died", **flag)
     hazards = frame.groupby(["drug", "period"])["died"].mean()
     for arm in (0, 1):

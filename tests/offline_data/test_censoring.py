@@ -168,6 +168,7 @@ ESTIMATORS += [("fitted-q", {"outcome_model": KNeighborsRegressor(40)})]
 
 @pytest.mark.parametrize(("method", "options"), ESTIMATORS)
 def test_estimators_weight_for_censoring(log, method, options):
+    options = {"folds": 2} | options
     found = estimate_value(always(1), log, method, **options)
     assert abs(found.value - 2.7735) < 3 * found.stderr < 0.7
     assert estimate_value(always(1), log.replace(censored=None), method, **options).value < 1.7

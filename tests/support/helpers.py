@@ -14,6 +14,7 @@ SMALL = {
     "auto": {"folds": 2},
     "joint": {"sweeps": 4},
     "fqi": {"trees": 6, "learning_rate": 0.5},
+    "policy-tree": {"depth": 3},
     "belief": {"steps": 30},
     "swl-adaptive": {"steps": 6},
     "swl": {"attention_steps": 10},

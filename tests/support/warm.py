@@ -70,6 +70,7 @@ def _run(code, arguments, environment, folder, requests, replies):
     os.environ.clear(), os.environ.update(environment)
     os.dup2(requests.fileno(), 0), os.dup2(replies.fileno(), 1)
     requests.close(), replies.close()
+    sys.stdout = os.fdopen(1, "w", closefd=False)
     sys.argv = ["-c", *arguments]
     gc.freeze()
     exec(code, {"__name__": "__main__"})
