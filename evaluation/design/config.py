@@ -1,5 +1,6 @@
 """What a study runs: agents on a grid of settings, over seeds."""
 
+import functools
 from typing import Any
 
 from stagewise.agents.registry import AGENTS, agents_with, is_installed
@@ -231,7 +232,7 @@ class Study:
                 if label not in absent:
                     self._runs.setdefault((canonical(own), label), own)
 
-    @property
+    @functools.cached_property
     def _references(self) -> set[str]:
         """The names of the reference policies that every problem has, or one of this study's."""
         own = {name for problem in self._grids.problems.values() for name in problem.references}

@@ -47,16 +47,21 @@ def problem_names(cells: list[Cell], given: dict[str, str]) -> dict[str, str]:
     if flats.keys() <= given.keys() and len({given[key] for key in flats}) == len(flats):
         return {key: given[key] for key in flats}
     flats = {key: flat_cell(cell | {"feedback": ""}) for key, cell in flats.items()}
-    derived = {key: _derived_name(flat, flats.values()) for key, flat in flats.items()}
+    scenarios = {flat["scenario"] for flat in flats.values()}
+    telling = {
+        name: _differing([flat for flat in flats.values() if flat["scenario"] == name])
+        for name in scenarios
+    }
+    derived = {key: describe(flat, telling[flat["scenario"]]) for key, flat in flats.items()}
     names = {key: given.get(key, name) for key, name in derived.items()}
     return names if len(set(names.values())) == len(names) else derived
 
 
-def _derived_name(flat: dict[str, Any], flats: Iterable[dict[str, Any]]) -> str:
-    alike = [other for other in flats if other["scenario"] == flat["scenario"]]
-    keys = sorted(flat, key=lambda key: key != "horizon")
-    differing = [key for key in keys if any(other.get(key) != flat[key] for other in alike)]
-    return describe(flat, ["scenario", *differing])
+def _differing(alike: list[dict[str, Any]]) -> list[str]:
+    """`scenario`, and then the keys in which these cells of one scenario differ, horizon first."""
+    keys = dict.fromkeys(["horizon", *(key for flat in alike for key in flat)])
+    first = alike[0]
+    return ["scenario", *(k for k in keys if any(flat.get(k) != first.get(k) for flat in alike))]
 
 
 def describe(cell: dict[str, Any], keys: Iterable[str]) -> str:

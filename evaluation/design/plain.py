@@ -39,8 +39,10 @@ def plain(value: Any) -> Any:
             return float(str(value))  # so that a float32's 0.1 is 0.1, and not 0.10000000149
         case numbers.Real() | decimal.Decimal():
             return float(value)
-        case str() | os.PathLike():
+        case str():
             return str(value)
+        case os.PathLike():
+            return os.fspath(value)
         case Mapping():
             return {plain(key): plain(inner) for key, inner in value.items()}
         case set() | frozenset():  # which have no order of their own

@@ -32,7 +32,7 @@ def _write_page(standings: Standings, stale: Sequence[str]) -> None:
             if standings.own and opening.contenders(standings, track):
                 sections.append(opening.section(track, standings, look))
         if standings.notes:
-            title = "Not the standard ranking" if standings.departures else "Mind the seeds"
+            title = "Not the standard ranking" if standings.departures else "Notes"
             sections.append(Section(title, points=standings.notes, warning=True))
         if standings.is_ranked:
             sections += [leaderboard.section(track, standings, look) for track in shown]
