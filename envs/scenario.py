@@ -108,7 +108,9 @@ class Scenario:
             scenario = cls(name=name, family=name, options=own)
             return scenario.replace(**others) if others else scenario
         if not isinstance(name, str) or name not in PRESETS:
-            raise StagewiseError(f"{unknown('preset', name, PRESETS)}{task_hint(name)}")
+            if hint := task_hint(name):
+                raise StagewiseError(f"Unknown preset {name!r}.{hint}")
+            raise unknown("preset", name, PRESETS)
         family, preset = PRESETS[name]
         values = PROBLEMS[family].defaults | dict(preset.changes)
         fields = {key: values.pop(key) for key in _IDLE if key in values}

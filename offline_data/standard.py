@@ -55,8 +55,10 @@ def standard_datasets() -> dict[str, str]:
 def recipe_of(name: object) -> Recipe:
     """That of a standard dataset."""
     if not isinstance(name, str) or name not in _ENTRIES:
-        hint = task_hint(name) or " A leaderboard's logs come from load_task instead."
-        raise StagewiseError(f"{unknown('standard dataset', name, _ENTRIES)}{hint}")
+        if hint := task_hint(name):
+            raise StagewiseError(f"Unknown standard dataset {name!r}.{hint}")
+        error = unknown("standard dataset", name, _ENTRIES)
+        raise StagewiseError(f"{error} A leaderboard's logs come from load_task instead.")
     return _ENTRIES[name]
 
 
