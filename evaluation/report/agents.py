@@ -104,7 +104,7 @@ class _Track:
             "Estimates from a fresh log, with stage rewards, against true rollouts. Runs in which "
             "nobody matched have no estimate, which biases plain IPW's remaining ones upward.",
         )
-        figure = plots.estimators(scores, styles(everyone))
+        figure = plots.estimators(scores, styles([*self._look, *everyone]))
         section.add_plot("The estimators in each setting.", figure, self._stem("estimators"))
         section.add_table("Estimators against the truth", scores.drop(columns="horizon"))
         return section

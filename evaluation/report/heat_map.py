@@ -177,7 +177,7 @@ class _HeatMap:
     def _sentences(self) -> list[str]:
         sheet, found = self._sheet, ["The best is in bold."]
         if any(len(row[-1]) > 1 for row in sheet.samples):
-            found.append("Lines are 95% intervals over seeds.")
+            found.append("Lines are 95% intervals over seeds, as far as their axis goes.")
         found += filter(None, [sheet.metric.counting])
         used = {word: gap for gap, word in GAP_WORDS.items() if word in sheet.gaps}
         found += [f'"{word}" means {gap}.' for word, gap in used.items()]

@@ -31,7 +31,7 @@ def section(track: str, standings: Standings, look: Styles) -> Section:
         title += f": {track}"
     found = Section(title, criterion.explanation)
     if standings.departures:
-        found.text += " This is not the standard ranking, for the reasons that follow it."
+        found.text += " This is not the standard ranking; the reasons are below."
     found.points = [verdict(ranking, label, own) for label in own]
     found.add_plot(
         f"The mean {criterion.title} on each problem. {criterion.counting}",
@@ -84,7 +84,7 @@ def _plot(ranking: Ranking, own: list[str], look: Styles) -> Figure:
     rows = np.arange(len(sheet.problems) + 1.0)
     rows[-1] += 0.5
     others = sheet.competing & ~np.isin(labels, own)
-    figure, (panel,) = panels(1, 0.6 + 0.27 * len(rows))
+    figure, (panel,) = panels(1, 0.8 + 0.27 * len(rows) + 0.2 * len(own))
     dots = sheet.means[others]
     look_of_others = {"color": "#b5bcc3", "ms": 4, "label": f"each other {sheet.kind}"}
     panel.plot(dots.ravel(), np.tile(rows, len(dots)), "o", **look_of_others)
@@ -92,7 +92,9 @@ def _plot(ranking: Ranking, own: list[str], look: Styles) -> Figure:
         axis=1, how="all"
     )
     best, heights = sheet.metric.sign * merits.max(), rows[merits.columns]
-    panel.plot(best, heights, "o", color=INK, ms=4, label="the best of those, named on the right")
+    panel.plot(
+        best, heights, "o", color=INK, ms=4, zorder=3, label="the best of those, named on the right"
+    )
     names = panel.secondary_yaxis("right")
     names.set_yticks(heights, map(short, merits.idxmax()))
     for label in own:

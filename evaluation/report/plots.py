@@ -206,8 +206,9 @@ def estimators(scores: Any, look: Styles) -> Figure:
             panel.plot(own[metric], rows, ls="", ms=4, label=name, **look[name])
         panel.set_yticks(range(len(settings)), [textwrap.fill(s, 34) for s in settings], size=7)
         panel.set(xlabel=metric.replace("_", " "), ylim=(len(settings) - 0.5, -0.5))
-    for panel in axes[:2]:  # inverse weighting can be out by orders of magnitude
-        panel.set_xscale("symlog", linthresh=1, linscale=2)
-        panel.xaxis.set_major_formatter(FuncFormatter(lambda error, _: f"{error:g}"))
+    if scores["rmse"].max() > 10:  # inverse weighting can be out by orders of magnitude
+        for panel in axes[:2]:
+            panel.set_xscale("symlog", linthresh=1, linscale=2)
+            panel.xaxis.set_major_formatter(FuncFormatter(lambda error, _: f"{error:.3g}"))
     axes[2].axvline(0.95, color="0.3", ls="--", lw=1, label="the nominal 95%")
     return add_legend(figure)
