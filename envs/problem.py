@@ -6,6 +6,7 @@ from typing import Any
 
 from stagewise.core.utilities.options import Options
 from stagewise.envs.dynamics import Dynamics
+from stagewise.envs.records import Visit
 
 # The reference of every problem that has a hidden state and can filter it.
 FILTER = {"filter": "On epicare and generated: the Bayes filter, which sees what agents see"}
@@ -35,9 +36,11 @@ class Problem:
         build: makes the dynamics from the settings and an instance seed.
         source: who designed the problem.
         settings: a dataclass of what can be changed, with its defaults.
-        fixed: those of its fields that cannot be changed here. It may also state `horizon` and
-            `covariates`, which are otherwise found by building an instance.
+        fixed: those of its fields that cannot be changed here. It or `settings` may also state
+            `horizon` and `covariates`, which are otherwise found by building an instance.
         references: a line on each of the dynamics' `reference_policies`, by name.
+        picture: draws an episode on a Matplotlib figure, from its visits and the horizon. Without
+            it, the picture is of the covariates, treatments and rewards.
     """
 
     build: Callable[[Any, int], Dynamics]
@@ -46,6 +49,7 @@ class Problem:
     settings: type[Options] = Options
     fixed: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     references: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    picture: Callable[[Any, list[Visit], int], None] | None = None
 
     def settle(self, changes: Mapping[str, Any]) -> Options:
         """The checked settings, with defaults for whatever `changes` leaves open."""

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
+import numpy as np
+from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.observation import Observation
@@ -114,6 +116,17 @@ class Step(_Step):
         left: `[n]` whose episode ends early, now; None if nobody's can.
     """
 
+    outcome: Outcome
+
+
+class Visit(NamedTuple):
+    """One patient's finished stage, as an environment keeps it for rendering."""
+
+    covariates: NDArray[np.float32]
+    allowed: NDArray[np.bool_]
+    best: Any  # a treatment's index, or doses
+    action: Any
+    reward: float
     outcome: Outcome
 
 

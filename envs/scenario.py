@@ -77,8 +77,10 @@ class Scenario:
             problem = PROBLEMS[family]
             usual = {name: _IDLE[name] for name in _IDLE if name == _CONSTRUCTED.get(family)}
             chosen = {k: v for k, v in (usual | given).items() if k in problem.defaults}
-            checked, fixed = vars(problem.settle(chosen | self.options)), dict(problem.fixed)
-            settings = {name: checked[name] for name in problem.defaults}
+            checked = problem.settle(chosen | self.options)
+            sizes = {name: getattr(checked, name) for name in _SIZES if hasattr(checked, name)}
+            fixed = sizes | dict(problem.fixed)
+            settings = {name: getattr(checked, name) for name in problem.defaults}
             object.__setattr__(self, "options", {name: settings.pop(name) for name in own} | levels)
         for name, value in (_IDLE | fixed | settings).items():
             object.__setattr__(self, name, value)

@@ -2,24 +2,16 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stagewise.envs.problems import PROBLEMS
+from stagewise.envs.records import Visit
 from stagewise.envs.simulator import Simulator
 
 _MOST_NAMED = 8  # covariates in the legend, and treatments on the axis
-
-
-class Visit(NamedTuple):
-    """One finished stage."""
-
-    covariates: NDArray[np.float32]
-    allowed: NDArray[np.bool_]
-    best: Any  # a treatment's index, or doses
-    action: Any
-    reward: float
 
 
 def describe(visits: list[Visit], simulator: Simulator) -> str:
@@ -42,34 +34,46 @@ def describe(visits: list[Visit], simulator: Simulator) -> str:
 def draw(
     visits: list[Visit], now: NDArray[np.float32], simulator: Simulator, ended: bool
 ) -> NDArray[np.uint8]:
-    """An RGB image of the covariates, the treatments beside the oracle's, and the rewards."""
+    """An RGB image of the episode: the problem's own picture, if it has one."""
     import matplotlib as mpl
     from matplotlib.backends.backend_agg import FigureCanvasAgg
     from matplotlib.figure import Figure
-    from matplotlib.ticker import MaxNLocator
 
+    problem = PROBLEMS.get(simulator.scenario.family) if simulator.scenario else None
     with mpl.rc_context({"font.size": 8, "text.parse_math": False, "legend.frameon": False}):
         figure = Figure(figsize=(6.4, 4.8), dpi=100, layout="constrained")
-        top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[4, 3, 2])
-        path = np.stack([*(visit.covariates for visit in visits), now])[: simulator.horizon]
-        lines = top.plot(range(1, len(path) + 1), path, marker=".", linewidth=0.8, alpha=0.7)
-        top.set_ylabel("covariates")
-        if simulator.covariates <= _MOST_NAMED:
-            top.legend(lines, simulator.covariate_names, loc="upper left", bbox_to_anchor=(1, 1))
-        (_doses if simulator.doses else _treatments)(middle, visits, simulator.labels)
-        if doses := simulator.doses:  # the whole range, however little of it was used
-            middle.update_datalim([(1, min(doses.low)), (1, max(doses.high))])
-            middle.autoscale_view()
-        bottom.bar(range(1, len(visits) + 1), [visit.reward for visit in visits])
-        bottom.set(ylabel="reward", xlabel="stage", xlim=(0.5, simulator.horizon + 0.5))
-        bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        if ended and 0 < len(visits) < simulator.horizon:
-            for panel in (top, middle, bottom):
-                panel.axvspan(len(visits) + 0.5, simulator.horizon + 0.5, color="0.93", zorder=0)
-            bottom.set_xlabel(f"stage (the episode ended after {len(visits)})")
+        if problem and problem.picture:
+            problem.picture(figure, visits, simulator.horizon)
+        else:
+            _usual_picture(figure, visits, now, simulator, ended)
         canvas = FigureCanvasAgg(figure)
         canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3]
+
+
+def _usual_picture(
+    figure: Any, visits: list[Visit], now: NDArray[np.float32], simulator: Simulator, ended: bool
+) -> None:
+    """The covariates, the treatments beside the oracle's, and the rewards."""
+    from matplotlib.ticker import MaxNLocator
+
+    top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=[4, 3, 2])
+    path = np.stack([*(visit.covariates for visit in visits), now])[: simulator.horizon]
+    lines = top.plot(range(1, len(path) + 1), path, marker=".", linewidth=0.8, alpha=0.7)
+    top.set_ylabel("covariates")
+    if simulator.covariates <= _MOST_NAMED:
+        top.legend(lines, simulator.covariate_names, loc="upper left", bbox_to_anchor=(1, 1))
+    (_doses if simulator.doses else _treatments)(middle, visits, simulator.labels)
+    if doses := simulator.doses:  # the whole range, however little of it was used
+        middle.update_datalim([(1, min(doses.low)), (1, max(doses.high))])
+        middle.autoscale_view()
+    bottom.bar(range(1, len(visits) + 1), [visit.reward for visit in visits])
+    bottom.set(ylabel="reward", xlabel="stage", xlim=(0.5, simulator.horizon + 0.5))
+    bottom.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if ended and 0 < len(visits) < simulator.horizon:
+        for panel in (top, middle, bottom):
+            panel.axvspan(len(visits) + 0.5, simulator.horizon + 0.5, color="0.93", zorder=0)
+        bottom.set_xlabel(f"stage (the episode ended after {len(visits)})")
 
 
 def _treatments(panel: Any, visits: list[Visit], labels: Sequence[str]) -> None:

@@ -16,9 +16,9 @@ from stagewise.core.utilities.options import Feedback, check
 from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
 from stagewise.envs.adapters.episodes import observation_space
 from stagewise.envs.adapters.infos import measure_names
-from stagewise.envs.adapters.render import Visit, describe, draw
+from stagewise.envs.adapters.render import describe, draw
 from stagewise.envs.adapters.search import Searchable
-from stagewise.envs.records import State, Step
+from stagewise.envs.records import State, Step, Visit
 from stagewise.envs.rollout import patient_noise
 from stagewise.envs.simulator import nothing_allowed
 
@@ -135,7 +135,7 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
             reward = self._total if ended else 0.0
         if self.render_mode:
             before = (self._covariates(), self._mask.astype(np.bool_))
-            self._visits.append(Visit(*before, step.best[0].tolist(), given, reward))
+            self._visits.append(Visit(*before, step.best[0].tolist(), given, reward, step.outcome))
         self._leave(state.truth.stage, given)
         observation, info = self._enter(step.state, ended)
         if "forbidden" in info:

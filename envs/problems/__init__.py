@@ -25,6 +25,7 @@ _FAMILIES = (
     "generated",
     "dose",
     "chemo",
+    "glucose",
     "generated-doses",
 )
 
