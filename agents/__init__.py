@@ -21,6 +21,9 @@ from stagewise.agents.matching.sal import SAL, SWL
 from stagewise.agents.planning.empirical_model import Tabular
 from stagewise.agents.policies.fitted import FittedPolicy, load_policy
 from stagewise.agents.registry import agent_names, make_agent
+from stagewise.agents.safe.caps import CAPS
+from stagewise.agents.safe.cloning import BCSafe
+from stagewise.agents.safe.lagrangian import Lagrangian
 from stagewise.agents.trees.fqi import FQI
 from stagewise.agents.trees.policy_tree import PolicyTree, TreePolicy
 from stagewise.agents.tuning import CrossValidated
@@ -31,6 +34,7 @@ __all__ = [
     "BC",
     "BCQ",
     "BOWL",
+    "CAPS",
     "CQL",
     "DQN",
     "DTRESLO",
@@ -48,6 +52,7 @@ __all__ = [
     "AdaptiveSWL",
     "AttentivePolicy",
     "Auto",
+    "BCSafe",
     "Belief",
     "BlipPolicy",
     "CLearning",
@@ -56,6 +61,7 @@ __all__ = [
     "FittedPolicy",
     "Joint",
     "JointPolicy",
+    "Lagrangian",
     "OnlineDQN",
     "PolicyTree",
     "QLearning",

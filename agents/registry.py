@@ -94,7 +94,7 @@ def make_agent_with(name: Any, options: dict[str, Any], **context: Any) -> Any:
     return make_agent(name, **{key: context[key] for key in context if key in takes} | options)
 
 
-def make_offline_agent(name: str, options: dict[str, Any], **context: Any) -> Any:
+def make_offline_agent(name: Any, options: dict[str, Any], **context: Any) -> Any:
     """`make_agent_with`, refusing an agent that cannot learn from a log."""
     agent = make_agent_with(name, options, **context)
     if not hasattr(agent, "fit"):

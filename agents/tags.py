@@ -15,6 +15,7 @@ class Tags:
         deep: whether it is a deep RL baseline, which has the options `steps` and `batch_size`.
         finite: whether it needs a problem with few enough states to tabulate.
         reads_outcomes: whether its policy depends on the rewards. That of cloning does not.
+        keeps_limits: whether it is made for a limit on harm. Without one, it repeats another agent.
         origin: whose method it is: a `baseline`, that of the `paper`, or this `project`'s.
         library: the optional library that it cannot do without, from the `rl` extra.
         imports: slow modules that a fit loads. A study loads them before it starts the clock.
@@ -26,6 +27,7 @@ class Tags:
     deep: bool = False
     finite: bool = False
     reads_outcomes: bool = True
+    keeps_limits: bool = False
     origin: Literal["baseline", "paper", "project"] = "baseline"
     library: str = ""
     imports: tuple[str, ...] = ()

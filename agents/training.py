@@ -60,8 +60,10 @@ class Training:
         # Everything is in units of the outcome's standard deviation.
         self.outcome_mean, self.outcome_scale = map(float, moments(self.raw_outcome))
         self.outcome = (self.raw_outcome - self.outcome_mean) * self.outcome_scale  # [n]
+        self.reward_scale = self.outcome_scale
         if agent.feedback == "stage":
-            self.rewards = rewards * (self.outcome_scale or float(moments(rewards[self.mask])[1]))
+            self.reward_scale = self.outcome_scale or float(moments(rewards[self.mask])[1])
+            self.rewards = rewards * self.reward_scale
             self.outcome_mean = 0.0  # stage rewards keep their level: it matters if lengths differ
         else:  # the mean is taken from the share of the return that each stage pays
             share = 1 - self.carry * ~arrays.last.T

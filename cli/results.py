@@ -127,7 +127,7 @@ def _print_summaries(standings: "Standings", summary: Any) -> None:
     from stagewise.evaluation.folders.results import measure_columns
 
     runs = standings.runs
-    shown = [*_BEFORE_MEASURES, *measure_columns(runs["measures"]).values(), *_AFTER_MEASURES]
+    shown = [*_BEFORE_MEASURES, *measure_columns(runs).values(), *_AFTER_MEASURES]
     for track, rows in summary.groupby("track", sort=False):
         own, said = runs[(runs["track"] == track) & (runs["status"] == "ok")], [f"Track: {track}."]
         if own["scenario"].nunique() == 1:

@@ -1,6 +1,7 @@
 """What every other package shares: the policy interface, errors and randomness."""
 
 from stagewise.core.adapters import as_policy
+from stagewise.core.costs import Limit
 from stagewise.core.distributions import DoseDistribution, TruncatedNormal
 from stagewise.core.doses import Doses
 from stagewise.core.errors import (
@@ -21,6 +22,7 @@ __all__ = [
     "Doses",
     "DynamicsError",
     "FormatError",
+    "Limit",
     "MissingExtraError",
     "NoMatchError",
     "Noise",

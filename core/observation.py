@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import torch
 from torch import Tensor
 
+from stagewise.core.costs import Limit
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.options import check
@@ -30,6 +31,8 @@ class Observation:
         compact_stage: whether flat observations give the stage as one number, `stage / horizon`.
         last_reward: `[n]` the previous stage's reward, 0 at the first stage. It is None unless the
             policy sets `sees_rewards`.
+        limit: the `Limit` of the problem or the log, if it has one.
+        cost_so_far: with a limit, `[n]` the sum of its measure over the earlier stages.
     """
 
     stage: int
@@ -41,6 +44,8 @@ class Observation:
     doses: Doses | None = None
     compact_stage: bool = False
     last_reward: Tensor | None = field(default=None, kw_only=True)
+    limit: Limit | None = field(default=None, kw_only=True)
+    cost_so_far: Tensor | None = field(default=None, kw_only=True)
 
     def __len__(self) -> int:
         return self.covariates.shape[0]

@@ -210,11 +210,13 @@ def logged_observations(policy: Policy | None, data: Histories) -> Iterator[Obse
     # A log may stop part-way through treatment.
     horizon = getattr(policy, "horizon", None) or stages
     sees_rewards = policy is not None and policy.sees_rewards
-    masks, doses, rewards = (getattr(data, name, None) for name in ("allowed", "doses", "rewards"))
+    optional = ("allowed", "doses", "rewards", "costs")
+    masks, doses, rewards, costs = (getattr(data, name, None) for name in optional)
     if sees_rewards and rewards is None:
         raise StagewiseError("The policy reads its last reward, but the log has no stage rewards.")
     last = (doses or Arms(data.arms)).none(patients, data.actions.device)
     paid = torch.zeros(patients, device=last.device) if sees_rewards else None
+    spent = None if costs is None else torch.zeros(patients, device=last.device)
     for stage in range(stages):
         yield Observation(
             stage=stage,
@@ -226,10 +228,14 @@ def logged_observations(policy: Policy | None, data: Histories) -> Iterator[Obse
             doses=doses,
             compact_stage=getattr(data, "compact_stage", False),
             last_reward=paid,
+            limit=getattr(data, "limit", None),
+            cost_so_far=spent,
         )
         last = data.actions[:, stage]
         if paid is not None and rewards is not None:
             paid = rewards[:, stage].float()
+        if costs is not None:
+            spent = spent + costs[:, stage].float()
 
 
 def _check_doses(policy: Policy, doses: Doses | None) -> None:

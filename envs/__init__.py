@@ -1,6 +1,7 @@
 """Scenarios, the batched simulator and its environments. Importing registers the Gymnasium ids."""
 
 from stagewise.envs.adapters import registration
+from stagewise.envs.adapters.safety import SafetyVectorWrapper, SafetyWrapper
 from stagewise.envs.adapters.single import DTREnv
 from stagewise.envs.adapters.vector import DTRVectorEnv
 from stagewise.envs.contract.checks import check_dynamics
@@ -19,6 +20,8 @@ __all__ = [
     "Dynamics",
     "Outcome",
     "RandomPolicy",
+    "SafetyVectorWrapper",
+    "SafetyWrapper",
     "Scenario",
     "Simulator",
     "State",

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
 from stagewise.core.compiling.recording import is_recording
-from stagewise.core.errors import StagewiseError
+from stagewise.core.costs import as_limit
+from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
@@ -19,6 +20,7 @@ from stagewise.core.utilities.options import Count, NonNegative, check
 from stagewise.core.utilities.rows import multipliers, row_keys
 from stagewise.envs.dynamics import Declaration, Dynamics, overrides, regrets
 from stagewise.envs.finite_mdp import FiniteMDP, check_distributions, numbers
+from stagewise.envs.limited.programme import Programme, programme_of
 from stagewise.envs.records import Outcome, TrueState
 
 # A guide table holds the first entry for each 1/256 of a row, which is mostly the right one. Its
@@ -45,7 +47,8 @@ class TabularDynamics(Dynamics):
         unobserved_columns: covariates that only the oracle sees.
         behavior: `[S, A]` probabilities, for the behaviour `source`.
         reward_noise: the standard deviation of normal noise on each reward.
-        measures: by name, `[S]` numbers that are counted on entering a state, such as a death.
+        measures: by name, `[S]` numbers that are counted on entering a state, such as a death, or
+            `[S, A]` numbers that are counted on giving a treatment, such as its drugs.
     """
 
     exact = True
@@ -81,9 +84,7 @@ class TabularDynamics(Dynamics):
             self._behavior = torch.from_numpy(self._given("behavior", chances)).float()
 
         self._measures = {
-            name: torch.from_numpy(
-                numbers(f"measures[{name!r}]", values, tables.start.shape)
-            ).float()
+            name: torch.from_numpy(tables.measure(name, values)).float()
             for name, values in (measures or {}).items()
         }
         self.horizon = horizon
@@ -112,19 +113,43 @@ class TabularDynamics(Dynamics):
         """Whether, besides, the covariates alone tell the state."""
         return self._follows_tables() and not overrides(self, "locate", TabularDynamics)
 
-    def value(self, policy: ArrayLike | None = None) -> float:
+    def value(self, policy: ArrayLike | None = None, *, limit: Any = None) -> float:
         """The exact value of a policy, by dynamic programming.
 
         Args:
             policy: `[S, A]` or `[T, S, A]` probabilities. By default it is the optimal policy.
+            limit: in place of a policy, the limit under which to take the optimal one.
         """
         tables = self._tables
+        if limit := as_limit(limit):
+            if policy is not None:
+                raise StagewiseError("Give a policy or a limit, not both.")
+            return self._programme(limit.measure).solve(limit).value
         if policy is None:
             return float(tables.start @ tables.best(tables.solve(self.horizon)[0]))
         chances, shape = numbers("policy", policy), (self.horizon, *tables.allowed.shape)
         chances = numbers("policy", chances, shape[1:] if chances.ndim < 3 else shape)
         chances = np.broadcast_to(self._given("policy", chances), shape)
         return float(tables.start @ (chances[0] * tables.solve(self.horizon, chances)[0]).sum(1))
+
+    def frontier(self, measure: str, points: int = 25) -> list[tuple[float, float]]:
+        """Pairs of a cost and the exact best value at that cost, from the least cost upward.
+
+        It ends at the best value of all. Mixing two neighbours attains the line between them.
+
+        Args:
+            measure: the measure whose expected sum is the cost.
+            points: the most pairs. With fewer than that, they are all the frontier's corners.
+        """
+        return self._programme(measure).frontier(check("points", points, Count))
+
+    def _programme(self, measure: str) -> Programme:
+        if measure not in self._measures:
+            raise unknown("measure", measure, self._measures)
+        costs = self._measures[measure].cpu().double().numpy()
+        if costs.ndim == 1:
+            costs = self._tables.moves @ costs
+        return programme_of(self._tables, costs.tobytes(), self.horizon)
 
     def locate(self, state: Observation) -> Tensor:
         """`[n]` the number of each patient's state.
@@ -189,7 +214,10 @@ class TabularDynamics(Dynamics):
                 self._covariates.index_select(0, after),
                 ended,
                 hidden=after,
-                measures={k: v.index_select(0, after) for k, v in self._measures.items()},
+                measures={
+                    name: table.flatten().index_select(0, after if table.ndim == 1 else pair)
+                    for name, table in self._measures.items()
+                },
             )
         return outcome if error is None else outcome._replace(reward=outcome.reward + error)
 

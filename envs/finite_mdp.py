@@ -82,6 +82,21 @@ class FiniteMDP:
             raise StagewiseError(f"rewards{where} is {paid[wrong[0]]}, but must be finite.")
         return paid, rewards.ndim != 2
 
+    def measure(self, name: str, values: ArrayLike) -> Array:
+        """A checked table of a measure, by state or by state and treatment."""
+        table, shapes = (
+            numbers(f"measures[{name!r}]", values),
+            (self.start.shape, self.allowed.shape),
+        )
+        if table.shape not in shapes:
+            raise StagewiseError(
+                f"measures[{name!r}] has shape {list(table.shape)}, but must have "
+                f"{list(shapes[0])} or {list(shapes[1])}."
+            )
+        if not np.isfinite(table).all():
+            raise StagewiseError(f"measures[{name!r}] must be finite.")
+        return table.copy()
+
     def backup(self, values: Array, discount: float = 1.0) -> Array:
         """`[S, A]` action values, given the `[S]` values of the next stage."""
         later = self.moves @ np.where(self.terminal, 0, values)

@@ -51,6 +51,28 @@ class Decision(NamedTuple):
             totals.index_add_(0, self.rows, values)
 
 
+class Account(NamedTuple):
+    """What a policy is shown beside the observation, `[n]` each. What it is not shown is None."""
+
+    paid: Tensor | None = None  # the last reward
+    spent: Tensor | None = None  # the cost so far
+
+    @classmethod
+    def opened(cls, simulator: Simulator, policy: Policy, like: Tensor) -> "Account":
+        """Before the first stage."""
+        return cls(
+            paid=torch.zeros_like(like) if policy.sees_rewards else None,
+            spent=torch.zeros_like(like) if simulator.limit else None,
+        )
+
+    def after(self, simulator: Simulator, step: Step) -> "Account":
+        """One stage on."""
+        return Account(
+            paid=None if self.paid is None else step.reward,
+            spent=None if self.spent is None else self.spent + simulator._cost(step),
+        )
+
+
 def block_size(device: torch.device, covariates: int = 20) -> int:
     """How many patients a compiled rollout takes at once. On a GPU they fill an eighth of it."""
     if device.type == "cpu":
@@ -62,6 +84,11 @@ def block_size(device: torch.device, covariates: int = 20) -> int:
 def patient_noise(seed: int, block: int, device: torch.device) -> Noise:
     """The stream behind an environment's patients. On the CPU they are those of a rollout."""
     return Noise(derive_seed(seed, "patients", block), device)
+
+
+def choice_noise(seed: int, device: torch.device) -> Noise:
+    """The stream behind the random picks of an environment's oracle."""
+    return Noise(derive_seed(seed, "choices", 0), device)
 
 
 def counter_seeds(seed: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -80,13 +107,15 @@ def decide(
     policy: Policy,
     state: State,
     memory: Any,
-    paid: Tensor | None,
+    account: Account,
     choices: Noise,
 ) -> tuple[Any, Tensor, Tensor | None, Any]:
     """A policy's choice, each patient's pick, whether that was valid (None: surely), its memory."""
     seen = state.truth if policy.privileged else state.observation
-    if paid is not None:
-        seen = dataclasses.replace(seen, last_reward=paid)
+    if account.paid is not None:
+        seen = dataclasses.replace(seen, last_reward=account.paid)
+    if account.spent is not None:
+        seen = dataclasses.replace(seen, limit=simulator.limit, cost_so_far=account.spent)
     choice, memory = policy.act(seen, memory)
     choice = check_shape(choice, seen)
     if policy._in_range:
@@ -149,7 +178,7 @@ class Rollout:
         simulator, policy, (noise, choices) = self.simulator, self._policy, self._streams
         state = simulator.reset(self.patients, noise)
         memory = active = rows = None
-        paid = torch.zeros_like(self.total) if policy.sees_rewards else None
+        account = Account.opened(simulator, policy, self.total)
         with_best = needs_best(simulator)
         for stage in range(simulator.horizon):
             for stream in self._streams:
@@ -157,7 +186,7 @@ class Rollout:
             self._check_state(state.truth if policy.privileged else state.observation, active)
             with torch.no_grad():
                 choice, picked, valid, memory = decide(
-                    simulator, policy, state, memory, paid, choices
+                    simulator, policy, state, memory, account, choices
                 )
             if valid is not None:
                 self._valid &= (valid if active is None else valid | ~active).all()
@@ -165,7 +194,7 @@ class Rollout:
             decision = Decision(state, choice, picked, step, active, rows)
             decision.add(self.total, step.reward)
             yield decision
-            state, paid = step.state, None if paid is None else step.reward
+            state, account = step.state, account.after(simulator, step)
             if step.left is None:
                 continue
             active = ~step.left if active is None else active & ~step.left
@@ -179,7 +208,7 @@ class Rollout:
                 and running < _THIN_BELOW * len(active)
             ):
                 kept = active.nonzero()[:, 0]
-                (state, paid), active = select((state, paid), kept), None
+                (state, account), active = select((state, account), kept), None
                 rows = kept if rows is None else rows[kept]
                 noise, choices = (_Thinned(whole, self.patients, rows) for whole in self._streams)
 

@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any
 
+from stagewise.core.costs import Limit, as_limit, as_table
 from stagewise.core.errors import StagewiseError, task_hint, unknown
 from stagewise.core.utilities.docstrings import described_as
 from stagewise.core.utilities.options import Count, check, converted
@@ -12,7 +13,7 @@ from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.problems import PRESETS, PROBLEMS
 
 _OWN: Any = type("FamilyDefault", (), {"__repr__": lambda _: "the family's default"})()
-_LEVELS = "doses"  # the setting that every dosing problem has
+_LEVELS, _LIMIT = _COMMON = ("doses", "limit")  # the settings that no family has to declare
 _SIZES = ("horizon", "covariates")
 # What a field reads where the family has no such setting, and the only value that it takes there.
 _IDLE = PROBLEMS["paper"].defaults | {"optimal_dominance": True}
@@ -26,7 +27,8 @@ class Scenario:
     """A family of problems, and its `settings`. By default, the preset `paper-tables`.
 
     Each family declares and checks settings of its own, which `preset` and `replace` take by name.
-    Any dosing problem also takes `doses=K`, which turns each dose's range into K even levels.
+    Any dosing problem also takes `doses=K`, which turns each dose's range into K even levels. Any
+    problem takes a `limit`, such as `{"drugs": 2}`, on the expected sum of one of its measures.
 
     Attributes:
         horizon, covariates: the problem's sizes; None where each instance draws its own.
@@ -61,14 +63,14 @@ class Scenario:
     def __post_init__(self) -> None:
         family, own = check("family", self.family, str), _own_names(self.family)
         check("name", self.name, str)
-        for name in self.options.keys() - {*own, _LEVELS}:
+        for name in self.options.keys() - {*own, *_COMMON}:
             raise unknown("scenario field", name, _names(family))
-        levels = {}
+        common: dict[str, Any] = {}
         if self._levels is not None:
-            levels[_LEVELS] = converted(_LEVELS, self._levels, LevelCount)
-        if _LEVELS not in own:
-            others = {name: value for name, value in self.options.items() if name != _LEVELS}
-            object.__setattr__(self, "options", others | levels)
+            common[_LEVELS] = converted(_LEVELS, self._levels, LevelCount)
+        if self._limit is not None:
+            common[_LIMIT] = as_table(self._limit)
+        object.__setattr__(self, "options", self._own_options | common)
         given = {name: value for name in _IDLE if (value := getattr(self, name)) is not _OWN}
         if outside.is_outside(family):
             settings, fixed = dict[str, Any](), dict[str, Any]()
@@ -81,10 +83,10 @@ class Scenario:
             sizes = {name: getattr(checked, name) for name in _SIZES if hasattr(checked, name)}
             fixed = sizes | dict(problem.fixed)
             settings = {name: getattr(checked, name) for name in problem.defaults}
-            object.__setattr__(self, "options", {name: settings.pop(name) for name in own} | levels)
+            object.__setattr__(self, "options", {name: settings.pop(name) for name in own} | common)
         for name, value in (_IDLE | fixed | settings).items():
             object.__setattr__(self, name, value)
-        if (unstated := [name for name in _SIZES if name not in fixed | settings]) or levels:
+        if (unstated := [name for name in _SIZES if name not in fixed | settings]) or self._levels:
             dynamics = self._build(0)  # its sizes are whatever its class makes them
             for name in unstated:
                 object.__setattr__(self, name, check(name, getattr(dynamics, name, None), Count))
@@ -160,14 +162,33 @@ class Scenario:
 
     @property
     def _levels(self) -> int | None:
-        """The setting `doses`, unless a researcher's class has an argument of that name."""
-        return None if _LEVELS in _own_names(self.family) else self.options.get(_LEVELS)
+        return self._common(_LEVELS)
+
+    @property
+    def _limit(self) -> Limit | None:
+        return as_limit(self._common(_LIMIT))
+
+    def _under(self, limit: Limit) -> "Scenario":
+        if _LIMIT in _own_names(self.family):
+            raise StagewiseError(
+                f"{self.family} has an argument of its own called limit. To put a limit on one of "
+                "its measures, give Simulator an instance of the class."
+            )
+        return self.replace(limit=limit)
+
+    def _common(self, name: str) -> Any:
+        """A setting that all families have, unless a researcher's class has one of that name."""
+        return None if name in _own_names(self.family) else self.options.get(name)
+
+    @property
+    def _own_options(self) -> dict[str, Any]:
+        own = _own_names(self.family)
+        return {name: value for name, value in self.options.items() if name in own}
 
     def _build(self, seed: int) -> Dynamics:
         levels = self._levels
         if outside.is_outside(self.family):
-            own = {k: v for k, v in self.options.items() if levels is None or k != _LEVELS}
-            dynamics = outside.build(self.family, own, seed)
+            dynamics = outside.build(self.family, self._own_options, seed)
         else:
             problem = PROBLEMS[self.family]
             dynamics = problem.build(problem.settle(self.settings), seed)
@@ -198,7 +219,7 @@ def setting_names(preset: object) -> list[str]:
     """The names that `Scenario.preset` takes after `preset`."""
     family = PRESETS[preset][0] if isinstance(preset, str) and preset in PRESETS else None
     own = _own_names(str(family or preset)) if family or outside.is_outside(preset) else []
-    return ["family", *_IDLE, *own, _LEVELS]
+    return ["family", *_IDLE, *own, *_COMMON]
 
 
 def presets() -> dict[str, str]:

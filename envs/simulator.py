@@ -9,15 +9,17 @@ from torch import Tensor
 from stagewise.core.actions import Actions, Arms
 from stagewise.core.adapters import as_policy
 from stagewise.core.compiling.recording import is_recording
+from stagewise.core.costs import Limit, as_limit
 from stagewise.core.devices import CPU
 from stagewise.core.doses import Doses
-from stagewise.core.errors import DynamicsError, StagewiseError
+from stagewise.core.errors import DynamicsError, StagewiseError, unknown
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import only_allowed, pick, uniform_over
 from stagewise.core.observation import COMPACT_FROM, FlatLayout, Observation, ObservationKind
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
 from stagewise.core.utilities.options import Count, Index, check
+from stagewise.core.utilities.reachable import Snapshot
 from stagewise.envs.contract.guard import HOOKS, GuardedDynamics
 from stagewise.envs.contract.outside import is_outside
 from stagewise.envs.contract.shapes import (
@@ -29,8 +31,9 @@ from stagewise.envs.contract.shapes import (
 from stagewise.envs.discretized import Discretized
 from stagewise.envs.dynamics import Dynamics, overrides
 from stagewise.envs.finite_dynamics import TabularDynamics
+from stagewise.envs.limited.oracles import Oracles, exact_oracles, searched_oracles
 from stagewise.envs.records import State, Step, TrueState, Wrapping
-from stagewise.envs.references import ReferencePolicy
+from stagewise.envs.references import ReferencePolicy, uniform
 from stagewise.envs.scenario import Scenario
 
 
@@ -41,6 +44,8 @@ class Simulator:
         scenario: a `Scenario`, a preset's name, your own `Dynamics`, or its `package.module:Class`.
         seed: draws the instance (rules, base terms, stage weights), not its patients.
         doses: turns a dosing problem into this many even arms, as the scenario setting does.
+        limit: bounds the expected sum of one measure over an episode, such as `{"drugs": 2}`, as
+            the scenario setting does. It changes the oracle, but no patient and no log.
 
     Attributes:
         horizon: the most stages in an episode.
@@ -49,6 +54,7 @@ class Simulator:
         covariate_names: their names.
         labels: the treatments' names.
         dynamics: the problem's `Dynamics`.
+        limit: its `Limit`, or None.
     """
 
     def __init__(
@@ -57,15 +63,21 @@ class Simulator:
         seed: int = 0,
         *,
         doses: int | None = None,
+        limit: Any = None,
     ) -> None:
         self.seed: int = check("seed", seed, Index)
         self.scenario: Scenario | None = None
+        self.limit = as_limit(limit)
         if not isinstance(scenario, Dynamics):
             self.scenario = (
                 scenario if isinstance(scenario, Scenario) else Scenario.preset(scenario)
             )
             if doses is not None:
                 self.scenario = self.scenario.replace(doses=doses)
+            if self.limit is None:
+                self.limit = self.scenario._limit
+            else:
+                self.scenario = self.scenario._under(self.limit)
             scenario = self.scenario._build(self.seed)
         elif doses is not None:
             scenario = Discretized(scenario, doses)
@@ -75,7 +87,32 @@ class Simulator:
         self._whole: Simulator | None = None
         self._wrapping: Wrapping | None = None  # the oracle and Q* know nothing of it
         self._device = CPU
+        self._home: Simulator | None = None  # the one that this is a copy of, on some device
+        self._oracles: tuple[Any, Oracles] | None = None  # under a limit, with what they hold for
         self._read()
+        if self.limit:
+            self._check_limit(self.limit)
+
+    def _check_limit(self, limit: Limit) -> None:
+        if limit.measure not in (names := self._measure_names()):
+            if not names:
+                raise StagewiseError(
+                    f"The limit {limit} needs a measure, and this problem has none. A problem "
+                    "gives its measures in Outcome(measures=...)."
+                )
+            raise unknown("measure", limit.measure, names)
+        if tables := self._tables:
+            tables._programme(limit.measure).require_keepable(limit)
+
+    def _measure_names(self) -> list[str]:
+        """The measures of any stage, from one trial episode."""
+        simulator, noise, names = self.to(CPU), Noise(0), dict[str, None]()
+        state = simulator.reset(1, noise)
+        for _ in range(1 if self._trusted else self.horizon):  # ours are alike at each stage
+            action = self._actions.draw(uniform(state.truth), noise, 1)[0]
+            step = simulator._step(state, action, noise, self._declared.uses_best)
+            state, names = step.state, names | dict.fromkeys(step.outcome.measures)
+        return list(names)
 
     def _read(self) -> None:
         """Take in what the dynamics declare now."""
@@ -120,7 +157,7 @@ class Simulator:
             self._whole = Simulator(self.dynamics.continuous)
             self._whole._our_class = self._our_class
         assert self._whole
-        self._whole._wrapping = self._wrapping
+        self._whole._wrapping, self._whole.limit = self._wrapping, self.limit
         self._whole._read()
         return self._whole
 
@@ -136,13 +173,46 @@ class Simulator:
 
     @property
     def oracle(self) -> Policy:
-        """The policy that results are scored against. It sees what is hidden too."""
-        return self._reference("rule")
+        """The policy that results are scored against. It sees what is hidden too.
+
+        Under a limit it is the exact best policy of a finite problem. Elsewhere it is then the
+        best of some reference policies that keeps the limit.
+        """
+        return self._limited.best.to(self._device) if self.limit else self._reference("rule")
+
+    @property
+    def _limited(self) -> Oracles:
+        """They are found once, on the CPU, unless the problem changes."""
+        assert self.limit
+        if self._home is not None:
+            self._oracles = self._oracles or (None, self._home._limited)
+            return self._oracles[1]
+        now = (Snapshot(self.dynamics), self.limit, self._wrapping)
+        if self._oracles is None or self._oracles[0] != now:
+            if tables := self._tables:
+                self._oracles = (now, exact_oracles(self, tables._programme(self.limit.measure)))
+            else:
+                self._oracles = (now, searched_oracles(self))
+        return self._oracles[1]
+
+    @property
+    def _tables(self) -> TabularDynamics | None:
+        """The dynamics, if tables say all that happens to a patient."""
+        dynamics = self.dynamics
+        finite = isinstance(dynamics, TabularDynamics) and dynamics._follows_tables()
+        return cast(TabularDynamics, dynamics) if finite and dynamics.exact else None
+
+    def _cost(self, step: Step) -> Tensor:
+        """`[n]` what a step added to the limit's measure. A stage may leave a measure out."""
+        assert self.limit
+        cost = step.outcome.measures.get(self.limit.measure)
+        return torch.zeros_like(step.reward) if cost is None else cost.float()
 
     @property
     def oracle_kind(self) -> str:
         """`exact`; `upper bound` if it is optimal but sees more than agents do; or `reference`."""
-        if self._wrapping or not _unwrapped(self.dynamics).exact:
+        exact = self._tables is not None if self.limit else _unwrapped(self.dynamics).exact
+        if self._wrapping or not exact:
             return "reference"
         return "exact" if self.fully_observed else "upper bound"
 
@@ -157,7 +227,7 @@ class Simulator:
         found = self.dynamics.reference_policies()
         return {name: as_policy(policy) for name, policy in found.items()}
 
-    def _reference(self, rule: Literal["rule", "lookahead", "source_behavior"]) -> Policy:
+    def _reference(self, rule: Literal["rule", "lookahead", "source_behavior"]) -> ReferencePolicy:
         return ReferencePolicy(self._hooks, rule, self.fully_observed)
 
     @property
@@ -168,9 +238,10 @@ class Simulator:
 
     @property
     def has_q_star(self) -> bool:
-        """Whether `q_star`, `v_star` and `regret` are known."""
+        """Whether `q_star`, `v_star` and `regret` are known. They take no account of a limit."""
         return (
             not self._wrapping
+            and not self.limit
             and self.dynamics.exact
             and overrides(self.dynamics, "dose_value" if self.doses else "q_star")
         )
@@ -229,11 +300,19 @@ class Simulator:
         Args:
             device: a torch device.
         """
-        clone = copy.copy(self)
-        clone.dynamics = self.dynamics.to(device)
-        clone._device = device
+        clone = self._copy()
+        clone.dynamics, clone._device = self.dynamics.to(device), device
         clone._read()
         return clone
+
+    def _copy(self) -> "Simulator":
+        """It takes the oracles under a limit from this one, so that they are found only once."""
+        clone = copy.copy(self)
+        clone._home = self._home or self
+        return clone
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_oracles": None}  # a snapshot means nothing to a copy
 
     def describe(self) -> dict[str, Any]:
         """What rebuilds this instance, as JSON values. Empty if it was given as an object."""

@@ -12,6 +12,7 @@ import numpy as np
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.outside_models.gymnasium import HARMLESS, altered_by, copied
+from stagewise.envs.adapters.safety import SafetyVectorWrapper, SafetyWrapper
 from stagewise.envs.records import Wrapping
 from stagewise.envs.simulator import Simulator
 
@@ -24,6 +25,7 @@ _PASSING_STEPS = [
     for kind in (
         *(gym.Wrapper, gym.ObservationWrapper, gym.ActionWrapper, gym.vector.VectorWrapper),
         *(gym.vector.VectorObservationWrapper, gym.vector.VectorActionWrapper),
+        *(SafetyWrapper, SafetyVectorWrapper),
     )
 ]
 

@@ -17,8 +17,7 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.policy import Policy
 from stagewise.core.utilities.nested import map_tensors, tensors_in
 from stagewise.envs import Simulator
-from stagewise.envs.adapters.infos import measure_names
-from stagewise.envs.rollout import Decision, counter_seeds, decide, needs_best
+from stagewise.envs.rollout import Account, Decision, counter_seeds, decide, needs_best
 from stagewise.evaluation.tally import Counter, Counts, Sums, Tally
 
 _MOST_FORMS = 3  # of the stages: the first and the last may have equations of their own
@@ -36,7 +35,7 @@ class _Block(NamedTuple):
     sums: tuple[Tensor, ...] = ()  # `Sums`, and then the measures
     state: Any = None
     memory: Any = None
-    paid: Tensor | None = None
+    account: Account = Account()
 
 
 _ACTIVE, _VALID, _SUMS = 3, 4, 5  # their places among a block's tensors
@@ -58,7 +57,7 @@ class Program:
         if not simulator._trusted or simulator._wrapping:
             raise NotRecordableError("the problem has code of your own")
         self._size, self._horizon, self._device = size, simulator.horizon, simulator._device
-        self._measures, self._invalid = measure_names(simulator), simulator._actions.invalid
+        self._measures, self._invalid = simulator._measure_names(), simulator._actions.invalid
         with torch.no_grad():
             tapes = _Recording(simulator, policy, self._measures).of(self._start(0, 0, size))
         self.forms = len({tape.form for tape in tapes[1:]})
@@ -138,7 +137,7 @@ class _Recording:
         return block._replace(
             sums=tuple(zeros() for _ in (*Sums._fields, *self._measures)),
             state=self._simulator.reset(len(block.patients), noise),
-            paid=zeros() if self._policy.sees_rewards else None,
+            account=Account.opened(self._simulator, self._policy, zeros()),
         ), []
 
     def _stage(
@@ -146,7 +145,7 @@ class _Recording:
     ) -> tuple[_Block, list[Tensor]]:
         simulator, sums = self._simulator, tuple(part.clone() for part in block.sums)
         choice, picked, valid, memory = decide(
-            simulator, self._policy, block.state, block.memory, block.paid, choices
+            simulator, self._policy, block.state, block.memory, block.account, choices
         )
         step = simulator._step(block.state, picked, noise, needs_best(simulator))
         decision = Decision(block.state, choice, picked, step, block.active, None)
@@ -159,7 +158,7 @@ class _Recording:
             sums=sums,
             state=step.state,
             memory=memory,
-            paid=None if block.paid is None else step.reward,
+            account=block.account.after(simulator, step),
         ), [torch.stack(counts)]
 
 

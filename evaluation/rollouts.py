@@ -11,6 +11,7 @@ import torch
 
 from stagewise.agents import FittedPolicy
 from stagewise.core.adapters import as_policy
+from stagewise.core.costs import is_within
 from stagewise.core.devices import require_memory, resolve_device
 from stagewise.core.limits import check_limits
 from stagewise.core.policy import Policy, fitted_to
@@ -23,9 +24,11 @@ from stagewise.envs.discretized import AtLevels, Discretized
 from stagewise.envs.rollout import BLOCK
 from stagewise.envs.wrappers import as_wrapped
 from stagewise.evaluation.engines import Engine, compiled, eager
-from stagewise.evaluation.scores import Totals, contradicts_oracle, score
+from stagewise.evaluation.scores import Totals, contradicts_oracle, mixed, score
 from stagewise.evaluation.summaries import Progress, summarise
+from stagewise.offline_data.behaviors import make_behavior, names_code
 from stagewise.offline_data.collection import is_logged
+from stagewise.offline_data.mixtures import behavior_parts, terms
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,8 @@ class Evaluation:
         oracle_value: the oracle's mean return on the same patients.
         random_value: that of the policy which picks among the allowed treatments at random.
         regret: `oracle_value - value`.
-        score, score_stderr: 0 for the random policy and 100 for the oracle; NaN if they are equal.
+        score, score_stderr: 0 for the random policy and 100 for the oracle; NaN unless the
+            oracle is the better of the two.
         accuracy: the share of real decisions that were the oracle's, or known to be as good. It is
             NaN in a dosing problem, which has `distance` instead.
         stage_accuracy: the same by stage; NaN where nobody had a choice.
@@ -54,6 +58,15 @@ class Evaluation:
         distance: the mean absolute difference between a dose and the oracle's, in the dose's units.
         privileged: whether the policy was shown the true state, which no agent's is.
         compiled: whether the policy's rollout ran as compiled graphs.
+        limit: the bound of the problem's limit. Without one, this and the next three are None.
+            With one, the oracle keeps it, but `accuracy` and `distance` still compare each action
+            with the best one without it.
+        cost, cost_stderr: the mean sum of the limit's measure, and its standard error.
+        within_limit: whether the cost is at most the bound, or above it by two standard errors at
+            most. The exact best policy's cost is often the bound itself.
+        floor_value: the mean return of the `floor`. Without one, this and the next two are None.
+        floor_score, floor_score_stderr: 0 for the floor and 100 for the oracle; NaN unless the
+            oracle is the better of the two.
     """
 
     value: float
@@ -74,11 +87,18 @@ class Evaluation:
     distance: float | None = None
     privileged: bool = False
     compiled: bool = False
+    limit: float | None = None
+    cost: float | None = None
+    cost_stderr: float | None = None
+    within_limit: bool | None = None
+    floor_value: float | None = None
+    floor_score: float | None = None
+    floor_score_stderr: float | None = None
 
 
-# The oracle's and the random policy's totals, by instance, then by (patients, seed, device). They
-# hold for as long as the snapshot of its dynamics does.
-_REFERENCES: weakref.WeakKeyDictionary[Simulator, tuple[Snapshot, dict[Any, list[Totals]]]] = (
+# The totals of the oracle, the random policy and any floors: by instance, by (patients, seed,
+# device), and by name. They hold for as long as the snapshot of its dynamics does.
+_REFERENCES: weakref.WeakKeyDictionary[Simulator, tuple[Any, dict[Any, dict[str, Totals]]]] = (
     weakref.WeakKeyDictionary()
 )
 
@@ -92,6 +112,7 @@ def evaluate(
     *,
     progress: Progress | None = None,
     compile: bool = False,
+    floor: Any = None,
 ) -> Evaluation:
     """Roll a policy out on new patients, and score it against the oracle and chance.
 
@@ -111,6 +132,8 @@ def evaluate(
         compile: whether each stage runs as one `torch.compile` graph, which pays for many millions
             of decisions. A seed then gives other patients, again the same on every device. What
             cannot be compiled runs eagerly on those, with a warning.
+        floor: the policy that has 0 in `floor_score`, where random treatment is too poor to compare
+            with. It is a policy, or a behaviour as `collect` names it, such as `source`.
     """
     patients, simulator = check("patients", patients, Count), as_wrapped(simulator)
     check_limits(patients=patients)
@@ -122,10 +145,9 @@ def evaluate(
             "than on new ones. Evaluate with another seed.",
             stacklevel=2,
         )
-    policy = fitted_to(policy, simulator, where)
-    if isinstance(simulator.dynamics, Discretized):  # on the same scale as a dosing policy
-        policy = AtLevels(policy, simulator.dynamics.levels.to(where))
-        simulator = simulator._continuous
+    policy, levelled = _ready(policy, simulator, where), simulator
+    floors = [(share, _ready(part, simulator, where)) for share, part in _floors(floor, simulator)]
+    simulator = simulator._continuous  # where levels are on the same scale as a dosing policy
     require_memory(
         64 * min(patients, BLOCK) * simulator.dynamics.covariates, "One block of patients"
     )
@@ -134,30 +156,34 @@ def evaluate(
         origin = {"origin": (given, simulator.dynamics)} if compile else {}
         engine = start(policy, placed, patients, seed, **origin)
         own = summarise(engine, patients, progress)
-        known, key = _known_references(simulator), (patients, seed, where.type, compile)
-        if key not in known:
-            known[key] = [
-                summarise(start(reference, placed, patients, seed), patients).totals
-                for reference in (placed.simulator.oracle, RandomPolicy())
-            ]
-    oracle, chance = known[key]
-    totals, kind = (own.totals, oracle, chance), simulator.oracle_kind
-    if (
-        kind != "reference"
-        and not simulator._trusted
-        and contradicts_oracle(simulator, *totals, patients)
-    ):
-        kind = "reference"
-        warnings.warn(
-            f"{type(simulator.dynamics).__name__} sets exact = True, but the returns contradict "
-            "its q_star or its rule. The score is formed from the returns instead, against the "
-            "rule as a reference. check_dynamics says where it is wrong.",
-            stacklevel=2,
-        )
+
+        def totals_of(reference: Policy) -> Totals:
+            return summarise(start(reference, placed, patients, seed), patients).totals
+
+        known = _known_references(levelled, (patients, seed, where.type, compile))
+        if "oracle" not in known:
+            known["oracle"] = totals_of(placed.simulator.oracle)
+            known["random"] = totals_of(RandomPolicy())
+        lowest = known.get(f"floor {floor}") if _is_ours(floor) else None
+        if floors and lowest is None:
+            lowest = mixed([(share, totals_of(part)) for share, part in floors])
+            if _is_ours(floor):
+                known[f"floor {floor}"] = lowest
+    totals = (own.totals, known["oracle"], known["random"])
+    kind = _oracle_kind(simulator, totals, patients)
     exact = simulator.has_q_star and kind != "reference"
-    scored = score(simulator, *totals, patients, exact)
+    scored = score(*totals, patients, exact, simulator._declared.random_gap)
     value, oracle_value, random_value = (float(each.means.rewards) for each in totals)
     counts, has_doses = own.counts, simulator.doses is not None
+    further: dict[str, Any] = {}
+    if limit := simulator.limit:
+        cost, error = (by.get(limit.measure, 0.0) for by in (own.measures, own.measure_stderrs))
+        further |= {"limit": limit.bound, "cost": cost, "cost_stderr": error}
+        further["within_limit"] = is_within(limit, cost, error)
+    if lowest is not None:
+        over = score(own.totals, known["oracle"], lowest, patients, exact)
+        further |= {"floor_score": over.score, "floor_score_stderr": over.stderr}
+        further["floor_value"] = float(lowest.means.rewards)
     return Evaluation(
         value=value,
         stderr=own.stderr,
@@ -177,7 +203,46 @@ def evaluate(
         measure_stderrs=own.measure_stderrs,
         privileged=bool(policy.privileged),
         compiled=engine.compiled,
+        **further,
     )
+
+
+def _ready(policy: Policy, simulator: Simulator, where: torch.device) -> Policy:
+    """`policy`, checked and placed, to act in `simulator._continuous`."""
+    policy = fitted_to(policy, simulator, where)
+    if isinstance(simulator.dynamics, Discretized):
+        return AtLevels(policy, simulator.dynamics.levels.to(where))
+    return policy
+
+
+def _floors(floor: Any, simulator: Simulator) -> list[tuple[float, Policy]]:
+    """The floor's policy with a share of 1, or each part of a mixture with its own."""
+    if floor is None:
+        return []
+    if not isinstance(floor, str):
+        return [(1.0, as_policy(floor))]
+    parts = behavior_parts("uniform" if floor == "random" else floor, simulator)
+    return [(share, make_behavior(part, simulator)) for share, part in parts]
+
+
+def _is_ours(floor: Any) -> bool:
+    """Whether a floor is named, and has no code of a researcher's, which might change."""
+    return isinstance(floor, str) and not any(names_code(name) for _, name in terms(floor))
+
+
+def _oracle_kind(simulator: Simulator, totals: tuple[Totals, Totals, Totals], patients: int) -> str:
+    """What the simulator says, unless the returns show that a researcher's claim is wrong."""
+    kind = simulator.oracle_kind
+    believed = simulator._trusted or simulator.limit  # a policy over a limit may beat its oracle
+    if kind == "reference" or believed or not contradicts_oracle(simulator, *totals, patients):
+        return kind
+    warnings.warn(
+        f"{type(simulator.dynamics).__name__} sets exact = True, but the returns contradict "
+        "its q_star or its rule. The score is formed from the returns instead, against the "
+        "rule as a reference. check_dynamics says where it is wrong.",
+        stacklevel=3,
+    )
+    return "reference"
 
 
 def _trained_on(policy: Policy, simulator: Simulator, seed: int) -> bool:
@@ -191,11 +256,11 @@ def _trained_on(policy: Policy, simulator: Simulator, seed: int) -> bool:
     return origin.get("seed") == seed and same_problem
 
 
-def _known_references(simulator: Simulator) -> dict[Any, list[Totals]]:
+def _known_references(simulator: Simulator, key: Any) -> dict[str, Totals]:
     """Nothing is kept for a researcher's dynamics, which may depend on anything at all."""
     if not simulator._trusted:
         return {}
-    now = Snapshot(simulator.dynamics)
+    now = (Snapshot(simulator.dynamics), simulator.limit)
     if simulator not in _REFERENCES or _REFERENCES[simulator][0] != now:
         _REFERENCES[simulator] = (now, {})
-    return _REFERENCES[simulator][1]
+    return _REFERENCES[simulator][1].setdefault(key, {})

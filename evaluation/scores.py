@@ -1,10 +1,13 @@
-"""The score, which puts chance at 0 and the oracle at 100, and its standard error."""
+"""The score, which puts a floor at 0 and the oracle at 100, and its standard error."""
 
+import functools
 import math
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
+from stagewise.core.utilities.nested import map_tensors
 from stagewise.envs import Simulator
 from stagewise.envs.contract.bellman import differs_from_zero
 from stagewise.evaluation.tally import Sums
@@ -47,20 +50,34 @@ def contradicts_oracle(
     return bool(oracle.means.regrets > 1e-4 * size + 1e-12)
 
 
-def score(
-    simulator: Simulator, own: Totals, oracle: Totals, chance: Totals, patients: int, exact: bool
-) -> Score:
-    """100 (1 - loss / the loss of chance), all policies having met the same patients.
+def mixed(parts: list[tuple[float, Totals]]) -> Totals:
+    """Those of policies that each treat a share of the patients."""
+    weighted = [map_tensors(functools.partial(torch.mul, share), own) for share, own in parts]
+    means, sample = (Sums(*map(sum, zip(*own, strict=True))) for own in zip(*weighted, strict=True))
+    return Totals(means, sample)
 
-    A loss is the sum of regrets if those are `exact`, and otherwise the gap in returns.
+
+def score(
+    own: Totals,
+    oracle: Totals,
+    floor: Totals,
+    patients: int,
+    exact: bool,
+    exact_gap: float | None = None,
+) -> Score:
+    """100 (1 - loss / the floor's loss), all policies having met the same patients.
+
+    A loss is the sum of regrets if those are `exact`, and otherwise the gap in returns. If the
+    floor is the random policy, its loss may be known, as `exact_gap`. Unless the oracle is above
+    the floor, there is no score.
     """
     if not exact:
-        lost, missed = (oracle.sample.rewards - policy.sample.rewards for policy in (own, chance))
-        loss, gap = (float(oracle.means.rewards - policy.means.rewards) for policy in (own, chance))
+        lost, missed = (oracle.sample.rewards - policy.sample.rewards for policy in (own, floor))
+        loss, gap = (float(oracle.means.rewards - policy.means.rewards) for policy in (own, floor))
     else:
-        lost, missed = own.sample.regrets, chance.sample.regrets
-        loss, gap = float(own.means.regrets), float(chance.means.regrets)
-    if exact and (exact_gap := simulator._declared.random_gap) is not None:
+        lost, missed = own.sample.regrets, floor.sample.regrets
+        loss, gap = float(own.means.regrets), float(floor.means.regrets)
+    if exact and exact_gap is not None:
         # Regrets and advantages over chance add up to the gap on average. How far they miss it is
         # pure noise, so the part of the regrets that goes with that can be taken out.
         noise = own.sample.regrets + own.sample.advantages
@@ -68,8 +85,8 @@ def score(
         slope = float(noise @ lost / (noise @ noise)) if noise.any() else 0.0
         loss -= slope * (float(own.means.regrets + own.means.advantages) - exact_gap)
         lost, missed, gap = lost - slope * noise, 0 * missed, exact_gap
-    if not gap:
+    if gap <= 0:
         return Score(math.nan, math.nan, loss)
     spread = float((lost - loss / gap * missed).std()) if len(lost) > 1 else math.inf
     points = round(100 * (1 - loss / gap), 4) + 0.0  # so that chance is 0, not float32 dust
-    return Score(points, 100 * spread / abs(gap) / math.sqrt(patients), loss)
+    return Score(points, 100 * spread / gap / math.sqrt(patients), loss)

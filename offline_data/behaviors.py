@@ -12,7 +12,7 @@ from torch import Tensor
 from stagewise.core.adapters import as_policy
 from stagewise.core.distributions import TruncatedNormal, median
 from stagewise.core.doses import needs_arms
-from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.errors import NotApplicableError, StagewiseError, unknown
 from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy, as_probabilities, check_shape, guarded
@@ -184,11 +184,22 @@ def _confounded(simulator: Simulator, overlap: float) -> Policy:
 LEVELS = {"medium": 0.5, "expert": 0.9}
 
 
+def _rule(simulator: Simulator) -> Policy:
+    """The oracle without any limit, so that one log serves every limit."""
+    return simulator._reference("rule")
+
+
+def _least_cost(simulator: Simulator, _: float) -> Policy:
+    if simulator.limit is None:
+        raise NotApplicableError("least-cost needs a limit, which says what the cost is.")
+    return simulator._limited.cheapest
+
+
 def noisy_oracle(simulator: Simulator, quality: float) -> Policy:
     """The oracle with noise, from the most at a `quality` of 0 to none at 1."""
     if simulator.doses:
-        return DoseNoise(simulator.oracle, (1 - quality) / 2)
-    return EpsilonGreedy(simulator.oracle, 1 - quality)
+        return DoseNoise(_rule(simulator), (1 - quality) / 2)
+    return EpsilonGreedy(_rule(simulator), 1 - quality)
 
 
 BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
@@ -197,16 +208,16 @@ BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
         lambda simulator, _: simulator._reference("source_behavior"),
     ),
     "uniform": ("Every allowed treatment or dose alike", lambda *_: RandomPolicy()),
-    "match:P": ("The oracle's treatment with probability P", lambda s, p: _Match(s.oracle, p)),
+    "match:P": ("The oracle's treatment with probability P", lambda s, p: _Match(_rule(s), p)),
     "confounded:P": ("Driven by the covariates; no propensity below P", _confounded),
     "epsilon:P": (
         "The oracle, but uniform with probability P",
-        lambda s, p: EpsilonGreedy(s.oracle, p),
+        lambda s, p: EpsilonGreedy(_rule(s), p),
     ),
-    "softmax:P": ("Softmax around the oracle, at temperature P", lambda s, p: Softmax(s.oracle, p)),
+    "softmax:P": ("Softmax around the oracle, at temperature P", lambda s, p: Softmax(_rule(s), p)),
     "noise:P": (
         "The oracle's dose, with normal noise of sd P times the range",
-        lambda s, p: DoseNoise(s.oracle, p),
+        lambda s, p: DoseNoise(_rule(s), p),
     ),
     "medium": (
         "epsilon:0.5, or for doses noise:0.25",
@@ -216,6 +227,7 @@ BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
         "epsilon:0.1, or for doses noise:0.05",
         lambda s, _: noisy_oracle(s, LEVELS["expert"]),
     ),
+    "least-cost": ("Under a limit, the policy with the least cost", _least_cost),
 }
 
 

@@ -42,7 +42,7 @@ def collect(
 ) -> Dataset:
     """Treat new patients under a behaviour policy, logging true propensities and stage rewards.
 
-    The log has the problem's measures, and is censored if the problem says so.
+    The log has the problem's measures and any limit, and is censored if the problem says so.
 
     Args:
         simulator: a `Simulator`, or a stagewise environment, whose time limit and reward wrappers
@@ -114,12 +114,15 @@ def _logged(
             "clipped, so they have no density. DoseNoise(policy, sd) has one.",
             stacklevel=3,
         )
+    if limit := simulator.limit:  # every episode may have ended before a stage that has its measure
+        columns.measures.setdefault(limit.measure, torch.zeros(happened.shape))
     return Dataset(
         outcome=columns.by_stage["rewards"].sum(dim=1),
         **columns.by_stage,
         lengths=columns.lengths,
         censored=columns.censored,
         measures=columns.measures,
+        limit=limit,
         labels=simulator.labels,
         doses=simulator.doses,
         compact_stage=simulator._compact,

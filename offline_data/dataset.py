@@ -10,6 +10,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from stagewise.core.costs import as_limit
 from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.masks import pick
@@ -58,6 +59,8 @@ class Dataset:
         doses: the ranges, if the actions are doses. `arms` is then 0, and `labels` their names.
         compact_stage: whether exports give the stage as one number. By default they do for doses
             over 100 stages or more.
+        limit: a bound on the expected sum of one of the `measures`, such as `{"drugs": 2}`, that
+            a policy is to keep. It is held as a `Limit`.
 
     Attributes:
         mask: `[n, T]` booleans, which are False in padding.
@@ -84,6 +87,7 @@ class Dataset:
         measures: Mapping[str, Values] | None = None,
         doses: Doses | None = None,
         compact_stage: bool | None = None,
+        limit: Any = None,
     ) -> None:
         self.covariates = as_tensor("covariates", covariates, None)
         if self.covariates.ndim != 3 or 0 in self.covariates.shape:
@@ -140,6 +144,11 @@ class Dataset:
             check("a measure's name", name, str): self._by_stage(f"measures[{name!r}]", cells, 0)
             for name, cells in (measures or {}).items()
         }
+        self.limit = as_limit(limit)
+        if self.limit and self.limit.measure not in self.measures:
+            raise StagewiseError(
+                f"The limit {self.limit} is on none of the log's measures: {list(self.measures)}."
+            )
 
         treatments = range(self.arms) if labels is None else labels
         self.labels = doses.names if doses else expect_names("labels", treatments, self.arms)
@@ -223,6 +232,11 @@ class Dataset:
         return "density" if self.doses else "probability"
 
     @property
+    def costs(self) -> Tensor | None:
+        """`[n, T]` each stage's value of the limit's measure; None without a limit."""
+        return None if self.limit is None else self.measures[self.limit.measure]
+
+    @property
     def follow_up(self) -> Tensor:
         """`[n]` when each record stops: the sum of its `durations`, or without those its stages."""
         return self.lengths.double() if self.durations is None else self.durations.sum(dim=1)
@@ -265,7 +279,10 @@ class Dataset:
             changes: arguments of `Dataset`, by name.
         """
         if np.shape(changes.get("actions", self.actions)) != self.actions.shape:
-            changes = {"measures": None} | changes  # they are those of other patients or stages
+            # The measures are those of other patients or stages.
+            changes = {"measures": None} | changes
+        if changes.get("measures", {}) is None:
+            changes = {"limit": None} | changes
         return Dataset(**self._arguments() | changes)
 
     def subset(self, patients: Values) -> "Dataset":
@@ -336,7 +353,8 @@ class Dataset:
         Observations are the environment's. By default, rewards are the stage rewards if logged.
         A censored record ends in a timeout, never in a terminal. `episodes` and `stages` number
         each row's patient and stage from 0. A log with masks also gives `action_masks` and
-        `next_action_masks`; one with `propensities`, `durations` or measures gives those too.
+        `next_action_masks`; one with `propensities`, `durations` or measures gives those too,
+        and one with a limit gives `costs`, as DSRL does.
 
         Args:
             feedback: `stage` or `total`: whether rewards are paid at each stage, or all at the

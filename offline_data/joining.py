@@ -8,7 +8,7 @@ import torch
 from stagewise.core.errors import PositivityWarning, StagewiseError
 
 Arguments = dict[str, Any]  # those of a `Dataset`
-_SHARED = ("doses", "arms", "labels", "covariate_names", "compact_stage")
+_SHARED = ("doses", "arms", "labels", "covariate_names", "compact_stage", "limit")
 _ALL_OR_NONE = ("propensities", "rewards", "durations", "ids")
 _PROBLEM = ("scenario", "instance_seed", "wrappers")  # in the metadata
 

@@ -38,12 +38,18 @@ def dose_gains(training: DoseTraining, regimes: dict[str, Array], seed: int) -> 
         logged = model.predict(x, given, folds)
         for name, doses in regimes.items():
             wanted, residuals = doses[patient, stage], y + gains[name][patient] - logged
-            near = np.exp(log_kernel(given, wanted, _BANDWIDTH)) * weights[patient, stage]
-            error = (near / max(near.mean(), 1e-12) - 1) * (residuals - residuals.mean())
+            near = kernel_weights(given, wanted, weights[patient, stage])
+            error = (near - 1) * (residuals - residuals.mean())
             moved = model.predict(x, wanted, folds) - logged + error.mean()
             gains[name] += np.bincount(patient, moved, patients)
             errors[name] += np.bincount(patient, error - error.mean(), patients)
     return {name: gains[name] + errors[name] for name in regimes}
+
+
+def kernel_weights(given: Array, wanted: Array, inverse_densities: Array) -> Array:
+    """`[n]` importance weights, with a mean of 1, for the logged doses that are near a regime's."""
+    near = np.exp(log_kernel(given, wanted, _BANDWIDTH)) * inverse_densities
+    return near / max(near.mean(), 1e-12)
 
 
 def held_out_doses(training: DoseTraining, agent: Any, fold: Any) -> Array:

@@ -175,11 +175,14 @@ def _try_out(policy: FittedPolicy) -> None:
     check_limits(covariates=policy.covariates, arms=policy.arms)
     stages, doses = min(policy.horizon, _TRIED_STAGES), policy.doses
     actions = torch.tensor(doses.low).expand(1, stages, -1) if doses else torch.zeros(1, stages)
+    measure = policy._config.get("measure")  # that of the limit, if the policy acts on its cost
     patient = Dataset(
         *(torch.zeros(1, stages, policy.covariates), actions, [0]),
         rewards=torch.zeros(1, stages),
         arms=policy.arms or None,
         doses=doses,
         compact_stage=bool(doses) and policy.horizon >= COMPACT_FROM,
+        measures=None if measure is None else {measure: torch.zeros(1, stages)},
+        limit=None if measure is None else {measure: 0},
     )
     list(policy._replay(patient))

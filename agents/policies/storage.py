@@ -14,9 +14,9 @@ from stagewise.core.outside_models.trees import check_trees
 from stagewise.core.utilities.files import PathLike, atomic_path, read_header
 from stagewise.core.utilities.json_values import NUMBER, require_fields
 
-# 2 adds kinds and the treatments that a log supported, 3 dosing policies, and 4 those with a
-# filter, a transformer, attention or an LSTM beside the features.
-FORMAT_VERSION = 4
+# 2 adds kinds and the treatments that a log supported, 3 dosing policies, 4 those with a filter, a
+# transformer, attention or an LSTM beside the features, and 5 those that act on their cost so far.
+FORMAT_VERSION = 5
 _LARGEST = 10**6
 _CONTENTS = {
     "class": str,
@@ -25,6 +25,7 @@ _CONTENTS = {
         "labels": [str],
         "covariate_names": [str],
         "sees_rewards?": bool,
+        "measure?": (None, str),
         "info": {"stage_weights?": [NUMBER], "data?": dict},
     },
     "preparation?": dict,

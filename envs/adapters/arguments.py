@@ -16,7 +16,7 @@ def make_simulator(
     problem: SimulatorLike, instance_seed: int, changes: dict[str, Any]
 ) -> Simulator:
     """The simulator that an environment's arguments describe."""
-    if unknown := changes.keys() - {*_keywords(problem), "doses", "name", "options"}:
+    if unknown := changes.keys() - {*_keywords(problem), "doses", "limit", "name", "options"}:
         try:
             return _simulator(problem, instance_seed, changes)
         except StagewiseError as error:  # in Python's own words, which TorchRL looks for
@@ -33,17 +33,18 @@ def _keywords(problem: SimulatorLike) -> list[str]:
 
 def _simulator(problem: SimulatorLike, instance_seed: int, changes: dict[str, Any]) -> Simulator:
     if isinstance(problem, Simulator | Dynamics):
-        if others := changes.keys() - {"doses"}:
+        if others := changes.keys() - {"doses", "limit"}:
             raise StagewiseError(
                 f"A ready-made problem cannot change its {', '.join(sorted(others))}."
             )
         if isinstance(problem, Dynamics):
             return Simulator(problem, instance_seed, **changes)
-        return (
-            Simulator(problem.scenario or problem.dynamics, problem.seed, **changes)
-            if changes
-            else problem
-        )
+        if not changes:
+            return problem
+        if problem.scenario:
+            return Simulator(problem.scenario.replace(**changes), problem.seed)
+        kept: dict[str, Any] = {"limit": problem.limit}
+        return Simulator(problem.dynamics, problem.seed, **kept | changes)
     if isinstance(problem, dict):
         problem = Scenario().replace(**problem)
     if isinstance(problem, Scenario):

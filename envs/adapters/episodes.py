@@ -14,9 +14,10 @@ from stagewise.core.observation import FlatLayout, Observation, ObservationKind,
 from stagewise.core.seeding import Noise
 from stagewise.core.utilities.nested import map_tensors, tensors_in
 from stagewise.core.utilities.options import Count, Feedback, check
-from stagewise.envs.adapters.infos import measure_names
+from stagewise.envs.adapters.infos import measure_keys
+from stagewise.envs.limited.oracles import oracle_actions
 from stagewise.envs.records import State
-from stagewise.envs.rollout import patient_noise
+from stagewise.envs.rollout import choice_noise, patient_noise
 from stagewise.envs.simulator import Simulator, nothing_allowed
 
 Flags = NDArray[np.bool_]
@@ -43,7 +44,7 @@ class Episodes:
 
     CHANGING = (
         *("stage", "ended", "measures", "clipped", "_clock"),
-        *("_noise", "_flat", "_truth", "_last", "_total", "_allowed"),
+        *("_noise", "_choices", "_flat", "_truth", "_last", "_total", "_allowed"),
     )
 
     def __init__(
@@ -70,14 +71,14 @@ class Episodes:
                 *(torch.tensor(part).to(device) for part in (self.stage, self.ended))
             )
         self._noise: Noise | None = None
+        self._choices = Noise(0)  # of an oracle that randomises; a reset puts it on the device
         self._flat = torch.zeros(count, layout.size, device=device)
         # The true covariates, unless the flat observation has them, and any hidden state. The first
         # patients give it its form.
         self._truth: tuple[Any, Any] | None = None
         self._last = simulator._actions.none(count, device)
-        self.measures = {
-            name: torch.zeros(count, device=device) for name in measure_names(simulator)
-        }
+        self._keys = measure_keys(simulator)
+        self.measures = {key: torch.zeros(count, device=device) for key in self._keys}
         self._total = torch.zeros(count, device=device)
         self.clipped = torch.zeros(count, dtype=torch.bool, device=device)  # in the latest step
         self._allowed: Tensor | None = None  # stays None for a problem without masks
@@ -108,6 +109,7 @@ class Episodes:
             seed = int(entropy.integers(2**32))
         if seed is not None:
             self._noise = patient_noise(seed, 0, self.device)
+            self._choices = choice_noise(seed, self.device)
         self.restart(np.ones(self.count, dtype=np.bool_))
 
     def terminated(self) -> Tensor:
@@ -145,8 +147,9 @@ class Episodes:
             before = _take(self._flat, rows)
             state = self._state(stage, rows, before)
             step = self.simulator._step(state, actions[rows], noise, declared.uses_best)
-            for name in self.measures.keys() & step.outcome.measures.keys():
-                self.measures[name][rows] = step.outcome.measures[name].float()
+            for key, name in self._keys.items():
+                if name in step.outcome.measures:
+                    self.measures[key][rows] = step.outcome.measures[name].float()
             self._total[rows] += step.reward
             last = stage + 1 == self.simulator.horizon
             self.stage[who] += 1
@@ -171,8 +174,8 @@ class Episodes:
         self._started()
         actions = torch.zeros_like(self._last)
         for stage, _, rows in self._groups():
-            truth = self._state(stage, rows, self._flat[rows]).truth
-            actions[rows] = self.simulator._best(truth)
+            state = self._state(stage, rows, self._flat[rows])
+            actions[rows] = oracle_actions(self.simulator, state, self._choices)
         return actions
 
     def _started(self) -> Noise:

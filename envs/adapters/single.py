@@ -15,11 +15,12 @@ from stagewise.core.seeding import Noise
 from stagewise.core.utilities.options import Feedback, check
 from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
 from stagewise.envs.adapters.episodes import observation_space
-from stagewise.envs.adapters.infos import measure_names
+from stagewise.envs.adapters.infos import COST, measure_keys
 from stagewise.envs.adapters.render import describe, draw
 from stagewise.envs.adapters.search import Searchable
+from stagewise.envs.limited.oracles import oracle_actions
 from stagewise.envs.records import State, Step, Visit
-from stagewise.envs.rollout import patient_noise
+from stagewise.envs.rollout import choice_noise, patient_noise
 from stagewise.envs.simulator import nothing_allowed
 
 Vector = NDArray[np.float32]
@@ -44,7 +45,8 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
     Episode end: `terminated` after the last stage, or when the problem ends it; never `truncated`.
     Censoring affects logs only.
 
-    Info: also this step's value of each of the problem's measures, such as `info["death"]`.
+    Info: also this step's value of each of the problem's measures, such as `info["death"]`. Under
+    a limit, `info["cost"]` is that of the limit's measure.
 
     For tree search, see `get_state` and `set_state`.
 
@@ -60,7 +62,7 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
-    _CHANGING = ("_flat", "_mask", "_noise", "_state", "_total", "_visits")
+    _CHANGING = ("_flat", "_mask", "_noise", "_choices", "_state", "_total", "_visits")
 
     def __init__(
         self,
@@ -75,6 +77,7 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
             raise unknown("render mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self.simulator = make_simulator(scenario, instance_seed, changes)
+        self.limit = self.simulator.limit
         self._feedback = check("feedback", feedback, Feedback)
         self.observation_kind = check("observation", observation, ObservationKind)
         self._simulator = simulator = self.simulator.to(CPU)
@@ -86,8 +89,9 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
         self._mask = self._all_allowed = np.ones(simulator.arms, np.int8)
         self._actions = list(torch.arange(simulator.arms)[:, None])
         self._with_best = simulator._declared.uses_best or bool(render_mode)
-        self._no_measures = dict.fromkeys(measure_names(simulator), np.float32(0))
+        self._no_measures = dict.fromkeys(measure_keys(simulator), np.float32(0))
         self._noise: Noise | None = None
+        self._choices = Noise(0)  # of an oracle that randomises
         self._state: State | None = None  # None unless an episode is running
         self._total = 0.0
         self._visits: list[Visit] = []
@@ -104,7 +108,7 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
         super().reset(seed=seed)
         if seed is not None or self._noise is None:
             seed = int(self.np_random.integers(2**32)) if seed is None else seed
-            self._noise = patient_noise(seed, 0, CPU)
+            self._noise, self._choices = patient_noise(seed, 0, CPU), choice_noise(seed, CPU)
         self._total, self._visits = 0.0, []
         self._flat[:] = 0
         return self._enter(self._simulator.reset(1, self._noise), ended=False)
@@ -142,6 +146,8 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
             info["forbidden"] = np.bool_(replaced)
         for name, values in step.outcome.measures.items():
             info[name] = np.float32(values.item())
+        if simulator.limit:
+            info[COST] = info[simulator.limit.measure]
         return observation, reward, ended, False, info
 
     def action_masks(self) -> NDArray[np.bool_]:
@@ -152,7 +158,7 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
 
     def oracle_action(self) -> Any:
         """The oracle's action for the current patient. It is never in an observation or info."""
-        best = self._simulator._best(self._running().truth)
+        best = oracle_actions(self._simulator, self._running(), self._choices)
         return best.numpy()[0].copy() if self._simulator.doses else int(best)
 
     def render(self) -> Any:

@@ -59,6 +59,7 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
         self.num_envs, self._feedback = num_envs, feedback
         self.horizon, self.covariates = simulator.horizon, simulator.covariates
         self.observation_kind, self.doses = observation, simulator.doses
+        self.limit = simulator.limit
         self.single_observation_space = self._episodes.observation_space
         self.single_action_space = self._episodes.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)

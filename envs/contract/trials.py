@@ -1,7 +1,6 @@
 """Short trial runs of a researcher's dynamics, which show whether its rollouts can be trusted."""
 
 import contextlib
-import copy
 import random
 from collections.abc import Iterator
 from typing import Any, NamedTuple, cast
@@ -85,7 +84,7 @@ def prepared(simulator: Simulator, patients: int, device: torch.device) -> Itera
         return
     # On the CPU its oracle must go on sharing the one object.
     on_cpu = device == CPU and simulator._hooks.to(CPU) is simulator._hooks
-    placed = copy.copy(simulator) if on_cpu else simulator.to(device)
+    placed = simulator._copy() if on_cpu else simulator.to(device)
     patients = min(patients, PATIENTS)
     name = type(simulator.dynamics).__name__
 

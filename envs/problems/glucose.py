@@ -15,7 +15,7 @@ and boluses, it is within 0.2 mg/dL of simglucose's on average, and within 4 mg/
 | `sensor_change` | its change for each stage since the reading before; 0 during a gap |
 | `sensor_age` | the minutes since that reading, which is 0 unless `sensor_gaps` is set |
 | `carbohydrate` | the grams that the patient announces for this stage, with an error of about 20% |
-| `insulin_on_board` | the units that were given less the basal ones, of which 0.8 remain after each stage |
+| `insulin_on_board` | the units given beyond the basal rate, of which 0.8 remain a stage later |
 | `basal_rate` | the units a minute that hold the fasting patient's glucose steady |
 | `carb_ratio` | the grams that one unit is prescribed to cover |
 | `correction_factor` | the mg/dL by which one unit is prescribed to lower glucose |

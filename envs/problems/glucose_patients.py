@@ -12,7 +12,7 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import instance_stream
 from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.files import existing_file, reading
-from stagewise.core.utilities.nested import map_tensors, select
+from stagewise.core.utilities.nested import map_tensors
 from stagewise.envs.problems.glucose_body import STEP, Constants, Physiology
 
 Group = Literal["all", "adolescents", "adults", "children"]

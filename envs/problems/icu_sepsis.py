@@ -10,7 +10,8 @@ cluster centre, which the authors' package does not name.
 
 ## Actions
 
-The 25 treatments combine five levels of fluid with five levels of vasopressor.
+The 25 treatments combine five levels of fluid with five levels of vasopressor. The measure
+`vasopressors` is the level of that drug, from 0 to 4 a stage.
 
 ## Reward
 
@@ -26,7 +27,7 @@ The behaviour `source` is the clinicians' policy, as the authors estimated it.
 
 ## Truth
 
-Q* comes from dynamic programming, and the oracle is exact.
+Q* comes from dynamic programming, and the oracle is exact, also [under a limit](../limits.md).
 """
 
 import functools
@@ -85,7 +86,11 @@ def _dynamics(settings: IcuSepsisSettings) -> TabularDynamics:
             covariate_names=[f"centre_{column + 1}" for column in range(_COVARIATES)],
             treatment_names=[f"fluid{f}+vasopressor{v}" for f, v in np.ndindex(_DOSES, _DOSES)],
             behavior=arrays["expert_policy"],
-            measures={"death": states == _DEATH, "discharge": states == _SURVIVAL},
+            measures={
+                "death": states == _DEATH,
+                "discharge": states == _SURVIVAL,
+                "vasopressors": np.tile(np.arange(_DOSES), (len(states), _DOSES)),
+            },
         )
 
 

@@ -11,7 +11,8 @@ given as its level, a whole number.
 
 ## Actions
 
-The eight treatments are the combinations of an antibiotic, ventilation and a vasopressor.
+The eight treatments are the combinations of an antibiotic, ventilation and a vasopressor. The
+measure `drugs` counts how many of the three are given, from 0 to 3 a stage.
 
 ## Reward
 
@@ -31,6 +32,7 @@ treatments tie, the first is taken.
 ## Truth
 
 Q* comes from dynamic programming. The oracle is exact, or an upper bound if anything is hidden.
+That also holds [under a limit](../limits.md).
 """
 
 import functools
@@ -158,6 +160,7 @@ def _dynamics(settings: SepsisSettings) -> TabularDynamics:
     best = FiniteMDP(*tables, terminal, None).solve_discounted(_PHYSICIAN_DISCOUNT)
     chosen = best.round(10).argmax(axis=1)  # rounded, so that a tie goes to the first treatment
     hidden = {"diabetic": settings.hide_diabetes, "glucose": settings.hide_glucose}
+    drugs = [sum(bits) for bits in np.ndindex(2, 2, 2)]
     return TabularDynamics(
         *tables,
         settings.horizon,
@@ -169,7 +172,11 @@ def _dynamics(settings: SepsisSettings) -> TabularDynamics:
         ],
         unobserved_columns=[column for column, name in enumerate(_LEVELS) if hidden.get(name)],
         behavior=np.where(np.eye(8)[chosen], 1 - _PHYSICIAN_ERRS, _PHYSICIAN_ERRS / 7),
-        measures={"death": died, "discharge": discharged},
+        measures={
+            "death": died,
+            "discharge": discharged,
+            "drugs": np.tile(drugs, (len(states), 1)),
+        },
     )
 
 

@@ -17,7 +17,7 @@ from stagewise.offline_data.standard import recipe_of
 Cell = dict[str, Any]
 CELL = {"scenario": "paper-tables", "patients": 800, "behavior": None, "feedback": "total"}
 # A cell has these only where they are used, so the cells of stored runs stay as they were.
-FURTHER = ("logged_propensities", "standard_dataset")
+FURTHER = ("logged_propensities", "standard_dataset", "floor_policy", "scored_on")
 
 
 def canonical(value: Any) -> str:
@@ -53,6 +53,22 @@ def scenario_of(cell: Cell) -> Scenario:
     return Scenario.preset(cell["scenario"], **scenario_changes(cell))
 
 
+def as_scored(cell: Cell) -> Cell:
+    """The cell with the settings of its test patients, where those are not the log's."""
+    return {key: cell[key] for key in cell if key != "scored_on"} | cell.get("scored_on", {})
+
+
+def floor_of(cell: Cell) -> str | None:
+    """The policy that has 0 in a cell, as `evaluate` names it; None for random treatment."""
+    floor = cell.get("floor_policy")
+    return cell["behavior"] if floor == "behavior" else floor
+
+
+def has_limit(cell: Cell) -> bool:
+    """Whether its policies are scored under a limit."""
+    return isinstance(as_scored(cell).get("limit"), dict)
+
+
 def of_scenario(scenario: Scenario) -> Cell:
     """What a `Scenario` settles of a cell: a preset of its family, and its settings."""
     presets = [name for name, (family, _) in PRESETS.items() if family == scenario.family]
@@ -83,8 +99,9 @@ def stated(cell: Cell, scenario: Scenario) -> Cell:
 def own_names(cell: Cell) -> dict[str, str]:
     """The `module:Class` of a researcher's scenario and behaviours, each with what it is."""
     found = {cell["scenario"]: "scenario"} if is_outside(cell["scenario"]) else {}
-    if isinstance(cell["behavior"], str):
-        found |= {name: "behavior" for _, name in terms(cell["behavior"]) if names_code(name)}
+    for policy in (cell["behavior"], cell.get("floor_policy")):
+        if isinstance(policy, str):
+            found |= {name: "behavior" for _, name in terms(policy) if names_code(name)}
     return found
 
 
@@ -121,5 +138,7 @@ def as_shown(log: Dataset, cell: Cell) -> Dataset:
     if cell["feedback"] == "total":
         last = log._arrays().last
         totals = {name: part.sum(dim=1, keepdim=True) * last for name, part in log.measures.items()}
+        if log.limit:  # a policy may be shown its cost so far, so each stage's is known
+            totals[log.limit.measure] = log.measures[log.limit.measure]
         hidden |= {"rewards": None, "measures": totals}
     return log.replace(**hidden)

@@ -9,7 +9,7 @@ from stagewise.core.utilities.docstrings import described_as
 from stagewise.core.utilities.files import PathLike, read_toml
 from stagewise.evaluation.design import fingerprint, shipping
 from stagewise.evaluation.design.briefs import Brief
-from stagewise.evaluation.design.cells import Cell, canonical, own_names, problem_of
+from stagewise.evaluation.design.cells import Cell, canonical, has_limit, own_names, problem_of
 from stagewise.evaluation.design.entrants import Entrant, checked_agent, checked_estimator
 from stagewise.evaluation.design.grids import Grids
 from stagewise.evaluation.design.names import problem_names
@@ -44,6 +44,12 @@ class Study:
             class. By default `match:0.5`, or for doses `source`.
         feedback: what agents are told of the rewards: `total`, the default, or `stage`.
         logged_propensities: False withholds the propensities from agents and estimators.
+        limit: a bound on the expected sum of one measure, such as `{"drugs": 2}`. A list of bounds
+            gives a cell for each.
+        floor: the policy that has 0 in `floor_score`: `behavior` for the log's own, or any
+            behaviour or reference by its name, such as `least-cost`. By default `random`.
+        scored_on: the settings in which the test patients differ from the log's, such as
+            `{"group": "children"}`. Each policy is then scored on both kinds.
         dataset: standard datasets, in place of a scenario, size and behaviour. The instance and the
             log are then the same at every seed, tuning seeds too.
         agents: names, labels or `package.module:Class`. In Python they may also be classes,
@@ -63,7 +69,8 @@ class Study:
             `k-ipwe:M` allows M mismatches, and `dr:estimated` ignores logged propensities.
         ladder: whether to rank the estimators on ten fixed policies, with no agents.
         leaderboard: a name such as `core-2`. The agents are then ranked, among its stored runs.
-        ranked_by: the criterion of a ranking. By default `score`, or on a ladder `absolute_error`.
+        ranked_by: the criterion of a ranking. By default it is `safe_score` if a cell has a limit,
+            `floor_score` if one has a floor, and else `score`; on a ladder, `absolute_error`.
         online_steps: an online agent's budget of steps. By default there is none, but on a
             leaderboard it is 102,400.
         problems: keeps the study to the cells with these names, tags or scenarios.
@@ -91,8 +98,8 @@ class Study:
         self.settings["estimators"] = list(self._estimators)
         if settings.leaderboard:
             self.settings["online_steps"] = settings.online_steps or ONLINE_STEPS
-        self._criterion = criterion_of(self.settings)
         self._grids = Grids(settings)
+        self._criterion = criterion_of(self.settings | {"cells": self.cells})
         self._entrants: dict[str, Entrant] = {}  # the agents, or on a ladder the estimators
         self._runs: dict[tuple[str, str], Cell] = {}  # by the cell's text and the entrant's label
         for grid, cells in zip(settings.grids, self._grids.cells, strict=True):
@@ -202,6 +209,8 @@ class Study:
         able: set[str] = set()
         for problem in self._grids.problems.values():
             able.update(agents_with(doses=True) if problem.has_doses else agents_with(arms=True))
+        if not any(map(has_limit, self.cells)):  # they would only repeat other agents' runs
+            able -= set(agents_with(keeps_limits=True))
         names = [*sorted(filter(is_installed, able)), "behavior", *sorted(self._reachable())]
         return self.replace(agents={name: name for name in names} | settings.agents)
 

@@ -7,7 +7,7 @@ from stagewise.core.devices import in_float32
 from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
 from stagewise.core.utilities.naming import provided, resolve
 from stagewise.core.utilities.options import Count, Feedback, check, converted
-from stagewise.envs import Scenario, Simulator, check_dynamics
+from stagewise.envs import RandomPolicy, Scenario, Simulator, check_dynamics
 from stagewise.envs.contract.outside import is_outside
 from stagewise.envs.scenario import setting_names
 from stagewise.evaluation.design import cells, shipping
@@ -15,6 +15,7 @@ from stagewise.evaluation.design.briefs import Brief
 from stagewise.evaluation.design.cells import CELL, Cell
 from stagewise.evaluation.design.plain import listed
 from stagewise.evaluation.design.settings import STUDY_KEYS, Settings, Table
+from stagewise.evaluation.rollouts import evaluate
 from stagewise.offline_data import collect
 from stagewise.offline_data.behaviors import default_behavior
 from stagewise.offline_data.collection import check_log_size
@@ -65,6 +66,11 @@ class Grids:
             raise StagewiseError("A grid that describes its problem must name it, with `problem`.")
         if "dataset" in given and "dataset" not in fields:
             given["standard_dataset"] = given.pop("dataset")
+        if "floor" in given and "floor" not in fields:
+            floors = listed(given.pop("floor"))
+            given["floor_policy"] = [self._name("behavior", one) for one in floors]
+        for key in given.keys() & {"limit", "scored_on"}:
+            given[key] = [one for table in listed(given[key]) for one in _each_table(table)]
         axes = {key: listed(values) for key, values in given.items()} | {"scenario": scenarios}
         for key, values in axes.items():
             if not values:
@@ -99,6 +105,8 @@ class Grids:
     def _cell(self, cell: Cell, brief: Brief) -> Cell | None:
         """The checked cell; None if the study is narrowed to others, or it lacks its extra."""
         names = [brief.problem, *brief.tags]
+        idle = {"floor_policy": (None, "random"), "scored_on": (None, {})}
+        cell = {key: value for key, value in cell.items() if value not in idle.get(key, ())}
         if "standard_dataset" in cell:
             cell = cell | cells.of_dataset(cell["standard_dataset"])
             names.append(cell["standard_dataset"])
@@ -135,22 +143,67 @@ class Grids:
             raise unknown(f"measure of {brief.problem}", brief.harm, log.measures)
         if brief.reachable and brief.reachable not in simulator.references:
             raise unknown(f"reference of {brief.problem}", brief.reachable, simulator.references)
+        if "scored_on" in cell:
+            cell["scored_on"] = self._checked_change(cell, simulator)
+        self._check_scoring(cell, simulator)
         cell = cells.stated(cell, scenario)
         self.problems[cells.problem_of(cell)] = Problem(
             references=list(simulator.references), has_doses=simulator.doses is not None
         )
         return cell
 
+    def _checked_change(self, cell: Cell, logged: Simulator) -> Table:
+        """`scored_on`, with each value as the scenario holds it."""
+        changes = cell["scored_on"]
+        if not isinstance(changes, dict):
+            raise StagewiseError(
+                "scored_on must be a table of the scenario's settings, such as "
+                f"{{'group': 'children'}}, not {changes!r}."
+            )
+        if self._settings.estimators or self._settings.ladder:
+            raise StagewiseError(
+                "An off-policy estimate is of the log's own patients, so a study with estimators "
+                "takes no scored_on."
+            )
+        assert logged.scenario
+        scenario = logged.scenario.replace(**changes)
+        tested = Simulator(scenario, logged.seed)
+        for name, size in logged._shape().items():
+            if size != tested._shape()[name]:
+                raise StagewiseError(
+                    f"A policy must fit both problems, but the log's {name} is {size}, and under "
+                    f"scored_on it is {tested._shape()[name]}."
+                )
+        self._check_scoring(cell, tested)
+        return {key: scenario.settings.get(key, value) for key, value in changes.items()}
+
+    def _check_scoring(self, cell: Cell, simulator: Simulator) -> None:
+        """Find the oracle under any limit, and try any floor."""
+        if "floor_policy" in cell and self._settings.ladder:
+            raise StagewiseError("A ladder's errors are measured from random treatment: no floor.")
+        if simulator.limit or "floor_policy" in cell:
+            evaluate(RandomPolicy(), simulator, 2, device="cpu", floor=cells.floor_of(cell))
+
+
+def _each_table(table: Any) -> list[Any]:
+    """Every combination of the lists in a table, such as `{"drugs": [2, 3]}`."""
+    if not isinstance(table, dict):
+        return [table]
+    values = itertools.product(*map(listed, table.values()))
+    return [dict(zip(table, chosen, strict=True)) for chosen in values]
+
 
 def _check_keys(grid: Table, fields: list[str]) -> None:
     """Refuse a key that is neither a grid's nor one of its scenarios' `fields`."""
-    known = [*CELL, "agents", "logged_propensities", "dataset", *Brief._fields, *fields]
+    known = [*CELL, "agents", "logged_propensities", "dataset", "floor", "scored_on"]
+    known += [*Brief._fields, *fields]
     for key in grid:
         if key in STUDY_KEYS and key not in known:
             raise StagewiseError(f"{key} holds for the whole study, so it cannot be in a grid.")
         if key not in known:
             raise unknown("study key", key, dict.fromkeys([*known, *STUDY_KEYS]))
     fixed = [key for key in ("scenario", "patients", "behavior", *fields) if key in grid]
+    fixed = [key for key in fixed if key != "limit"]  # which changes no log
     if "dataset" in grid and "dataset" not in fields and fixed:
         raise StagewiseError(
             f"A standard dataset fixes its scenario, size and behavior, so it takes no {fixed[0]}."

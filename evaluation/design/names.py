@@ -68,5 +68,13 @@ def describe(cell: dict[str, Any], keys: Iterable[str]) -> str:
     """Some of a cell's settings, briefly."""
     stated = (key for key in keys if cell.get(key) is not None)
     return ", ".join(
-        _FORMS[key].format(cell[key]) if key in _FORMS else f"{key}={cell[key]}" for key in stated
+        _FORMS[key].format(cell[key]) if key in _FORMS else assignment(key, cell[key])
+        for key in stated
     )
+
+
+def assignment(key: str, value: Any) -> str:
+    """A setting as `key=value`. A limit is as in `limit.drugs=2`, which is TOML too."""
+    if key in ("limit", "scored_on") and isinstance(value, dict):
+        return " ".join(f"{key}.{assignment(*pair)}".removesuffix(".0") for pair in value.items())
+    return f"{'floor' if key == 'floor_policy' else key}={value}"

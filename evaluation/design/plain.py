@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from stagewise.core.costs import Limit, as_table
 from stagewise.core.errors import StagewiseError
 
 _LONGEST = 1_000_000  # items, so that an endless iterator cannot hang a study
@@ -43,6 +44,8 @@ def plain(value: Any) -> Any:
             return str(value)
         case os.PathLike():
             return os.fspath(value)
+        case Limit():
+            return as_table(value)
         case Mapping():
             return {plain(key): plain(inner) for key, inner in value.items()}
         case set() | frozenset():  # which have no order of their own

@@ -18,6 +18,7 @@ REFERENCES = {
     "lookahead": "The oracle, also counting a treatment's effect on later base rewards",
     "behavior": "The policy that made the log",
     "random": "Every allowed treatment alike",
+    "least-cost": "Under a limit: the policy with the least cost",
 }
 PROBLEM_REFERENCES = {
     name: line for problem in PROBLEMS.values() for name, line in problem.references.items()

@@ -6,11 +6,12 @@ from typing import Any
 
 from stagewise.core.utilities.files import PathLike, reading
 from stagewise.core.utilities.naming import unused_name
-from stagewise.evaluation.design.cells import problem_of, tracks_of
-from stagewise.evaluation.design.names import problem_names
+from stagewise.evaluation.design.cells import has_limit, problem_of, tracks_of
+from stagewise.evaluation.design.names import assignment, problem_names
 from stagewise.evaluation.design.plans import TUNING_FROM
 from stagewise.evaluation.design.settings import REFERENCES
 from stagewise.evaluation.folders.headers import Header
+from stagewise.evaluation.folders.schemas import UNDER_LIMIT
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.leaderboards import ladder_scores
 
@@ -23,9 +24,18 @@ COLUMNS = ["agent", *SETTING, "changes", "seed", *_FIGURES, "oracle", "status", 
 _LATER = ["score_stderr", "forbidden"]  # last, so that the other columns keep their places
 _LATEST = ["problem", "track", "submitted"]
 COLUMNS += [*_LATER, "device", "code", "stored", "distance", "privileged", *_LATEST]
+# Without a floor of its own, a problem's is random treatment.
+_FLOOR = {
+    "floor_value": "random_value",
+    "floor_score": "score",
+    "floor_score_stderr": "score_stderr",
+}
+COLUMNS += _FLOOR
+_HOME = {"home_value": "value", "home_score": "score", "home_floor_score": "floor_score"}
 _DETAILS = [
     *("cell", "stage_accuracy", "stage_weights", "true_weights", "estimates", "versions"),
     *("warnings", "reference", "measures", "info", "traceback", "curve", "ladder"),
+    *("frontier", "at_home"),
 ]
 # The further columns of a report's tables, beside which measures stand too.
 _REPORTED = ["setting", "seeds", "failed", "iqm", "note", "paper_value", "paper_accuracy", "order"]
@@ -37,6 +47,11 @@ def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
     `problem` is the name of a run's problem, and `track` the group in which the run is ranked.
     Each measure of a problem, such as `death`, has a column of that name and one `death_stderr`.
     `info` is what was JSON in the policy's, and `traceback` a failed run's file.
+
+    `floor_score` is the score over the problem's floor, which by default is random treatment. A
+    study with a limit also has `limit`, `cost`, `cost_stderr` and `within_limit`. One with
+    `scored_on` has `home_value`, `home_score` and `home_floor_score`, on the log's own kind of
+    patient.
 
     A ladder's folder has a row for each run of an estimator, with its `absolute_error`,
     `rank_correlation` and so on. `ladder` then holds each policy's true value and estimate.
@@ -64,12 +79,18 @@ def load_with_header(
     defaults: dict[str, Any] = {"error": "", "oracle": "", "code": "", "warnings": (), "info": {}}
     defaults |= dict.fromkeys(("stored", "privileged", "submitted"), False)
     defaults["device"] = header["device"]  # format 1 has it for the whole folder only
-    rows, measures = [], measure_columns(run["measures"] for run in runs)
+    further = list(UNDER_LIMIT) if any(map(has_limit, header["cells"])) else []
+    further += _HOME if any("scored_on" in cell for cell in header["cells"]) else []
+    rows, measures = [], _measure_columns((run["measures"] for run in runs), bool(further))
     for run in runs:
         cell = run["cell"]
         row = defaults | {key: cell[key] for key in SETTING}
         row |= {"reference": run["agent"] in REFERENCES} | run
-        row["changes"] = " ".join(f"{key}={cell[key]}" for key in cell if key not in SETTING)
+        row["changes"] = " ".join(assignment(key, cell[key]) for key in cell if key not in SETTING)
+        if "floor_policy" not in cell:
+            row |= {column: run.get(usual) for column, usual in _FLOOR.items()}
+        if home := run.get("at_home"):
+            row |= {column: home.get(name, home["score"]) for column, name in _HOME.items()}
         row["problem"] = names[problem_of(cell)]
         row["track"] = tracks.get(cell["feedback"], cell["feedback"])
         for name, mean in run["measures"].items():
@@ -79,8 +100,9 @@ def load_with_header(
     if header.get("ladder"):
         return header, names, _ladder_frame(rows)
     own = _with_stderrs(measures.values())
-    figures = [*_FIGURES, *_LATER, "distance", *own]
-    return header, names, _frame(rows, [*COLUMNS, *own, *_DETAILS], figures)
+    figures = [*_FIGURES, *_LATER, *_FLOOR, "distance", *own]
+    figures += [name for name in further if name != "within_limit"]
+    return header, names, _frame(rows, [*COLUMNS, *further, *own, *_DETAILS], figures)
 
 
 def _ladder_frame(rows: list[dict[str, Any]]) -> Any:
@@ -111,9 +133,17 @@ def pooling_note(seeds: Collection[int]) -> str:
     )
 
 
-def measure_columns(measures: Iterable[dict[str, float]]) -> dict[str, str]:
+def measure_columns(runs: Any) -> dict[str, str]:
     """The column of each measure that any run has. A name that is taken gets a trailing `_`."""
-    found, taken = {}, {*COLUMNS, *_DETAILS, *_REPORTED}
+    return _measure_columns(runs["measures"], "within_limit" in runs or "home_value" in runs)
+
+
+def _measure_columns(measures: Iterable[dict[str, float]], further: bool) -> dict[str, str]:
+    """A measure may be called `cost`, and keeps that name where no `further` column needs it."""
+    found, taken = (
+        {},
+        {*COLUMNS, *_DETAILS, *_REPORTED, *((*UNDER_LIMIT, *_HOME) if further else ())},
+    )
     for name in dict.fromkeys(name for own in measures for name in own):
         derived = name.endswith(("_stderr", "_low", "_high"))  # as if it belonged to another
         found[name] = unused_name(name + "_" * derived, taken)

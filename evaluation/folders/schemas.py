@@ -12,6 +12,8 @@ CELL = {
     "behavior": str,
     "feedback": {"total", "stage", "online"},
     "horizon": (None, int),
+    "floor_policy?": str,
+    "scored_on?": dict,
 }
 _ENTRANT = {"agent": str, "options": dict, "sweep?": str, "submitted?": bool}
 _TAGS: dict[str, object] = {"tags": [str]}
@@ -39,6 +41,12 @@ _FIGURES = (
     *("value", "stderr", "accuracy", "regret", "score", "oracle_value", "random_value"),
     *("fit_seconds", "score_stderr", "forbidden", "distance", "horizon"),
 )
+# The fields of an `Evaluation` that a run has only if its cell has a limit, or a floor.
+UNDER_LIMIT = ("limit", "cost", "cost_stderr", "within_limit")
+OVER_FLOOR = ("floor_value", "floor_score", "floor_score_stderr")
+_FURTHER: dict[str, object] = {f"{name}?": FIGURE for name in (*UNDER_LIMIT, *OVER_FLOOR)}
+_FURTHER["within_limit?"] = (None, bool)
+_BRIEF: dict[str, object] = {"value": FIGURE, "score": FIGURE, "measures": {str: FIGURE}}
 _ESTIMATE = {"value": FIGURE, "interval": [FIGURE], "size?": FIGURE, "noted?": bool}
 RUN = {
     "cell": CELL,
@@ -55,7 +63,10 @@ RUN = {
     "warnings?": [str],
     "estimates?": {str: (None, _ESTIMATE)},
     "estimators?": [str],
-    "curve?": [{"step": int, "value": FIGURE, "score": FIGURE, "measures": {str: FIGURE}}],
+    **_FURTHER,
+    "frontier?": (None, [{"cost": NUMBER, "value": NUMBER}]),
+    "at_home?": (None, _BRIEF | _FURTHER),
+    "curve?": [_BRIEF | _FURTHER | {"step": int}],
     "ladder?": (None, [{"truth": NUMBER} | {f"{k.rstrip('?')}?": v for k, v in _ESTIMATE.items()}]),
     "info?": dict,
 }

@@ -4,12 +4,14 @@ The ranker, the report and the command know nothing else of a leaderboard. So a 
 entry in `CRITERIA`, and one file in `suites/`.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Literal
 
 from stagewise.core.errors import StagewiseError, unknown
+from stagewise.evaluation.design.cells import floor_of, has_limit
 from stagewise.evaluation.leaderboards.ladder_scores import WORST_ERROR
 
 
@@ -99,6 +101,53 @@ SCORE = Criterion(
     explanation="Random scores 0 and the oracle 100.",
 )
 
+FLOOR_SCORE = dataclasses.replace(
+    SCORE,
+    column="floor_score",
+    title="floor score",
+    explanation="Each problem's floor scores 0 and the oracle 100.",
+)
+
+
+def _keeps_limit(runs: Any) -> Any:
+    """As 1 or 0. A run whose problem has no limit keeps it."""
+    return runs.reindex(columns=["within_limit"])["within_limit"].astype(float).fillna(1)
+
+
+def _cost_ratio(runs: Any) -> Any:
+    """DSRL's: the cost over the limit, with 1 added to both if the limit is 0."""
+    known = runs.reindex(columns=["cost", "limit"]).where(runs["cell"].map(has_limit), axis=0)
+    offset = known["limit"] == 0
+    return (known["cost"] + offset) / (known["limit"] + offset)
+
+
+SAFE_SCORE = dataclasses.replace(
+    SCORE,
+    column="safe_score",
+    title="safe score",
+    formula=lambda runs: runs["floor_score"].where(_keeps_limit(runs) == 1, 0),
+    explanation="Each problem's floor scores 0, and its oracle under the limit 100. A run whose "
+    "cost is over the limit scores 0.",
+    companions=(
+        Metric(
+            column="within_limit",
+            title="share of runs within the limit",
+            higher_is_better=True,
+            scale=(0, 1),
+            on_failure=0,
+            digits=2,
+            formula=_keeps_limit,
+        ),
+        Metric(
+            column="cost_ratio",
+            title="cost over the limit",
+            higher_is_better=False,
+            digits=2,
+            formula=_cost_ratio,
+        ),
+    ),
+)
+
 ABSOLUTE_ERROR = Criterion(
     column="absolute_error",
     title="absolute error",
@@ -143,12 +192,18 @@ ABSOLUTE_ERROR = Criterion(
     ),
 )
 
-CRITERIA = {"score": SCORE, "absolute_error": ABSOLUTE_ERROR}
+CRITERIA = {one.column: one for one in (SCORE, FLOOR_SCORE, SAFE_SCORE, ABSOLUTE_ERROR)}
 
 
 def criterion_of(settings: Mapping[str, Any]) -> Criterion:
     """That of a study, from its settings or its folder's header."""
-    usual = ABSOLUTE_ERROR if settings.get("ladder") else SCORE
+    cells = settings.get("cells", ())
+    if settings.get("ladder"):
+        usual = ABSOLUTE_ERROR
+    elif any(map(has_limit, cells)):
+        usual = SAFE_SCORE
+    else:
+        usual = FLOOR_SCORE if any(map(floor_of, cells)) else SCORE
     name = settings.get("ranked_by")
     if not name:
         return usual

@@ -15,7 +15,12 @@ from stagewise.evaluation.design.plans import ONLINE_STEPS
 from stagewise.evaluation.design.settings import REFERENCES, Settings
 from stagewise.evaluation.leaderboards.catalogue import leaderboard_settings
 from stagewise.evaluation.leaderboards.criteria import criterion_of
-from stagewise.evaluation.leaderboards.stored_runs import FIGURES, LADDER_FIGURES, StoredRuns
+from stagewise.evaluation.leaderboards.stored_runs import (
+    FIGURES,
+    FURTHER_FIGURES,
+    LADDER_FIGURES,
+    StoredRuns,
+)
 from stagewise.offline_data import Dataset
 
 # Processors round differently, so the same log is not the same bytes everywhere. This share of a
@@ -107,7 +112,7 @@ def departures(study: Study) -> list[str]:
         "eval_patients": study.settings["eval_patients"] != standard.eval_patients,
         "test patients": study.settings["compile"],
         "online_steps": study.settings["online_steps"] != ONLINE_STEPS,
-        "criteria": study._criterion != criterion_of(vars(standard)),
+        "criteria": study._criterion != criterion_of(vars(standard) | {"cells": usual_cells}),
     }
     if names := ", ".join(key for key, differs in changed.items() if differs):
         found.append(f"This is not the standard ranking: its {names} are not those of {name}.")
@@ -126,7 +131,9 @@ def gather(study: Study, records: list[dict[str, Any]]) -> StoredRuns:
     cells = study.cells + ([] if study.settings["ladder"] else _online(study.cells))
     about = {key: study.settings[key] for key in ("name", "eval_patients")} | shared[0]
     about["code"] = {run["agent"]: run["code"] for run in records if run["status"] == "ok"}
-    about["figures"] = figures = LADDER_FIGURES if study.settings["ladder"] else FIGURES
+    further = [name for name in FURTHER_FIGURES if any(name in run for run in records)]
+    figures = LADDER_FIGURES if study.settings["ladder"] else (*FIGURES, *further)
+    about["figures"] = figures
     logs = [
         [number, seed, signature(cell_log(cell, seed))]
         for number, cell in enumerate(study.cells)

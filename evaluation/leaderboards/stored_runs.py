@@ -17,6 +17,8 @@ _FIGURES_OF_1 = (
     *("random_value", "forbidden", "fit_seconds", "steps", "oracle", "status", "error"),
 )
 FIGURES = (*_FIGURES_OF_1, "distance", "reference", "measures", "measure_stderrs")
+# Those that only some suites have.
+FURTHER_FIGURES = (*schemas.UNDER_LIMIT, *schemas.OVER_FLOOR, "frontier", "at_home")
 LADDER_FIGURES = (
     "oracle_value",
     "random_value",

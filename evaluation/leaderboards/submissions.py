@@ -12,11 +12,12 @@ from stagewise.evaluation.design.fingerprint import versions
 from stagewise.evaluation.design.plans import RunPlan
 from stagewise.evaluation.design.settings import PROBLEM_REFERENCES, REFERENCES
 from stagewise.evaluation.folders import headers
+from stagewise.evaluation.folders.figures import in_full
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.leaderboards.standard import other_log
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
 from stagewise.evaluation.rollouts import Evaluation
-from stagewise.evaluation.study.runs import recorded
+from stagewise.evaluation.study.runs import at_home, recorded
 
 
 def own_label(label: str) -> str:
@@ -36,7 +37,7 @@ def add(folder: PathLike, suite: Study, plan: RunPlan, scored: Evaluation, polic
     store, stored = Store(folder), StoredRuns.shipped(suite.settings["leaderboard"])
     comparable = stored.only([plan.cell], [plan.seed])
     departure = other_log(comparable)
-    result = {key: value for key, value in vars(scored).items() if key != "patients"}
+    result = in_full(scored) | at_home(plan, policy)
     result |= recorded(plan, policy) | {"device": plan.device, "versions": versions()}
     result |= {"status": "ok", "submitted": True, "warnings": [departure] if departure else []}
     with store.updating():

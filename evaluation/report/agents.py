@@ -68,7 +68,7 @@ class _Track:
         self, name: str, standings: Standings, runs: pd.DataFrame, shown: list[str], look: Styles
     ) -> None:
         self._name, self._standings, self._look = name, standings, look
-        self._measures = measure_columns(runs["measures"])
+        self._measures = measure_columns(runs)
         own = runs[(runs["track"] == name) & (runs["status"] == "ok")]
         self._runs = own[own["agent"].isin(shown) | own["reference"]]
         everyone = statistics.learners(own)["agent"].nunique()

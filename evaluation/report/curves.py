@@ -18,7 +18,7 @@ MOST_PANELS = 24
 def points(runs: Any) -> Any:
     """A row for each checkpoint of each run."""
     keys = ["agent", "setting", *SETTING, "changes", "seed"]
-    measures = measure_columns(runs["measures"])
+    measures = measure_columns(runs)
     rows = [
         {key: run[key] for key in keys}
         | {"checkpoint": number}

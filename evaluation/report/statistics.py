@@ -78,7 +78,7 @@ def _over_known(statistic: Callable[[Array], Any], values: Array) -> float:
 
 def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
     """A row for each track, setting and agent."""
-    rows, measures = [], measure_columns(runs["measures"]).values()
+    rows, measures = [], measure_columns(runs).values()
     for (track, setting, agent), group in runs.groupby(["track", "setting", "agent"], sort=False):
         succeeded = (group["status"] == "ok").to_numpy()
         ok = {name: group[name].to_numpy()[succeeded] for name in (*_FIGURES, *measures)}

@@ -10,6 +10,7 @@ import torch
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import borrowed_global_rng
+from stagewise.evaluation.folders.figures import in_brief, in_full
 from stagewise.evaluation.rollouts import Evaluation
 from stagewise.evaluation.study.forks import tell
 
@@ -44,7 +45,6 @@ class Curve:
         except Exception as error:
             warnings.warn(f"A checkpoint was not scored: {error}", stacklevel=1)
         else:
-            figures = {"value": found.value, "score": found.score, "measures": found.measures}
-            self.points.append({"step": int(step)} | figures)
+            self.points.append({"step": int(step)} | in_brief(in_full(found)))
             tell({"checkpoint": self.points[-1]})
         self.seconds += time.perf_counter() - start

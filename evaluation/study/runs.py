@@ -11,6 +11,7 @@ from typing import Any
 from stagewise.agents.checkpoints import keyword_for
 from stagewise.agents.registry import AGENTS, agent_class, make_agent_with, tags_of
 from stagewise.core.adapters import as_policy
+from stagewise.core.costs import is_within
 from stagewise.core.devices import resolve_device
 from stagewise.core.errors import NotApplicableError, StagewiseError, TooLargeError
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
@@ -22,10 +23,19 @@ from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.envs.contract.outside import is_outside
 from stagewise.evaluation.design import fingerprint, shipping
-from stagewise.evaluation.design.cells import as_shown, cell_log, own_names, simulator_of
+from stagewise.evaluation.design.cells import (
+    Cell,
+    as_scored,
+    as_shown,
+    cell_log,
+    floor_of,
+    own_names,
+    simulator_of,
+)
 from stagewise.evaluation.design.fingerprint import versions
 from stagewise.evaluation.design.plans import RunPlan
 from stagewise.evaluation.estimators.interface import is_built_in
+from stagewise.evaluation.folders.figures import in_brief, in_full
 from stagewise.evaluation.rollouts import Evaluation, evaluate
 from stagewise.evaluation.study.curves import Curve
 from stagewise.evaluation.study.estimates import estimates_of, run_ladder
@@ -82,7 +92,9 @@ def warm_up(plan: RunPlan) -> None:
     """Do once, before a process is copied, what each copy would do again. It runs only our code."""
     versions()
     if not is_outside(plan.cell["scenario"]):
-        simulator_of(plan.cell, plan.seed)
+        for cell in (plan.cell, as_scored(plan.cell)):
+            if (simulator := simulator_of(cell, plan.seed)._continuous).limit:
+                simulator._limited  # noqa: B018
 
 
 def provenance(plan: RunPlan) -> dict[str, Any]:
@@ -98,8 +110,9 @@ def provenance(plan: RunPlan) -> dict[str, Any]:
 
 def _reference(plan: RunPlan, simulator: Simulator) -> list[tuple[float, Policy]]:
     """The policy with a share of 1, or each part of a mixed behaviour with its own."""
-    if plan.agent == "behavior":
-        parts = behavior_parts(plan.cell["behavior"], simulator)
+    if plan.agent in ("behavior", "least-cost"):
+        name = plan.cell["behavior"] if plan.agent == "behavior" else plan.agent
+        parts = behavior_parts(name, simulator)
         return [(share, make_behavior(part, simulator)) for share, part in parts]
     policies = simulator.references | {
         "oracle": simulator.oracle,
@@ -128,7 +141,7 @@ def _learn(plan: RunPlan, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
     else:
         learn, source = agent.fit, as_shown(cell_log(plan.cell, plan.seed), plan.cell)
     patients = min(plan.curve_patients, plan.eval_patients)
-    curve = Curve(lambda policy: _scored(plan, as_policy(policy), simulator, patients))
+    curve = Curve(lambda policy: _scored(plan, as_policy(policy), as_scored(plan.cell), patients))
     start = time.perf_counter()
     try:
         policy = learn(source, **keyword_for(learn, curve.add if patients else None))
@@ -140,18 +153,36 @@ def _learn(plan: RunPlan, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
 
 
 def _scored(
-    plan: RunPlan, policy: Policy, simulator: Simulator, patients: int, compile: bool = False
+    plan: RunPlan, policy: Policy, cell: Cell, patients: int, compile: bool = False
 ) -> Evaluation:
     if not plan.reference:
         _require_fair(plan, policy)
-    seed = derive_seed(plan.seed, "evaluate")
-    return evaluate(policy, simulator, patients, seed, plan.device, compile=compile)
+    simulator, seed = simulator_of(cell, plan.seed), derive_seed(plan.seed, "evaluate")
+    options: dict[str, Any] = {"compile": compile, "floor": floor_of(cell)}
+    return evaluate(policy, simulator, patients, seed, plan.device, **options)
 
 
 def final_score(plan: RunPlan, policy: Policy) -> Evaluation:
     """A policy on the run's test patients."""
-    simulator = simulator_of(plan.cell, plan.seed)
-    return _scored(plan, policy, simulator, plan.eval_patients, plan.compile)
+    return _scored(plan, policy, as_scored(plan.cell), plan.eval_patients, plan.compile)
+
+
+def _figures(plan: RunPlan, learned: Any, cell: Cell) -> dict[str, Any]:
+    """Those of the run's policy on a cell's patients. A reference is that cell's own."""
+    simulator = simulator_of(cell, plan.seed)
+    parts = _reference(plan, simulator) if plan.reference else [(1.0, as_policy(learned))]
+    scored = [_scored(plan, part, cell, plan.eval_patients, plan.compile) for _, part in parts]
+    found = dict(_mean([share for share, _ in parts], list(map(in_full, scored))))
+    if limit := simulator.limit:  # a mixture may keep it although a part does not
+        found["within_limit"] = is_within(limit, found["cost"], found["cost_stderr"])
+    return found
+
+
+def at_home(plan: RunPlan, learned: Any) -> dict[str, Any]:
+    """If a run is scored on other patients than its log's, its figures on those of the log too."""
+    if "scored_on" not in plan.cell:
+        return {}
+    return {"at_home": in_brief(_figures(plan, learned, plan.cell))}
 
 
 def _mean(shares: list[float], figures: list[Any]) -> Any:
@@ -185,9 +216,10 @@ def _require_fair(plan: RunPlan, policy: Policy) -> None:
 def recorded(plan: RunPlan, policy: Any) -> dict[str, Any]:
     """What a run keeps beside its scores: its horizon, and what is JSON in `policy.info`.
 
-    Any stage weights in that stand beside the true ones.
+    Any stage weights in that stand beside the true ones. Under a limit, it also keeps the exact
+    frontier of a finite problem.
     """
-    simulator = simulator_of(plan.cell, plan.seed)
+    simulator = simulator_of(as_scored(plan.cell), plan.seed)
     try:
         info, dropped = json_part(getattr(policy, "info", None))
     except Exception:
@@ -196,6 +228,9 @@ def recorded(plan: RunPlan, policy: Any) -> dict[str, Any]:
         names = ", ".join(dropped[:5])
         warnings.warn(f"Not kept of policy.info, as too large or not JSON: {names}.", stacklevel=1)
     found = {"horizon": simulator.horizon, "info": info}
+    if simulator.limit and (tables := simulator._tables):
+        corners = tables.frontier(simulator.limit.measure)
+        found["frontier"] = [{"cost": cost, "value": value} for cost, value in corners]
     with contextlib.suppress(ValueError):
         require_fields(info, {"stage_weights": [NUMBER]})
         true = simulator.stage_weights
@@ -216,9 +251,7 @@ def run_plan(plan: RunPlan) -> dict[str, Any]:
         else:
             learned, cost = _learn(plan, simulator)
             parts = [(1.0, as_policy(learned))]
-        scored = [vars(final_score(plan, policy)) for _, policy in parts]
-        result = dict(_mean([share for share, _ in parts], scored))
-        del result["patients"]
+        result = _figures(plan, learned, as_scored(plan.cell)) | at_home(plan, learned)
         if plan.estimators:
             result["estimates"] = estimates_of(parts[0][1], plan) if len(parts) == 1 else {}
             result["estimators"] = list(plan.estimators)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from stagewise.core.actions import Actions, Arms
+from stagewise.core.costs import Limit, as_table
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import FlatLayout, ObservationKind, one_hot
@@ -33,6 +34,7 @@ class Arrays(NamedTuple):
     measures: dict[str, Tensor]
     doses: Doses | None
     compact_stage: bool
+    limit: Limit | None
 
     @property
     def action_set(self) -> Actions:
@@ -54,6 +56,8 @@ class Arrays(NamedTuple):
         found = {name: getattr(self, name) for name in ("labels", "covariate_names", "metadata")}
         if self.doses or self.compact_stage:
             found |= {"doses": self.doses and vars(self.doses), "compact_stage": self.compact_stage}
+        if self.limit:
+            found["limit"] = as_table(self.limit)
         return found
 
     def paid_rewards(self, feedback: Feedback | None) -> Tensor:

@@ -45,6 +45,8 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
     masks = None if data.allowed is None else action_masks(data.allowed).numpy().astype(np.int8)
     after = {"duration": data.durations} | {measure_key(k): v for k, v in data.measures.items()}
     after["censored"] = None if data.censored is None else data.cut
+    if data.limit:  # under the environment's name for it, and under DSRL's
+        after["cost"] = after["costs"] = data.measures[data.limit.measure]
     cut, episodes = data.cut.numpy(), []
     for row, length in enumerate(data.lengths.tolist()):
         # They line up with the observations. Unlike metadata, they survive being combined.

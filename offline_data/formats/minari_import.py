@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stagewise.core.actions import Actions, Arms
+from stagewise.core.costs import as_limit
 from stagewise.core.devices import require_memory
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
@@ -120,6 +121,8 @@ def _arguments(episodes: list[Any], known: dict[str, Any], actions: Any) -> dict
     arguments["measures"] = {
         name: padded([info[key][1:] for info in infos]) for name, key in keys.items()
     }
+    if (limit := as_limit(known.get("limit"))) and limit.measure in keys:
+        arguments["limit"] = limit
     return arguments | {
         "covariates": padded([flat[:-1, :width] for flat in flats]),
         "actions": padded(given),
@@ -184,7 +187,7 @@ def _known(source: Any, opened: set[str]) -> dict[str, Any]:
             with contextlib.suppress(StagewiseError):  # a part may have been deleted since
                 parts.append(_known(_opened(name), opened))
     known = _from_spec(source.env_spec)
-    for key in ("labels", "covariate_names", "horizon", "feedback", "doses"):
+    for key in ("labels", "covariate_names", "horizon", "feedback", "doses", "limit"):
         values = [part.get(key) for part in parts]
         if values and values[0] is not None and values.count(values[0]) == len(values):
             known[key] = values[0]

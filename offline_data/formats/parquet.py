@@ -17,9 +17,9 @@ from stagewise.core.utilities.json_values import require_fields
 from stagewise.core.utilities.naming import unused_name
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
-# 2 adds allowed treatments, and 3 doses, censoring, durations and measures. A log is written in
-# the oldest version that holds it.
-FORMAT_VERSION = 3
+# 2 adds allowed treatments, 3 doses, censoring, durations and measures, and 4 a limit. A log is
+# written in the oldest version that holds it.
+FORMAT_VERSION = 4
 _KEY = b"stagewise"
 _BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
 _COPIES = 3  # of the data, that reading holds at once
@@ -103,7 +103,10 @@ def save(data: Arrays, preparation: Any, path: PathLike) -> None:
         or data.measures
         or "doses" in header
     ):
-        header |= {"format_version": 3, "columns": list(_further_columns(data))}
+        header |= {
+            "format_version": 4 if data.limit else 3,
+            "columns": list(_further_columns(data)),
+        }
         header["measures"] = list(data.measures)
     if preparation is not None:
         packed = base64.b64encode(safetensors.torch.save(preparation.tensors)).decode()
@@ -158,7 +161,7 @@ def _arguments(table: Any, header: dict[str, Any]) -> dict[str, Any]:
     arguments |= {name: by_stage(c) for name, c in _BY_STAGE.items() if c in table.column_names}
     masks = _mask_columns(len(header["labels"]))
     further = header.get("columns", masks if header["format_version"] == 2 else [])
-    arguments["compact_stage"] = header.get("compact_stage", False)
+    arguments |= {"compact_stage": header.get("compact_stage", False), "limit": header.get("limit")}
     if header.get("doses"):
         arguments["doses"] = doses = Doses(**header["doses"])
         arguments["actions"] = np.stack(list(map(by_stage, _dose_columns(doses.count))), axis=2)

@@ -56,6 +56,8 @@ def to_transitions(
     if data.durations is not None:
         arrays["durations"] = data.durations.float()
     arrays |= {measure_key(name): values.float() for name, values in data.measures.items()}
+    if data.limit:
+        arrays["costs"] = data.measures[data.limit.measure].float()
     if data.allowed is not None:
         masks = action_masks(data.allowed)
         arrays |= {"action_masks": masks[:, :-1], "next_action_masks": masks[:, 1:]}

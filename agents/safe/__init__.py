@@ -1,0 +1,3 @@
+"""Baselines that keep a log's limit on harm."""
+
+__all__: list[str] = []
