@@ -271,6 +271,33 @@ def _batch_rates(simulator: Simulator, device: str) -> dict[str, float]:
     }
 
 
+def glucose(device: str) -> None:
+    """Whole days, against the best of CartPole's steps before and after them."""
+    patients, minutes, where = 2000, 30, resolve_device(device)
+    simulator, cartpole = Simulator("glucose"), gym.make("CartPole-v1")
+    logging, one = make_behavior("source", simulator), gym.make("stagewise/Glucose-v0")
+    many = gym.make_vec("stagewise/Glucose-v0", patients, device=device, output="torch")
+    evaluate(logging, simulator, patients, device=device)  # the references are rolled out once
+
+    def day(env: Any, basal: Any) -> None:
+        env.reset(seed=0)
+        for _ in range(simulator.horizon):
+            env.step(basal)
+
+    days = {
+        "evaluate, 2,000 patients": lambda: evaluate(logging, simulator, patients, device=device),
+        "the vector environment, 2,000": lambda: day(many, torch.ones(patients, 1, device=where)),
+        "one environment": lambda: day(one, np.full(1, 1.2, dtype=np.float32)),
+    }
+    steps = max(single_steps(cartpole) for _ in range(2))
+    best = in_turns(days, 7)
+    steps = max(steps, single_steps(cartpole))
+    show("CartPole-v1", f"{steps:,.0f} steps/s")
+    for (name, taken), count in zip(best.items(), (patients, patients, 1), strict=True):
+        rate = count * simulator.horizon * minutes / taken
+        show(f"glucose: {name}", f"{rate:,.0f} patient-minutes/s, {rate / steps:.3g} times that")
+
+
 def fits(device: str) -> None:
     simulator = Simulator()
     data = collect(simulator, 800)
@@ -390,6 +417,7 @@ if __name__ == "__main__":
             vector,
             icu,
             batches,
+            glucose,
             fits,
             memory,
             joint,

@@ -60,6 +60,17 @@ def benchmark(
         str | None, Option(metavar="MODULE:FUNCTION", help="Told of each checkpoint and run.")
     ] = None,
     compile: common.Compile = False,
+    limit: Annotated[
+        str | None,
+        Option(metavar="MEASURE=A,B", help="Bounds on a measure's expected sum over an episode."),
+    ] = None,
+    floor: Annotated[
+        str | None, Option(help="The policy that scores 0, such as behavior (default: random).")
+    ] = None,
+    scored_on: Annotated[
+        list[str] | None,
+        Option(metavar="FIELD=A,B", help="How the test patients differ; may be repeated."),
+    ] = None,
 ) -> None:
     """Log, fit and score agents, and write a report.
 
@@ -73,6 +84,9 @@ def benchmark(
       stagewise benchmark --suite core --problems expert-log,bias --tuning --agents cql \\
         --sweep alpha=0.1,1 --estimators fqe
       stagewise benchmark --horizon 5,10 --agents sal,swl,joint --seeds 20 --out results/mine
+      stagewise benchmark --scenario sepsis --limit drugs=2,4 --agents lagrangian,caps,fqi
+      stagewise benchmark --scenario glucose --set group=adults --scored-on group=children \\
+        --floor behavior --feedback stage --patients 200 --agents bc,iql
       stagewise benchmark --suite sample-size --seeds 10 --jobs 2
       stagewise benchmark study.toml --cluster tcp://127.0.0.1:8786
     """
@@ -98,6 +112,8 @@ def benchmark(
         seeds=seeds, first_seed=first_seed, device=device, compile=compile or None
     )
     flags |= common.given(eval_patients=eval_patients, curve_patients=curve_patients)
+    flags |= common.given(floor=floor, limit=common.parse_limit(limit, several=True))
+    flags |= common.given(scored_on=common.parse_lists(scored_on) or None)
     names = common.given(agents=agents, estimators=estimators, dataset=dataset, problems=problems)
     flags |= common.parse_pairs(changes) | {key: common.split(text) for key, text in names.items()}
     base = suite_settings(suite) if suite else {}

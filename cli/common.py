@@ -28,6 +28,10 @@ Changes = Annotated[
     list[str] | None,
     Option("--set", metavar="FIELD=VALUE", help="Change a scenario field; may be repeated."),
 ]
+Limit = Annotated[
+    str | None,
+    Option(metavar="MEASURE=BOUND", help="Bound a measure's expected sum over an episode."),
+]
 
 
 def split(text: str | None) -> list[str]:
@@ -62,6 +66,17 @@ def parse_lists(pairs: list[str] | None) -> dict[str, list[Any]]:
         values = parse_value(f"[{text}]")
         found[name] = values if isinstance(values, list) else list(map(parse_value, split(text)))
     return found
+
+
+def parse_limit(text: str | None, several: bool = False) -> dict[str, Any] | None:
+    """MEASURE=BOUND, or with `several` MEASURE=A,B too."""
+    if text is None:
+        return None
+    measure, _, bounds = text.rpartition("=")
+    if not measure.strip():
+        raise typer.BadParameter(f"--limit takes MEASURE=BOUND, such as drugs=2, not {text!r}.")
+    found = list(map(parse_value, split(bounds))) if several else parse_value(bounds.strip())
+    return {measure.strip(): found}
 
 
 def given(**values: Any) -> dict[str, Any]:

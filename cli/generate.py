@@ -54,6 +54,7 @@ def generate(
     seeds: Annotated[int | None, Option(help="How many of a suite's (default: all).")] = None,
     first_seed: common.FirstSeed = None,
     tuning: common.Tuning = False,
+    limit: common.Limit = None,
 ) -> None:
     """Log a dataset from a simulator, or write a leaderboard's logs.
 
@@ -76,6 +77,9 @@ def generate(
         raise typer.BadParameter("--dataset fixes the scenario, size, behavior and seeds.")
     if named and stated:
         raise typer.BadParameter(f"--{min(named)} fixes the scenario, size and behavior.")
+    if limit and (task or suite):
+        raise typer.BadParameter("a leaderboard's task fixes its limit.")
+    limited = common.given(limit=common.parse_limit(limit))
     first_seed = common.first_seed(first_seed, tuning)
     if not suite and common.given(problems=problems, seeds=seeds, first_seed=first_seed):
         raise typer.BadParameter("--problems, --seeds, --first-seed and --tuning are for --suite.")
@@ -88,13 +92,13 @@ def generate(
     from stagewise.offline_data import collect, standard_dataset
 
     if dataset:
-        data, _ = standard_dataset(dataset)
+        data = standard_dataset(dataset)[0].replace(**limited)
     elif task:
         from stagewise.evaluation import load_task
 
         data = load_task(task, seed or 0).data
     else:
-        simulator = simulator_of(scenario, fields, instance_seed, {})
+        simulator = simulator_of(scenario, fields | limited, instance_seed, {})
         data = collect(simulator, **{"patients": 800} | logging)
     by_suffix = {suffix: one for one, suffix in _SUFFIXES.items()}
     form = form or by_suffix.get(Path(out).suffix, Format.parquet)

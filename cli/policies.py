@@ -25,6 +25,7 @@ def fit(
     seed: Annotated[int, Option(help="Fixes the fit's random choices.")] = 0,
     device: common.Device = "cpu",
     as_json: common.Json = False,
+    limit: common.Limit = None,
 ) -> None:
     """Learn a policy from a dataset.
 
@@ -32,6 +33,7 @@ def fit(
     Examples:
       stagewise fit log.parquet --agent joint --out joint.policy
       stagewise fit log.parquet --agent swl --option shared=true --out swl.policy
+      stagewise fit sepsis.parquet --agent lagrangian --limit drugs=2 --out safe.policy
     """
     common.protect(out, data)
     from rich.console import Console
@@ -39,17 +41,20 @@ def fit(
     from stagewise.agents import TreePolicy
     from stagewise.agents.registry import make_offline_agent
     from stagewise.core import as_policy
+    from stagewise.core.costs import as_table
     from stagewise.offline_data import Dataset
 
     context = {"seed": seed, "device": device, "feedback": feedback}
-    learner, log = (
-        make_offline_agent(agent, common.parse_pairs(options), **context),
-        Dataset.load(data),
-    )
+    learner = make_offline_agent(agent, common.parse_pairs(options), **context)
+    log = Dataset.load(data)
+    if limit:
+        log = log.replace(limit=common.parse_limit(limit))
     with Console(stderr=True).status(f"Fitting {agent}"):
         policy = as_policy(learner.fit(log))
     info = getattr(policy, "info", {})
     info["data"] = log.metadata  # lets `evaluate` find the problem instance again
+    if log.limit:
+        info["limit"] = as_table(log.limit)
     policy.save(out)
     if as_json:
         common.print_json({"out": str(out)} | info)
@@ -91,10 +96,15 @@ def evaluate(
         Path | None, Option(metavar="FOLDER", help="With --task: add the run to this folder.")
     ] = None,
     agent: Annotated[str | None, Option(help="With --submit: the label to rank it under.")] = None,
+    limit: common.Limit = None,
+    floor: Annotated[
+        str | None, Option(help="The policy that has 0 in the floor score, such as behavior.")
+    ] = None,
 ) -> None:
     """Score a policy in the simulator, or from a log.
 
-    By default it runs on the problem instance that the policy's training data came from.
+    By default it runs on the problem instance that the policy's training data came from, and under
+    that log's limit.
 
     \b
     Examples:
@@ -109,15 +119,16 @@ def evaluate(
     from stagewise.offline_data import Dataset
 
     fields = common.parse_pairs(changes) | common.given(horizon=horizon)
+    limited = common.given(limit=common.parse_limit(limit))
     elsewhere = common.given(
         scenario=scenario, instance_seed=instance_seed, patients=patients, data=data
     )
-    if task and (elsewhere or fields or compile):
+    if task and (elsewhere or fields or compile or limit or floor):
         raise typer.BadParameter("--task fixes the problem and its test patients.")
     if (submit is None) != (agent is None) or (submit and not task):
         raise typer.BadParameter("to add a run to a folder, give --task, --submit and --agent.")
-    if data and compile:
-        raise typer.BadParameter("--compile is for rollouts, and --data uses none.")
+    if data and (flags := common.given(compile=compile or None, limit=limit, floor=floor)):
+        raise typer.BadParameter(f"--{min(flags)} is for rollouts, and --data uses none.")
     if data and not data.exists() and (hint := task_hint(data.as_posix())) and not data.suffix:
         raise typer.BadParameter(f"there is no file {data}.{hint}")
     fitted = load_policy(policy)
@@ -132,11 +143,13 @@ def evaluate(
     elif data:
         result = vars(evaluation.estimate_value(fitted, Dataset.load(data), **arguments))
     elif scenario or fields or instance_seed is not None or "scenario" in origin:
-        simulator = simulator_of(scenario, fields, instance_seed, origin)
+        usual = {} if scenario else common.given(limit=fitted.info.get("limit"))
+        simulator = simulator_of(scenario, usual | fields | limited, instance_seed, origin)
+        options: dict[str, Any] = {"compile": compile, "floor": _floor(floor, origin)}
         patients, seed = 100_000 if patients is None else patients, 2 if seed is None else seed
         with common.progress_bar("blocks") as progress:
             scored = evaluation.evaluate(
-                fitted, simulator, patients, seed, device, progress=progress, compile=compile
+                fitted, simulator, patients, seed, device, progress=progress, **options
             )
         result = vars(scored)
     else:
@@ -150,11 +163,27 @@ def evaluate(
         _print_figures(result)
 
 
+def _floor(name: str | None, origin: dict[str, Any]) -> str | None:
+    """`behavior` is that of the log which the policy's file records."""
+    from stagewise.offline_data.behaviors import names_code
+    from stagewise.offline_data.mixtures import terms
+
+    if name != "behavior":
+        return name
+    logged = origin.get("behavior")
+    # A file must not choose code to run.
+    if not isinstance(logged, str) or any(names_code(part) for _, part in terms(logged)):
+        raise typer.BadParameter("the policy records no built-in behavior. Name one with --floor.")
+    return logged
+
+
 def _print_figures(result: dict[str, Any]) -> None:
     """A line for each figure that says something of this problem."""
     lines = {name: value for name, value in result.items() if not isinstance(value, dict)}
     if result.get("distance") is not None:  # doses have that instead
         del lines["accuracy"]
+    if result.get("within_limit") is False:
+        lines["within_limit"] = "False"
     for name, mean in result.get("measures", {}).items():
         lines[f"measure {name}"] = (mean, "+-", result["measure_stderrs"][name])
     for name, value in lines.items():

@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
 _BEFORE_MEASURES = [
     *("setting", "agent", "seeds", "value", "value_low", "value_high", "paper_value", "score"),
+    *("floor_score", "home_value", "home_floor_score", "within_limit"),
 ]
 _AFTER_MEASURES = [
     *("accuracy", "paper_accuracy", "distance", "regret", "forbidden", "fit_seconds", "note"),
@@ -134,6 +135,10 @@ def _print_summaries(standings: "Standings", summary: Any) -> None:
             said.append(f"The oracle's mean value is {own['oracle_value'].mean():.3f}.")
         if (own["oracle"] == "upper bound").any():
             said.append("With some of the state hidden, the oracle is an upper bound.")
+        if "home_value" in rows:
+            said.append("Figures at home are on the log's own kind of patient.")
+        if "within_limit" in rows:
+            said.append("Within limit is the share of runs whose cost kept the limit.")
         common.say(*said)
         _print_summary(rows[[name for name in shown if name in rows]])
 

@@ -6,7 +6,16 @@ import pandas as pd
 
 from stagewise.evaluation.folders.results import measure_columns
 from stagewise.evaluation.leaderboards.standings import Standings
-from stagewise.evaluation.report import curves, estimates, frame, plots, selection, statistics
+from stagewise.evaluation.report import (
+    curves,
+    estimates,
+    frame,
+    limits,
+    other_patients,
+    plots,
+    selection,
+    statistics,
+)
 from stagewise.evaluation.report.comparisons import compare
 from stagewise.evaluation.report.page import Section, Styles, styles, write_table
 
@@ -44,13 +53,18 @@ def sections(standings: Standings, shown: dict[str, list[str]], look: Styles) ->
     frame.write_runs(checkpoints, folder / "curves.csv")
     frame.write_runs(estimates.of_agents(runs), folder / "estimates.csv")
     tables = tables_of(standings) | {"comparisons": compare(runs)}
+    tables |= {"limits": limits.summarise(runs), "patients": other_patients.summarise(runs)}
     tables = {name: table for name, table in tables.items() if len(table)}
     for name, table in tables.items():
-        write_table(table, folder / "tables" / name)
+        write_table(table, folder / "tables" / name, limits.DIGITS if name == "limits" else 3)
     found = []
     for track, labels in shown.items():
         details = _Track(track, standings, runs, labels, look)
         own = {k: v[v["track"] == track].drop(columns="track") for k, v in tables.items()}
+        if len(own.get("limits", ())):
+            found.append(details.under_limits(own["limits"]))
+        if len(own.get("patients", ())):
+            found.append(details.on_other_patients(own["patients"]))
         if len(own.get("selection", ())):
             found.append(selection.section(track, own["selection"], own["choices"]))
         if len(checkpoints):
@@ -68,8 +82,9 @@ class _Track:
         self, name: str, standings: Standings, runs: pd.DataFrame, shown: list[str], look: Styles
     ) -> None:
         self._name, self._standings, self._look = name, standings, look
-        self._measures = measure_columns(runs)
+        self._measures, self._scale = measure_columns(runs), statistics.scale_of(runs)
         own = runs[(runs["track"] == name) & (runs["status"] == "ok")]
+        self._frontiers = limits.frontiers(own)
         self._runs = own[own["agent"].isin(shown) | own["reference"]]
         everyone = statistics.learners(own)["agent"].nunique()
         self._only = ""  # what each plot's caption says of the agents that it leaves out
@@ -79,6 +94,29 @@ class _Track:
 
     def _stem(self, plot: str) -> Path:
         return self._standings.folder / "plots" / f"{self._name}-{plot}"
+
+    def _drawn(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table[table["agent"].isin(self._runs["agent"])]
+
+    def _cut(self, table: pd.DataFrame) -> str:
+        """What a plot with a panel for each setting leaves out."""
+        return self._only + _first_of(plots.MOST_PANELS, table["setting"].nunique(), "settings")
+
+    def under_limits(self, table: pd.DataFrame) -> Section:
+        section = Section(f"Return against cost: {self._name}", limits.TEXT)
+        figure = limits.plot(self._drawn(table), self._frontiers, self._look)
+        caption = "Means over seeds. Higher and further left is better." + self._cut(table)
+        section.add_plot(caption, figure, self._stem("limits"))
+        folded = self._standings.is_ranked and len(table) > 30
+        section.add_table("Each policy's cost and value", table, folded, limits.DIGITS)
+        return section
+
+    def on_other_patients(self, table: pd.DataFrame) -> Section:
+        section = Section(f"Other patients than the log's: {self._name}", other_patients.TEXT)
+        figure = other_patients.plot(self._drawn(table), self._look)
+        section.add_plot("Mean values." + self._cut(table), figure, self._stem("patients"))
+        section.add_table("Each policy on both kinds of patient", table)
+        return section
 
     def learning_curves(self, checkpoints: pd.DataFrame) -> list[Section]:
         header = self._standings.header
@@ -91,11 +129,11 @@ class _Track:
         )
         steps = "steps in the environment" if self._name == "online" else "gradient steps"
         caption = f"Mean score against {steps}, for the agents that handed over checkpoints."
-        drawn = checkpoints[checkpoints["agent"].isin(self._runs["agent"])]
+        drawn = self._drawn(checkpoints)
         if len(drawn) < len(checkpoints):
             caption += self._only
         caption += _first_of(curves.MOST_PANELS, drawn["setting"].nunique(), "settings")
-        section.add_plot(caption, curves.plot(drawn, self._look), self._stem("curves"))
+        section.add_plot(caption, curves.plot(drawn, self._look, self._scale), self._stem("curves"))
         return [section] if section.images else []
 
     def estimators(self, scores: pd.DataFrame, everyone: pd.Series) -> Section:
@@ -112,6 +150,12 @@ class _Track:
     def results(self, summary: pd.DataFrame, comparisons: pd.DataFrame) -> Section:
         oracles = " ".join(_ORACLES[kind] for kind in sorted(set(self._runs["oracle"])))
         section = Section(f"Track: {self._name}", f"{_TRACKS[self._name]} {oracles}")
+        if "within_limit" in summary:
+            section.text += " Under a limit, that holds only among the policies that keep it."
+        if "floor_score" in summary:
+            section.text += (
+                " The score is from random treatment, and the floor score from the floor."
+            )
         if len(self._runs):
             self._add_plots(section, summary)
         section.add_table(
@@ -131,12 +175,12 @@ class _Track:
         if not self._standings.header.get("leaderboard"):
             figure = plots.values(runs, summary, look)
             section.add_plot("Value in the true simulator.", figure, self._stem("value"))
-        measured = plots.measured(summary[summary["agent"].isin(runs["agent"])], self._measures)
+        measured = plots.measured(self._drawn(summary), self._measures)
         section.add_plot(
             "The problems' measures, as means for each episode, against the score."
             + self._only
             + _first_of(plots.MOST_PANELS, len(measured), "measures"),
-            plots.measures(measured, look),
+            plots.measures(measured, look, self._scale),
             self._stem("measures"),
         )
         section.add_plot(
@@ -148,13 +192,13 @@ class _Track:
         )
         caption = "The performance profile over all settings and seeds."
         if (runs["fit_seconds"] > 0).any():
-            caption += " Beside it, cost against score, with a point for each setting."
+            caption += " Beside it, fit time against score, with a point for each setting."
         if runs["submitted"].any():
             caption += " Runs that were trained outside a study were not timed."
         settings = statistics.learners(runs).groupby("agent")["setting"].nunique()
         if settings.min() < runs["setting"].nunique():
             caption += " Not every agent has a result in every setting."
-        profile = plots.profiles_and_cost(runs, look)
+        profile = plots.profiles_and_times(runs, look)
         section.add_plot(caption + self._only, profile, self._stem("profile"))
 
 

@@ -1,8 +1,11 @@
 """What changed or flattered an agent's results without making a run fail."""
 
+from typing import Any
+
+from stagewise.evaluation.design.cells import has_limit
 from stagewise.evaluation.design.plans import TUNING_FROM
 from stagewise.evaluation.leaderboards.standings import Standings
-from stagewise.evaluation.report.statistics import is_privileged
+from stagewise.evaluation.report.statistics import is_privileged, learners
 
 
 def cautions(standings: Standings) -> list[str]:
@@ -27,6 +30,7 @@ def cautions(standings: Standings) -> list[str]:
         f"The policy of {label} is privileged: it saw the true state, and its rivals did not."
         for label in runs.loc[is_privileged(runs), "agent"].unique()
     ]
+    found += _broken_limits(learners(runs)) + _high_floors(runs[runs["status"] == "ok"])
     swept = {header["agents"][label].get("sweep") for label in runs["agent"].unique()} - {None}
     if header.get("leaderboard") and standings.seeds[0] < TUNING_FROM:
         found += [
@@ -35,3 +39,24 @@ def cautions(standings: Standings) -> list[str]:
             for label in sorted(swept)
         ]
     return found
+
+
+def _broken_limits(runs: Any) -> list[str]:
+    if "within_limit" not in runs:
+        return []
+    kept = runs.dropna(subset="within_limit").groupby("agent", sort=False)["within_limit"]
+    return [
+        f"{label} was over the limit in {len(own) - own.sum()} of {len(own)} runs."
+        for label, own in kept
+        if not own.all()
+    ]
+
+
+def _high_floors(runs: Any) -> list[str]:
+    """Under a limit, even random treatment may have a higher value than the oracle."""
+    chosen = runs["cell"].map(lambda cell: "floor_policy" in cell or has_limit(cell)).astype(bool)
+    return [
+        f"On {problem}, the oracle did no better than the floor, so some runs have no floor score. "
+        "Name a lower floor, such as least-cost under a limit."
+        for problem in runs.loc[chosen & runs["floor_score"].isna(), "problem"].unique()
+    ]

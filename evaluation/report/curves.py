@@ -11,6 +11,7 @@ from stagewise.core.utilities.naming import unused_name
 from stagewise.evaluation.folders.results import SETTING, measure_columns
 from stagewise.evaluation.leaderboards.intervals import with_interval
 from stagewise.evaluation.report.page import Styles, add_legend, panels
+from stagewise.evaluation.report.statistics import Scale, scale_of
 
 MOST_PANELS = 24
 
@@ -18,11 +19,12 @@ MOST_PANELS = 24
 def points(runs: Any) -> Any:
     """A row for each checkpoint of each run."""
     keys = ["agent", "setting", *SETTING, "changes", "seed"]
-    measures = measure_columns(runs)
+    measures, score = measure_columns(runs), scale_of(runs).column
     rows = [
         {key: run[key] for key in keys}
         | {"checkpoint": number}
         | {name: point[name] for name in ("step", "value", "score")}
+        | {score: point.get(score, point["score"])}
         | {
             unused_name(measures.get(name, name), ("step", "checkpoint")): mean
             for name, mean in point["measures"].items()
@@ -34,7 +36,7 @@ def points(runs: Any) -> Any:
     return pd.DataFrame(rows)
 
 
-def plot(found: Any, look: Styles) -> Figure | None:
+def plot(found: Any, look: Styles, scale: Scale) -> Figure | None:
     """Each agent's mean score against its steps, in each setting.
 
     Seeds may differ in their steps, so the k-th checkpoints of all seeds make one point.
@@ -48,7 +50,8 @@ def plot(found: Any, look: Styles) -> Figure | None:
         for agent, line in own.groupby("agent", sort=False):
             by_point = line.groupby("checkpoint")
             steps = by_point["step"].mean()
-            score, *ends = zip(*(with_interval(one) for _, one in by_point["score"]), strict=True)
+            intervals = [with_interval(scores) for _, scores in by_point[scale.column]]
+            score, *ends = zip(*intervals, strict=True)
             panel.plot(steps, score, ms=3, label=agent, **look[agent])
             panel.fill_between(steps, *ends, color=look[agent]["color"], alpha=0.13, lw=0)
             means += score
@@ -56,5 +59,5 @@ def plot(found: Any, look: Styles) -> Figure | None:
         panel.set_ylim(max(bottom, min(means) - 25), min(top, max(means) + 25))
         panel.set(title=textwrap.fill(setting, 40), xlabel="steps", xlim=(0, None))
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
-    figure.supylabel("score (random 0, oracle 100)", size=9)
+    figure.supylabel(scale.label, size=9)
     return add_legend(figure, band="95% interval" if found["seed"].nunique() > 1 else "")

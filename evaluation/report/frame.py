@@ -17,9 +17,10 @@ from stagewise.evaluation.report.cautions import cautions
 from stagewise.evaluation.report.page import Section
 
 _OUR_FILES = re.compile(
-    r"(summary|comparisons|estimators|selection|choices|(total|stage|offline|online)-"
+    r"(summary|comparisons|estimators|selection|choices|limits|patients|"
+    r"(total|stage|offline|online)-"
     r"(value|measures|weights|profile|estimators|leaderboard(-\w+)?|scores|results|pairs|curves"
-    r"|own|questions|tags|headroom|harms))"
+    r"|own|questions|tags|headroom|harms|limits|patients))"
     r"\.(csv|md|tex|png|pdf)"
 )
 

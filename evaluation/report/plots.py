@@ -9,11 +9,10 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from stagewise.evaluation.design.names import describe, flat_cell
 from stagewise.evaluation.report.page import GREY, Styles, add_legend, panels
-from stagewise.evaluation.report.statistics import learners
+from stagewise.evaluation.report.statistics import Scale, learners, scale_of
 
 _AXES = ("important_stages", "patients", "horizon", "behavior")  # the first that varies is x
 MOST_PANELS = 12
-_SCORE = "score (random 0, oracle 100)"
 _PUBLISHED = {"color": GREY, "marker": "o", "mfc": "white", "label": "hollow: the paper's figure"}
 
 
@@ -127,7 +126,7 @@ def measured(summary: Any, columns: dict[str, str]) -> list[Measured]:
     ]
 
 
-def measures(found: list[Measured], look: Styles) -> Figure | None:
+def measures(found: list[Measured], look: Styles, scale: Scale) -> Figure | None:
     """Each measure against the score."""
     if not found:
         return None
@@ -135,39 +134,39 @@ def measures(found: list[Measured], look: Styles) -> Figure | None:
     for panel, (setting, name, column, rows) in zip(axes, found, strict=False):
         for row in rows.to_dict("records"):
             style, ends = look[row["agent"]], [row[f"{column}_low"], row[f"{column}_high"]]
-            panel.plot([row["score"]] * 2, ends, color=style["color"], lw=1)
-            panel.plot(row["score"], row[column], ls="", label=row["agent"], **style)
-        panel.set(title=textwrap.fill(setting, 40), xlabel=_SCORE, ylabel=name)
+            panel.plot([row[scale.column]] * 2, ends, color=style["color"], lw=1)
+            panel.plot(row[scale.column], row[column], ls="", label=row["agent"], **style)
+        panel.set(title=textwrap.fill(setting, 40), xlabel=scale.label, ylabel=name)
     axes[0].plot([], [], "|", color=GREY, ms=10, label="95% interval")
     return add_legend(figure)
 
 
-def profiles_and_cost(runs: Any, look: Styles) -> Figure | None:
+def profiles_and_times(runs: Any, look: Styles) -> Figure | None:
     """The performance profile, and fit time against score."""
     if (runs := learners(runs)).empty:
         return None
-    timed = runs[runs["fit_seconds"] > 0]
+    timed, scale = runs[runs["fit_seconds"] > 0], scale_of(runs)
     figure, (profile, *beside) = panels(2 if len(timed) else 1)
     for agent, own in runs.groupby("agent", sort=False):
-        scores = np.sort(own["score"].dropna())
+        scores = np.sort(own[scale.column].dropna())
         shares = np.linspace(1, 0, len(scores) + 1)[: 2 * len(scores)]
         marks = {"ms": 4, "markevery": 1 + len(scores) // 3, "label": agent}
         profile.step([*scores[:1], *scores], shares, where="post", **marks, **look[agent])
-    profile.set(xlabel=_SCORE, ylabel="share of runs above the score")
-    for cost in beside:
-        _cost(cost, timed, look)
+    profile.set(xlabel=scale.label, ylabel="share of runs above the score")
+    for panel in beside:
+        _fit_times(panel, timed, look, scale.column)
     return add_legend(figure)
 
 
-def _cost(cost: Any, runs: Any, look: Styles) -> None:
+def _fit_times(panel: Any, runs: Any, look: Styles, score: str) -> None:
     for agent, own in runs.groupby("agent", sort=False):
-        means = own.groupby("setting").agg({"fit_seconds": "median", "score": "mean"})
-        cost.plot(means["fit_seconds"], means["score"], ls="", ms=5, **look[agent])
-    cost.set(xlabel="seconds to fit", ylabel="score", xscale="log")
-    cost.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g}"))
-    cost.xaxis.set_minor_formatter(FuncFormatter(lambda *_: ""))
-    low, high = cost.get_xlim()
-    cost.set_xlim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
+        means = own.groupby("setting").agg({"fit_seconds": "median", score: "mean"})
+        panel.plot(means["fit_seconds"], means[score], ls="", ms=5, **look[agent])
+    panel.set(xlabel="seconds to fit", ylabel=score.replace("_", " "), xscale="log")
+    panel.xaxis.set_major_formatter(FuncFormatter(lambda seconds, _: f"{seconds:g}"))
+    panel.xaxis.set_minor_formatter(FuncFormatter(lambda *_: ""))
+    low, high = panel.get_xlim()
+    panel.set_xlim(10 ** np.floor(np.log10(low)), 10 ** np.ceil(np.log10(high)))
 
 
 def stage_weights(runs: Any, look: Styles) -> Figure | None:

@@ -22,7 +22,7 @@ def choices(runs: Any, header: dict[str, Any]) -> Any:
     runs = runs.assign(sweep=runs["agent"].map(sweeps)).dropna(subset=["sweep", "estimates"])
     rows, keys = [], ["track", "sweep", "setting", "seed"]
     for (track, sweep, setting, seed), own in runs.groupby(keys, sort=False):
-        scores, labels = own["score"].to_numpy(), own["agent"].to_numpy()
+        scores, labels = own["floor_score"].to_numpy(), own["agent"].to_numpy()
         for name in dict.fromkeys(name for found in own["estimates"] for name in found):
             order = ranks([(found.get(name) or {}).get("value") for found in own["estimates"]])
             top = order == order.max()

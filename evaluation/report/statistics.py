@@ -1,21 +1,36 @@
 """Summaries of runs over seeds."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from stagewise.core.utilities.arrays import Array
-from stagewise.evaluation.design.cells import canonical
+from stagewise.evaluation.design.cells import canonical, floor_of
 from stagewise.evaluation.design.names import describe, family_settings, flat_cell
 from stagewise.evaluation.design.plans import NOT_APPLICABLE
 from stagewise.evaluation.folders.results import measure_columns
 from stagewise.evaluation.leaderboards.intervals import interquartile_mean, interval_columns
 from stagewise.evaluation.leaderboards.standings import Standings
 
-_FIGURES = ("value", "score", "accuracy", "distance", "regret", "steps", "forbidden", "fit_seconds")
+_FIGURES = ("value", "accuracy", "distance", "regret", "steps", "forbidden", "fit_seconds")
+_AT_HOME = ("home_value", "home_floor_score")
 _MOST_VARYING = 3  # keys that a setting's name gives even where they are at the preset's value
+
+
+class Scale(NamedTuple):
+    """The score that a report's plots show."""
+
+    column: str
+    label: str
+
+
+def scale_of(runs: Any) -> Scale:
+    """That over the floor, if any of the runs' problems names one."""
+    if any(map(floor_of, runs["cell"])):
+        return Scale("floor_score", "floor score (floor 0, oracle 100)")
+    return Scale("score", "score (random 0, oracle 100)")
 
 
 def name_settings(standings: Standings) -> pd.DataFrame:
@@ -79,14 +94,19 @@ def _over_known(statistic: Callable[[Array], Any], values: Array) -> float:
 def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
     """A row for each track, setting and agent."""
     rows, measures = [], measure_columns(runs).values()
+    further = [name for name in (*_AT_HOME, "within_limit") if name in runs]
+    scores = dict.fromkeys(["score", scale_of(runs).column, *further])
     for (track, setting, agent), group in runs.groupby(["track", "setting", "agent"], sort=False):
         succeeded = (group["status"] == "ok").to_numpy()
-        ok = {name: group[name].to_numpy()[succeeded] for name in (*_FIGURES, *measures)}
+        ok = {
+            name: group[name].to_numpy(dtype=float)[succeeded]
+            for name in (*_FIGURES, *scores, *measures)
+        }
         row = {"track": track, "setting": setting, "agent": agent}
         row |= {"seeds": int(succeeded.sum()), "failed": int((group["status"] == "failed").sum())}
         row |= interval_columns("value", ok["value"])
         row |= interval_columns("iqm", ok["value"], interquartile_mean)
-        row["score"] = _over_known(np.mean, ok["score"])
+        row |= {name: _over_known(np.mean, ok[name]) for name in scores}
         for name in measures:
             row |= interval_columns(name, ok[name][~np.isnan(ok[name])])
         for name in ("accuracy", "distance", "regret", "steps"):

@@ -11,8 +11,8 @@ from stagewise.core.utilities.text import one_line
 _DIGITS = {
     "rank": 0,
     "correlation": 2,
-    "score": 1,
-    "best_score": 1,
+    **dict.fromkeys(("score", "best_score", "floor_score", "home_floor_score"), 1),
+    "within_limit": 2,
     "steps": 0,
     "forbidden": 1,
     "fit_seconds": 2,
