@@ -53,7 +53,9 @@ def contradicts_oracle(
 def mixed(parts: list[tuple[float, Totals]]) -> Totals:
     """Those of policies that each treat a share of the patients."""
     weighted = [map_tensors(functools.partial(torch.mul, share), own) for share, own in parts]
-    means, sample = (Sums(*map(sum, zip(*own, strict=True))) for own in zip(*weighted, strict=True))
+    means, sample = (
+        Sums._make(map(sum, zip(*own, strict=True))) for own in zip(*weighted, strict=True)
+    )
     return Totals(means, sample)
 
 

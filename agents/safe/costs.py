@@ -12,11 +12,14 @@ from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.valuation import kernel_weights
 from stagewise.agents.training import Training
 from stagewise.core.policy import Policy
+from stagewise.core.seeding import assign_folds
 from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.crossfit import Rows
 from stagewise.offline_data.nuisance.dose_models import DoseOutcomes, block_rows, stage_blocks
 from stagewise.offline_data.nuisance.models import Outcomes
+
+_FOLDS = 2  # few, since every policy that is tried needs models of its own
 
 
 class CostEstimate(NamedTuple):
@@ -39,7 +42,9 @@ def cost_training(data: Dataset, agent: Agent) -> Training:
     assert data.costs is not None
     of_costs = data.replace(rewards=data.costs, outcome=data.costs.sum(dim=1))
     kind = DoseTraining if data.doses else Training
-    return kind(of_costs, dataclasses.replace(agent, feedback="stage"))
+    costs = kind(of_costs, dataclasses.replace(agent, feedback="stage"))
+    costs.folds = assign_folds(len(data), _FOLDS, agent.seed).numpy()
+    return costs
 
 
 def estimated_cost(costs: Training, policy: Policy, data: Dataset) -> CostEstimate:

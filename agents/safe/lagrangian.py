@@ -29,7 +29,7 @@ class _Try(NamedTuple):
 @register("lagrangian")
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Lagrangian(Agent):
-    """Any offline agent, on the reward less a price times the cost, at the least price that is safe.
+    """Any offline agent, on the reward less a price times the cost, at the least safe price.
 
     A price is safe if an off-policy estimate of its policy's cost, plus a margin for that
     estimate's error, is within the log's limit. The price starts at 0, grows until it is safe, and
@@ -88,9 +88,9 @@ class Lagrangian(Agent):
         )
         if not safe:
             warnings.warn(
-                f"No price was found to keep the limit {limit}. The policy is the cheapest of those "
-                f"tried, whose estimated cost is {chosen.cost.mean:.3g}, with a standard error of "
-                f"{chosen.cost.stderr:.2g}.",
+                f"No price was found to keep the limit {limit}. The policy is the cheapest of "
+                f"those tried, whose estimated cost is {chosen.cost.mean:.3g}, with a standard "
+                f"error of {chosen.cost.stderr:.2g}.",
                 stacklevel=3,
             )
         found = {"limit": as_table(limit), "thought to keep the limit": bool(safe)}

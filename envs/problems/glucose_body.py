@@ -98,9 +98,9 @@ class Physiology(NamedTuple):
 
     def at_rest(self) -> Body:
         """The steady state: fasting, under basal insulin."""
-        food = (torch.zeros_like(self.plasma) for _ in range(5))
-        glucose = (self.plasma.clone(), self.tissue.clone(), self.plasma.clone())
-        return Body(*food, *glucose, torch.zeros_like(self.infused))
+        food = [torch.zeros_like(self.plasma) for _ in range(5)]
+        glucose = [self.plasma.clone(), self.tissue.clone(), self.plasma.clone()]
+        return Body._make([*food, *glucose, torch.zeros_like(self.infused)])
 
     def glucose(self, body: Body) -> Tensor:
         """`[n]` under the skin, in mg/dL."""

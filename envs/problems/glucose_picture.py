@@ -28,7 +28,7 @@ def draw(figure: Any, visits: list[Visit], horizon: int) -> None:
     insulin.set(ylabel="insulin (units)", xlabel="hours since midnight", xlim=(0, hours))
     insulin.set_ylim(bottom=0)
     insulin.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 1.2, 2.4, 3, 6, 10]))
-    if visits and visits[-1].outcome.ended.item():
+    if visits and visits[-1].outcome.ended:
         end = len(visits) * STAGE / 60
         for panel in panels:
             panel.axvspan(end, hours, color="0.93", zorder=0)

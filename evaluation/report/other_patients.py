@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from stagewise.evaluation.design.names import assignment
 from stagewise.evaluation.folders.results import measure_columns
 from stagewise.evaluation.leaderboards.intervals import interval_columns
 from stagewise.evaluation.report.page import GREY, Styles, add_legend, panels
@@ -13,10 +14,10 @@ from stagewise.evaluation.report.plots import MOST_PANELS
 
 TEXT = (
     "Each policy learned from a log of one kind of patient. It was then scored on new patients of "
-    "that kind, and on the kind that scored_on names. Only the second counts elsewhere on this "
-    "page. Each kind has its own floor and oracle."
+    "that kind, and on the other kind, which scored_on names. Only the second counts elsewhere "
+    "on this page. Each kind has its own floor and oracle."
 )
-_HOME, _AWAY = "as in the log", "as in scored_on"
+_HOME = "as in the log"
 
 
 def summarise(runs: Any) -> Any:
@@ -25,7 +26,8 @@ def summarise(runs: Any) -> Any:
     for (track, setting, agent), own in moved.groupby(["track", "setting", "agent"], sort=False):
         home = pd.DataFrame(list(own["at_home"]), own.index)
         home["floor_score"] = own["home_floor_score"]
-        for kind, figures in ((_HOME, home), (_AWAY, own)):
+        away = ", ".join(assignment(*pair) for pair in own["cell"].iloc[0]["scored_on"].items())
+        for kind, figures in ((_HOME, home), (away, own)):
             means = pd.DataFrame(list(figures["measures"])).mean()
             rows.append(
                 {"track": track, "setting": setting, "agent": agent, "patients": kind}
@@ -44,14 +46,15 @@ def plot(table: Any, look: Styles) -> Figure | None:
     most = max(rows["agent"].nunique() for _, rows in groups)
     figure, axes = panels(len(groups), 1.2 + 0.25 * most, columns=2)
     for panel, (setting, rows) in zip(axes, groups, strict=True):
-        values = rows.pivot(index="agent", columns="patients", values="value").sort_values(_AWAY)
+        away = rows["patients"].iloc[-1]
+        values = rows.pivot(index="agent", columns="patients", values="value").sort_values(away)
         for y, (agent, own) in enumerate(values.iterrows()):
             colour = look[agent]["color"]
-            panel.plot(own[[_HOME, _AWAY]], [y, y], color=colour, lw=1)
+            panel.plot(own[[_HOME, away]], [y, y], color=colour, lw=1)
             panel.plot(own[_HOME], y, "o", color=colour, mfc="white")
-            panel.plot(own[_AWAY], y, "o", color=colour)
+            panel.plot(own[away], y, "o", color=colour)
         panel.set_yticks(range(len(values)), values.index)
         panel.set(title=textwrap.fill(setting, 40), xlabel="value", ylim=(-0.6, len(values) - 0.4))
     axes[0].plot([], [], "o", color=GREY, mfc="white", label=f"patients {_HOME}")
-    axes[0].plot([], [], "o", color=GREY, label=f"patients {_AWAY}")
+    axes[0].plot([], [], "o", color=GREY, label="the other patients")
     return add_legend(figure)

@@ -51,7 +51,8 @@ def with_differences(runs: pd.DataFrame) -> pd.DataFrame:
     for text, cell in cells.items():
         shown = [key for key in varying if key in cell or len(varying) <= _MOST_VARYING]
         shown = shown or ["scenario", "horizon", "patients"]
-        names[text] = describe(flats[text], dict.fromkeys([*shown, *family_settings(cell)]))
+        shown += [*family_settings(cell), "scored_on"]
+        names[text] = describe(flats[text], dict.fromkeys(shown))
     return runs.assign(setting=[names[canonical(cell)] for cell in runs["cell"]])
 
 
