@@ -40,7 +40,9 @@ def joined(logs: list[Arguments]) -> Arguments:
                 [fill if log[name] is None else log[name] for log, fill in parts]
             )
     found["measures"] = {
-        name: torch.cat([log["measures"][name] for log in logs]) for name in first["measures"]
+        name: torch.cat([log["measures"][name] for log in logs])
+        for name in first["measures"]
+        if all(name in log["measures"] for log in logs)
     }
     _check_support(logs)
     return found
@@ -64,10 +66,14 @@ def _require_alike(first: Arguments, log: Arguments, number: int) -> None:
                 f"take them from all by replace({name}=None)."
             )
     if odd := first["measures"].keys() ^ log["measures"].keys():
-        raise StagewiseError(
-            f"Only one of log {number} and the first has the measure {min(odd)!r}. Give all the "
-            "logs the same ones by replace(measures=...)."
-        )
+        said = f"Only one of log {number} and the first has the measure {min(odd)!r}."
+        scenario = first["metadata"].get("scenario")
+        if scenario is None or scenario != log["metadata"].get("scenario"):
+            raise StagewiseError(
+                f"{said} Give all the logs the same ones by replace(measures=...)."
+            )
+        # A problem may gain a measure in a new version.
+        warnings.warn(f"{said} The joined log has only those that all have.", stacklevel=4)
     if first["preparation"] is not log["preparation"]:
         raise StagewiseError(
             f"Log {number} and the first were prepared apart, so their covariates may have other "

@@ -44,6 +44,7 @@ FINGERPRINTS = {
     "dose-v0": (0.001779, 0.98255, -3.47311),
     "chemo-v0": (0.417420, 0.29345, 12.59631),
     "generated-doses-v0": (-0.005887, 0.49472, 0.39329),
+    "glucose-v0": (30.268611, 1.16630, 86.29004),
     "survival-v0": (1.174147, 0.41250, 1.68408),
     "generated-v0": (-0.007777, 0.99940, 0.08142),
 }
@@ -171,6 +172,21 @@ def test_a_version_7_leaderboard_keeps_its_submitted_runs():
         ranked = rank_agents(V7 / "submitted")
     assert ranked.loc["mine", "runs"] == "trained outside a study"
     assert ranked.loc["mine", "score"] == pytest.approx(40.6, abs=8) and len(ranked) == 13
+
+
+@pytest.mark.parametrize(("kind", "stored"), json.loads((V7 / "expected.json").read_text()).items())
+def test_a_version_5_policy_acts_as_it_did_under_a_version_4_dataset_s_limit(kind, stored):
+    log = Dataset.load(V7 / f"{stored[0]}.parquet")
+    chosen = load_policy(V7 / f"{kind}.policy").recommend(log).float().nan_to_num(-1)
+    assert chosen.flatten().tolist() == pytest.approx(stored[1], abs=1e-3)
+    assert (str(log.limit), round(log.costs.sum().item())) in (("drugs=2", 30), ("drip=7", 103))
+
+
+def test_a_version_7_folder_keeps_its_limit_its_floor_and_its_other_patients():
+    (run,) = load_results(V7 / "limited").itertuples()
+    assert (run.limit, run.within_limit, run.cost) == (1, False, run.drugs)
+    assert run.floor_value < run.oracle_value and run.home_value != run.value
+    assert run.frontier[0]["cost"] == 0
 
 
 @pytest.mark.parametrize(

@@ -132,3 +132,17 @@ def test_an_episode_that_was_cut_short_has_no_outcome():
     assert Dataset.from_minari(stored, keep_truncated=True).lengths.tolist() == [3, 2, 3]
     with pytest.raises(StagewiseError, match="None of the 1 episodes"):
         Dataset.from_minari(recorded(env, "all-cut-v0", [1])[0])
+
+
+def test_a_log_s_limit_and_costs_reach_every_format(tmp_path):
+    data = collect(simulator("sepsis", horizon=4, limit={"drugs": 2}), 12, "uniform")
+    arrays = data.to_transitions()
+    assert arrays["costs"].tolist() == [int(arm).bit_count() for arm in arrays["actions"]]
+    assert "costs" not in data.replace(limit=None).to_transitions()
+    data.save(tmp_path / "log.parquet")
+    assert Dataset.load(tmp_path / "log.parquet") == data != data.replace(limit={"drugs": 3})
+    assert Dataset.from_minari(data.to_minari("limited-v0")) == data
+    stored = minari.load_dataset("limited-v0")
+    assert stored[0].infos["costs"][1:].tolist() == data.costs[0, : data.lengths[0]].tolist()
+    assert stored.recover_environment().unwrapped.simulator.limit == data.limit
+    assert data.subset([1, 2]).limit == data.limit

@@ -90,3 +90,10 @@ def test_transitions_have_what_a_training_loop_needs_and_flat_gives_their_rows(k
     assert np.allclose(data.propensities[places], rows["propensities"])
     with pytest.raises(StagewiseError, match="before="):
         as_policy(lambda seen: seen.flat("history")[:, 0] > 0).recommend(data)
+
+
+def test_a_stored_log_joins_a_new_one_whose_problem_has_gained_a_measure():
+    old, new = (collect(simulator("sepsis"), 20, "uniform", seed) for seed in (1, 2))
+    old = old.replace(measures={name: old.measures[name] for name in ("death", "discharge")})
+    with pytest.warns(UserWarning, match="has the measure 'drugs'"):
+        assert list(Dataset.concat([new, old]).measures) == ["death", "discharge"]

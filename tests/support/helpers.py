@@ -19,6 +19,8 @@ SMALL = {
     "swl-adaptive": {"steps": 6},
     "swl": {"attention_steps": 10},
     "dt": {"steps": 80, "learning_rate": 0.01, "batch_size": 128},
+    "caps": {"steps": 80, "learning_rate": 0.02},
+    "lagrangian": {"learner": "fqi", "options": {"trees": 6, "learning_rate": 0.5}},
     "iql": {"steps": 150, "target_update": 5},
 }
 

@@ -101,3 +101,35 @@ class TwoDrugs(Dynamics):
 
     def transition(self, state, action, noise):
         return self.initial(len(state), noise)
+
+
+class Rationed(Dynamics):
+    """A treatment costs 1, and gains a uniform amount that is known beforehand.
+
+    Over T stages, the best policy at a cost of T s treats the top share s, for T s (1 - s / 2).
+    """
+
+    covariates = 1
+
+    def __init__(self, horizon=3):
+        self.horizon = horizon
+
+    def initial(self, patients, noise):
+        return noise.uniform(patients, 1)
+
+    def rule(self, state):
+        return torch.ones_like(state.last_action)
+
+    def advance(self, state, action, best, noise):
+        gain = action * state.covariates[:, 0]
+        return Outcome(gain, self.initial(len(state), noise), measures={"given": action})
+
+
+class Dripped(TwoDrugs):
+    """The drip is the cost. The rule gives 10 over two stages, and the least is 0."""
+
+    exact, dose_value = False, Dynamics.dose_value
+
+    def advance(self, state, action, best, noise):
+        reward, after = self.reward(state, action, best, noise), self.initial(len(state), noise)
+        return Outcome(reward, after, measures={"drip": action[:, 1]})
