@@ -133,15 +133,15 @@ TABLES = {
 USUAL = {"scenario": "paper-tables", "patients": 800, "rule": "nonlinear", "behavior": "match:0.5"}
 # How settings read. One that has no entry is left to `describe`; "" says nothing.
 WORDS = {
-    ("shared", True): "shared",
-    ("shared", False): "",
+    ("shared", "True"): "shared",
+    ("shared", "False"): "",
     ("rule", "linear"): "linear",
     ("rule", "nonlinear"): "nonlinear",
-    ("random_signs", True): "random signs",
-    ("random_signs", False): "all positive",
-    ("hidden_covariates", 0): "",
-    ("hidden_covariates", 5): "hidden and noisy covariates, dropout",
-} | {("important_stages", count): str(count) for count in range(11)}
+    ("random_signs", "True"): "random signs",
+    ("random_signs", "False"): "all positive",
+    ("hidden_covariates", "0"): "",
+    ("hidden_covariates", "5"): "hidden and noisy covariates, dropout",
+} | {("important_stages", str(count)): str(count) for count in range(11)}
 
 
 def finished(name: str, seeds: int) -> tuple[Any, list[dict[str, Any]]]:
@@ -162,7 +162,7 @@ def with_settings(runs: Any, keys: str, brief: bool = False) -> Any:
     def name(cell: dict[str, Any]) -> str:
         flat = flat_cell(cell)
         words = (
-            WORDS.get((key, flat[key]), describe(flat, [key]))
+            WORDS.get((key, str(flat[key])), describe(flat, [key]))
             for key in keys.split()
             if key in flat and (key, flat[key]) not in usual
         )
@@ -172,7 +172,7 @@ def with_settings(runs: Any, keys: str, brief: bool = False) -> Any:
         flat = flat_cell(cell)
         return [seen[key].index(flat.get(key)) for key in seen]
 
-    flats = [flat_cell(cell) for cell in runs["cell"].drop_duplicates()]
+    flats = [flat_cell(cell) for cell in runs["cell"]]
     seen = {key: [flat.get(key) for flat in flats] for key in ["feedback", *keys.split()]}
     runs = runs.assign(setting=runs["cell"].map(name), order=runs["cell"].map(order).map(tuple))
     return runs.sort_values("order", kind="stable")
@@ -202,6 +202,17 @@ def means(table: Table) -> str:
     return markdown({k[::-1]: v for k, v in ordered.items()} if table.agents_across else ordered)
 
 
+def figures(study: str, keys: str, digits: dict[str, int]) -> str:
+    """A row for each setting and agent, with the mean of each of some columns over five seeds."""
+    runs, cells = with_settings(finished(study, 5)[0], keys), {}
+    for (setting, agent), own in runs.groupby(["setting", "agent"], sort=False):
+        for column, places in digits.items():
+            mean = own[column].astype(float).mean()
+            text = "" if math.isnan(mean) else f"{mean:z.{places}f}"
+            cells[f"{setting}: `{agent}`", column.replace("_", " ")] = text
+    return markdown(cells)
+
+
 def sample_size_plot() -> str:
     from stagewise.evaluation.report import page, plots
 
@@ -229,12 +240,20 @@ def printed_by(script: str, *arguments: str) -> str:
 _PARTS = {
     ("trust", "intervals"): "conclusions outcomes estimates reports",
     ("speed", "speed"): "rollouts profile scaling memory compiled vector icu batches single fits "
-    "joint auto tables command",
+    "glucose joint auto tables command",
 }
 OTHERS = {
     **leaderboard_tables.BLOCKS,
     **manual_examples.BLOCKS,
     "sample-size-plot": sample_size_plot,
+    "harm": lambda: figures(
+        "harm", "scenario limit", {"floor_score": 1, "value": 3, "cost": 2, "within_limit": 1}
+    ),
+    "glucose": lambda: figures(
+        "glucose",
+        "group scored_on",
+        {"floor_score": 0, "value": 1, "home_value": 1, "in range": 1, "below 70": 1, "ended": 3},
+    ),
     "auto-choices": lambda: printed_by("auto_choices"),
     "patient-weights": lambda: printed_by("patient_weights"),
     "joint-limits": lambda: printed_by("joint_limits"),

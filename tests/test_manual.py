@@ -104,7 +104,7 @@ def test_the_tutorial_runs_from_an_environment_to_a_rank_and_a_figure(tmp_path):
     assert (folder / "scores.png").exists() and "Linear Q &" in (folder / "scores.tex").read_text()
 
 
-@pytest.mark.parametrize("page", ["scenarios", "censoring", "doses"])
+@pytest.mark.parametrize("page", ["scenarios", "censoring", "doses", "limits"])
 def test_a_page_s_python_runs(page):
     for code in code_of(page):
         exec(code, {"__name__": "page"})

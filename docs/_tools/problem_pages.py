@@ -23,6 +23,11 @@ from stagewise.offline_data import collect
 
 HEADINGS = ("Observation", "Actions", "Reward", "Endings", "Logs", "Truth")
 _LEADERBOARDS = ("core-2", "doses-1", "core-1")
+_USUAL_PICTURE = (
+    "The picture is one episode, in which half of the actions are the oracle's and the rest are "
+    "random."
+)
+_OWN_PICTURE = "The picture is one episode under the oracle."
 _MOST_NAMED = 8  # covariates or treatments in the table of facts
 
 
@@ -121,32 +126,38 @@ def pages() -> dict[str, str]:
             text(opening),
             _facts(family),
             f"![The covariates, treatments and rewards of one episode]({family}.png)",
-            "The picture is one episode, in which half of the actions are the oracle's and the "
-            "rest are random.",
+            _OWN_PICTURE if PROBLEMS[family].picture else _USUAL_PICTURE,
             text(f"## {sections}"),
             *_settings(family),
-            "## What agents score",
-            "These are mean scores from the [leaderboards'](../leaderboard.md) stored runs. Random "
-            "scores 0 and the oracle 100. T counts stages, and n the patients in the log.",
-            table(["cell", "settings", "best agents", "median agent", "the log's policy"], rows),
+            *(_score_section(rows) if rows else ()),
         )
     return found
+
+
+def _score_section(rows: list[list[str]]) -> Iterator[str]:
+    yield "## What agents score"
+    yield (
+        "These are mean scores from the [leaderboards'](../leaderboard.md) stored runs. Random "
+        "scores 0 and the oracle 100. T counts stages, and n the patients in the log."
+    )
+    yield table(["cell", "settings", "best agents", "median agent", "the log's policy"], rows)
 
 
 def draw(family: str) -> None:
     """Save the picture of an episode: of ten, the longest that ends with a reward."""
     env = DTREnv(_first(family), render_mode="rgb_array")
-    _play(env, max(range(10), key=lambda seed: _play(env, seed)))
+    share = 1.0 if PROBLEMS[family].picture else 0.5
+    _play(env, max(range(10), key=lambda seed: _play(env, seed, share)), share)
     imsave(DOCS / "problems" / f"{family}.png", env.render())
 
 
-def _play(env: Any, seed: int) -> tuple[bool, int]:
-    """Run an episode. Returns whether its last stage paid anything, and its length."""
+def _play(env: Any, seed: int, share: float) -> tuple[bool, int]:
+    """Take a `share` of the oracle's actions. Returns whether the last paid, and their number."""
     rng, rewards, ended = np.random.default_rng(seed), [], False
     env.reset(seed=seed)
     env.action_space.seed(seed)
     while not ended:
-        action = env.oracle_action() if rng.random() < 0.5 else env.action_space.sample()
+        action = env.oracle_action() if rng.random() < share else env.action_space.sample()
         _, reward, ended, *_ = env.step(action)
         rewards.append(reward)
     return rewards[-1] != 0, len(rewards)

@@ -22,7 +22,7 @@ and boluses, it is within 0.2 mg/dL of simglucose's on average, and within 4 mg/
 | `weight` | in kg |
 
 The body's state and its 25 constants are hidden. A day has up to three meals and three snacks, at
-simglucose's random times and sizes.
+simglucose's random times and sizes. Each begins at the nearest of the body's steps.
 
 ## Actions
 
@@ -54,10 +54,9 @@ the same noise, but gives 80% of the basal insulin and half of each bolus.
 ## Truth
 
 The oracle is the reference `tuned`, a linear rule that sees what agents see, and can be beaten.
-Uniform doses end every episode, so any sensible policy has a score above 90. Give a study
+Uniform doses end nearly every episode, so any sensible policy has a score above 90. Give a study
 `floor = "behavior"`, which [puts the log's own policy at 0](../benchmarks.md#another-floor).
-
-<!-- TABLE -->
+[The results](../results.md#glucose) have the references and some agents on that scale.
 
 ## Patients
 

@@ -127,8 +127,8 @@ def test_the_groups_are_drawn_from_the_statistics_of_simglucose_s(reference):
     table = pd.read_csv(reference / "glucose_patients.csv")
     logs = np.log(table[list(Constants._fields)]).groupby(table["Name"].str.split("#").str[0])
     kept = np.array([patients._LOGARITHMS[name] for name in Constants._fields])
-    assert kept[..., 0].T == pytest.approx(logs.mean().to_numpy(), abs=1e-3)
-    assert kept[..., 1].T == pytest.approx(logs.std().to_numpy(), abs=1e-3)
+    assert pytest.approx(logs.mean().to_numpy(), abs=1e-3) == kept[..., 0].T
+    assert pytest.approx(logs.std().to_numpy(), abs=1e-3) == kept[..., 1].T
 
 
 def test_a_seed_draws_a_pool_of_its_group():

@@ -129,7 +129,7 @@ def test_a_bad_limit_is_refused(limit, message):
 
 
 class Treated(Frail):
-    """Treating the frail, who are 30%, gains 1 for each treatment. So a bound b is worth 2.1 + b."""
+    """Treating the frail, who are 30%, gains 1 for each treatment. A bound b is worth 2.1 + b."""
 
     def __init__(self, fee=0.0):
         self.fee = fee
