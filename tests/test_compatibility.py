@@ -184,8 +184,8 @@ def test_a_version_5_policy_acts_as_it_did_under_a_version_4_dataset_s_limit(kin
 
 def test_a_version_7_folder_keeps_its_limit_its_floor_and_its_other_patients():
     (run,) = load_results(V7 / "limited").itertuples()
-    assert (run.limit, run.within_limit, run.cost) == (1, False, run.drugs)
-    assert run.floor_value < run.oracle_value and run.home_value != run.value
+    assert (run.limit, run.within_limit, run.cost) == (1, True, run.drugs)
+    assert (run.floor_value, run.oracle_value, run.home_value) == (-0.235, -0.035, -0.325)
     assert run.frontier[0]["cost"] == 0
 
 

@@ -27,7 +27,7 @@ def quick(name, steps=100):
 
 @pytest.mark.parametrize("name", OFFLINE)
 def test_every_agent_keeps_the_contract(name):
-    check_agent(quick(name), strict=True)
+    check_agent(quick(name, steps=150), strict=True)
 
 
 @pytest.mark.parametrize(

@@ -227,7 +227,9 @@ def test_a_false_claim_of_exactness_gives_way_to_the_returns(dynamics):
     with pytest.warns(UserWarning, match="returns contradict"):
         result = evaluate(always(1), Simulator(dynamics), 20_000)
     gap = result.oracle_value - result.random_value
-    assert result.score == pytest.approx(100 * (result.value - result.random_value) / gap, abs=1e-3)
+    # Against a rule that is below chance, a better policy would have a lower score, so it has none.
+    score = 100 * (result.value - result.random_value) / gap if gap > 0 else np.nan
+    assert result.score == pytest.approx(score, abs=1e-3, nan_ok=True)
     assert (result.oracle, result.decision_regret) == ("reference", None)
 
 
@@ -284,7 +286,7 @@ def test_outcomes_and_steps_unpack_as_they_always_did():
     step = problem.step(problem.reset(5, noise := Noise(0)), torch.zeros(5).long(), noise)
     (state, reward, _, left), (paid, covariates, ended) = step, step.outcome
     assert paid is reward and ended is left and covariates is state.truth.covariates
-    assert step.outcome._replace(reward=0).measures.keys() == {"death", "discharge"}
+    assert step.outcome._replace(reward=0).measures.keys() == {"death", "discharge", "drugs"}
     plain = variant(advance=lambda self, *rest: tuple(Sound.advance(self, *rest)))
     assert collect(Simulator(plain), 20) == collect(Simulator(Sound()), 20)
 

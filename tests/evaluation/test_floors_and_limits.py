@@ -54,13 +54,13 @@ def test_a_policy_learns_from_one_kind_of_patient_and_is_scored_on_both(tmp_path
             Study(**settings, **SMALL, agents=["q-learning", "oracle"]), tmp_path / name
         )
 
-    home, away = run("home"), run("away", hidden_covariates=5)
-    moved = run("moved", scored_on={"hidden_covariates": 5})
+    home, away = run("home"), run("away", reward_noise=3)
+    moved = run("moved", scored_on={"reward_noise": 3})
     assert moved["home_value"].equals(home["value"])
     assert moved["oracle_value"].equals(away["oracle_value"])
     assert not moved["value"].equals(away["value"]) and not moved["value"].equals(home["value"])
     table = pd.read_csv(next((tmp_path / "moved" / "tables").glob("*patients.csv")))
-    assert table["patients"].tolist() == ["as in the log", "hidden_covariates=5"] * 2
+    assert table["patients"].tolist() == ["as in the log", "reward_noise=3.0"] * 2
 
 
 @pytest.mark.parametrize(

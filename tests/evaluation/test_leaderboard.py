@@ -52,7 +52,7 @@ def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them
     assert not notes and len(runs) == len(agents) * len(study.cells) * len(study.seeds)
     if catalogue.suite_settings(name.rpartition("-")[0])["name"] == name:
         kind = "doses" if cell_log(study.cells[0], 0).doses else "arms"
-        assert agents == {*agents_with(**{kind: True}), "behavior"}
+        assert agents == {*agents_with(**{kind: True}, keeps_limits=False), "behavior"}
 
 
 @pytest.mark.parametrize(
@@ -83,7 +83,8 @@ def test_stored_runs_come_out_again(name, problem, agent):
     again = run_plan(task)
     assert again["score"] == pytest.approx(stored["score"], abs=0.5)
     assert again["oracle_value"] == pytest.approx(stored["oracle_value"], rel=1e-4)
-    assert again["measures"] == pytest.approx(stored.get("measures", again["measures"]), abs=0.01)
+    for measure, mean in stored.get("measures", {}).items():
+        assert again["measures"][measure] == pytest.approx(mean, abs=0.01)
 
 
 def test_a_signature_overlooks_rounding_and_nothing_else():

@@ -19,7 +19,7 @@ SMALL = {
     "swl-adaptive": {"steps": 6},
     "swl": {"attention_steps": 10},
     "dt": {"steps": 80, "learning_rate": 0.01, "batch_size": 128},
-    "caps": {"steps": 80, "learning_rate": 0.02},
+    "caps": {"steps": 150, "learning_rate": 0.01},
     "lagrangian": {"learner": "fqi", "options": {"trees": 6, "learning_rate": 0.5}},
     "iql": {"steps": 150, "target_update": 5},
 }
