@@ -139,6 +139,9 @@ WORDS = {
     ("rule", "nonlinear"): "nonlinear",
     ("random_signs", "True"): "random signs",
     ("random_signs", "False"): "all positive",
+    ("group", "all"): "all groups",
+    ("group", "adults"): "adults",
+    ("scored_on", str({"group": "children"})): "scored on children",
     ("hidden_covariates", "0"): "",
     ("hidden_covariates", "5"): "hidden and noisy covariates, dropout",
 } | {("important_stages", str(count)): str(count) for count in range(11)}

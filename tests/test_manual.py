@@ -90,6 +90,8 @@ def test_the_generated_pages_are_up_to_date():
     pages = reference.pages() | problem_pages.pages()
     assert not [path for path, text in pages.items() if (DOCS / path).read_text("utf-8") != text]
     assert {DOCS / path for path in pages} == set(DOCS.glob("*/*.md"))
+    # A docstring names a page as docs/NAME.md, since a Markdown link in it would be escaped.
+    assert not [path for path, text in pages.items() if "\\](../" in text]
 
 
 def test_the_tutorial_runs_from_an_environment_to_a_rank_and_a_figure(tmp_path):

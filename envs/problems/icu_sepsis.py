@@ -27,7 +27,7 @@ The behaviour `source` is the clinicians' policy, as the authors estimated it.
 
 ## Truth
 
-Q* comes from dynamic programming, and the oracle is exact, also [under a limit](../limits.md).
+Q* comes from dynamic programming, and the oracle is exact, also under a limit (docs/limits.md).
 """
 
 import functools

@@ -32,7 +32,7 @@ treatments tie, the first is taken.
 ## Truth
 
 Q* comes from dynamic programming. The oracle is exact, or an upper bound if anything is hidden.
-That also holds [under a limit](../limits.md).
+That also holds under a limit on harm; see docs/limits.md.
 """
 
 import functools

@@ -1,6 +1,5 @@
 """Learning curves, as a table and a plot."""
 
-import textwrap
 from typing import Any
 
 import pandas as pd
@@ -10,7 +9,7 @@ from matplotlib.ticker import EngFormatter
 from stagewise.core.utilities.naming import unused_name
 from stagewise.evaluation.folders.results import SETTING, measure_columns
 from stagewise.evaluation.leaderboards.intervals import with_interval
-from stagewise.evaluation.report.page import Styles, add_legend, panels
+from stagewise.evaluation.report.page import Styles, add_legend, panel_title, panels
 from stagewise.evaluation.report.statistics import Scale, scale_of
 
 MOST_PANELS = 24
@@ -57,7 +56,7 @@ def plot(found: Any, look: Styles, scale: Scale) -> Figure | None:
             means += score
         bottom, top = panel.get_ylim()  # a band over few seeds may be far wider than the lines
         panel.set_ylim(max(bottom, min(means) - 25), min(top, max(means) + 25))
-        panel.set(title=textwrap.fill(setting, 40), xlabel="steps", xlim=(0, None))
+        panel.set(title=panel_title(setting), xlabel="steps", xlim=(0, None))
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     figure.supylabel(scale.label, size=9)
     return add_legend(figure, band="95% interval" if found["seed"].nunique() > 1 else "")

@@ -1,6 +1,5 @@
 """Runs under a limit on harm: their return against their cost."""
 
-import textwrap
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from matplotlib.figure import Figure
 from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.design.cells import as_scored, has_limit
 from stagewise.evaluation.leaderboards.intervals import interval_columns
-from stagewise.evaluation.report.page import GREY, INK, Styles, add_legend, panels
+from stagewise.evaluation.report.page import GREY, INK, Styles, add_legend, panel_title, panels
 from stagewise.evaluation.report.plots import MOST_PANELS
 
 TEXT = (
@@ -68,7 +67,7 @@ def plot(table: Any, exact: dict[str, tuple[Array, Array]], look: Styles) -> Fig
         panel.axvline(first["limit"], color="#b2182b", ls="--", lw=1, label="limit")
         left, right = panel.get_xlim()
         panel.axvspan(first["limit"], right, color="#b2182b", alpha=0.06, label="over the limit")
-        panel.set(title=textwrap.fill(setting, 40), xlim=(left, right))
+        panel.set(title=panel_title(setting), xlim=(left, right))
         panel.set(xlabel=f"cost: {first['measure']}", ylabel="value")
     if table["cost_low"].notna().any():
         axes[0].plot([], [], "+", color=GREY, ms=10, label="95% intervals")

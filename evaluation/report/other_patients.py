@@ -1,6 +1,5 @@
 """Runs that were scored on other patients than their log's, beside their figures at home."""
 
-import textwrap
 from typing import Any
 
 import pandas as pd
@@ -9,7 +8,7 @@ from matplotlib.figure import Figure
 from stagewise.evaluation.design.names import assignment
 from stagewise.evaluation.folders.results import measure_columns
 from stagewise.evaluation.leaderboards.intervals import interval_columns
-from stagewise.evaluation.report.page import GREY, Styles, add_legend, panels
+from stagewise.evaluation.report.page import GREY, Styles, add_legend, panel_title, panels
 from stagewise.evaluation.report.plots import MOST_PANELS
 
 TEXT = (
@@ -54,7 +53,7 @@ def plot(table: Any, look: Styles) -> Figure | None:
             panel.plot(own[_HOME], y, "o", color=colour, mfc="white")
             panel.plot(own[away], y, "o", color=colour)
         panel.set_yticks(range(len(values)), values.index)
-        panel.set(title=textwrap.fill(setting, 40), xlabel="value", ylim=(-0.6, len(values) - 0.4))
+        panel.set(title=panel_title(setting), xlabel="value", ylim=(-0.6, len(values) - 0.4))
     axes[0].plot([], [], "o", color=GREY, mfc="white", label=f"patients {_HOME}")
     axes[0].plot([], [], "o", color=GREY, label="the other patients")
     return add_legend(figure)

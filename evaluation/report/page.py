@@ -6,6 +6,7 @@ import dataclasses
 import io
 import itertools
 import math
+import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -82,6 +83,11 @@ class Section:
         with atomic_path(stem.with_suffix(".png")) as scratch:
             scratch.write_bytes(image.getvalue())
         save_figure(figure, stem.with_suffix(".pdf"))
+
+
+def panel_title(setting: str) -> str:
+    """In lines that fit the narrowest panel."""
+    return textwrap.fill(setting, 30)
 
 
 def save_figure(figure: Figure, path: Path) -> None:

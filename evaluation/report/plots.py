@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from stagewise.evaluation.design.names import describe, flat_cell
-from stagewise.evaluation.report.page import GREY, Styles, add_legend, panels
+from stagewise.evaluation.report.page import GREY, Styles, add_legend, panel_title, panels
 from stagewise.evaluation.report.statistics import Scale, learners, scale_of
 
 _AXES = ("important_stages", "patients", "horizon", "behavior")  # the first that varies is x
@@ -53,7 +53,7 @@ def values(runs: Any, summary: Any, look: Styles) -> Figure:
         if x in ("patients", "horizon"):
             panel.set_xticks(list(positions.values()), map(str, positions.values()))
         panel.axhline(here["oracle_value"].mean(), color="0.3", ls="--", lw=1, label="oracle")
-        panel.set(title=title, xlabel=x.replace("_", " "))
+        panel.set(title=panel_title(title), xlabel=x.replace("_", " "))
     axes[0].set_ylabel("value")
     if x == "important_stages":
         return add_legend(figure)
@@ -108,7 +108,7 @@ def _intervals(summary: Any, look: Styles, one_scale: bool) -> Figure:
             panel.plot(row.value, y, "o", color=colour)
             panel.plot(getattr(row, "paper_value", np.nan), y, "o", color=colour, mfc="white")
         panel.set_yticks(range(len(rows)), rows["agent"])
-        panel.set(title=textwrap.fill(setting, 40), xlabel="value")
+        panel.set(title=panel_title(setting), xlabel="value")
         panel.set_ylim(-0.6, max(len(rows), 1) - 0.4)
     axes[0].plot([], [], "o-", color=GREY, lw=2, label="mean, with its 95% interval")
     if _has_published(summary):
@@ -136,7 +136,7 @@ def measures(found: list[Measured], look: Styles, scale: Scale) -> Figure | None
             style, ends = look[row["agent"]], [row[f"{column}_low"], row[f"{column}_high"]]
             panel.plot([row[scale.column]] * 2, ends, color=style["color"], lw=1)
             panel.plot(row[scale.column], row[column], ls="", label=row["agent"], **style)
-        panel.set(title=textwrap.fill(setting, 40), xlabel=scale.label, ylabel=name)
+        panel.set(title=panel_title(setting), xlabel=scale.label, ylabel=name)
     axes[0].plot([], [], "|", color=GREY, ms=10, label="95% interval")
     return add_legend(figure)
 
