@@ -139,6 +139,8 @@ WORDS = {
     ("rule", "nonlinear"): "nonlinear",
     ("random_signs", "True"): "random signs",
     ("random_signs", "False"): "all positive",
+    ("limit", str({"below 70": 1.0})): "`below 70` at most 1",
+    **{("limit", str({"drugs": float(bound)})): f"at most {bound} drugs" for bound in (2, 3, 4)},
     ("group", "all"): "all groups",
     ("group", "adults"): "adults",
     ("scored_on", str({"group": "children"})): "scored on children",
