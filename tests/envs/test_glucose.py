@@ -1,11 +1,10 @@
 """The glucose problem, against simglucose's own output and an ODE solver."""
 
-import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import constant_dose, simulator
+from helpers import constant_dose, cut_short, simulator
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib.figure import Figure
@@ -238,12 +237,11 @@ def test_the_picture_has_the_day_s_glucose_meals_and_insulin(monkeypatch):
     assert insulin.patches[0].get_data().values == pytest.approx([30 * 1.21 * basal] * 48, rel=1e-4)
 
 
-def test_a_gpu_gives_the_same_patients_and_scores():
-    """The mock one is slow, so the day is cut short."""
-    env = gym.make("stagewise/Glucose-v0", sensor_gaps=0.3, unannounced=0.2, max_episode_steps=2)
-    policy = env.unwrapped.simulator.references["cautious"]
-    expected = evaluate(policy, env, 50, device="cpu", floor="source")
+def test_a_gpu_gives_the_same_patients_and_scores(monkeypatch):
+    problem = cut_short(monkeypatch, "glucose", 4, sensor_gaps=0.3, unannounced=0.2)
+    policy = problem.references["cautious"]
+    expected = evaluate(policy, problem, 50, device="cpu", floor="source")
     with mock_gpu() as seen:
-        found = evaluate(policy, env, 50, device="cuda", floor="source")
+        found = evaluate(policy, problem, 50, device="cuda", floor="source")
     for name in ("value", "oracle_value", "random_value", "floor_value", "distance", "measures"):
         assert seen.written and getattr(found, name) == pytest.approx(getattr(expected, name))

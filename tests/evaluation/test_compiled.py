@@ -1,14 +1,12 @@
 """The compiled path. Only one test has Inductor build C++: benchmarks/compiled.py does the rest."""
 
-import contextlib
 import warnings
 
 import pytest
 import torch
-from helpers import Messy, always, simulator
+from helpers import Messy, always, cut_short, simulator
 
 from stagewise.agents import SAL, make_agent
-from stagewise.core import StagewiseError
 from stagewise.core.compiling import graphs
 from stagewise.core.devices import CPU
 from stagewise.envs import RandomPolicy, Simulator, presets
@@ -46,10 +44,7 @@ def assert_same_as_eager(problem, policy, most_forms):
 
 @pytest.mark.parametrize("preset", presets())
 def test_each_preset_s_graphs_give_the_eager_rollout(preset, uncompiled, monkeypatch):
-    monkeypatch.setattr("stagewise.envs.problems.chemo._STEPS", 5)
-    if (problem := Simulator(preset, 1)).horizon > 5:
-        with contextlib.suppress(StagewiseError):  # where the horizon is no setting
-            problem = simulator(preset, 1, horizon=5)
+    problem = cut_short(monkeypatch, preset, 5, seed=1)
     alike = preset in ("sepsis", "icu-sepsis", "epicare", "chemo", "dose")
     policies = [problem.oracle, RandomPolicy(), fitted("sal", problem, steps=3)]
     for policy in [*policies, fitted("sal", problem, steps=3, rule="mlp")]:

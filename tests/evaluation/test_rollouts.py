@@ -1,16 +1,14 @@
-import contextlib
-
 import pytest
 import torch
-from helpers import always, simulator
+from helpers import always, cut_short, simulator
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from stagewise.agents import SAL, make_agent
-from stagewise.core import Policy, StagewiseError
+from stagewise.core import Policy
 from stagewise.core.seeding import Noise
-from stagewise.envs import RandomPolicy, Simulator, presets
+from stagewise.envs import RandomPolicy, presets
 from stagewise.envs.discretized import AtLevels, Levels
 from stagewise.envs.rollout import Rollout
 from stagewise.evaluation import evaluate
@@ -135,17 +133,9 @@ def test_and_with_any_learned_doses_or_levels(run_on_fake_device, name):
 @pytest.mark.parametrize("preset", presets())
 def test_and_in_any_scenario(run_on_fake_device, preset, monkeypatch):
     """Fake operations are slow. The dynamics get three stages, and each other policy two."""
-
-    def cut_to(stages):
-        monkeypatch.setattr("stagewise.envs.problems.chemo._STEPS", stages)
-        if (problem := Simulator(preset)).horizon > stages:
-            with contextlib.suppress(StagewiseError):  # where the horizon is no setting
-                problem = simulator(preset, horizon=stages)
-        return problem
-
-    problem = cut_to(3)
+    problem = cut_short(monkeypatch, preset, 3)
     assert run_on_fake_device(problem, problem.lookahead).shape == (problem.horizon,)
-    problem = cut_to(2)
+    problem = cut_short(monkeypatch, preset, 2)
     named = (
         ["noise:0.1"]
         if problem.doses

@@ -1,3 +1,4 @@
+import contextlib
 from pathlib import Path
 
 import numpy as np
@@ -5,6 +6,7 @@ import pandas as pd
 import torch
 
 from stagewise.agents.registry import tags_of
+from stagewise.core import StagewiseError
 from stagewise.envs import Dynamics, Scenario, Simulator
 
 ROOT = Path(__file__).parents[2]
@@ -32,6 +34,16 @@ def small_options(name):
 
 def simulator(preset="paper-tables", seed=0, **changes):
     return Simulator(Scenario.preset(preset, **changes), seed)
+
+
+def cut_short(monkeypatch, preset, stages, seed=0, **changes):
+    """A preset with at most so many stages, for devices and tracers on which each is slow."""
+    monkeypatch.setattr("stagewise.envs.problems.chemo._STEPS", stages)
+    monkeypatch.setattr("stagewise.envs.problems.glucose.GlucoseSettings.horizon", stages)
+    if (problem := simulator(preset, seed, **changes)).horizon > stages:
+        with contextlib.suppress(StagewiseError):  # where the horizon is no setting
+            problem = simulator(preset, seed, horizon=stages, **changes)
+    return problem
 
 
 def always(action):
