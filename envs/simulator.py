@@ -9,10 +9,10 @@ from torch import Tensor
 from stagewise.core.actions import Actions, Arms
 from stagewise.core.adapters import as_policy
 from stagewise.core.compiling.recording import is_recording
-from stagewise.core.costs import Limit, as_limit
+from stagewise.core.costs import as_limit
 from stagewise.core.devices import CPU
 from stagewise.core.doses import Doses
-from stagewise.core.errors import DynamicsError, StagewiseError, unknown
+from stagewise.core.errors import DynamicsError, StagewiseError
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import only_allowed, pick, uniform_over
 from stagewise.core.observation import COMPACT_FROM, FlatLayout, Observation, ObservationKind
@@ -31,7 +31,7 @@ from stagewise.envs.contract.shapes import (
 from stagewise.envs.discretized import Discretized
 from stagewise.envs.dynamics import Dynamics, overrides
 from stagewise.envs.finite_dynamics import TabularDynamics
-from stagewise.envs.limited.oracles import Oracles, exact_oracles, searched_oracles
+from stagewise.envs.limited.oracles import Oracles, check_limit, find_oracles
 from stagewise.envs.records import State, Step, TrueState, Wrapping
 from stagewise.envs.references import ReferencePolicy, uniform
 from stagewise.envs.scenario import Scenario
@@ -91,18 +91,7 @@ class Simulator:
         self._oracles: tuple[Any, Oracles] | None = None  # under a limit, with what they hold for
         self._read()
         if self.limit:
-            self._check_limit(self.limit)
-
-    def _check_limit(self, limit: Limit) -> None:
-        if limit.measure not in (names := self._measure_names()):
-            if not names:
-                raise StagewiseError(
-                    f"The limit {limit} needs a measure, and this problem has none. A problem "
-                    "gives its measures in Outcome(measures=...)."
-                )
-            raise unknown("measure", limit.measure, names)
-        if tables := self._tables:
-            tables._programme(limit.measure).require_keepable(limit)
+            check_limit(self)
 
     def _measure_names(self) -> list[str]:
         """The measures of any stage, from one trial episode."""
@@ -189,10 +178,7 @@ class Simulator:
             return self._oracles[1]
         now = (Snapshot(self.dynamics), self.limit, self._wrapping)
         if self._oracles is None or self._oracles[0] != now:
-            if tables := self._tables:
-                self._oracles = (now, exact_oracles(self, tables._programme(self.limit.measure)))
-            else:
-                self._oracles = (now, searched_oracles(self))
+            self._oracles = (now, find_oracles(self))
         return self._oracles[1]
 
     @property

@@ -1,4 +1,4 @@
-"""Finding a problem's oracle under its limit.
+"""Checking a problem's limit, and finding its oracle under it.
 
 Each function takes a `Simulator` on the CPU. They cannot name that class, since it calls them.
 """
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from stagewise.core.costs import Limit
 from stagewise.core.devices import one_thread
-from stagewise.core.errors import StagewiseError
+from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.policy import Policy, check_shape, guarded
 from stagewise.core.seeding import Noise, borrowed_global_rng, derive_seed
 from stagewise.envs.limited.policies import Blend, ByState
@@ -40,7 +40,28 @@ class _Trial(NamedTuple):
     upper: float  # the cost with its margin
 
 
-def exact_oracles(simulator: Any, programme: Programme) -> Oracles:
+def check_limit(simulator: Any) -> None:
+    """Refuse a limit on a measure that the problem lacks, or one that its tables cannot keep."""
+    limit, names = simulator.limit, simulator._measure_names()
+    if not names:
+        raise StagewiseError(
+            f"The limit {limit} needs a measure, and this problem has none. A problem "
+            "gives its measures in Outcome(measures=...)."
+        )
+    if limit.measure not in names:
+        raise unknown("measure", limit.measure, names)
+    if tables := simulator._tables:
+        tables._programme(limit.measure).require_keepable(limit)
+
+
+def find_oracles(simulator: Any) -> Oracles:
+    """They are exact where the problem is tables, and otherwise found by a search."""
+    if tables := simulator._tables:
+        return _exact_oracles(simulator, tables._programme(simulator.limit.measure))
+    return _searched_oracles(simulator)
+
+
+def _exact_oracles(simulator: Any, programme: Programme) -> Oracles:
     """Those of a finite problem."""
     limit = simulator.limit
     tightest = limit._replace(bound=programme.cheapest.cost)
@@ -51,7 +72,7 @@ def exact_oracles(simulator: Any, programme: Programme) -> Oracles:
     return Oracles(best, cheapest, "the solution of the linear programme")
 
 
-def searched_oracles(simulator: Any) -> Oracles:
+def _searched_oracles(simulator: Any) -> Oracles:
     """The problem's rule if that keeps the limit. Otherwise, the best of those that do.
 
     The candidates are its references that need no memory, random treatment, each fixed treatment,
