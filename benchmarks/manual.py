@@ -18,7 +18,7 @@ import manual_examples
 
 from stagewise.core.utilities.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
-from stagewise.evaluation.design.names import describe, flat_cell
+from stagewise.evaluation.design.names import assignment, describe, flat_cell
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.report import statistics, tables
 
@@ -133,20 +133,21 @@ TABLES = {
 USUAL = {"scenario": "paper-tables", "patients": 800, "rule": "nonlinear", "behavior": "match:0.5"}
 # How settings read. One that has no entry is left to `describe`; "" says nothing.
 WORDS = {
-    ("shared", "True"): "shared",
-    ("shared", "False"): "",
-    ("rule", "linear"): "linear",
-    ("rule", "nonlinear"): "nonlinear",
-    ("random_signs", "True"): "random signs",
-    ("random_signs", "False"): "all positive",
-    ("limit", str({"below 70": 1.0})): "`below 70` at most 1",
-    **{("limit", str({"drugs": float(bound)})): f"at most {bound} drugs" for bound in (2, 3, 4)},
-    ("group", "all"): "all groups",
-    ("group", "adults"): "adults",
-    ("scored_on", str({"group": "children"})): "scored on children",
-    ("hidden_covariates", "0"): "",
-    ("hidden_covariates", "5"): "hidden and noisy covariates, dropout",
-} | {("important_stages", str(count)): str(count) for count in range(11)}
+    "shared=True": "shared",
+    "shared=False": "",
+    "rule=linear": "linear",
+    "rule=nonlinear": "nonlinear",
+    "random_signs=True": "random signs",
+    "random_signs=False": "all positive",
+    "hidden_covariates=0": "",
+    "hidden_covariates=5": "hidden and noisy covariates, dropout",
+    "group=all": "all groups",
+    "group=adults": "adults",
+    "scored_on.group=children": "scored on children",
+    "limit.below 70=1": "`below 70` at most 1",
+    **{f"limit.drugs={bound}": f"at most {bound} drugs" for bound in (2, 3, 4)},
+    **{f"important_stages={count}": str(count) for count in range(11)},
+}
 
 
 def finished(name: str, seeds: int) -> tuple[Any, list[dict[str, Any]]]:
@@ -167,7 +168,7 @@ def with_settings(runs: Any, keys: str, brief: bool = False) -> Any:
     def name(cell: dict[str, Any]) -> str:
         flat = flat_cell(cell)
         words = (
-            WORDS.get((key, str(flat[key])), describe(flat, [key]))
+            WORDS.get(assignment(key, flat[key]), describe(flat, [key]))
             for key in keys.split()
             if key in flat and (key, flat[key]) not in usual
         )
