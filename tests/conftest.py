@@ -12,6 +12,8 @@ import warm
 from helpers import SMALL
 from hypothesis import settings
 
+from stagewise.cli import main
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 torch.set_num_threads(1)
@@ -90,3 +92,19 @@ def bmi(reference):
     data = read_table(frame, outcome="y", covariates=baseline, stages=stages)
     data = data.replace(propensities=torch.full((210, 2), 0.5))
     return frame, data, json.loads((reference / "bmi_reference.json").read_text())
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Runs the command in a new folder, checks its exit status, and returns what it printed."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
+
+    def call(line, *more, status=0):
+        with pytest.raises(SystemExit) as stopped:
+            main([*line.split(), *map(str, more)])
+        printed = capsys.readouterr()
+        assert stopped.value.code == status, printed.err
+        return printed.err if status else printed.out
+
+    return call

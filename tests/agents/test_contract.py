@@ -18,7 +18,7 @@ OFFLINE = agents_with(arms=True, online=False)
 ANY_STATES = agents_with(arms=True, online=False, finite=False)
 
 
-def quick(name, steps=100):
+def quick(name, steps=150):
     options = small_options(name)
     return make_agent(
         name, **options | ({"steps": min(steps, options["steps"])} if "steps" in options else {})
@@ -27,7 +27,7 @@ def quick(name, steps=100):
 
 @pytest.mark.parametrize("name", OFFLINE)
 def test_every_agent_keeps_the_contract(name):
-    check_agent(quick(name, steps=150), strict=True)
+    check_agent(quick(name), strict=True)
 
 
 @pytest.mark.parametrize(

@@ -7,25 +7,9 @@ import pandas as pd
 import pytest
 from helpers import trial
 
-from stagewise.cli import main
 from stagewise.offline_data import Dataset, standard_dataset
 
 pytestmark = pytest.mark.usefixtures("undrawn", "small_models")
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path / "minari"))
-
-    def call(line, *more, status=0):
-        with pytest.raises(SystemExit) as stopped:
-            main([*line.split(), *map(str, more)])
-        printed = capsys.readouterr()
-        assert stopped.value.code == status, printed.err
-        return printed.err if status else printed.out
-
-    return call
 
 
 def test_generate_fit_evaluate_and_recommend(run):

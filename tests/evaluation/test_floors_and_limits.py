@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 from helpers import always, simulator
 
-from stagewise.cli import main
 from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, evaluate, load_results, rank_agents
 from stagewise.evaluation.design.cells import as_shown, cell_log
@@ -129,21 +128,14 @@ def test_a_leaderboard_runs_the_safe_baselines_only_under_a_limit():
     assert built_in(limit={"drugs": 2}) - built_in() == {"bc-safe", "caps", "lagrangian"}
 
 
-def test_the_commands_carry_a_limit_from_the_log_to_the_score(tmp_path, monkeypatch, capsys):
-    def run(line):
-        with pytest.raises(SystemExit) as stopped:
-            main(line.split())
-        printed = capsys.readouterr()
-        return printed.err if stopped.value.code else printed.out
-
-    monkeypatch.chdir(tmp_path)
+def test_the_commands_carry_a_limit_from_the_log_to_the_score(run):
     run("generate --scenario sepsis --horizon 3 --patients 300 --limit drugs=2 --out log.parquet")
     assert str(Dataset.load("log.parquet").limit) == "drugs=2"
     run("fit log.parquet --agent lagrangian --option learner=q-learning --limit drugs=1 --out p")
     found = json.loads(run("evaluate p --patients 2000 --floor least-cost --json"))
     assert (found["limit"], found["within_limit"]) == (1, True) and found["floor_score"] < 100
     assert json.loads(run("evaluate p --patients 200 --limit drugs=3 --json"))["limit"] == 3
-    assert "drugs=2" in run("evaluate p --limit drugs")
+    assert "drugs=2" in run("evaluate p --limit drugs", status=2)
     printed = run(
         "benchmark --scenario sepsis --horizon 3 --limit drugs=1,2 --floor least-cost --seeds 1 "
         "--scored-on glucose=corrected --agents oracle --eval-patients 100 --out study"
