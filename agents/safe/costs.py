@@ -19,7 +19,9 @@ from stagewise.offline_data.nuisance.crossfit import Rows
 from stagewise.offline_data.nuisance.dose_models import DoseOutcomes, block_rows, stage_blocks
 from stagewise.offline_data.nuisance.models import Outcomes
 
-_FOLDS = 2  # few, since every policy that is tried needs models of its own
+# Few, since every policy that is tried needs models of its own. A log with doses or censoring is
+# divided as its `Training` is built, and so keeps the usual number.
+_FOLDS = 2
 
 
 class CostEstimate(NamedTuple):
