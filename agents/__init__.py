@@ -7,6 +7,7 @@ from stagewise.agents.classic.c_learning import CLearning
 from stagewise.agents.classic.dwols import DWOLS, BlipPolicy
 from stagewise.agents.classic.q_learning import QLearning, SharedQ
 from stagewise.agents.classic.simultaneous import AIPWE, DTRESLO, SOWL
+from stagewise.agents.counterfactual.agent import Counterfactual
 from stagewise.agents.deep.continuous import AWAC, TD3BC
 from stagewise.agents.deep.iql import IQL
 from stagewise.agents.deep.offline import BC, BCQ, CQL, DQN
@@ -56,6 +57,7 @@ __all__ = [
     "Belief",
     "BlipPolicy",
     "CLearning",
+    "Counterfactual",
     "CrossValidated",
     "DecisionTransformer",
     "FittedPolicy",

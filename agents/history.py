@@ -17,7 +17,7 @@ _MOST_COLUMNS = 700  # of a regression on all stages; the earliest stages come f
 _MOST_PATIENTS = 3000  # that it takes to tell whether the past matters
 _DETERMINED = 1e-3  # standard deviations left of a covariate, below which nothing in it is new
 _TOUCHED_FROM = 6  # what a squared score must exceed besides 2 log(tests), the most by chance
-_FEWEST_DECISIONS, _MOST_DECISIONS = 20_000, 100_000  # that a hidden state is looked for in
+_MOST_DECISIONS = 100_000  # that a hidden state is looked for in
 _PREDICTS_FROM = 0.001  # the share of the next covariates' error that the past must remove
 # Shares of the outcome's variance that only the past explains: what counts as some, and what a log
 # must rule out.
@@ -149,13 +149,11 @@ def past_matters(training: Training) -> bool:
 
 
 def hides_state(training: Training) -> bool:
-    """Whether a log has a hidden state, and is large enough for a model of it to pay.
+    """Whether a log shows a sign of a hidden state.
 
     The sign is that the covariates before a stage help a linear regression to predict those after
     it, in held-out patients. They would not if the covariates were the whole state.
     """
-    if training.mask.sum() < _FEWEST_DECISIONS:
-        return False
     some = slice(_MOST_DECISIONS // training.data.horizon)
     current, width = training.features.current[:, some], training.data.covariates.shape[2]
     followed = training.mask[2:, some]

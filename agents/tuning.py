@@ -104,10 +104,10 @@ class CrossValidated(Options):
             raise needs_arms(f"criterion={self.criterion!r}", ", or use criterion='value'")
         training = DoseTraining(data, Agent())
         regimes = {str(k): held_out_doses(training, a, fold.numpy()) for k, a in enumerate(agents)}
-        gains = dose_gains(training, regimes, self.seed).values()
+        gains, _ = dose_gains(training, regimes, self.seed)
         return [
             training.outcome_mean + float(own.mean()) / (training.outcome_scale or 1)
-            for own in gains
+            for own in gains.values()
         ]
 
     def _score(self, training: Training, chosen: torch.Tensor, explained: Any) -> float:

@@ -3,10 +3,12 @@
 from typing import Any
 
 from stagewise.agents.auto.dose_candidates import CurvedPeak, DoseImitation
+from stagewise.agents.auto.evidence import Report
 from stagewise.agents.auto.imitation import Imitation
 from stagewise.agents.base import Agent
 from stagewise.agents.classic.dwols import DWOLS
 from stagewise.agents.classic.q_learning import QLearning
+from stagewise.agents.counterfactual.agent import Counterfactual
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.history import hides_state, past_matters
 from stagewise.agents.joint.agent import Joint
@@ -18,7 +20,7 @@ from stagewise.agents.trees.fqi import FQI
 from stagewise.agents.trees.policy_tree import PolicyTree
 from stagewise.core.masks import pick, uniform_over
 
-IMITATION = "the log's policy"
+IMITATION, COUNTERFACTUAL = "the log's policy", "counterfactual"
 _MOST_RULES = 100  # stages times arms, beyond which a flexible fit for each stage costs too much
 _MOST_SCORED = 400  # the same for pooled trees, which score every arm in every round
 _SHORT = 3  # stages, up to which pooled trees can carry back a total that their state lacks
@@ -27,9 +29,7 @@ _MOST_DOSED = 30  # stages, beyond which doses are not fitted stage by stage
 _FULL_RIDGE = 10.0
 
 
-def candidates(
-    training: Training, shared: dict[str, Any]
-) -> tuple[dict[str, Agent], dict[str, dict[str, Any]]]:
+def candidates(training: Training, shared: dict[str, Any]) -> tuple[dict[str, Agent], Report]:
     """The candidates to try, the likeliest first, and a note on each that is left out."""
     data, long_memory = training.data, past_matters(training)
     stages = int(data.lengths.max())
@@ -64,7 +64,7 @@ def candidates(
 
 def dose_candidates(
     training: DoseTraining, shared: dict[str, Any]
-) -> tuple[dict[str, Agent], dict[str, dict[str, Any]]]:
+) -> tuple[dict[str, Agent], Report]:
     """The same for a log of doses."""
     offered: dict[str, Agent] = {
         "dwols": DWOLS(**shared),
@@ -73,6 +73,7 @@ def dose_candidates(
         "fqi": FQI(**shared),
         "shared sal": SAL(shared=True, **shared),
         IMITATION: DoseImitation(**shared),
+        COUNTERFACTUAL: Counterfactual(**shared),
     }
     left_out, stages = dict[str, str](), int(training.data.lengths.max())
     if stages == 1:

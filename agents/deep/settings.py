@@ -139,7 +139,10 @@ def _from_log(training: Training, agent: DeepAgent, growth: float) -> dict[str, 
     dosed, horizon = data.doses is not None, data.horizon
     long = horizon > (_LONG_DOSED if dosed else LONG)
     recurrent = agent.history == "lstm" or (
-        agent.history == "auto" and not long and hides_state(training)
+        agent.history == "auto"
+        and not long
+        and training.mask.sum() >= 20_000
+        and hides_state(training)
     )
     long_memory = not long and total and (dosed or past_matters(training))
     # Where the state ends episodes and explains the outcome, the stage is only a clock.

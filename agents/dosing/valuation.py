@@ -17,8 +17,12 @@ from stagewise.offline_data.nuisance.dose_models import (
 _BANDWIDTH = 0.25  # the kernel's sd, where the range is 2 long
 
 
-def dose_gains(training: DoseTraining, regimes: dict[str, Array], seed: int) -> dict[str, Array]:
+def dose_gains(
+    training: DoseTraining, regimes: dict[str, Array], seed: int
+) -> tuple[dict[str, Array], Array]:
     """For each regime's `[n, T, d]` doses, `[n]` terms whose mean is its gain over the log.
+
+    It also returns `[n, T]` the noise of each decision: the spread of the returns around their fit.
 
     From the last stage backward, the return is regressed on the history and the dose. Each
     patient's is then moved by the fitted gain of the regime's dose over the logged one, and by the
@@ -28,6 +32,7 @@ def dose_gains(training: DoseTraining, regimes: dict[str, Array], seed: int) -> 
     log, patients = training.log, len(training.data)
     gains = {name: np.zeros(patients) for name in regimes}
     errors = {name: np.zeros(patients) for name in regimes}
+    noise = np.zeros(log.mask.shape)
     returns, weights = training.returns.numpy().T, training.inverse_densities.numpy().T
     for block in reversed(stage_blocks(int(training.data.lengths.max()))):
         (patient, stage), x = block_rows(log, training._history, block)
@@ -36,6 +41,7 @@ def dose_gains(training: DoseTraining, regimes: dict[str, Array], seed: int) -> 
         shared = y + np.mean(list(gains.values()), axis=0)[patient]
         model = DoseOutcomes(x, given, shared, folds, seed=seed)
         logged = model.predict(x, given, folds)
+        noise[patient, stage] = (shared - logged).std()
         for name, doses in regimes.items():
             wanted, residuals = doses[patient, stage], y + gains[name][patient] - logged
             near = kernel_weights(given, wanted, weights[patient, stage])
@@ -43,7 +49,7 @@ def dose_gains(training: DoseTraining, regimes: dict[str, Array], seed: int) -> 
             moved = model.predict(x, wanted, folds) - logged + error.mean()
             gains[name] += np.bincount(patient, moved, patients)
             errors[name] += np.bincount(patient, error - error.mean(), patients)
-    return {name: gains[name] + errors[name] for name in regimes}
+    return {name: gains[name] + errors[name] for name in regimes}, noise
 
 
 def kernel_weights(given: Array, wanted: Array, inverse_densities: Array) -> Array:

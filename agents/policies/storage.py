@@ -15,7 +15,8 @@ from stagewise.core.utilities.files import PathLike, atomic_path, read_header
 from stagewise.core.utilities.json_values import NUMBER, require_fields
 
 # 2 adds kinds and the treatments that a log supported, 3 dosing policies, 4 those with a filter, a
-# transformer, attention or an LSTM beside the features, and 5 those that act on their cost so far.
+# transformer, attention or an LSTM beside the features, and 5 those that act on their cost so far,
+# or move away from a clone.
 FORMAT_VERSION = 5
 _LARGEST = 10**6
 _CONTENTS = {

@@ -24,6 +24,10 @@ from stagewise.offline_data.nuisance.models import Outcomes
 _FOLDS = 2
 
 
+class LimitWarning(UserWarning):
+    """No policy was found that is thought to keep the log's limit."""
+
+
 class CostEstimate(NamedTuple):
     """In the measure's own units."""
 

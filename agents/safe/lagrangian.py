@@ -8,7 +8,7 @@ from stagewise.agents.base import Agent
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.history import past_matters
 from stagewise.agents.registry import make_offline_agent, register
-from stagewise.agents.safe.costs import CostEstimate, cost_training, estimated_cost
+from stagewise.agents.safe.costs import CostEstimate, LimitWarning, cost_training, estimated_cost
 from stagewise.agents.training import Training
 from stagewise.core.adapters import as_policy
 from stagewise.core.costs import Limit, as_table
@@ -91,6 +91,7 @@ class Lagrangian(Agent):
                 f"No price was found to keep the limit {limit}. The policy is the cheapest of "
                 f"those tried, whose estimated cost is {chosen.cost.mean:.3g}, with a standard "
                 f"error of {chosen.cost.stderr:.2g}.",
+                LimitWarning,
                 stacklevel=3,
             )
         found = {"limit": as_table(limit), "thought to keep the limit": bool(safe)}

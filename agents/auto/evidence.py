@@ -1,0 +1,33 @@
+"""What `auto` records of its candidates, and how it says why it chose."""
+
+from typing import Any
+
+import numpy as np
+
+from stagewise.core.utilities.arrays import Array
+
+# Standard errors of its gain over the log that are taken from a candidate's value. One that strays
+# where the log says little must then earn its place, and the log's own policy is the floor.
+CAUTION = 1.5
+Report = dict[str, dict[str, Any]]  # by candidate: its value, error and weight, or why it is out
+
+
+def stderr(terms: Array) -> float:
+    """That of the terms' mean."""
+    return float(terms.std() / np.sqrt(len(terms)))
+
+
+def findings(report: Report, weights: dict[str, float], logged: float) -> dict[str, Any]:
+    """For `policy.info`. `logged` is the log's own mean return."""
+    ranked = sorted(weights, key=lambda name: -weights[name])
+    reason = f"Too few patients to compare candidates, so {ranked[0]} was used."
+    if "value" in report[ranked[0]]:
+        shares = ", ".join(f"{name} ({weights[name]:.0%})" for name in ranked)
+        tried = sum("value" in entry for entry in report.values())
+        reason = (
+            f"Of {tried} candidates, the likeliest to be best on held-out patients: {shares}. The "
+            f"value of {ranked[0]} was estimated at {report[ranked[0]]['value']:.4g}, against the "
+            f"log's {logged:.4g}."
+        )
+    weighted = {name: entry | {"weight": weights.get(name, 0.0)} for name, entry in report.items()}
+    return {"chosen": ranked[0], "candidates": weighted, "reason": reason}

@@ -1,0 +1,75 @@
+"""The state that counterfactual replay keeps of a patient, and the policy that acts on it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from stagewise.agents.dosing.policies import DosePolicy, with_clock
+from stagewise.agents.ensembles import new_networks, predict_all
+from stagewise.agents.policies.fitted import prefixed
+from stagewise.agents.policies.layers import Tensors
+from stagewise.core.observation import Observation
+from stagewise.core.seeding import Noise
+
+_REACH = 3  # how far a policy may move from the clone, in the log's spread around it
+_RATES = (1.0, 0.5, 0.2)  # of the running means of past covariates and doses
+
+
+def first_memory(covariates: Tensor, doses: int) -> Tensor:
+    """Nothing has happened yet."""
+    return covariates.new_zeros(
+        *covariates.shape[:-1], len(_RATES) * (covariates.shape[-1] + doses)
+    )
+
+
+def remembered(memory: Tensor, covariates: Tensor, doses: Tensor) -> Tensor:
+    """The running means, after a stage with these standardised covariates and doses."""
+    latest = torch.cat([covariates, doses], dim=-1)
+    means = memory.chunk(len(_RATES), dim=-1)
+    return torch.cat([old.lerp(latest, rate) for old, rate in zip(means, _RATES, strict=True)], -1)
+
+
+def state_of(covariates: Tensor, memory: Tensor, stage: Any, horizon: int) -> Tensor:
+    """What every network sees."""
+    return with_clock(torch.cat([covariates, memory], dim=-1), stage, horizon)
+
+
+def cloned(tensors: Mapping[str, Tensor], states: Tensor) -> Tensor:
+    """The doses that the log's policy gives on average, on the scale from -1 to 1."""
+    standard = predict_all(tensors, states, "clone.")[0]
+    return (tensors["dose_mean"] + tensors["dose_spread"] * standard).clamp(-1, 1)
+
+
+def new_move(states: Tensor, doses: Tensor, noise: Noise) -> Tensors:
+    """A move from such states to such doses, which starts at nothing."""
+    return prefixed("move.", new_networks(1, states.shape[1], doses.shape[1], noise, doses))
+
+
+def moved(tensors: Mapping[str, Tensor], states: Tensor, usual: Tensor) -> Tensor:
+    """The clone's doses, `usual`, plus the mean of the moves."""
+    shares = predict_all(tensors, states, "move.").tanh().mean(dim=0)
+    move = _REACH * tensors["residual_spread"] * shares
+    return (usual + move).clamp(-1, 1)
+
+
+def standard(tensors: Mapping[str, Tensor], doses: Tensor) -> Tensor:
+    """Doses from -1 to 1, in units of their spread over the whole log."""
+    return (doses - tensors["dose_mean"]) / tensors["dose_spread"]
+
+
+class CounterfactualPolicy(DosePolicy):
+    """A clone of the log, and a bounded move away from it."""
+
+    _kind, _format = "counterfactual", 5
+
+    def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        features = self._features(observation, None)[0].float()
+        covariates, last = features[:, : self.covariates], features[:, self.covariates :]
+        if memory is None:
+            means = first_memory(covariates, self.doses.count)
+        else:
+            means = remembered(*memory, standard(self._tensors, last))
+        states = state_of(covariates, means, observation.stage, self.horizon)
+        return moved(self._tensors, states, cloned(self._tensors, states)), (means, covariates)
