@@ -8,7 +8,7 @@ from stagewise.agents.classic.dwols import DWOLS, BlipPolicy
 from stagewise.agents.classic.q_learning import QLearning, SharedQ
 from stagewise.agents.classic.simultaneous import AIPWE, DTRESLO, SOWL
 from stagewise.agents.counterfactual.agent import Counterfactual
-from stagewise.agents.deep.continuous import AWAC, TD3BC
+from stagewise.agents.deep.continuous import AWAC, TD3BC, ReBRAC
 from stagewise.agents.deep.iql import IQL
 from stagewise.agents.deep.offline import BC, BCQ, CQL, DQN
 from stagewise.agents.deep.online import PPO, SAC, OnlineDQN
@@ -67,6 +67,7 @@ __all__ = [
     "OnlineDQN",
     "PolicyTree",
     "QLearning",
+    "ReBRAC",
     "SharedQ",
     "Tabular",
     "TreePolicy",

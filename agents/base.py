@@ -1,5 +1,6 @@
 """What all offline agents share: their common options, and the checks before a fit."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -23,14 +24,16 @@ from stagewise.offline_data.features import Scaling
 class Agent(Options):
     """A learner: a `Dataset` in, a policy out. Its fields are its hyperparameters.
 
+    An option that cannot take effect, given the others and the kind of log, is refused.
+
     Attributes:
         history: what a rule sees. `current` is this stage's covariates and the last treatment, and
             `full` is everything so far.
         feedback: `total` learns from each patient's return alone, even if stage rewards were
             logged. `stage` uses the stage rewards.
         propensity: where the logging policy's probabilities come from: `logged`, `estimated` from
-            the log, or `auto`, which takes logged ones if there are any. Methods that need none
-            ignore it.
+            the log, or `auto`, which takes logged ones if there are any. A method that needs none
+            warns that it has no effect.
         seed: fixes every random choice of the fit.
         device: where networks train: `cpu`, `cuda`, `mps` or `auto`. Regressions, trees and `joint`
             run on the CPU regardless.
@@ -58,14 +61,32 @@ class Agent(Options):
         if self.propensity == "logged" and data.propensities is None:
             raise StagewiseError("propensity='logged', but the dataset has no propensities.")
         require_actions(self, data.doses is not None)
+        self._refuse_idle(data)
         resolve_device(self.device)
         data.check_positivity(self._pools_stages())
         with one_thread(), torch.enable_grad():
             training = (DoseTraining if data.doses else Training)(data, self)
             training.checkpoints = Checkpoints(on_checkpoint)
-            if isinstance(training, DoseTraining):
-                return self._fit_doses(training)
-            return self._fit(training)
+            policy = (
+                self._fit_doses(training)
+                if isinstance(training, DoseTraining)
+                else self._fit(training)
+            )
+        if self.propensity != "auto" and "propensities" not in training.info:
+            warnings.warn(f"propensity has no effect, since {name} used none.", stacklevel=2)
+        return policy
+
+    def _idle(self, data: Dataset) -> dict[str, str]:
+        """The options that cannot take effect, given the others and the kind of log, and why."""
+        return {}
+
+    def _refuse_idle(self, data: Dataset) -> None:
+        for option, why in self._idle(data).items():
+            if getattr(self, option) != getattr(type(self), option):
+                raise StagewiseError(
+                    f"{type(self).__name__} cannot use {option}={getattr(self, option)!r}: {why}. "
+                    "Leave it out."
+                )
 
     def _fit(self, training: Training) -> FittedPolicy:
         raise NotImplementedError

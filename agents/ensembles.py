@@ -14,6 +14,7 @@ MEMBERS = 4
 _HIDDEN = (64, 64)
 _RATE, _DECAY = 3e-3, 1e-4
 _AVERAGED = 0.02  # the weight of the latest step in the running mean of the parameters
+_HELD_OUT = 5  # one patient in so many, from a single network
 _JUDGED_ON = 8  # minibatches' worth of held-out examples
 _CHECKED_EVERY, _PATIENCE = 50, 5  # steps; and checks in a row at which no member improves
 
@@ -52,6 +53,32 @@ def predict_all(networks: Mapping[str, Tensor], inputs: Tensor, prefix: str = ""
 def even_edges(count: int, parts: int, device: torch.device) -> Tensor:
     """Where so many even shares of `count` things begin, and then `count`."""
     return torch.arange(parts + 1, device=device) * count // parts
+
+
+def shuffled_rows(mask: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+    """The stage and the patient of each decision in a `[T, n]` mask, patient after patient.
+
+    The patients are in a random order, so any run of them is a random sample.
+    """
+    order = noise.uniform(mask.shape[1]).argsort()
+    position, stages = mask.T[order].nonzero().T
+    return stages, order[position]
+
+
+def patient_edges(stages: Tensor, parts: int) -> Tensor:
+    """Among `shuffled_rows`, where so many even shares of the patients begin, and then the end."""
+    bounds = torch.nn.functional.pad((stages == 0).nonzero()[:, 0], (0, 1), value=len(stages))
+    return bounds[even_edges(len(bounds) - 1, parts, bounds.device)]
+
+
+def fit_one(x: Tensor, y: Tensor, stages: Tensor, noise: Noise, steps: int) -> Tensors:
+    """One network's least squares fit of standardised `[rows, k]`, on `shuffled_rows`."""
+
+    def loss(networks: Tensors, rows: Tensor) -> Tensor:
+        return (predict(networks, x[rows]) - y[rows]).square().mean(dim=2)
+
+    start = new_networks(1, x.shape[1], y.shape[1], noise, x)
+    return fitted(start, loss, patient_edges(stages, _HELD_OUT), noise, steps=steps)
 
 
 def fitted(

@@ -34,7 +34,8 @@ class Training:
     through `backup` or `carried`, which multiply it by `carry`, the stage's censoring weight.
     """
 
-    def __init__(self, data: Dataset, agent: Any) -> None:
+    def __init__(self, data: Dataset, agent: Any, folds: int = FOLDS) -> None:
+        self.folds = assign_folds(len(data), folds, agent.seed).numpy()  # [n] for cross-fitting
         self.data, self._agent, self.arms = data, agent, data.arms
         self.mask = data.mask.T.contiguous()
         self.actions = data.actions.transpose(0, 1).contiguous()
@@ -116,11 +117,6 @@ class Training:
     def signs(self) -> Tensor:
         """With two arms, the paper's A: -1 or +1, and 0 without a decision."""
         return (2.0 * self.actions - 1) * self.decided
-
-    @functools.cached_property
-    def folds(self) -> Any:
-        """`[n]` each patient's fold, for cross-fitting."""
-        return assign_folds(len(self.data), FOLDS, self._agent.seed).numpy()
 
     def centred(self, values: Tensor, among: Tensor | None = None) -> Tensor:
         """`values` less each stage's mean, over all its patients or those in `among`."""

@@ -53,9 +53,13 @@ def small_models():
     usual = learners._boosting
     members = {"Joint": SMALL["joint"], "FQI": SMALL["fqi"], "PolicyTree": SMALL["policy-tree"]}
     members["SAL"] = {"steps": 15}
+    members |= {"Belief": SMALL["belief"], "DoseImitation": {"model_steps": 50}}
+    members["Counterfactual"] = {"steps": 3, "model_steps": 20}
     few = {"max_iter": 8, "learning_rate": 0.5}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(learners, "_boosting", lambda *sizes: usual(*sizes) | few)
+        patch.setattr("stagewise.agents.deep.actors._CLONE_STEPS", 10)
+        patch.setattr("stagewise.agents.deep.rewards._STEPS", 10)
         for member, options in members.items():
             patch.setattr(
                 candidates, member, functools.partial(getattr(candidates, member), **options)

@@ -6,38 +6,24 @@ from dataclasses import dataclass
 import numpy as np
 
 from stagewise.agents.base import Agent
+from stagewise.agents.counterfactual.agent import Counterfactual
+from stagewise.agents.counterfactual.policy import CounterfactualPolicy
 from stagewise.agents.dosing.policies import DoseTreesPolicy
 from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.dosing.trees import decision_states, fit_trees, imitate
+from stagewise.agents.dosing.trees import imitate
 from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance import learners
 
 _ROUNDS = 3  # of refitting the prognosis and the best dose, each given the other
 _LEAST_CURVATURE = 0.02  # in standard deviations of the outcome
-_MOST_IMITATED = 20_000  # decisions
 
 
 @dataclass(frozen=True, kw_only=True)
-class DoseImitation(Agent):
-    """The median of the logged doses, by boosted trees."""
+class DoseImitation(Counterfactual):
+    """The clone that `counterfactual` starts from."""
 
-    _tags = Agent._tags.but(arms=False, doses=True)
-
-    def _pools_stages(self) -> bool:
-        return True
-
-    def _fit_doses(self, training: DoseTraining) -> DoseTreesPolicy:
-        states, given = decision_states(training), training.actions[training.mask].numpy()
-        some = slice(None, None, 1 + len(states) // _MOST_IMITATED)
-        return fit_trees(
-            training,
-            states[some],
-            given[some],
-            self.seed,
-            min_samples_leaf=40,
-            loss="absolute_error",
-            max_leaf_nodes=8,
-        )
+    def _fit_doses(self, training: DoseTraining) -> CounterfactualPolicy:
+        return self._start(training).policy(training)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -30,26 +30,34 @@ def dose_race(
     gains, noise = dose_gains(training, regimes, training._agent.seed)
     logged, cautious = float(training.raw_outcome.mean()), {}
     for name, terms in gains.items():
-        unseen = _exposure(training, regimes[name], regimes[IMITATION], noise)
+        distances = _distances(training, regimes[name], regimes[IMITATION])
+        unseen = _exposure(training, distances, noise)
         gain, error = float(terms.mean()) * unit, max(stderr(terms), unseen) * unit
-        report[name] |= {"value": logged + gain, "stderr": error, "folds": folds}
-        cautious[name] = gain - CAUTION * error
+        far = float(np.sqrt(np.square(distances)[training.log.mask].mean()))
+        report[name] |= {"value": logged + gain, "stderr": error, "distance": far, "folds": folds}
+        # The harm that a wrong choice can do grows with the distance, so the caution does too.
+        cautious[name] = gain - CAUTION * max(far, 1) * error
+    floor = max(cautious[IMITATION], 0)
     clone, gain, error = report[IMITATION], replayed["gain"], replayed["gain stderr"]
     both = float(np.hypot(clone["stderr"], error))
     report[COUNTERFACTUAL] |= {"value": clone["value"] + gain, "stderr": both, "folds": 2}
-    return cautious | {COUNTERFACTUAL: cautious[IMITATION] + gain - CAUTION * error}
+    return cautious | {IMITATION: floor, COUNTERFACTUAL: floor + gain - error}
 
 
-def _exposure(training: DoseTraining, wanted: Array, usual: Array, noise: Array) -> float:
-    """The standard error that a regime's distance from the log's `usual` doses should cause.
+def _distances(training: DoseTraining, wanted: Array, usual: Array) -> Array:
+    """`[n, T, d]` from the log's `usual` doses, in standard deviations of the logged ones."""
+    variances = np.square(training.log.doses - usual)[training.log.mask].mean(axis=0)
+    return (wanted - usual) / np.sqrt(variances.clip(min=1e-12))
+
+
+def _exposure(training: DoseTraining, distances: Array, noise: Array) -> float:
+    """The standard error that a regime's distances from the log should cause.
 
     The observed one is too small where the regime goes further than the log ever did, since a model
     then extrapolates unchecked. This is the error of a least-squares parabola, at z standard
     deviations from the middle of normal doses: z^2 from its slope, and (z^2 - 1)^2 / 2 from its
     bend, in units of the variance of a mean.
     """
-    mask = training.log.mask
-    variances = np.square(training.log.doses - usual)[mask].mean(axis=0).clip(min=1e-12)
-    squares = np.square(wanted - usual) / variances
+    mask, squares = training.log.mask, np.square(distances)
     leverage = (squares + np.square(squares - 1) / 2).sum(axis=2)
     return float(np.sqrt((leverage * np.square(noise))[mask].sum())) / len(mask)

@@ -17,6 +17,7 @@ from stagewise.core.outside_models.trees import export_trees
 from stagewise.core.seeding import derive_seed
 from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count, NonNegative, Positive
+from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.by_arm import ArmModels
 
 
@@ -42,6 +43,10 @@ class CLearning(UsesRegressor, Agent):
     ridge: Positive = 20.0
     depth: Count = 3
     regressor_ridge: NonNegative = 100.0
+
+    def _idle(self, data: Dataset) -> dict[str, str]:
+        option = "depth" if self.rule == "linear" else "ridge"
+        return super()._idle(data) | {option: f"it is not for rule={self.rule!r}"}
 
     def _fit(self, training: Training) -> FittedPolicy:
         trees: dict[str, Tensor] = {}

@@ -24,6 +24,7 @@ from stagewise.agents.training import Training
 from stagewise.core.seeding import derive_seed
 from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import NonNegative
+from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import feature_names
 
 _RIDGE = 1.0
@@ -87,6 +88,9 @@ class DWOLS(Agent):
     calibrate: bool = True
 
     _tags = Agent._tags.but(doses=True)
+
+    def _idle(self, data: Dataset) -> dict[str, str]:
+        return super()._idle(data) | ({"calibrate": "it is for arms"} if data.doses else {})
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         ridge = _RIDGE if self.ridge is None else self.ridge

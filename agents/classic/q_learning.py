@@ -24,6 +24,7 @@ from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import NotApplicableError
 from stagewise.core.utilities.options import Count, NonNegative
+from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.by_arm import ArmModels
 
 PseudoOutcome = Literal["regret", "fitted"]
@@ -90,6 +91,9 @@ class QLearning(UsesRegressor, Agent):
     calibrate: bool = True
 
     _tags = Agent._tags.but(doses=True)
+
+    def _idle(self, data: Dataset) -> dict[str, str]:
+        return super()._idle(data) | ({"calibrate": "it is for arms"} if data.doses else {})
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         if self.regressor != "linear":

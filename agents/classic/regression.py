@@ -3,13 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+from stagewise.agents.base import Agent
 from stagewise.core.errors import unknown
 from stagewise.core.seeding import derive_seed
-from stagewise.core.utilities.options import NonNegative, Options
+from stagewise.core.utilities.options import NonNegative
+from stagewise.offline_data import Dataset
 
 
 @dataclass(frozen=True, kw_only=True)
-class UsesRegressor(Options):
+class UsesRegressor(Agent):
     """The options of an agent that models the outcome.
 
     Attributes:
@@ -24,6 +26,14 @@ class UsesRegressor(Options):
         super().__post_init__()
         if not hasattr(self.regressor, "fit") and self.regressor not in ("linear", "forest"):
             raise unknown("regressor", self.regressor, ["linear", "forest"])
+
+    def _idle(self, data: Dataset) -> dict[str, str]:
+        own = (
+            {}
+            if self.regressor == "linear"
+            else {"regressor_ridge": "it is for a linear regressor"}
+        )
+        return super()._idle(data) | own
 
     def _regressor(self, seed: int) -> Any:
         from sklearn.base import clone

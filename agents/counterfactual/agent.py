@@ -3,22 +3,24 @@
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
+
+from torch import Tensor
 
 from stagewise.agents.base import Agent
-from stagewise.agents.counterfactual.clone import dose_scales, fit_clone
 from stagewise.agents.counterfactual.decisions import COST, REWARD, Decisions, units_of
-from stagewise.agents.counterfactual.halves import Figure, Half, joined, judged
+from stagewise.agents.counterfactual.halves import Half, joined, judged
+from stagewise.agents.counterfactual.judge import Judge, Trial
 from stagewise.agents.counterfactual.model import Model
 from stagewise.agents.counterfactual.policy import CounterfactualPolicy, new_move
 from stagewise.agents.counterfactual.replay import Replay
+from stagewise.agents.dosing.clone import Clone
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.ensembles import MEMBERS
 from stagewise.agents.policies.layers import Tensors
 from stagewise.agents.registry import register
 from stagewise.agents.safe.costs import LimitWarning
 from stagewise.agents.steps import cosine, descend
-from stagewise.core.costs import Limit, as_table
 from stagewise.core.seeding import Noise, derive_seed
 from stagewise.core.utilities.options import Count, NonNegative, Positive
 
@@ -28,14 +30,17 @@ _TRIALS = 10  # times that the moves are judged as they learn
 _FIRST_PRICE, _RISE, _FALL = 0.25, 2.0, 2 / 3
 
 
-class _Trial(NamedTuple):
-    """The moves after some steps, and what held-out patients say of them."""
+class _Start(NamedTuple):
+    """The log and its clone."""
 
-    moves: Tensors
-    steps: int
-    price: float
-    gain: Figure
-    cost: Figure
+    log: Decisions
+    clone: Clone
+    no_move: Tensors
+    noise: Noise
+
+    def policy(self, training: DoseTraining, moves: Tensors | None = None) -> CounterfactualPolicy:
+        """The clone, with any moves."""
+        return training.policy(CounterfactualPolicy, self.clone.tensors | (moves or self.no_move))
 
 
 @register("counterfactual")
@@ -59,14 +64,16 @@ class Counterfactual(Agent):
             for the rest.
         model_steps: the most gradient steps of the clone and of each model. They stop sooner once
             held-out patients are predicted no better.
-        margin: by how many standard errors the gain must be above 0, and the cost below the limit.
+        caution: by how many standard errors the gain must be above 0.
+        margin: by how many the cost must be below the limit.
     """
 
     history: Literal["current"] = "current"
-    steps: Count = 150
+    steps: Count = 100
     learning_rate: Positive = 3e-3
     window: Count = 16
     model_steps: Count = 2000
+    caution: NonNegative = 1.0
     margin: NonNegative = 1.5
 
     _tags = Agent._tags.but(arms=False, doses=True, origin="project", imports=())
@@ -75,112 +82,52 @@ class Counterfactual(Agent):
         return True
 
     def _fit_doses(self, training: DoseTraining) -> CounterfactualPolicy:
-        noise, limit = Noise(derive_seed(self.seed, "counterfactual")), training.data.limit
-        scales = dose_scales(self._place(training.actions[training.mask]))
-        log = Decisions.of(training, scales, noise)
-        clone = fit_clone(log, scales, noise, self.model_steps)
-        training.info["spread around the clone"] = _in_doses(training, clone["residual_spread"])
-        if len(training.data) < 2 * MEMBERS:
-            reason = "Too few patients to judge a change of dose, so the policy is the clone."
-            training.info |= {"leaves the clone": False, "reason": reason}
-            if limit is not None:
-                training.info |= {"limit": as_table(limit), "thought to keep the limit": False}
-                warnings.warn(
-                    f"{reason} It may not keep the limit {limit}.", LimitWarning, stacklevel=3
-                )
-            return training.policy(
-                CounterfactualPolicy, clone | new_move(log.states, log.doses, noise)
-            )
-
-        trials = list[_Trial]()
+        start, limit, trials = self._start(training), training.data.limit, list[Trial]()
 
         def best() -> CounterfactualPolicy:
-            return training.policy(CounterfactualPolicy, clone | self._chosen(trials, limit).moves)
+            return start.policy(training, judge.chosen(trials).moves if trials else None)
 
-        for trial in self._trials(training, log, clone, noise):
-            trials.append(trial)
-            training.checkpoints.offer(trial.steps, self.steps, best)
-        training.info |= self._findings(trials, limit)
-        if training.info.get("thought to keep the limit") is False:
+        judge = Judge(limit, self.caution, self.margin)
+        if len(training.data) >= 2 * MEMBERS:
+            for trial in self._trials(training, start, judge):
+                trials.append(trial)
+                training.checkpoints.offer(trial.steps, self.steps, best)
+        training.info |= judge.findings(trials)
+        if limit is not None and not training.info["thought to keep the limit"]:
             warnings.warn(training.info["reason"], LimitWarning, stacklevel=3)
         return best()
 
-    def _trials(
-        self, training: DoseTraining, log: Decisions, clone: Tensors, noise: Noise
-    ) -> Iterator[_Trial]:
+    def _start(self, training: DoseTraining) -> _Start:
+        noise, data = Noise(derive_seed(self.seed, "counterfactual")), training.data
+        doses = self._place(training.actions[training.mask])
+        clone = Clone.unfitted(doses, data.covariates.shape[2], data.horizon)
+        log = Decisions.of(training, clone, noise)
+        clone = clone.fit(log.states, log.doses, log.stage, noise, self.model_steps)
+        training.info["spread around the clone"] = training.in_doses(clone.spread)
+        return _Start(log, clone, new_move(log.states, log.doses, noise), noise)
+
+    def _trials(self, training: DoseTraining, start: _Start, judge: Judge) -> Iterator[Trial]:
         """The clone, and then the moves as they learn."""
-        horizon, units, price = training.data.horizon, units_of(training), 0.0
-        training.info["return decomposition"] = totals = self.feedback == "total" and horizon > 1
+        units, price = units_of(training), 0.0
+        totals = self.feedback == "total" and training.data.horizon > 1
+        training.info["return decomposition"] = totals
 
         def half(own: Decisions) -> Half:
-            model = Model.fit(own, clone, totals, noise, self.model_steps)
-            return Half(Replay(own, model, clone, horizon), clone, noise)
+            model = Model.fit(own, start.clone, totals, start.noise, self.model_steps)
+            return Half(Replay(own, model, start.clone), start.clone.spread, start.noise)
 
-        def trial(steps: int) -> _Trial:
+        def trial(steps: int) -> Trial:
             gain, cost = judged(first, second, units)
             own_price = price * units[COST] / units[REWARD]
-            return _Trial(joined(first, second), steps, own_price, gain, cost)
+            return Trial(joined(first, second), steps, own_price, gain, cost)
 
-        def next_loss() -> Any:
+        def next_loss() -> Tensor:
             return first.loss(self.window, price) + second.loss(self.window, price)
 
-        first, second = map(half, log.halves())
+        first, second = map(half, start.log.halves())
         yield trial(0)
         parameters = [*first.move.values(), *second.move.values()]
         for step, _ in descend(parameters, next_loss, cosine(self.learning_rate, self.steps)):
             if step * _TRIALS // self.steps > (step - 1) * _TRIALS // self.steps:
                 yield (latest := trial(step))
-                is_safe = self._keeps(latest, training.data.limit)
-                price = price * _FALL if is_safe else max(price * _RISE, _FIRST_PRICE)
-
-    def _most_cost(self, trial: _Trial) -> float:
-        return trial.cost.mean + self.margin * trial.cost.stderr
-
-    def _least_gain(self, trial: _Trial) -> float:
-        return trial.gain.mean - self.margin * trial.gain.stderr
-
-    def _keeps(self, trial: _Trial, limit: Limit | None) -> bool:
-        return limit is None or self._most_cost(trial) <= limit.bound
-
-    def _chosen(self, trials: list[_Trial], limit: Limit | None) -> _Trial:
-        """The clone is a trial too, with a gain of exactly 0."""
-        safe = [trial for trial in trials if self._keeps(trial, limit)]
-        return max(safe, key=self._least_gain) if safe else min(trials, key=self._most_cost)
-
-    def _findings(self, trials: list[_Trial], limit: Limit | None) -> dict[str, Any]:
-        chosen = self._chosen(trials, limit)
-        shown = chosen if chosen.steps else max(trials[1:], key=self._least_gain)
-        reason = (
-            f"On held-out patients, moving the doses changed the clone's return by "
-            f"{shown.gain.mean:.3g}, with a standard error of {shown.gain.stderr:.2g}. "
-            f"The policy {'has that move' if chosen.steps else 'stays the clone'}."
-        )
-        found = {"leaves the clone": chosen.steps > 0} | _describe(chosen, limit)
-        if limit is not None:
-            is_safe = self._keeps(chosen, limit)
-            found |= {"limit": as_table(limit), "thought to keep the limit": is_safe}
-            reason += (
-                f" Its estimated cost is {chosen.cost.mean:.3g}, with a standard error of "
-                f"{chosen.cost.stderr:.2g}, so it {'should' if is_safe else 'may not'} keep the "
-                f"limit {limit}."
-            )
-        return found | {"reason": reason, "trials": [_describe(one, limit) for one in trials]}
-
-
-def _describe(trial: _Trial, limit: Limit | None) -> dict[str, Any]:
-    found = {
-        "gradient steps": trial.steps,
-        "gain": trial.gain.mean,
-        "gain stderr": trial.gain.stderr,
-    }
-    if limit is None:
-        return found
-    cost = {"estimated cost": trial.cost.mean, "cost stderr": trial.cost.stderr}
-    return found | {"price": trial.price} | cost
-
-
-def _in_doses(training: DoseTraining, spread: Any) -> list[float]:
-    """A spread on the scale from -1 to 1, in the doses' own units."""
-    assert training.data.doses
-    low, high = training.data.doses.bounds(spread)
-    return list((spread * (high - low) / 2).tolist())
+                price = price * _FALL if judge.is_safe(latest) else max(price * _RISE, _FIRST_PRICE)

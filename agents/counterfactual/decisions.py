@@ -5,10 +5,10 @@ from typing import NamedTuple, Self
 import torch
 from torch import Tensor
 
-from stagewise.agents.counterfactual.policy import first_memory, remembered, standard, state_of
+from stagewise.agents.counterfactual.policy import first_memory, remembered, state_of
+from stagewise.agents.dosing.clone import Clone
 from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.ensembles import even_edges
-from stagewise.agents.policies.layers import Tensors
+from stagewise.agents.ensembles import patient_edges, shuffled_rows
 from stagewise.core.seeding import Noise
 from stagewise.offline_data.features import moments
 
@@ -23,7 +23,7 @@ def units_of(training: DoseTraining) -> list[float]:
 
 
 class Decisions(NamedTuple):
-    """The patients are in a random order, so any run of them is a random sample."""
+    """The rows are those of `shuffled_rows`."""
 
     stage: Tensor
     states: Tensor
@@ -35,15 +35,19 @@ class Decisions(NamedTuple):
     weights: Tensor  # against censoring; 0 for a stage that was cut short
 
     @classmethod
-    def of(cls, training: DoseTraining, scales: Tensors, noise: Noise) -> Self:
-        """`scales` has the doses' mean and spread. The table is on their device."""
-        data, horizon, device = training.data, training.data.horizon, scales["dose_mean"].device
+    def of(cls, training: DoseTraining, clone: Clone, noise: Noise) -> Self:
+        """`clone` need not be fitted yet. The table is on its device."""
+        data, horizon, device = (
+            training.data,
+            training.data.horizon,
+            clone.tensors["dose_mean"].device,
+        )
         covariates = training.features.current[..., : data.covariates.shape[2]].float().to(device)
         doses, states = training.actions.float().to(device), []
         memory = first_memory(covariates[0], training.count)
         for stage in range(horizon):
             states.append(state_of(covariates[stage], memory, stage, horizon))
-            memory = remembered(memory, covariates[stage], standard(scales, doses[stage]))
+            memory = remembered(memory, covariates[stage], clone.standard(doses[stage]))
 
         stages = torch.arange(horizon)[:, None].expand(training.mask.shape)
         goes_on = torch.from_numpy(training.log.goes_on).T
@@ -62,23 +66,17 @@ class Decisions(NamedTuple):
             goes_on=goes_on,
             weights=(training.carry * ~cut).float(),
         )
-        order = noise.uniform(len(data)).argsort()
-        position, stage_of = data.mask[order].nonzero().T
-        return cls._make(part[stage_of, order[position]].to(device) for part in by_stage)
+        rows = shuffled_rows(training.mask, noise)
+        return cls._make(part[rows].to(device) for part in by_stage)
 
     @property
     def firsts(self) -> Tensor:
         """Each patient's first row."""
         return (self.stage == 0).nonzero()[:, 0]
 
-    def edges(self, parts: int) -> Tensor:
-        """The rows at which so many even shares of the patients begin, and then the end."""
-        bounds = torch.nn.functional.pad(self.firsts, (0, 1), value=len(self.stage))
-        return bounds[even_edges(len(bounds) - 1, parts, bounds.device)]
-
     def halves(self) -> list[Self]:
         """The decisions of half of the patients, and those of the others."""
-        middle = int(self.edges(2)[1])
+        middle = int(patient_edges(self.stage, 2)[1])
         shares = (slice(middle), slice(middle, None))
         return [self._make(part[rows] for part in self) for rows in shares]
 

@@ -27,8 +27,8 @@ class Figure(NamedTuple):
 class Half:
     """Half of the patients, a model of them, and the move that is learned from the two."""
 
-    def __init__(self, replay: Replay, clone: Tensors, noise: Noise) -> None:
-        self._replay, self._clone, self._noise = replay, clone, noise
+    def __init__(self, replay: Replay, spread: Tensor, noise: Noise) -> None:
+        self._replay, self._spread, self._noise = replay, spread, noise
         self.move = new_move(replay.log.states, replay.log.doses, noise)
         self.under_clone = replay.episodes(_stay)
 
@@ -36,7 +36,7 @@ class Half:
         """Minus the priced gain over the clone, as the members' mean less their spread."""
         stages = self._replay.log.stage
         rows = (self._noise.uniform(_STARTS).to(stages.device) * len(stages)).long()
-        own = self._replay(functools.partial(moved, self._clone | self.move), rows, window)
+        own = self._replay(functools.partial(moved, self.move, self._spread), rows, window)
         changes = own - self._replay(_stay, rows, window)
         gains = changes[..., REWARD] - price * changes[..., COST]
         spread = (gains.var(dim=0) + 1e-10).sqrt()  # the root has no slope at 0
@@ -44,7 +44,7 @@ class Half:
 
     def under(self, other: "Half") -> Tensor:
         """`[members, patients, 2]` these patients' totals under the other half's move."""
-        return self._replay.episodes(functools.partial(moved, self._clone | frozen(other.move)))
+        return self._replay.episodes(functools.partial(moved, frozen(other.move), self._spread))
 
 
 def judged(first: Half, second: Half, units: list[float]) -> tuple[Figure, Figure]:

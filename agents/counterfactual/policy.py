@@ -1,11 +1,11 @@
 """The state that counterfactual replay keeps of a patient, and the policy that acts on it."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from stagewise.agents.dosing.clone import REACH, Clone
 from stagewise.agents.dosing.policies import DosePolicy, with_clock
 from stagewise.agents.ensembles import new_networks, predict_all
 from stagewise.agents.policies.fitted import prefixed
@@ -13,7 +13,6 @@ from stagewise.agents.policies.layers import Tensors
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise
 
-_REACH = 3  # how far a policy may move from the clone, in the log's spread around it
 _RATES = (1.0, 0.5, 0.2)  # of the running means of past covariates and doses
 
 
@@ -36,27 +35,15 @@ def state_of(covariates: Tensor, memory: Tensor, stage: Any, horizon: int) -> Te
     return with_clock(torch.cat([covariates, memory], dim=-1), stage, horizon)
 
 
-def cloned(tensors: Mapping[str, Tensor], states: Tensor) -> Tensor:
-    """The doses that the log's policy gives on average, on the scale from -1 to 1."""
-    standard = predict_all(tensors, states, "clone.")[0]
-    return (tensors["dose_mean"] + tensors["dose_spread"] * standard).clamp(-1, 1)
-
-
 def new_move(states: Tensor, doses: Tensor, noise: Noise) -> Tensors:
     """A move from such states to such doses, which starts at nothing."""
     return prefixed("move.", new_networks(1, states.shape[1], doses.shape[1], noise, doses))
 
 
-def moved(tensors: Mapping[str, Tensor], states: Tensor, usual: Tensor) -> Tensor:
+def moved(moves: Tensors, spread: Tensor, states: Tensor, usual: Tensor) -> Tensor:
     """The clone's doses, `usual`, plus the mean of the moves."""
-    shares = predict_all(tensors, states, "move.").tanh().mean(dim=0)
-    move = _REACH * tensors["residual_spread"] * shares
-    return (usual + move).clamp(-1, 1)
-
-
-def standard(tensors: Mapping[str, Tensor], doses: Tensor) -> Tensor:
-    """Doses from -1 to 1, in units of their spread over the whole log."""
-    return (doses - tensors["dose_mean"]) / tensors["dose_spread"]
+    shares = predict_all(moves, states, "move.").tanh().mean(dim=0)
+    return (usual + REACH * spread * shares).clamp(-1, 1)
 
 
 class CounterfactualPolicy(DosePolicy):
@@ -67,9 +54,10 @@ class CounterfactualPolicy(DosePolicy):
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features = self._features(observation, None)[0].float()
         covariates, last = features[:, : self.covariates], features[:, self.covariates :]
+        clone = Clone(self._tensors, self.covariates, self.horizon)
         if memory is None:
             means = first_memory(covariates, self.doses.count)
         else:
-            means = remembered(*memory, standard(self._tensors, last))
+            means = remembered(*memory, clone.standard(last))
         states = state_of(covariates, means, observation.stage, self.horizon)
-        return moved(self._tensors, states, cloned(self._tensors, states)), (means, covariates)
+        return moved(self._tensors, clone.spread, states, clone(states)), (means, covariates)

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from stagewise.agents.counterfactual.decisions import Decisions
 from stagewise.agents.counterfactual.model import Model, inputs_of, logged_inputs
-from stagewise.agents.counterfactual.policy import cloned, remembered, standard, state_of
+from stagewise.agents.counterfactual.policy import remembered, state_of
+from stagewise.agents.dosing.clone import Clone
 from stagewise.agents.ensembles import MEMBERS
-from stagewise.agents.policies.layers import Tensors
 
 # Doses from -1 to 1, from some states and the clone's doses in them.
 Rule = Callable[[Tensor, Tensor], Tensor]
@@ -24,8 +24,8 @@ class Replay:
     nothing later, and a harm that the policy avoids would leave its residual behind.
     """
 
-    def __init__(self, log: Decisions, model: Model, clone: Tensors, horizon: int) -> None:
-        self.log, self._model, self._clone, self._horizon = log, model, clone, horizon
+    def __init__(self, log: Decisions, model: Model, clone: Clone) -> None:
+        self.log, self._model, self._clone, self._horizon = log, model, clone, clone.horizon
         pieces = logged_inputs(clone, log).expand(MEMBERS, -1, -1).split(_PIECE, dim=1)
         predicted = torch.cat([model.change(piece) for piece in pieces], dim=1)
         self._residuals = (log.changes - predicted) * log.goes_on[:, None]
@@ -43,12 +43,12 @@ class Replay:
         sums, alive = states.new_zeros(*states.shape[:2], 2), torch.ones_like(states[..., :1])
         followed = torch.ones_like(log.goes_on[rows, None])
         for _ in range(min(stages, self._horizon)):
-            usual = cloned(self._clone, states)
+            usual = self._clone(states)
             doses = rule(states, usual)
             x = inputs_of(self._clone, states, doses, usual)
-            paid, ending = model.payment(x).split(2, dim=2)
-            sums = sums + alive * followed * paid.clamp(model.least, model.most)
-            alive = alive * (1 - followed * ending.clamp(0, 1))
+            ending = model.ending(x)
+            sums = sums + alive * followed * model.payment(x).lerp(model.last_payment, ending)
+            alive = alive * (1 - followed * ending)
 
             stage = stage + followed
             changes = model.change(x) + self._residuals[:, rows]
@@ -64,5 +64,5 @@ class Replay:
     def _after(self, states: Tensor, doses: Tensor, changes: Tensor, stage: Tensor) -> Tensor:
         """The states at the next stage, with the covariates held within the log's range."""
         covariates, memory = states[..., : self._width], states[..., self._width : -1]
-        memory = remembered(memory, covariates, standard(self._clone, doses))
+        memory = remembered(memory, covariates, self._clone.standard(doses))
         return state_of((covariates + changes).clamp(*self._range), memory, stage, self._horizon)

@@ -1,96 +1,15 @@
-"""Actor-critic agents for doses, trained by d3rlpy."""
+"""Actor-critic agents that take only doses, trained by d3rlpy."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
-from stagewise.agents.checkpoints import Checkpoints
-from stagewise.agents.deep.network import Histories
-from stagewise.agents.deep.settings import DeepAgent, ValueAgent
-from stagewise.agents.deep.transitions import Transitions
-from stagewise.agents.dosing.policies import DoseNetworkPolicy
+from stagewise.agents.deep.actors import Part, actor_critic_settings, fit_actor
+from stagewise.agents.deep.settings import Plan, ValueAgent
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
-from stagewise.agents.policies.layers import from_linear, name_layers
 from stagewise.agents.registry import register
-from stagewise.core.devices import resolve_device
-from stagewise.core.doses import needs_arms
-from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
-from stagewise.core.seeding import borrowed_global_rng, derive_seed
-from stagewise.core.utilities.options import Positive
-
-_TARGET_RATE = 0.02  # how fast the target networks follow, at each step
-_DECAY = 0.1  # of the weight decay that the agents for arms use
-
-
-def train_with_d3rlpy(
-    algorithm: Any,
-    transitions: Transitions,
-    codes: int,
-    steps: int,
-    seed: int,
-    checkpoints: Checkpoints,
-) -> Any:
-    """The trained networks. d3rlpy's own loop makes the same updates, but samples one by one."""
-    rng = np.random.default_rng(seed)
-    algorithm.create_impl(tuple(transitions.observations.shape[1:]), codes)
-    for step in range(steps):
-        batch = transitions.batch(rng.integers(len(transitions), size=algorithm.batch_size))
-        algorithm.update(batch.for_d3rlpy())
-        checkpoints.offer(step + 1, steps, lambda: algorithm.impl.modules)
-    return algorithm.impl.modules
-
-
-def fit_actor(
-    agent: DeepAgent, training: DoseTraining, configure: Callable[..., Any]
-) -> FittedPolicy:
-    """Train the algorithm that `configure(algos, part)` describes, and keep its actor's mean.
-
-    `part(name)` gives the settings of one network, such as the `actor`, under d3rlpy's keywords.
-    """
-    if agent.network == "by-stage":
-        raise needs_arms("network='by-stage'", ", or use network='pooled'")
-    plan, seed = agent._plan(training), derive_seed(agent.seed, "d3rlpy")
-    histories = Histories.of(training, agent, plan)
-    transitions = Transitions(training, histories.inputs, plan)
-    training.info |= plan.describe() | {"discount": plan.gamma}  # its released name, with doses
-
-    def policy(modules: Any) -> FittedPolicy:
-        actor = getattr(modules, "policy", None) or modules.imitator
-        layers = from_linear(actor)[: plan.layers + 1]  # the last is the mean; more is the spread
-        config = histories.config | {"width": histories.inputs.shape[2], "tanh": True}
-        return training.policy(DoseNetworkPolicy, name_layers(layers) | histories.tensors, **config)
-
-    with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
-
-        def part(name: str = "") -> dict[str, Any]:
-            settings = {
-                "learning_rate": agent.learning_rate,
-                "encoder_factory": d3rlpy.models.VectorEncoderFactory([plan.hidden] * plan.layers),
-                "optim_factory": d3rlpy.optimizers.AdamFactory(
-                    weight_decay=_DECAY * plan.weight_decay,
-                    lr_scheduler_factory=d3rlpy.optimizers.CosineAnnealingLRFactory(
-                        T_max=plan.steps
-                    ),
-                ),
-            }
-            return {f"{name}_{key}".lstrip("_"): value for key, value in settings.items()}
-
-        config = configure(d3rlpy.algos, part)
-        config.batch_size, config.gamma = agent.batch_size, 1.0
-        algorithm = config.create(str(resolve_device(agent.device)))
-        checkpoints = training.checkpoints.through(policy)
-        return policy(
-            train_with_d3rlpy(algorithm, transitions, training.count, plan.steps, seed, checkpoints)
-        )
-
-
-def actor_and_critic(part: Callable[[str], dict[str, Any]]) -> dict[str, Any]:
-    """The settings that every actor-critic takes."""
-    return part("actor") | part("critic") | {"tau": _TARGET_RATE}
+from stagewise.core.utilities.options import NonNegative, Positive
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,10 +17,13 @@ class _DoseAgent(ValueAgent):
     _tags = ValueAgent._tags.but(arms=False, doses=True, library="d3rlpy")
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        return fit_actor(self, training, self._dose_config)
+        return fit_actor(self, training, self._config, self._mend)
 
-    def _dose_config(self, algos: ModuleType, part: Any) -> Any:
+    def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
         raise NotImplementedError
+
+    def _mend(self, modules: Any) -> None:
+        """Undo whatever d3rlpy's networks have that the source's do not."""
 
 
 @register("td3-bc")
@@ -109,17 +31,56 @@ class _DoseAgent(ValueAgent):
 class TD3BC(_DoseAgent):
     """TD3+BC, for doses: maximise alpha Q(H, pi(H)) / mean |Q| - (pi(H) - A)^2.
 
-    Source: Fujimoto and Gu (2021), "A Minimalist Approach to Offline Reinforcement Learning".
+    The distance from the logged dose is in units of the band that the log's doses fill. Source:
+    Fujimoto and Gu (2021), "A Minimalist Approach to Offline Reinforcement Learning".
 
     Attributes:
-        alpha: the weight of the value against staying near the logged dose.
+        alpha: the weight of the value against staying near the logged dose. By default 1, and 2.5
+            in the textbook form.
     """
 
-    alpha: Positive = 2.5
+    alpha: Positive | None = None
 
-    def _dose_config(self, algos: ModuleType, part: Any) -> Any:
-        return algos.TD3PlusBCConfig(
-            alpha=self.alpha, update_actor_interval=1, **actor_and_critic(part)
+    def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
+        return actor_critic_settings(self) | {"alpha": self._stated("alpha", 1.0, 2.5)}
+
+    def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
+        return algos.TD3PlusBCConfig(alpha=own["alpha"], **part("actor"), **part("critic"))
+
+
+@register("rebrac")
+@dataclass(frozen=True, kw_only=True)
+class ReBRAC(_DoseAgent):
+    """ReBRAC, for doses: TD3+BC with deeper networks, and a penalty in the critics' target too.
+
+    The actor maximises Q(H, pi(H)) / mean |Q| - actor_beta (pi(H) - A)^2. The critics have layer
+    normalisation, and their target loses critic_beta (pi(H') - A')^2. Both distances are in units
+    of the band that the log's doses fill. Source: Tarasov, Kurenkov, Nikulin and Kolesnikov (2023),
+    "Revisiting the Minimalist Approach to Offline Reinforcement Learning".
+
+    Attributes:
+        layers: the number of hidden layers. By default it is 3.
+        actor_beta: the weight of the actor's distance from the logged dose.
+        critic_beta: the weight of the distance from the next logged dose, in the critics' target.
+    """
+
+    actor_beta: NonNegative | None = None
+    critic_beta: NonNegative | None = None
+
+    _layers = 3
+
+    def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
+        return actor_critic_settings(self) | {
+            "actor_beta": self._stated("actor_beta", 0.4, 0.01),
+            "critic_beta": self._stated("critic_beta", 0.4, 0.01),
+        }
+
+    def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
+        return algos.ReBRACConfig(
+            actor_beta=own["actor_beta"],
+            critic_beta=own["critic_beta"],
+            **part("actor"),
+            **part("critic", use_layer_norm=True),
         )
 
 
@@ -132,10 +93,19 @@ class AWAC(_DoseAgent):
     with Offline Datasets".
 
     Attributes:
-        lam: the temperature; a lower one follows the best logged doses more closely.
+        lam: the temperature; a lower one follows the best logged doses more closely. By default
+            0.5, and 1 in the textbook form.
     """
 
-    lam: Positive = 0.5
+    lam: Positive | None = None
 
-    def _dose_config(self, algos: ModuleType, part: Any) -> Any:
-        return algos.AWACConfig(lam=self.lam, **actor_and_critic(part))
+    def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
+        return actor_critic_settings(self) | {"lam": self._stated("lam", 0.5, 1.0)}
+
+    def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
+        return algos.AWACConfig(lam=own["lam"], **part("actor"), **part("critic"))
+
+    def _mend(self, modules: Any) -> None:
+        """d3rlpy's critic has a soft actor-critic's target. At a temperature of 0, it is AWAC's."""
+        for log_temperature in modules.log_temp.parameters():
+            log_temperature.detach().fill_(-float("inf"))

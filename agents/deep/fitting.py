@@ -36,10 +36,6 @@ class ArmsNetwork(DeepAgent):
     ) -> Tensors:
         """The trained network's tensors. `sizes` are the arguments of a `StageNetwork`."""
 
-    def _own(self, plan: Plan) -> dict[str, Any]:
-        """The algorithm's own settings that depend on the log."""
-        return {}
-
     def _policy_config(self) -> dict[str, Any]:
         return {}
 
@@ -50,15 +46,15 @@ class ArmsNetwork(DeepAgent):
         if is_open and self.feedback == "stage" and len(training.data) >= _COMPARED_FROM:
             plan = self._with_best_discount(training, histories, plan)
         policy = self._fitted(training, histories, plan)
-        training.info |= plan.describe() | self._own(plan)
+        self._record(training, plan)
         return policy
 
     def _fitted(
         self, training: Training, histories: Histories, plan: Plan, among: Any = None
     ) -> FittedPolicy:
         stages, _, width = histories.inputs.shape
-        sizes = (stages, width, plan.hidden, plan.layers, plan.network == "pooled")
-        transitions = Transitions(training, histories.inputs, plan, among)
+        sizes = (stages, width, plan.hidden, plan.layers, plan.network == "pooled", plan.length)
+        transitions = Transitions(training, histories.inputs, training.actions, plan, among)
 
         def policy(network: Tensors) -> FittedPolicy:
             config = histories.config | self._policy_config()

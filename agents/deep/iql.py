@@ -2,16 +2,17 @@
 
 import copy
 from dataclasses import dataclass
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn import Linear, Module, ModuleList, Sequential
 
 from stagewise.agents.checkpoints import Checkpoints
-from stagewise.agents.deep.continuous import actor_and_critic, fit_actor
+from stagewise.agents.deep.actors import Part, actor_critic_settings, fit_actor
 from stagewise.agents.deep.fitting import ArmsNetwork
 from stagewise.agents.deep.network import StageNetwork, barred, export
-from stagewise.agents.deep.settings import Plan, ValueAgent
+from stagewise.agents.deep.settings import Plan, ValueAgent, between
 from stagewise.agents.deep.transitions import Batch, Transitions
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
@@ -24,7 +25,13 @@ from stagewise.core.utilities.options import Between, Count, Positive
 
 _BETA, _LONG_BETA = 10.0, 0.3
 _LARGEST_WEIGHT = 100.0  # of a decision in the policy's loss, as in the source
-_LARGEST_DOSE_WEIGHT = 20.0  # a mean of doses is pulled about more by a few heavy ones
+
+
+class _Networks(NamedTuple):
+    critics: ModuleList
+    targets: ModuleList
+    value: Module
+    actor: Module
 
 
 @register("iql")
@@ -37,78 +44,84 @@ class IQL(ValueAgent, ArmsNetwork):
     and Levine (2022), "Offline Reinforcement Learning with Implicit Q-Learning".
 
     Attributes:
-        expectile: tau. 0.5 values the behaviour policy, and near 1 its best treatments.
-        beta: the inverse temperature. By default 10; but 0.3 with arms in long episodes, where each
-            decision's effect is faint.
-        target_update: gradient steps between copies to the target network.
+        expectile: tau. 0.5 values the behaviour policy, and near 1 its best treatments. By default
+            0.9, and 0.7 in the textbook form.
+        beta: the inverse temperature. By default 10, and 3 in the textbook form. With arms it falls
+            to 0.3 in long episodes, where each decision's effect is faint.
+        target_update: the target networks follow at a rate of one over this. By default 20 with
+            arms, and 200 with doses or in the textbook form.
     """
 
-    expectile: Annotated[float, Between(0.5, 0.999, "a number from 0.5 to below 1")] = 0.9
+    expectile: Annotated[float, Between(0.5, 0.999, "a number from 0.5 to below 1")] | None = None
     beta: Positive | None = None
-    target_update: Count = 20
+    target_update: Count | None = None
 
     _tags = ValueAgent._tags.but(doses=True)
 
+    def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
+        beta = _BETA if doses else between(_BETA, _LONG_BETA, plan.length)
+        shared = {
+            "expectile": self._stated("expectile", 0.9, 0.7),
+            "beta": self._stated("beta", beta, 3.0),
+        }
+        if doses:
+            return actor_critic_settings(self) | shared
+        return shared | {"target rate": 1 / self._stated("target_update", 20, 200)}
+
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        def configure(algos: Any, part: Any) -> Any:
-            own = {
-                "expectile": self.expectile,
-                "weight_temp": self.beta or _BETA,
-                "max_weight": _LARGEST_DOSE_WEIGHT,
-            }
-            value = part("critic")["critic_encoder_factory"]
-            return algos.IQLConfig(value_encoder_factory=value, **own, **actor_and_critic(part))
+        def configure(algos: Any, part: Part, own: dict[str, Any]) -> Any:
+            return algos.IQLConfig(
+                expectile=own["expectile"],
+                weight_temp=own["beta"],
+                max_weight=_LARGEST_WEIGHT,
+                value_encoder_factory=part()["encoder_factory"],
+                **part("actor"),
+                **part("critic"),
+            )
 
         return fit_actor(self, training, configure)
-
-    def _own(self, plan: Plan) -> dict[str, Any]:
-        return {"beta": self.beta or (_LONG_BETA if plan.long else _BETA)}
 
     def _train(
         self, transitions: Transitions, sizes: Any, arms: int, plan: Plan, checkpoints: Checkpoints
     ) -> Tensors:
-        device = resolve_device(self.device)
+        device, own = resolve_device(self.device), self._own(plan, doses=False)
+
+        def network(outputs: int) -> Module:
+            return Sequential(StageNetwork(*sizes), Linear(plan.hidden, outputs)).to(device)
+
         with borrowed_global_rng(derive_seed(self.seed, "iql")):
-            q, value, actor = networks = [
-                torch.nn.Sequential(
-                    StageNetwork(*sizes),
-                    torch.nn.Linear(plan.hidden, outputs),
-                ).to(device)
-                for outputs in (arms, 1, arms)
-            ]
-            parameters = [tensor for network in networks for tensor in network.parameters()]
-            target = copy.deepcopy(q)
+            critics = ModuleList([network(arms) for _ in range(2)])
+            networks = _Networks(critics, copy.deepcopy(critics), network(1), network(arms))
+            learned = ModuleList([critics, networks.value, networks.actor]).parameters()
+            pairs = list(zip(networks.targets.parameters(), critics.parameters(), strict=True))
 
             def next_loss() -> Tensor:
                 picks = torch.randint(len(transitions), (self.batch_size,))
                 batch = transitions.batch(picks).to(device)
-                return self._loss(q, target, value, actor, batch, **self._own(plan))
+                return _loss(networks, batch, own["expectile"], own["beta"])
 
             rates = cosine(self.learning_rate, plan.steps)
-            for step, _ in descend(parameters, next_loss, rates, weight_decay=plan.weight_decay):
-                if step % self.target_update == 0:
-                    target.load_state_dict(q.state_dict())
-                checkpoints.offer(step, plan.steps, lambda: export(actor))
-        return export(actor)
+            for step, _ in descend(learned, next_loss, rates, weight_decay=plan.weight_decay):
+                for target, latest in pairs:
+                    target.detach().lerp_(latest.detach(), own["target rate"])
+                checkpoints.offer(step, plan.steps, lambda: export(networks.actor))
+        return export(networks.actor)
 
-    def _loss(
-        self,
-        q: torch.nn.Module,
-        target: torch.nn.Module,
-        value: torch.nn.Module,
-        actor: torch.nn.Module,
-        batch: Batch,
-        beta: float,
-    ) -> Tensor:
-        seen, given = batch.observations, batch.actions.long()
-        with torch.no_grad():
-            logged = target(seen).gather(1, given)
-            wanted = batch.rewards + batch.discounts * value(batch.next_observations)
-        advantage = logged - value(seen)
-        value_loss = (self.expectile - (advantage < 0).float()).abs() * advantage.square()
-        q_loss = (q(seen).gather(1, given) - wanted).square() / 2
-        weights = (beta * advantage.detach()).exp().clamp(max=_LARGEST_WEIGHT)
-        logits = actor(seen)
-        weights = weights * (seen[:, -logits.shape[1] :].sum(dim=1, keepdim=True) > 1)  # a choice
-        likelihood = barred(logits, seen).log_softmax(dim=1).gather(1, given)
-        return (value_loss + q_loss - weights / (weights.mean() + 1e-12) * likelihood).mean()
+
+def _loss(networks: _Networks, batch: Batch, expectile: float, beta: float) -> Tensor:
+    seen, given = batch.observations, batch.actions.long()
+
+    def logged(critics: ModuleList) -> Tensor:
+        return torch.stack([critic(seen).gather(1, given) for critic in critics])
+
+    with torch.no_grad():
+        least = logged(networks.targets).amin(dim=0)
+        wanted = batch.rewards + batch.discounts * networks.value(batch.next_observations)
+    advantage = least - networks.value(seen)
+    value_loss = (expectile - (advantage < 0).float()).abs() * advantage.square()
+    q_loss = (logged(networks.critics) - wanted).square().sum(dim=0) / 2
+    logits = networks.actor(seen)
+    has_choice = seen[:, -logits.shape[1] :].sum(dim=1, keepdim=True) > 1
+    weights = (beta * advantage.detach()).exp().clamp(max=_LARGEST_WEIGHT) * has_choice
+    likelihood = barred(logits, seen).log_softmax(dim=1).gather(1, given)
+    return (value_loss + q_loss - weights * likelihood).mean()

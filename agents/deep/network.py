@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
-from stagewise.agents.deep.settings import LONG, DeepAgent, Plan
+from stagewise.agents.deep.settings import DeepAgent, Plan, between
 from stagewise.agents.latent.recurrent import fit_recurrent
 from stagewise.agents.latent.sequences import Schedule, Sequences
 from stagewise.agents.policies.fitted import SUMMARISED
@@ -53,22 +53,29 @@ class StageNetwork(torch.nn.Module):
     """relu((W + W_t) h + b + b_t), for observations `[h, stage t, available treatments]`.
 
     Any further layers are shared. A one-hot stage would leave the network to find out by itself
-    that each stage has its own rule.
+    that each stage has its own rule. As the episodes' `length` goes from 0 to 1, W_t fades, and the
+    biases come to follow a few lines, since each stage's own would be noise.
     """
 
-    def __init__(self, stages: int, width: int, hidden: int, layers: int, pooled: bool) -> None:
+    def __init__(
+        self, stages: int, width: int, hidden: int, layers: int, pooled: bool, length: float
+    ) -> None:
         super().__init__()
         self.common = torch.nn.Parameter(0.3 * torch.randn(width, hidden) / math.sqrt(width))
         self.own = None if pooled else torch.nn.Parameter(torch.zeros(stages, width, hidden))
         self.level = torch.nn.Parameter(torch.zeros(hidden))
-        self.bias = torch.nn.Parameter(torch.zeros(stages if stages <= LONG else _KNOTS, hidden))
-        self.stages = stages
+        self.bias = torch.nn.Parameter(torch.zeros(round(between(stages, _KNOTS, length)), hidden))
+        self.stages, self.own_share = stages, 1 - length
         self.further = torch.nn.Sequential()
         for _ in range(layers - 1):
-            self.further.extend([torch.nn.Linear(hidden, hidden), torch.nn.ReLU()])
+            layer = torch.nn.Linear(hidden, hidden)
+            if length:  # long episodes add it, so in shorter ones it starts nearer to no layer
+                layer.weight.detach().lerp_(torch.eye(hidden), 1 - length)
+                layer.bias.detach().mul_(length)
+            self.further.extend([layer, torch.nn.ReLU()])
 
     def biases(self) -> Tensor:
-        """`[T, hidden]`. Over a long episode they follow a few lines, or each would be noise."""
+        """`[T, hidden]`."""
         if len(self.bias) == self.stages:
             return self.bias
         return interpolate(self.bias.T[None], self.stages, mode="linear", align_corners=True)[0].T
@@ -80,7 +87,7 @@ class StageNetwork(torch.nn.Module):
         if self.own is not None:
             chosen = torch.nn.functional.one_hot(stage, len(self.own)).to(x.dtype)
             blocks = (chosen[:, :, None] * history[:, None]).flatten(1)
-            first = torch.addmm(first, blocks, self.own.flatten(0, 1))
+            first = torch.addmm(first, blocks, self.own.flatten(0, 1), alpha=self.own_share)
         return self.further(first.relu())
 
 
@@ -93,5 +100,5 @@ def export(network: torch.nn.Module, prefix: str = "") -> dict[str, Tensor]:
     """The tensors of a `StageNetwork` under linear layers with ReLUs between them."""
     first = next(module for module in network.modules() if isinstance(module, StageNetwork))
     own = torch.zeros(first.stages, 1, 1).to(first.bias) if first.own is None else first.own
-    layer = (first.common + own, first.level + first.biases())
+    layer = (first.common + first.own_share * own, first.level + first.biases())
     return name_layers([layer, *from_linear(network)], prefix)

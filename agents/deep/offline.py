@@ -6,10 +6,10 @@ from types import ModuleType
 from typing import Annotated, Any
 
 from stagewise.agents.checkpoints import Checkpoints
-from stagewise.agents.deep.continuous import actor_and_critic, fit_actor, train_with_d3rlpy
+from stagewise.agents.deep.actors import Part, actor_critic_settings, fit_actor, train_with_d3rlpy
 from stagewise.agents.deep.fitting import ArmsNetwork
 from stagewise.agents.deep.network import export
-from stagewise.agents.deep.settings import Plan, ValueAgent
+from stagewise.agents.deep.settings import Plan, ValueAgent, between, length_of
 from stagewise.agents.deep.transitions import Transitions
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
@@ -20,8 +20,10 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.options import Between, Count, NonNegative
+from stagewise.offline_data import Dataset
 
-_ALPHA = 0.3
+_ALPHA, _DOSE_ALPHA = 0.3, 5.0
+_TARGET_UPDATE = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,7 +33,7 @@ class _D3rlpyAgent(ArmsNetwork):
     _tags = ArmsNetwork._tags.but(library="d3rlpy")
 
     @abstractmethod
-    def _config(self, algos: ModuleType, **common: Any) -> Any:
+    def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
         """d3rlpy's configuration of the algorithm."""
 
     @abstractmethod
@@ -43,7 +45,7 @@ class _D3rlpyAgent(ArmsNetwork):
     ) -> Tensors:
         seed = derive_seed(self.seed, "d3rlpy")
         with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
-            from stagewise.agents.deep.encoder import StageEncoderFactory
+            from stagewise.agents.deep.encoder import StageEncoderFactory, mask_imitator
 
             optimizer = d3rlpy.optimizers.AdamFactory(
                 weight_decay=plan.weight_decay,
@@ -51,23 +53,29 @@ class _D3rlpyAgent(ArmsNetwork):
             )
             algorithm = self._config(
                 d3rlpy.algos,
-                **self._own(plan),
+                self._own(plan, doses=False),
                 batch_size=self.batch_size,
                 gamma=1.0,
                 learning_rate=self.learning_rate,
                 optim_factory=optimizer,
                 encoder_factory=StageEncoderFactory(sizes),
             ).create(str(resolve_device(self.device)))
+            algorithm.create_impl(tuple(transitions.observations.shape[1:]), arms)
+            if imitator := getattr(algorithm.impl.modules, "imitator", None):
+                mask_imitator(imitator)
             checkpoints = checkpoints.through(self._export)
             return self._export(
-                train_with_d3rlpy(algorithm, transitions, arms, plan.steps, seed, checkpoints)
+                train_with_d3rlpy(algorithm, transitions, plan.steps, seed, checkpoints)
             )
 
 
-def _masked() -> Any:
+def _q_settings(own: dict[str, Any]) -> dict[str, Any]:
     from stagewise.agents.deep.encoder import MaskedQFunctionFactory
 
-    return MaskedQFunctionFactory()
+    return {
+        "target_update_interval": own["target_update"],
+        "q_func_factory": MaskedQFunctionFactory(),
+    }
 
 
 @register("dqn")
@@ -78,15 +86,16 @@ class DQN(ValueAgent, _D3rlpyAgent):
     Source: Mnih et al. (2013), "Playing Atari with Deep Reinforcement Learning".
 
     Attributes:
-        target_update: gradient steps between copies to the target network.
+        target_update: gradient steps between copies to the target network. By default 20.
     """
 
-    target_update: Count = 20
+    target_update: Count | None = None
 
-    def _config(self, algos: ModuleType, **common: Any) -> Any:
-        return algos.DQNConfig(
-            target_update_interval=self.target_update, q_func_factory=_masked(), **common
-        )
+    def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
+        return {"target_update": self.target_update or _TARGET_UPDATE}
+
+    def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
+        return algos.DQNConfig(**_q_settings(own), **common)
 
     def _export(self, modules: Any) -> Tensors:
         return export(modules.q_funcs[0])
@@ -103,39 +112,49 @@ class CQL(DQN):
     Reinforcement Learning".
 
     Attributes:
-        alpha: the penalty's weight. By default it is 0.3, and falls as a log grows past 8,000
-            decisions. In long episodes, where each decision's effect is faint, it is `dose_alpha`.
-        dose_alpha: its weight with doses.
+        alpha: the penalty's weight. With arms it is by default 0.3, and falls as a log grows past
+            8,000 decisions. In long episodes, where each decision's effect is faint, it rises to
+            `dose_alpha`. In the textbook form it is 1.
+        dose_alpha: the default of `alpha` with doses.
+        target_update: gradient steps between copies to the target network, by default 20. With
+            doses the target follows at every step, at a rate of one over this, by default 200.
     """
 
     alpha: NonNegative | None = None
-    dose_alpha: NonNegative = 5.0
+    dose_alpha: NonNegative = _DOSE_ALPHA
 
     _tags = DQN._tags.but(doses=True)
 
+    def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
+        if not doses:
+            usual = between(_ALPHA * plan.noise, self.dose_alpha, plan.length)
+            return super()._own(plan, doses) | {"alpha": self._stated("alpha", usual, 1.0)}
+        return actor_critic_settings(self) | {
+            "alpha": self._stated("alpha", self.dose_alpha, self.dose_alpha),
+            "sampled doses": 10 if self.textbook else 2,
+        }
+
+    def _idle(self, data: Dataset) -> dict[str, str]:
+        is_long = not self.textbook and length_of(data) > 0
+        if self.alpha is None and (data.doses or is_long):
+            return {}
+        return {"dose_alpha": "it is only the default of alpha, with doses or in long episodes"}
+
+    def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
+        return algos.DiscreteCQLConfig(alpha=own["alpha"], **_q_settings(own), **common)
+
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        def configure(algos: ModuleType, part: Any) -> Any:
-            # Its two multipliers are held fixed, so that one weight says how conservative it is.
-            fixed = {"alpha_learning_rate": 0, "temp_learning_rate": 0, "initial_temperature": 0.01}
+        def configure(algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
             return algos.CQLConfig(
-                conservative_weight=self.dose_alpha,
-                n_action_samples=2,
-                **fixed,
-                **actor_and_critic(part),
+                conservative_weight=own["alpha"],
+                alpha_learning_rate=0,  # which would make it the source's other, Lagrangian form
+                n_action_samples=own["sampled doses"],
+                temp_learning_rate=self.learning_rate,
+                **part("actor"),
+                **part("critic"),
             )
 
         return fit_actor(self, training, configure)
-
-    def _own(self, plan: Plan) -> dict[str, Any]:
-        usual = self.dose_alpha if plan.long else _ALPHA * plan.noise
-        return {"alpha": usual if self.alpha is None else self.alpha}
-
-    def _config(self, algos: ModuleType, **common: Any) -> Any:
-        return algos.DiscreteCQLConfig(
-            target_update_interval=self.target_update,
-            q_func_factory=_masked(),
-            **common,
-        )
 
 
 @register("bcq")
@@ -155,10 +174,9 @@ class BCQ(DQN):
 
     _kind = ConstrainedPolicy
 
-    def _config(self, algos: ModuleType, **common: Any) -> Any:
+    def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
         return algos.DiscreteBCQConfig(
-            target_update_interval=self.target_update,
-            q_func_factory=_masked(),
+            **_q_settings(own),
             action_flexibility=self.flexibility,
             beta=0.01,
             share_encoder=False,
@@ -177,14 +195,13 @@ class BCQ(DQN):
 class BC(_D3rlpyAgent):
     """Behaviour cloning: maximise the likelihood of the logged treatments. It ignores outcomes."""
 
-    weight_decay: NonNegative = 0.03
-
     _tags = _D3rlpyAgent._tags.but(doses=True, reads_outcomes=False)
+    _usual_decay = 0.03
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        return fit_actor(self, training, lambda algos, part: algos.BCConfig(**part()))
+        return fit_actor(self, training, lambda algos, part, own: algos.BCConfig(**part()))
 
-    def _config(self, algos: ModuleType, **common: Any) -> Any:
+    def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
         return algos.DiscreteBCConfig(beta=0.0, **common)
 
     def _export(self, modules: Any) -> Tensors:

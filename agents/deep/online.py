@@ -21,10 +21,16 @@ from stagewise.core.errors import StagewiseError, require
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.options import Count, Index, Options, Positive, Probability
 
+# A discount looks 1 / (1 - gamma) stages ahead: so many in episodes of up to so many stages.
+_LEAST_SIGHT, _SHORT = 2, 20
+_LARGEST_REWARD = 100.0  # once scaled; it matters only until the returns have begun to vary
+
 
 @dataclass(frozen=True, kw_only=True)
 class OnlineAgent(Options, ABC):
     """A learner on the `online` track. It is handed a vector environment and nothing else.
+
+    It divides the rewards by the spread of the returns so far, so their units do not matter.
 
     Attributes:
         steps: the environment steps to ask for. `policy.info["steps"]` has the number really used.
@@ -32,7 +38,9 @@ class OnlineAgent(Options, ABC):
         hidden: the width of the two hidden layers.
         learning_rate: the first step size, which falls towards zero along a line.
         gamma: the discount. Where a treatment's effect is mostly immediate, a low one removes much
-            noise for little bias.
+            noise for little bias. By default it is 0.5, which looks two stages ahead. Beyond 20
+            stages it looks one further for every two more, since a drug's harm may come at once and
+            its benefit much later.
         seed: fixes the networks' first weights and the exploration.
         device: where the networks train: `cpu`, `cuda`, `mps` or `auto`.
     """
@@ -41,7 +49,7 @@ class OnlineAgent(Options, ABC):
     environments: Count = 64
     hidden: Count = 64
     learning_rate: Positive = 2e-3
-    gamma: Probability = 0.5
+    gamma: Probability | None = None
     seed: Index = 0
     device: str = "cpu"
 
@@ -69,13 +77,18 @@ class OnlineAgent(Options, ABC):
                 f"without wrappers, not {type(env).__name__}."
             )
         require_actions(self, env.doses is not None)
+        if self.environments not in (OnlineAgent.environments, env.num_envs):
+            raise StagewiseError(
+                f"{type(self).__name__} cannot use environments={self.environments}: this vector "
+                f"environment steps {env.num_envs} patients. Leave it out."
+            )
         seed = derive_seed(self.seed, "sb3") % 2**31
         with one_thread(), borrowed_global_rng(seed):
             model = self._model(
                 sb3,
-                env.to_sb3(rescale=True),
+                _scale_free(sb3, env.to_sb3(rescale=True), self._discount(env)),
                 learning_rate=lambda remaining: self.learning_rate * max(remaining, 0.02),
-                gamma=self.gamma,
+                gamma=self._discount(env),
                 policy_kwargs={"net_arch": [self.hidden] * 2, "activation_fn": torch.nn.ReLU},
                 seed=seed,
                 device=resolve_device(self.device),
@@ -92,6 +105,10 @@ class OnlineAgent(Options, ABC):
             model.learn(self.steps, after_step)
         return self._policy(model, env)
 
+    def _discount(self, env: Any) -> float:
+        sight = _LEAST_SIGHT + max(env.horizon - _SHORT, 0) / 2
+        return 1 - 1 / sight if self.gamma is None else self.gamma
+
     def _policy(self, model: Any, env: Any) -> FittedPolicy:
         config = {
             "horizon": env.horizon,
@@ -104,6 +121,8 @@ class OnlineAgent(Options, ABC):
                 "agent": type(self).__name__,
                 "feedback": "online",
                 "steps": model.num_timesteps,
+                "gamma": model.gamma,
+                "reward unit": float(model.get_env().ret_rms.var) ** 0.5,
             },
         }
         layers = from_linear(copy.deepcopy(torch.nn.Sequential(*self._networks(model.policy))))
@@ -111,6 +130,15 @@ class OnlineAgent(Options, ABC):
             config |= {"doses": vars(env.doses), "tanh": model.policy.squash_output}
             return DoseNetworkPolicy(config, name_layers(layers))
         return FlatPolicy(config, name_layers(layers))
+
+
+def _scale_free(sb3: ModuleType, env: Any, gamma: float) -> Any:
+    """The environment, with its rewards in standard deviations of the discounted returns so far."""
+    scaled = sb3.common.vec_env.VecNormalize(
+        env, norm_obs=False, clip_reward=_LARGEST_REWARD, gamma=gamma, epsilon=1e-30
+    )
+    scaled.ret_rms.var = 0.0  # SB3 starts from a guess of 1, which is in the rewards' own units
+    return scaled
 
 
 @register("ppo")

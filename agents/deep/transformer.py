@@ -1,11 +1,13 @@
 """The Decision Transformer, trained by d3rlpy."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import cross_entropy
 
 from stagewise.agents.base import Agent
 from stagewise.agents.checkpoints import Checkpoints
@@ -24,6 +26,7 @@ from stagewise.offline_data.features import Scaling
 _STEPS, _HIDDEN = 200, 32  # for a small log; a larger one gets more of both
 _WARM_UP = 0.05  # the share of the steps in which the learning rate rises
 _TEXTBOOK = {"context": 20, "hidden": 128, "layers": 3, "dropout": 0.1, "target": 1.0}
+_PLAIN = {"returns centred and clamped": False, "stride": 1}  # the rest of the textbook form
 
 
 @register("dt")
@@ -49,7 +52,8 @@ class DecisionTransformer(Agent):
         learning_rate: AdamW's largest step size. It rises, and then falls along a cosine.
         weight_decay: AdamW's weight decay.
         textbook: what is left open takes the source's values: a context of 20, three layers of 128,
-            a dropout of 0.1, and the best logged return as the target.
+            a dropout of 0.1, and the best logged return as the target. Returns to go are only
+            scaled, and the context slides by one stage at a time.
     """
 
     history: Literal["current"] = "current"
@@ -83,6 +87,8 @@ class DecisionTransformer(Agent):
             for name, value in (_TEXTBOOK if self.textbook else usual).items()
         }
         found["context"] = min(found["context"], training.data.horizon)
+        ours = {"returns centred and clamped": True, "stride": stride(found["context"])}
+        found |= _PLAIN if self.textbook else ours
         return found | {"gradient steps": self.steps or round(_STEPS * growth)}
 
     def _fit(self, training: Training) -> TransformerPolicy:
@@ -95,6 +101,7 @@ class DecisionTransformer(Agent):
             data.outcome, settings["target"], weights=weights.numpy(), method="inverted_cdf"
         )
         levels = (to_go * followed).sum(dim=1) / followed.sum(dim=1).clamp(min=1)
+        levels *= settings["returns centred and clamped"]
         standard = (to_go - levels[:, None]) * training.outcome_scale * followed
         inputs = training.features.stacked()
         if data.allowed is not None:
@@ -107,14 +114,23 @@ class DecisionTransformer(Agent):
             "masks": followed,
         }
         returns = torch.stack([levels, standard.amin(dim=1), standard.amax(dim=1)], 1)
-        training.info |= settings | {"target return": float(target)}
+        if not settings["returns centred and clamped"]:
+            returns[:, 1:] = torch.tensor([-torch.inf, torch.inf])
+        published = DecisionTransformer(textbook=True)._settings(training)
+        differing = {
+            name: published[name]
+            for name in _TEXTBOOK | _PLAIN
+            if published[name] != settings[name]
+        }
+        training.info |= settings | {"target return": float(target), "textbook": differing}
+        kept = ("context", "layers", "stride") if self.textbook else ("context", "layers")
 
         def policy(transformer: Any) -> TransformerPolicy:
             tensors = {_plain_name(name): part for name, part in transformer.named_parameters()}
             return training.policy(
                 TransformerPolicy,
                 tensors | {"returns": returns},
-                **{name: settings[name] for name in ("context", "layers")},
+                **{name: settings[name] for name in kept},
                 target=float(target),
                 return_scale=training.outcome_scale,
                 sees_masks=data.allowed is not None,
@@ -134,7 +150,9 @@ class DecisionTransformer(Agent):
     ) -> Any:
         """d3rlpy's transformer, trained on the same windows of stages as the policy will see."""
         context, steps, present = settings["context"], settings["gradient steps"], columns["masks"]
-        starts = torch.arange(0, max(len(present) - context, 0) + stride(context), stride(context))
+        starts = torch.arange(
+            0, max(len(present) - context, 0) + settings["stride"], settings["stride"]
+        )
         starts = starts[: 1 if len(present) <= context else None]
         which, patients = present[starts].nonzero().T
         padded = {
@@ -162,6 +180,9 @@ class DecisionTransformer(Agent):
                 **{f"{part}_dropout": settings["dropout"] for part in ("attn", "resid", "embed")},
             ).create(str(resolve_device(self.device)))
             algorithm.create_impl(tuple(columns["observations"].shape[2:]), arms)
+            algorithm.impl.compute_loss = functools.partial(
+                _loss, algorithm.impl.modules.transformer
+            )
             draws = torch.multinomial(weights[patients], steps * count, replacement=True)
             for step, picks in enumerate(draws.split(count), start=1):
                 cells = (starts[which[picks], None] + torch.arange(context), patients[picks, None])
@@ -172,6 +193,14 @@ class DecisionTransformer(Agent):
                 )
                 checkpoints.offer(step, steps, lambda: algorithm.impl.modules.transformer)
         return algorithm.impl.modules.transformer
+
+
+def _loss(transformer: Any, batch: Any) -> Tensor:
+    """The cross-entropy of the stages that happened. d3rlpy's own also counts the padding."""
+    inputs = (batch.observations, batch.actions, batch.returns_to_go, batch.timesteps)
+    _, logits = transformer(*inputs, 1 - batch.masks)
+    happened = batch.masks > 0
+    return cross_entropy(logits[happened], batch.actions[happened][:, 0].long())
 
 
 def _plain_name(name: str) -> str:

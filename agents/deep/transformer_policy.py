@@ -57,12 +57,15 @@ class TransformerPolicy(FittedPolicy):
             tokens.append(given.tanh() + positions[stage])
         tokens += [token.tanh() + positions[stage + 1] for token in new]
         if len(tokens) > _TOKENS * config["context"]:
-            tokens, caches = tokens[_TOKENS * stride(config["context"]) :], []
+            tokens, caches = tokens[_TOKENS * config.get("stride", stride(config["context"])) :], []
         caches = [[*cache] for cache in caches] or [[] for _ in range(config["layers"])]
         for token in tokens[len(caches[0]) : -1]:
             self._read(token, caches, needs_output=False)
         last = self._norm("layer_norm", self._read(tokens[-1], caches, needs_output=True))
         return self._linear("output", last), _Memory(to_go, tokens, caches)
+
+    def _version(self) -> int:
+        return 5 if "stride" in self._config else super()._version()
 
     def _read(self, x: Tensor, caches: list[list[Tensor]], needs_output: bool) -> Tensor:
         """Pass one token through the blocks, adding its keys and values to `caches`."""

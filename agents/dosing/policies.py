@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from stagewise.agents.dosing.clone import Clone
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import forward, lstm_step
 from stagewise.core.doses import Doses
@@ -47,7 +48,10 @@ def with_clock(features: Tensor, stage: Any, horizon: int) -> Tensor:
 
 
 class DoseNetworkPolicy(DosePolicy):
-    """A ReLU network on the history, or on the flat observation. It may end in a tanh."""
+    """A ReLU network on the history, or on the flat observation. It may end in a tanh.
+
+    If it has a clone, its outputs from -1 to 1 span the band of doses around that.
+    """
 
     _kind = "dose-network"
 
@@ -63,7 +67,14 @@ class DoseNetworkPolicy(DosePolicy):
         if "width" in self._config:
             features = self._pooled(features, observation.stage)
         outputs = forward(self._tensors, features, observation.stage)
-        return outputs.tanh() if self._config.get("tanh") else outputs, memory
+        outputs = outputs.tanh() if self._config.get("tanh") else outputs
+        if "residual_spread" not in self._tensors:
+            return outputs, memory
+        middle, reach = Clone(self._tensors, self.covariates, self.horizon).band(features.float())
+        return middle + reach * outputs, memory
+
+    def _version(self) -> int:
+        return 5 if "residual_spread" in self._tensors else super()._version()
 
 
 class QuadraticPolicy(DosePolicy):

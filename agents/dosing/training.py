@@ -12,6 +12,7 @@ from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.dose_models import estimated_densities, logged_densities
 from stagewise.offline_data.nuisance.learners import marginal_ridge
+from stagewise.offline_data.nuisance.log import FOLDS
 
 PENALTIES = np.logspace(-5, 3, 17)  # for each patient; the evidence picks one
 _HEAVIEST = 0.99  # the quantile at which inverse densities are capped
@@ -20,8 +21,8 @@ _HEAVIEST = 0.99  # the quantile at which inverse densities are capped
 class DoseTraining(Training):
     """`actions` are `[T, n, d]` doses on the scale from -1 to 1, and `propensities` densities."""
 
-    def __init__(self, data: Dataset, agent: Any) -> None:
-        super().__init__(data, agent)
+    def __init__(self, data: Dataset, agent: Any, folds: int = FOLDS) -> None:
+        super().__init__(data, agent, folds)
         self.actions = torch.from_numpy(self.log.doses).transpose(0, 1).contiguous()
         self.count = self.actions.shape[2]
 
@@ -61,6 +62,12 @@ class DoseTraining(Training):
 
     def weighted_contrasts(self, stage: int) -> Tensor:
         return self.innovations[stage]
+
+    def in_doses(self, spread: Tensor) -> list[float]:
+        """`[d]` a spread on the scale from -1 to 1, in the doses' own units."""
+        assert self.data.doses
+        low, high = self.data.doses.bounds(spread)
+        return list((spread * (high - low) / 2).tolist())
 
     def dosed(self, stage: int) -> tuple[Any, Array, Array]:
         """Who reached a stage, and in NumPy their histories and doses."""

@@ -20,6 +20,7 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.masks import has_choice, pick
 from stagewise.core.policy import logged_observations
 from stagewise.core.utilities.options import Count, Positive
+from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import moments
 
 _KNOTS = 255  # quantiles of each covariate
@@ -59,6 +60,11 @@ class Belief(Agent):
 
     def _pools_stages(self) -> bool:
         return True
+
+    def _idle(self, data: Dataset) -> dict[str, str]:
+        if self.model == "auto":
+            return {}
+        return {"hidden" if self.model == "markov" else "states": "it is for the other model"}
 
     def _fit(self, training: Training) -> BeliefPolicy:
         data, errors, fits = training.data, {}, {}

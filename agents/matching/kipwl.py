@@ -16,6 +16,7 @@ from stagewise.agents.registry import make_agent, register
 from stagewise.agents.training import Training
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.options import Positive
+from stagewise.offline_data import Dataset
 
 
 class _Count(NamedTuple):
@@ -77,6 +78,14 @@ class KIPWL(GradientAgent):
 
     _tags = GradientAgent._tags.but(origin="paper")
 
+    def _idle(self, data: Dataset) -> dict[str, str]:
+        own = {} if self._has_pilot else {"pilot": "this phi needs no pilot"}
+        return super()._idle(data) | own
+
+    @property
+    def _has_pilot(self) -> bool:
+        return isinstance(self.phi, str) and self.phi in ("pilot", "pilot-best", "pilot-rank")
+
     def _fit(self, training: Training) -> FittedPolicy:
         horizon, weighting = training.data.horizon, self.weighting
         if weighting == "auto":
@@ -102,7 +111,7 @@ class KIPWL(GradientAgent):
     def _phi(self, training: Training, count: _Count) -> Tensor:
         data, horizon = training.data, training.data.horizon
         counts = torch.arange(horizon + 1, dtype=torch.float64)
-        if isinstance(self.phi, str) and self.phi in ("pilot", "pilot-best", "pilot-rank"):
+        if self._has_pilot:
             pilot = (
                 make_agent(self.pilot, seed=self.seed)
                 if isinstance(self.pilot, str)

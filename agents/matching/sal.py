@@ -24,6 +24,7 @@ from stagewise.agents.training import Training
 from stagewise.core.distributions import TruncatedNormal
 from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.utilities.options import Count, Positive
+from stagewise.offline_data import Dataset
 
 _MARGIN_OVER_DOSE = 5  # a margin may grow to about this size, where a dose stays within 1
 
@@ -53,6 +54,13 @@ class SAL(GradientAgent):
     bandwidth: Positive = 0.25
 
     _tags = GradientAgent._tags.but(doses=True, origin="paper")
+
+    def _idle(self, data: Dataset) -> dict[str, str]:
+        if data.doses:
+            own = dict.fromkeys(["surrogate", "sharpness"], "with doses, a kernel takes its place")
+        else:
+            own = {"bandwidth": "it is for doses"}
+        return super()._idle(data) | own
 
     def _rate(self, training: Training) -> float:
         return self.learning_rate / (_MARGIN_OVER_DOSE if training.data.doses else 1)
@@ -120,6 +128,13 @@ class SWL(SAL):
             "ridge": 1.0,  # the linear rule's would shrink a network on LSTM summaries to nothing
         }
         return cls(**settings | changes)
+
+    def _idle(self, data: Dataset) -> dict[str, str]:
+        idle = super()._idle(data)
+        if self.importance == "contrast":
+            return idle | {"attention_steps": "importance='contrast' has no attention network"}
+        idle.pop("hidden", None)  # the attention network has that width
+        return idle
 
     def _fit(self, training: Training) -> FittedPolicy:
         encoder = {}

@@ -12,16 +12,13 @@ from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.valuation import kernel_weights
 from stagewise.agents.training import Training
 from stagewise.core.policy import Policy
-from stagewise.core.seeding import assign_folds
 from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.crossfit import Rows
 from stagewise.offline_data.nuisance.dose_models import DoseOutcomes, block_rows, stage_blocks
 from stagewise.offline_data.nuisance.models import Outcomes
 
-# Few, since every policy that is tried needs models of its own. A log with doses or censoring is
-# divided as its `Training` is built, and so keeps the usual number.
-_FOLDS = 2
+_FOLDS = 2  # few, since every policy that is tried needs models of its own
 
 
 class LimitWarning(UserWarning):
@@ -48,9 +45,7 @@ def cost_training(data: Dataset, agent: Agent) -> Training:
     assert data.costs is not None
     of_costs = data.replace(rewards=data.costs, outcome=data.costs.sum(dim=1))
     kind = DoseTraining if data.doses else Training
-    costs = kind(of_costs, dataclasses.replace(agent, feedback="stage"))
-    costs.folds = assign_folds(len(data), _FOLDS, agent.seed).numpy()
-    return costs
+    return kind(of_costs, dataclasses.replace(agent, feedback="stage"), _FOLDS)
 
 
 def estimated_cost(costs: Training, policy: Policy, data: Dataset) -> CostEstimate:

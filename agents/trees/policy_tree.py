@@ -15,6 +15,7 @@ from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.agents.trees.search import Node, grow
 from stagewise.agents.trees.words import question
+from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation
 from stagewise.core.outside_models.trees import find_leaves
 from stagewise.core.utilities.arrays import Array
@@ -103,6 +104,11 @@ class PolicyTree(Agent):
     depth: Count = 4
     min_patients: Count = 10
     regressor: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.regressor is not None and not hasattr(self.regressor, "fit"):
+            raise StagewiseError(f"regressor must be a scikit-learn model, not {self.regressor!r}.")
 
     def _fit(self, training: Training) -> TreePolicy:
         horizon, response = training.data.horizon, np.zeros(len(training.data))

@@ -18,6 +18,7 @@ SMALL = {
     "fqi": {"trees": 6, "learning_rate": 0.5},
     "policy-tree": {"depth": 3},
     "belief": {"steps": 30},
+    "counterfactual": {"steps": 10, "learning_rate": 0.02, "model_steps": 100},
     "swl-adaptive": {"steps": 6},
     "swl": {"attention_steps": 10},
     "dt": {"steps": 80, "learning_rate": 0.01, "batch_size": 128},
