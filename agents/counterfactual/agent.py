@@ -27,7 +27,7 @@ from stagewise.core.utilities.options import Count, NonNegative, Positive
 _TRIALS = 10  # times that the moves are judged as they learn
 # The price on the cost, where both it and the reward are in standard deviations of their totals:
 # its first value, and its factors after a trial that breaks the limit and one that keeps it.
-_FIRST_PRICE, _RISE, _FALL = 0.25, 2.0, 2 / 3
+_FIRST_PRICE, _RISE, _FALL = 1.0, 2.0, 2 / 3
 
 
 class _Start(NamedTuple):
@@ -125,9 +125,10 @@ class Counterfactual(Agent):
             return first.loss(self.window, price) + second.loss(self.window, price)
 
         first, second = map(half, start.log.halves())
-        yield trial(0)
+        yield (latest := trial(0))
+        price = 0.0 if judge.is_safe(latest) else _FIRST_PRICE
         parameters = [*first.move.values(), *second.move.values()]
         for step, _ in descend(parameters, next_loss, cosine(self.learning_rate, self.steps)):
             if step * _TRIALS // self.steps > (step - 1) * _TRIALS // self.steps:
                 yield (latest := trial(step))
-                price = price * _FALL if judge.is_safe(latest) else max(price * _RISE, _FIRST_PRICE)
+                price = price * _FALL if judge.is_safe(latest) else price * _RISE or _FIRST_PRICE

@@ -74,11 +74,11 @@ class Decisions(NamedTuple):
         """Each patient's first row."""
         return (self.stage == 0).nonzero()[:, 0]
 
-    def halves(self) -> list[Self]:
+    def halves(self) -> list["Decisions"]:
         """The decisions of half of the patients, and those of the others."""
         middle = int(patient_edges(self.stage, 2)[1])
         shares = (slice(middle), slice(middle, None))
-        return [self._make(part[rows] for part in self) for rows in shares]
+        return [Decisions._make(part[rows] for part in self) for rows in shares]
 
     def to_come(self, paid: Tensor) -> Tensor:
         """The sums of `[..., rows, k]` from each row on, as if nobody were censored."""

@@ -58,6 +58,7 @@ class CounterfactualPolicy(DosePolicy):
         if memory is None:
             means = first_memory(covariates, self.doses.count)
         else:
-            means = remembered(*memory, clone.standard(last))
+            earlier, last_covariates = memory
+            means = remembered(earlier, last_covariates, clone.standard(last))
         states = state_of(covariates, means, observation.stage, self.horizon)
         return moved(self._tensors, clone.spread, states, clone(states)), (means, covariates)

@@ -62,7 +62,7 @@ def fit_actor(
         raise needs_arms("network='by-stage'", ", or use network='pooled'")
     plan, seed = agent._plan(training), derive_seed(agent.seed, "d3rlpy")
     histories, own = Histories.of(training, agent, plan), agent._own(plan, doses=True)
-    clone, actions = {}, training.actions
+    clone, actions = Tensors(), training.actions
     if own.get("band around a clone"):
         clone, actions = _within_band(training, histories.inputs)
     transitions = Transitions(training, histories.inputs, actions, plan)

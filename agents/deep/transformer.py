@@ -82,7 +82,7 @@ class DecisionTransformer(Agent):
         growth = growth_with(training)
         hidden = HEADS * round(_HIDDEN * min(growth, 2) / HEADS)
         usual = {"context": 8, "hidden": hidden, "layers": 2, "dropout": 0.0, "target": 0.95}
-        found = {
+        found: dict[str, Any] = {
             name: value if getattr(self, name) is None else getattr(self, name)
             for name, value in (_TEXTBOOK if self.textbook else usual).items()
         }

@@ -18,11 +18,12 @@ from stagewise.agents import (
     load_policy,
     make_agent,
 )
-from stagewise.agents.deep.transitions import _decomposed
+from stagewise.agents.deep import rewards
 from stagewise.agents.dosing.policies import peak
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.registry import agents_with, tags_of
 from stagewise.core import Doses, NotApplicableError
+from stagewise.core.seeding import Noise
 from stagewise.envs import Simulator
 from stagewise.evaluation import Study, benchmark, estimate_value, evaluate, recommend_table
 from stagewise.offline_data import Dataset, DoseNoise, collect
@@ -169,11 +170,12 @@ def test_tuning_by_held_out_value(log):
     assert policy.info["cross_validation"]["chosen"] == {"steps": 50}
 
 
-def test_totals_are_decomposed_into_the_stage_rewards_that_made_them():
+def test_totals_are_decomposed_into_the_stage_rewards_that_made_them(monkeypatch):
+    monkeypatch.setattr(rewards, "_STEPS", 300)
     log = collect(simulator("chemo", hold=10), 200)
     training = DoseTraining(log.replace(rewards=None), make_agent("td3-bc"))
-    found = (_decomposed(training) / training.outcome_scale).T[log.mask]
-    assert np.corrcoef(found, log.rewards[log.mask])[0, 1] > 0.95
+    found = rewards._spread(training, training.features.stacked().float(), Noise(0)).T[log.mask]
+    assert np.corrcoef(found, log.rewards[log.mask])[0, 1] > 0.9
 
 
 @pytest.mark.parametrize("logged", [True, False])

@@ -115,9 +115,11 @@ def test_the_markov_filter_is_bayes_rule_over_all_paths():
     np.testing.assert_allclose(beliefs.features[0, -3:], joint / joint.sum(), atol=1e-4)
 
 
-def test_a_large_log_with_a_hidden_state_gets_an_lstm_and_auto_tries_belief(tmp_path):
+def test_a_hidden_state_gets_auto_to_try_belief_and_a_large_log_an_lstm(
+    tmp_path,
+):
     data, plain = collect(TRAIT, 2500, "uniform"), collect(Simulator(), 2500)
-    for log, hidden in ((data, True), (plain, False), (data.subset(range(500)), False)):
+    for log, hidden in ((data, True), (plain, False), (data.subset(range(500)), True)):
         training = Training(log, Agent(feedback="stage"))
         assert hides_state(training) == hidden == ("belief" in candidates(training, {})[0])
     DQN(feedback="stage", steps=150, gamma=0.0).fit(data).save(tmp_path / "policy")

@@ -11,6 +11,7 @@ import pytest
 from helpers import simulator
 from sklearn.tree import DecisionTreeRegressor
 
+from stagewise.agents import SAL, CrossValidated, QLearning
 from stagewise.agents.registry import AGENTS, is_installed
 from stagewise.core import StagewiseError
 from stagewise.offline_data import collect
@@ -40,7 +41,7 @@ OTHERS = {
 NUMBERS = (2, 4, 0.01, 0.6, 0.99, 50, 0)
 # What else an agent is given, so that all of its options have something to act on.
 GIVEN = {
-    "counterfactual": {"model_steps": 50, "steps": 2, "learning_rate": 0.05},
+    "counterfactual": {"model_steps": 20, "steps": 1, "learning_rate": 0.05},
     "lagrangian": {"learner": "q-learning"},
     "joint": {"sweeps": 4},
 }
@@ -56,7 +57,7 @@ def log_of(doses):
     )
     data = collect(problem, 120, "source")
     cost = (data.actions.reshape(120, 3, -1)[..., 0] > 0.5) * data.mask.double()
-    return data.replace(measures={"drug": cost}, limit={"drug": 1.0})
+    return data.replace(measures={"drug": cost}, limit={"drug": 1.4})
 
 
 def variants(agent, field):

@@ -8,6 +8,7 @@ import torch
 from stagewise.agents.registry import tags_of
 from stagewise.core import StagewiseError
 from stagewise.envs import Dynamics, Scenario, Simulator
+from stagewise.offline_data import DoseNoise, collect
 
 ROOT = Path(__file__).parents[2]
 COLUMNS = {"id": "patient", "stage": "visit", "treatment": "drug", "outcome": "score"}
@@ -103,3 +104,8 @@ class Messy(Dynamics):
         fresh = self.initial(len(state), noise)
         drifting = 0.6 * state.covariates[:, :4] + 0.8 * fresh[:, :4]
         return torch.cat([drifting, fresh[:, 4:6], state.covariates[:, 6:]], dim=1)
+
+
+def narrow_log(problem, patients=200, seed=0):
+    """Doses of about a half, with a standard deviation of a twentieth of their range."""
+    return collect(problem, patients, DoseNoise(constant_dose(0.5), 0.05), seed=seed)

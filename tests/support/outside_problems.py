@@ -133,3 +133,30 @@ class Dripped(TwoDrugs):
     def advance(self, state, action, best, noise):
         reward, after = self.reward(state, action, best, noise), self.initial(len(state), noise)
         return Outcome(reward, after, measures={"drip": action[:, 1]})
+
+
+class Titration(Dynamics):
+    """A dose raises the next level by `effect`, and the level is paid. A dose also pays `slope`.
+
+    A dose above a half ends the episode with a chance of `danger` for each unit of the excess.
+    """
+
+    covariates, doses = 1, Doses(0, 1)
+
+    def __init__(self, horizon=3, slope=0.0, effect=0.0, danger=0.0, pay=0.0):
+        self.horizon, self.slope, self.effect = horizon, slope, effect
+        self.danger, self.pay = danger, pay
+
+    def initial(self, patients, noise):
+        return 0.1 * noise.normal(patients, 1)
+
+    def rule(self, state):
+        return torch.ones(len(state), 1)
+
+    def advance(self, state, dose, best, noise):
+        count, excess = len(state), dose[:, 0] - 0.5
+        reward = self.pay + state.covariates[:, 0] + self.slope * excess
+        level = self.effect * excess[:, None] + 0.1 * noise.normal(count, 1)
+        ended = noise.uniform(count) < self.danger * excess
+        reward = reward + 0.02 * noise.normal(count)
+        return Outcome(reward, level, ended=ended, measures={"drug": dose[:, 0]})
