@@ -1,6 +1,7 @@
 """What all offline agents share: their common options, and the checks before a fit."""
 
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, ClassVar, Literal
 
@@ -24,7 +25,8 @@ from stagewise.offline_data.features import Scaling
 class Agent(Options):
     """A learner: a `Dataset` in, a policy out. Its fields are its hyperparameters.
 
-    An option that cannot take effect, given the others and the kind of log, is refused.
+    An option that cannot take effect on a log's kind of action is refused. One that another option
+    leaves unused gets a warning instead, since a grid of settings may well hold both.
 
     Attributes:
         history: what a rule sees. `current` is this stage's covariates and the last treatment, and
@@ -61,7 +63,7 @@ class Agent(Options):
         if self.propensity == "logged" and data.propensities is None:
             raise StagewiseError("propensity='logged', but the dataset has no propensities.")
         require_actions(self, data.doses is not None)
-        self._refuse_idle(data)
+        self._check_options(data)
         resolve_device(self.device)
         data.check_positivity(self._pools_stages())
         with one_thread(), torch.enable_grad():
@@ -77,16 +79,23 @@ class Agent(Options):
         return policy
 
     def _idle(self, data: Dataset) -> dict[str, str]:
-        """The options that cannot take effect, given the others and the kind of log, and why."""
+        """The options that cannot take effect on this kind of log, and why."""
         return {}
 
-    def _refuse_idle(self, data: Dataset) -> None:
-        for option, why in self._idle(data).items():
-            if getattr(self, option) != getattr(type(self), option):
-                raise StagewiseError(
-                    f"{type(self).__name__} cannot use {option}={getattr(self, option)!r}: {why}. "
-                    "Leave it out."
-                )
+    def _switched_off(self) -> dict[str, str]:
+        """The options that the values of the others leave unused, and why."""
+        return {}
+
+    def _check_options(self, data: Dataset) -> None:
+        def given(reasons: dict[str, str]) -> Iterator[str]:
+            for option, why in reasons.items():
+                if (value := getattr(self, option)) != getattr(type(self), option):
+                    yield f"{option}={value!r} has no effect on {type(self).__name__}: {why}."
+
+        if idle := list(given(self._idle(data))):
+            raise StagewiseError(f"{idle[0]} Leave it out.")
+        for unused in given(self._switched_off()):
+            warnings.warn(unused, stacklevel=3)
 
     def _fit(self, training: Training) -> FittedPolicy:
         raise NotImplementedError

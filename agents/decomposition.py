@@ -21,16 +21,23 @@ _DECISIONS, _EPISODES = (
 
 
 def decomposed(
-    x: Tensor, lengths: Tensor, totals: Tensor, weights: Tensor, noise: Noise, steps: int
+    x: Tensor,
+    ends: Tensor,
+    lengths: Tensor,
+    totals: Tensor,
+    weights: Tensor,
+    noise: Noise,
+    steps: int,
 ) -> Tensor:
     """`[members, rows]` rewards whose sum over an episode predicts its total, up to a constant.
 
     A reward is a network's function of a row of `x`, so a treatment's effect may depend on the
-    patient. The rows are the decisions, episode after episode. `lengths`, `totals` and `weights`
-    have an entry for each episode.
+    patient. The rows are the decisions, episode after episode, and `ends` marks those that ended
+    one early. `lengths`, `totals` and `weights` have an entry for each episode.
     """
     level, left = _by_length(lengths.to(x), totals, weights)
     firsts, usual = lengths.cumsum(dim=0) - lengths, lengths.to(x).mean()
+    x = torch.cat([x, usual * ends[:, None]], dim=1)  # an ending may be worth a whole episode
     stages = torch.arange(int(lengths.max()), device=x.device)
 
     def loss(networks: Tensors, episodes: Tensor) -> Tensor:

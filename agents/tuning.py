@@ -74,10 +74,9 @@ class CrossValidated(Options):
         if len(data) < self.folds:
             raise StagewiseError(f"{self.folds} folds need as many patients, not {len(data)}.")
         fold, candidates = assign_folds(len(data), self.folds, self.seed), self._candidates()
-        agents = _without_idle([agent for _, agent in candidates], data)
+        agents = [agent for _, agent in candidates]
         scores = (self._dose_scores if data.doses else self._scores)(data, agents, fold)
-        winner = scores.index(max(scores))
-        setting, best = candidates[winner][0], agents[winner]
+        setting, best = candidates[scores.index(max(scores))]
         policy = best.fit(data, **keyword_for(best.fit, on_checkpoint))
         if hasattr(policy, "info"):
             policy.info["cross_validation"] = {
@@ -120,18 +119,6 @@ class CrossValidated(Options):
             return float((training.outcome * matches / training.propensities).mean())
         followed = (matches | ~training.decided).all(dim=0)
         return float((training.outcome * followed * inverse_product(training.propensities)).mean())
-
-
-def _without_idle(agents: list[Any], data: Dataset) -> list[Any]:
-    """A grid may hold an option that only some of its settings use. The others leave it out."""
-    idle = [set(agent._idle(data)) if isinstance(agent, Agent) else set() for agent in agents]
-    never_used = set.intersection(*idle)
-    return [
-        dataclasses.replace(
-            agent, **{name: getattr(type(agent), name) for name in own - never_used}
-        )
-        for agent, own in zip(agents, idle, strict=True)
-    ]
 
 
 def _plain(setting: dict[str, Any]) -> dict[str, Any]:

@@ -17,7 +17,6 @@ from stagewise.core.outside_models.trees import export_trees
 from stagewise.core.seeding import derive_seed
 from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count, NonNegative, Positive
-from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.by_arm import ArmModels
 
 
@@ -44,9 +43,9 @@ class CLearning(UsesRegressor, Agent):
     depth: Count = 3
     regressor_ridge: NonNegative = 100.0
 
-    def _idle(self, data: Dataset) -> dict[str, str]:
+    def _switched_off(self) -> dict[str, str]:
         option = "depth" if self.rule == "linear" else "ridge"
-        return super()._idle(data) | {option: f"it is not for rule={self.rule!r}"}
+        return super()._switched_off() | {option: f"it is not for rule={self.rule!r}"}
 
     def _fit(self, training: Training) -> FittedPolicy:
         trees: dict[str, Tensor] = {}

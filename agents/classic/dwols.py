@@ -90,7 +90,7 @@ class DWOLS(Agent):
     _tags = Agent._tags.but(doses=True)
 
     def _idle(self, data: Dataset) -> dict[str, str]:
-        return super()._idle(data) | ({"calibrate": "it is for arms"} if data.doses else {})
+        return {"calibrate": "it is for arms"} if data.doses else {}
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         ridge = _RIDGE if self.ridge is None else self.ridge

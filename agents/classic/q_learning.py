@@ -93,7 +93,7 @@ class QLearning(UsesRegressor, Agent):
     _tags = Agent._tags.but(doses=True)
 
     def _idle(self, data: Dataset) -> dict[str, str]:
-        return super()._idle(data) | ({"calibrate": "it is for arms"} if data.doses else {})
+        return {"calibrate": "it is for arms"} if data.doses else {}
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         if self.regressor != "linear":

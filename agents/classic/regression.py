@@ -7,7 +7,6 @@ from stagewise.agents.base import Agent
 from stagewise.core.errors import unknown
 from stagewise.core.seeding import derive_seed
 from stagewise.core.utilities.options import NonNegative
-from stagewise.offline_data import Dataset
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,13 +26,10 @@ class UsesRegressor(Agent):
         if not hasattr(self.regressor, "fit") and self.regressor not in ("linear", "forest"):
             raise unknown("regressor", self.regressor, ["linear", "forest"])
 
-    def _idle(self, data: Dataset) -> dict[str, str]:
-        own = (
-            {}
-            if self.regressor == "linear"
-            else {"regressor_ridge": "it is for a linear regressor"}
-        )
-        return super()._idle(data) | own
+    def _switched_off(self) -> dict[str, str]:
+        if self.regressor == "linear":
+            return super()._switched_off()
+        return super()._switched_off() | {"regressor_ridge": "it is for a linear regressor"}
 
     def _regressor(self, seed: int) -> Any:
         from sklearn.base import clone

@@ -38,7 +38,7 @@ class Model(NamedTuple):
         x, edges = logged_inputs(clone, log), patient_edges(log.stage, MEMBERS)
         paid, ends = log.paid.repeat(MEMBERS, 1, 1), log.ends.to(x)
         if totals:
-            paid[..., REWARD] = _rewards(log, torch.cat([x, ends[:, None]], dim=1), noise, steps)
+            paid[..., REWARD] = _rewards(log, x, noise, steps)
         even, ended = torch.ones_like(log.weights), log.weights * ends
         return cls(
             change=Regression.fit(x, log.changes, log.weights * log.goes_on, edges, noise, steps),
@@ -53,4 +53,5 @@ def _rewards(log: Decisions, x: Tensor, noise: Noise, steps: int) -> Tensor:
     """`[members, rows]`. Patients who were followed to the end stand for the censored ones."""
     lasts = ~log.goes_on
     weights = log.to_come(lasts[:, None].to(x))[log.firsts, 0]
-    return decomposed(x, log.stage[lasts] + 1, log.paid[lasts, REWARD], weights, noise, steps)
+    lengths, totals = log.stage[lasts] + 1, log.paid[lasts, REWARD]
+    return decomposed(x, log.ends, lengths, totals, weights, noise, steps)

@@ -135,10 +135,12 @@ class CQL(DQN):
         }
 
     def _idle(self, data: Dataset) -> dict[str, str]:
-        is_long = not self.textbook and length_of(data) > 0
-        if self.alpha is None and (data.doses or is_long):
+        if data.doses or (length_of(data) and not self.textbook):
             return {}
-        return {"dose_alpha": "it is only the default of alpha, with doses or in long episodes"}
+        return {"dose_alpha": "it is for doses and long episodes"}
+
+    def _switched_off(self) -> dict[str, str]:
+        return {} if self.alpha is None else {"dose_alpha": "it is only the default of alpha"}
 
     def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
         return algos.DiscreteCQLConfig(alpha=own["alpha"], **_q_settings(own), **common)

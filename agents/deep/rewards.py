@@ -100,12 +100,13 @@ def _spread(training: Training, states: Tensor, noise: Noise) -> Tensor:
     """`[T, n]` stage rewards that explain the totals."""
     data, arrays = training.data, training.data._arrays()
     given = training.actions if data.doses else one_hot(training.actions, training.arms)
-    early = (arrays.last & ~arrays.cut & (arrays.lengths < data.horizon)[:, None]).T[..., None]
+    early = (arrays.last & ~arrays.cut & (arrays.lengths < data.horizon)[:, None]).T
     stage, patient = rows = shuffled_rows(training.mask, noise)
-    x, order = torch.cat([states, given.float(), early], dim=2)[rows], patient[stage == 0]
+    x, order = torch.cat([states, given.float()], dim=2)[rows], patient[stage == 0]
     totals = (data.outcome[order] - training.outcome_mean) * training.outcome_scale
     followed = training.carry.prod(dim=0)[order]  # the weight of a censored patient is 0
-    members = decomposed(x, data.lengths[order], totals.float(), followed.float(), noise, _STEPS)
+    episodes = data.lengths[order], totals.float(), followed.float()
+    members = decomposed(x, early[rows], *episodes, noise, _STEPS)
     rewards = torch.zeros_like(training.rewards)
     rewards[rows] = members.mean(dim=0).double()
     return rewards

@@ -62,7 +62,7 @@ class Joint(Agent):
     # torch's L-BFGS loads its compiler.
     _tags = Agent._tags.but(origin="project", imports=("sklearn.ensemble", "torch._dynamo"))
 
-    def _idle(self, data: Dataset) -> dict[str, str]:
+    def _switched_off(self) -> dict[str, str]:
         return {} if self.sparse else {"averaging": "there is no sparse fit to average with"}
 
     def _scaling(self, data: Dataset) -> Scaling:

@@ -20,7 +20,6 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.masks import has_choice, pick
 from stagewise.core.policy import logged_observations
 from stagewise.core.utilities.options import Count, Positive
-from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import moments
 
 _KNOTS = 255  # quantiles of each covariate
@@ -61,7 +60,7 @@ class Belief(Agent):
     def _pools_stages(self) -> bool:
         return True
 
-    def _idle(self, data: Dataset) -> dict[str, str]:
+    def _switched_off(self) -> dict[str, str]:
         if self.model == "auto":
             return {}
         return {"hidden" if self.model == "markov" else "states": "it is for the other model"}

@@ -16,7 +16,6 @@ from stagewise.agents.registry import make_agent, register
 from stagewise.agents.training import Training
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.options import Positive
-from stagewise.offline_data import Dataset
 
 
 class _Count(NamedTuple):
@@ -78,9 +77,9 @@ class KIPWL(GradientAgent):
 
     _tags = GradientAgent._tags.but(origin="paper")
 
-    def _idle(self, data: Dataset) -> dict[str, str]:
+    def _switched_off(self) -> dict[str, str]:
         own = {} if self._has_pilot else {"pilot": "this phi needs no pilot"}
-        return super()._idle(data) | own
+        return super()._switched_off() | own
 
     @property
     def _has_pilot(self) -> bool:

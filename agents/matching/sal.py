@@ -57,10 +57,8 @@ class SAL(GradientAgent):
 
     def _idle(self, data: Dataset) -> dict[str, str]:
         if data.doses:
-            own = dict.fromkeys(["surrogate", "sharpness"], "with doses, a kernel takes its place")
-        else:
-            own = {"bandwidth": "it is for doses"}
-        return super()._idle(data) | own
+            return dict.fromkeys(["surrogate", "sharpness"], "with doses, a kernel takes its place")
+        return {"bandwidth": "it is for doses"}
 
     def _rate(self, training: Training) -> float:
         return self.learning_rate / (_MARGIN_OVER_DOSE if training.data.doses else 1)
@@ -129,8 +127,8 @@ class SWL(SAL):
         }
         return cls(**settings | changes)
 
-    def _idle(self, data: Dataset) -> dict[str, str]:
-        idle = super()._idle(data)
+    def _switched_off(self) -> dict[str, str]:
+        idle = super()._switched_off()
         if self.importance == "contrast":
             return idle | {"attention_steps": "importance='contrast' has no attention network"}
         idle.pop("hidden", None)  # the attention network has that width

@@ -24,7 +24,6 @@ from stagewise.agents.training import Training
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import Noise, derive_seed
 from stagewise.core.utilities.options import Count, Index, NonNegative, Positive
-from stagewise.offline_data import Dataset
 
 # From the rules' outputs f_t(H_t), `[T, n, outputs]`, to a mean over patients to be maximised.
 Objective = Callable[[Tensor], Tensor]
@@ -74,8 +73,8 @@ class GradientAgent(Agent):
     def _pools_stages(self) -> bool:
         return self.shared
 
-    def _idle(self, data: Dataset) -> dict[str, str]:
-        idle = super()._idle(data)
+    def _switched_off(self) -> dict[str, str]:
+        idle = super()._switched_off()
         if self.rule == "linear":
             idle["layers"] = "a linear rule has no hidden layers"
             if self.history != "lstm":

@@ -103,7 +103,9 @@ def test_a_decomposition_finds_an_effect_that_depends_on_the_patient():
     x = noise.normal(int(lengths.sum()), 2)
     rewards = 1 + x[:, 0] * x[:, 1]  # a covariate times a dose, neither of which matters alone
     totals = torch.stack([episode.sum() for episode in rewards.split(lengths.tolist())])
-    found = decomposed(x, lengths, totals + 100, torch.ones(600), noise, 400).mean(dim=0)
+    found = decomposed(
+        x, torch.zeros(len(x)), lengths, totals + 100, torch.ones(600), noise, 400
+    ).mean(dim=0)
     assert (found - rewards).square().mean() < 0.15
 
 

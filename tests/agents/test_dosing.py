@@ -174,8 +174,9 @@ def test_totals_are_decomposed_into_the_stage_rewards_that_made_them(monkeypatch
     monkeypatch.setattr(rewards, "_STEPS", 300)
     log = collect(simulator("chemo", hold=10), 200)
     training = DoseTraining(log.replace(rewards=None), make_agent("td3-bc"))
-    found = rewards._spread(training, training.features.stacked().float(), Noise(0)).T[log.mask]
-    assert np.corrcoef(found, log.rewards[log.mask])[0, 1] > 0.9
+    found = rewards._spread(training, training.features.stacked().float(), Noise(0)).T
+    goes_on = training.log.goes_on  # totals cannot tell a death's price from a price on time
+    assert np.corrcoef(found[goes_on], log.rewards[goes_on])[0, 1] > 0.9
 
 
 @pytest.mark.parametrize("logged", [True, False])

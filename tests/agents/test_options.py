@@ -11,7 +11,7 @@ import pytest
 from helpers import simulator
 from sklearn.tree import DecisionTreeRegressor
 
-from stagewise.agents import SAL, CrossValidated, QLearning
+from stagewise.agents import SAL, QLearning
 from stagewise.agents.registry import AGENTS, is_installed
 from stagewise.core import StagewiseError
 from stagewise.offline_data import collect
@@ -123,13 +123,8 @@ def test_each_option_changes_the_fit_or_is_refused(name, doses, logs):
     assert [field.name for field in fields if is_idle(field)] == []
 
 
-def test_an_idle_option_is_named_with_the_reason_but_a_grid_may_hold_it(logs):
-    with pytest.raises(StagewiseError, match="SAL cannot use hidden=8: a linear rule"):
-        SAL(hidden=8).fit(logs[False])
-    with pytest.raises(StagewiseError, match="cannot use calibrate=False: it is for arms"):
+def test_an_option_for_another_kind_of_action_is_refused_and_one_that_is_switched_off_warns(logs):
+    with pytest.raises(StagewiseError, match="calibrate=False has no effect on QLearning: it is f"):
         QLearning(calibrate=False).fit(logs[True])
-    tuned = CrossValidated(SAL(steps=9), {"rule": ["linear", "mlp"], "hidden": [4, 8]}, folds=2)
-    scores = tuned.fit(logs[False]).info["cross_validation"]["scores"]
-    assert scores[0] == scores[1] and scores[2] != scores[3]
-    with pytest.raises(StagewiseError, match="cannot use hidden"):
-        CrossValidated(SAL(steps=2), {"hidden": [4, 8]}, folds=2).fit(logs[False])
+    with pytest.warns(UserWarning, match="hidden=8 has no effect on SAL: a linear rule"):
+        SAL(hidden=8, steps=1).fit(logs[False])
