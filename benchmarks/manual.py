@@ -261,6 +261,7 @@ OTHERS = {
         {"floor_score": 0, "value": 1, "home_value": 1, "in range": 1, "below 70": 1, "ended": 3},
     ),
     "auto-choices": lambda: printed_by("auto_choices"),
+    "narrow-logs": lambda: printed_by("narrow_logs"),
     "patient-weights": lambda: printed_by("patient_weights"),
     "joint-limits": lambda: printed_by("joint_limits"),
     "compiled": lambda: printed_by("compiled"),
