@@ -51,8 +51,6 @@ def candidates(training: Training, shared: dict[str, Any]) -> tuple[dict[str, Ag
         left_out |= dict.fromkeys(pooled, "the return is not Markov in the last observation")
     elif stages * data.arms > _MOST_SCORED and states_repeat(data):
         left_out["fqi"] = "too many stages and arms, where a table can serve"
-    elif stages * data.arms > _MOST_RULES and "belief" not in left_out and not states_repeat(data):
-        left_out |= dict.fromkeys(pooled, "too many stages and arms, where a filter can serve")
     if len(data) < _PATIENTS_FOR_A_TERM * terms * data.arms:
         left_out.setdefault("q-learning", "too few patients for the whole history")
     if _is_uniform(training):
