@@ -16,7 +16,7 @@ from stagewise.evaluation.design.names import describe
 from stagewise.evaluation.report.tables import markdown
 
 DOCS = Path(__file__).parents[1] / "docs"
-OURS = [*agents_with(origin="paper"), *agents_with(origin="project")]
+OURS = [*agents_with(arms=True, origin="paper"), *agents_with(arms=True, origin="project")]
 _WHOSE = {"paper": "the paper's", "project": "ours", "baseline": "a baseline"}
 _LEADERS = 8  # agents in the README's table
 
