@@ -32,6 +32,6 @@ if __name__ == "__main__":
     torch.set_num_threads(1)
     found = np.array([gains(instance) for instance in range(INSTANCES)])
     print("| score less the log's |", " | ".join(f"`{name}`" for name in AGENTS), "|")
-    print("| ---" * (1 + len(AGENTS)), "|")
+    print("| --- " * (1 + len(AGENTS)) + "|")
     for row, values in (("mean", found.mean(axis=0)), ("worst", found.min(axis=0))):
         print(f"| {row} |", " | ".join(f"{value:z.1f}" for value in values), "|")
