@@ -42,7 +42,7 @@ NUMBERS = (2, 4, 0.01, 0.6, 0.99, 50, 0)
 # What else an agent is given, so that all of its options have something to act on.
 GIVEN = {
     "counterfactual": {"model_steps": 20, "steps": 1, "learning_rate": 0.05},
-    "lagrangian": {"learner": "q-learning"},
+    "lagrangian": {"learner": "q-learning", "margin": 20},
     "joint": {"sweeps": 4},
 }
 FOR_OPTION = {"initializations": {"init": "positive"}}
