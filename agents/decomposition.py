@@ -14,10 +14,8 @@ from stagewise.agents.ensembles import (
 from stagewise.agents.policies.layers import Tensors
 from stagewise.core.seeding import Noise
 
-_DECISIONS, _EPISODES = (
-    128,
-    8,
-)  # a minibatch has about so many decisions, but at least these episodes
+_DECISIONS = 128  # in a minibatch, about
+_EPISODES = 8  # in a minibatch, at least
 
 
 def decomposed(

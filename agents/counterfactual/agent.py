@@ -131,4 +131,5 @@ class Counterfactual(Agent):
         for step, _ in descend(parameters, next_loss, cosine(self.learning_rate, self.steps)):
             if step * _TRIALS // self.steps > (step - 1) * _TRIALS // self.steps:
                 yield (latest := trial(step))
-                price = price * _FALL if judge.is_safe(latest) else price * _RISE or _FIRST_PRICE
+                raised = price * _RISE if price else _FIRST_PRICE
+                price = price * _FALL if judge.is_safe(latest) else raised

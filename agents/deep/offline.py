@@ -130,7 +130,7 @@ class CQL(DQN):
             usual = between(_ALPHA * plan.noise, self.dose_alpha, plan.length)
             return super()._own(plan, doses) | {"alpha": self._stated("alpha", usual, 1.0)}
         return actor_critic_settings(self) | {
-            "alpha": self._stated("alpha", self.dose_alpha, self.dose_alpha),
+            "alpha": self.dose_alpha if self.alpha is None else self.alpha,
             "sampled doses": 10 if self.textbook else 2,
         }
 
