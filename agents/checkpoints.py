@@ -5,7 +5,11 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 OnCheckpoint = Callable[[int, Any], object]  # called with the steps so far, and a policy
-_COUNT = 10
+
+
+def ends_a_tenth(step: int, steps: int, stride: int = 1) -> bool:
+    """Whether the last `stride` steps, up to `step`, completed one of the tenths of a fit."""
+    return 10 * step // steps > 10 * (step - stride) // steps
 
 
 class Checkpoints(NamedTuple):
@@ -21,7 +25,7 @@ class Checkpoints(NamedTuple):
 
     def offer(self, step: int, steps: int, make: Callable[[], Any], stride: int = 1) -> None:
         """Call it after every `stride` of a fit's `steps`. Ten of the offers are taken."""
-        if self.receiver and _COUNT * step // steps > _COUNT * (step - stride) // steps:
+        if self.receiver and ends_a_tenth(step, steps, stride):
             self.receiver(step, self.finish(make()))
 
 

@@ -1,6 +1,6 @@
 """A regime's value from a log, quiet enough to choose between regimes at long horizons."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -8,6 +8,13 @@ from torch import Tensor
 from stagewise.agents.training import Training
 from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance import learners
+
+
+class Figure(NamedTuple):
+    """An estimate from held-out patients, in the log's own units."""
+
+    mean: float
+    stderr: float
 
 
 def regime_outcomes(

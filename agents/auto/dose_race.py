@@ -41,7 +41,7 @@ def dose_race(
     clone, gain, error = report[IMITATION], replayed["gain"], replayed["gain stderr"]
     both = float(np.hypot(clone["stderr"], error))
     report[COUNTERFACTUAL] |= {"value": clone["value"] + gain, "stderr": both, "folds": 2}
-    return cautious | {IMITATION: floor, COUNTERFACTUAL: floor + gain - error}
+    return cautious | {IMITATION: floor, COUNTERFACTUAL: floor + replayed["cautious gain"]}
 
 
 def _distances(training: DoseTraining, wanted: Array, usual: Array) -> Array:

@@ -29,5 +29,9 @@ def findings(report: Report, weights: dict[str, float], logged: float) -> dict[s
             f"value of {ranked[0]} was estimated at {report[ranked[0]]['value']:.4g}, against the "
             f"log's {logged:.4g}."
         )
-    weighted = {name: entry | {"weight": weights.get(name, 0.0)} for name, entry in report.items()}
-    return {"chosen": ranked[0], "candidates": weighted, "reason": reason}
+    return {"chosen": ranked[0], "candidates": weighted(report, weights), "reason": reason}
+
+
+def weighted(report: Report, weights: dict[str, float]) -> Report:
+    """With each candidate's share in the policy that `auto` returns."""
+    return {name: entry | {"weight": weights.get(name, 0.0)} for name, entry in report.items()}

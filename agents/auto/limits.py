@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from typing import Any
 
+from stagewise.agents.auto.evidence import weighted
 from stagewise.agents.base import Agent
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.safe.costs import LimitWarning
@@ -51,7 +52,9 @@ def within_limit(
     said = f"With a price on the cost, {name} {verdict} the limit {data.limit}."
     if not safe:
         warnings.warn(said, LimitWarning, stacklevel=4)
-    training.info |= {"chosen": name, "reason": f"{training.info['reason']} {said}"}
+    candidates = weighted(training.info["candidates"], {name: 1.0})
+    reason = f"{training.info['reason']} {said}"
+    training.info |= {"chosen": name, "candidates": candidates, "reason": reason}
     return tried[name]
 
 

@@ -8,6 +8,7 @@ from typing import Literal, NamedTuple
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.checkpoints import ends_a_tenth
 from stagewise.agents.counterfactual.decisions import COST, REWARD, Decisions, units_of
 from stagewise.agents.counterfactual.halves import Half, joined, judged
 from stagewise.agents.counterfactual.judge import Judge, Trial
@@ -24,7 +25,6 @@ from stagewise.agents.steps import cosine, descend
 from stagewise.core.seeding import Noise, derive_seed
 from stagewise.core.utilities.options import Count, NonNegative, Positive
 
-_TRIALS = 10  # times that the moves are judged as they learn
 # The price on the cost, where both it and the reward are in standard deviations of their totals:
 # its first value, and its factors after a trial that breaks the limit and one that keeps it.
 _FIRST_PRICE, _RISE, _FALL = 1.0, 2.0, 2 / 3
@@ -129,7 +129,7 @@ class Counterfactual(Agent):
         price = 0.0 if judge.is_safe(latest) else _FIRST_PRICE
         parameters = [*first.move.values(), *second.move.values()]
         for step, _ in descend(parameters, next_loss, cosine(self.learning_rate, self.steps)):
-            if step * _TRIALS // self.steps > (step - 1) * _TRIALS // self.steps:
+            if ends_a_tenth(step, self.steps):
                 yield (latest := trial(step))
                 raised = price * _RISE if price else _FIRST_PRICE
                 price = price * _FALL if judge.is_safe(latest) else raised

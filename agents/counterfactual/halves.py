@@ -1,7 +1,6 @@
 """Moves away from the clone, each learned on half of the patients and judged on the others."""
 
 import functools
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,17 +10,11 @@ from stagewise.agents.counterfactual.policy import moved, new_move
 from stagewise.agents.counterfactual.replay import Replay
 from stagewise.agents.ensembles import MEMBERS, frozen
 from stagewise.agents.policies.layers import Tensors
+from stagewise.agents.valuation import Figure
 from stagewise.core.seeding import Noise
 
 _STARTS = 64  # logged decisions, from which a gradient step replays
 _JACKKNIFE = (MEMBERS - 1) ** 2 / MEMBERS  # from the members' variance to that of their mean
-
-
-class Figure(NamedTuple):
-    """An estimate from held-out patients, in the log's own units."""
-
-    mean: float
-    stderr: float
 
 
 class Half:

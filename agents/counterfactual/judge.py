@@ -2,8 +2,8 @@
 
 from typing import Any, NamedTuple
 
-from stagewise.agents.counterfactual.halves import Figure
 from stagewise.agents.policies.layers import Tensors
+from stagewise.agents.valuation import Figure
 from stagewise.core.costs import Limit, as_table
 
 
@@ -41,6 +41,7 @@ class Judge(NamedTuple):
             chosen = self.chosen(trials)
             shown = chosen if chosen.steps else max(trials[1:], key=self._least_gain)
             found = {"leaves the clone": chosen.steps > 0} | self._describe(chosen)
+            found["cautious gain"] = self._least_gain(chosen)
             is_safe = self.is_safe(chosen)
             reason = (
                 f"On held-out patients, moving the doses changed the clone's return by "

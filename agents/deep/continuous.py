@@ -35,14 +35,14 @@ class TD3BC(_DoseAgent):
     Fujimoto and Gu (2021), "A Minimalist Approach to Offline Reinforcement Learning".
 
     Attributes:
-        alpha: the weight of the value against staying near the logged dose. By default 1, and 2.5
-            in the textbook form.
+        alpha: the weight of the value against staying near the logged dose. By default 1.5, and
+            2.5 in the textbook form.
     """
 
     alpha: Positive | None = None
 
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
-        return actor_critic_settings(self) | {"alpha": self._stated("alpha", 1.0, 2.5)}
+        return actor_critic_settings(self) | {"alpha": self._stated("alpha", 1.5, 2.5)}
 
     def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
         return algos.TD3PlusBCConfig(alpha=own["alpha"], **part("actor"), **part("critic"))
@@ -60,8 +60,10 @@ class ReBRAC(_DoseAgent):
 
     Attributes:
         layers: the number of hidden layers. By default it is 3.
-        actor_beta: the weight of the actor's distance from the logged dose.
+        actor_beta: the weight of the actor's distance from the logged dose. By default 1, and 0.01
+            in the textbook form.
         critic_beta: the weight of the distance from the next logged dose, in the critics' target.
+            By default 0.4, and 0.01 in the textbook form.
     """
 
     actor_beta: NonNegative | None = None
@@ -71,7 +73,7 @@ class ReBRAC(_DoseAgent):
 
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
         return actor_critic_settings(self) | {
-            "actor_beta": self._stated("actor_beta", 0.4, 0.01),
+            "actor_beta": self._stated("actor_beta", 1.0, 0.01),
             "critic_beta": self._stated("critic_beta", 0.4, 0.01),
         }
 

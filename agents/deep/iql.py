@@ -23,7 +23,7 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.options import Between, Count, Positive
 
-_BETA, _LONG_BETA = 10.0, 0.3
+_BETA, _LONG_BETA, _LONG_DOSED_BETA = 10.0, 0.3, 5.0
 _LARGEST_WEIGHT = 100.0  # of a decision in the policy's loss, as in the source
 
 
@@ -46,8 +46,8 @@ class IQL(ValueAgent, ArmsNetwork):
     Attributes:
         expectile: tau. 0.5 values the behaviour policy, and near 1 its best treatments. By default
             0.9, and 0.7 in the textbook form.
-        beta: the inverse temperature. By default 10, and 3 in the textbook form. With arms it falls
-            to 0.3 in long episodes, where each decision's effect is faint.
+        beta: the inverse temperature. By default 10, and 3 in the textbook form. In long episodes,
+            where each decision's effect is faint, it falls to 0.3 with arms and to 5 with doses.
         target_update: the target networks follow at a rate of one over this. By default 20 with
             arms, and 200 with doses or in the textbook form.
     """
@@ -59,7 +59,7 @@ class IQL(ValueAgent, ArmsNetwork):
     _tags = ValueAgent._tags.but(doses=True)
 
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
-        beta = _BETA if doses else between(_BETA, _LONG_BETA, plan.length)
+        beta = between(_BETA, _LONG_DOSED_BETA if doses else _LONG_BETA, plan.length)
         shared = {
             "expectile": self._stated("expectile", 0.9, 0.7),
             "beta": self._stated("beta", beta, 3.0),

@@ -129,10 +129,8 @@ class CQL(DQN):
         if not doses:
             usual = between(_ALPHA * plan.noise, self.dose_alpha, plan.length)
             return super()._own(plan, doses) | {"alpha": self._stated("alpha", usual, 1.0)}
-        return actor_critic_settings(self) | {
-            "alpha": self.dose_alpha if self.alpha is None else self.alpha,
-            "sampled doses": 10 if self.textbook else 2,
-        }
+        alpha = self.dose_alpha if self.alpha is None else self.alpha
+        return actor_critic_settings(self) | {"alpha": alpha}
 
     def _idle(self, data: Dataset) -> dict[str, str]:
         if data.doses or (length_of(data) and not self.textbook):
@@ -150,7 +148,6 @@ class CQL(DQN):
             return algos.CQLConfig(
                 conservative_weight=own["alpha"],
                 alpha_learning_rate=0,  # which would make it the source's other, Lagrangian form
-                n_action_samples=own["sampled doses"],
                 temp_learning_rate=self.learning_rate,
                 **part("actor"),
                 **part("critic"),

@@ -65,7 +65,8 @@ class DeepAgent(Agent):
         network: `by-stage` gives each stage a first layer of its own, beside a shared one. `pooled`
             gives it only a bias. `auto` pools for doses, long episodes and an LSTM, and where
             episodes end at various stages and the return is Markov in the last observation.
-        steps: the number of gradient steps. By default it grows with the log, from 400.
+        steps: the number of gradient steps. By default it grows with the log, from 400. An
+            actor-critic takes at least 1,600 where episodes are long.
         batch_size: the number of decisions in a gradient step.
         learning_rate: Adam's first step size, which falls to zero along a cosine.
         hidden: the width of a hidden layer. By default it grows with the log, from 32.
@@ -130,8 +131,7 @@ class DeepAgent(Agent):
         own_plan = source._plan(training)._replace(steps=plan.steps)
         used = plan.describe() | self._own(plan, doses)
         published = own_plan.describe() | source._own(own_plan, doses)
-        differing = {name: value for name, value in published.items() if value != used[name]}
-        training.info |= used | {"textbook": differing}
+        training.info |= with_departures(used, published)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -148,6 +148,11 @@ class ValueAgent(DeepAgent):
 
     gamma: Probability | None = None
     n_step: Count | None = None
+
+
+def with_departures(used: dict[str, Any], published: dict[str, Any]) -> dict[str, Any]:
+    """For `policy.info`: the settings, and under `textbook` the source's where they are others."""
+    return used | {"textbook": {k: value for k, value in published.items() if value != used[k]}}
 
 
 def growth_with(training: Training) -> float:
@@ -182,6 +187,10 @@ def _from_log(training: Training, agent: DeepAgent, steps: int) -> Plan:
     clocked = total and not long_memory and len(data.lengths.unique()) > 2
     span = round(between(1, _LONG_SPAN, length))
     shaping = "value" if dosed or length else "stage"
+    if dosed and agent._tags.reads_outcomes:
+        # Until its targets have caught up several times, a critic values the log's later doses and
+        # not the actor's. An actor then overshoots, since it moves every stage's dose at once.
+        steps = max(steps, round(_STEPS * between(1, _TEXTBOOK_STEPS, length)))
     return Plan(
         steps=steps,
         history="lstm" if recurrent else "current",

@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy
 
 from stagewise.agents.base import Agent
 from stagewise.agents.checkpoints import Checkpoints
-from stagewise.agents.deep.settings import growth_with
+from stagewise.agents.deep.settings import growth_with, with_departures
 from stagewise.agents.deep.transformer_policy import HEADS, TransformerPolicy, stride
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
@@ -116,13 +116,8 @@ class DecisionTransformer(Agent):
         returns = torch.stack([levels, standard.amin(dim=1), standard.amax(dim=1)], 1)
         if not settings["returns centred and clamped"]:
             returns[:, 1:] = torch.tensor([-torch.inf, torch.inf])
-        published = DecisionTransformer(textbook=True)._settings(training)
-        differing = {
-            name: published[name]
-            for name in _TEXTBOOK | _PLAIN
-            if published[name] != settings[name]
-        }
-        training.info |= settings | {"target return": float(target), "textbook": differing}
+        published = DecisionTransformer(textbook=True, steps=self.steps)._settings(training)
+        training.info |= with_departures(settings, published) | {"target return": float(target)}
         kept = ("context", "layers", "stride") if self.textbook else ("context", "layers")
 
         def policy(transformer: Any) -> TransformerPolicy:

@@ -1,7 +1,6 @@
 """A dosing rule of any form, as boosted trees that save without pickle and roll out quickly."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -40,12 +39,10 @@ def imitate(training: DoseTraining, rule: Callable[[Array], Array], seed: int) -
         :, None
     ]
     states = np.where(swapped, states[rng.integers(first, end)], states[own])
-    return fit_trees(training, states, rule(states), seed, min_samples_leaf=10)
+    return _fit_trees(training, states, rule(states), seed)
 
 
-def fit_trees(
-    training: DoseTraining, states: Array, doses: Array, seed: int, **settings: Any
-) -> DoseTreesPolicy:
+def _fit_trees(training: DoseTraining, states: Array, doses: Array, seed: int) -> DoseTreesPolicy:
     """Boosted trees from `decision_states` to each of the doses."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
@@ -55,9 +52,9 @@ def fit_trees(
             max_iter=40,
             learning_rate=0.2,
             max_depth=5,
+            min_samples_leaf=10,
             early_stopping=False,
             random_state=derive_seed(seed, "doses"),
-            **settings,
         )
         tensors |= prefixed(f"{column}.", export_trees(model.fit(states, dose), states))
     return training.policy(DoseTreesPolicy, tensors, width=training.features.width)

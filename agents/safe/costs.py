@@ -11,6 +11,7 @@ from stagewise.agents.base import Agent
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.valuation import kernel_weights
 from stagewise.agents.training import Training
+from stagewise.agents.valuation import Figure
 from stagewise.core.policy import Policy
 from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data import Dataset
@@ -23,13 +24,6 @@ _FOLDS = 2  # few, since every policy that is tried needs models of its own
 
 class LimitWarning(UserWarning):
     """No policy was found that is thought to keep the log's limit."""
-
-
-class CostEstimate(NamedTuple):
-    """In the measure's own units."""
-
-    mean: float
-    stderr: float
 
 
 class _Fit(NamedTuple):
@@ -48,7 +42,7 @@ def cost_training(data: Dataset, agent: Agent) -> Training:
     return kind(of_costs, dataclasses.replace(agent, feedback="stage"), _FOLDS)
 
 
-def estimated_cost(costs: Training, policy: Policy, data: Dataset) -> CostEstimate:
+def estimated_cost(costs: Training, policy: Policy, data: Dataset) -> Figure:
     """Cross-fitted fitted-Q evaluation of the cost, from the last stage backward.
 
     Each stage's residuals, under that stage's importance weights alone, correct its model and give
@@ -57,7 +51,7 @@ def estimated_cost(costs: Training, policy: Policy, data: Dataset) -> CostEstima
     ten stages, neighbours share a model and are moved together.
     """
     if not costs.reward_scale:  # every stage costs the same, whatever is done
-        return CostEstimate(float(costs.raw_outcome.mean()), 0.0)
+        return Figure(float(costs.raw_outcome.mean()), 0.0)
     if data.doses:
         target = data.doses.to_unit(policy.recommend(data)).nan_to_num().double().numpy()
     else:
@@ -76,7 +70,7 @@ def estimated_cost(costs: Training, policy: Policy, data: Dataset) -> CostEstima
         corrections.numpy()[stage, patient] = (fit.weights - ~first) * (y - fit.logged)
         later = costs.carried(moves)[block[0]].numpy()
     terms = (later + costs.carried(corrections)[0].numpy()) / costs.reward_scale
-    return CostEstimate(float(terms.mean()), float(terms.std()) / math.sqrt(len(terms)))
+    return Figure(float(terms.mean()), float(terms.std()) / math.sqrt(len(terms)))
 
 
 def _fit_arms(

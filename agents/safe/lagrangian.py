@@ -8,8 +8,9 @@ from stagewise.agents.base import Agent
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.history import past_matters
 from stagewise.agents.registry import make_offline_agent, register
-from stagewise.agents.safe.costs import CostEstimate, LimitWarning, cost_training, estimated_cost
+from stagewise.agents.safe.costs import LimitWarning, cost_training, estimated_cost
 from stagewise.agents.training import Training
+from stagewise.agents.valuation import Figure
 from stagewise.core.adapters import as_policy
 from stagewise.core.costs import Limit, as_table
 from stagewise.core.errors import StagewiseError
@@ -22,7 +23,7 @@ _GROWTH = 4  # of the price, until one keeps the limit
 class _Try(NamedTuple):
     price: float
     policy: Any
-    cost: CostEstimate
+    cost: Figure
     upper: float  # the cost with its margin
 
 

@@ -131,5 +131,7 @@ def test_auto_keeps_a_limit_with_doses(able_candidate):
 def test_auto_keeps_a_limit_with_arms():
     problem = simulator("sepsis", horizon=3, limit={"drugs": 1})
     log, agent = collect(problem, 300, "uniform"), Auto(folds=2)
-    kept, free = (evaluate(agent.fit(one), problem) for one in (log, log.replace(limit=None)))
-    assert kept.within_limit and not free.within_limit
+    kept, free = (agent.fit(one) for one in (log, log.replace(limit=None)))
+    assert evaluate(kept, problem).within_limit and not evaluate(free, problem).within_limit
+    weights = {name: one["weight"] for name, one in kept.info["candidates"].items()}
+    assert weights[kept.info["chosen"]] == sum(weights.values()) == 1
