@@ -35,14 +35,14 @@ class TD3BC(_DoseAgent):
     Fujimoto and Gu (2021), "A Minimalist Approach to Offline Reinforcement Learning".
 
     Attributes:
-        alpha: the weight of the value against staying near the logged dose. By default 1.5, and
+        alpha: the weight of the value against staying near the logged dose. By default 1, and
             2.5 in the textbook form.
     """
 
     alpha: Positive | None = None
 
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
-        return actor_critic_settings(self) | {"alpha": self._stated("alpha", 1.5, 2.5)}
+        return actor_critic_settings(self) | {"alpha": self._stated("alpha", 1.0, 2.5)}
 
     def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
         return algos.TD3PlusBCConfig(alpha=own["alpha"], **part("actor"), **part("critic"))
