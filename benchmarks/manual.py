@@ -262,6 +262,7 @@ OTHERS = {
     ),
     "auto-choices": lambda: printed_by("auto_choices"),
     "narrow-logs": lambda: printed_by("narrow_logs"),
+    "libraries": lambda: printed_by("libraries"),
     "patient-weights": lambda: printed_by("patient_weights"),
     "joint-limits": lambda: printed_by("joint_limits"),
     "compiled": lambda: printed_by("compiled"),

@@ -12,11 +12,14 @@ from torch.special import ndtr, ndtri
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 
+_ENDS = (2.0**-25, 1 - 2.0**-24)  # the least and the greatest uniform draw of a rollout
+_CELLS, _SLACK = 16, 0.05  # of the integral that checks a density; and how far it may be from 1
+
 
 class DoseDistribution(ABC):
     """A distribution of d independent doses for each of n patients. Tensors are `[n, d]`."""
 
-    within_range = True  # False if it may give doses that are then clipped
+    within_range = True  # False has it treated as clipped, whatever its quantiles say
 
     @abstractmethod
     def quantile(self, chance: Tensor) -> Tensor:
@@ -56,7 +59,7 @@ class UniformDoses(DoseDistribution):
         return ((self.doses.to_unit(dose) + 1) / 2).clamp(0, 1)
 
     def log_density(self, dose: Tensor) -> Tensor:
-        return torch.full_like(dose[:, 0], -math.log(self.doses.volume))
+        return _only_on(self.doses, dose, torch.full_like(dose[:, 0], -math.log(self.doses.volume)))
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,8 @@ class TruncatedNormal(DoseDistribution):
     def log_density(self, dose: Tensor) -> Tensor:
         below, through = self._ends()
         scale = (through - below) * self.sd * math.sqrt(2 * math.pi)
-        return (-((dose - self.mean) / self.sd).square() / 2 - scale.log()).sum(dim=1)
+        logs = -((dose - self.mean) / self.sd).square() / 2 - scale.log()
+        return _only_on(self.doses, dose, logs.sum(dim=1))
 
 
 @dataclass(frozen=True)
@@ -123,13 +127,42 @@ class SquashedNormal(DoseDistribution):
     def log_density(self, dose: Tensor) -> Tensor:
         standard, unit = self._standard(dose)
         scale = self.sd * math.sqrt(math.pi / 2) * (1 - unit.square())
-        return (-standard.square() / 2 - scale.log()).sum(dim=1) - math.log(self.doses.volume)
+        logs = (-standard.square() / 2 - scale.log()).sum(dim=1) - math.log(self.doses.volume)
+        return _only_on(self.doses, dose, logs)
+
+
+@dataclass(frozen=True)
+class ClippedNormal(DoseDistribution):
+    """A normal with `[n, d]` parameters, clipped to -1 to 1 and stretched over the range.
+
+    What is clipped lies on a bound, and has no density there.
+    """
+
+    mean: Tensor
+    sd: Tensor
+    doses: Doses
+
+    def quantile(self, chance: Tensor) -> Tensor:
+        return self.doses.from_unit((self.mean + self.sd * ndtri(chance)).clamp(-1, 1))
+
+    def cdf(self, dose: Tensor) -> Tensor:
+        unit = self.doses.to_unit(dose)
+        return ndtr((unit - self.mean) / self.sd).where(unit < 1, 1) * (unit >= -1)
+
+    def log_density(self, dose: Tensor) -> Tensor:
+        unit = self.doses.to_unit(dose)
+        logs = (
+            -((unit - self.mean) / self.sd).square() / 2 - (self.sd * math.sqrt(math.pi / 2)).log()
+        )
+        logs = logs.masked_fill(unit.abs() >= 1, math.nan).sum(dim=1) - math.log(self.doses.volume)
+        return _only_on(self.doses, dose, logs)
+
+
+_OURS = (UniformDoses, TruncatedNormal, SquashedNormal, ClippedNormal)
 
 
 class TorchDistribution(DoseDistribution):
     """One of `torch.distributions` that has an inverse CDF, such as a `Normal`."""
-
-    within_range = False
 
     def __init__(self, distribution: Any) -> None:
         while isinstance(distribution, torch.distributions.Independent):
@@ -157,6 +190,56 @@ class TorchDistribution(DoseDistribution):
 
     def log_density(self, dose: Tensor) -> Tensor:
         return self._apply("log_prob", dose).sum(dim=1)
+
+
+def _only_on(doses: Doses, dose: Tensor, logs: Tensor) -> Tensor:
+    """`[n]` log densities, with none outside a range."""
+    return logs.masked_fill((doses.clip(dose.float()) != dose.float()).any(dim=1), -math.inf)
+
+
+def density_on(doses: Doses, choice: Any, given: Tensor, among: Tensor) -> Tensor:
+    """`[n]` the density of a policy's `choice` at the doses `given`, for the patients `among`.
+
+    It is NaN for a patient whose doses have none, since they are certain or may be clipped to
+    `doses`. The quantiles say where a distribution lies, whatever its density claims elsewhere.
+    """
+    if isinstance(choice, Tensor):
+        return torch.full((len(given),), math.nan, dtype=torch.float64)
+    least, most = (choice.quantile(torch.full_like(given, end).float()) for end in _ENDS)
+    inside = (doses.clip(least) == least) & (doses.clip(most) == most)
+    has_one = (inside & (least < most)).all(dim=1) & choice.within_range
+    if type(choice) in _OURS:
+        has_one &= ~(choice.log_density(least) + choice.log_density(most)).isnan()
+        return choice.log_density(given).double().exp().where(has_one, math.nan)
+    require_density(choice, given, has_one & among)
+    nearest = given.float().clamp(least, most)
+    density = choice.log_density(nearest).double().exp().nan_to_num(0, 0)
+    return (density * (nearest == given.float()).all(dim=1)).where(has_one, math.nan)
+
+
+def require_density(choice: Any, like: Tensor, among: Tensor | None) -> None:
+    """Refuse a distribution whose density does not integrate to 1 over the doses that it gives.
+
+    The integral is taken over the chance u, where the dose is `quantile(u)`. `like` is `[n, d]`.
+    """
+    if isinstance(choice, Tensor) or type(choice) in _OURS:
+        return
+
+    def dose_at(chance: float) -> Tensor:
+        return choice.quantile(torch.full_like(like, chance).float())
+
+    mass, step = 0, 0.2 / _CELLS
+    for middle in ((cell + 0.5) / _CELLS for cell in range(_CELLS)):
+        slopes = (dose_at(middle + step / 2) - dose_at(middle - step / 2)).double() / step
+        mass += choice.log_density(dose_at(middle)).double().exp() * slopes.prod(dim=1) / _CELLS
+    masses = torch.as_tensor(mass).nan_to_num()
+    typical = float((masses if among is None else masses[among]).median())  # NaN if there is nobody
+    if abs(typical - 1) > _SLACK:
+        raise StagewiseError(
+            f"The density of the policy's doses integrates to {typical:.2g}, not 1. Its "
+            "log_density must be that of the doses which its quantile gives, after any squashing "
+            "or scaling."
+        )
 
 
 def as_dose_choice(choice: Any, doses: Doses, patients: int) -> Any:

@@ -66,6 +66,22 @@ class Observation:
         return flatten(self, kind, before)
 
 
+@dataclass(frozen=True, slots=True, kw_only=True)
+class WrappedObservation(Observation):
+    """What a policy is shown of an environment that is stepped through its wrappers."""
+
+    raw: Tensor  # the outermost wrapper's observations, which a model of flat ones is given
+    kind: ObservationKind | None  # their layout; None if a wrapper gave them another shape
+    wrappers: frozenset[str]  # the names of their classes
+
+    def shows(self, kind: ObservationKind) -> bool:
+        """Whether `raw` stands for the flat observations of this kind."""
+        return self.kind in (None, kind)
+
+    def flat(self, kind: ObservationKind = "current", before: Tensor | None = None) -> Tensor:
+        return self.raw.float() if self.shows(kind) else Observation.flat(self, kind, before)
+
+
 def one_hot(index: Tensor, size: int) -> Tensor:
     """Float indicators on a new last axis. An index outside 0..size-1 gives all zeros."""
     if size <= _FEW or index.is_floating_point():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.core.actions import Arms
-from stagewise.core.distributions import as_dose_choice, median
+from stagewise.core.distributions import as_dose_choice, density_on, median
 from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.errors import NotApplicableError, StagewiseError
 from stagewise.core.guard import Guard
@@ -164,15 +164,17 @@ class Policy(ABC):
         """
         if data.arms:
             return pick(self.probabilities(data), data.actions).where(data.mask, 1)
-        found = []
-        for seen, choice in self._replay(data):
-            if isinstance(choice, Tensor) or not choice.within_range:
-                raise NotApplicableError(
-                    "This policy's doses have no density, since they are certain or are clipped. "
-                    "Compare policy.recommend(data) with the logged doses by a kernel."
-                )
-            found.append(choice.log_density(data.actions[:, seen.stage]).double().exp())
-        return torch.stack(found, dim=1).where(data.mask, 1)
+        found = [
+            density_on(seen.doses, choice, data.actions[:, seen.stage], data.mask[:, seen.stage])
+            for seen, choice in self._replay(data)
+            if seen.doses
+        ]
+        if (densities := torch.stack(found, dim=1).where(data.mask, 1)).isnan().any():
+            raise NotApplicableError(
+                "This policy's doses have no density, since they are certain or are clipped. "
+                "Compare policy.recommend(data) with the logged doses by a kernel."
+            )
+        return densities
 
     def recommend(self, data: Histories) -> Tensor:
         """`[n, T]`: the likeliest treatment given the logged history; -1 in padding.
@@ -196,7 +198,7 @@ class Policy(ABC):
         self._check_replay()
         _, stages, covariates = data.covariates.shape
         self.check_fits(max(self.horizon or 0, stages), covariates, data.arms)
-        _check_doses(self, getattr(data, "doses", None))
+        check_doses(self, getattr(data, "doses", None))
         policy, memory = guarded(self), None
         for seen in logged_observations(self, data):
             with torch.no_grad():
@@ -238,7 +240,8 @@ def logged_observations(policy: Policy | None, data: Histories) -> Iterator[Obse
             spent = spent + costs[:, stage].float()
 
 
-def _check_doses(policy: Policy, doses: Doses | None) -> None:
+def check_doses(policy: Policy, doses: Doses | None) -> None:
+    """Refuse a policy that was made for other ranges."""
     if isinstance(policy.doses, Doses) and not policy.doses.fits(doses):
         raise StagewiseError(
             f"The policy was made for {policy.doses}, but this problem has {doses}."
@@ -276,7 +279,7 @@ def fitted_to(policy: Policy, simulator: Any, device: torch.device) -> Policy:
     """`policy`, checked against a simulator and ready for a rollout on `device`."""
     policy._check_problem(simulator)
     policy.check_fits(simulator.horizon, simulator.covariates, simulator.arms)
-    _check_doses(policy, simulator.doses)
+    check_doses(policy, simulator.doses)
     return guarded(policy).to(device)
 
 

@@ -3,7 +3,8 @@
 import contextlib
 import hashlib
 import random
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -101,18 +102,29 @@ def seed_globals(seed: int) -> None:
 
 
 @contextlib.contextmanager
-def borrowed_global_rng(seed: int) -> Iterator[None]:
-    """Seed the global generators for code that insists on them, then put them back as found."""
+def borrowed_global_rng(seed: int) -> Iterator[Callable[[], bool]]:
+    """Seed the global generators for code that insists on them, then put them back as found.
+
+    It yields a function that tells whether anything has drawn from them since.
+    """
     python_state, numpy_state = random.getstate(), np.random.get_state()
     # Reading a GPU's generator would start CUDA, which a run on the CPU must not.
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     with torch.random.fork_rng(devices=gpus, device_type="cuda"):
         seed_globals(seed)
+        seeded = _global_state(gpus)
         try:
-            yield
+            yield lambda: _global_state(gpus) != seeded
         finally:
             random.setstate(python_state)
             np.random.set_state(numpy_state)
+
+
+def _global_state(gpus: range) -> list[Any]:
+    of_torch = [torch.get_rng_state(), *map(torch.cuda.get_rng_state, gpus)]
+    _, words, *position = np.random.get_state()
+    arrays = [np.asarray(words), *(state.numpy() for state in of_torch)]
+    return [random.getstate(), position, *(array.tobytes() for array in arrays)]
 
 
 def instance_stream(seed: int, *purpose: str | int) -> np.random.Generator:

@@ -1,6 +1,6 @@
 """What passes between a problem's dynamics, the simulator and everything that uses it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
@@ -128,17 +128,3 @@ class Visit(NamedTuple):
     action: Any
     reward: float
     outcome: Outcome
-
-
-class Wrapping(NamedTuple):
-    """What an environment's wrappers do to its problem."""
-
-    limit: int  # the stages after which every episode ends
-    functions: list[Callable[[Any], Any]]  # of an array of rewards, innermost first
-    names: list[str]
-
-    def rewards(self, rewards: Tensor) -> Tensor:
-        """As the outermost wrapper pays them."""
-        for function in self.functions:
-            rewards = rewards.new_tensor(function(rewards.cpu().double().numpy()))
-        return rewards

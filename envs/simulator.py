@@ -32,7 +32,7 @@ from stagewise.envs.discretized import Discretized
 from stagewise.envs.dynamics import Dynamics, overrides
 from stagewise.envs.finite_dynamics import TabularDynamics
 from stagewise.envs.limited.oracles import Oracles, check_limit, find_oracles
-from stagewise.envs.records import State, Step, TrueState, Wrapping
+from stagewise.envs.records import State, Step, TrueState
 from stagewise.envs.references import ReferencePolicy, uniform
 from stagewise.envs.scenario import Scenario
 
@@ -85,7 +85,7 @@ class Simulator:
         built_in = self.scenario is not None and not is_outside(self.scenario.family)
         self._our_class = type(_unwrapped(scenario)) if built_in else TabularDynamics
         self._whole: Simulator | None = None
-        self._wrapping: Wrapping | None = None  # the oracle and Q* know nothing of it
+        self._time_limit: int | None = None  # in stages; the oracle and Q* know nothing of it
         self._device = CPU
         self._home: Simulator | None = None  # the one that this is a copy of, on some device
         self._oracles: tuple[Any, Oracles] | None = None  # under a limit, with what they hold for
@@ -146,7 +146,7 @@ class Simulator:
             self._whole = Simulator(self.dynamics.continuous)
             self._whole._our_class = self._our_class
         assert self._whole
-        self._whole._wrapping, self._whole.limit = self._wrapping, self.limit
+        self._whole._time_limit, self._whole.limit = self._time_limit, self.limit
         self._whole._read()
         return self._whole
 
@@ -176,7 +176,7 @@ class Simulator:
         if self._home is not None:
             self._oracles = self._oracles or (None, self._home._limited)
             return self._oracles[1]
-        now = (Snapshot(self.dynamics), self.limit, self._wrapping)
+        now = (Snapshot(self.dynamics), self.limit, self._time_limit)
         if self._oracles is None or self._oracles[0] != now:
             self._oracles = (now, find_oracles(self))
         return self._oracles[1]
@@ -198,7 +198,7 @@ class Simulator:
     def oracle_kind(self) -> str:
         """`exact`; `upper bound` if it is optimal but sees more than agents do; or `reference`."""
         exact = self._tables is not None if self.limit else _unwrapped(self.dynamics).exact
-        if self._wrapping or not exact:
+        if self._time_limit or not exact:
             return "reference"
         return "exact" if self.fully_observed else "upper bound"
 
@@ -226,7 +226,7 @@ class Simulator:
     def has_q_star(self) -> bool:
         """Whether `q_star`, `v_star` and `regret` are known. They take no account of a limit."""
         return (
-            not self._wrapping
+            not self._time_limit
             and not self.limit
             and self.dynamics.exact
             and overrides(self.dynamics, "dose_value" if self.doses else "q_star")
@@ -302,8 +302,8 @@ class Simulator:
 
     def describe(self) -> dict[str, Any]:
         """What rebuilds this instance, as JSON values. Empty if it was given as an object."""
-        if self._wrapping:
-            return {"wrappers": self._wrapping.names}
+        if self._time_limit:
+            return {"wrappers": ["TimeLimit"]}
         if self.scenario is None:
             return {}
         return {"scenario": self.scenario._describe(), "instance_seed": self.seed}
@@ -366,10 +366,8 @@ class Simulator:
             if dropout := self._declared.dropout:
                 leaves = noise.uniform(patients) < dropout
                 left = leaves if left is None else left | leaves
-        if self._wrapping:
-            reward = self._wrapping.rewards(reward)
-            if stage == self._wrapping.limit < self.horizon:
-                left = torch.ones_like(reward, dtype=torch.bool)
+        if stage == self._time_limit:
+            left = torch.ones_like(reward, dtype=torch.bool)
         step = Step(state, reward, best, left)
         step.outcome = outcome
         return step

@@ -1,39 +1,18 @@
-"""The simulator behind an environment, with what its wrappers do to rewards and endings."""
+"""The simulator behind an environment, and whether a batch of it would give the same."""
 
-import contextlib
 import copy
-import functools
-import warnings
-from collections.abc import Callable, Iterator
 from typing import Any
 
-import gymnasium as gym
-import numpy as np
-
 from stagewise.core.errors import StagewiseError
-from stagewise.core.outside_models.gymnasium import HARMLESS, altered_by, copied
-from stagewise.envs.adapters.safety import SafetyVectorWrapper, SafetyWrapper
-from stagewise.envs.records import Wrapping
+from stagewise.core.outside_models.layers import PASSIVE, known_as, stacks_of
 from stagewise.envs.simulator import Simulator
 
-_TRIED = (-2.5, 0.0, 1.0, 30.0)  # rewards, on which a function of them must repeat itself
-_EPISODES = 10  # about how many a wrapper of an unknown kind is watched for
-# Those of Stable-Baselines3 and of Gymnasium's vectors that leave rewards and endings alone.
-_NEUTRAL = HARMLESS - {"NormalizeReward"} | {"VecFrameStack", "VecNormalize", "DictInfoToList"}
-_PASSING_STEPS = [
-    kind.step
-    for kind in (
-        *(gym.Wrapper, gym.ObservationWrapper, gym.ActionWrapper, gym.vector.VectorWrapper),
-        *(gym.vector.VectorObservationWrapper, gym.vector.VectorActionWrapper),
-        *(SafetyWrapper, SafetyVectorWrapper),
-    )
-]
+_BARE = {"Simulator", "DTREnv", "DTRVectorEnv", "SB3VecEnv"}
 
 
 def as_simulator(problem: Any) -> Simulator:
     """A simulator, or the one inside a stagewise environment, however that is wrapped."""
-    *_, inner = _layers(problem)
-    if isinstance(found := getattr(inner, "simulator", inner), Simulator):
+    if isinstance(found := _simulator_of(stacks_of(problem)[0][-1]), Simulator):
         found._read()  # its owner may have changed it since
         return found
     raise StagewiseError(
@@ -42,74 +21,55 @@ def as_simulator(problem: Any) -> Simulator:
     )
 
 
-def as_wrapped(problem: Any) -> Simulator:
-    """`as_simulator`, under the environment's time limit and reward wrappers.
+def _simulator_of(inner: Any) -> Any:
+    return inner if isinstance(inner, Simulator) else attribute_of(inner, "simulator")
 
-    Any other wrapper that changes rewards or endings is refused.
+
+def attribute_of(inner: Any, name: str) -> Any:
+    """That of an unwrapped environment, or of the first that it holds in another process."""
+    if hasattr(inner, name) or not hasattr(inner, "get_attr"):
+        return getattr(inner, name, None)
+    return inner.get_attr(name)[0]
+
+
+def as_batched(problem: Any) -> Simulator | None:
+    """`as_simulator`, under any time limit. It is None if the environment must be stepped.
+
+    A layer counts by its exact class alone, since no trial can show what it might do.
     """
-    simulator, (*wrappers, inner) = as_simulator(problem), _layers(problem)
-    limit, functions, names = simulator.horizon, [], []
-    for wrapper in reversed(wrappers):
-        if type(wrapper) is gym.wrappers.TimeLimit:
-            if wrapper._max_episode_steps >= limit:
-                continue
-            limit = wrapper._max_episode_steps
-        elif function := _reward_function(wrapper, simulator.horizon):
-            functions.append(function)
-        else:
-            continue
-        names.append(type(wrapper).__name__)
-    if not names:
+    simulator, stacks = as_simulator(problem), stacks_of(problem)
+    if isinstance(problem, Simulator):
         return simulator
-    if getattr(inner, "_feedback", "stage") == "total":
-        raise _refused(names[0], "it acts on a total that is paid only at the end")
-    wrapped = copy.copy(simulator)
-    wrapped._wrapping, wrapped._whole = Wrapping(limit, functions, names), None
-    return wrapped
-
-
-def _layers(env: Any) -> Iterator[Any]:
-    """An environment's wrappers from the outside in, then itself. A vector has its first's."""
-    while env is not None:
-        yield env
-        inside = getattr(env, "__dict__", {})
-        env = next(iter(inside.get("envs", [])), inside.get("venv", inside.get("env")))
-
-
-def _reward_function(wrapper: Any, horizon: int) -> Callable[[Any], Any] | None:
-    """What a wrapper makes of an array of rewards; None if it leaves them, and endings, alone."""
-    name, step = type(wrapper).__name__, getattr(type(wrapper), "step", None)
-    function: Any = None
-    if step is gym.RewardWrapper.step:
-        function = np.vectorize(copied(wrapper).reward, otypes=[float])
-    elif step is gym.vector.VectorRewardWrapper.step:
-        function = functools.partial(_in_batches, wrapper)
-    if function is not None:
-        tried = np.array(_TRIED)
-        if not np.array_equal(function(tried), function(tried[::-1])[::-1], equal_nan=True):
-            raise _refused(name, "its rewards are random, or depend on earlier ones")
-        return function
-    if getattr(wrapper, "__dict__", {}).get("norm_reward"):  # SB3 too reports returns without it
-        warnings.warn(f"Rewards are the problem's own, not as {name} scales them.", stacklevel=4)
-    if "envs" in vars(wrapper) or name in _NEUTRAL or step in _PASSING_STEPS:
+    if changing_layers(problem) or not all(
+        _is_same(simulator, own[-1].simulator) for own in stacks
+    ):
         return None
-    with contextlib.suppress(StagewiseError):  # from a wrapper that cannot be copied
-        if isinstance(wrapper, gym.Wrapper) and not (
-            altered_by(wrapper, _EPISODES * (horizon + 1)) & {"reward", "ending"}
-        ):
-            return None
-    raise _refused(name, "it may change rewards or endings in a way that a batch cannot repeat")
+    limits = {_time_limit(stack, simulator.horizon) for stack in stacks}
+    if limits == {simulator.horizon}:
+        return simulator
+    if len(limits) > 1 or any(stack[-1]._feedback == "total" for stack in stacks):
+        return None  # a total is paid only at the end
+    limited = copy.copy(simulator)
+    limited._time_limit, limited._whole = limits.pop(), None
+    return limited
 
 
-def _in_batches(wrapper: Any, rewards: Any) -> Any:
-    """A vector wrapper's function, which may take only as many rewards as it has environments."""
-    size = wrapper.num_envs
-    batches = np.resize(rewards, (-(-len(rewards) // size), size))
-    return np.concatenate([np.array(wrapper.rewards(own)) for own in batches])[: len(rewards)]
+def changing_layers(env: Any) -> list[str]:
+    """The names of the layers that may change what the problem does, from the inside out."""
+    layers = (layer for stack in stacks_of(env) for layer in reversed(stack))
+    return list(dict.fromkeys(type(layer).__name__ for layer in layers if not _is_plain(layer)))
 
 
-def _refused(name: str, reason: str) -> StagewiseError:
-    return StagewiseError(
-        f"The environment's wrapper {name} cannot be honoured: {reason}. For the problem without "
-        "it, pass env.unwrapped."
-    )
+def _is_plain(layer: Any) -> bool:
+    is_known = known_as(layer) in {*PASSIVE, *_BARE, "TimeLimit"}
+    return is_known and not vars(layer).get("_stretched")  # as by to_sb3(rescale=True)
+
+
+def _time_limit(stack: list[Any], horizon: int) -> int:
+    limits = (layer._max_episode_steps for layer in stack if known_as(layer) == "TimeLimit")
+    return min([horizon, *limits])
+
+
+def _is_same(first: Simulator, other: Simulator) -> bool:
+    described = first.describe() and first.describe() == other.describe()
+    return first.limit == other.limit and bool(first.dynamics is other.dynamics or described)

@@ -14,8 +14,9 @@ from stagewise.evaluation.folders.results import load_results
 from stagewise.evaluation.leaderboards.catalogue import suites
 from stagewise.evaluation.leaderboards.comparing import Comparison, compare_agents, rank_agents
 from stagewise.evaluation.leaderboards.tasks import Task, load_task, load_tasks
+from stagewise.evaluation.outcome import Evaluation
 from stagewise.evaluation.report.interface import export_results, write_report
-from stagewise.evaluation.rollouts import Evaluation, evaluate
+from stagewise.evaluation.rollouts import evaluate
 from stagewise.evaluation.study.events import Event
 from stagewise.evaluation.study.runner import benchmark
 

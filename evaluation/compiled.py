@@ -17,7 +17,7 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.policy import Policy
 from stagewise.core.utilities.nested import map_tensors, tensors_in
 from stagewise.envs import Simulator
-from stagewise.envs.rollout import Account, Decision, counter_seeds, decide, needs_best
+from stagewise.envs.rollout import Account, Decision, Rollout, counter_seeds, decide, needs_best
 from stagewise.evaluation.tally import Counter, Counts, Sums, Tally
 
 _MOST_FORMS = 3  # of the stages: the first and the last may have equations of their own
@@ -54,10 +54,12 @@ class Program:
     def __init__(
         self, simulator: Simulator, policy: Policy, size: int, backend: Any = "inductor"
     ) -> None:
-        if not simulator._trusted or simulator._wrapping:
+        if not simulator._trusted or simulator._time_limit:
             raise NotRecordableError("the problem has code of your own")
         self._size, self._horizon, self._device = size, simulator.horizon, simulator._device
         self._measures, self._invalid = simulator._measure_names(), simulator._actions.invalid
+        # A policy may try things out when it first acts, which must not be on the tape.
+        next(iter(Rollout(simulator, policy, 2, 0, 0, self._device)))
         with torch.no_grad():
             tapes = _Recording(simulator, policy, self._measures).of(self._start(0, 0, size))
         self.forms = len({tape.form for tape in tapes[1:]})

@@ -67,7 +67,7 @@ def compiled(
         warnings.warn(
             f"The rollout is not compiled, because {reason}. It runs eagerly on the same patients, "
             "which is slower than with compile=False.",
-            stacklevel=4,
+            stacklevel=5,
         )
         return eager(policy, placed, patients, seed, counted=True)
 

@@ -4,97 +4,35 @@ import math
 import warnings
 import weakref
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from stagewise.agents import FittedPolicy
 from stagewise.core.adapters import as_policy
-from stagewise.core.costs import is_within
 from stagewise.core.devices import require_memory, resolve_device
 from stagewise.core.limits import check_limits
 from stagewise.core.policy import Policy, fitted_to
+from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.json_values import json_part
+from stagewise.core.utilities.nested import map_tensors
 from stagewise.core.utilities.options import Count, check
 from stagewise.core.utilities.reachable import Snapshot
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.contract.trials import prepared
 from stagewise.envs.discretized import AtLevels, Discretized
 from stagewise.envs.rollout import BLOCK
-from stagewise.envs.wrappers import as_wrapped
+from stagewise.envs.stepped.environment import Stepped
+from stagewise.envs.stepped.rollout import Actor, Oracle, OutOfReach
+from stagewise.envs.wrappers import as_batched, as_simulator
 from stagewise.evaluation.engines import Engine, compiled, eager
-from stagewise.evaluation.scores import Totals, contradicts_oracle, mixed, score
-from stagewise.evaluation.summaries import Progress, summarise
+from stagewise.evaluation.outcome import Evaluation, Rollouts, evaluation_of
+from stagewise.evaluation.scores import Totals, contradicts_oracle, mixed
+from stagewise.evaluation.stepped import stepped
+from stagewise.evaluation.summaries import Progress, Summary, summarise
 from stagewise.offline_data.behaviors import make_behavior, names_code
 from stagewise.offline_data.collection import is_logged
 from stagewise.offline_data.mixtures import behavior_parts, terms
-
-
-@dataclass(frozen=True)
-class Evaluation:
-    """How a policy did, beside the oracle and chance on the same patients.
-
-    Attributes:
-        value, stderr: the mean return, and its Monte Carlo standard error, which is infinite for a
-            single patient.
-        oracle_value: the oracle's mean return on the same patients.
-        random_value: that of the policy which picks among the allowed treatments at random.
-        regret: `oracle_value - value`.
-        score, score_stderr: 0 for the random policy and 100 for the oracle; NaN unless the
-            oracle is the better of the two.
-        accuracy: the share of real decisions that were the oracle's, or known to be as good. It is
-            NaN in a dosing problem, which has `distance` instead.
-        stage_accuracy: the same by stage; NaN where nobody had a choice.
-        oracle: `exact`, `upper bound` or `reference`, as in `Simulator.oracle_kind`.
-        patients: how many patients were rolled out.
-        decision_regret: the decisions' exact regrets, summed. It is `regret` with far less noise,
-            and None if Q* is not known.
-        forbidden: the picks that were not allowed, and were replaced by an allowed one at random,
-            or the doses that were out of range, and were clipped.
-        measures: the mean over patients of each of the problem's measures, summed over an episode.
-            For an event such as `death`, that is its rate.
-        measure_stderrs: their standard errors, under the same names.
-        distance: the mean absolute difference between a dose and the oracle's, in the dose's units.
-        privileged: whether the policy was shown the true state, which no agent's is.
-        compiled: whether the policy's rollout ran as compiled graphs.
-        limit: the bound of the problem's limit. Without one, this and the next three are None.
-            With one, the oracle keeps it, but `accuracy` and `distance` still compare each action
-            with the best one without it.
-        cost, cost_stderr: the mean sum of the limit's measure, and its standard error.
-        within_limit: whether the cost is at most the bound, or above it by two standard errors at
-            most. The exact best policy's cost is often the bound itself.
-        floor_value: the mean return of the `floor`. Without one, this and the next two are None.
-        floor_score, floor_score_stderr: 0 for the floor and 100 for the oracle; NaN unless the
-            oracle is the better of the two.
-    """
-
-    value: float
-    stderr: float
-    oracle_value: float
-    random_value: float
-    regret: float
-    score: float
-    accuracy: float
-    stage_accuracy: tuple[float, ...]
-    oracle: str
-    patients: int
-    score_stderr: float = math.nan
-    decision_regret: float | None = None
-    forbidden: int = 0
-    measures: dict[str, float] = field(default_factory=dict, hash=False)
-    measure_stderrs: dict[str, float] = field(default_factory=dict, hash=False)
-    distance: float | None = None
-    privileged: bool = False
-    compiled: bool = False
-    limit: float | None = None
-    cost: float | None = None
-    cost_stderr: float | None = None
-    within_limit: bool | None = None
-    floor_value: float | None = None
-    floor_score: float | None = None
-    floor_score_stderr: float | None = None
-
 
 # The totals of the oracle, the random policy and any floors: by instance, by (patients, seed,
 # device), and by name. They hold for as long as the snapshot of its dynamics does.
@@ -122,8 +60,8 @@ def evaluate(
 
     Args:
         policy: anything that `as_policy` takes.
-        simulator: a `Simulator`, or a stagewise environment, whose time limit and reward wrappers
-            then apply.
+        simulator: a `Simulator`, or a stagewise environment. One with wrappers that may change
+            anything is stepped through them on the CPU, which is far slower.
         patients: how many to roll out. Memory does not grow with them.
         seed: picks the patients. The training log's seed gives that log's patients, and draws a
             warning.
@@ -135,76 +73,95 @@ def evaluate(
         floor: the policy that has 0 in `floor_score`, where random treatment is too poor to compare
             with. It is a policy, or a behaviour as `collect` names it, such as `source`.
     """
-    patients, simulator = check("patients", patients, Count), as_wrapped(simulator)
+    patients, batched = check("patients", patients, Count), as_batched(simulator)
     check_limits(patients=patients)
-    where = resolve_device(device)
-    policy = given = as_policy(policy)
-    if not check("compile", compile, bool) and _trained_on(policy, simulator, seed):
+    where, policy = resolve_device(device), as_policy(policy)
+    problem = batched or as_simulator(simulator)
+    if not check("compile", compile, bool) and _trained_on(policy, problem, seed):
         warnings.warn(
             f"seed={seed} gives the patients of the training log, on whom a policy may do better "
             "than on new ones. Evaluate with another seed.",
             stacklevel=2,
         )
-    policy, levelled = _ready(policy, simulator, where), simulator
-    floors = [(share, _ready(part, simulator, where)) for share, part in _floors(floor, simulator)]
-    simulator = simulator._continuous  # where levels are on the same scale as a dosing policy
+    request = _Request(policy, _floors(floor, problem), patients, seed, progress)
+    if batched is None:
+        rollouts = _stepped(request, Stepped(simulator))
+    else:
+        rollouts = _batched(request, batched, where, compile, floor if _is_ours(floor) else None)
+        problem = batched._continuous
+    return evaluation_of(rollouts, problem, patients, bool(policy.privileged))
+
+
+class _Request(NamedTuple):
+    policy: Policy
+    floors: list[tuple[float, Policy]]
+    patients: int
+    seed: int
+    progress: Progress | None
+
+    def summary(self, engine: Engine, progress: Progress | None = None) -> Summary:
+        """Whatever draws from a global generator finds it seeded, and runs a block at a time."""
+        seed = derive_seed(self.seed, "global")
+        with borrowed_global_rng(seed) as has_drawn:
+            found = summarise(engine, self.patients, progress)
+            if not (engine.parallel and self.patients > engine.size and has_drawn()):
+                return found
+        return self.summary(engine._replace(parallel=False))
+
+
+def _batched(
+    request: _Request, levelled: Simulator, where: torch.device, compile: bool, floor: str | None
+) -> Rollouts:
+    """`floor` is the name under which the floor's totals may be kept."""
+    patients, seed, policy = request.patients, request.seed, _ready(request.policy, levelled, where)
+    floors = [(share, _ready(part, levelled, where)) for share, part in request.floors]
+    simulator = levelled._continuous  # where levels are on the same scale as a dosing policy
     require_memory(
         64 * min(patients, BLOCK) * simulator.dynamics.covariates, "One block of patients"
     )
     with prepared(simulator, patients, where) as placed:
         start: Callable[..., Engine] = compiled if compile else eager
-        origin = {"origin": (given, simulator.dynamics)} if compile else {}
+        origin = {"origin": (request.policy, simulator.dynamics)} if compile else {}
         engine = start(policy, placed, patients, seed, **origin)
-        own = summarise(engine, patients, progress)
+        own = request.summary(engine, request.progress)
 
         def totals_of(reference: Policy) -> Totals:
-            return summarise(start(reference, placed, patients, seed), patients).totals
+            return request.summary(start(reference, placed, patients, seed)).totals
 
         known = _known_references(levelled, (patients, seed, where.type, compile))
         if "oracle" not in known:
             known["oracle"] = totals_of(placed.simulator.oracle)
             known["random"] = totals_of(RandomPolicy())
-        lowest = known.get(f"floor {floor}") if _is_ours(floor) else None
+        lowest = known.get(f"floor {floor}") if floor else None
         if floors and lowest is None:
             lowest = mixed([(share, totals_of(part)) for share, part in floors])
-            if _is_ours(floor):
+            if floor:
                 known[f"floor {floor}"] = lowest
-    totals = (own.totals, known["oracle"], known["random"])
-    kind = _oracle_kind(simulator, totals, patients)
+    kind = _oracle_kind(simulator, (own.totals, known["oracle"], known["random"]), patients)
     exact = simulator.has_q_star and kind != "reference"
-    scored = score(*totals, patients, exact, simulator._declared.random_gap)
-    value, oracle_value, random_value = (float(each.means.rewards) for each in totals)
-    counts, has_doses = own.counts, simulator.doses is not None
-    further: dict[str, Any] = {}
-    if limit := simulator.limit:
-        cost, error = (by.get(limit.measure, 0.0) for by in (own.measures, own.measure_stderrs))
-        further |= {"limit": limit.bound, "cost": cost, "cost_stderr": error}
-        further["within_limit"] = is_within(limit, cost, error)
-    if lowest is not None:
-        over = score(own.totals, known["oracle"], lowest, patients, exact)
-        further |= {"floor_score": over.score, "floor_score_stderr": over.stderr}
-        further["floor_value"] = float(lowest.means.rewards)
-    return Evaluation(
-        value=value,
-        stderr=own.stderr,
-        oracle_value=oracle_value,
-        random_value=random_value,
-        regret=oracle_value - value,
-        score=scored.score,
-        accuracy=math.nan if has_doses else float(counts.right.sum() / counts.made.sum()),
-        stage_accuracy=() if has_doses else tuple((counts.right / counts.made).tolist()),
-        distance=float(counts.distance.sum() / counts.made.sum()) if has_doses else None,
-        oracle=kind,
-        patients=patients,
-        score_stderr=scored.stderr,
-        decision_regret=scored.loss if exact else None,
-        forbidden=int(counts.forbidden.sum()),
-        measures=own.measures,
-        measure_stderrs=own.measure_stderrs,
-        privileged=bool(policy.privileged),
-        compiled=engine.compiled,
-        **further,
-    )
+    return Rollouts(own, known["oracle"], known["random"], lowest, kind, exact, engine.compiled)
+
+
+def _stepped(request: _Request, env: Stepped) -> Rollouts:
+    """The references go through the same wrappers, of which the oracle knows nothing."""
+    patients, seed, own_actor = request.patients, request.seed, Actor(request.policy, env)
+    floors = [(share, Actor(part, env)) for share, part in request.floors]
+
+    def totals_of(actor: Actor | Oracle) -> Totals:
+        return request.summary(stepped(env, actor, patients, seed)).totals
+
+    with env.in_use("There is no score if the oracle's actions do not pass through unchanged."):
+        engine = stepped(env, own_actor, patients, seed, compares=True)
+        own = request.summary(engine, request.progress)
+        random = totals_of(Actor(RandomPolicy(), env))
+        lowest = mixed([(share, totals_of(part)) for share, part in floors]) if floors else None
+        try:
+            oracle = totals_of(Oracle(env))
+        except OutOfReach:
+            oracle = map_tensors(lambda sums: sums * math.nan, random)
+    if (limit := env.simulator.limit) and limit.measure not in own.measures:  # no info had it
+        own.measures[limit.measure] = own.measure_stderrs[limit.measure] = math.nan
+    return Rollouts(own, oracle, random, lowest, "reference", exact=False)
 
 
 def _ready(policy: Policy, simulator: Simulator, where: torch.device) -> Policy:
@@ -240,7 +197,7 @@ def _oracle_kind(simulator: Simulator, totals: tuple[Totals, Totals, Totals], pa
         f"{type(simulator.dynamics).__name__} sets exact = True, but the returns contradict "
         "its q_star or its rule. The score is formed from the returns instead, against the "
         "rule as a reference. check_dynamics says where it is wrong.",
-        stacklevel=3,
+        stacklevel=4,
     )
     return "reference"
 

@@ -87,7 +87,7 @@ def score(
         slope = float(noise @ lost / (noise @ noise)) if noise.any() else 0.0
         loss -= slope * (float(own.means.regrets + own.means.advantages) - exact_gap)
         lost, missed, gap = lost - slope * noise, 0 * missed, exact_gap
-    if gap <= 0:
+    if not gap > 0:
         return Score(math.nan, math.nan, loss)
     spread = float((lost - loss / gap * missed).std()) if len(lost) > 1 else math.inf
     points = round(100 * (1 - loss / gap), 4) + 0.0  # so that chance is 0, not float32 dust

@@ -1,25 +1,33 @@
 """Logging a dataset from a simulator."""
 
+import contextlib
+import functools
 import itertools
 import warnings
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from stagewise.core.devices import CPU, require_memory, resolve_device
+from stagewise.core.distributions import require_density
 from stagewise.core.policy import fitted_to
-from stagewise.core.seeding import derive_seed
+from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.options import Count, Index, check
 from stagewise.envs import Simulator
 from stagewise.envs.contract.trials import prepared
 from stagewise.envs.rollout import BLOCK, Decision, Rollout
-from stagewise.envs.wrappers import as_wrapped
+from stagewise.envs.stepped.environment import Stepped
+from stagewise.envs.wrappers import as_batched, as_simulator
 from stagewise.offline_data.behaviors import default_behavior, make_behavior
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.mixtures import behavior_parts, part_sizes
+from stagewise.offline_data.stepped import stepped_log
 
+# From the patients, a behaviour and a seed, to the arguments of a `Dataset` but its outcome.
+_Logger = Callable[[int, Any, int], dict[str, Any]]
 _LOGS: dict[int, dict[int, weakref.ref[Dataset]]] = {}  # by the dynamics' id, then by seed
 
 
@@ -45,8 +53,8 @@ def collect(
     The log has the problem's measures and any limit, and is censored if the problem says so.
 
     Args:
-        simulator: a `Simulator`, or a stagewise environment, whose time limit and reward wrappers
-            then apply.
+        simulator: a `Simulator`, or a stagewise environment. One with wrappers that may change
+            anything is stepped through them on the CPU, which is far slower.
         patients: how many to log.
         behavior: a name (`source`, `uniform`, `match:P`, `confounded:P`, `epsilon:P`, `softmax:P`,
             `noise:P`, `medium`, `expert`), any policy, or `package.module:Class`. A mixture
@@ -56,15 +64,23 @@ def collect(
         seed: picks the patients. Evaluate on another.
         device: where they are simulated. The log itself is on the CPU.
     """
-    simulator = as_wrapped(simulator)
+    batched, where = as_batched(simulator), resolve_device(device)
+    env = None if batched else Stepped(simulator)
+    simulator = batched or as_simulator(simulator)
     check_log_size(simulator, patients)
     behavior = default_behavior(simulator) if behavior is None else behavior
-    if len(parts := behavior_parts(behavior, simulator)) == 1:
-        data = _logged(simulator, patients, parts[0][1], seed, resolve_device(device))
-    else:
-        data = _mixed(simulator, patients, parts, seed, resolve_device(device))
+    parts = behavior_parts(behavior, simulator)
+    log: _Logger = functools.partial(_logged, simulator, where)
+    origin, note = simulator.describe(), "Such a log is never censored."
+    if env:
+        log, origin = functools.partial(stepped_log, env), {"wrappers": env.names}
+    with env.in_use(note) if env else contextlib.nullcontext():
+        if len(parts) == 1:
+            data = _one_part(log, patients, parts[0][1], seed)
+        else:
+            data = _mixed(log, patients, parts, seed)
     name = behavior if isinstance(behavior, str) else type(behavior).__name__
-    data.metadata = simulator.describe() | {"behavior": name, "seed": check("seed", seed, Index)}
+    data.metadata = origin | {"behavior": name, "seed": check("seed", seed, Index)}
     known = _LOGS.get(id(simulator.dynamics), {})
     if not known:
         weakref.finalize(simulator.dynamics, _LOGS.pop, id(simulator.dynamics), None)
@@ -73,28 +89,42 @@ def collect(
     return data
 
 
-def _mixed(
-    simulator: Simulator,
-    patients: int,
-    parts: list[tuple[float, Any]],
-    seed: int,
-    where: torch.device,
-) -> Dataset:
+def _one_part(log: _Logger, patients: int, behavior: Any, seed: int) -> Dataset:
+    """The log of one behaviour, without any propensities that would not be true."""
+    with borrowed_global_rng(derive_seed(seed, "global")) as has_drawn:
+        arguments = log(patients, behavior, seed)
+        drew = has_drawn()
+    happened = torch.arange(arguments["rewards"].shape[1]) < arguments["lengths"][:, None]
+    chances, lacks = arguments["propensities"][happened], ""
+    if not chances.isfinite().all():
+        lacks = (
+            "some of the behaviour's doses were certain or were clipped, so they have no density. "
+            "DoseNoise(policy, sd) has one."
+        )
+    elif drew and (chances == 1).all():
+        lacks = "the behaviour may have drawn its treatments itself. Have it return probabilities."
+    if lacks:
+        del arguments["propensities"]
+        warnings.warn(f"The log has no propensities: {lacks}", stacklevel=3)
+    return Dataset(outcome=arguments["rewards"].sum(dim=1), **arguments)
+
+
+def _mixed(log: _Logger, patients: int, parts: list[tuple[float, Any]], seed: int) -> Dataset:
     """A part that gets no patient is still tried on one, so that a small log finds its faults."""
     sizes = part_sizes([share for share, _ in parts], patients)
     logs = [
-        _logged(simulator, max(size, 1), part, derive_seed(seed, "part", number), where)
+        _one_part(log, max(size, 1), part, derive_seed(seed, "part", number))
         for number, (size, (_, part)) in enumerate(zip(sizes, parts, strict=True))
     ]
-    if any(log.propensities is None for log in logs):
-        logs = [log.replace(propensities=None) for log in logs]
+    if any(part.propensities is None for part in logs):
+        logs = [part.replace(propensities=None) for part in logs]
     return Dataset.concat(itertools.compress(logs, sizes))
 
 
 def _logged(
-    simulator: Simulator, patients: int, behavior: Any, seed: int, where: torch.device
-) -> Dataset:
-    columns = _Columns(patients, simulator.horizon)
+    simulator: Simulator, where: torch.device, patients: int, behavior: Any, seed: int
+) -> dict[str, Any]:
+    columns = _Columns(patients, simulator.horizon, simulator.covariates)
     with prepared(simulator, patients, where) as placed:
         policy = fitted_to(make_behavior(behavior, placed.simulator), simulator, where)
         for block, start in enumerate(range(0, patients, BLOCK)):
@@ -104,30 +134,22 @@ def _logged(
                 rows = everyone if decision.rows is None else start + decision.rows.cpu()
                 taken = (decision.choice, decision.picked, decision.action)
                 allowed = decision.state.observation.allowed
+                require_density(decision.choice, decision.picked, decision.active)
                 columns.add(rows, decision, simulator._actions.propensity(*taken, allowed))
             rollout.verify()
-    happened = torch.arange(simulator.horizon) < columns.lengths[:, None]
-    if simulator.doses and not columns.by_stage["propensities"][happened].isfinite().all():
-        del columns.by_stage["propensities"]
-        warnings.warn(
-            "The log has no propensities: some of the behaviour's doses were certain or were "
-            "clipped, so they have no density. DoseNoise(policy, sd) has one.",
-            stacklevel=3,
-        )
     if limit := simulator.limit:  # every episode may have ended before a stage that has its measure
-        columns.measures.setdefault(limit.measure, torch.zeros(happened.shape))
-    return Dataset(
-        outcome=columns.by_stage["rewards"].sum(dim=1),
-        **columns.by_stage,
-        lengths=columns.lengths,
-        censored=columns.censored,
-        measures=columns.measures,
-        limit=limit,
-        labels=simulator.labels,
-        doses=simulator.doses,
-        compact_stage=simulator._compact,
-        covariate_names=simulator.covariate_names,
-    )
+        columns.measures.setdefault(limit.measure, torch.zeros(patients, simulator.horizon))
+    return columns.by_stage | {
+        "lengths": columns.lengths,
+        "final_covariates": columns.final,
+        "censored": columns.censored,
+        "measures": columns.measures,
+        "limit": limit,
+        "labels": simulator.labels,
+        "doses": simulator.doses,
+        "compact_stage": simulator._compact,
+        "covariate_names": simulator.covariate_names,
+    }
 
 
 def is_logged(simulator: Simulator, seed: int) -> bool:
@@ -138,8 +160,9 @@ def is_logged(simulator: Simulator, seed: int) -> bool:
 class _Columns:
     """A log's arrays while they are filled. Each is made when its first values come."""
 
-    def __init__(self, patients: int, horizon: int) -> None:
+    def __init__(self, patients: int, horizon: int, covariates: int) -> None:
         self._shape = (patients, horizon)
+        self.final = torch.zeros(patients, covariates)
         self.by_stage: dict[str, Any] = {
             "rewards": torch.zeros(self._shape, dtype=torch.float64),
             "propensities": torch.ones(self._shape, dtype=torch.float64),
@@ -166,14 +189,18 @@ class _Columns:
         }
         cells |= {"rewards": decision.step.reward, "propensities": propensity}
         measures = {name: values.float() for name, values in outcome.measures.items()}
+        after = decision.step.state.observation.covariates
         if (censoring := outcome.censoring) is not None:
             cut, shown = censoring.censored.bool(), censoring.reward
             cells["rewards"] = decision.step.reward.where(~cut, 0 if shown is None else shown)
             cells["durations"] = censoring.duration
+            after = after.where(~cut[:, None], seen.covariates)  # nothing more was observed
             measures = {name: values.where(~cut, 0) for name, values in measures.items()}
             if self.censored is None:
                 self.censored = torch.zeros_like(self.lengths, dtype=torch.bool)
             self.censored[rows] |= cut.cpu() & followed
+        after = after.where(after.isfinite(), seen.covariates)  # an ending may leave none
+        self.final[rows] = after.detach().cpu().where(followed[:, None], self.final[rows])
         cells["rewards"] = cells["rewards"].cpu().where(followed, 0)
         for name, values in cells.items():
             self._put(self.by_stage, name, rows, seen.stage, values)

@@ -61,6 +61,8 @@ class Dataset:
             over 100 stages or more.
         limit: a bound on the expected sum of one of the `measures`, such as `{"drugs": 2}`, that
             a policy is to keep. It is held as a `Limit`.
+        final_covariates: `[n, p]` what was observed after each patient's last stage. Only exports
+            use them. It is None where a log has none, as in a file from before version 5.
 
     Attributes:
         mask: `[n, T]` booleans, which are False in padding.
@@ -88,6 +90,7 @@ class Dataset:
         doses: Doses | None = None,
         compact_stage: bool | None = None,
         limit: Any = None,
+        final_covariates: Values | None = None,
     ) -> None:
         self.covariates = as_tensor("covariates", covariates, None)
         if self.covariates.ndim != 3 or 0 in self.covariates.shape:
@@ -105,6 +108,11 @@ class Dataset:
 
         self.covariates[~self.mask] = 0
         require_cells("covariates", self.covariates, self.covariates.isfinite())
+        self.final_covariates: Tensor | None = None
+        if final_covariates is not None:
+            final = as_tensor("final_covariates", final_covariates, (patients, width))
+            require_cells("final_covariates", final, final.isfinite())
+            self.final_covariates = final
         self.outcome = as_tensor("outcome", outcome, (patients,)).double()
         require_cells("outcome", self.outcome, self.outcome.isfinite())
 
@@ -258,15 +266,17 @@ class Dataset:
     def __eq__(self, other: object) -> bool:
         """Whether the patients are the same, wherever they came from.
 
-        A measure that only one of the two logs has is not compared.
+        Measures and final covariates that only one of the two logs has are not compared.
         """
         if not isinstance(other, Dataset):
             return NotImplemented
-        theirs = other._arguments()
+        theirs, left_out = other._arguments(), {"metadata", "preparation", "measures"}
+        if self.final_covariates is None or other.final_covariates is None:
+            left_out.add("final_covariates")
         return all(
             np.array_equal(value, theirs[name])
             for name, value in self._arguments().items()
-            if name not in ("metadata", "preparation", "measures")
+            if name not in left_out
         ) and all(v.equal(other.measures.get(k, v)) for k, v in self.measures.items())
 
     def _arguments(self) -> dict[str, Any]:
@@ -275,12 +285,16 @@ class Dataset:
     def replace(self, **changes: Any) -> "Dataset":
         """A copy with some arguments changed, such as `rewards=None`.
 
+        With other covariates or lengths it has no `final_covariates`, unless those are given too.
+
         Args:
             changes: arguments of `Dataset`, by name.
         """
         if np.shape(changes.get("actions", self.actions)) != self.actions.shape:
             # The measures are those of other patients or stages.
             changes = {"measures": None} | changes
+        if changes.keys() & {"covariates", "lengths"}:
+            changes = {"final_covariates": None} | changes
         if changes.get("measures", {}) is None:
             changes = {"limit": None} | changes
         return Dataset(**self._arguments() | changes)
@@ -350,7 +364,9 @@ class Dataset:
     ) -> dict[str, NDArray[Any]]:
         """D4RL's arrays: observations, actions, rewards, next_observations, terminals, timeouts.
 
-        Observations are the environment's. By default, rewards are the stage rewards if logged.
+        Observations are the environment's. In a log without `final_covariates`, and in a censored
+        record, the last next observation only repeats the covariates before it.
+        By default, rewards are the stage rewards if logged.
         A censored record ends in a timeout, never in a terminal. `episodes` and `stages` number
         each row's patient and stage from 0. A log with masks also gives `action_masks` and
         `next_action_masks`; one with `propensities`, `durations` or measures gives those too,
@@ -388,7 +404,9 @@ class Dataset:
         return minari_export.to_minari(self._arrays(), dataset_id, feedback)
 
     @classmethod
-    def from_minari(cls, source: Any, *, keep_truncated: bool = False) -> "Dataset":
+    def from_minari(
+        cls, source: Any, *, keep_truncated: bool = False, horizon: int | None = None
+    ) -> "Dataset":
         """Read a Minari dataset with discrete actions or bounded doses.
 
         An episode that was cut short has no outcome, so it is left out with a warning. Those that
@@ -398,8 +416,10 @@ class Dataset:
             source: the dataset, or its id.
             keep_truncated: whether to keep the episodes that were cut short, as one should if the
                 time limit is part of the task.
+            horizon: the most stages in an episode, if the dataset does not say. By default it is
+                the length of the longest stored episode, whichever of them `source` keeps.
         """
-        return cls(**minari_import.from_minari(source, keep_truncated))
+        return cls(**minari_import.from_minari(source, keep_truncated, horizon))
 
     def check_positivity(self, pooled: bool = False) -> None:
         """Warn if an allowed treatment was never given at some stage, or with `pooled` at all.

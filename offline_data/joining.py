@@ -39,6 +39,8 @@ def joined(logs: list[Arguments]) -> Arguments:
             found[name] = torch.cat(
                 [fill if log[name] is None else log[name] for log, fill in parts]
             )
+    finals = [log["final_covariates"] for log in logs]
+    found["final_covariates"] = None if any(one is None for one in finals) else torch.cat(finals)
     found["measures"] = {
         name: torch.cat([log["measures"][name] for log in logs])
         for name in first["measures"]

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import warnings
 from collections.abc import Iterator
 from types import ModuleType
 from typing import Any
@@ -10,11 +11,13 @@ import torch
 from torch import Tensor
 
 from stagewise.core.devices import kept_precision
+from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError, require
-from stagewise.core.masks import narrowed, only_allowed, within
+from stagewise.core.masks import only_allowed, within
 from stagewise.core.observation import Observation
-from stagewise.core.outside_models.flat import FlatModel, Inputs
-from stagewise.core.outside_models.module import evaluating
+from stagewise.core.outside_models.calling import evaluating
+from stagewise.core.outside_models.flat import FlatModel, Inputs, kept_within
+from stagewise.core.outside_models.sampling import Gaussian, as_arms, confirmed
 
 
 @contextlib.contextmanager
@@ -27,7 +30,10 @@ def quiet_d3rlpy() -> Iterator[ModuleType]:
 
 
 class D3rlpyPolicy(FlatModel):
-    """Its scores are its Q-values or, without any, the logarithms of its action probabilities."""
+    """It acts by its own `predict` or `sample_action`.
+
+    Its scores are its Q-values or, without any, the logarithms of its action probabilities.
+    """
 
     _trusted = True
 
@@ -44,6 +50,7 @@ class D3rlpyPolicy(FlatModel):
                 "own Policy."
             )
         self._algorithm, self._impl = algorithm, algorithm.impl
+        self._device, self._warned = torch.device(self._impl.device), False
         modules = self._impl.modules
         self._networks = [m for m in vars(modules).values() if isinstance(m, torch.nn.Module)]
         self._values = getattr(impl, "_q_func_forwarder", None)
@@ -62,16 +69,20 @@ class D3rlpyPolicy(FlatModel):
         if observation.doses is not None:
             return self._dose(observation, memory)
         allowed = self._allowed(observation)
-        if not self._stochastic and allowed is None:
-            return self._run(self._greedy, observation, memory)
 
-        def ranked(inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        def chosen(inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+            if self._stochastic:
+                candidate = self._call(self._actor, inputs)
+                own = as_arms(confirmed([candidate], lambda: self._sampled(inputs), self._device))
+            else:
+                own = self._predicted(inputs)
+            if allowed is None:
+                return own, None
             scores, _ = (self._forward if self._actor is None else self._logits)(inputs, memory)
-            among = None if allowed is None else allowed.to(scores.device)
-            return narrowed(scores, self._constrained(inputs, among)), None
+            among = self._constrained(inputs, allowed.to(scores.device))
+            return kept_within(own, scores, among), None
 
-        scores, memory = self._run(ranked, observation, memory)
-        return (scores.softmax(dim=1) if self._stochastic else scores.argmax(dim=1)), memory
+        return self._run(chosen, observation, memory)
 
     def _constrained(self, inputs: Tensor, allowed: Tensor | None) -> Tensor | None:
         """The allowed treatments that BCQ's imitator finds likely enough.
@@ -86,30 +97,38 @@ class D3rlpyPolicy(FlatModel):
         return allowed
 
     def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
-        from d3rlpy.algos import AWAC, IQL
-
         doses, scaler = observation.doses, self._algorithm.action_scaler
         assert doses
+        if not (scaler or self._inputs.action_range or self._chain.action_range):
+            self._warn_of_reach(doses)
 
-        def to_doses(actions: Tensor) -> Tensor:
-            raw = scaler.reverse_transform(actions.to(self._impl.device)) if scaler else actions
-            return self._scaled(raw.to(actions.device), doses)
+        def unscaled(actions: Tensor) -> Tensor:
+            raw = scaler.reverse_transform(actions.to(self._device)) if scaler else actions
+            return raw.to(actions.device)
 
-        if not self._stochastic:
-            actions, memory = self._run(self._greedy, observation, memory)
-            return to_doses(actions), memory
-        found, memory = self._run(self._parameters, observation, memory)
-        mean, log_sd = found.chunk(2, dim=1)
-        squashed = not isinstance(
-            self._algorithm, AWAC | IQL
-        )  # those add their noise after the tanh
-        return self._normal(
-            mean if squashed else mean.tanh(), log_sd.exp(), squashed, to_doses, doses
-        ), memory
+        def chosen(inputs: Tensor, memory: Any) -> tuple[Any, Any]:
+            if not self._stochastic:
+                return self._predicted(inputs), None
+            output = self._call(self._actor, inputs)
+            sd = output.logstd.exp().expand_as(output.mu)
+            # An algorithm adds its noise before the tanh, or else after it and then clips.
+            both = [Gaussian(output.mu, sd, True), Gaussian(output.mu.tanh(), sd, False)]
+            return confirmed(both, lambda: self._sampled(inputs), self._device, unscaled), None
 
-    def _parameters(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
-        output = self._call(self._actor, inputs)
-        return torch.cat([output.mu, output.logstd.expand_as(output.mu)], dim=1), None
+        found, memory = self._run(chosen, observation, memory)
+        if isinstance(found, Tensor):
+            return self._scaled(found, doses), memory
+        return found.of_doses(lambda actions: self._scaled(unscaled(actions), doses), doses), memory
+
+    def _warn_of_reach(self, doses: Doses) -> None:
+        if not self._warned and (min(doses.low) < -1 or max(doses.high) > 1):
+            self._warned = True
+            warnings.warn(
+                f"d3rlpy's {type(self._algorithm).__name__} has no action scaler, so it gives only "
+                f"-1 to 1, but the range is {doses}. Train it with a MinMaxActionScaler, or pass "
+                "as_policy(model, action_range=(-1, 1)) if it was trained on that scale.",
+                stacklevel=2,
+            )
 
     def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
         if self._values is None:
@@ -121,11 +140,18 @@ class D3rlpyPolicy(FlatModel):
             raise StagewiseError("This d3rlpy algorithm has neither Q-values nor probabilities.")
         return self._call(self._actor, inputs).logits, None
 
-    def _greedy(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
-        return self._call(self._impl.predict_best_action, inputs), None
+    def _predicted(self, inputs: Tensor) -> Tensor:
+        return self._asked(self._algorithm.predict, inputs)
+
+    def _sampled(self, inputs: Tensor) -> Tensor:
+        return self._asked(self._algorithm.sample_action, inputs)
+
+    def _asked(self, method: Any, inputs: Tensor) -> Tensor:
+        with evaluating(*self._networks):
+            return torch.as_tensor(method(inputs.float().cpu().numpy()))
 
     def _call(self, network: Any, inputs: Tensor) -> Any:
-        inputs = inputs.float().to(self._impl.device)
+        inputs = inputs.float().to(self._device)
         if scaler := self._algorithm.observation_scaler:
             inputs = scaler.transform(inputs)
         with evaluating(*self._networks):

@@ -9,14 +9,22 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.distributions import SquashedNormal
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.guard import Guard
-from stagewise.core.masks import narrowed, within
-from stagewise.core.observation import FlatLayout, Observation, ObservationKind, flatten
+from stagewise.core.masks import narrowed, pick, within
+from stagewise.core.observation import (
+    FlatLayout,
+    Observation,
+    ObservationKind,
+    WrappedObservation,
+    flatten,
+)
 from stagewise.core.outside_models.gymnasium import Chain, Transform, follow, stateless
 from stagewise.core.policy import Policy
+from stagewise.core.utilities.nested import map_tensors
+
+Network = Callable[[Tensor, Any], tuple[Any, Any]]  # from inputs and its state, to outputs and that
 
 
 class Inputs(NamedTuple):
@@ -32,7 +40,7 @@ class Inputs(NamedTuple):
 
 class _Memory(NamedTuple):
     flat: Tensor | None
-    transforms: list[Any]
+    transforms: dict[int, Any]
     model: Any
 
 
@@ -74,22 +82,6 @@ class FlatModel(Policy):
             outputs if span is None or span.fits(doses) else doses.from_unit(span.to_unit(outputs))
         )
 
-    def _normal(
-        self,
-        mean: Tensor,
-        sd: Tensor,
-        squashed: bool,
-        to_doses: Callable[[Tensor], Tensor],
-        doses: Doses,
-    ) -> Any:
-        """A normal distribution of a model's outputs, or of their tanh, as one of doses."""
-        low, high = (to_doses(torch.full_like(mean[:1], end)) for end in (-1, 1))
-        if squashed:
-            return SquashedNormal(mean, sd, Doses(low[0].tolist(), high[0].tolist(), doses.names))
-        return torch.distributions.Normal(
-            to_doses(mean), sd * (high - low) / 2, validate_args=False
-        )
-
     def _allowed(self, seen: Observation) -> Tensor | None:
         """What the model chooses among. One that was trained without masks gets none."""
         if (function := self._inputs.action_mask) is None:
@@ -106,7 +98,7 @@ class FlatModel(Policy):
             raise StagewiseError(
                 f"action_mask must return shape [{len(seen)}, {seen.arms}], or None."
             )
-        return within(None, mask.bool())
+        return within(None, mask.bool().expand(len(seen), -1))
 
     def _check_problem(self, simulator: Any) -> None:
         trained = self._chain.simulator
@@ -129,26 +121,27 @@ class FlatModel(Policy):
         scores, memory = self.scores(observation, memory)
         return (scores.softmax(dim=1) if self._stochastic else scores.argmax(dim=1)), memory
 
-    def _run(
-        self, network: Callable[[Tensor, Any], tuple[Tensor, Any]], seen: Observation, memory: Any
-    ) -> tuple[Tensor, Any]:
-        before, held, state = memory or _Memory(None, [None] * len(self._transforms), None)
-        kind = self._kind(seen)
-        inputs = flat = flatten(seen, kind, before)
-        if self._transforms:
-            array, held = flat.cpu().numpy().copy(), list(held)
-            for index, transform in enumerate(self._transforms):
-                array, held[index] = transform(array, held[index])
-            inputs = torch.tensor(np.asarray(array))
-        elif kind == "history":
-            inputs = flat.clone()
+    def _run(self, network: Network, seen: Observation, memory: Any) -> tuple[Any, Any]:
+        """A stepped environment's own observations go in, after any wrapper that it lacks."""
+        before, held, state = memory or _Memory(None, {}, None)
+        kind, device = self._kind(seen), seen.covariates.device
+        if isinstance(seen, WrappedObservation) and seen.shows(kind):
+            inputs = (flat := seen.raw).clone()
+        else:
+            flat = flatten(seen, kind, before)
+            inputs = flat.clone() if kind == "history" else flat
+        held = dict(held)
+        for index, transform in enumerate(self._transforms):
+            if transform.is_needed(seen, tuple(inputs.shape[1:])):
+                array, held[index] = transform.redo(inputs.cpu().numpy(), held.get(index), seen)
+                inputs = torch.tensor(np.asarray(array))
         if self._shape not in (None, inputs.shape[1:]):
             raise self._misfit(seen)
         with self._lock:
             outputs, state = network(inputs, state)
         kept = _Memory(flat if kind == "history" else None, held, state)
-        needed = kept.flat is not None or state is not None or any(h is not None for h in held)
-        return outputs.to(flat.device), kept if needed else None
+        needed = any(part is not None for part in (kept.flat, state, *held.values()))
+        return map_tensors(lambda part: part.to(device), outputs), kept if needed else None
 
     def _kind(self, seen: Observation) -> ObservationKind:
         """As stated, or as in the model's environment, or else as its input's length tells."""
@@ -168,12 +161,23 @@ class FlatModel(Policy):
         )
 
 
+def kept_within(own: Tensor, scores: Tensor, allowed: Tensor | None) -> Tensor:
+    """A model's own probabilities among the allowed treatments; or its picks, and where one is not
+    allowed the best that is."""
+    if allowed is None:
+        return own
+    own = own.to(allowed.device)
+    if own.ndim == 2:
+        return narrowed(own.log(), allowed).softmax(dim=1)
+    return own.where(pick(allowed, own), narrowed(scores.to(own.device), allowed).argmax(dim=1))
+
+
 def _normalizers(normalizer: Any) -> list[Transform]:
     if normalizer is None or normalizer is False:
         return []
     for name in ("normalize_obs", "transform", "__call__"):
         if function := getattr(normalizer, name, None):
-            return [stateless(function)]
+            return [Transform(type(normalizer).__name__, stateless(function))]
     raise StagewiseError(
         "normalizer must be a VecNormalize, a fitted transformer, a function or False, not "
         f"{type(normalizer).__name__}. Pass a wrapped environment as env."

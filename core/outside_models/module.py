@@ -1,8 +1,6 @@
 """A plain torch module as a policy."""
 
-import contextlib
 import itertools
-from collections.abc import Iterator
 from typing import Any, get_args
 
 import torch
@@ -13,24 +11,18 @@ from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.guard import Guard
 from stagewise.core.masks import is_distribution, narrowed
-from stagewise.core.observation import FlatLayout, Observation, ObservationKind, one_hot
+from stagewise.core.observation import (
+    FlatLayout,
+    Observation,
+    ObservationKind,
+    WrappedObservation,
+    one_hot,
+)
+from stagewise.core.outside_models.calling import Call, Outputs, evaluating, find_call
 from stagewise.core.outside_models.flat import FlatModel, Inputs
 from stagewise.core.policy import as_probabilities
 
 _RANGES: dict[type, Doses] = {torch.nn.Tanh: Doses(-1, 1), torch.nn.Sigmoid: Doses(0, 1)}
-
-
-@contextlib.contextmanager
-def evaluating(*networks: torch.nn.Module) -> Iterator[None]:
-    """Without dropout and batch statistics. Each layer then goes back to the mode it had."""
-    modes = {layer: layer.training for network in networks for layer in network.modules()}
-    for network in networks:
-        network.eval()
-    try:
-        yield
-    finally:
-        for layer, mode in modes.items():
-            layer.training = mode
 
 
 class ModulePolicy(FlatModel):
@@ -45,9 +37,10 @@ class ModulePolicy(FlatModel):
         super().__init__(None, None, stochastic, inputs)
         tensors = itertools.chain(module.parameters(), module.buffers())
         example = next((t for t in tensors if t.is_floating_point()), torch.zeros(0, device=CPU))
-        self._module, self._device, self._dtype = module, example.device, example.dtype
-        self._guard = Guard(module, self._device)
+        self._module, self._like = module, example.detach().new_zeros(0)
+        self._guard = Guard(module, example.device)
         self._takes: dict[tuple[int, ...], str] = {}  # by the problem's sizes
+        self._calls: dict[tuple[int, ...], Call] = {}  # by the shape of a patient's inputs
         self._columns, self._arms = slice(None), 0
         last = list(module.modules())[-1]
         self._ends_in_sigmoid = isinstance(last, torch.nn.Sigmoid)
@@ -81,30 +74,22 @@ class ModulePolicy(FlatModel):
                 f"but the problem has {doses}. To stretch them over that, pass as_policy(module, "
                 f"action_range=({own.low[0]:g}, {own.high[0]:g}))."
             )
-        found, memory = self._run(self._actions, observation, memory)
+        found, memory = self._run(self._outputs, observation, memory)
         mean = self._scaled(found[0], doses)
         if not (self._stochastic and len(found) == 2):
             return mean, memory
         sd = self._scaled(found[0] + found[1], doses) - mean
         return torch.distributions.Normal(mean, sd, validate_args=False), memory
 
-    def _actions(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
-        """`[1, n, d]` actions, or `[2, n, d]` means and standard deviations."""
-        outputs = self._outputs(inputs)
-        if isinstance(outputs, torch.distributions.Independent):
-            outputs = outputs.base_dist
-        if isinstance(outputs, torch.distributions.Normal):
-            return torch.stack([outputs.mean, outputs.stddev]), None
-        if not isinstance(outputs, Tensor):
-            raise StagewiseError(
-                f"The module must return doses or a Normal, not {type(outputs).__name__}. Wrap it "
-                "in a module that does."
-            )
-        return outputs[None], None
-
-    def _outputs(self, inputs: Tensor) -> Any:
+    def _outputs(self, inputs: Tensor, memory: Any) -> tuple[Outputs, Any]:
+        rows = inputs[:, self._columns].to(self._like)
         with evaluating(self._module):
-            return self._module(inputs[:, self._columns].to(self._device, self._dtype))
+            return self._call(tuple(rows.shape[1:]))(rows, memory)
+
+    def _call(self, shape: tuple[int, ...]) -> Call:
+        if shape not in self._calls:
+            self._calls[shape] = find_call(self._module, shape, self._like)
+        return self._calls[shape]
 
     def _kind(self, seen: Observation) -> ObservationKind:
         return "history" if self._form(seen) == "history" else "current"
@@ -123,20 +108,22 @@ class ModulePolicy(FlatModel):
             return stated
         widths = {kind: FlatLayout.like(kind, seen).size for kind in get_args(ObservationKind)}
         widths["covariates"] = sizes[0]
+        if is_reshaped := isinstance(seen, WrappedObservation) and seen.kind is None:
+            widths = {}
         errors = []
         for form in ("observation", *widths):
             try:
                 if form == "observation":
                     self._guard.call(lambda copy, _: (self._module(copy), None), seen, None)
                 else:
-                    self._module(
-                        torch.zeros(2, widths[form], dtype=self._dtype, device=self._device)
-                    )
+                    self._call((widths[form],))
             except Exception as error:
+                if isinstance(error, StagewiseError) and form != "observation":
+                    raise  # it takes this width, and has another fault
                 errors.append(f"{form}: {str(error).partition(chr(10))[0]}")
             else:
                 return form
-        if self._transforms:  # they may change the width
+        if self._transforms or is_reshaped:  # wrappers may change the width
             return "current"
         raise StagewiseError(
             f"The module takes none of: flat observations of width {widths['current']} or "
@@ -145,21 +132,17 @@ class ModulePolicy(FlatModel):
         )
 
     def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
-        outputs = self._outputs(inputs)
+        (outputs, *spread), memory = self._outputs(inputs, memory)
         patients, arms = len(inputs), self._arms
-        if isinstance(outputs, torch.distributions.Categorical):
-            outputs = outputs.logits
-        if isinstance(outputs, Tensor):
-            if outputs.shape == (patients, arms):
-                outputs = outputs.float()
-                chances = is_distribution(outputs).all()  # it ends in a softmax
-                return torch.where(chances, outputs.log(), outputs), None
-            if outputs.shape in ((patients,), (patients, 1)):
-                return self._from_one_column(outputs.flatten()), None
-        found = list(outputs.shape) if isinstance(outputs, Tensor) else type(outputs).__name__
+        if not spread and outputs.shape == (patients, arms):
+            outputs = outputs.float()
+            chances = is_distribution(outputs)[:, None]  # it ends in a softmax
+            return torch.where(chances, outputs.log(), outputs), memory
+        if not spread and outputs.shape in ((patients,), (patients, 1)):
+            return self._from_one_column(outputs.flatten()), memory
         raise StagewiseError(
             f"The module must return a score for each treatment, of shape [{patients}, {arms}], "
-            f"not {found}. Wrap it in a module that does."
+            f"not {'a Normal' if spread else list(outputs.shape)}. Wrap it in a module that does."
         )
 
     def _from_one_column(self, outputs: Tensor) -> Tensor:

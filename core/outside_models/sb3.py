@@ -1,5 +1,6 @@
 """The models of Stable-Baselines3 and sb3-contrib as policies."""
 
+from collections.abc import Callable
 from typing import Any, get_args
 
 import gymnasium as gym
@@ -10,9 +11,11 @@ from torch import Tensor
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.masks import within
-from stagewise.core.observation import Observation, ObservationKind
-from stagewise.core.outside_models.flat import FlatModel, Inputs
+from stagewise.core.observation import FlatLayout, Observation, ObservationKind, WrappedObservation
+from stagewise.core.outside_models.calling import evaluating
+from stagewise.core.outside_models.flat import FlatModel, Inputs, Network, kept_within
 from stagewise.core.outside_models.gymnasium import follow
+from stagewise.core.outside_models.sampling import Gaussian, as_arms, confirmed
 from stagewise.core.utilities.reachable import reachable
 
 _REMEDY = (
@@ -22,7 +25,7 @@ _REMEDY = (
 
 
 class SB3Policy(FlatModel):
-    """A model, or its `policy` alone."""
+    """A model, or its `policy` alone. It acts by its own `predict`."""
 
     _trusted = True
 
@@ -53,8 +56,12 @@ class SB3Policy(FlatModel):
         )
         self._maskable = any("maskable" in cls.__module__ for cls in type(self._network).__mro__)
         self._unchecked = not self._transforms and inputs.normalizer is None
-        if self._unchecked:
+
+    def _run(self, network: Network, seen: Observation, memory: Any) -> tuple[Any, Any]:
+        if self._unchecked and seen.stage == 0 and not isinstance(seen, WrappedObservation):
             self._check_signs()
+            self._check_last_observations(seen)
+        return super()._run(network, seen, memory)
 
     def _check_signs(self) -> None:
         """Refuse a model whose normaliser or wrappers seem to have been left behind."""
@@ -71,23 +78,20 @@ class SB3Policy(FlatModel):
                 f"behind a wrapper or on another problem. {_REMEDY}"
             )
 
-    def _check_problem(self, simulator: Any) -> None:
-        super()._check_problem(simulator)
-        last = getattr(self._model, "_last_obs", None)
-        if not self._unchecked or last is None:
-            return
-        layout = simulator._layout("current")
-        if last.shape[1:] not in ((simulator._layout(k).size,) for k in get_args(ObservationKind)):
-            return  # the first stage will say that it does not fit
+    def _check_last_observations(self, seen: Observation) -> None:
+        last, layout = getattr(self._model, "_last_obs", None), FlatLayout.like("current", seen)
+        shapes = [(FlatLayout.like(kind, seen).size,) for kind in get_args(ObservationKind)]
+        if last is None or last.shape[1:] not in shapes:
+            return  # if it does not fit, the first stage will say so
         stage, treatment = last[:, layout.stage], last[:, layout.treatment]
         ours: Any
-        if simulator._compact:
-            stages = stage * simulator.horizon
+        if seen.compact_stage:
+            stages = stage * seen.horizon
             ours, first = np.allclose(stages, stages.round().clip(0), atol=1e-2), stage[:, 0] == 0
         else:
             ours = np.isin(stage, (0, 1)).all() and (stage.sum(axis=1) == 1).all()
             first = stage[:, 0]
-        if simulator.arms:
+        if seen.arms:
             ours &= np.isin(treatment, (0, 1)).all() and (treatment.sum(axis=1) == 1 - first).all()
         if not ours:
             raise StagewiseError(
@@ -95,33 +99,84 @@ class SB3Policy(FlatModel):
                 f"normalised or wrapped, or have another layout. {_REMEDY}"
             )
 
-    def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
-        network, inputs = self._network, inputs.float().to(self._network.device)
-        training = network.training
-        network.set_training_mode(False)
-        try:
-            if self._box is None:
-                return _scores(network, inputs, memory)
-            return _actions(network, inputs, memory, self._stochastic)
-        finally:
-            network.set_training_mode(training)
+    def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        if observation.doses is not None:
+            return self._dose(observation, memory)
+        allowed = self._allowed(observation)
+        masks = {}
+        if self._maskable and allowed is not None:
+            masks = {"action_masks": allowed.cpu().numpy()}
+
+        def chosen(inputs: Tensor, state: Any) -> tuple[Tensor, Any]:
+            own, after = self._chosen(
+                inputs, state, lambda: [self._arms(inputs, state, masks)], masks
+            )
+            if allowed is None or self._maskable:
+                return as_arms(own), after
+            return kept_within(as_arms(own), self._forward(inputs, state)[0], allowed), after
+
+        return self._run(chosen, observation, memory)
 
     def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
-        doses, box, squashed = observation.doses, self._box, self._network.squash_output
+        doses, box = observation.doses, self._box
         assert doses and box
         if box.count != doses.count:
             raise StagewiseError(
                 f"The model gives {box.count} doses, but this problem has {doses}."
             )
 
-        def to_doses(actions: Tensor) -> Tensor:
-            return self._scaled(box.from_unit(actions) if squashed else actions, doses, box)
+        def chosen(inputs: Tensor, state: Any) -> tuple[Any, Any]:
+            return self._chosen(inputs, state, lambda: [self._gaussian(inputs, state, box)], {})
 
-        found, memory = self._run(self._forward, observation, memory)
-        if self._stochastic:
-            mean, sd = found.chunk(2, dim=1)
-            return self._normal(mean, sd, squashed, to_doses, doses), memory
-        return to_doses(found if squashed else box.clip(found)), memory
+        found, memory = self._run(chosen, observation, memory)
+        if isinstance(found, Tensor):
+            return self._scaled(found, doses, box), memory
+        return found.of_doses(
+            lambda unit: self._scaled(box.from_unit(unit), doses, box), doses
+        ), memory
+
+    def _chosen(
+        self, inputs: Tensor, state: Any, candidates: Callable[[], list[Any]], masks: dict[str, Any]
+    ) -> tuple[Any, Any]:
+        """Its actions or their distribution, and its next state."""
+        rows, after = inputs.cpu().numpy(), None
+
+        def predict() -> Tensor:
+            nonlocal after
+            actions, after = self._model.predict(
+                rows, state, deterministic=not self._stochastic, **masks
+            )
+            return torch.as_tensor(actions)
+
+        with evaluating(self._network):
+            if not self._stochastic:
+                return predict(), after
+            finish = self._box.from_unit if self._box else torch.clone
+            return confirmed(candidates(), predict, self._network.device, finish), after
+
+    def _arms(self, inputs: Tensor, state: Any, masks: dict[str, Any]) -> Any:
+        return _distribution(self._network, self._placed(inputs), state, **masks)[0].distribution
+
+    def _gaussian(self, inputs: Tensor, state: Any, box: Doses) -> Gaussian:
+        network, inputs = self._network, self._placed(inputs)
+        if hasattr(network, "get_distribution"):
+            normal = _distribution(network, inputs, state)[0].distribution
+        else:
+            *parameters, keywords = network.actor.get_action_dist_params(inputs)
+            normal = network.actor.action_dist.proba_distribution(
+                *parameters, **keywords
+            ).distribution
+        if network.squash_output:
+            return Gaussian(normal.mean, normal.stddev, squashed=True)
+        low, high = box.bounds(normal.mean)
+        return Gaussian(box.to_unit(normal.mean), 2 * normal.stddev / (high - low), squashed=False)
+
+    def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
+        with evaluating(self._network):
+            return _scores(self._network, self._placed(inputs), memory)
+
+    def _placed(self, inputs: Tensor) -> Tensor:
+        return inputs.float().to(self._network.device)
 
     def _allowed(self, seen: Observation) -> Tensor | None:
         given = super()._allowed(seen)
@@ -133,7 +188,8 @@ class SB3Policy(FlatModel):
             return given
 
     def _trained_mask(self, seen: Observation) -> Tensor | None:
-        if self._chain.masker is None:
+        masker = type(self._chain.masker).__name__
+        if self._chain.masker is None or masker in getattr(seen, "wrappers", ()):
             return seen.allowed
         everything = torch.ones(1, seen.arms, dtype=torch.bool, device=seen.covariates.device)
         kinds, which = (
@@ -163,27 +219,14 @@ def _scores(network: Any, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
     )
 
 
-def _distribution(network: Any, inputs: Tensor, memory: Any) -> tuple[Any, Any]:
+def _distribution(network: Any, inputs: Tensor, state: Any, **masks: Any) -> tuple[Any, Any]:
+    """An LSTM's `state` may be tensors, or arrays as `predict` has it."""
     if not hasattr(network, "lstm_actor"):
-        return network.get_distribution(inputs), None
+        return network.get_distribution(inputs, **masks), None
     layers, _, hidden = network.lstm_hidden_state_shape
-    state = memory or (inputs.new_zeros(layers, len(inputs), hidden),) * 2
+    state = state or (inputs.new_zeros(layers, len(inputs), hidden),) * 2
+    state = tuple(torch.as_tensor(part).to(inputs) for part in state)
     return network.get_distribution(inputs, state, inputs.new_zeros(len(inputs)))
-
-
-def _actions(network: Any, inputs: Tensor, memory: Any, stochastic: bool) -> tuple[Tensor, Any]:
-    """Continuous actions before any scaling; or their normal's means, then standard deviations."""
-    if hasattr(network, "get_distribution"):
-        distribution, memory = _distribution(network, inputs, memory)
-    elif stochastic:
-        *parameters, keywords = network.actor.get_action_dist_params(inputs)
-        distribution = network.actor.action_dist.proba_distribution(*parameters, **keywords)
-    else:
-        return network._predict(inputs, deterministic=True), None
-    normal = distribution.distribution
-    return (
-        torch.cat([normal.mean, normal.stddev], dim=1) if stochastic else distribution.mode()
-    ), memory
 
 
 class _StandIn:

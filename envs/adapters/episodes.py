@@ -5,22 +5,20 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import torch
 from gymnasium import spaces
-from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.devices import CPU, require_memory
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import FlatLayout, Observation, ObservationKind, flatten
 from stagewise.core.seeding import Noise
-from stagewise.core.utilities.nested import map_tensors, tensors_in
+from stagewise.core.utilities.nested import map_tensors, select, tensors_in
 from stagewise.core.utilities.options import Count, Feedback, check
 from stagewise.envs.adapters.infos import measure_keys
+from stagewise.envs.adapters.streams import Flags, Streams
 from stagewise.envs.limited.oracles import oracle_actions
 from stagewise.envs.records import State
 from stagewise.envs.rollout import choice_noise, patient_noise
 from stagewise.envs.simulator import Simulator, nothing_allowed
-
-Flags = NDArray[np.bool_]
 
 
 def observation_space(layout: FlatLayout) -> spaces.Box:
@@ -43,7 +41,7 @@ class Episodes:
     """
 
     CHANGING = (
-        *("stage", "ended", "measures", "clipped", "_clock"),
+        *("stage", "ended", "measures", "clipped", "_clock", "_streams"),
         *("_noise", "_choices", "_flat", "_truth", "_last", "_total", "_allowed"),
     )
 
@@ -71,12 +69,14 @@ class Episodes:
                 *(torch.tensor(part).to(device) for part in (self.stage, self.ended))
             )
         self._noise: Noise | None = None
+        self._streams = Streams(count)
         self._choices = Noise(0)  # of an oracle that randomises; a reset puts it on the device
         self._flat = torch.zeros(count, layout.size, device=device)
         # The true covariates, unless the flat observation has them, and any hidden state. The first
         # patients give it its form.
         self._truth: tuple[Any, Any] | None = None
         self._last = simulator._actions.none(count, device)
+        self.given = self._last  # in the latest step, even if a new patient has started since
         self._keys = measure_keys(simulator)
         self.measures = {key: torch.zeros(count, device=device) for key in self._keys}
         self._total = torch.zeros(count, device=device)
@@ -103,14 +103,37 @@ class Episodes:
             own = {"action_mask": self.action_masks().to(torch.int8)}
         return own | {name: values.clone() for name, values in self.measures.items()}
 
-    def reset(self, seed: int | None, entropy: np.random.Generator) -> None:
-        """Start everyone afresh. Without a seed, the stream of patients goes on."""
-        if seed is None and self._noise is None:
-            seed = int(entropy.integers(2**32))
-        if seed is not None:
-            self._noise = patient_noise(seed, 0, self.device)
-            self._choices = choice_noise(seed, self.device)
-        self.restart(np.ones(self.count, dtype=np.bool_))
+    def reset(
+        self, seed: int | None, entropy: np.random.Generator, who: Flags | None = None
+    ) -> None:
+        """Start some patients afresh, by default all. Without a seed, their streams go on."""
+        if who is None or who.all() or self._noise is None:
+            if seed is None and self._noise is None:
+                seed = int(entropy.integers(2**32))
+            if seed is not None:
+                self.reseed(seed)
+                self._choices = choice_noise(seed, self.device)
+            self.restart(np.ones(self.count, dtype=np.bool_))
+        elif seed is None:
+            self.restart(who)
+        elif who.any():
+            self._streams.assign(who, noise := patient_noise(seed, 0, self.device))
+            rows = cast(Tensor, self._rows(who, None))
+            self._begin(who, rows, select(self.simulator.reset(self.count, noise), rows))
+
+    def reset_each(self, seeds: list[int | None], entropy: np.random.Generator, who: Flags) -> None:
+        """`reset`, with a stream of their own for each patient who has a seed."""
+        if self._noise is None:
+            self.reset(None, entropy)
+        for row in np.flatnonzero(who).tolist():
+            if (seed := seeds[row]) is not None:
+                alone = np.arange(self.count) == row
+                self._streams.assign(alone, patient_noise(seed, 0, self.device))
+        self.restart(who)
+
+    def reseed(self, seed: int) -> None:
+        """Give everyone one new stream."""
+        self._noise, self._streams = patient_noise(seed, 0, self.device), Streams(self.count)
 
     def terminated(self) -> Tensor:
         """`ended` on the device, as a new tensor."""
@@ -119,31 +142,29 @@ class Episodes:
     def restart(self, who: Flags, there: Tensor | None = None) -> None:
         """Replace some patients by new ones. `there` is `who` on the device, if it is at hand."""
         if who.any():
-            rows = self._rows(who, there)
-            state = self.simulator.reset(int(who.sum()), self._started())
-            self.stage[who], self.ended[who] = 0, False
-            for totals in (
-                self._total,
-                self.clipped,
-                *self.measures.values(),
-                *(self._clock or ()),
-            ):
-                _fill(totals, rows, 0)
-            self._store(who, rows, state, None)
+            for own, rows, noise in self._by_stream(who, self._rows(who, there)):
+                self._begin(own, rows, self.simulator.reset(int(own.sum()), noise))
+
+    def _begin(self, who: Flags, rows: slice | Tensor, state: State) -> None:
+        self.stage[who], self.ended[who] = 0, False
+        for totals in (self._total, self.clipped, *self.measures.values(), *(self._clock or ())):
+            _fill(totals, rows, 0)
+        self._store(who, rows, state, None)
 
     def advance(self, actions: Any) -> Tensor:
         """Treat everyone whose episode is running, and return the rewards; the others get 0.
 
         `measures` then holds this step's, in new tensors.
         """
-        noise, declared = self._started(), self.simulator._declared
+        self._started()
+        declared = self.simulator._declared
         actions = self.simulator._actions.checked(actions, self.count).to(self.device)
         rewards = torch.zeros_like(self._total)
         if doses := self.simulator.doses:
             self.clipped = (doses.clip(actions) != actions).any(dim=1)
         self.measures = {name: torch.zeros_like(rewards) for name in self.measures}
         unknown = False  # whether only the GPU knows who has ended
-        for stage, who, rows in self._groups(merged=declared.stationary):
+        for stage, who, rows, noise in self._cohorts(merged=declared.stationary):
             before = _take(self._flat, rows)
             state = self._state(stage, rows, before)
             step = self.simulator._step(state, actions[rows], noise, declared.uses_best)
@@ -165,6 +186,7 @@ class Episodes:
                 rewards[rows] = step.reward
             else:
                 rewards[rows] = self._total[rows] * (last if step.left is None else step.left)
+        self.given = self._last.clone()
         if unknown:
             self.ended = self.terminated().cpu().numpy()
         return rewards
@@ -196,6 +218,22 @@ class Episodes:
             who = here == stage
             found.append((stage, who, self._rows(who, None if there is None else there == stage)))
         return found
+
+    def _cohorts(self, merged: bool) -> list[tuple[int, Flags, slice | Tensor, Noise]]:
+        """`_groups`, each divided by its patients' streams."""
+        return [
+            (stage, *cohort)
+            for stage, who, rows in self._groups(merged)
+            for cohort in self._by_stream(who, rows)
+        ]
+
+    def _by_stream(
+        self, who: Flags, rows: slice | Tensor
+    ) -> list[tuple[Flags, slice | Tensor, Noise]]:
+        if not self._streams:
+            return [(who, rows, self._started())]
+        cohorts = self._streams.split(who, self._started())
+        return [(own, self._rows(own, None), noise) for own, noise in cohorts]
 
     def _rows(self, who: Flags, there: Tensor | None) -> slice | Tensor:
         if who.all():

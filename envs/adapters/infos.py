@@ -5,7 +5,14 @@ from stagewise.envs.simulator import Simulator
 
 COST = "cost"
 # Keys of ours, and those that Gymnasium's and SB3's wrappers add.
-_TAKEN = ("action_mask", "forbidden", "episode", "terminal_observation", "final_obs", "final_info")
+NOT_MEASURES = (
+    "action_mask",
+    "forbidden",
+    "episode",
+    "terminal_observation",
+    "final_obs",
+    "final_info",
+)
 
 
 def measure_keys(simulator: Simulator) -> dict[str, str]:
@@ -14,7 +21,7 @@ def measure_keys(simulator: Simulator) -> dict[str, str]:
     Minari and TorchRL need the same keys in every info, from the first reset on.
     """
     keys = {name: name for name in simulator._measure_names()}
-    taken = set(_TAKEN)
+    taken = set(NOT_MEASURES)
     if simulator.limit and simulator.limit.measure != COST:
         taken.add(COST)
     for name in keys.keys() & taken:

@@ -48,8 +48,8 @@ class _MeteredEpisodes(Episodes):
         self.meter.spend(int((~self.ended).sum()))
         return super().advance(actions)
 
-    def reset(self, seed: int | None, entropy: np.random.Generator) -> None:
-        super().reset(seed, self.entropy)
+    def reset(self, seed: int | None, entropy: np.random.Generator, who: Any = None) -> None:
+        super().reset(seed, self.entropy, who)
 
 
 class MeteredVectorEnv(DTRVectorEnv):

@@ -65,7 +65,7 @@ class Searchable:
         self._reseed(int(generator.integers(2**32)))
 
     def _reseed(self, seed: int) -> None:
-        self._holder._noise = patient_noise(seed, 0, getattr(self._holder, "device", CPU))
+        self._holder._noise = patient_noise(seed, 0, CPU)
 
     def _problem(self) -> dict[str, Any]:
         own = {"kind": self._CHANGING, "shape": self.observation_space.shape}

@@ -94,6 +94,7 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
         self._choices = Noise(0)  # of an oracle that randomises
         self._state: State | None = None  # None unless an episode is running
         self._total = 0.0
+        self._given: Any = None  # the latest action, as the patient got it
         self._visits: list[Visit] = []
 
     def reset(
@@ -140,6 +141,7 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
         if self.render_mode:
             before = (self._covariates(), self._mask.astype(np.bool_))
             self._visits.append(Visit(*before, step.best[0].tolist(), given, reward, step.outcome))
+        self._given = given
         self._leave(state.truth.stage, given)
         observation, info = self._enter(step.state, ended)
         if "forbidden" in info:

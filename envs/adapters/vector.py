@@ -1,5 +1,6 @@
 """The native batched Gymnasium vector environment."""
 
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import gymnasium as gym
@@ -11,11 +12,12 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.observation import ObservationKind
 from stagewise.core.utilities.docstrings import described_as
-from stagewise.core.utilities.options import Feedback, check
+from stagewise.core.utilities.options import Feedback, Index, check
 from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
 from stagewise.envs.adapters.episodes import Episodes
 from stagewise.envs.adapters.search import Searchable
 from stagewise.envs.adapters.single import DTREnv
+from stagewise.envs.adapters.streams import Flags
 
 Output = Literal["numpy", "torch"]
 
@@ -72,23 +74,48 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
     def _holder(self) -> Episodes:
         return self._episodes
 
+    def _reseed(self, seed: int) -> None:
+        self._episodes.reseed(seed)
+
     def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+        self,
+        *,
+        seed: int | Sequence[int | None] | None = None,
+        options: dict[str, Any] | None = None,
     ) -> tuple[Any, dict[str, Any]]:
         """Start new patients, and return their first observations and an info.
 
         Args:
-            seed: one seed for the whole batch.
+            seed: one for the whole batch; or a list with a seed or None for each environment. One
+                with a seed of its own is a `DTREnv` with that seed, and is stepped as slowly.
             options: its `reset_mask`, of `[num_envs]` booleans, starts only those patients anew.
+                With one seed, they are the patients whom a whole reset would have put there.
         """
-        if isinstance(seed, list | tuple):
-            raise StagewiseError("The batch shares one random stream: give reset a single seed.")
-        super().reset(seed=seed)
-        if options and "reset_mask" in options:
-            self._episodes.restart(np.array(options["reset_mask"], dtype=np.bool_))
+        who = self._chosen((options or {}).get("reset_mask"))
+        if seed is None or isinstance(seed, int | np.integer):
+            seed = None if seed is None else int(seed)
+            super().reset(seed=seed)
+            self._episodes.reset(seed, self.np_random, who)
         else:
-            self._episodes.reset(seed, self.np_random)
-        return self._export(self._episodes.observe()), self._info()
+            self._episodes.reset_each(self._seeds(seed), self.np_random, who)
+        return self._export(self._episodes.observe()), self._info(who)
+
+    def _chosen(self, mask: Any) -> Flags:
+        if mask is None:
+            return np.ones(self.num_envs, np.bool_)
+        who = np.array(mask.cpu() if isinstance(mask, torch.Tensor) else mask, dtype=np.bool_)
+        if who.shape != (self.num_envs,):
+            raise StagewiseError(
+                f"reset_mask must be {self.num_envs} booleans, not of shape {list(who.shape)}."
+            )
+        return who
+
+    def _seeds(self, seeds: Any) -> list[int | None]:
+        if np.shape(seeds) != (self.num_envs,):
+            raise StagewiseError(
+                f"seed must be a whole number, or a list of {self.num_envs}, not {seeds!r}."
+            )
+        return [None if seed is None else int(check("seed", seed, Index)) for seed in seeds]
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict[str, Any]]:
         """Treat everyone. Returns observations, rewards, terminations, truncations and an info.
@@ -123,14 +150,13 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
 
         return SB3VecEnv(self._episodes, rescale)
 
-    def _info(self) -> dict[str, Any]:
+    def _info(self, who: Flags | None = None) -> dict[str, Any]:
+        """`who` has one; by default everyone."""
         info = {name: self._export(values) for name, values in self._episodes.infos().items()}
-        return info | {
-            f"_{name}": self._export(
-                torch.ones(self.num_envs, dtype=torch.bool, device=self._episodes.device)
-            )
-            for name in info
-        }
+        has_one = torch.ones(self.num_envs, dtype=torch.bool, device=self._episodes.device)
+        if who is not None and not who.all():
+            has_one = torch.from_numpy(who)
+        return info | {f"_{name}": self._export(has_one.clone()) for name in info}
 
     def _export(self, values: torch.Tensor) -> Any:
         if self._output == "torch":

@@ -2,12 +2,10 @@
 
 import dataclasses
 import functools
-import math
 
 import numpy as np
 
-from stagewise.core.distributions import DoseDistribution
-from stagewise.core.policy import Policy
+from stagewise.core.distributions import density_on
 from stagewise.core.seeding import Noise, derive_seed
 from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.estimators.fitted_log import FittedLog
@@ -32,7 +30,6 @@ class DoseLog(FittedLog):
     logged dose is its density there if it has one, and otherwise a kernel's around its dose.
     """
 
-    policy: Policy | None = None
     bandwidth: float | None = None  # the kernel's standard deviation, as a share of the range
 
     def __post_init__(self) -> None:
@@ -52,26 +49,24 @@ class DoseLog(FittedLog):
         """The log with the policy's doses after its own, and the policy's `[n, T]` densities."""
         assert self.policy and data.doses and self.bandwidth
         doses, noise = data.doses, Noise(derive_seed(self.seed, "doses"))
-        wanted, logs = np.zeros_like(log.doses), np.zeros(log.mask.shape)
+        wanted, densities = np.zeros_like(log.doses), np.zeros(log.mask.shape)
         for seen, choice in self.policy._replay(data):
             stage = seen.stage
             dose, valid = doses.draw(choice, noise, len(data))
             if not (valid | ~data.mask[:, stage]).all():
                 raise doses.invalid()
             wanted[:, stage] = doses.to_unit(doses.clip(dose)).numpy()
-            if isinstance(choice, DoseDistribution) and choice.within_range:
-                own = choice.log_density(data.actions[:, stage]).double().numpy()
-                logs[:, stage] = own + math.log(doses.volume / 2**doses.count)
-            else:
-                logs[:, stage] = log_kernel(
-                    log.doses[:, stage], wanted[:, stage], 2 * self.bandwidth
-                )
-                self.smoothed = True
+            density = density_on(doses, choice, data.actions[:, stage], data.mask[:, stage]).numpy()
+            lacks = np.isnan(density)
+            kernel = log_kernel(log.doses[:, stage], wanted[:, stage], 2 * self.bandwidth)
+            in_units = density * doses.volume / 2**doses.count
+            densities[:, stage] = np.where(lacks, np.exp(kernel), in_units)
+            self.smoothed |= bool(lacks[log.mask[:, stage]].any())
         both = log._replace(
             doses=np.concatenate([log.doses, wanted], axis=2),
             available=log.mask[..., None].repeat(2, axis=2),
         )
-        return both, np.where(log.mask, np.exp(logs), 1)
+        return both, np.where(log.mask, densities, 1)
 
     @functools.cached_property
     def treatment_chances(self) -> None:
@@ -100,7 +95,7 @@ class DoseLog(FittedLog):
             if not rows.any():
                 continue
             model = DoseOutcomes(
-                source.history(stage, self.q_window)[rows],
+                source.state(stage, self.q_window)[rows],
                 np.split(source.doses[rows, stage], 2, axis=1)[0],
                 response[rows],
                 source.folds[rows],
@@ -117,6 +112,6 @@ class DoseLog(FittedLog):
 
     def _both(self, model: DoseOutcomes, log: Log, stage: int) -> Array:
         rows = log.mask[:, stage]
-        x = log.history(stage, self.q_window)[rows]
+        x = log.state(stage, self.q_window)[rows]
         pair = np.split(log.doses[rows, stage], 2, axis=1)
         return np.stack([model.predict(x, doses, log.folds[rows]) for doses in pair], axis=1)

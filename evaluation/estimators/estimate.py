@@ -10,31 +10,58 @@ from stagewise.core.adapters import as_policy
 from stagewise.core.doses import needs_arms
 from stagewise.core.errors import NoMatchError, PositivityWarning, StagewiseError, unknown
 from stagewise.core.policy import Policy
+from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.options import Between, Count, Index, Options, Positive
 from stagewise.evaluation.estimators import checks, k_ipwe
 from stagewise.evaluation.estimators.dose_log import DoseLog
 from stagewise.evaluation.estimators.doubly_robust import dr
-from stagewise.evaluation.estimators.estimator import Estimand, Method, effective_size
+from stagewise.evaluation.estimators.estimator import (
+    Estimand,
+    Method,
+    PointEstimate,
+    effective_size,
+)
 from stagewise.evaluation.estimators.fitted_log import FittedLog, History, Memo
 from stagewise.evaluation.estimators.fitted_q import fitted_q
 from stagewise.evaluation.estimators.marginal import mis
 from stagewise.evaluation.estimators.model_based import model_based
+from stagewise.evaluation.estimators.normal_scores import NormalScores
 from stagewise.evaluation.estimators.normalised import wdr, wpdis
 from stagewise.evaluation.estimators.pooled_q import fqe
 from stagewise.evaluation.estimators.result import Estimate
 from stagewise.evaluation.estimators.weighting import ipw, pdis, snipw
+from stagewise.evaluation.estimators.widening import (
+    Interval,
+    for_unseen_patients,
+    spanning,
+    thinnest_stage,
+)
 from stagewise.offline_data import Dataset
 
 METHODS = {
-    "ipw": Method("Importance sampling of whole trajectories", ipw, "matches"),
+    "ipw": Method("Importance sampling of whole trajectories", ipw, "matches", checked_by="snipw"),
     "snipw": Method("Weighted (self-normalised) importance sampling", snipw, "matches"),
-    "pdis": Method("Per-decision importance sampling", pdis, "early matches"),
+    "pdis": Method("Per-decision importance sampling", pdis, "early matches", checked_by="wpdis"),
     "wpdis": Method("Weighted per-decision importance sampling", wpdis, "early matches"),
-    "mis": Method("Marginalised importance sampling", mis, "early matches"),
+    "mis": Method("Marginalised importance sampling", mis, "early matches", needs_state=True),
     "k-ipwe": k_ipwe.METHOD,
-    "fitted-q": Method("Fitted-Q evaluation with a model for each stage", fitted_q, "model"),
-    "fqe": Method("Fitted-Q evaluation with one model for all stages", fqe, "model"),
-    "model-based": Method("Rollouts in a model that is learned from the log", model_based, "model"),
+    "fitted-q": Method(
+        "Fitted-Q evaluation with a model for each stage",
+        fitted_q,
+        "model",
+        checked_by="wdr",
+        needs_state=True,
+    ),
+    "fqe": Method(
+        "Fitted-Q evaluation with one model for all stages",
+        fqe,
+        "model",
+        checked_by="wdr",
+        needs_state=True,
+    ),
+    "model-based": Method(
+        "Rollouts in a model that is learned from the log", model_based, "model", checked_by="wdr"
+    ),
     "dr": Method("Doubly robust, cross-fitted over patients", dr, "model"),
     "wdr": Method("Weighted doubly robust", wdr, "model"),
 }
@@ -86,8 +113,9 @@ class BuiltIn(Options):
         names = ("train", "history", "outcome_model", "propensity_model", "folds", "seed")
         models = {name: getattr(self, name) for name in names}
         memo = vars(self)["_memo"].of(data, self.seed)
-        estimand = ask(policy, data, self.level, self.bandwidth, **models, memo=memo)
-        return estimate(estimand, method, **options | self._own())
+        with borrowed_global_rng(derive_seed(self.seed, "policy")):
+            estimand = ask(policy, data, self.level, self.bandwidth, **models, memo=memo)
+            return estimate(estimand, method, **options | self._own())
 
 
 def ask(
@@ -98,14 +126,18 @@ def ask(
     **models: Any,
 ) -> Estimand:
     """A policy's value, to be estimated from a log. `models` are fields of `FittedLog`."""
+    train, models["policy"] = models.get("train"), policy
+    # A researcher's own model may be right only for the covariates as they were logged.
+    if all(models.get(name) is None for name in ("outcome_model", "propensity_model")):
+        models["scores"] = NormalScores(train or data)
     if data.doses:
         if models.get("propensity_model") is not None:
             raise needs_arms("A propensity_model")
-        doses = DoseLog(data, **models, policy=policy, bandwidth=bandwidth)
+        doses = DoseLog(data, **models, bandwidth=bandwidth)
         return Estimand(doses, doses.target, doses.source_target, level, policy)
     if bandwidth is not None:
         raise StagewiseError("bandwidth applies to a log of doses only.")
-    target, train = policy.probabilities(data).numpy(), models.get("train")
+    target = policy.probabilities(data).numpy()
     source_target = target if train is None else policy.probabilities(train).numpy()
     return Estimand(FittedLog(data, **models), target, source_target, level, policy)
 
@@ -151,17 +183,36 @@ def estimate(estimand: Estimand, method: str, **options: Any) -> Estimate:
             f"This is the value of the policy with noise of sd {fitted_log.bandwidth:.2g} times "
             "the range on its doses. The interval does not allow for that, and dr corrects for it."
         )
+    if METHODS[method].needs_state and not fitted_log.sees_all_memory:
+        notes.append(
+            f"The policy has a memory that is too large or not an array by patient, so {method} "
+            "cannot follow it and may be biased. wdr and model-based can."
+        )
+    if estimand.outcome.min() == estimand.outcome.max():
+        notes.append(
+            "All returns are the same, so the log cannot say how far the value may be off."
+        )
     return Estimate(
         method,
         point.value,
         point.spread.stderr,
-        point.interval or point.spread.interval(point.value, estimand.level),
+        _interval(estimand, METHODS[method], point, size),
         size,
         int(np.isfinite(own).sum()),
         len(own),
         "estimated" if fitted_log.estimated else "logged",
         (*map(str, notes), *point.notes),
     )
+
+
+def _interval(estimand: Estimand, method: Method, point: PointEstimate, size: float) -> Interval:
+    """`size` is the effective one of the estimator's own weights."""
+    patients = thinnest_stage(estimand)
+    if method.rests_on != "model":
+        patients = min(patients, size)
+    points = [point, METHODS[method.checked_by].point(estimand)] if method.checked_by else [point]
+    own = (one.interval or one.spread.interval(one.value, estimand.level) for one in points)
+    return spanning(*own, *(for_unseen_patients(estimand, one.value, patients) for one in points))
 
 
 def _unmatched(estimand: Estimand, method: str, stages: str) -> str:

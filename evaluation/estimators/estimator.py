@@ -66,6 +66,9 @@ class Method(NamedTuple):
     # It gives None for a variant that the estimator does not have.
     variant: Callable[[str, int], dict[str, Any] | None] = lambda text, horizon: None
     takes_doses: bool = True
+    # The estimator whose interval this one's also spans, since its own spread misses its bias.
+    checked_by: str = ""
+    needs_state: bool = False  # it is biased unless its models see all that the policy remembers
 
 
 def relative(log_weights: Array) -> Array:

@@ -7,12 +7,15 @@ from collections.abc import Callable
 from typing import Any, Literal, TypeVar
 
 import numpy as np
+from torch import Tensor
 
 from stagewise.core.devices import require_memory
 from stagewise.core.observation import Observation
-from stagewise.core.policy import logged_observations
+from stagewise.core.policy import Policy, logged_observations
 from stagewise.core.seeding import assign_folds
 from stagewise.core.utilities.arrays import Array
+from stagewise.evaluation.estimators.normal_scores import NormalScores
+from stagewise.evaluation.estimators.policy_memory import memories_of
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Features, Scaling
 from stagewise.offline_data.nuisance.censoring import fit_retention, retention_of
@@ -54,9 +57,11 @@ class FittedLog:
     seed: int = 0
     memo: dict[str, Any] = dataclasses.field(default_factory=dict)
     clusters: Rows | None = None  # [n] numbers from 0; a cluster's patients share a fold
+    policy: Policy | None = None  # if only one is to be valued; the models then see its memory
+    scores: NormalScores | None = None  # what the models see in place of the covariates
 
     def __post_init__(self) -> None:
-        fitted_on = self.train or self.data
+        self._fitted_on = fitted_on = self._scored(self.train or self.data)
         scaling = Scaling.fit(fitted_on)
         units = np.arange(len(fitted_on)) if self.clusters is None else self.clusters
         folds = assign_folds(int(units.max()) + 1, self.folds, self.seed).numpy()[units]
@@ -67,8 +72,9 @@ class FittedLog:
         )
         self.log = self.source = log._replace(weights=self.retention.weights)
         if self.train is not None:
-            log = Log.of(self.data, Features(self.data, scaling), np.full(len(self.data), NEW))
-            self.retention = retention_of(self.data, self.seed)
+            scored = self._scored(self.data)
+            log = Log.of(scored, Features(scored, scaling), np.full(len(scored), NEW))
+            self.retention = retention_of(scored, self.seed)
             self.log = log._replace(weights=self.retention.weights)
             if not self.data.doses:  # what a few patients happened not to get was still open
                 given = self.train._ever_given(pooled=False).numpy() & log.mask[..., None]
@@ -79,6 +85,21 @@ class FittedLog:
         markov = self.history is None and self.data.rewards is not None
         self.q_window = 1 if markov else min(self.window, self.data.horizon)
         self._learners: dict[int, Learner] = {}
+        self.sees_all_memory = True
+        if self.policy is not None:
+            logs = [self.data] if self.train is None else [self.train, self.data]
+            memories, self.sees_all_memory = memories_of(self.policy, logs)
+            self.log = self.log._replace(memory=memories[-1])
+            self.source = self.source._replace(memory=memories[0]) if self.train else self.log
+
+    def as_seen(self, covariates: Tensor) -> Tensor:
+        """`[..., p]` covariates as the models take them, before they are standardised."""
+        return covariates.double() if self.scores is None else self.scores.of(covariates)
+
+    def _scored(self, data: Dataset) -> Dataset:
+        if self.scores is None:
+            return data
+        return data.replace(covariates=self.scores.of(data.covariates))
 
     def remembered(self, name: str, fit: Callable[[], V]) -> V:
         """What `fit` gives, which must depend on the log alone."""
@@ -88,7 +109,7 @@ class FittedLog:
 
     @functools.cached_property
     def _pooled(self) -> Scaling:
-        return Scaling.fit(self.train or self.data, pooled=True)
+        return Scaling.fit(self._fitted_on, pooled=True)
 
     def states(self, data: Dataset | None = None) -> Array:
         """`[n, T, d]` what a model of all stages sees of a log, by default `self.data`."""
@@ -103,7 +124,7 @@ class FittedLog:
     def next_states(self, seen: Observation, before: Array | None) -> Array:
         """`[n, d]` the latest stages' features in common units, newest first, and the stage."""
         now = self._pooled.encode(
-            seen.stage, seen.covariates.double(), seen.last_action, seen.doses or seen.arms
+            seen.stage, self.as_seen(seen.covariates), seen.last_action, seen.doses or seen.arms
         ).numpy()
         kept = (self.q_window - 1) * now.shape[1]
         earlier = np.zeros((len(now), kept)) if before is None else before[:, :kept]
@@ -150,7 +171,7 @@ class FittedLog:
         if self._learners:
             return self._fit_q(self.source, source_target, self.log, target)
         # Several estimators may ask about the same policy.
-        parts = (target, source_target, self.log.doses)
+        parts = (target, source_target, self.log.doses, self.log.memory)
         key = hashlib.sha256(b"".join(part.tobytes() for part in parts)).digest()
         if key not in (known := self.remembered("q", dict[bytes, Any])):
             if sum(q.nbytes for q, _ in known.values()) > _MOST_KEPT:
@@ -211,4 +232,4 @@ class FittedLog:
         first = max(0, stage + 1 - self.q_window)
         followed = log.agreement(target)[:, first:stage].sum(axis=1, keepdims=True)
         arm_features = np.stack(np.broadcast_arrays(target[:, stage], followed), axis=2)
-        return log.history(stage, self.q_window), arm_features
+        return log.state(stage, self.q_window), arm_features

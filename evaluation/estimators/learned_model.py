@@ -56,7 +56,8 @@ class _Donors:
 class LearnedModel:
     """An ensemble, each of whose `members` was fitted without one fold of the patients.
 
-    States are those of `FittedLog.states`. Actions are indices, or doses from -1 to 1.
+    States are those of `FittedLog.states`, and covariates those of `FittedLog.as_seen`. Actions are
+    indices, or doses from -1 to 1.
     """
 
     def __init__(self, fitted: FittedLog) -> None:
@@ -67,7 +68,8 @@ class LearnedModel:
         self._folds, self._weights = log.folds[patient], log.weights[here]
         self._goes_on, self.members = log.goes_on[here], np.unique(self._folds).tolist()
         self._allowed = None if data.allowed is None else data.allowed.numpy()[after]
-        states, covariates = fitted.states(fitted.train)[here], data.covariates.double().numpy()
+        states = fitted.states(fitted.train)[here]
+        covariates = fitted.as_seen(data.covariates).numpy()
         actions = log.doses[here][:, : data.doses.count] if data.doses else log.actions[here]
 
         seen, self._next = covariates[log.mask], covariates[after]

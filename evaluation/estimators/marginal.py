@@ -18,7 +18,8 @@ def mis(estimand: Estimand) -> PointEstimate:
     """Each reward, weighted by the ratio of its state's chances and by its own action's ratio.
 
     A state's ratio is the mean weight of the patients who arrive in it. So the weights forget how
-    a patient came there, and their variance does not grow exponentially with the horizon.
+    a patient came there, and their variance does not grow exponentially with the horizon. What
+    the policy remembers is part of the state.
     """
     fitted = estimand.fitted_log
     log, states, seed = fitted.log, fitted.states(), derive_seed(fitted.seed, "mis")
@@ -28,8 +29,9 @@ def mis(estimand: Estimand) -> PointEstimate:
     shares, values = counts / counts.sum(axis=0), np.zeros(counts.shape[1])
     for stage in np.flatnonzero(log.mask.any(axis=0)).tolist():
         rows = log.mask[:, stage]
-        own, count, x = shares[rows], counts[rows], states[rows, stage]
+        own, count = shares[rows], counts[rows]
         if stage:
+            x = np.column_stack([states[rows, stage], log.memory[rows, stage]])
             ratios = own[:, 0] * len(states)
             forest = Forest(x, ratios, _TREES, _LEAF, derive_seed(seed, stage))
             leaves = forest.membership(forest.leaves(x))

@@ -59,13 +59,15 @@ def _value(policy: Policy, model: LearnedModel, member: int, fitted: FittedLog) 
             raise kind.invalid()
         states, last = fitted.next_states(seen, states), kind.admitted(picked, allowed, noise)
         actions = data.doses.to_unit(last.double()) if data.doses else last
-        moved = model.step(member, covariates.double().numpy(), states, actions.numpy(), rng)
+        moved = model.step(member, fitted.as_seen(covariates).numpy(), states, actions.numpy(), rng)
         total += float(moved.reward @ running) / count
         if not (running := running & ~moved.ended).any():
             break
         # Those who have ended stay as they were, so that the policy is shown only real states.
         going = torch.from_numpy(running)[:, None]
-        covariates = torch.from_numpy(moved.covariates).to(covariates).where(going, covariates)
+        after = torch.from_numpy(moved.covariates)
+        after = after if fitted.scores is None else fitted.scores.covariates(after)
+        covariates = after.to(covariates).where(going, covariates)
         paid = torch.from_numpy(moved.reward).float()
         if moved.allowed is not None and allowed is not None:
             allowed = torch.from_numpy(moved.allowed).where(going, allowed)

@@ -28,7 +28,8 @@ class _Decisions:
         self.log, (self.patient, self.stage) = log, log.mask.nonzero()
         agreed = np.pad(log.agreement(target).cumsum(axis=1), ((0, 0), (1, 0)))
         followed = agreed[:, :-1] - agreed[:, (np.arange(len(agreed.T) - 1) + 1 - window).clip(0)]
-        self._states = np.column_stack([states[log.mask], followed[log.mask]]).astype(np.float32)
+        parts = (states, log.memory, followed)
+        self._states = np.column_stack([part[log.mask] for part in parts]).astype(np.float32)
         self._target, self._doses = target[log.mask], log.doses[log.mask]
         self._offsets = np.random.default_rng(seed).random(len(self.stage))
         self.logged = self._inputs(log.actions[log.mask])

@@ -3,7 +3,7 @@
 from typing import Any
 
 from stagewise.evaluation.folders.schemas import OVER_FLOOR, UNDER_LIMIT
-from stagewise.evaluation.rollouts import Evaluation
+from stagewise.evaluation.outcome import Evaluation
 
 _FURTHER = (*UNDER_LIMIT, *OVER_FLOOR)
 

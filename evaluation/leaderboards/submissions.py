@@ -16,7 +16,7 @@ from stagewise.evaluation.folders.figures import in_full
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.leaderboards.standard import other_log
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
-from stagewise.evaluation.rollouts import Evaluation
+from stagewise.evaluation.outcome import Evaluation
 from stagewise.evaluation.study.runs import at_home, recorded
 
 

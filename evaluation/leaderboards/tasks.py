@@ -22,7 +22,7 @@ from stagewise.evaluation.design.plain import listed, plain
 from stagewise.evaluation.design.plans import RunPlan
 from stagewise.evaluation.leaderboards import submissions
 from stagewise.evaluation.leaderboards.catalogue import suite_settings, task_suites
-from stagewise.evaluation.rollouts import Evaluation
+from stagewise.evaluation.outcome import Evaluation
 from stagewise.evaluation.study.runs import final_score
 from stagewise.offline_data import Dataset
 

@@ -11,7 +11,7 @@ import torch
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import borrowed_global_rng
 from stagewise.evaluation.folders.figures import in_brief, in_full
-from stagewise.evaluation.rollouts import Evaluation
+from stagewise.evaluation.outcome import Evaluation
 from stagewise.evaluation.study.forks import tell
 
 _MOST_POINTS = 1000

@@ -24,7 +24,8 @@ from stagewise.evaluation.estimators.estimate import BuiltIn
 from stagewise.evaluation.estimators.fitted_log import Memo
 from stagewise.evaluation.estimators.interface import Estimator, with_context
 from stagewise.evaluation.leaderboards.ladder import ladder
-from stagewise.evaluation.rollouts import Evaluation, evaluate
+from stagewise.evaluation.outcome import Evaluation
+from stagewise.evaluation.rollouts import evaluate
 from stagewise.offline_data import Dataset
 
 Record = dict[str, Any]

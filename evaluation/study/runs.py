@@ -36,7 +36,8 @@ from stagewise.evaluation.design.fingerprint import versions
 from stagewise.evaluation.design.plans import RunPlan
 from stagewise.evaluation.estimators.interface import is_built_in
 from stagewise.evaluation.folders.figures import in_brief, in_full
-from stagewise.evaluation.rollouts import Evaluation, evaluate
+from stagewise.evaluation.outcome import Evaluation
+from stagewise.evaluation.rollouts import evaluate
 from stagewise.evaluation.study.curves import Curve
 from stagewise.evaluation.study.estimates import estimates_of, run_ladder
 from stagewise.offline_data import make_behavior

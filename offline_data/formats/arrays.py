@@ -35,6 +35,7 @@ class Arrays(NamedTuple):
     doses: Doses | None
     compact_stage: bool
     limit: Limit | None
+    final_covariates: Tensor | None
 
     @property
     def action_set(self) -> Actions:

@@ -51,6 +51,8 @@ def to_minari(data: Arrays, dataset_id: str, feedback: Feedback | None) -> Any:
     for row, length in enumerate(data.lengths.tolist()):
         # They line up with the observations. Unlike metadata, they survive being combined.
         infos: dict[str, Any] = {"total_only": np.full(length + 1, track == "total")}
+        if data.final_covariates is not None:
+            infos["final_observed"] = np.ones(length + 1, np.bool_)
         if data.propensities is not None:
             infos[data.propensity_key] = np.append(1.0, data.propensities[row, :length].numpy())
         if masks is not None:

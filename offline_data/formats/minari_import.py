@@ -1,8 +1,6 @@
 """Reading Minari datasets, also after they were recorded, combined, filtered or extended."""
 
-import contextlib
 import itertools
-import json
 import warnings
 from collections.abc import Iterator
 from typing import Any, get_args
@@ -16,28 +14,18 @@ from stagewise.core.costs import as_limit
 from stagewise.core.devices import require_memory
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.limits import LIMITS, check_limits
+from stagewise.core.limits import check_limits
 from stagewise.core.observation import COMPACT_FROM, FlatLayout, ObservationKind
 from stagewise.core.utilities.files import reading
-from stagewise.core.utilities.json_values import require_fields
-from stagewise.envs.adapters.arguments import foreign_code, make_simulator
+from stagewise.core.utilities.options import Count, check
+from stagewise.envs.adapters.infos import COST, NOT_MEASURES
 from stagewise.offline_data.formats.arrays import measure_key
-from stagewise.offline_data.formats.minari_export import ID, load_library
-
-_METADATA = {"observation_space": str, "action_space": str, "total_episodes": range(10**7)}
-_KNOWN = {
-    "horizon?": range(1, LIMITS["horizon"] + 1),
-    "labels?": [str],
-    "covariate_names?": [str],
-    "ids?": (None, [str]),
-    "metadata?": dict,
-}
-_NOT_SCENARIO = ("scenario", "instance_seed", "feedback", "observation", "render_mode")
+from stagewise.offline_data.formats.minari_origin import longest_episode, opened, origin_of
 
 
-def from_minari(source: Any, keep_truncated: bool) -> dict[str, Any]:
+def from_minari(source: Any, keep_truncated: bool, horizon: int | None) -> dict[str, Any]:
     """`Dataset` arguments. Observations that are not ours become covariates as they are."""
-    source = _opened(source)
+    source = opened(source)
     actions, observations = source.action_space, source.observation_space
     bounded = isinstance(actions, gym.spaces.Box) and actions.is_bounded()
     if not (
@@ -48,34 +36,28 @@ def from_minari(source: Any, keep_truncated: bool) -> dict[str, Any]:
             "A Minari dataset needs Discrete or bounded Box actions, and Box observations."
         )
     with reading(source.id, "Minari dataset"):
-        episodes, known = list(source.iterate_episodes()), _known(source, {source.id})
+        episodes, known = list(source.iterate_episodes()), origin_of(source, {source.id})
     episodes = _finished(episodes, keep_truncated)
+    longest = max(len(episode.actions) for episode in episodes)
+    if horizon is not None and longest > check("horizon", horizon, Count):
+        raise StagewiseError(f"An episode has {longest} stages, more than horizon={horizon}.")
     with reading(source.id, "Minari dataset"):
-        return _arguments(episodes, known, actions)
+        horizon = horizon or max(known.get("horizon", 0), longest_episode(source))
+        return _arguments(episodes, known, actions, horizon)
 
 
-def _arguments(episodes: list[Any], known: dict[str, Any], actions: Any) -> dict[str, Any]:
-    lengths, doses = np.array([len(episode.actions) for episode in episodes]), None
+def _arguments(
+    episodes: list[Any], known: dict[str, Any], space: Any, horizon: int
+) -> dict[str, Any]:
+    lengths = np.array([len(episode.actions) for episode in episodes])
     flats = [episode.observations.reshape(len(episode.observations), -1) for episode in episodes]
-    if isinstance(actions, gym.spaces.Box):
-        doses = Doses(
-            **known.get("doses") or {"low": actions.low.ravel(), "high": actions.high.ravel()}
-        )
-        given = [
-            np.reshape(e.actions, (len(e.actions), -1))
-            .clip(doses.low, doses.high)
-            .astype(e.actions.dtype)
-            for e in episodes
-        ]
-    else:
-        given = [np.asarray(episode.actions) - actions.start for episode in episodes]
-    action_set: Actions = doses or Arms(int(actions.n))
-    width, horizon, compact = flats[0].shape[1], int(lengths.max()), False
-    if found := _layout(flats, action_set, known.get("horizon")):
+    is_dose = isinstance(space, gym.spaces.Box)
+    recorded = Doses(space.low.ravel(), space.high.ravel()) if is_dose else Arms(int(space.n))
+    width, compact, layout = flats[0].shape[1], False, None
+    if found := _layout(flats, recorded, known.get("horizon")):
         layout, horizon = found
         width, compact = layout.covariates.stop, layout.stage.stop - layout.stage.start < horizon
-        if not doses:  # what was really given, should a recorded action have been forbidden
-            given = [flat[1:, layout.treatment].argmax(axis=1) for flat in flats]
+    action_set, given = _given(episodes, flats, layout, recorded, known, space)
     check_limits(horizon=horizon, covariates=width, arms=action_set.count)
     require_memory(24 * len(lengths) * horizon * (width + action_set.count), "The log")
     mask = np.arange(horizon) < lengths[:, None]
@@ -90,69 +72,105 @@ def _arguments(episodes: list[Any], known: dict[str, Any], actions: Any) -> dict
     rewards = padded([episode.rewards for episode in episodes])
     usual = [known.get("feedback") == "total"]
     total_only = any(info.get("total_only", usual)[0] for info in infos)
-    arguments: dict[str, Any] = {
-        name: known[name] for name in ("labels", "metadata") if name in known
-    }
-    if len(known.get("covariate_names", ())) == width:
-        arguments["covariate_names"] = known["covariate_names"]
+    arguments: dict[str, Any] = {"metadata": known.get("metadata")}
+    for name, count in (("labels", action_set.count), ("covariate_names", width)):
+        if len(known.get(name, ())) == count:
+            arguments[name] = known[name]
     if ids := known.get("ids"):
         arguments["ids"] = [ids[e.id] if e.id < len(ids) else f"episode {e.id}" for e in episodes]
-    key = "density" if doses else "propensity"
+    key = "density" if is_dose else "propensity"
     if all(key in info for info in infos):
         arguments["propensities"] = padded([info[key][1:] for info in infos])
     elif any(key in info for info in infos):
         warnings.warn("Only some episodes have propensities, so none are kept.", stacklevel=4)
-    if any("action_mask" in info for info in infos):
+    if not is_dose and any("action_mask" in info for info in infos):
         masks = (
             info.get("action_mask", np.ones((len(f), action_set.count)))
             for info, f in zip(infos, flats, strict=True)
         )
         arguments["allowed"] = padded([rows[:-1] for rows in masks])
-    if any("censored" in info and "total_only" in info for info in infos):
+    if any("censored" in info and _is_export(info) for info in infos):
         arguments["censored"] = list(map(_is_censored, episodes))
-    everywhere = [key for key in infos[0] if all(key in info for info in infos)]
-    if "duration" in everywhere and "total_only" in everywhere:
+    if all("duration" in info and _is_export(info) for info in infos):
         arguments["durations"] = padded([info["duration"][1:] for info in infos])
-    keys = {
-        key.removeprefix(measure_key("")): key
-        for key in everywhere
-        if key.startswith(measure_key(""))
-    }
-    arguments["measures"] = {
-        name: padded([info[key][1:] for info in infos]) for name, key in keys.items()
-    }
-    if (limit := as_limit(known.get("limit"))) and limit.measure in keys:
+    final = np.stack([flat[-1, :width] for flat in flats])
+    if np.isfinite(final).all() and all("final_observed" in i or not _is_export(i) for i in infos):
+        arguments["final_covariates"] = final
+    limit = as_limit(known.get("limit"))
+    measures = list(map(_measures, infos, lengths))
+    names = [name for name in measures[0] if all(name in own for own in measures)]
+    if limit and limit.measure in names:
         arguments["limit"] = limit
+        names = [name for name in names if name != COST or name == limit.measure]
     return arguments | {
         "covariates": padded([flat[:-1, :width] for flat in flats]),
         "actions": padded(given),
         "outcome": rewards.sum(axis=1),
         "rewards": None if total_only else rewards,
+        "measures": {name: padded([own[name] for own in measures]) for name in names},
         "lengths": lengths,
-        "arms": None if doses else action_set.count,
-        "doses": doses,
+        "arms": None if is_dose else action_set.count,
+        "doses": action_set if is_dose else None,
         "compact_stage": compact,
     }
 
 
-def _opened(source: Any) -> Any:
-    if not isinstance(source, str):
-        return source
-    minari = load_library()
-    if not ID.fullmatch(source) or not minari.storage.get_dataset_path(source).exists():
-        raise StagewiseError(f"There is no local Minari dataset {source!r}.")
-    folder = minari.storage.get_dataset_path(source) / "data"
-    with reading(source, "Minari dataset"):
-        stored = json.loads((folder / "metadata.json").read_bytes())
-        # Without its spaces, Minari would learn them by running the code that the file names.
-        require_fields(stored, _METADATA)
-        return minari.load_dataset(source)
+def _given(
+    episodes: list[Any],
+    flats: list[NDArray[Any]],
+    layout: FlatLayout | None,
+    recorded: Actions,
+    known: dict[str, Any],
+    space: Any,
+) -> tuple[Actions, list[NDArray[Any]]]:
+    """The kind of action, and each episode's.
+
+    A wrapper, a mask or a range may have changed a recorded action. Our next observation shows
+    what was really given. Without that, the recorded ones stay on their own scale.
+    """
+    shown = layout and [flat[1:, layout.treatment] for flat in flats]
+    if isinstance(recorded, Arms):
+        if shown:
+            return recorded, [codes.argmax(axis=1) for codes in shown]
+        return recorded, [np.asarray(episode.actions) - space.start for episode in episodes]
+    problem = Doses(**known["doses"]) if known.get("doses") else None
+    doses = problem if problem and (shown or problem.fits(recorded)) else recorded
+    own = [episode.actions.reshape(len(episode.actions), -1) for episode in episodes]
+    own = [actions.clip(doses.low, doses.high).astype(actions.dtype) for actions in own]
+    if not (shown and problem):
+        return doses, own
+    pairs = zip(own, shown, strict=True)  # a recorded dose may have more digits than a shown one
+    return doses, [np.where(mine.astype(real.dtype) == real, mine, real) for mine, real in pairs]
+
+
+def _measures(info: dict[str, Any], stages: int) -> dict[str, NDArray[Any]]:
+    """Those of our export under their prefix; in a recording, every info that is one number."""
+    prefix = measure_key("")
+    if _is_export(info):
+        return {k.removeprefix(prefix): v[1:] for k, v in info.items() if k.startswith(prefix)}
+    return {
+        key: cells[-stages:]
+        for key, cells in info.items()
+        if key not in (*NOT_MEASURES, "propensity", "density") and _is_series(cells, stages)
+    }
+
+
+def _is_series(cells: Any, stages: int) -> bool:
+    """Whether it is a finite number for each step, and perhaps one for the reset."""
+    numeric = isinstance(cells, np.ndarray) and cells.dtype.kind in "biuf"
+    fits = numeric and cells.shape in ((stages,), (stages + 1,))
+    return fits and bool(np.isfinite(cells[-stages:]).all())
+
+
+def _is_export(info: dict[str, Any]) -> bool:
+    """Whether `to_minari` wrote an episode. Any other was recorded."""
+    return "total_only" in info
 
 
 def _is_censored(episode: Any) -> bool:
-    """Only an episode that we exported can say so, and those have `total_only` in their infos."""
+    """Only an episode that we exported can say so."""
     infos = episode.infos or {}
-    return "total_only" in infos and bool(infos.get("censored", [False])[-1])
+    return _is_export(infos) and bool(infos.get("censored", [False])[-1])
 
 
 def _finished(episodes: list[Any], keep_truncated: bool) -> list[Any]:
@@ -172,42 +190,6 @@ def _finished(episodes: list[Any], keep_truncated: bool) -> list[Any]:
             stacklevel=4,
         )
     return kept
-
-
-def _known(source: Any, opened: set[str]) -> dict[str, Any]:
-    """Names, horizon and feedback: from our header, the combined datasets', or the environment."""
-    stored = source.storage.metadata
-    if "stagewise" in stored:
-        require_fields(header := json.loads(stored["stagewise"]), _KNOWN)
-        return header
-    parts = []
-    for name in stored.get("combined_datasets", ()):
-        if name not in opened:
-            opened.add(name)
-            with contextlib.suppress(StagewiseError):  # a part may have been deleted since
-                parts.append(_known(_opened(name), opened))
-    known = _from_spec(source.env_spec)
-    for key in ("labels", "covariate_names", "horizon", "feedback", "doses", "limit"):
-        values = [part.get(key) for part in parts]
-        if values and values[0] is not None and values.count(values[0]) == len(values):
-            known[key] = values[0]
-    return known
-
-
-def _from_spec(spec: Any) -> dict[str, Any]:
-    if spec is None or spec.namespace != "stagewise":
-        return {}
-    known, scenario = {"feedback": spec.kwargs.get("feedback")}, spec.kwargs.get("scenario")
-    if foreign_code(spec.kwargs):
-        return known  # a file must not choose code to run
-    changes = {key: value for key, value in spec.kwargs.items() if key not in _NOT_SCENARIO}
-    with contextlib.suppress(StagewiseError):
-        found = make_simulator(
-            scenario or "paper-tables", spec.kwargs.get("instance_seed", 0), changes
-        )
-        known |= {name: getattr(found, name) for name in ("labels", "covariate_names", "horizon")}
-        known |= {"metadata": found.describe(), "doses": found.doses and vars(found.doses)}
-    return known
 
 
 def _layout(

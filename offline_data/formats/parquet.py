@@ -17,9 +17,9 @@ from stagewise.core.utilities.json_values import require_fields
 from stagewise.core.utilities.naming import unused_name
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
-# 2 adds allowed treatments, 3 doses, censoring, durations and measures, and 4 a limit. A log is
-# written in the oldest version that holds it.
-FORMAT_VERSION = 4
+# 2 adds allowed treatments, 3 doses, censoring, durations and measures, 4 a limit, and 5 the final
+# covariates. A log is written in the oldest version that holds it.
+FORMAT_VERSION = 5
 _KEY = b"stagewise"
 _BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
 _COPIES = 3  # of the data, that reading holds at once
@@ -30,6 +30,7 @@ _HEADER = {
     "metadata": dict,
     "columns?": [str],
     "measures?": [str],
+    "final_columns?": [str],
     "compact_stage?": bool,
     "doses?": (None, dict),
     "preparation?": {"config": dict, "tensors": str},
@@ -43,6 +44,10 @@ def _mask_columns(arms: int) -> list[str]:
 
 def _dose_columns(count: int) -> list[str]:
     return ["action"] if count == 1 else [f"action_{number}" for number in range(count)]
+
+
+def _final_columns(names: Sequence[str], taken: Iterable[str]) -> list[str]:
+    return _covariate_columns([f"final_{name}" for name in names], taken)
 
 
 def _covariate_columns(names: Sequence[str], further: Iterable[str]) -> list[str]:
@@ -92,6 +97,7 @@ def to_table(data: Arrays) -> Any:
 
 def save(data: Arrays, preparation: Any, path: PathLike) -> None:
     """Write `data` atomically."""
+    import pyarrow as pa
     import pyarrow.parquet as pq
 
     version = 1 if data.allowed is None else 2
@@ -111,7 +117,16 @@ def save(data: Arrays, preparation: Any, path: PathLike) -> None:
     if preparation is not None:
         packed = base64.b64encode(safetensors.torch.save(preparation.tensors)).decode()
         header["preparation"] = {"config": preparation.config, "tensors": packed}
-    table = to_table(data).replace_schema_metadata({_KEY: json.dumps(header)})
+    table = to_table(data)
+    if data.final_covariates is not None:
+        names = _final_columns(data.covariate_names, table.column_names)
+        header |= {"format_version": 5, "final_columns": names}
+        header.setdefault("columns", list(_further_columns(data)))
+        is_last = data.last[data.mask].numpy()
+        for name, values in zip(names, data.final_covariates.T, strict=True):
+            cells = values.repeat_interleave(data.lengths).numpy()
+            table = table.append_column(name, pa.array(cells, mask=~is_last))
+    table = table.replace_schema_metadata({_KEY: json.dumps(header)})
     with atomic_path(path) as scratch:
         pq.write_table(table, scratch, write_page_checksum=True)
 
@@ -177,6 +192,9 @@ def _arguments(table: Any, header: dict[str, Any]) -> dict[str, Any]:
     }
     columns = _covariate_columns(header["covariate_names"], further)
     arguments["covariates"] = np.stack([by_stage(column) for column in columns], axis=2)
+    if names := header.get("final_columns"):
+        lasts = (np.arange(len(lengths)), lengths - 1)
+        arguments["final_covariates"] = np.stack([by_stage(name)[lasts] for name in names], axis=1)
     if "id" in table.column_names:
         arguments["ids"] = table["id"].take(np.unique(patient, return_index=True)[1]).to_pylist()
     if stored := header.get("preparation"):

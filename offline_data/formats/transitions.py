@@ -1,5 +1,6 @@
 """Logs as the observations and transitions that RL libraries expect."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,23 @@ from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
 
 def flat_observations(data: Arrays, kind: ObservationKind) -> Tensor:
-    """`[n, T + 1, size]`. The observation after a patient's last stage repeats their covariates."""
+    """`[n, T + 1, size]`. Without final covariates, each patient's last ones are repeated."""
     check("observation", kind, ObservationKind)
     size = data.layout(kind).size
     require_memory(16 * len(data.outcome) * (data.horizon + 1) * size, "Exporting this dataset")
-    flats: list[Tensor] = []
+    flats, final = list[Tensor](), data.final_covariates
+    if final is None:
+        final = data.covariates[data.last]
+        if "scenario" in data.metadata:
+            warnings.warn(
+                "This log does not hold what was observed after each episode's last stage, so the "
+                "export repeats the covariates before it. collect gives a log that does.",
+                stacklevel=4,
+            )
     for stage in range(data.horizon + 1):
-        covariates = data.covariates[
-            torch.arange(len(data.outcome)), (data.lengths - 1).clamp(max=stage)
-        ]
+        covariates = final
+        if stage < data.horizon:
+            covariates = data.covariates[:, stage].where(data.mask[:, stage, None], final)
         last = data.actions[:, stage - 1] if stage else data.action_set.none(len(data.outcome), CPU)
         seen = Observation(
             stage, covariates, last, data.horizon, data.arms, None, data.doses, data.compact_stage

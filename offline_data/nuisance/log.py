@@ -28,6 +28,7 @@ class Log(NamedTuple):
     censored: Rows  # the stage in which a patient's record was cut short
     weights: Array  # each stage's own weight against censoring, once that has been fitted
     doses: Array  # on the scale from -1 to 1; with arms, the last axis is empty
+    memory: Array  # that of a policy which is being valued; otherwise the last axis is empty
     folds: Rows  # [n]
 
     @classmethod
@@ -48,6 +49,7 @@ class Log(NamedTuple):
             arrays.cut,
             torch.ones(shape).double(),
             doses.double(),
+            torch.zeros(*shape, 0).double(),
         )
         return cls._make([*(tensor.numpy() for tensor in tensors), folds])
 
@@ -68,6 +70,10 @@ class Log(NamedTuple):
     def history(self, stage: int, stages: int) -> Array:
         """`[n, d]` the features of this stage and of those before it, `stages` in all."""
         return self.current[:, max(0, stage + 1 - stages) : stage + 1].reshape(len(self.mask), -1)
+
+    def state(self, stage: int, stages: int) -> Array:
+        """The `history`, and then the policy's memory."""
+        return np.column_stack([self.history(stage, stages), self.memory[:, stage]])
 
     def logged(self, by_arm: Array) -> Array:
         """The entries of `[n, T, arms]` that belong to the logged actions."""

@@ -1,5 +1,7 @@
 """Other libraries' dosing models score as they do in a plain loop over their own `predict`."""
 
+import contextlib
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -8,6 +10,7 @@ import stable_baselines3 as sb3
 import torch
 from gymnasium.wrappers import RescaleAction
 from outside_problems import TwoDrugs
+from scipy import stats
 from torch import nn
 
 from stagewise.core import StagewiseError, as_policy
@@ -85,7 +88,8 @@ def test_d3rlpy(name, scaler):
         scaling = d3rlpy.preprocessing.MinMaxActionScaler([0, 0], [1, 10]) if scaler else None
         model = getattr(d3rlpy.algos, f"{name}Config")(action_scaler=scaling).create("cpu")
         model.build_with_env(make())
-    agrees(model, lambda seen, _: (model.predict(seen[None])[0], None), make())
+    with contextlib.nullcontext() if scaler else pytest.warns(match="no action scaler"):
+        agrees(model, lambda seen, _: (model.predict(seen[None])[0], None), make())
     if not scaler:
         agrees(
             as_policy(model, action_range=(-1, 1)),
@@ -102,6 +106,21 @@ def test_d3rlpy(name, scaler):
         ),
         atol=0.04,
     )
+
+
+@pytest.mark.filterwarnings("ignore:The log has no propensities")
+@pytest.mark.parametrize("name", ["SAC", "AWAC", "CRR"])
+def test_a_d3rlpy_actor_s_distribution_is_that_of_its_own_samples(name):
+    with quiet_d3rlpy() as d3rlpy:
+        scaling = d3rlpy.preprocessing.MinMaxActionScaler([0, 0], [1, 10])
+        d3rlpy.seed(0)
+        model = getattr(d3rlpy.algos, f"{name}Config")(action_scaler=scaling).create("cpu")
+        model.build_with_env(make())
+    log = collect(PROBLEM, 3000, model)
+    theirs = model.sample_action(log.to_transitions()["observations"][::2])
+    ours = log.actions[:, 0].numpy()
+    assert stats.ks_2samp(ours.round(4), theirs.round(4)).statistic.max() < 0.05
+    assert name != "SAC" or log.propensities is not None
 
 
 def test_a_module():

@@ -20,13 +20,14 @@ from stagewise.offline_data import Softmax, collect
 
 ID, PROBLEM = "stagewise/DTR-v0", Simulator(Ladder())
 SEEDS = range(8)
+pytestmark = pytest.mark.filterwarnings("ignore:The environment is stepped")
 
 
 def make(problem=PROBLEM, **options):
     return gym.make(ID, scenario=problem, **options)
 
 
-def agrees(policy, env, predict):
+def agrees(policy, env, predict, bare=True):
     """One patient with seed s is the episode after `reset(seed=s)`, so totals match exactly."""
     used = set()
     for seed in SEEDS:
@@ -36,7 +37,8 @@ def agrees(policy, env, predict):
             seen, reward, ended, *_ = env.step(int(action))
             total += reward
             used.add(int(action))
-        assert evaluate(policy, env, 1, seed).value == pytest.approx(total, abs=1e-5)
+        for problem in (env, env.unwrapped)[: 1 + bare]:
+            assert evaluate(policy, problem, 1, seed).value == pytest.approx(total, abs=1e-5)
     assert len(used) > 1  # a constant policy would agree whatever it was shown
 
 
@@ -160,9 +162,49 @@ def test_a_stack_of_frames_in_a_vec_env_is_applied():
     agrees(model, gym.wrappers.FlattenObservation(stacked), own(model))
 
 
-def test_a_wrapper_that_cannot_be_repeated_is_refused():
-    with pytest.raises(StagewiseError, match="behind Doubles"):
-        as_policy(built(sb3.PPO, Doubles(make())))
+class Smooths(gym.ObservationWrapper):
+    """It keeps a running mean, which must be each patient's own."""
+
+    def reset(self, **options):
+        self.mean = 0
+        return super().reset(**options)
+
+    def observation(self, observation):
+        self.mean = 0.5 * self.mean + observation
+        return self.mean
+
+
+@pytest.mark.parametrize("wrapper", [Doubles, Smooths, Counts])
+def test_a_model_s_own_wrappers_are_run_again_for_each_patient(wrapper):
+    model, data = built(sb3.PPO, env := wrapper(make())), collect(PROBLEM, 30, "uniform")
+    agrees(model, env, own(model))
+    together = as_policy(model).recommend(data)
+    assert together[7:9].equal(as_policy(model).recommend(data.subset([7, 8])))
+
+
+class Shifts(gym.Wrapper):
+    def step(self, action):
+        return self.env.step((action + 1) % 4)
+
+
+class ShowsReward(gym.Wrapper):
+    def step(self, action):
+        observation, reward, *rest = self.env.step(action)
+        return observation + np.float32(reward), reward, *rest
+
+
+def peeks(env):
+    return gym.wrappers.TransformObservation(
+        env, lambda row: row + np.float32(env.unwrapped._total), None
+    )
+
+
+@pytest.mark.parametrize("wrapper", [Shifts, ShowsReward, peeks])
+def test_a_wrapper_that_cannot_be_repeated_is_refused_but_can_be_stepped(wrapper):
+    model = built(sb3.PPO, env := wrapper(make()))
+    with pytest.raises(StagewiseError, match=f"behind {type(env).__name__}"):
+        evaluate(model, PROBLEM, 9)
+    agrees(model, env, own(model), bare=False)
 
 
 @pytest.mark.parametrize(

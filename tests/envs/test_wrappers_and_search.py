@@ -3,7 +3,6 @@ import copy
 import gymnasium as gym
 import numpy as np
 import pytest
-from gymnasium import wrappers
 from helpers import always, constant_dose
 
 from stagewise.core import Policy, StagewiseError
@@ -12,76 +11,6 @@ from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect
 
 SEPSIS = "stagewise/Sepsis-v0"
-
-
-def bent(rewards):
-    return 100 * rewards + np.abs(rewards) - 0.5
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda **limit: wrappers.TransformReward(gym.make(SEPSIS, **limit), bent),
-        lambda **limit: gym.vector.SyncVectorEnv(
-            [lambda: wrappers.TransformReward(gym.make(SEPSIS, **limit), bent)]
-        ),
-        lambda **limit: wrappers.vector.TransformReward(
-            gym.vector.SyncVectorEnv([lambda: gym.make(SEPSIS, **limit)] * 3), bent
-        ),
-    ],
-)
-def test_a_time_limit_and_reward_wrappers_are_honoured(make):
-    whole = collect(Simulator("sepsis"), 500, always(1), seed=4)
-    env, expected = (
-        make(max_episode_steps=3),
-        (bent(whole.rewards.numpy()) * whole.mask.numpy())[:, :3],
-    )
-    result = evaluate(always(1), env, 500, seed=4)
-    assert (
-        result.value == pytest.approx(expected.sum(axis=1).mean()) and result.oracle == "reference"
-    )
-    log = collect(env, 500, always(1), seed=4)
-    assert log.lengths.equal(whole.lengths.clamp(max=3)) and "scenario" not in log.metadata
-    np.testing.assert_allclose(log.rewards[:, :3], expected)
-
-
-def test_they_reach_a_problem_whose_arms_are_levels_of_a_dose():
-    env = gym.make("stagewise/Dose-v0", doses=3)
-    doubled = wrappers.TransformReward(env, lambda reward: 2 * reward)
-    assert evaluate(always(1), doubled, 50).value == pytest.approx(
-        2 * evaluate(always(1), env, 50).value
-    )
-
-
-class Watches(gym.Wrapper):
-    def step(self, action):
-        return self.env.step(action)
-
-
-class Bonus(gym.Wrapper):
-    def step(self, action):
-        observation, reward, *rest = self.env.step(action)
-        return observation, reward + (action == 0), *rest
-
-
-class Impatient(gym.Wrapper):
-    def step(self, action):
-        *first, _, info = self.env.step(action)
-        return *first, action == 0, info
-
-
-@pytest.mark.parametrize("wrapper", [Bonus, Impatient, wrappers.NormalizeReward])
-def test_a_wrapper_that_cannot_be_honoured_is_refused_by_name(wrapper):
-    env = Watches(wrappers.RecordEpisodeStatistics(gym.make("stagewise/Smart-v0")))
-    assert evaluate(always(0), env, 50) == evaluate(always(0), Simulator("smart"), 50)
-    for call in (lambda e: evaluate(always(0), e), lambda e: collect(e, 5)):
-        with pytest.raises(StagewiseError, match=wrapper.__name__):
-            call(wrapper(env))
-
-
-def test_a_time_limit_that_would_withhold_the_total_is_refused():
-    with pytest.raises(StagewiseError, match="TimeLimit"):
-        collect(gym.make(SEPSIS, feedback="total", max_episode_steps=2), 5)
 
 
 @pytest.mark.parametrize("batch", [None, 3])
@@ -129,8 +58,7 @@ def test_a_policy_that_asks_is_shown_its_last_reward_in_rollouts_and_in_replays(
             shown.append(observation.last_reward.double())
             return rule(observation), None
 
-    env = wrappers.TransformReward(gym.make("stagewise/DTR-v0", scenario=problem), bent)
-    log = collect(env, 30, Reads())
+    log = collect(problem, 30, Reads())
     rolled, shown[:] = shown[:], []
     Reads().recommend(log)
     assert not rolled[0].any() and not shown[0].any()

@@ -47,7 +47,7 @@ def test_markov_estimators_reach_the_exact_value_where_nobody_followed_the_polic
     data = collect(problem, 250, "uniform")
     found = estimate_value(always(1), data, method)
     assert found.matched == 0 and found.value == pytest.approx(truth, rel=0.05)
-    assert found.interval[0] < truth < found.interval[1] < found.interval[0] + 0.2 * truth
+    assert found.interval[0] < truth < found.interval[1] and found.stderr < 0.05 * truth
     assert abs(estimate_value(always(1), data, "wpdis").value - truth) > 0.2 * truth
 
 
