@@ -356,7 +356,7 @@ class Dataset:
             return cls(**arguments)
 
     def to_pandas(self) -> Any:
-        """A data frame with one row for each patient and stage, as in the saved file."""
+        """A data frame with one row for each patient and stage, without the final covariates."""
         return parquet.to_table(self._arrays()).to_pandas()
 
     def to_transitions(

@@ -2,7 +2,7 @@
 
 import contextlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -10,7 +10,9 @@ from torch import Tensor, nn
 
 from stagewise.core.compiling.recording import is_recording
 from stagewise.core.errors import StagewiseError
+from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise, borrowed_global_rng
+from stagewise.core.utilities.nested import select
 
 _OVER_STAGES = (nn.RNNBase, nn.RNNCellBase, nn.MultiheadAttention)
 _COMPARED = 8  # patients, whose outputs must not change when the others are taken from the batch
@@ -71,6 +73,20 @@ class Call(NamedTuple):
         return [torch.cat(parts) for parts in zip(*found, strict=True)]
 
 
+def is_recurrent(module: nn.Module) -> bool:
+    """Whether it has a layer that would take the rows of a batch for a sequence."""
+    return any(isinstance(layer, _OVER_STAGES) for layer in module.modules())
+
+
+def require_apart(module: nn.Module, call: Callable[[Observation], Any], seen: Observation) -> None:
+    """Refuse a module of an `Observation` whose outputs for some patients need the others."""
+    few = min(len(seen) // 2, _COMPARED)
+    rows = torch.arange(len(seen) - few, len(seen), device=seen.covariates.device)
+    together, apart = (_as_outputs(call(own)) for own in (seen, select(seen, rows)))
+    if not _same([part[-few:] for part in together], apart):
+        raise _unusable(module, "mixes the patients of a batch")
+
+
 def find_call(module: nn.Module, shape: tuple[int, ...], like: Tensor) -> Call:
     """The first way that keeps patients apart, over two stages of made-up rows of this shape.
 
@@ -78,7 +94,7 @@ def find_call(module: nn.Module, shape: tuple[int, ...], like: Tensor) -> Call:
     """
     stages = Noise(0).uniform(2, 2 * _COMPARED, *shape).to(like)
     calls, errors = [Call(module)], []
-    if is_recurrent := any(isinstance(layer, _OVER_STAGES) for layer in module.modules()):
+    if is_recurrent(module):
         takes_state = len(inspect.signature(module.forward).parameters) > 1
         states = (True, False) if takes_state else (False,)
         calls = [Call(module, axis, state) for state in states for axis in (None, 1, 0)]
@@ -95,7 +111,7 @@ def find_call(module: nn.Module, shape: tuple[int, ...], like: Tensor) -> Call:
             return call
     if len(errors) == len(calls):
         raise errors[0]
-    if is_recurrent:
+    if is_recurrent(module):
         raise _unusable(module, "mixes the patients of a batch, however they are laid out")
     return Call(module, one_by_one=True)
 

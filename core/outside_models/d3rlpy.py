@@ -71,7 +71,9 @@ class D3rlpyPolicy(FlatModel):
         allowed = self._allowed(observation)
 
         def chosen(inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
-            if self._stochastic:
+            if self._stochastic and self._values is None:
+                own = self._call(self._actor, inputs).probs  # a clone's sample_action is greedy
+            elif self._stochastic:
                 candidate = self._call(self._actor, inputs)
                 own = as_arms(confirmed([candidate], lambda: self._sampled(inputs), self._device))
             else:

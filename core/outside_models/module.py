@@ -18,7 +18,14 @@ from stagewise.core.observation import (
     WrappedObservation,
     one_hot,
 )
-from stagewise.core.outside_models.calling import Call, Outputs, evaluating, find_call
+from stagewise.core.outside_models.calling import (
+    Call,
+    Outputs,
+    evaluating,
+    find_call,
+    is_recurrent,
+    require_apart,
+)
 from stagewise.core.outside_models.flat import FlatModel, Inputs
 from stagewise.core.policy import as_probabilities
 
@@ -57,12 +64,15 @@ class ModulePolicy(FlatModel):
         if self._form(observation) != "observation":
             return super().act(observation, memory)
         with self._lock, evaluating(self._module):
-            choice, _ = self._guard.call(
-                lambda own, _: (self._module(own), None), observation, None
-            )
+            if is_recurrent(self._module) and len(observation) > 1:
+                require_apart(self._module, self._of_observation, observation)
+            choice = self._of_observation(observation)
         if observation.doses is None and (allowed := self._allowed(observation)) is not None:
             choice = narrowed(as_probabilities(choice, observation).log(), allowed).softmax(dim=1)
         return choice, None
+
+    def _of_observation(self, seen: Observation) -> Any:
+        return self._guard.call(lambda own, _: (self._module(own), None), seen, None)[0]
 
     def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
         doses, own = observation.doses, self._last_range
@@ -114,7 +124,7 @@ class ModulePolicy(FlatModel):
         for form in ("observation", *widths):
             try:
                 if form == "observation":
-                    self._guard.call(lambda copy, _: (self._module(copy), None), seen, None)
+                    self._of_observation(seen)
                 else:
                     self._call((widths[form],))
             except Exception as error:

@@ -11,7 +11,13 @@ from torch import Tensor
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.masks import within
-from stagewise.core.observation import FlatLayout, Observation, ObservationKind, WrappedObservation
+from stagewise.core.observation import (
+    FlatLayout,
+    Observation,
+    ObservationKind,
+    WrappedObservation,
+    flatten,
+)
 from stagewise.core.outside_models.calling import evaluating
 from stagewise.core.outside_models.flat import FlatModel, Inputs, Network, kept_within
 from stagewise.core.outside_models.gymnasium import follow
@@ -58,9 +64,12 @@ class SB3Policy(FlatModel):
         self._unchecked = not self._transforms and inputs.normalizer is None
 
     def _run(self, network: Network, seen: Observation, memory: Any) -> tuple[Any, Any]:
-        if self._unchecked and seen.stage == 0 and not isinstance(seen, WrappedObservation):
-            self._check_signs()
-            self._check_last_observations(seen)
+        if self._unchecked and seen.stage == 0:
+            if not isinstance(seen, WrappedObservation):
+                self._check_signs()
+                self._check_last_observations(seen)
+            elif seen.kind and seen.raw.equal(flatten(seen, seen.kind)):  # they are in our form
+                self._check_last_observations(seen)
         return super()._run(network, seen, memory)
 
     def _check_signs(self) -> None:
@@ -128,12 +137,13 @@ class SB3Policy(FlatModel):
         def chosen(inputs: Tensor, state: Any) -> tuple[Any, Any]:
             return self._chosen(inputs, state, lambda: [self._gaussian(inputs, state, box)], {})
 
+        def to_doses(unit: Tensor) -> Tensor:
+            return self._scaled(box.from_unit(unit), doses, box)
+
         found, memory = self._run(chosen, observation, memory)
         if isinstance(found, Tensor):
             return self._scaled(found, doses, box), memory
-        return found.of_doses(
-            lambda unit: self._scaled(box.from_unit(unit), doses, box), doses
-        ), memory
+        return found.of_doses(to_doses, doses), memory
 
     def _chosen(
         self, inputs: Tensor, state: Any, candidates: Callable[[], list[Any]], masks: dict[str, Any]

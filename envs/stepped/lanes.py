@@ -70,8 +70,9 @@ def column(infos: Infos, key: str) -> NDArray[Any] | None:
     """Each lane's value of a key, or 0 where it has none. It is None if no lane has one."""
     if isinstance(infos, dict):
         return as_array(infos[key]) if key in infos else None
-    known = next((as_array(info[key]) for info in infos if key in info), None)
-    return None if known is None else np.stack([as_array(i.get(key, 0 * known)) for i in infos])
+    if not (known := [info[key] for info in infos if key in info]):
+        return None
+    return np.array([as_array(info[key] if key in info else 0 * known[0]) for info in infos])
 
 
 class _Single(Lanes):

@@ -88,7 +88,8 @@ class FittedLog:
         self.sees_all_memory = True
         if self.policy is not None:
             logs = [self.data] if self.train is None else [self.train, self.data]
-            memories, self.sees_all_memory = memories_of(self.policy, logs)
+            memories, whole = memories_of(self.policy, logs)
+            self.sees_all_memory = whole or self.q_window == self.data.horizon
             self.log = self.log._replace(memory=memories[-1])
             self.source = self.source._replace(memory=memories[0]) if self.train else self.log
 

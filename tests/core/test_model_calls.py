@@ -61,6 +61,15 @@ def test_a_recurrent_module_is_run_along_each_patient_s_stages(form, layer, batc
     assert not expected.flatten().equal(forgetful)
 
 
+def test_a_recurrent_module_of_an_observation_that_mixes_patients_is_refused():
+    class OfObservation(Recurrent):
+        def forward(self, seen):
+            return super().forward(seen.covariates).softmax(dim=1)
+
+    with pytest.raises(StagewiseError, match="mixes the patients"):
+        evaluate(OfObservation(nn.GRU(3, 8)), PROBLEM, 20)
+
+
 class Centres(nn.Module):
     """It mixes a batch that has a number above `beyond`."""
 

@@ -217,8 +217,11 @@ def test_a_reloaded_model_needs_its_normaliser_or_wrappers(algorithm, options, t
 
     env = VecNormalize(gym.make_vec(ID, 8, scenario=PROBLEM).to_sb3())
     model = reloaded(env)
-    with pytest.raises(StagewiseError, match="normalizer=vec_normalize"):
-        evaluate(model, PROBLEM, 9)
+    for problem in (PROBLEM, Counts(make())):
+        with pytest.raises(StagewiseError, match="normalizer=vec_normalize"):
+            evaluate(model, problem, 9)
+    with pytest.warns(match="Rewards are the problem's own"):
+        assert evaluate(model, env, 9).patients == 9
     for policy in (as_policy(model, normalizer=env), as_policy(model, env=env)):
         agrees(policy, make(), lambda seen, _: own(model)(env.normalize_obs(seen), None))
     with pytest.raises(StagewiseError, match="env=wrapped_env"):
@@ -302,6 +305,7 @@ def test_d3rlpy_s_own_values_and_distribution_give_the_propensities(d3rlpy):
     draws = sac.sample_action(rows[:1].repeat(5000, axis=0))
     found = as_policy(sac, stochastic=True).probabilities(data)[0, 0]
     np.testing.assert_allclose(found, np.bincount(draws, minlength=4) / 5000, atol=0.03)
+    assert (collect(PROBLEM, 9, d3rlpy_algorithm(d3rlpy, "DiscreteBC")).propensities < 1).any()
 
 
 def test_anything_else_is_told_what_to_pass(d3rlpy):

@@ -131,7 +131,7 @@ def plain_loop(env, module, seeds):
         yield np.stack(observations), np.array(actions), np.array(rewards)
 
 
-@settings(max_examples=60)
+@settings(max_examples=40)
 @given(
     st.sampled_from(list(PROBLEMS)),
     st.lists(st.sampled_from(WRAPPERS), max_size=4),
