@@ -19,11 +19,9 @@ import pandas as pd
 import torch
 from scipy.special import expit
 
-from stagewise.core import NoMatchError
+from stagewise.core import NoMatchError, as_policy
 from stagewise.evaluation import analyze
-from stagewise.evaluation.estimators.estimate import estimate
-from stagewise.evaluation.estimators.estimator import Estimand
-from stagewise.evaluation.estimators.fitted_log import FittedLog
+from stagewise.evaluation.estimators.estimate import ask, estimate
 from stagewise.evaluation.leaderboards.intervals import (
     interquartile_mean,
     mean,
@@ -130,8 +128,8 @@ def one_estimate(cell: tuple[int, float, bool], seed: int) -> dict[str, float]:
     rewards = x[:, :, 0] + 2 / horizon**0.5 * rng.normal(size=chance.shape)
     known = np.where(given, chance, 1 - chance) if logged else None
     data = Dataset(x, given, rewards.sum(axis=1), rewards=rewards, propensities=known)
-    target = np.broadcast_to([0.0, 1.0], (*chance.shape, 2)).copy()
-    estimand, found = Estimand(FittedLog(data, seed=seed), target, target), {}
+    treats = as_policy(lambda seen: np.ones(len(seen), int))
+    estimand, found = ask(treats, data, seed=seed), {}
     for method in METHODS:
         try:
             own = estimate(estimand, method)
