@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 SOURCES := core envs offline_data agents evaluation cli
 EXTRAS := rl,minari,cluster,tables,icu-sepsis,dev
+# A recipe that makes an environment starts with this.
+CHECK_PYTHON = @$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+	|| { echo 'stagewise needs Python 3.11 or later. Name one, as in make install PYTHON=python3.11.'; exit 1; }
 
 .PHONY: always install demo test lint test-newest test-oldest speed leaderboard results pages site docs
 
@@ -11,6 +14,7 @@ install: $(VENV)/.installed
 # A torch that the environment has already is kept. TORCH= gives pip's arguments for another, and
 # TORCH=system takes that of $(PYTHON).
 $(VENV)/.installed: pyproject.toml constraints.txt $(if $(TORCH),always)
+	$(CHECK_PYTHON)
 	$(PYTHON) -m venv $(if $(filter system,$(TORCH))$(wildcard $(VENV)/.system),--system-site-packages) $(VENV)
 ifeq ($(TORCH),system)
 	$(PYTHON) -c "import torch"
@@ -54,13 +58,14 @@ NEWEST := gymnasium torchrl==0.15.0 tensordict==0.15.7 pyvers==0.2.3 hoptorch==0
 test-newest: install
 	rm -rf $(VENV)/newest
 	$(BIN)/pip install --quiet --no-deps --no-compile --target $(VENV)/newest $(NEWEST)
-	STAGEWISE_NEWEST_GYMNASIUM=$(abspath $(VENV)/newest) $(BIN)/pytest tests/test_newest_gymnasium.py
-	PYTHONPATH=$(abspath $(VENV)/newest) $(BIN)/pytest -n 2 --dist loadfile \
+	STAGEWISE_NEWEST_GYMNASIUM="$(abspath $(VENV)/newest)" $(BIN)/pytest tests/test_newest_gymnasium.py
+	PYTHONPATH="$(abspath $(VENV)/newest)" $(BIN)/pytest -n 2 --dist loadfile \
 		tests/test_newest_libraries.py tests/envs
 
 # Every lower bound in pyproject.toml at once. It downloads a second torch, so CI leaves it out.
 # Old libraries use what their own newest dependencies deprecate, so here that is no error.
 test-oldest:
+	$(CHECK_PYTHON)
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) .ci/oldest.py > .venv-oldest/oldest.txt
 	.venv-oldest/bin/pip install --quiet -c .venv-oldest/oldest.txt -e ".[$(EXTRAS)]"

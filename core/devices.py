@@ -15,6 +15,7 @@ import torch
 from stagewise.core.errors import StagewiseError, TooLargeError, unknown
 
 CPU = torch.device("cpu")
+WITHOUT_FLOAT64 = {"mps"}
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 _USUAL_GPU = 8 << 30  # bytes, for a device that does not say
 _NOTED: set[str] = set()  # the GPUs whose fault has been told of

@@ -7,13 +7,18 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.special import ndtr, ndtri
+from torch.special import ndtr
 
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 
 _ENDS = (2.0**-25, 1 - 2.0**-24)  # the least and the greatest uniform draw of a rollout
 _CELLS, _SLACK = 16, 0.05  # of the integral that checks a density; and how far it may be from 1
+
+
+def normal_quantile(chance: Tensor) -> Tensor:
+    """Within 5.4 of 0. Unlike `torch.special.ndtri`, it runs on MPS and fuses when compiled."""
+    return math.sqrt(2) * (2 * chance - 1).clamp(2.0**-24 - 1, 1 - 2.0**-24).erfinv()
 
 
 class DoseDistribution(ABC):
@@ -90,8 +95,8 @@ class TruncatedNormal(DoseDistribution):
         return ndtr((low - self.mean) / self.sd), ndtr((high - self.mean) / self.sd)
 
     def quantile(self, chance: Tensor) -> Tensor:
-        inside = torch.lerp(*self._ends(), chance).clamp(1e-8, 1 - 2.0**-24)
-        return self.doses.clip(self.mean + self.sd * ndtri(inside))
+        inside = torch.lerp(*self._ends(), chance)
+        return self.doses.clip(self.mean + self.sd * normal_quantile(inside))
 
     def cdf(self, dose: Tensor) -> Tensor:
         below, through = self._ends()
@@ -117,9 +122,7 @@ class SquashedNormal(DoseDistribution):
         return (unit.atanh() - self.mean) / self.sd, unit
 
     def quantile(self, chance: Tensor) -> Tensor:
-        return self.doses.from_unit(
-            (self.mean + self.sd * ndtri(chance.clamp(max=1 - 2.0**-24))).tanh()
-        )
+        return self.doses.from_unit((self.mean + self.sd * normal_quantile(chance)).tanh())
 
     def cdf(self, dose: Tensor) -> Tensor:
         return ndtr(self._standard(dose)[0])
@@ -143,7 +146,7 @@ class ClippedNormal(DoseDistribution):
     doses: Doses
 
     def quantile(self, chance: Tensor) -> Tensor:
-        return self.doses.from_unit((self.mean + self.sd * ndtri(chance)).clamp(-1, 1))
+        return self.doses.from_unit((self.mean + self.sd * normal_quantile(chance)).clamp(-1, 1))
 
     def cdf(self, dose: Tensor) -> Tensor:
         unit = self.doses.to_unit(dose)

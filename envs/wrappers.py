@@ -1,5 +1,6 @@
 """The simulator behind an environment, and whether a batch of it would give the same."""
 
+import contextlib
 import copy
 from typing import Any
 
@@ -27,9 +28,12 @@ def _simulator_of(inner: Any) -> Any:
 
 def attribute_of(inner: Any, name: str) -> Any:
     """That of an unwrapped environment, or of the first that it holds in another process."""
-    if hasattr(inner, name) or not hasattr(inner, "get_attr"):
-        return getattr(inner, name, None)
-    return inner.get_attr(name)[0]
+    call = getattr(inner, "env_method", None) or getattr(inner, "call", None)
+    with contextlib.suppress(AttributeError):
+        # Getting one that it lacks would end that process.
+        if call and not hasattr(inner, name) and call("has_wrapper_attr", name)[0]:
+            return inner.get_attr(name)[0]
+    return getattr(inner, name, None)
 
 
 def as_batched(problem: Any) -> Simulator | None:

@@ -15,7 +15,13 @@ _THREAD_LIMITS = (
     "MKL_NUM_THREADS",
     "OPENBLAS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
+    "TORCHINDUCTOR_COMPILE_THREADS",
 )
+_SETTINGS = dict.fromkeys(_THREAD_LIMITS, "1") | {
+    "PYTHONHASHSEED": "0",  # which the order of a set of strings follows
+    "PYTHONIOENCODING": "utf-8:backslashreplace",  # Windows would give a pipe its code page
+    "PYTHONUNBUFFERED": "1",  # or what a run printed would be lost when its process is ended
+}
 # A Dask nanny sets this. It makes glibc hand each stage's tensors back to the system.
 _TRIMS = "MALLOC_TRIM_THRESHOLD_"
 _SERVE = (  # collecting garbage would only slow the imports
@@ -26,7 +32,10 @@ _waiting: list["subprocess.Popen[str]"] = []
 
 
 def launch() -> "subprocess.Popen[str]":
-    """A single-threaded child that serves runs on its standard input and output."""
+    """A single-threaded child that serves runs on its standard input and output.
+
+    Whatever those print is on its standard error.
+    """
     with contextlib.suppress(IndexError):
         return _waiting.pop()
     inherited = {name: value for name, value in os.environ.items() if name != _TRIMS}
@@ -34,9 +43,9 @@ def launch() -> "subprocess.Popen[str]":
         [sys.executable, "-c", _SERVE, *sys.path],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
         text=True,
-        # The order of a set of strings follows the hash seed.
-        env=inherited | dict.fromkeys(_THREAD_LIMITS, "1") | {"PYTHONHASHSEED": "0"},
+        env=inherited | _SETTINGS,
         start_new_session=True,  # Ctrl-C is the parent's to handle
     )
 

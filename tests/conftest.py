@@ -2,7 +2,7 @@ import functools
 import gc
 import json
 import os
-import sys
+import subprocess
 import types
 from pathlib import Path
 
@@ -30,8 +30,8 @@ def pytest_collection_finish():
 def warm_processes():
     """A study's processes are forked, which spares each of them seconds of imports."""
     with pytest.MonkeyPatch.context() as patch:
-        if sys.platform == "linux":
-            launcher = types.SimpleNamespace(Popen=warm.Popen, PIPE=None)
+        if warm.IS_USED:
+            launcher = types.SimpleNamespace(Popen=warm.Popen, PIPE=subprocess.PIPE)
             patch.setattr("stagewise._launch.subprocess", launcher)
         yield
 

@@ -1,5 +1,6 @@
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -36,6 +37,42 @@ def python(*arguments, **options):
 )
 def test_the_examples_run(name, printed, tmp_path):
     assert re.search(printed, warm.run_script(ROOT / "examples" / f"{name}.py", tmp_path))
+
+
+@pytest.fixture
+def make(tmp_path):
+    """Runs make in a bare clone whose path has a space."""
+    (clone := tmp_path / "My Projects").mkdir()
+    for name in ("Makefile", "pyproject.toml", "constraints.txt"):
+        shutil.copy(ROOT / name, clone)
+
+    def run(*arguments):
+        environment = {name: os.environ[name] for name in ("PATH", "HOME") if name in os.environ}
+        return subprocess.run(
+            ["make", *arguments], cwd=clone, env=environment, capture_output=True, text=True
+        )
+
+    return run, clone
+
+
+@pytest.mark.parametrize("target", ["install", "test", "test-oldest"])
+def test_make_names_the_python_that_it_needs_before_it_makes_anything(make, target, tmp_path):
+    run, clone = make
+    (tmp_path / "old.py").write_text("import sys; sys.version_info = (3, 10); exec(sys.argv[2])")
+    done = run(target, f"PYTHON={shlex.join([sys.executable, str(tmp_path / 'old.py')])}")
+    assert done.returncode and "needs Python 3.11" in done.stdout
+    assert len(list(clone.iterdir())) == 3
+
+
+@pytest.mark.parametrize("target", ["test-newest", "test-kernels"])
+def test_make_works_in_a_path_with_a_space(make, target):
+    run, clone = make
+    (clone / ".venv" / "bin").mkdir(parents=True)
+    for tool in ("pip", "pytest", "python"):
+        (path := clone / ".venv" / "bin" / tool).write_text('#!/bin/sh\necho "<$PYTHONPATH>"')
+        path.chmod(0o755)
+    done = run("-o", ".venv/.installed", target)
+    assert done.returncode == 0 and f"<{clone}/.venv/" in done.stdout, done.stderr
 
 
 def test_the_import_check_notices_a_wrong_direction(tmp_path):

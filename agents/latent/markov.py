@@ -14,6 +14,7 @@ from torch.nn.functional import linear
 
 from stagewise.agents.latent.sequences import Schedule, Sequences, train
 from stagewise.agents.policies.layers import Tensors
+from stagewise.core.distributions import normal_quantile
 from stagewise.core.seeding import Noise, derive_seed
 
 _STAYS = 0.7  # the chance of staying in a state, at the start of training
@@ -102,7 +103,7 @@ def fit_markov(
 
     def loss(free: Tensors, batch: Sequences, noise: Noise) -> Tensor:
         model, (below, above) = _tables(free), batch.inputs.chunk(2, dim=2)
-        spread = torch.special.ndtri(below.lerp(1 - above, noise.uniform(*below.shape)))
+        spread = normal_quantile(below.lerp(1 - above, noise.uniform(*below.shape)))
         readings = spread + _JITTER * noise.normal(*below.shape)
         before = torch.cat([torch.zeros_like(readings[:1]), batch.readings[:-1]])
         last = torch.cat([torch.full_like(batch.actions[:1], -1), batch.actions[:-1]])

@@ -10,6 +10,7 @@ from stagewise.agents.latent import recurrent
 from stagewise.agents.latent.markov import Markov
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import lstm_step
+from stagewise.core.distributions import normal_quantile
 from stagewise.core.masks import has_choice
 from stagewise.core.observation import Observation, one_hot
 
@@ -30,7 +31,7 @@ def ranks(knots: Tensor, covariates: Tensor) -> tuple[Tensor, Tensor]:
 
 def normal_scores(below: Tensor, above: Tensor) -> Tensor:
     """The mean of a standard normal between those shares."""
-    low, high = (torch.special.ndtri(share).square().div(-2).exp() for share in (below, above))
+    low, high = (normal_quantile(share).square().div(-2).exp() for share in (below, above))
     return (low - high) / ((1 - below - above) * (2 * torch.pi) ** 0.5)
 
 

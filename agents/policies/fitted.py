@@ -10,6 +10,7 @@ from torch import Tensor
 from stagewise.agents.policies import storage
 from stagewise.agents.policies.layers import lstm_step
 from stagewise.core.compiling.recording import is_recording
+from stagewise.core.devices import WITHOUT_FLOAT64
 from stagewise.core.errors import FormatError
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import only_allowed, within
@@ -123,7 +124,7 @@ class FittedPolicy(Policy):
 
     def to(self, device: torch.device) -> Self:
         clone = copy.copy(self)
-        precise = self._splits and device.type != "mps"  # which has no float64
+        precise = self._splits and device.type not in WITHOUT_FLOAT64
         kept = ("mean", "scale", "threshold") if precise else ()
         clone._tensors = {
             name: (x.float() if x.is_floating_point() and not name.endswith(kept) else x).to(device)

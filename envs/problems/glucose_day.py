@@ -5,8 +5,9 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
-from torch.special import ndtr, ndtri
+from torch.special import ndtr
 
+from stagewise.core.distributions import normal_quantile
 from stagewise.core.seeding import Noise
 from stagewise.envs.problems.glucose_body import STEP
 
@@ -47,7 +48,7 @@ class Meals(NamedTuple):
         chance, usual, spread, earliest, latest, size, size_spread = table
         shape = (patients, days, len(chance))
         low, high = (ndtr((end - usual) / spread) for end in (earliest, latest))
-        minute = usual + spread * ndtri(low + (high - low) * noise.uniform(*shape))
+        minute = usual + spread * normal_quantile(low + (high - low) * noise.uniform(*shape))
         grams = (size + size_spread * noise.normal(*shape)).round().relu()
         grams = grams * (noise.uniform(*shape) < chance)
         counted = grams * (_COUNTING_ERROR * noise.normal(*shape)).exp()

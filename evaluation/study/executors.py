@@ -2,6 +2,8 @@
 
 import contextlib
 import functools
+import importlib
+import json
 import queue
 import threading
 import uuid
@@ -72,7 +74,7 @@ def run_locally(
             worker.close()
 
 
-def _run_on_dask_worker(plan: RunPlan, study: str, timeout: float | None) -> dict[str, Any]:
+def _run_on_dask_worker(plan: str, study: str, timeout: float | None) -> dict[str, Any]:
     """A child serves one study only, so it never holds code from before that study began."""
     with _LOCK:
         children = _CHILDREN.setdefault(study, [])
@@ -81,7 +83,7 @@ def _run_on_dask_worker(plan: RunPlan, study: str, timeout: float | None) -> dic
         else:
             children.append(worker := Worker())
     try:
-        return worker.run(plan, timeout)
+        return worker.run(RunPlan(*json.loads(plan)), timeout)
     finally:
         timer = threading.Timer(_IDLE_SECONDS, _end_if_idle, (study, worker))
         timer.daemon = True
@@ -122,7 +124,12 @@ def run_on_cluster(plans: list[RunPlan], address: str, timeout: float | None) ->
         raise StagewiseError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
     with client, contextlib.ExitStack() as cleanup:
         study = uuid.uuid4().hex
-        futures = client.map(_run_on_dask_worker, plans, study=study, timeout=timeout, pure=False)
+
+        def run(plan: str) -> Any:
+            """It travels by value and names us only when called, so a scheduler needs only Dask."""
+            return importlib.import_module(__name__)._run_on_dask_worker(plan, study, timeout)
+
+        futures = client.map(run, list(map(json.dumps, plans)), pure=False)
         cleanup.callback(_release, client, futures, study)
         by_key = {future.key: plan for future, plan in zip(futures, plans, strict=True)}
         for future in distributed.as_completed(futures, loop=client.loop):

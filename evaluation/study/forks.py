@@ -28,14 +28,17 @@ def tell(message: Message) -> None:
         send(message)
 
 
-def can_fork(ours: bool = False) -> bool:
-    """Whether a copy of this process would work.
+def has_forks() -> bool:
+    """Whether this system has them. Windows does not, and macOS's libraries do not survive one."""
+    return sys.platform == "linux"
 
-    CUDA does not survive a fork, nor do macOS's own libraries. Nor do threads, which matters unless
-    only code of `ours` has run.
+
+def can_fork() -> bool:
+    """Whether a copy of this process would work, whatever code it has run.
+
+    Neither CUDA nor a thread survives a fork. With a GPU, a backward pass starts threads too.
     """
-    alone = ours or psutil.Process().num_threads() == 1
-    return sys.platform == "linux" and alone and not torch.cuda.is_initialized()
+    return has_forks() and psutil.Process().num_threads() == 1 and not torch.cuda.is_initialized()
 
 
 class DiedError(Exception):
@@ -82,5 +85,4 @@ def _serve(answer: Answer, pipe: Any) -> None:
     report_to(lambda message: pipe.send_bytes(json.dumps(message).encode()))
     while True:
         for message in answer(RunPlan(*json.loads(pipe.recv_bytes()))):
-            sys.stdout.flush()  # what the run printed, before its process is ended
             tell(message)

@@ -4,6 +4,7 @@ Parent and child exchange lines of JSON. The child is a plain subprocess rather 
 `multiprocessing` one, which lets it start inside a Dask worker and from a script without a guard.
 """
 
+import codecs
 import contextlib
 import json
 import os
@@ -14,7 +15,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import IO, Any
 
 import psutil
 
@@ -25,6 +26,7 @@ from stagewise.evaluation.study.worker import SPENT, UNUSED, died, failure, forw
 Listen = Callable[[dict[str, Any]], object]
 _STARTUP_SECONDS = 600
 _POLL_SECONDS = 0.1
+_LAST_WORDS_SECONDS = 2  # a helper that escaped the child's end may hold its pipe open
 
 
 class Worker:
@@ -33,6 +35,7 @@ class Worker:
     def __init__(self) -> None:
         self._process: subprocess.Popen[str] | None = None
         self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
+        self._showing: threading.Thread | None = None
         self._closing = threading.Lock()
 
     def run(
@@ -90,6 +93,8 @@ class Worker:
                 with contextlib.suppress(OSError, psutil.Error):
                     member.kill()
             process.wait()
+            if self._showing:
+                self._showing.join(_LAST_WORDS_SECONDS)
             if process.stdin:
                 with contextlib.suppress(OSError):
                     process.stdin.close()
@@ -110,4 +115,17 @@ class Worker:
         self._lines = queue.SimpleQueue()
         self._process = process = launch()
         threading.Thread(target=forward, args=(process.stdout, self._lines), daemon=True).start()
+        showing = threading.Thread(target=_show, args=(process.stderr,), daemon=True)
+        showing.start()
+        self._showing = showing
         return process
+
+
+def _show(printed: IO[str]) -> None:
+    """Write what a child prints to our own standard error, which may be a notebook's cell."""
+    decoder = codecs.getincrementaldecoder("utf-8")("replace")
+    with printed:
+        while chunk := os.read(printed.fileno(), 2**16):
+            with contextlib.suppress(Exception):  # the child must not wait on a stream that fails
+                sys.stderr.write(decoder.decode(chunk).replace("\r\n", "\n"))
+                sys.stderr.flush()

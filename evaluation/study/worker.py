@@ -1,8 +1,9 @@
 """The loop of a run's process. `process.py` has the other end.
 
-Built-in agents leave no trace, so they run in this process. It never loads a researcher's code. A
-copy of it does, once, and each of that code's runs takes place in a copy of that copy. Where no
-copy can be made, the process runs the plan itself, and asks to be replaced.
+This process runs nothing itself, so a copy of it never lacks a thread that a run started. The
+built-in agents leave no other trace, and share one copy. A researcher's code is loaded once in a
+copy of its own, and each of its runs takes place in a copy of that. On a system without forks the
+process runs the plans itself, and asks to be replaced around each run of a researcher's code.
 """
 
 import contextlib
@@ -28,12 +29,20 @@ from stagewise.core.utilities.text import printable
 from stagewise.core.utilities.tracebacks import own_line
 from stagewise.evaluation.design import shipping
 from stagewise.evaluation.design.plans import NOT_APPLICABLE, RunPlan
-from stagewise.evaluation.study.forks import DiedError, Fork, Message, can_fork, report_to, tell
+from stagewise.evaluation.study.forks import (
+    DiedError,
+    Fork,
+    Message,
+    can_fork,
+    has_forks,
+    report_to,
+    tell,
+)
 from stagewise.evaluation.study.runs import load_code, provenance, run_plan, warm_up
 
 _MOST_WARNINGS = 20  # different ones kept for a run
 _LONGEST = 2000  # characters of an error or a warning
-_MOST_COPIES = 8  # that wait, each with some researcher's code loaded
+_MOST_COPIES = 8  # that wait, each with some code loaded
 SPENT = "spent"  # in a reply: the process must be replaced
 _RAN_IT = "ran it"  # in a reply: the process that loaded the code has run it too
 UNUSED = "unused"  # a status: replace the process, and ask again
@@ -76,16 +85,15 @@ def serve() -> None:
     copies, used = dict[str, Fork](), False
     while line := lines.get():
         plan = RunPlan(*json.loads(line))
-        if not plan.code:
-            messages = _built_in(plan)
-        elif plan.code in copies or can_fork(ours=True):
+        answer = _outside if plan.code else _built_in
+        if has_forks():
             if plan.code not in copies and len(copies) == _MOST_COPIES:
                 copies.pop(next(iter(copies))).close()
             if plan.code not in copies:
-                copies[plan.code] = Fork(_outside)
+                copies[plan.code] = Fork(answer)
             messages = _relayed(copies[plan.code], plan)
         else:
-            messages = iter([{"status": UNUSED}]) if used else _outside(plan, forks=False)
+            messages = iter([{"status": UNUSED}]) if used and plan.code else answer(plan)
         used = True
         for message in messages:
             if message.pop(_RAN_IT, False):
@@ -103,7 +111,7 @@ def _built_in(plan: RunPlan) -> Iterator[Message]:
         yield from _run(plan)
 
 
-def _outside(plan: RunPlan, forks: bool = True) -> Iterator[Message]:
+def _outside(plan: RunPlan) -> Iterator[Message]:
     """Load the researcher's code here, and run it in a copy if that is safe."""
     _seed_everything(0)
     try:
@@ -115,15 +123,16 @@ def _outside(plan: RunPlan, forks: bool = True) -> Iterator[Message]:
         yield _failed(error) | {_RAN_IT: True}
         return
     with provided(sent):
-        yield from _run_loaded(plan, forks)
+        yield from _run_loaded(plan)
 
 
-def _run_loaded(plan: RunPlan, forks: bool) -> Iterator[Message]:
-    if not (forks and can_fork()):
+def _run_loaded(plan: RunPlan) -> Iterator[Message]:
+    if can_fork():
+        with contextlib.suppress(Exception):  # the run itself will report it
+            warm_up(plan)
+    if not can_fork():  # that too may have started a thread
         yield from (message | {_RAN_IT: "status" in message} for message in _run(plan))
         return
-    with contextlib.suppress(Exception):  # the run itself will report it
-        warm_up(plan)
     with contextlib.closing(Fork(_run)) as copy:
         yield from _relayed(copy, plan)
 

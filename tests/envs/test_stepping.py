@@ -1,5 +1,6 @@
 """`evaluate` and `collect` on wrapped environments, against a plain Gymnasium loop."""
 
+import contextlib
 import math
 import warnings
 
@@ -256,6 +257,13 @@ def test_a_log_under_a_rescaling_has_the_wrapper_s_doses_and_true_densities():
     assert log.doses.low == (-1, -1)
     assert (1 / log.propensities).mean() == pytest.approx(4, rel=0.25)  # the volume of the range
     assert evaluate(QLearning().fit(log), env, 40).score > 90
+
+
+def test_another_library_s_environment_in_another_process_is_refused_and_lives_on():
+    with contextlib.closing(gym.make_vec("CartPole-v1", 1, "async")) as env:
+        with pytest.raises(StagewiseError, match="Expected a Simulator"):
+            evaluate(RandomPolicy(), env)
+        assert env.reset(seed=0)[0].shape == (1, 4)
 
 
 def test_environments_in_other_processes_give_a_value_and_no_score():

@@ -120,8 +120,9 @@ def test_two_dask_workers_give_the_same_results_even_if_one_is_lost(serial, tmp_
     address = f"tcp://127.0.0.1:{port}"
     local = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     worker = ["worker", address, "--nthreads", 1, "--no-nanny", "--local-directory", tmp_path]
-    commands = [["scheduler", "--port", port], worker, worker]
-    processes = [warm.start(DASK, *command, *local) for command in commands]
+    only_dask = "import sys; sys.modules.update({m: None for m in sys.modules if 'stagewise' in m})"
+    processes = [warm.start(f"{only_dask}\n{DASK}", "scheduler", "--port", port, *local)]
+    processes += [warm.start(DASK, *worker, *local) for _ in "ab"]
     try:
         from distributed import Client
 

@@ -1,7 +1,7 @@
 """A stand-in for a GPU. Its tensors claim the meta device, and hold real values on the CPU.
 
 Like CUDA, it refuses to mix its tensors with the CPU's or to give them to NumPy. It counts copies
-between the two, and can be made to get one operation wrong.
+between the two, lists its operations and types, and can be made to get one operation wrong.
 """
 
 import contextlib
@@ -42,6 +42,7 @@ class Driver(TorchDispatchMode):
     def __init__(self, wrong):
         super().__init__()
         self.wrong, self.seen = wrong, SimpleNamespace(copies=0, largest=0, written=0)
+        self.seen.operations, self.seen.types = set(), set()
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         kwargs = dict(kwargs or {})
@@ -56,6 +57,9 @@ class Driver(TorchDispatchMode):
         own = kwargs | ({"device": devices.CPU} if kwargs.get("device") else {})
         plain, own = tree_map_only(OnGpu, lambda one: one.held, (args, own))
         result = func(*plain, **own)
+        self.seen.operations.add(func.__name__.removesuffix(".default"))
+        made = tree_leaves(result) if there else []
+        self.seen.types |= {one.dtype for one in made if isinstance(one, torch.Tensor)}
         if func.overloadpacket.__name__ == self.wrong:
             result.mul_(1.05)
         if isinstance(result, torch.Tensor) and not func.is_view:
@@ -71,7 +75,10 @@ class Driver(TorchDispatchMode):
 @contextlib.contextmanager
 def mock_gpu(wrong=None):
     """Any device but `cpu` is then the mock one. `wrong` names an operation that is 5% off."""
-    real, start = devices.resolve_device, Noise.__init__
+    real, start, tensor = devices.resolve_device, Noise.__init__, torch.tensor
+
+    def sent(values, device=None, **more):  # torch would make it without asking the driver
+        return tensor(values, **more).to(device)
 
     def resolve(device="auto", apart=False):
         return devices.CPU if str(device) == "cpu" else GPU
@@ -85,5 +92,6 @@ def mock_gpu(wrong=None):
             if name.startswith("stagewise") and vars(module).get("resolve_device") is real:
                 patch.setattr(module, "resolve_device", resolve)
         patch.setattr(Noise, "__init__", own_generator)
+        patch.setattr(torch, "tensor", sent)
         with Driver(wrong) as driver:
             yield driver.seen

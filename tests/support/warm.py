@@ -1,10 +1,11 @@
 """Processes that are forked from one that has done the slow imports, and so start at once.
 
 A study's runs take place in these throughout the tests. A study that is itself in another process,
-or uses Dask, starts its runs' processes as a user's does.
+or uses Dask, starts its runs' processes as a user's does. So does any on macOS or Windows.
 """
 
 import gc
+import io
 import multiprocessing
 import os
 import subprocess
@@ -13,7 +14,8 @@ import threading
 import time
 from unittest import mock
 
-_CONTEXT = multiprocessing.get_context("forkserver")
+IS_USED = sys.platform == "linux"
+_CONTEXT = multiprocessing.get_context("forkserver" if IS_USED else "spawn")
 _CONTEXT.set_forkserver_preload(
     [
         *("stagewise.evaluation.study.worker", "sklearn.ensemble", "scipy.stats", "pandas"),
@@ -26,9 +28,10 @@ _STARTING = threading.Lock()
 class Popen:
     """As much of `subprocess.Popen([python, "-c", code, ...])` as a study uses."""
 
-    def __init__(self, command, env, cwd=None, **_):
+    def __init__(self, command, env, cwd=None, stderr=None, **_):
         (requests, to_child), (from_child, replies) = (_CONTEXT.Pipe(duplex=False) for _ in "io")
-        arguments = (command[2], command[3:], dict(env), cwd, requests, replies)
+        printed, prints = _CONTEXT.Pipe(duplex=False) if stderr else (None, None)
+        arguments = (command[2], command[3:], dict(env), cwd, requests, replies, prints)
         self._process, self._polling = (
             _CONTEXT.Process(target=_run, args=arguments),
             threading.Lock(),
@@ -38,7 +41,8 @@ class Popen:
         self.pid, self.returncode = self._process.pid, None
         self.stdin = os.fdopen(os.dup(to_child.fileno()), "w")
         self.stdout = os.fdopen(os.dup(from_child.fileno()))
-        for end in (requests, to_child, from_child, replies):
+        self.stderr = printed and os.fdopen(os.dup(printed.fileno()))
+        for end in filter(None, (requests, to_child, from_child, replies, printed, prints)):
             end.close()
 
     def poll(self):
@@ -61,16 +65,18 @@ class Popen:
         return self
 
     def __exit__(self, *_):
-        self.stdin.close(), self.stdout.close(), self.wait()
+        self.stdin.close(), self.stdout.close(), self.stderr and self.stderr.close(), self.wait()
 
 
-def _run(code, arguments, environment, folder, requests, replies):
+def _run(code, arguments, environment, folder, requests, replies, prints):
     os.setsid()
     os.chdir(folder or ".")
     os.environ.clear(), os.environ.update(environment)
     os.dup2(requests.fileno(), 0), os.dup2(replies.fileno(), 1)
     requests.close(), replies.close()
-    sys.stdout = os.fdopen(1, "w", closefd=False)
+    if prints:
+        os.dup2(prints.fileno(), 2), prints.close()
+    sys.stdout = io.TextIOWrapper(io.FileIO(1, "w", closefd=False), write_through=True)
     sys.argv = ["-c", *arguments]
     gc.freeze()
     exec(code, {"__name__": "__main__"})
@@ -78,7 +84,10 @@ def _run(code, arguments, environment, folder, requests, replies):
 
 def start(code, *arguments, cwd=None):
     """Some code in a process of its own."""
-    return Popen([sys.executable, "-c", code, *map(str, arguments)], os.environ, cwd)
+    command = [sys.executable, "-c", code, *map(str, arguments)]
+    if IS_USED:
+        return Popen(command, os.environ, cwd)
+    return subprocess.Popen(command, cwd=cwd, stdout=subprocess.PIPE, text=True)
 
 
 def output(process):
