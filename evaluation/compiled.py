@@ -21,7 +21,6 @@ from stagewise.envs.rollout import Account, Decision, Rollout, counter_seeds, de
 from stagewise.evaluation.tally import Counter, Counts, Sums, Tally
 
 _MOST_FORMS = 3  # of the stages: the first and the last may have equations of their own
-_MOST_OPERATIONS = 2000  # of a stage; compiling more would take many minutes
 _WATCHED = 2  # stages in which the recording looks for values that leave torch
 
 
@@ -46,6 +45,7 @@ class Program:
 
     Attributes:
         forms: how many graphs its stages need.
+        eager_pace: the eager path's seconds for one patient, once someone has measured that.
 
     Raises:
         NotRecordableError: if it cannot be compiled.
@@ -63,6 +63,7 @@ class Program:
         with torch.no_grad():
             tapes = _Recording(simulator, policy, self._measures).of(self._start(0, 0, size))
         self.forms = len({tape.form for tape in tapes[1:]})
+        self.eager_pace = 0.0
         self._reset, *self._stages = steps_of(tapes, self._device, backend)
 
     def _start(self, seed: int, first: int, patients: int) -> _Block:
@@ -76,8 +77,8 @@ class Program:
         with torch.no_grad():
             tensors = self._reset(tensors_in(self._start(seed, first, patients), once=True))
             for stage in self._stages:
-                *tensors, counted = stage(tensors)
-                counts.append(counted)
+                *tensors, parts = stage(tensors)
+                counts.append(parts.sum(dim=1))
                 if tensors[_ACTIVE].is_cpu and not tensors[_ACTIVE].numpy().any():
                     break
         sums = [part[: patients - first] for part in tensors[_SUMS:]]
@@ -106,8 +107,6 @@ class _Recording:
                 tape = tape._replace(form=tapes[-1].form)
             elif len(forms := forms | {tape.form}) > _MOST_FORMS:
                 raise NotRecordableError("the policy takes another form at each stage")
-            if len(tape.form.operations) > _MOST_OPERATIONS:
-                raise NotRecordableError("a stage has too many operations")
             tapes.append(tape)
         return tapes
 
@@ -153,7 +152,8 @@ class _Recording:
         decision = Decision(block.state, choice, picked, step, block.active, None)
         decision.add(sums[0], step.reward)
         measures = dict(zip(self._measures, sums[len(Sums._fields) :], strict=True))
-        counts = Counter(simulator, Sums(*sums[: len(Sums._fields)]), measures).add(decision)
+        parts = Counter(simulator, Sums(*sums[: len(Sums._fields)]), measures).add(decision)
+        rows = [torch.zeros_like(sums[0]) if part is None else part.float() for part in parts]
         return block._replace(
             active=block.active if step.left is None else block.active & ~step.left,
             valid=block.valid if valid is None else block.valid & (valid | ~block.active),
@@ -161,7 +161,7 @@ class _Recording:
             state=step.state,
             memory=memory,
             account=block.account.after(simulator, step),
-        ), [torch.stack(counts)]
+        ), [torch.stack(rows)]
 
 
 def _laid_out_as(block: _Block, before: list[Tensor]) -> _Block:

@@ -4,6 +4,7 @@ import math
 import warnings
 import weakref
 from collections.abc import Callable
+from time import perf_counter
 from typing import Any, NamedTuple
 
 import torch
@@ -25,7 +26,7 @@ from stagewise.envs.rollout import BLOCK
 from stagewise.envs.stepped.environment import Stepped
 from stagewise.envs.stepped.rollout import Actor, Oracle, OutOfReach
 from stagewise.envs.wrappers import as_batched, as_simulator
-from stagewise.evaluation.engines import Engine, compiled, eager
+from stagewise.evaluation.engines import Engine, compiled, eager, warn_if_slower
 from stagewise.evaluation.outcome import Evaluation, Rollouts, evaluation_of
 from stagewise.evaluation.scores import Totals, contradicts_oracle, mixed
 from stagewise.evaluation.stepped import stepped
@@ -67,9 +68,10 @@ def evaluate(
             warning.
         device: `cpu`, `cuda`, `mps`, or `auto` for a GPU if one works.
         progress: a function that is told the work done so far, and its total.
-        compile: whether each stage runs as one `torch.compile` graph, which pays for many millions
-            of decisions. A seed then gives other patients, again the same on every device. What
-            cannot be compiled runs eagerly on those, with a warning.
+        compile: whether each stage runs as one `torch.compile` graph. That may pay for many
+            millions of decisions, and a warning says when it did not. A seed then gives other
+            patients, again the same on every device. What cannot be compiled runs eagerly on
+            those, with a warning.
         floor: the policy that has 0 in `floor_score`, where random treatment is too poor to compare
             with. It is a policy, or a behaviour as `collect` names it, such as `source`.
     """
@@ -122,8 +124,11 @@ def _batched(
     with prepared(simulator, patients, where) as placed:
         start: Callable[..., Engine] = compiled if compile else eager
         origin = {"origin": (request.policy, simulator.dynamics)} if compile else {}
+        started = perf_counter()
         engine = start(policy, placed, patients, seed, **origin)
+        ready = perf_counter()
         own = request.summary(engine, request.progress)
+        warn_if_slower(engine, ready - started, perf_counter() - ready)
 
         def totals_of(reference: Policy) -> Totals:
             return request.summary(start(reference, placed, patients, seed)).totals

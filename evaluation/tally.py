@@ -27,6 +27,15 @@ class Counts(NamedTuple):
     forbidden: Tensor
 
 
+class Parts(NamedTuple):
+    """`[n]` each patient's part in one stage's `Counts`. None is nothing from anyone."""
+
+    right: Tensor | None
+    distance: Tensor | None
+    made: Tensor
+    forbidden: Tensor | None
+
+
 class Tally(NamedTuple):
     """One block's results."""
 
@@ -39,9 +48,15 @@ def tally(rollout: Rollout) -> Tally:
     """Run a block."""
     sums = Sums(rollout.total, *rollout.total.new_zeros(2, rollout.patients))
     counter, kinds = Counter(rollout.simulator, sums, {}), len(Counts._fields)
-    stages = [count for decision in rollout for count in counter.add(decision)]
-    stages += [counter.nobody] * (kinds * rollout.simulator.horizon - len(stages))
+    nobody = rollout.total.new_zeros((), dtype=torch.long)
+    parts = (part for decision in rollout for part in counter.add(decision))
+    stages = [nobody if part is None else _total(part) for part in parts]
+    stages += [nobody] * (kinds * rollout.simulator.horizon - len(stages))
     return Tally(sums, Counts(*torch.stack(stages).view(-1, kinds).T), counter.measures)
+
+
+def _total(part: Tensor) -> Tensor:
+    return part.sum() if part.is_floating_point() else part.count_nonzero()
 
 
 class Counter:
@@ -50,58 +65,42 @@ class Counter:
     def __init__(self, simulator: Simulator, sums: Sums, measures: dict[str, Tensor]) -> None:
         self._simulator, self._sums, self.measures = simulator, sums, measures
         self._exact = simulator.has_q_star
-        self.nobody = sums.rewards.new_zeros((), dtype=torch.long)
 
-    def add(self, decision: Decision) -> Counts:
-        """It returns the stage's counts."""
-        simulator, sums, nobody = self._simulator, self._sums, self.nobody
-        truth, active = decision.state.truth, decision.active
+    def add(self, decision: Decision) -> Parts:
+        """It adds nothing up over patients. Compiled, that would take in all of the stage."""
+        simulator, sums, truth = self._simulator, self._sums, decision.state.truth
+        if (active := decision.active) is None:
+            active = torch.ones_like(decision.step.reward, dtype=torch.bool)
         for name, values in decision.step.outcome.measures.items():
             if name not in self.measures:
                 self.measures[name] = torch.zeros_like(sums.rewards)
             decision.add(self.measures[name], values.float())
         if simulator.doses:
-            return _count_doses(simulator, decision, sums, nobody)
+            return _add_doses(simulator, decision, sums, active)
         if self._exact:
             regrets = simulator._hooks.exact_regrets(truth)
-            wrong = pick(regrets, decision.picked)
+            right = pick(regrets, decision.picked) == 0
             decision.add(sums.regrets, _expected(regrets, decision))
             if (advantages := simulator._hooks.random_advantages(truth)) is not None:
                 decision.add(sums.advantages, _expected(advantages, decision))
         else:
-            wrong = decision.picked - decision.step.best
-        real, forbidden = active, nobody
-        if truth.allowed is not None:
-            replaced = decision.picked != decision.action
-            wrong, forbidden = wrong.logical_or(replaced), _count(replaced, active)
-            real = (
-                has_choice(truth.allowed) if active is None else has_choice(truth.allowed) & active
-            )
-        made = nobody + len(truth) if real is None else real.count_nonzero()
-        return Counts(
-            right=made - _count(wrong, real), distance=nobody, made=made, forbidden=forbidden
-        )
+            right = decision.picked == decision.step.best
+        if truth.allowed is None:
+            return Parts(right & active, None, made=active, forbidden=None)
+        kept, made = decision.picked == decision.action, has_choice(truth.allowed) & active
+        return Parts(right & kept & made, None, made, forbidden=active & ~kept)
 
 
-def _count_doses(simulator: Simulator, decision: Decision, sums: Sums, nobody: Tensor) -> Counts:
-    """A stage's `Counts` in a dosing problem. It also adds the exact regrets, if they are known."""
-    truth, best, active = decision.state.truth, decision.step.best, decision.active
+def _add_doses(simulator: Simulator, decision: Decision, sums: Sums, active: Tensor) -> Parts:
+    """`Counter.add` in a dosing problem."""
+    truth, best = decision.state.truth, decision.step.best
     if simulator.has_q_star:
         decision.add(
             sums.regrets, simulator.q_star(truth, best) - simulator.q_star(truth, decision.action)
         )
     distance = (decision.action - best).abs().mean(dim=1)
     clipped = (decision.picked != decision.action).any(dim=1)
-    return Counts(
-        right=nobody,
-        distance=(distance if active is None else distance.where(active, 0)).sum(),
-        made=_count(torch.ones_like(clipped), active),
-        forbidden=_count(clipped, active),
-    )
-
-
-def _count(flags: Tensor, among: Tensor | None) -> Tensor:
-    return (flags if among is None else flags.logical_and(among)).count_nonzero()
+    return Parts(None, distance.where(active, 0), made=active, forbidden=clipped & active)
 
 
 def _expected(by_arm: Tensor, decision: Decision) -> Tensor:

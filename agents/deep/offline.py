@@ -23,6 +23,7 @@ from stagewise.core.utilities.options import Between, Count, NonNegative
 from stagewise.offline_data import Dataset
 
 _ALPHA, _DOSE_ALPHA = 0.3, 5.0
+_LONG_SHARE = 0.3  # of `dose_alpha`, with doses in long episodes
 _TARGET_UPDATE = 20
 
 
@@ -115,7 +116,8 @@ class CQL(DQN):
         alpha: the penalty's weight. With arms it is by default 0.3, and falls as a log grows past
             8,000 decisions. In long episodes, where each decision's effect is faint, it rises to
             `dose_alpha`. In the textbook form it is 1.
-        dose_alpha: the default of `alpha` with doses.
+        dose_alpha: the default of `alpha` with doses. In long episodes it falls to 0.3 of this,
+            except in the textbook form.
         target_update: gradient steps between copies to the target network, by default 20. With
             doses the target follows at every step, at a rate of one over this, by default 200.
     """
@@ -129,8 +131,8 @@ class CQL(DQN):
         if not doses:
             usual = between(_ALPHA * plan.noise, self.dose_alpha, plan.length)
             return super()._own(plan, doses) | {"alpha": self._stated("alpha", usual, 1.0)}
-        alpha = self.dose_alpha if self.alpha is None else self.alpha
-        return actor_critic_settings(self) | {"alpha": alpha}
+        usual = self.dose_alpha * between(1, _LONG_SHARE, plan.length)
+        return actor_critic_settings(self) | {"alpha": usual if self.alpha is None else self.alpha}
 
     def _idle(self, data: Dataset) -> dict[str, str]:
         if data.doses or (length_of(data) and not self.textbook):

@@ -28,8 +28,8 @@ _SINE = tuple((-1) ** k / math.factorial(2 * k + 1) for k in reversed(range(6)))
 _COSINE = tuple((-1) ** k / math.factorial(2 * k) for k in reversed(range(7)))
 
 
-def threefry(key: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
-    """The two words for a `[2]` key and a counter's two. All are int32, whose sums wrap around."""
+def threefry(key: Sequence[Tensor], first: Tensor, second: Tensor) -> tuple[Tensor, Tensor]:
+    """The two words for a key's two and a counter's two. All are int32, whose sums wrap around."""
     keys = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
     first, second = first + keys[0], second + keys[1]
     for group in range(1, 6):
@@ -40,7 +40,7 @@ def threefry(key: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, Tensor
     return first, second
 
 
-def words(key: Tensor, patients: Tensor, start: int, stop: int) -> tuple[Tensor, Tensor]:
+def words(patients: Tensor, key: Sequence[Tensor], start: int, stop: int) -> tuple[Tensor, Tensor]:
     """Both `[slots, n]` words of the slots from `start` to `stop`, for each patient."""
     slots = torch.arange(start, stop, dtype=torch.int32, device=patients.device)
     return threefry(key, patients[None], slots[:, None])
@@ -116,8 +116,8 @@ class CounterNoise(Noise):
         return [half[start : self.used] for half in self._made]
 
     def _words(self, start: int, stop: int) -> Sequence[Tensor]:
-        key = torch.cat([self._seed, self._seed.new_full((1,), self._stage)])
-        arguments = (key, self._patients, start, stop)
+        key = (self._seed, self._seed.new_full((1,), self._stage))
+        arguments = (self._patients, key, start, stop)
         return _called(words, arguments, (stop - start, len(self._patients)), torch.int32)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, fx
+from torch._inductor import config
 
 from stagewise.core.compiling.recording import Constant, Form, Operation, Scalar, Tape, Value
 
@@ -18,6 +19,9 @@ _VARIES = "varies"
 # Inductor walks an expression once for each use of it, which takes minutes over a hash's rounds.
 # These cut expressions short, and let it fuse the pieces again.
 _INDUCTOR = {"realize_opcount_threshold": 16, "max_fusion_size": 512, "size_asserts": False}
+# C++ would vectorise a sum over one patient's covariates across those, and not across patients.
+# So short sums are written out. On a GPU that would run out of registers.
+_FOR_CPP = {"unroll_reductions_threshold": 33}
 
 
 def steps_of(tapes: list[Tape], device: torch.device, backend: Any = "inductor") -> list[Step]:
@@ -25,6 +29,7 @@ def steps_of(tapes: list[Tape], device: torch.device, backend: Any = "inductor")
 
     A number that is the same in all tapes of a form is part of their graph, and any other an input.
     """
+    is_cpp = device.type == "cpu" and config.cpu_backend == "cpp"
     groups: dict[Form, list[int]] = {}
     for number, tape in enumerate(tapes):
         if not number or tape.form is not tapes[number - 1].form:
@@ -35,7 +40,7 @@ def steps_of(tapes: list[Tape], device: torch.device, backend: Any = "inductor")
         columns = list(zip(*(tapes[number].scalars for number in numbers), strict=True))
         fixed = tuple(repr(own[0]) if len(set(map(repr, own))) == 1 else _VARIES for own in columns)
         made = tuple(one for one in form.outputs if not _is_input(one, form))
-        graph = _compiled(form._replace(outputs=made), fixed, backend)
+        graph = _compiled(form._replace(outputs=made), fixed, backend, is_cpp)
         passed = [one.number if _is_input(one, form) else None for one in form.outputs]
         varying = [own for own, value in zip(columns, fixed, strict=True) if value == _VARIES]
         table = torch.tensor(varying, dtype=torch.float32).view(-1, len(numbers)).T
@@ -59,9 +64,10 @@ def _call(
 
 
 @functools.lru_cache(maxsize=64)
-def _compiled(form: Form, fixed: tuple[str, ...], backend: Any) -> Any:
+def _compiled(form: Form, fixed: tuple[str, ...], backend: Any, is_cpp: bool) -> Any:
     """Other instances of a problem, and other policies of a kind, mostly find theirs here."""
-    settings = {"backend": backend, "options": _INDUCTOR if backend == "inductor" else None}
+    options = _INDUCTOR | (_FOR_CPP if is_cpp else {})
+    settings = {"backend": backend, "options": options if backend == "inductor" else None}
     return torch.compile(
         _Builder(form, fixed).module.forward, fullgraph=True, dynamic=False, **settings
     )

@@ -15,8 +15,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 
+_MOST_OPERATIONS = 2000  # of a tape; compiling more would take many minutes
 _LOOKS = (torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape)
-_READS = {Tensor.numpy, Tensor.tolist, Tensor.__array__}
+_READS = {Tensor.numpy, Tensor.tolist, Tensor.__array__, Tensor.__dlpack__}
+_ENTERS = torch.ops.aten.lift_fresh.default  # whatever is made from a list or an array passes it
 _INDEXING = (torch.ops.aten.index.Tensor, torch.ops.aten.index_select.default)
 
 
@@ -136,6 +138,8 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs = kwargs or {}
+        if func is _ENTERS and self._patients in args[0].shape:
+            raise NotRecordableError("the policy computes outside torch")
         flat = (one for arg in (*args, *kwargs.values()) for one in _listed(arg))
         known = [id(one) in self.numbers for one in flat if isinstance(one, Tensor)]
         makes = func.__name__.startswith("new_")  # which takes only a type from its tensor
@@ -155,6 +159,8 @@ class _Recorder(TorchDispatchMode):
         return result
 
     def note(self, function: Any, args: Any, kwargs: dict[str, Any], result: Any) -> None:
+        if len(self.operations) == _MOST_OPERATIONS:
+            raise NotRecordableError("a stage has too many operations")
         schema = getattr(function, "_schema", None)
         kinds = {arg.name: arg.type.kind() for arg in schema.arguments} if schema else {}
         listed = [*kinds.values(), *[""] * len(args)]
@@ -179,8 +185,6 @@ class _Recorder(TorchDispatchMode):
             return thing
         if id(thing) in self.numbers:
             return Value(self.numbers[id(thing)])
-        if thing.ndim and thing.shape[0] == self._patients and thing.stride(0):
-            raise NotRecordableError("the policy computes outside torch")
         with _disable_current_modes():
             self.constants.append(thing.detach())  # a new object: a graph must not find two alike
         return Constant(len(self.constants) - 1, _form(thing))

@@ -110,6 +110,10 @@ class Snapshot:
         self._things = list(reachable(root))  # kept alive, or their ids could be used again
         self._state = [_state(thing) for thing in self._things]
 
+    def holds(self, kind: type) -> bool:
+        """Whether any of it is of this kind."""
+        return any(isinstance(thing, kind) for thing in self._things)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Snapshot) and self._state == other._state
 

@@ -1,14 +1,19 @@
-"""The compiled path. Only one test has Inductor build C++: benchmarks/compiled.py does the rest."""
+"""The compiled path. Only one test has Inductor build C++; tests/kernels has it write Triton."""
 
+import copy
+import re
 import warnings
 
+import numpy as np
 import pytest
 import torch
 from helpers import Messy, always, cut_short, simulator
 
 from stagewise.agents import SAL, make_agent
+from stagewise.core import as_policy
 from stagewise.core.compiling import graphs
 from stagewise.core.devices import CPU
+from stagewise.core.seeding import borrowed_global_rng
 from stagewise.envs import RandomPolicy, Simulator, presets
 from stagewise.envs.contract.trials import Prepared
 from stagewise.evaluation import Study, engines, evaluate
@@ -16,7 +21,10 @@ from stagewise.evaluation.compiled import Program
 from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import EpsilonGreedy, collect
 
-pytestmark = pytest.mark.usefixtures("small_models")
+pytestmark = [
+    pytest.mark.usefixtures("small_models"),
+    pytest.mark.filterwarnings("ignore:compile=True made this rollout slower"),
+]
 
 
 @pytest.fixture
@@ -118,6 +126,95 @@ def test_a_recording_is_not_used_again_once_its_policy_has_changed(uncompiled):
     assert evaluate(policy, problem, 200, compile=True).value < before.value - 0.2
 
 
+def _rebind(module):
+    vector = torch.nn.utils.parameters_to_vector(module.parameters()).detach()
+    torch.nn.utils.vector_to_parameters(-vector, module.parameters())
+
+
+def _edit_data(module):
+    module.weight.data = module.weight.data.flip(0)
+
+
+def _edit_array(module):
+    module.weight.detach().numpy()[:] *= -1
+
+
+@pytest.mark.parametrize("change", [_rebind, _edit_data, _edit_array])
+def test_a_module_is_scored_on_the_weights_that_it_has_now(change, uncompiled):
+    problem = simulator("smart")
+    with borrowed_global_rng(0):
+        module = torch.nn.Linear(problem.covariates, problem.arms)
+    policy = as_policy(module)
+    before = [evaluate(policy, problem, 200, compile=True) for _ in "12"][-1]
+    change(module)
+    after = evaluate(policy, problem, 200, compile=True)
+    assert after.compiled and after.value != before.value
+    assert after == evaluate(copy.deepcopy(module), problem, 200, compile=True)
+
+
+class Threshold(torch.nn.Module):
+    """Each `way` gives treatment 1 where the first covariate is above 0."""
+
+    def __init__(self, way):
+        super().__init__()
+        self.way, self.table = way, torch.ones(101)
+
+    def forward(self, seen):
+        if self.way == "observation":
+            return (seen.covariates[:, 0] > 0).long()
+        x = seen[:, 0]
+        if self.way == "a table as long as the block":
+            x = x * self.table.index_select(0, (x > 0).long())
+        elif self.way == "numpy":
+            x = torch.from_numpy(np.from_dlpack(x).copy())
+        elif self.way == "an array for each patient":
+            x = x * torch.from_numpy(np.ones(len(x), np.float32))
+        elif self.way == "a loop":
+            x = torch.stack([one.clone().mul(1).add(0).neg().neg() for one in x.repeat(5)])[
+                : len(x)
+            ]
+        elif self.way == "a branch" and x.isnan().any():
+            x = x.nan_to_num()
+        return torch.stack([-x, x], dim=1)
+
+
+@pytest.mark.parametrize(
+    "way",
+    [
+        *("a table as long as the block", "observation", "numpy", "an array for each patient"),
+        *("a loop", "a branch"),
+    ],
+)
+def test_whatever_works_eagerly_is_compiled_or_falls_back(way, uncompiled):
+    problem = simulator(horizon=2, covariates=3)
+    expected = evaluate(Threshold("plain"), problem, 150, compile=True)
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        found = evaluate(Threshold(way), problem, 150, compile=True)
+    assert expected.compiled and found.value == pytest.approx(expected.value)
+    assert found.compiled == ("table" in way)
+    assert any("not compiled" in str(note.message) for note in notes) != found.compiled
+
+
+def test_a_problem_s_table_may_be_as_long_as_the_block(uncompiled, monkeypatch):
+    monkeypatch.setattr("stagewise.envs.rollout._COMPILED_ON_CPU", 256)
+    problem = simulator("epicare")
+    assert evaluate(problem.oracle, problem, 256, compile=True).compiled
+
+
+@pytest.mark.parametrize(("eager_seconds", "is_told"), [(1, True), (100, False)])
+def test_the_user_is_told_when_compiling_was_slower(
+    eager_seconds, is_told, uncompiled, monkeypatch
+):
+    """By made-up clocks, one block takes `eager_seconds`, and the compiled rollout 20 + 10."""
+    monkeypatch.setattr(engines, "perf_counter", iter([0, eager_seconds]).__next__)
+    monkeypatch.setattr("stagewise.evaluation.rollouts.perf_counter", iter([0, 20, 30]).__next__)
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        evaluate(RandomPolicy(), simulator(horizon=2, covariates=3), 50, compile=True)
+    said = " ".join(str(note.message) for note in notes)
+    assert bool(re.search("slower.* 20.00 s.* 10.00 s.* 1.00 s", said)) == is_told == bool(notes)
+    assert all(note.filename == __file__ for note in notes)
+
+
 @pytest.mark.parametrize(
     "reason", ["code of your own", "has trees", "no C\\+\\+ compiler", "failed"]
 )
@@ -138,7 +235,7 @@ def test_what_cannot_be_compiled_falls_back_on_the_same_patients(reason, uncompi
 
 
 def _fail(*_):
-    raise torch._dynamo.exc.TorchDynamoException("Triton is not installed")
+    raise RuntimeError("Triton is not installed")
 
 
 def test_a_researcher_s_dynamics_run_eagerly_on_counted_noise():
