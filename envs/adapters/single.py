@@ -202,9 +202,7 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
     def _enter(self, state: State, ended: bool) -> tuple[Vector, dict[str, Any]]:
         seen, layout = state.observation, self._layout
         self._state = None if ended else state
-        self._flat[layout.covariates] = seen.covariates.numpy(force=seen.covariates.requires_grad)[
-            0
-        ]
+        self._flat[layout.covariates] = seen.covariates.numpy(force=seen.covariates.requires_grad)
         if seen.compact_stage:
             self._flat[layout.stage] = seen.stage / seen.horizon
         elif seen.stage < seen.horizon:

@@ -115,6 +115,9 @@ class PaperDynamics(Dynamics):
         scale = torch.tensor([[1.0], [settings.transition_noise]])
         self.shares = scale * torch.tensor([[PERSISTENCE - SWING], [PERSISTENCE + SWING]])
         self.swing = scale * torch.tensor([[2 * SWING], [-2 * SWING]])
+        # A single patient looks these up by treatment, which spares a few operations of each step.
+        self._shares_by_arm = [tuple(self.shares + arm * self.swing) for arm in (0, 1)]
+        self._signs = (torch.tensor([1.0]), torch.tensor([-1.0]))
         self.sizes = []  # E|f(X)| of each stage
         if settings.effect == "smooth":
             sample = instance_stream(seed, "sizes").standard_normal(
@@ -134,14 +137,21 @@ class PaperDynamics(Dynamics):
 
     def mean_reward(self, state: Observation, action: Tensor, best: Tensor) -> Tensor:
         """The expected immediate reward."""
-        if self.settings.effect == "sign":
-            gain = torch.rsub((action ^ best).float(), 1, alpha=2)  # A d*
-        else:
+        base, weight = self.base[state.stage], self.weights[state.stage]
+        if self.settings.effect != "sign":
             gain = signed(action) * self._effect(state, best)
-        return gain.addmv_(state.covariates, self.base[state.stage], beta=self.weights[state.stage])
+        elif _is_single(action):
+            sign = self._signs[action.item() != best.item()]
+            return sign.addmv(state.covariates, base, beta=weight)
+        else:
+            gain = torch.rsub((action ^ best).float(), 1, alpha=2)  # A d*
+        return gain.addmv_(state.covariates, base, beta=weight)
 
     def transition(self, state: Observation, action: Tensor, noise: Noise) -> Tensor:
-        kept, fresh = torch.addcmul(self.shares, self.swing, action.float()).unsqueeze(2)
+        if _is_single(action):
+            kept, fresh = self._shares_by_arm[int(action.item())]
+        else:
+            kept, fresh = torch.addcmul(self.shares, self.swing, action.float()).unsqueeze(2)
         return (
             noise.normal(len(state), self.covariates).mul_(fresh).addcmul_(state.covariates, kept)
         )
@@ -160,6 +170,10 @@ class PaperDynamics(Dynamics):
         if self.settings.effect == "sign":
             return signed(best)
         return self._rule(state.stage)(state.covariates) / self.sizes[state.stage]
+
+
+def _is_single(action: Tensor) -> bool:
+    return action.numel() == 1 and action.is_cpu
 
 
 def signed(action: Tensor) -> Tensor:
