@@ -71,7 +71,7 @@ $(TRITON)/.installed: | install
 
 test-kernels: install $(TRITON)/.installed
 	PYTHONPATH="$(abspath $(TRITON))" TRITON_INTERPRET=1 TRITON_CACHE_DIR="$(abspath $(TRITON))/cache" \
-		$(BIN)/pytest -n 2 -p no:logging tests/kernels/test_kernels.py $(if $(K),-k "$(K)")
+		$(BIN)/pytest -n 2 -v -p no:logging tests/kernels/test_kernels.py $(if $(K),-k "$(K)")
 
 # Every lower bound in pyproject.toml at once. It downloads a second torch, so CI leaves it out.
 # Old libraries use what their own newest dependencies deprecate, so here that is no error.

@@ -4,7 +4,6 @@ All of this is private to torch, so it holds for the pinned torch and Triton alo
 """
 
 import contextlib
-import math
 from pathlib import Path
 from typing import ClassVar
 from unittest import mock
@@ -60,14 +59,15 @@ class Kernel:
         """In blocks as large as can be, since the interpreter runs one block at a time."""
         self._launched.append(self)
         given = dict(zip(self.signature["signature"], arguments, strict=False))
-        blocks = {name: size for name, size in self.configs[0].kwargs.items() if "BLOCK" in name}
-        others = {name: size for name, size in given.items() if name.endswith("numel")}
-        count = others.pop("xnumel")
-        room = _MOST_ELEMENTS // math.prod(map(triton.next_power_of_2, others.values()))
-        if "XBLOCK" in self.function.arg_names:
-            # A kernel has no mask if its count is a multiple of every block that a GPU may take.
-            whole = count & -count if count % 4096 == 0 else triton.next_power_of_2(count)
-            blocks["XBLOCK"] = max(1, min(whole, room))
+        blocks = dict(self.configs[0].kwargs)
+        counts = {name: count for name, count in given.items() if name.endswith("numel")}
+        room = _MOST_ELEMENTS // triton.next_power_of_2(counts.pop("r0_numel", 1))
+        for name, count in sorted(counts.items(), key=lambda pair: pair[1]):
+            if (block := f"{name[0].upper()}BLOCK") in self.function.arg_names:
+                # A kernel has no mask if its count is a multiple of any block that a GPU may take.
+                whole = count & -count if count % 1024 == 0 else triton.next_power_of_2(count)
+                blocks[block] = max(1, min(whole, room))
+                room //= blocks[block]
         grid = triton_heuristics.GridExpr.from_meta(self.plan, blocks).eval_slow(given)
         used = {name: size for name, size in blocks.items() if name in self.function.arg_names}
         self.function[grid](*arguments, **used)

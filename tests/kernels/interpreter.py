@@ -1,10 +1,16 @@
-"""Importing this gives Triton's interpreter CUDA's mathematical functions, and quick reductions."""
+"""Importing this gives Triton's interpreter what it lacks.
+
+That is CUDA's mathematical functions, and reductions and scans that call a kernel's own function on
+whole arrays, where the interpreter would take one element at a time.
+"""
+
+import itertools
 
 import numpy as np
 import triton.language as tl
 from scipy import special
 from triton.language.extra import libdevice
-from triton.runtime.interpreter import ReduceOps, TensorHandle
+from triton.runtime.interpreter import ReduceOps, ScanOps, TensorHandle
 
 _SAME = "ceil cos cosh exp exp2 expm1 floor fmod isinf isnan log log1p log2 signbit sin sinh"
 _FUNCTIONS = {name: getattr(np, name) for name in f"{_SAME} sqrt tan tanh trunc".split()} | {
@@ -34,20 +40,35 @@ def _on_tensors(function):
     return call
 
 
-def _reduce_by_halves(self, inputs):
-    """With the kernel's own function, on whole arrays. The interpreter takes an element at a time."""
-    parts = [one.handle.data for one in inputs]
-
-    def as_tensors(arrays):
-        return [self.to_tensor(array, one.dtype) for array, one in zip(arrays, inputs, strict=True)]
-
-    while parts[0].shape[self.axis] > 1:  # it is a power of two
-        first, second = zip(*(np.split(part, 2, self.axis) for part in parts), strict=True)
-        combined = self.combine_fn.fn(*as_tensors(first), *as_tensors(second))
-        parts = [one.handle.data for one in (combined if len(parts) > 1 else [combined])]
-    return as_tensors(parts if self.keep_dims else [part.squeeze(self.axis) for part in parts])
+def _slices(operation, inputs):
+    """The inputs' tensors at each place along the axis."""
+    for place in range(inputs[0].handle.data.shape[operation.axis]):
+        arrays = (one.handle.data.take([place], operation.axis) for one in inputs)
+        yield list(map(operation.to_tensor, arrays, (one.dtype for one in inputs)))
 
 
-ReduceOps.generic_reduce = _reduce_by_halves
+def _running(operation, inputs):
+    def combined(so_far, more):
+        found = operation.combine_fn.fn(*so_far, *more)
+        return found if len(inputs) > 1 else [found]
+
+    return itertools.accumulate(_slices(operation, inputs), combined)
+
+
+def _reduce(self, inputs):
+    *_, last = _running(self, inputs)
+    if self.keep_dims:
+        return last
+    return [self.to_tensor(one.handle.data.squeeze(self.axis), one.dtype) for one in last]
+
+
+def _scan(self, inputs):
+    return [
+        self.to_tensor(np.concatenate([one.handle.data for one in own], self.axis), own[0].dtype)
+        for own in zip(*_running(self, inputs), strict=True)
+    ]
+
+
+ReduceOps.generic_reduce, ScanOps.generic_scan = _reduce, _scan
 for name, function in _FUNCTIONS.items():
     setattr(libdevice, name, _on_tensors(function))

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -89,7 +90,7 @@ def machine_code(kernels):
 @pytest.mark.parametrize("kind", ["oracle", "linear", "network"])
 @pytest.mark.parametrize("preset", presets())
 def test_the_kernels_give_the_eager_returns_and_compile(preset, kind, monkeypatch, record_property):
-    """A GPU's block is from `BLOCK` up to what its memory holds. The linear policy has the latter."""
+    """A GPU's block is from `BLOCK` up to what its memory holds, which the linear policy has."""
     monkeypatch.setattr("stagewise.envs.rollout.memory_of", lambda device: MEMORY)
     problem = cut_short(monkeypatch, preset, STAGES, seed=1)
     largest = block_size(torch.device("cuda"), problem.dynamics.covariates)
@@ -99,8 +100,10 @@ def test_the_kernels_give_the_eager_returns_and_compile(preset, kind, monkeypatc
     usage = machine_code(kernels)
     figures = (size, len(kernels), max(map(len, launched[1:])), *usage.amax(dim=0).tolist())
     record_property("row", (preset, kind, *figures))
-    spilling = [str(kernel.file) for kernel, own in zip(kernels, usage, strict=True) if own[1]]
-    assert kind != "linear" or not spilling
+    for kernel, (_, stack, _) in zip(kernels, usage.tolist(), strict=True):
+        # CUDA's own sine and cosine keep a small array there, for angles above 100,000.
+        allowed = 32 if re.search(r"\.(sin|cos)\(", kernel.file.read_text()) else 0
+        assert kind != "linear" or stack <= allowed, f"{kernel.file} spills"
 
 
 def test_a_kernel_that_computes_wrongly_is_noticed(monkeypatch):
