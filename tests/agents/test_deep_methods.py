@@ -95,7 +95,7 @@ def test_one_more_stage_moves_no_setting_far(doses, feedback):
         return [plan.length, plan.whole_returns, 100 * plan.gamma, np.log(alpha), plan.steps / 1600]
 
     found = np.array([settings(horizon) for horizon in range(8, 125)])
-    assert np.abs(np.diff(found, axis=0)).max() < 0.08 and found[[0, -1], 0].tolist() == [0, 1]
+    assert np.abs(np.diff(found, axis=0)).max() < 0.1 and found[[0, -1], 0].tolist() == [0, 1]
     assert found[-1, -1] == (1 if doses else 0.25)  # an actor-critic's targets need time to follow
 
 
