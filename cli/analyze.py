@@ -1,5 +1,6 @@
 """`stagewise analyze`."""
 
+import re
 import sys
 from collections.abc import Iterator
 from contextlib import redirect_stdout
@@ -13,6 +14,7 @@ from typer.core import TyperCommand
 from stagewise.cli import common
 
 _PAIRS_SHOWN = 10
+_UNSETTLED = 3  # the exit status while the answer depends on an open question
 
 
 class Command(TyperCommand):
@@ -37,6 +39,20 @@ def _by_column(codes: str) -> Iterator[str]:
         named = sign and name.strip("<>")
         column = f"{name}=" if named else column
         yield code if named else column + code
+
+
+def _timings(stated: list[str], layout: Path | None) -> dict[str, Any]:
+    """A layout file's `known_from`, and over it each `a=1,b=never`. Names may hold commas."""
+    from stagewise.core import StagewiseError
+    from stagewise.core.utilities.files import read_toml
+
+    found = read_toml(layout).get("known_from", {}) if layout else {}
+    for text in stated if isinstance(found, dict) else ():
+        entries = re.findall(r"\s*(.+?)\s*=\s*([\w?]+)\s*(?:,|$)|(.+)", text)
+        if any(rest for _, _, rest in entries):
+            raise StagewiseError(f"--known-from takes COLUMN=STAGE, next or never, not {text!r}.")
+        found |= {name: when for name, when, _ in entries}
+    return found
 
 
 def analyze(
@@ -95,10 +111,25 @@ def analyze(
     ] = False,
     cluster: Annotated[str | None, Option(help="A column of clinics or other clusters.")] = None,
     weights: Annotated[str | None, Option(help="A column of sampling weights.")] = None,
+    known_from: Annotated[
+        list[str] | None,
+        Option(help="When columns were first known: age=1,response=2,bp=next,relapse=never."),
+    ] = None,
+    competing: Annotated[str | None, Option(help="Flags a competing event.")] = None,
+    early_ends: Annotated[
+        str | None, Option(help="Records that end early with no flag are: censored or complete.")
+    ] = None,
+    drop_untreated: Annotated[
+        bool, Option("--drop-untreated", help="Leave out patients with no treatment.")
+    ] = False,
+    drop_undated: Annotated[
+        bool, Option("--drop-undated", help="An event with no time is no outcome.")
+    ] = False,
 ) -> None:
     """Learn and assess regimes on your own table.
 
-    A research tool: its output is not medical advice.
+    A research tool: its output is not medical advice. It exits with 3 if the answer depends on
+    something that the table leaves open, and names the flag that settles it.
 
     \b
     Examples:
@@ -129,9 +160,18 @@ def analyze(
     options |= common.given(uncensored=uncensored or None, per_stage=per_stage or None)
     options |= common.given(maximize=maximize or None, cluster=cluster, weights=weights)
     options |= common.given(encoding=encoding, sheet=sheet)
+    options |= common.given(competing=competing, early_ends=early_ends)
+    options |= common.given(
+        drop_untreated=drop_untreated or None, drop_undated=drop_undated or None
+    )
+    if known_from:
+        options["known_from"] = _timings(known_from, layout)
     options |= {name: common.split(text) for name, text in lists.items() if text}
     cohort = read_cohort(file, layout=layout, measurements=measurements, **options)
+    assert cohort.account
     with redirect_stdout(sys.stderr if as_json else sys.stdout):
+        common.print_table(["step", "count"], cohort.account.steps(cohort.measure))
+        common.say()
         common.print_table(["column", "read as"], list(cohort.columns.items()))
         stages = "-".join(map(str, sorted({cohort.lengths.min(), cohort.lengths.max()})))
         common.say(
@@ -160,7 +200,8 @@ def analyze(
             }
             | {"summary": found.summary.to_dict("records"), "cautions": found.cautions}
             | {"conclusion": found.conclusion, "best": found.best, "measure": cohort.measure}
-            | {"pairs": found.pairs.to_dict("records")}
+            | {"pairs": found.pairs.to_dict("records"), "account": cohort.account._asdict()}
+            | {"unsettled": [question._asdict() for question in found.unsettled]}
         )
     else:
         common.print_frame(found.summary.drop(columns=["snipw_sd", "dr_sd", "unmatched_splits"]))
@@ -178,5 +219,9 @@ def analyze(
             f"Wrote {out / 'report.html'} and {out / 'layout.toml'}",
             sep="\n",
         )
+    if found.unsettled:
+        if as_json:
+            common.say(*(question.text for question in found.unsettled), sep="\n", file=sys.stderr)
+        raise typer.Exit(_UNSETTLED)
     if found.failures:
         raise typer.Exit(1)

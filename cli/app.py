@@ -94,7 +94,10 @@ def _own_error(error: Exception) -> str:
 
 
 def main(arguments: list[str] | None = None) -> NoReturn:
-    """Run the command. Exit status: 0 done, 1 some runs failed, 2 a mistake, 130 interrupted."""
+    """Run the command.
+
+    Exit status: 0 done, 1 some runs failed, 2 a mistake, 3 an open question, 130 interrupted.
+    """
     if arguments is None:  # the process is ours
         _collect_garbage_less()
     _take_any_text(sys.stdout)

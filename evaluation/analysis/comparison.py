@@ -54,8 +54,8 @@ def compare(
     """`targets` are each regime's probabilities; a `learned` one's come from other folds."""
     import pandas as pd
 
-    regimes, folds = value_regimes(fitted_log, targets), fitted_log.log.folds
-    direction = in_own_units(1.0) - in_own_units(0.0)
+    regimes = {k: sample.in_range(v) for k, v in value_regimes(fitted_log, targets).items()}
+    folds, direction = fitted_log.log.folds, in_own_units(1.0) - in_own_units(0.0)
 
     def row(name: str, rows: Any = slice(None)) -> dict[str, Any]:
         figures = sample.figures(regimes[name], rows)
@@ -112,7 +112,10 @@ def compare(
 
 
 def _doubts(estimand: Estimand, sample: Sample, regime: Valued) -> list[str]:
-    found = [*filter(None, [checks.no_evidence(estimand)]), *checks.policy_doubts(estimand)]
+    """Of the decisions that the regime reaches: those of patients who have followed it so far."""
+    reached = np.isfinite(np.pad(estimand.log_ratios[:, :-1], ((0, 0), (1, 0))))
+    found = [*filter(None, [checks.no_evidence(estimand, reached)])]
+    found += checks.policy_doubts(estimand, reached)
     clustered = len(np.unique(sample.clusters)) < len(sample.clusters)
     if sample.figures(regime)["effective_size"] < checks.RELIABLE_FROM:
         found.append(Note("", Topic.FEW_PATIENTS))

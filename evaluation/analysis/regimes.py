@@ -11,6 +11,7 @@ from stagewise.core.policy import Policy
 from stagewise.offline_data import Dataset
 
 MOST = 16
+_FEWEST = 10  # patients whose records all end after the same treatments, for that to be by design
 Sequence = tuple[int | None, ...]  # None where nobody who followed it so far had a choice
 
 
@@ -22,12 +23,17 @@ class Fixed(Policy):
     def __init__(self, sequence: Sequence) -> None:
         self._sequence = sequence
 
-    def describe(self, labels: tuple[str, ...]) -> str:
+    def describe(self, data: Dataset) -> str:
         """In words."""
-        names = [labels[arm] for arm in self._sequence if arm is not None]
+        names = [data.labels[arm] for arm in self._sequence if arm is not None]
+        said = f"give {', then '.join(names)}"
         if len(set(names)) == 1 and len(names) == len(self._sequence):
-            return f"give everyone {names[0]}" + (" at every stage" if len(names) > 1 else "")
-        return f"give {', then '.join(names)}"
+            said = f"give everyone {names[0]}" + (" at every stage" if len(names) > 1 else "")
+        given = self.probabilities(data).argmax(dim=2)
+        for stage, arm in enumerate(self._sequence):
+            if arm is not None and (given[data.mask[:, stage], stage] != arm).any():
+                return f"{said}, wherever that is on offer"
+        return said
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         return torch.full_like(
@@ -48,7 +54,9 @@ def embedded(data: Dataset) -> dict[str, Fixed]:
         for sequence, followed in paths:
             deciding = followed & decided[:, stage]
             arms = available[deciding, stage].any(dim=0).nonzero()[:, 0].tolist()
-            if not deciding.any() and (data.allowed is None or not followed.any()):
+            if _has_ended(sequence, followed, data):
+                arms = list(sequence[-1:])
+            elif not deciding.any() and (data.allowed is None or not followed.any()):
                 arms = options[stage]  # nobody came this way, by chance rather than by design
             given = data.actions[followed & data.mask[:, stage], stage].unique().tolist()
             if not arms and given == list(sequence[-1:]):
@@ -59,11 +67,27 @@ def embedded(data: Dataset) -> dict[str, Fixed]:
                 )
                 longer.append(((*sequence, arm), followed & agrees))
         if len(paths := longer) > MOST:
-            everywhere = [a for a in range(data.arms) if all(a in own for own in options if own)]
+            everywhere = [arm for arm in range(data.arms) if _is_on_offer(arm, data, options)]
             paths = [((arm,) * data.horizon, followed) for arm in everywhere]
             break
     ordered = sorted((sequence for sequence, _ in paths), key=lambda s: len({*s} - {None}) > 1)
     return {_name(sequence, data.labels): Fixed(sequence) for sequence in ordered}
+
+
+def _is_on_offer(arm: int, data: Dataset, options: list[list[int]]) -> bool:
+    """Whether a treatment is an option at every stage that giving it throughout reaches."""
+    others = has_choice(data.available()) & (data.actions != arm)
+    reached = (data.mask & (others.cumsum(dim=1) - others.long() == 0)).any(dim=0)
+    offered = [arm in own for own, counts in zip(options, reached, strict=True) if own and counts]
+    return all(offered)
+
+
+def _has_ended(sequence: Sequence, followed: Tensor, data: Dataset) -> bool:
+    """Whether every record that follows these treatments ends within them, and not by chance."""
+    lengths = data.lengths[followed]
+    if not len(lengths) or lengths.max() > len(sequence):
+        return False
+    return bool((lengths == lengths.max()).sum() >= _FEWEST)
 
 
 def _name(sequence: Sequence, labels: tuple[str, ...]) -> str:

@@ -3,6 +3,8 @@
 import dataclasses
 from typing import Any
 
+from stagewise.evaluation.analysis.readings import Unsettled
+
 
 @dataclasses.dataclass(frozen=True)
 class Analysis:
@@ -21,6 +23,9 @@ class Analysis:
         best: the regime that the conclusion describes, if any.
         pairs: a data frame with a row for each pair of fixed regimes. Its column `clear` allows for
             their number.
+        unsettled: the questions that the table leaves open, and on which the answer depends. Each
+            says what it is `about`, has the two `flags` of which one settles it, and a `text` with
+            the figure under each reading. While there is one, no conclusion is drawn.
     """
 
     splits: Any
@@ -33,3 +38,4 @@ class Analysis:
     random_splits: bool = False
     best: str | None = None
     pairs: Any = None
+    unsettled: list[Unsettled] = dataclasses.field(default_factory=list)

@@ -4,7 +4,7 @@ import itertools
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import numpy as np
 
@@ -16,17 +16,15 @@ from stagewise.evaluation.analysis import diagnostics
 from stagewise.evaluation.analysis.comparison import compare
 from stagewise.evaluation.analysis.conclusion import best_regime, conclude
 from stagewise.evaluation.analysis.fitting import Learners
+from stagewise.evaluation.analysis.prepared import FOLDS, prepare
+from stagewise.evaluation.analysis.readings import unsettled
 from stagewise.evaluation.analysis.regimes import embedded
 from stagewise.evaluation.analysis.result import Analysis
-from stagewise.evaluation.analysis.sample import Sample
-from stagewise.evaluation.analysis.sensitivity import timing_matters
 from stagewise.evaluation.analysis.words import describe_rule
-from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.evaluation.summaries import Progress
-from stagewise.offline_data import Cohort, Dataset, Preparation
+from stagewise.offline_data import Cohort
 
 AGENTS = ("sal", "swl", "q-learning", "joint", "policy-tree", "auto")
-_FOLDS = 5
 _Share = Annotated[float, Between(0.05, 0.5, "a number from 0.05 to 0.5")]
 _FEWEST_PATIENTS = 20
 _MARKER = "splits.csv"
@@ -46,7 +44,8 @@ def analyze(
 
     Each patient is judged under the rules, propensities and outcome models of the other folds.
     Missing and censored outcomes are weighted for, and so are sampling weights and clusters. The
-    embedded regimes are the fixed sequences of treatments that the design allows.
+    embedded regimes are the fixed sequences of treatments that the design allows. If the answer
+    depends on something that the table leaves open, no conclusion is drawn: see `unsettled`.
 
     Args:
         cohort: what `read_cohort` returned.
@@ -68,9 +67,9 @@ def analyze(
         raise StagewiseError(
             f"An analysis needs {_FEWEST_PATIENTS} patients or more, not {len(cohort)}."
         )
-    if cohort.clusters is not None and (clusters := cohort.clusters.max() + 1) < _FOLDS:
+    if cohort.clusters is not None and (clusters := cohort.clusters.max() + 1) < FOLDS:
         raise StagewiseError(
-            f"Errors by cluster need {_FOLDS} clusters or more, not {clusters}. With so few, make "
+            f"Errors by cluster need {FOLDS} clusters or more, not {clusters}. With so few, make "
             f"{cohort.layout.cluster} a categorical covariate instead."
         )
     if out is not None:
@@ -79,7 +78,7 @@ def analyze(
                 f"{out} holds a report that is not an analysis. Choose another folder."
             )
         Path(out).mkdir(parents=True, exist_ok=True)
-    rounds, done = _FOLDS + 2 + (splits or 0), itertools.count()
+    rounds, done = FOLDS + 2 + (splits or 0), itertools.count()
 
     def step() -> None:
         if progress:
@@ -103,21 +102,14 @@ def _analyze(
     import pandas as pd
 
     everyone = cohort.everyone or cohort
-    preparation, data, gaps, fitted_log = _prepared(everyone, seed)
-    missing, unseen = np.isnan(everyone.outcome), fitted_log.log.censored.any(axis=1)
-    sample = Sample.of(everyone, np.where(unseen, np.nan, data.outcome.numpy()))
+    prepared, missing = prepare(everyone, seed), np.isnan(everyone.outcome)
+    preparation, data, gaps, fitted_log, sample = prepared
     # The agents share the estimators' propensities, rather than each fit its own in every fold.
     weighted = data.replace(propensities=fitted_log.chances)
     learned, fixed = learners.cross_fit(weighted, fitted_log.log.folds, ~missing), embedded(data)
     targets = learned | {name: regime.probabilities(data).numpy() for name, regime in fixed.items()}
     comparison = compare(fitted_log, sample, targets, learned, preparation.reverse)
-    moved = timing_matters(
-        everyone,
-        lambda other: _prepared(other, seed).fitted_log,
-        sample,
-        comparison,
-        {name: targets[name] for name in fixed if not comparison.doubts[name]} or targets,
-    )
+    questions = unsettled(cohort, prepared, comparison.regimes, targets, seed)
     policies = learners.fit(weighted.subset(~missing), "all patients")
     for policy in policies.values() if fitted_log.estimated else ():
         if "propensities" in (info := getattr(policy, "info", {})):
@@ -137,68 +129,39 @@ def _analyze(
 
     def in_words(name: str) -> str:
         if name in fixed:
-            return fixed[name].describe(data.labels)
+            return fixed[name].describe(data)
         advice = policies[name].probabilities(data).numpy() if name in policies else targets[name]
         return f"{describe_rule(advice, data)}, as {name} learned it"
 
-    best, conclusion = (
-        None,
-        "The data cannot support a conclusion: a covariate seems to reveal the outcome.",
-    )
-    if not diagnostics.reveals_outcome(data, fitted_log):
+    best, disagreement = None, diagnostics.disagreement(cohort, prepared, comparison)
+    if questions:
+        asked = " and ".join(question.about for question in questions)
+        conclusion = f"The data cannot support a conclusion until you say {asked}."
+    elif disagreement and not np.isnan(sample.outcome).any():
+        conclusion = "The data cannot support a conclusion: the cohort is not that of the table."
+    elif diagnostics.reveals_outcome(data, fitted_log):
+        conclusion = (
+            "The data cannot support a conclusion: a covariate seems to reveal the outcome."
+        )
+    else:
         best, conclusion = best_regime(comparison), conclude(comparison, cohort.measure, in_words)
+    shown = chances[:, :, 1] if chances is not None and data.arms == 2 else fitted_log.chances
     return Analysis(
-        table,
-        summary,
-        [
-            *filter(None, [moved]),
+        splits=table,
+        summary=summary,
+        cautions=[
+            *(question.text for question in questions),
+            *filter(None, [disagreement]),
             *diagnostics.cautions(comparison, fitted_log, data, gaps, cohort),
             *learners.unfit.values(),
             *learners.failures[:5],
         ],
-        " ".join(filter(None, [conclusion, cohort.direction, moved])),
-        policies,
-        (chances[:, :, 1] if chances is not None and data.arms == 2 else fitted_log.chances)[
-            ~missing
-        ],
-        learners.failures,
-        bool(splits),
-        best,
-        comparison.pairs,
+        conclusion=f"{conclusion} {cohort.direction}".strip(),
+        policies=policies,
+        propensities=shown[~missing],
+        failures=learners.failures,
+        random_splits=bool(splits),
+        best=best,
+        pairs=comparison.pairs,
+        unsettled=questions,
     )
-
-
-class _Prepared(NamedTuple):
-    preparation: Preparation
-    data: Dataset  # as the agents get it
-    gaps: Any
-    fitted_log: FittedLog
-
-
-def _prepared(cohort: Cohort, seed: int) -> _Prepared:
-    """The estimators' models also see what may confound, but is no part of a rule.
-
-    That is whether each value was filled, and any sampling weight. A missing outcome counts as
-    censored at the start of the patient's last stage.
-    """
-    preparation = Preparation.fit(cohort, seed)  # it looks at no outcome but the worst
-    data, gaps, missing = (
-        preparation.apply(cohort),
-        preparation.gaps(cohort),
-        np.isnan(cohort.outcome),
-    )
-    more = {
-        f"whether {name} is missing": gaps[:, :, k]
-        for k, name in enumerate(data.covariate_names)
-        if gaps[:, :, k].any()
-    }
-    if cohort.weights is not None:
-        more["the sampling weight"] = np.log(cohort.weights)[:, None] * cohort.mask
-    seen = data.replace(
-        covariates=np.dstack([data.covariates.numpy(), *more.values()]),
-        covariate_names=[*data.covariate_names, *more],
-        censored=missing if cohort.censored is None else missing | cohort.censored,
-        rewards=None,  # with those, the models would see only the latest stage
-    )
-    fitted_log = FittedLog(seen, folds=_FOLDS, seed=seed, clusters=cohort.clusters)
-    return _Prepared(preparation, data, gaps, fitted_log)

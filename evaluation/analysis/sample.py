@@ -44,10 +44,19 @@ class Sample(NamedTuple):
         own = relative(logs)
         return {
             "snipw": own @ np.nan_to_num(self.outcome[rows]) / own.sum() if own.any() else math.nan,
-            "dr": float(np.average(regime.terms[rows], weights=weights)),
+            "dr": self._possible(float(np.average(regime.terms[rows], weights=weights))),
             "effective_size": effective_size(logs),
             "matched": float(np.isfinite(logs).sum()),
         }
+
+    def in_range(self, regime: Valued) -> Valued:
+        """With its terms shifted so that a risk lies from 0 to 1, which is nearer the truth."""
+        value = float(np.average(regime.terms, weights=self.weights))
+        return regime._replace(terms=regime.terms + (self._possible(value) - value))
+
+    def _possible(self, value: float) -> float:
+        is_risk = np.isin(self.outcome[~np.isnan(self.outcome)], (0, 1)).all()
+        return float(np.clip(value, 0, 1)) if is_risk and math.isfinite(value) else value
 
     def effective_clusters(self, regime: Valued) -> float:
         """The effective number of clusters among a regime's patients."""

@@ -31,8 +31,8 @@ def propensity_doubts(fitted_log: FittedLog) -> list[str]:
     return [doubt for doubt in found if doubt]
 
 
-def policy_doubts(estimand: Estimand) -> list[str]:
-    """Whether the log says enough about this policy."""
+def policy_doubts(estimand: Estimand, decisions: Any = True) -> list[str]:
+    """Whether the log says enough about this policy, in these `[n, T]` decisions or in all."""
     size, found = effective_size(estimand.log_ratios[:, -1]), list[str]()
     weights = np.exp(estimand.log_ratios[:, -1].clip(max=300))
     if 0 < size < RELIABLE_FROM:
@@ -47,7 +47,8 @@ def policy_doubts(estimand: Estimand) -> list[str]:
     chances, log = estimand.fitted_log.treatment_chances, estimand.fitted_log.log
     if chances is not None:
         rare = log.available & (chances * log.available.sum(axis=2, keepdims=True) < _RARE)
-        if (share := (estimand.target * rare).sum() / log.mask.sum()) > _RARE_SHARE:
+        counted = log.mask & decisions
+        if (share := (estimand.target * rare)[counted].sum() / counted.sum()) > _RARE_SHARE:
             said = (
                 f"In {share:.0%} of decisions the policy wants a treatment that such patients "
                 "almost never got: do not rely on the interval."
@@ -83,10 +84,10 @@ def out_of_range(fitted_log: FittedLog, value: float) -> list[str]:
     return [f"The estimate is outside the range of the returns, which is {low:.3g} to {high:.3g}."]
 
 
-def no_evidence(estimand: Estimand) -> str:
-    """What the policy wants that the log could not have given, if anything."""
+def no_evidence(estimand: Estimand, decisions: Any = True) -> str:
+    """What the policy wants that the log could not have given, in these decisions or in all."""
     log, labels = estimand.fitted_log.log, estimand.fitted_log.data.labels
-    wanted = (estimand.target * ~log.available).sum(axis=0)
+    wanted = (estimand.target * ~log.available * np.expand_dims(decisions, -1)).sum(axis=0)
     if wanted.sum() < 1e-6:
         return ""
     stage, arm = np.unravel_index(wanted.argmax(), wanted.shape)

@@ -29,6 +29,10 @@ from stagewise.offline_data import Cohort
 DISCLAIMER = (
     "This is a research tool. Its output is not medical advice and must not guide anyone's care."
 )
+_ABOUT_ACCOUNT = (
+    "These figures come from the raw table by a plain calculation. Each patient's treatments and "
+    "outcome were checked against it before any fit."
+)
 _ASSUMPTIONS = [
     "No unmeasured confounding: whatever influenced both a treatment and the outcome is among the "
     "covariates recorded before that treatment. The data cannot test this.",
@@ -104,8 +108,14 @@ def write_analysis(analysis: Analysis, cohort: Cohort, folder: Path) -> None:
     assumptions = Section(
         "Causal assumptions", "The estimates are causal only if:", points=_ASSUMPTIONS
     )
+    account = Section("From the table to the analysis", _ABOUT_ACCOUNT)
+    if cohort.account:
+        steps = pd.DataFrame(cohort.account.steps(cohort.measure), columns=["step", "count"])
+        account.add_table("The table's patients", steps)
     sections = [verdict, values, stages, support, assumptions, reading]
     sections = [part for part in sections if part is not stages or stages.images]
+    if account.tables:
+        sections.insert(0, account)
     length = f"up to {most} stages" if (most := cohort.lengths.max()) > 1 else "one stage"
     lead = f"{len(cohort):,} patients, {length}. {DISCLAIMER}"
     write_page(folder / "report.html", "stagewise: analysis", lead, sections)

@@ -1,11 +1,13 @@
 """A table's patients as arrays, before anything is estimated from them."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stagewise.offline_data.tables.account import Account
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.parsing.values import Floats
 
@@ -27,6 +29,22 @@ class Measurements(NamedTuple):
     patient: NDArray[np.int64]
     time: Floats
     values: dict[str, Floats]
+
+
+class Reading(NamedTuple):
+    """Another way to read the table."""
+
+    flag: str  # what asks for it on the command line
+    read: Callable[[], "Cohort"]
+
+
+class Question(NamedTuple):
+    """Something that the table leaves open."""
+
+    about: str  # as in "when weight was measured"
+    flags: tuple[str, str]  # that which confirms how the table was read, and that which does not
+    advice: str  # how to choose between them
+    readings: list[Reading]  # those to try
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,6 +83,9 @@ class Cohort:
         doubtful: the covariates whose timing is in doubt, each as it would be if read the other
             way.
         layout_file: the TOML for `--layout`, with every guess that the reader made.
+        account: what came in, what was left out and what is analysed, as counted from the raw
+            table. `account.steps(measure)` gives it in words. A subset has none.
+        questions: by subject, what the table leaves open. `analyze` tries the other readings.
     """
 
     layout: Layout
@@ -94,6 +115,8 @@ class Cohort:
     weights: Floats | None = None
     doubtful: dict[str, Variable | None] = dataclasses.field(default_factory=dict)
     layout_file: str = ""
+    account: Account | None = None
+    questions: dict[str, list[Question]] = dataclasses.field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.ids)
@@ -149,5 +172,6 @@ class Cohort:
             allowed=cut(self.allowed),
             attended=cut(self.attended),
             everyone=None,
+            account=None,
             cautions=self.cautions + ([_UNWEIGHTED] if self.everyone else []),
         )

@@ -1,7 +1,7 @@
 """Finding the columns that a layout names, stage by stage."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from stagewise.core.errors import StagewiseError
@@ -18,10 +18,12 @@ class Columns(NamedTuple):
     propensity: list[list[str | None]]  # none, one, or one for each arm
     covariates: dict[str, list[str | None]]
     late: list[str]  # columns whose suffix is that of no stage, but after the first
-    # Each of these has a column for each stage, or one at the first, or none.
+    # Each of these has a column for each stage and any for later periods, or one at the first, or
+    # none.
     outcome: list[str | None]
     event: list[str | None]
     censored: list[str | None]
+    competing: list[str | None]
     time: list[str | None]
     taken: set[str | None]  # the columns that have a part to play, other than as covariates
     early: Sequence[str] = ()  # baseline covariates whose suffix only looks like a stage's
@@ -35,37 +37,57 @@ def split_flag(table: RawTable, stated: str) -> tuple[str, list[str]]:
     return name.strip(), [value.strip() for value in values.split(",")]
 
 
+def only(columns: list[str | None]) -> str:
+    """The first column of a variable."""
+    return next(filter(None, columns))
+
+
+def number_of(column: str | None) -> int | None:
+    """The number that ends a column's name."""
+    return int(part[3]) if (part := _SUFFIXED.fullmatch(column or "")) else None
+
+
+def siblings(columns: Iterable[str], stem: str) -> dict[int, str]:
+    """The columns that are `stem` and a number, in the order of their numbers."""
+    pattern = re.compile(re.escape(fold(stem).rstrip("-_. ")) + r"[-_. ]?(\d+)")
+    found = ((pattern.fullmatch(fold(column)), column) for column in columns)
+    return dict(sorted((int(match[1]), column) for match, column in found if match))
+
+
+def numbered_earlier(columns: Iterable[str], stem: str, treatment: str | None) -> list[str]:
+    """The siblings whose number is below that of the first `treatment`, as in `x0` beside `A1`."""
+    return [c for k, c in siblings(columns, stem).items() if k < (number_of(treatment) or 0)]
+
+
 def _parts(
     table: RawTable, layout: Layout, treatment: list[str | None], new: bool
 ) -> dict[str, Any]:
     """The fields of `Columns` from `outcome` to `taken`. Patients who are `new` need none."""
 
-    def staged(name: str | None, required: bool = True) -> list[str | None]:
-        if name is None or (new and not table.matches(name)):
-            return [None] * len(treatment)
-        numbers = [
-            part[3] if (part := _SUFFIXED.fullmatch(own or "")) else t
-            for t, own in enumerate(treatment, 1)
-        ]
-        found = [
-            next(
-                (c for mark in ("", "_", ".", "-", " ") for c in table.matches(f"{name}{mark}{k}")),
-                None,
-            )
-            for k in numbers
-        ]
-        if table.matches(name) or layout.stage or not any(found):
-            found = [
-                table.find(name) if required or table.matches(name) else None,
-                *[None] * (len(found) - 1),
-            ]
-        return found
+    def padded(columns: Sequence[str | None]) -> list[str | None]:
+        return [*columns, *[None] * (len(treatment) - len(columns))]
 
-    flags = {name: getattr(layout, name) for name in ("event", "censored")}
+    def staged(name: str | None, required: bool = True, is_flag: bool = False) -> list[str | None]:
+        if name is None or table.matches(name):
+            return padded([name and table.find(name)])
+        if "," in name and required and not layout.stage:
+            listed = _listed(table, name)
+            return padded([table.find(c) for c in listed if not new or table.matches(c)])
+        found = {} if layout.stage or new else siblings(table.columns, name)
+        if not found:
+            return padded([table.find(name)] if required and not new else [])
+        if len(found) == len(treatment) or (is_flag and len(treatment) == 1):
+            return list(found.values())
+        numbers = map(number_of, treatment)
+        return [found.get(t if k is None else k) for t, k in enumerate(numbers, 1)]
+
+    flags = {name: getattr(layout, name) for name in ("event", "censored", "competing")}
     parts = {
-        name: staged(stated and split_flag(table, stated)[0]) for name, stated in flags.items()
+        name: staged(stated and split_flag(table, stated)[0], is_flag=True)
+        for name, stated in flags.items()
     }
-    parts |= {"outcome": staged(layout.outcome), "time": staged(layout.time, required=False)}
+    parts["outcome"] = staged(layout.outcome, is_flag=bool(layout.event))
+    parts["time"] = staged(layout.time, required=False)
     if not layout.per_stage and not new and layout.outcome and parts["outcome"] != parts["event"]:
         table.find(layout.outcome)
     others = [staged(name) for name in (layout.id, layout.stage, layout.cluster, layout.weights)]
@@ -84,9 +106,7 @@ def locate(table: RawTable, layout: Layout, horizon: int | None = None) -> Colum
         groups, late = _group_by_suffix(table, layout.treatment, horizon)
 
     def group(name: str) -> list[str | None]:
-        found = [key for key in groups if key == name] or [
-            k for k in groups if fold(k) == fold(name)
-        ]
+        found = [name] if name in groups else [k for k in groups if fold(k) == fold(name)]
         if len(found) == 1:
             return groups[found[0]]
         column = table.find(name)  # one stage's column of a wide table, or an error
@@ -107,18 +127,21 @@ def locate(table: RawTable, layout: Layout, horizon: int | None = None) -> Colum
     groups = {name: columns for name, columns in groups.items() if any(columns)}
     late = [name for name in late if name not in (*taken, *early, *layout.known_from)]
     if layout.covariates is None:
-        chosen = {
-            name: columns for name, columns in groups.items() if not {*taken, *late} & set(columns)
-        }
+        names = [name for name in groups if name not in late]
     else:
-        chosen = {name: group(name) for name in layout.covariates}
+        names = list(layout.covariates)
+        for stem in layout.covariates if horizon is None and not layout.stage else ():
+            earlier = numbered_earlier(table.columns, stem, treatment[0])
+            names += [] if table.matches(stem) else [c for c in earlier if c not in names]
         free = (layout.stage, layout.time, layout.cluster, layout.weights)
         taken = taken - {column for name in free for column in table.matches(name or "")}
-    for name, columns in chosen.items():
-        if taken & set(columns):
+    chosen = {name: [None if c in taken else c for c in group(name)] for name in names}
+    for name in layout.covariates or ():
+        if not any(chosen[name]):
             raise table.error(
                 f"{name!r} is the id, treatment, propensity or outcome, so no covariate."
             )
+    chosen = {name: columns for name, columns in chosen.items() if any(columns)}
     return Columns(treatment, propensity, chosen, late, **parts, early=early)
 
 
@@ -130,18 +153,27 @@ def _apart(
 ) -> list[str]:
     """Numbered columns that are variables of their own, as `x1` to `x9` are beside two stages.
 
-    Their numbers run well past the stages', and they stand before the first treatment. A layout
-    also sets a column apart by giving it, and not its stem, a stage.
+    They stand before the first treatment and their numbers run well past the stages', or they stand
+    among the treatments and earlier than their numbers say. A layout also sets a column apart by
+    giving it, and not its stem, a stage.
     """
     order, found = list(table.columns), list[str]()
+    places = [order.index(column) for column in treatment if column]
+
+    def treatments_before(column: str) -> int:
+        return sum(place < order.index(column) for place in places)
+
     for stem, columns in groups.items():
-        if stem in columns or columns == treatment:
+        if stem in columns or columns == treatment or stem in layout.known_from:
             continue
-        pattern = re.escape(fold(stem)) + r"[-_. ]?\d+"
-        run = [name for name in order if re.fullmatch(pattern, fold(name))]
-        before = bool(treatment[0]) and order.index(run[-1]) < order.index(treatment[0] or "")
-        counted = len(run) > len(treatment) + 1 and before and layout.covariates is None
-        if stem not in layout.known_from and (counted or {*run} & layout.known_from.keys()):
+        run = list(siblings(order, stem).values())
+        stands = [*map(treatments_before, run)]
+        counted = len(run) > len(treatment) + 1 and not any(stands)
+        sooner = any(0 < place < len(places) for place in stands) and any(
+            column and treatments_before(column) < stage for stage, column in enumerate(columns)
+        )
+        stated = ({*run} & {*layout.known_from}) - {*numbered_earlier(order, stem, treatment[0])}
+        if stated or ((counted or sooner) and layout.covariates is None):
             found += run
     return found
 

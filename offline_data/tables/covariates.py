@@ -7,22 +7,23 @@ from stagewise.offline_data.tables import placement, timing
 from stagewise.offline_data.tables.cohort import Variable
 from stagewise.offline_data.tables.columns import Columns
 from stagewise.offline_data.tables.design import Codes, Flags, Stage, explains
-from stagewise.offline_data.tables.layout import NEVER, Layout
+from stagewise.offline_data.tables.layout import NEVER, NEXT, Layout
 from stagewise.offline_data.tables.outcomes import is_event_flag
 from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.placement import Guess
+from stagewise.offline_data.tables.placement import BY_NAME, Evidence, Guess
 from stagewise.offline_data.tables.visits import Visits
 
 MOST_LEVELS = 50
-_REMEDY = "name the covariates, or give a layout file"
 _RECODES, _GROUPS = "it recodes the treatment", "it groups patients who all had one treatment"
 
 
-def describe(roles: dict[str, str], columns: list[str | None], role: str) -> None:
+def describe(
+    roles: dict[str, str], columns: list[str | None], role: str, unit: str = "stage"
+) -> None:
     """Note how a variable's columns were read."""
     for stage, name in enumerate(columns):
         if name:
-            roles[name] = role if len(columns) == 1 else f"stage {stage + 1}: {role}"
+            roles[name] = role if len(columns) == 1 else f"{unit} {stage + 1}: {role}"
 
 
 class Covariates:
@@ -48,69 +49,89 @@ class Covariates:
         found = {name: self._covariate(name, at) for name, at in columns.covariates.items()}
         self.variables = {name: variable for name, variable in found.items() if variable}
         self.known_from = {name: 0 for name in columns.early if name in self.variables}
+        self.lagged: list[str] = []  # whose values are each known from the next stage
         self.guesses: dict[str, Guess] = {}  # and what the layout states
         self.doubtful: dict[str, Variable | None] = {}
+        self.suspects: list[str] = []  # the doubtful ones that differ between treatments
 
     def settle_timing(self, actions: Codes, lengths: Codes) -> None:
         """Leave out, or put at a later stage, what was measured after treatment began."""
-        firsts = {name: next(filter(None, at)) for name, at in self._columns.covariates.items()}
-        treatments = list(filter(None, self._columns.treatment))
-        order, guesses = list(self._visits.table.columns), self._stated(actions.shape[1])
         recoding = [n for n, v in self.variables.items() if placement.recodes(v.values, actions)]
         others = {name: own for name, own in self.variables.items() if name not in recoding}
-        evidence = placement.Evidence(order, treatments, firsts, others, actions)
-        for name in self.variables.keys() - guesses.keys():
-            guess = (
-                Guess(None, _RECODES)
-                if name in recoding
-                else self._by_signs(name, actions, lengths)
-            )
-            if not guess and self._looks_like_baseline(name) and not self._named:
-                guess = self._by_group(name, actions) or evidence.guess(name)
-            guesses[name] = guess or Guess(0, "")
-        late = dict.fromkeys(self._columns.late, Guess(None, "its number is that of no stage"))
-        for name, guess in ({name: guesses[name] for name in self.variables} | late).items():
+        evidence = Evidence(list(self._visits.table.columns), self._columns, others, actions)
+        stated = self._stated(actions.shape[1], evidence)
+        guesses = {
+            name: stated.get(name)
+            or (Guess(NEVER, _RECODES) if name in recoding else None)
+            or self._by_blanks(name, actions, lengths)
+            or self._by_place(name, actions, evidence)
+            for name in self.variables
+        }
+        late = dict.fromkeys(self._columns.late, Guess(NEVER, "its number is that of no stage"))
+        for name, guess in (guesses | late).items():
             self._follow(name, guess, stated=name in self._layout.known_from)
+        for name in self.lagged:  # a value from after a patient's last stage starts no other
+            self.variables[name].values[np.arange(actions.shape[1]) >= lengths[:, None]] = np.nan
+        self.suspects = list(filter(evidence.is_suspect, self.doubtful))
 
-    def _stated(self, stages: int) -> dict[str, Guess]:
+    def _stated(self, stages: int, evidence: Evidence) -> dict[str, Guess]:
         table, found = self._visits.table, {}
         for name, stated in self._layout.known_from.items():
-            stage = str(stated).removesuffix("?")
-            first = None if stage == NEVER else int(stage) - 1
+            word = str(stated).removesuffix("?")
+            known = int(word) if word.isdigit() else word
             if name not in self.variables:  # it is of no use, or the covariates leave it out
                 if name not in self._columns.covariates:
                     table.find(name)
-                    if first is not None:
+                    if known != NEVER:
                         raise table.error(f"known_from names {name!r}, which is no covariate.")
-                self.guesses[name] = Guess(None, "")
-            elif first and (first >= stages or not timing.is_constant(self.variables[name].values)):
+                self.guesses[name] = Guess(NEVER)
+                continue
+            is_later = isinstance(known, int) and known > 1
+            if is_later and (
+                int(known) > stages or not timing.is_constant(self.variables[name].values)
+            ):
                 raise table.error(
-                    f"{name!r} cannot be known from stage {stage}: that needs a stage up to "
+                    f"{name!r} cannot be known from stage {known}: that needs a stage up to "
                     f"{stages}, and one value for each patient."
                 )
-            else:
-                found[name] = Guess(first, "", unsure=stage != str(stated))
+            other: int | str | None = None
+            if word != str(stated) and not self._looks_like_baseline(name):
+                other = NEXT if known == 1 else 1
+            elif word != str(stated):
+                usual = evidence.of_single(name)
+                other = (usual.other if usual.known == known else None) or (
+                    NEVER if known == 1 else 1
+                )
+            found[name] = Guess(known, "", other)
         return found
 
-    def _by_signs(self, name: str, actions: Codes, lengths: Codes) -> Guess | None:
-        """By its name, and by who has a value."""
+    def _by_blanks(self, name: str, actions: Codes, lengths: Codes) -> Guess | None:
+        """By who has a value."""
         cells, single = self.variables[name].values, self._looks_like_baseline(name)
-        if (single or self._visits.long) and timing.sounds_late(name):
-            return Guess(None, "its name suggests so")
         ends = timing.only_at_the_end(cells, lengths) or (
             is_event_flag(cells, lengths) and lengths.min() < lengths.max()
         )
         if self._visits.long and ends:
-            return Guess(None, "only patients' last rows have it")
+            return Guess(NEVER, "only patients' last rows have it")
         if single and timing.only_if_treated(cells, actions[:, 0]):
-            return Guess(None, "only some treatments' patients have it")
+            return Guess(NEVER, "only some treatments' patients have it")
         if not single or self._named:
             return None
-        if stage := timing.filled_from(cells, lengths) or timing.decides_stage(cells, lengths):
-            return Guess(stage, "it tells who reached that stage")
-        if timing.sounds_like_response(name):
-            return Guess(1 if cells.shape[1] == 2 else None, "its name suggests so")
-        return None
+        stage = timing.filled_from(cells, lengths) or timing.decides_stage(cells, lengths)
+        return Guess(stage + 1, "it tells who reached that stage") if stage else None
+
+    def _by_place(self, name: str, actions: Codes, evidence: Evidence) -> Guess:
+        """Naming a covariate vouches for it, but does not say how its columns are numbered."""
+        single, long = self._looks_like_baseline(name), self._visits.long
+        is_stem = not (self._visits.table.matches(name) or self._layout.stages)
+        if is_stem and (guess := evidence.by_siblings(name)):
+            return guess
+        if self._named:
+            is_late = (single or long) and timing.sounds_late(name)
+            return Guess(NEVER, BY_NAME) if is_late else Guess(1)
+        if single:
+            return self._by_group(name, actions) or evidence.of_single(name)
+        return evidence.of_rows(name) if long else evidence.of_numbered(name)
 
     def _by_group(self, name: str, actions: Codes) -> Guess | None:
         """A clinic's number is no covariate. An age from which all are treated is one."""
@@ -121,21 +142,31 @@ class Covariates:
             np.diff(actions[np.argsort(values), 0][: (~np.isnan(values)).sum()])
         )
         by_threshold = levels is None and changes <= actions.max()
-        return Guess(0, "") if by_threshold else Guess(None, _GROUPS)
+        return Guess(1) if by_threshold else Guess(NEVER, _GROUPS)
 
     def _follow(self, name: str, guess: Guess, stated: bool) -> None:
-        if guess.unsure:
-            self.doubtful[name] = None if guess.stage == 0 else self.variables[name]
-        if guess.stage is None:
+        if guess.other is not None:
+            self.doubtful[name] = self._as_if(name, guess.other)
+        said = ""
+        if guess.known == NEVER:
             self._set_aside(name, guess, stated)
-        elif guess.stage:
-            self.move({name: guess.stage})
-        if guess.stage and guess.reason:
-            self._visits.table.notes.append(
-                f"{name} was taken as known from stage {guess.stage + 1} on: {guess.reason}."
-            )
-        if stated or not self._named:
+        elif guess.known == NEXT:
+            self.lag([name])
+            said = f"Each value of {name} was taken as known from the next stage on"
+        elif guess.known != 1:
+            self.move({name: int(guess.known) - 1})
+            said = f"{name} was taken as known from stage {guess.known} on"
+        if said and guess.reason:
+            self._visits.table.notes.append(f"{said}: {guess.reason}.")
+        if stated or said or not self._named:
             self.guesses[name] = guess
+
+    def _as_if(self, name: str, known: int | str) -> Variable | None:
+        """A variable as it would be under another reading, which is no later stage's number."""
+        cells, levels = self.variables[name]
+        if known == NEVER:
+            return None
+        return Variable(timing.lagged(cells) if known == NEXT else cells, levels)
 
     def settle_response(self, stages: list[Stage], blank: int) -> None:
         """A column that decides who is randomised again is a response, not known before then."""
@@ -143,7 +174,9 @@ class Covariates:
             name = own["by"] if stage and explains(own, blank) and not self._named else None
             if name and self._looks_like_baseline(name) and name not in self._layout.known_from:
                 self.doubtful.pop(name, None)
-                self._follow(name, Guess(stage, "it decides who is treated again"), stated=False)
+                self.suspects = [other for other in self.suspects if other != name]
+                guess = Guess(stage + 1, "it decides who is treated again")
+                self._follow(name, guess, stated=False)
 
     def move(self, known_from: dict[str, int]) -> None:
         """Let some variables be known from a later stage only."""
@@ -151,6 +184,19 @@ class Covariates:
             cells, levels = self.variables[name]
             self.variables[name] = Variable(timing.known_from(cells, stage), levels)
         self.known_from |= known_from
+
+    def lag(self, names: list[str]) -> None:
+        """Let each value of some variables be known from the next stage only."""
+        for name in names:
+            cells, levels = self.variables[name]
+            self.variables[name] = Variable(timing.lagged(cells), levels)
+        self.lagged += names
+
+    def is_measured_for(self, stage: int) -> bool:
+        """Whether any column of a wide table is first known at a stage."""
+        return stage in self.known_from.values() or any(
+            own[stage - (name in self.lagged)] for name, own in self._columns.covariates.items()
+        )
 
     def later_columns(self) -> list[str | None]:
         """The columns that a patient at the first stage need not have."""
@@ -169,7 +215,9 @@ class Covariates:
                 absent = int(np.isnan(cells).all(axis=1).sum())
             else:
                 absent = int((np.isnan(cells) & happened & measured).sum())
-                if not measured[0] and (self._visits.long or name in self.known_from):
+                if name in self.lagged:
+                    role = f"{role}, measured after the treatment"
+                elif not measured[0] and (self._visits.long or name in self.known_from):
                     columns, role = (
                         columns[:1],
                         f"{role}, first known at stage {measured.argmax() + 1}",
@@ -182,7 +230,7 @@ class Covariates:
         if baseline and not self._named:
             notes.append(
                 f"Taken as known before the first treatment: {', '.join(baseline)}. The table "
-                f"cannot show that. If one was measured later, {_REMEDY}."
+                "cannot show that. If one was measured later, say so with --known-from."
             )
 
     def _looks_like_baseline(self, name: str) -> bool:
@@ -211,7 +259,9 @@ class Covariates:
         for column in filter(None, columns):
             self._roles[column] = f"not used: {'as the layout says' if stated else role}"
         if not stated:
-            said = f"{name} {fault}. It is not used. If it is a covariate, {_REMEDY}."
+            said = (
+                f"{name} {fault}. It is not used. If it is a covariate, say so with --known-from."
+            )
             self._visits.table.notes.append(Note(said, Topic.AFTER_TREATMENT))
 
     def _covariate(self, name: str, columns: list[str | None]) -> Variable | None:
@@ -226,9 +276,10 @@ class Covariates:
         if all(values is not None for values in numbers.values()):
             cells = self._visits.arrange([numbers.get(column or "") for column in columns])
             role = "numeric covariate"
+        elif any(values is not None and not np.isnan(values).all() for values in numbers.values()):
+            # Beside another stage's numbers, limits are numbers too, and other text is an error.
+            cells, role = self._visits.numbers(columns), "numeric covariate"
         else:
-            if not coded and any(v is not None and not np.isnan(v).all() for v in numbers.values()):
-                self._visits.numbers(columns)  # text at one stage and numbers at another: an error
             cells, levels = self._visits.labels(columns)
             shown = ", ".join(levels) if len(levels) <= 8 else f"{len(levels)} levels"
             role = f"categorical covariate ({shown})"

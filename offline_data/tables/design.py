@@ -56,7 +56,59 @@ def learn(
                 }
                 best, most = rule | {"strata": strata}, expected[closed].sum()
         stages.append(best | {"arms": offered})
+    for name, variable in variables.items():
+        if found := _only_choice(actions, variable, arms, blank):
+            return [
+                _narrowed(stage, name, variable, found, actions[:, t - 1] if t else [-1], blank)
+                if stage["by"] is None and not np.isnan(variable.values[:, : t + 1]).all()
+                else stage
+                for t, stage in enumerate(stages)
+            ]
     return stages
+
+
+def _only_choice(
+    actions: Codes, variable: Variable, arms: int, blank: int | None
+) -> tuple[float, int] | None:
+    """One of a variable's two values under which all stages give one treatment, and which."""
+    values = variable.values
+    sides = np.fmin.reduce(values, axis=None), np.fmax.reduce(values, axis=None)
+    if sides[0] == sides[1] or not np.isin(values[~np.isnan(values)], sides).all():
+        return None
+    stages = np.arange(values.shape[1])
+    values = values[:, np.maximum.accumulate(stages * ~np.isnan(values).all(axis=0))]
+    decided = (actions >= 0) & (actions != blank) & ~np.isnan(values)
+    before = np.pad(actions[:, :-1] + 1, ((0, 0), (1, 0)))
+    alike = (stages * (arms + 1) + before)[decided]  # in their stage and previous treatment
+    given, values = actions[decided], values[decided]
+    for side in sides:
+        own, others = np.unique(given[values == side]), np.unique(given[values != side])
+        if len(own) == 1 and own[0] in others:
+            shares = np.bincount(alike, given != own[0]) / np.bincount(alike).clip(min=1)
+            if shares[alike[values == side]].sum() >= _EXPECTED:
+                return float(side), int(own[0])
+    return None
+
+
+def _narrowed(
+    stage: Stage,
+    name: str,
+    variable: Variable,
+    only: tuple[float, int],
+    before: Any,
+    blank: int | None,
+) -> Stage:
+    """A stage's design, with what `_only_choice` found."""
+    (side, arm), (values, levels) = only, variable
+    cut = float(np.nanmin(values) + np.nanmax(values)) / 2
+    names = ["low", "high"] if levels is None else [*map(fold, levels)]
+    closed = names[int(side > cut if levels is None else side)]
+    strata = {}
+    for last, group in itertools.product(np.unique(before), [*names, "?"]):
+        offered = stage["strata"].get(f"{last} ", stage["arms"])
+        left = [own for own in offered if own in (arm, blank)]
+        strata[f"{last} {group}"] = left if left and group == closed else offered
+    return stage | {"by": name, "cut": cut if levels is None else None, "strata": strata}
 
 
 def _never_follows(actions: Codes, arms: int, blank: int | None) -> Flags:
@@ -87,7 +139,7 @@ def allowed(
 def explains(stage: Stage, blank: int) -> bool:
     """Whether the design tells who has no decision."""
     own = stage["strata"].values()
-    return bool(own) and all(arms == [blank] or blank not in arms for arms in own)
+    return [blank] in own and all(arms == [blank] or blank not in arms for arms in own)
 
 
 def _at(values: Floats, stage: int) -> Floats:

@@ -4,46 +4,15 @@ import math
 
 import numpy as np
 
-from stagewise.offline_data.tables.columns import Columns, split_flag
+from stagewise.offline_data.tables.columns import Columns, only
 from stagewise.offline_data.tables.design import Codes, Flags
+from stagewise.offline_data.tables.endings import read_endings, read_flag
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.outcomes import ANSWERS, Outcome, one_value, only
-from stagewise.offline_data.tables.parsing.raw import fold
+from stagewise.offline_data.tables.outcomes import Outcome, one_value
 from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 _STILL_FOLLOWED = 0.15  # the share of each arm that is, at the default `until`
-_WEIGHTED = "Those who were followed are weighted to stand for the censored."
-
-
-def read_flag(visits: Visits, columns: list[str | None], stated: str, option: str) -> Floats:
-    """`[n, T]` 1 where a column has a value that `COLUMN=A,B` names, or else a 1 or a Yes."""
-    cells, names = visits.labels(columns)
-    words, wanted = [fold(name) for name in names], split_flag(visits.table, stated)[1]
-    if only(columns) in visits.table.codes and not {*map(fold, wanted)} & {*words}:
-        numbers = visits.numbers(columns)  # a statistics file's codes, behind its labels
-        found = np.unique(numbers[~np.isnan(numbers)])
-        cells, words = (
-            np.where(np.isnan(numbers), np.nan, found.searchsorted(numbers)),
-            [f"{code:g}" for code in found],
-        )
-    usual = [
-        [yes]
-        for yes, no in (ANSWERS | {"1": "0"}).items()
-        if {*words} <= {yes, no} and yes != "success"
-    ]
-    if not (wanted or usual) or not {*map(fold, wanted)} <= {*words}:
-        raise visits.table.error(
-            f"the column {only(columns)!r} is one of {names[:9]}. Say which counts, as in "
-            f"--{option} {only(columns)}={names[-1] if names else 1} ({option}=)."
-        )
-    counting = [words.index(word) for word in map(fold, wanted or usual[0]) if word in words]
-    if option == "event" and len(words) - len(counting) > 1:
-        visits.table.notes.append(
-            f"Every other value of {only(columns)} counts as censoring. If one is a competing "
-            "event, the estimates are for a world without it."
-        )
-    return np.where(np.isnan(cells), np.nan, np.isin(cells, counting))
 
 
 def read_times(
@@ -54,6 +23,10 @@ def read_times(
     if visits.parser.is_dates(column):
         raise visits.table.error(
             f"{column!r} holds dates. Give the time since the first treatment."
+        )
+    if (layout.competing or layout.early_ends == "complete") and not layout.risk:
+        raise visits.table.error(
+            "after a competing event there is no time to the event, only its risk. Add --risk."
         )
     cells = visits.numbers([column])
     times, varies = one_value(cells)
@@ -78,79 +51,89 @@ def read_times(
     edges = np.where(np.arange(starts.shape[1]) < lengths[:, None], starts, ends[:, None])
     durations = np.diff(np.column_stack([edges, ends]), axis=1)
     happened &= times <= until
-    censored = known & ~happened & (times < until)
-    visits.table.notes.append(
-        f"By {column} = {until:g}, {happened.sum():,} patients had the event and "
-        f"{censored.sum():,} were censored. {_WEIGHTED}"
-    )
+    early = known & ~happened & (times < until)
     event = _event_words(layout)
     if layout.risk:
         values, measure = 1.0 * happened, f"the risk of {event} by {column} = {until:g}"
     else:
         values, measure = ends, f"the mean {column} until {event} (restricted to {until:g})"
-    minimize = not layout.maximize if layout.risk else layout.minimize
-    values = np.where(known, values, np.nan)
-    return Outcome(values, measure, lengths, minimize, "", None, censored, durations, until)
+    return Outcome(
+        values=np.where(known, values, np.nan),
+        measure=measure,
+        lengths=lengths,
+        minimize=not layout.maximize if layout.risk else layout.minimize,
+        censored=read_endings(visits, layout, columns, early, presumed_censored=True).censored,
+        durations=durations,
+        until=until,
+        happened=happened,
+        is_timed=True,
+    )
 
 
 def read_periods(visits: Visits, layout: Layout, columns: Columns, lengths: Codes) -> Outcome:
-    """A flag in each period, as the risk by the last period or by `until`."""
-    assert layout.event
-    if visits.long and visits.schedule is None:
-        raise visits.table.error(
-            f"the values of {layout.stage} are no common periods, so a flag on them gives no risk. "
-            "Give the time of the event as the outcome, or pass --visits schedule."
-        )
-    flags = read_flag(visits, columns.event, layout.event, "event")
+    """A flag in each period, as the risk by the last period or by `until`.
+
+    The periods after a patient's last stage are part of that stage.
+    """
+    flags = _flags_by_period(visits, layout, columns, lengths)
     periods = np.array(visits.schedule or np.arange(flags.shape[1]) + 1)
     until = float(periods[-1]) if layout.until is None else layout.until
     if not periods[0] <= until <= periods[-1]:
         raise visits.table.error(
             f"until must be from {periods[0]:g} to {periods[-1]:g}, the periods."
         )
-    horizon, everyone = int((periods <= until).sum()), np.arange(len(flags))
-    lengths = np.minimum(
-        lengths, np.where((flags == 1).any(axis=1), (flags == 1).argmax(axis=1) + 1, horizon)
-    )
-    lengths = lengths.clip(max=horizon)
-    last = flags[everyone, lengths - 1]
-    left = (last == 0) & (lengths < horizon)
-    if layout.censored:
-        flagged = read_flag(visits, columns.censored, layout.censored, "censored")
-        if ended := int((left & ~(flagged == 1).any(axis=1)).sum()):
-            visits.table.notes.append(
-                f"{ended:,} patients' rows end early with neither flag. They count as never having "
-                "the event."
-            )
-        left &= (flagged == 1).any(axis=1)
+    horizon, numbers = int((periods <= until).sum()), np.arange(flags.shape[1]) + 1
+    happened = (flags[:, :horizon] == 1).any(axis=1)
+    last_seen = (numbers * ~np.isnan(flags)).max(axis=1).clip(max=horizon)
+    followed = np.where(happened, (flags == 1).argmax(axis=1) + 1, last_seen)
+    early = ~happened & (followed < horizon)
     # A period's event comes before anyone leaves it, unless their flag for it is blank.
-    durations = (np.arange(flags.shape[1]) < lengths[:, None]).astype(float)
-    durations[np.isnan(last), lengths[np.isnan(last)] - 1] = 0.5
-    censored = left | np.isnan(last)
-    visits.table.notes.append(
-        f"By period {until:g}, {(last == 1).sum():,} patients had the event and {censored.sum():,} "
-        f"were censored. {_WEIGHTED}"
-    )
-    measure = f"the risk of {_event_words(layout)} by {layout.stage or 'stage'} {until:g}"
+    unseen = early & (lengths > followed)
+    lengths = np.minimum(lengths, followed + unseen)
+    stages = np.arange(visits.position.shape[1])
+    durations = 1.0 * (stages < lengths[:, None])
+    durations[np.arange(len(flags)), lengths - 1] += followed + 0.5 * unseen - lengths
+    ends = read_endings(visits, layout, columns, early, presumed_censored=not layout.censored)
+    doubtful = ends.unexplained & ~ends.censored & ~unseen
+    if doubtful.any():
+        visits.table.notes.append(
+            f"{doubtful.sum():,} patients' records end early with no flag. They count as never "
+            "having the event. If they were lost to follow-up, pass --early-ends censored."
+        )
+    clock = layout.stage or "period"
     return Outcome(
-        1.0 * (last == 1),
-        measure,
-        lengths,
-        not layout.maximize,
-        "",
-        None,
-        censored,
-        durations,
-        until,
+        values=1.0 * happened,
+        measure=f"the risk of {_event_words(layout)} by {clock} {until:g}",
+        lengths=lengths,
+        minimize=not layout.maximize,
+        censored=ends.censored | (ends.unexplained & unseen),
+        durations=durations,
+        until=until,
+        happened=happened,
+        doubtful_ends=int(doubtful.sum()),
     )
 
 
-def with_losses(visits: Visits, layout: Layout, columns: Columns, found: Outcome) -> Outcome:
-    """A sum over stages, of which flagged patients lack those after their last."""
-    assert layout.censored and found.rewards is not None
-    flagged = (read_flag(visits, columns.censored, layout.censored, "censored") == 1).any(axis=1)
-    censored: Flags = flagged & (found.lengths < found.lengths.max())
-    return found._replace(censored=censored)
+def _flags_by_period(visits: Visits, layout: Layout, columns: Columns, lengths: Codes) -> Floats:
+    """Stop at flags that do not say in which period the event happened."""
+    assert layout.event
+    if visits.long and visits.schedule is None:
+        raise visits.table.error(
+            f"the values of {layout.stage} are no common periods, so a flag on them gives no risk. "
+            "Give the time of the event as the outcome, or pass --visits schedule."
+        )
+    flags, column = read_flag(visits, columns.event, layout.event, "event"), only(columns.event)
+    if visits.long:
+        repeated = ((flags == 1).sum(axis=1) > 1).any() and not one_value(flags)[1].any()
+    else:
+        repeated = not all(columns.event)
+    if repeated:
+        raise visits.table.error(
+            f"{layout.event!r} has no flag for each of the {lengths.max()} stages, so it does not "
+            f"say when the event happened. If {column} is the patient's outcome, pass --outcome "
+            f"{column} --minimize in place of --event."
+        )
+    return flags
 
 
 def _event_words(layout: Layout) -> str:

@@ -9,11 +9,12 @@ from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.utilities.files import PathLike, read_toml
 from stagewise.core.utilities.options import Count, Options, Positive, check, check_names
 
-NEVER = "never"  # in `known_from`
+NEVER, NEXT = "never", "next"  # in `known_from`
 # Options that only say how the training table is read and judged. A policy does not store them.
 _FOR_ANALYSIS = (
     *("event", "censored", "uncensored", "until", "risk", "per_stage", "maximize"),
     *("cluster", "weights", "known_from"),
+    *("competing", "early_ends", "drop_untreated", "drop_undated"),
 )
 
 
@@ -25,7 +26,8 @@ class Layout(Options):
         id: the column of patients' names. It is optional in a wide table.
         stage: the column of stages, as numbers or dates. Without it, the table is wide.
         treatment: the column of treatments or, in a wide table, the columns' common stem.
-        outcome: the column of outcomes.
+        outcome: the column of outcomes. With `per_stage` in a wide table, it is the columns' stem
+            or their list, as in `y1,y2`. The flags of `event` may be named in the same ways.
         covariates: the columns of covariates. By default they are all other usable columns.
         categorical: the covariates whose numbers are codes.
         propensity: a column of known chances of treatment, or one for each arm.
@@ -60,8 +62,14 @@ class Layout(Options):
         cluster: a column of clinics or other groups of patients.
         weights: a column of sampling weights.
         known_from: by covariate, the stage from 1 before whose treatment it was first known, or
-            `never`. With a question mark, as in `2?`, an analysis checks whether that timing
+            `never`. With `next`, each of its values was measured after the treatment of its own row
+            or number. With a question mark, as in `2?`, an analysis checks whether that timing
             matters.
+        competing: the flag of a competing event, after which the event can no longer happen.
+        early_ends: whether the records that end early, with no flag to say why, are `censored` or
+            `complete`. With `auto`, an analysis asks if that is in doubt and matters.
+        drop_untreated: leaves out the patients who have no treatment at any stage.
+        drop_undated: counts a patient who had the event at an unknown time as having no outcome.
     """
 
     id: str | None = None
@@ -96,6 +104,10 @@ class Layout(Options):
     cluster: str | None = None
     weights: str | None = None
     known_from: Mapping[str, int | str] = dataclasses.field(default_factory=dict)
+    competing: str | None = None
+    early_ends: Literal["auto", "censored", "complete"] = "auto"
+    drop_untreated: bool = False
+    drop_undated: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -115,8 +127,10 @@ class Layout(Options):
         if not isinstance(self.known_from, Mapping):
             raise StagewiseError("known_from must be a table from covariates to stages.")
         for name, first in self.known_from.items():
-            if not re.fullmatch(rf"({NEVER}|[1-9]\d*)\??", str(first)):
-                raise StagewiseError(f'known_from takes stages from 1, or "{NEVER}": see {name!r}.')
+            if not re.fullmatch(rf"({NEVER}|{NEXT}|[1-9]\d*)\??", str(first)):
+                raise StagewiseError(
+                    f'known_from takes stages from 1, "{NEXT}" or "{NEVER}": see {name!r}.'
+                )
         for stage in self.stages:
             if not isinstance(stage, dict) or "treatment" not in stage:
                 raise StagewiseError("Each [[stages]] entry needs a treatment column.")
@@ -129,6 +143,10 @@ class Layout(Options):
         clashes = {
             "minimize and maximize cannot both be set": self.minimize and self.maximize,
             "until and risk need an event": (self.until or self.risk) and not followed,
+            "competing and drop_undated need an event": (self.competing or self.drop_undated)
+            and not followed,
+            "uncensored and early_ends=censored cannot both be set": self.uncensored
+            and self.early_ends == "censored",
             "uncensored, per_stage and success cannot go with an event": followed
             and (self.uncensored or self.per_stage or self.success),
         }

@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from stagewise.core.utilities.text import one_line
-from stagewise.offline_data.tables.layout import NEVER, Layout
+from stagewise.offline_data.tables.layout import NEVER, NEXT, Layout
 from stagewise.offline_data.tables.placement import Guess
 
 _TABLES = ("stages", "known_from")
 _ABOUT_TIMING = (
     "# The stage before whose treatment each covariate was first known, counting from 1.",
+    f'# With "{NEXT}", each value was measured after the treatment of its own row or number.',
     f'# "{NEVER}" leaves a column out. A question mark has the analysis check whether it matters.',
 )
 
@@ -25,8 +26,7 @@ def layout_text(layout: Layout, guesses: Mapping[str, Guess]) -> str:
     if guesses:
         lines += ["", *_ABOUT_TIMING, "[known_from]"]
     for name, guess in guesses.items():
-        stage = NEVER if guess.stage is None else guess.stage + 1
-        stated = f"{stage}?" if guess.unsure else stage
+        stated = guess.known if guess.other is None else f"{guess.known}?"
         about = f"  # {one_line(guess.reason)}" * bool(guess.reason)
         lines.append(f"{_spelled(name)} = {_spelled(stated)}{about}")
     for stage_columns in layout.stages:

@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stagewise.offline_data.tables.columns import Columns
+from stagewise.offline_data.tables.columns import Columns, only, siblings
 from stagewise.offline_data.tables.design import Codes, Flags
+from stagewise.offline_data.tables.endings import read_endings
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import Floats
+from stagewise.offline_data.tables.parsing.values import ANSWERS, Floats
 from stagewise.offline_data.tables.visits import Visits
 
-ANSWERS = {"yes": "no", "y": "n", "true": "false", "t": "f", "success": "failure"}
 _FEWEST = 5  # patients, for a pattern of endings to mean anything
 
 
@@ -27,14 +27,15 @@ class Outcome(NamedTuple):
     censored: Flags | None = None  # [n]
     durations: Floats | None = None  # [n, T]
     until: float | None = None
+    happened: Flags | None = None  # [n] whose follow-up ended in the event
+    is_timed: bool = False  # whether the table gives the time of the event, and not its period
+    doubtful_ends: int = 0  # records that end early and count as complete, but may be censored
 
 
-def read_total(
-    visits: Visits, layout: Layout, columns: Columns, lengths: Codes, cautions: list[str]
-) -> Outcome:
+def read_total(visits: Visits, layout: Layout, columns: Columns, lengths: Codes) -> Outcome:
     """One value for each patient, which a long table may repeat or give once."""
     column = only(columns.outcome)
-    cells, label = _answers(visits, layout, column)
+    cells, label = _answers(visits, layout, [column])
     values, varies = one_value(cells)
     if varies.any() and is_event_flag(cells, lengths):
         raise visits.table.error(
@@ -45,44 +46,64 @@ def read_total(
     message = "the outcome {} varies within a patient. If its values add up, pass --per-stage"
     visits.reject(varies, [column], message)
     binary = np.isin(values[~np.isnan(values)], (0, 1)).all()
-    if binary and _ends_with_ones(values, lengths):
-        cautions.append(
-            f"Records tend to end early where {column} is {label or 1}, and some end early without "
-            f"that. If it is an event and those patients were censored, pass --event {column}."
-        )
     measure = f"the share with {column} = {label or 1}" if binary else f"the mean of {column}"
-    counted = f"{label} counts 1 and the rest 0, " * bool(label)
-    return Outcome(values, measure, lengths, layout.minimize, counted)
+    counted = f"{label} counts 1 and the rest 0, " if label else ""
+    found = Outcome(values, measure, lengths, layout.minimize, counted)
+    early = (lengths < lengths.max()) & (values == 0 if binary else ~np.isnan(values))
+    ends = read_endings(visits, layout, columns, early, presumed_censored=False)
+    if ends.censored.any():
+        stages = np.arange(cells.shape[1]) < lengths[:, None]
+        return found._replace(censored=ends.censored, durations=1.0 * stages if binary else None)
+    if binary and _ends_with_ones(values, lengths):
+        return found._replace(doubtful_ends=int(ends.unexplained.sum()))
+    return found
 
 
 def read_sum(
-    visits: Visits, layout: Layout, columns: Columns, reached: Flags, lengths: Codes
+    visits: Visits, layout: Layout, columns: Columns, reached: Flags, actions: Codes, lengths: Codes
 ) -> Outcome:
-    """An outcome that is recorded at each stage. A gap leaves the patient's total missing."""
+    """An outcome that is recorded at each stage. A gap leaves the patient's total missing.
+
+    What is recorded after a patient's last stage counts in that stage.
+    """
+    assert layout.outcome
     if not visits.long and not all(columns.outcome):
+        found = siblings(visits.table.columns, layout.outcome).values()
         raise visits.table.error(
-            f"--per-stage needs a column of {layout.outcome!r} for each stage, numbered as the "
-            "treatments are."
+            f"--per-stage needs a column of the outcome for each of the {reached.shape[1]} stages, "
+            f"but {layout.outcome!r} names {', '.join(found or filter(None, columns.outcome))}. "
+            "List those that count in order of time, as in --outcome first,second."
         )
-    cells = (
-        _answers(visits, layout, only(columns.outcome))[0]
-        if visits.long
-        else visits.numbers(columns.outcome)
-    )
-    rewards = np.where(reached, cells, np.nan_to_num(cells))
-    rewards[np.arange(rewards.shape[1]) >= lengths[:, None]] = 0
-    if short := int((lengths < lengths.max()).sum()):
+    cells, stages = _answers(visits, layout, columns.outcome)[0], np.arange(reached.shape[1])
+    filled, periods = ~np.isnan(cells), np.arange(cells.shape[1])
+    due = reached[:, periods.clip(max=stages[-1])] & filled.any(axis=0)
+    cells, later = np.where(due, cells, np.nan_to_num(cells)), periods >= lengths[:, None]
+    rewards = np.where(later, 0, cells)[:, stages]
+    rewards[np.arange(len(cells)), lengths - 1] += np.where(later, cells, 0).sum(axis=1)
+    early = (lengths < lengths.max()) & ~filled[:, -1]
+    ends = read_endings(visits, layout, columns, early, presumed_censored=False)
+    if short := int(ends.unexplained.sum()):
         visits.table.notes.append(
             f"{short:,} patients have fewer stages than others, and their sums are over those they "
-            "have. If some were lost to follow-up, flag them and pass --censored."
+            "have. If they were lost to follow-up, pass --early-ends censored."
         )
-    measure = f"the mean of {layout.outcome} summed over the stages"
-    return Outcome(rewards.sum(axis=1), measure, lengths, layout.minimize, rewards=rewards)
+    return Outcome(
+        values=np.where(filled.any(axis=1), rewards.sum(axis=1), np.nan),
+        measure=f"the mean of {layout.outcome} summed over the stages",
+        lengths=lengths,
+        minimize=layout.minimize,
+        rewards=rewards,
+        censored=ends.censored if layout.censored or ends.censored.any() else None,
+        doubtful_ends=0 if _a_treatment_ends_it(actions, lengths) else short,
+    )
 
 
-def only(columns: list[str | None]) -> str:
-    """The first column of a variable."""
-    return next(filter(None, columns))
+def _a_treatment_ends_it(actions: Codes, lengths: Codes) -> bool:
+    """Whether no record goes on after some treatment. Records then end by design."""
+    before_last = actions[:, :-1]
+    goes_on = np.arange(1, actions.shape[1]) < lengths[:, None]
+    arms, counts = np.unique(before_last[before_last >= 0], return_counts=True)
+    return not np.isin(arms[counts >= 2 * _FEWEST], before_last[goes_on]).all()
 
 
 def one_value(cells: Floats) -> tuple[Floats, Flags]:
@@ -112,11 +133,11 @@ def _ends_with_ones(values: Floats, lengths: Codes) -> bool:
     )
 
 
-def _answers(visits: Visits, layout: Layout, column: str) -> tuple[Floats, str]:
+def _answers(visits: Visits, layout: Layout, columns: list[str | None]) -> tuple[Floats, str]:
     """The outcome's numbers, and if they were words, the one that counts as 1."""
-    success = layout.success
+    success, column = layout.success, only(columns)
     if success is not None or visits.parser.numbers(column, required=False) is None:
-        cells, names = visits.labels([column])
+        cells, names = visits.labels(columns)
         words = [fold(name) for name in names]
         yes = [word for word, no in ANSWERS.items() if word in words and {*words} <= {word, no}]
         if (word := fold(success) if success is not None else next(iter(yes), None)) in words:
@@ -127,4 +148,4 @@ def _answers(visits: Visits, layout: Layout, column: str) -> tuple[Floats, str]:
                 f"the outcome {column!r} is one of {names[:9]}. Say which counts as 1 with "
                 "--success (success=)."
             )
-    return visits.numbers([column]), ""
+    return visits.numbers(columns), ""

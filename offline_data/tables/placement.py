@@ -1,12 +1,25 @@
-"""When a column was measured, by evidence that does not depend on the words in its name."""
+"""When a column was measured, by where it stands and how it is numbered.
+
+A table settles that a column preceded a treatment only by standing it there, in an order of time
+that nothing contradicts. Any other column is read one way first, and is in doubt.
+"""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 
+from stagewise.offline_data.tables import timing
 from stagewise.offline_data.tables.cohort import Variable
+from stagewise.offline_data.tables.columns import (
+    Columns,
+    number_of,
+    numbered_earlier,
+    only,
+    siblings,
+)
 from stagewise.offline_data.tables.design import Codes
+from stagewise.offline_data.tables.layout import NEVER, NEXT
 from stagewise.offline_data.tables.parsing.values import Floats
 
 _DIFFERS, _ALIKE = 1e-4, 0.01  # p-values, of a column's being the same in all arms
@@ -16,11 +29,14 @@ _BY_CHANCE = -12.0  # the log of the chance that so many groups each have one tr
 
 
 class Guess(NamedTuple):
-    """When a variable was first known."""
+    """When a variable was first known, in the terms of a layout's `known_from`."""
 
-    stage: int | None  # from 0; None if only after the last treatment
-    reason: str
-    unsure: bool = False
+    known: int | str
+    reason: str = ""
+    other: int | str | None = None  # what it may be instead, if it is in doubt
+
+
+BY_NAME = "its name suggests so"
 
 
 class Evidence:
@@ -28,46 +44,91 @@ class Evidence:
 
     Args:
         order: the table's columns.
-        treatments: those of the treatment, one for each stage unless the table is long.
-        firsts: each variable's first column.
+        columns: those that the layout names.
     """
 
     def __init__(
-        self,
-        order: list[str],
-        treatments: list[str],
-        firsts: dict[str, str],
-        variables: dict[str, Variable],
-        actions: Codes,
+        self, order: list[str], columns: Columns, variables: dict[str, Variable], actions: Codes
     ) -> None:
-        self._order, self._firsts, self._treatments = order, firsts, treatments
-        self._places = [order.index(column) for column in treatments]
+        self._order, self._columns = order, columns
         self._variables, self._actions = variables, actions
+        self._firsts = {name: only(own) for name, own in columns.covariates.items()}
+        self._treatments = list(filter(None, columns.treatment))
+        self._places = [order.index(column) for column in self._treatments]
         self._p_values: dict[int, dict[str, float]] = {}
+        # Whether any covariate stands before the treatments, and the outcome after them.
+        self._some_lead = any(not self._treatments_before(self._firsts[k]) for k in variables)
+        ends = [only(own[::-1]) for own in (columns.outcome, columns.event) if any(own)]
+        self._outcome_trails = all(self._treatments_before(c) == len(self._places) for c in ends)
 
-    def guess(self, name: str) -> Guess | None:
-        """For a variable with one value for each patient; None if it looks like a baseline one."""
-        after, numbered = self._treatments_before(name), self._numbered(name)
+    def of_single(self, name: str) -> Guess:
+        """For a variable with one value for each patient."""
+        after, numbered = self._treatments_before(self._firsts[name]), self._numbered(name)
         checked = range(min(max(after, 1), _MOST_STAGES))
         differs = any(self._differs_alone(name, stage, 2 if after else 3) for stage in checked)
-        in_order = self._places == sorted(self._places)
-        if in_order and 0 < after < len(self._places):
+        if self._places == sorted(self._places) and 0 < after < len(self._places):
             reason = f"it stands between {' and '.join(self._treatments[after - 1 : after + 1])}"
-            return Guess(after, reason, unsure=not (differs or numbered == after))
+            is_sure = self._some_lead or differs or numbered == after
+            return Guess(after + 1, reason, None if is_sure else 1)
+        if timing.sounds_late(name):
+            return Guess(NEVER, BY_NAME, None if after and self._some_lead else 1)
         if numbered:
-            return Guess(numbered, "it is numbered like that stage's treatment", not differs)
+            other = NEVER if after > numbered else None if differs else 1
+            return Guess(numbered + 1, "it is numbered like that stage's treatment", other)
         between_arms = "it differs between the arms, which otherwise look randomised"
-        if after and any(not self._treatments_before(other) for other in self._variables):
-            reason = "it stands after the treatment, unlike other covariates"
-            return (
-                Guess(None, f"{reason}, and {between_arms}", True)
-                if differs
-                else Guess(0, reason, True)
-            )
-        return Guess(0, between_arms, True) if differs else None
+        if after and self._some_lead and differs:
+            return Guess(NEVER, f"it stands after the treatment, and {between_arms}", 1)
+        if after:
+            return Guess(1, "it stands after the treatment", NEVER)
+        if not self._outcome_trails:
+            return Guess(1, "the columns are not in order of time", NEVER)
+        return Guess(1, between_arms, NEVER) if differs else Guess(1)
 
-    def _treatments_before(self, name: str) -> int:
-        return sum(place < self._order.index(self._firsts[name]) for place in self._places)
+    def of_rows(self, name: str) -> Guess:
+        """For a variable that changes from row to row of a long table."""
+        after = self._treatments_before(self._firsts[name])
+        if timing.sounds_late(name):
+            return Guess(NEXT, BY_NAME, None if after and self._some_lead else 1)
+        if after:
+            return Guess(1, "it stands after the treatment", NEXT)
+        if (self._actions[:, 0] < 0).all():
+            return Guess(1, "it starts on a row before the first treatment's", NEXT)
+        return Guess(1)
+
+    def of_numbered(self, name: str) -> Guess:
+        """For a variable with a column for each of several stages of a wide table."""
+        if set(self._offsets(name)) == {0}:
+            return Guess(1)
+        return Guess(1, "it does not stand just before the treatment of its number", NEXT)
+
+    def by_siblings(self, stem: str) -> Guess | None:
+        """For a variable whose other columns show that its numbers may run behind the stages'."""
+        own, offsets = self._columns.covariates[stem], set(self._offsets(stem))
+        earlier = numbered_earlier(self._order, stem, self._treatments[0])
+        last = siblings(self._order, stem).get(number_of(self._treatments[-1]) or -1)
+        if last and last == self._columns.outcome[0]:
+            if offsets == {0} and self._outcome_trails:
+                return None
+            return Guess(NEXT, f"it is an earlier value of the outcome {last}")
+        if not earlier or (offsets == {0} and any(own[1:])):
+            return None
+        one_for_each_stage = len(earlier) == 1 and all(own[:-1]) and not own[-1]
+        in_place = offsets == {1} and not self._treatments_before(earlier[-1])
+        reason = f"its numbers start with {earlier[0]}, before the treatments' do"
+        return Guess(NEXT, reason, None if one_for_each_stage or in_place else 1)
+
+    def is_suspect(self, name: str) -> bool:
+        """Whether a variable differs between the arms of one of the first stages."""
+        stages = range(min(self._actions.shape[1], _MOST_STAGES))
+        return any(self._differences(stage).get(name, 1) < _ALIKE for stage in stages)
+
+    def _treatments_before(self, column: str) -> int:
+        return sum(place < self._order.index(column) for place in self._places)
+
+    def _offsets(self, name: str) -> list[int]:
+        """For each column of a variable, how many stages later it stands than its number says."""
+        own = enumerate(self._columns.covariates[name])
+        return [self._treatments_before(column) - stage for stage, column in own if column]
 
     def _numbered(self, name: str) -> int:
         """The stage whose number starts the first digits of a name, if a sibling has another's."""
@@ -89,17 +150,18 @@ class Evidence:
         counted = own[0].endswith("1") and f"{stem}9" in self._order  # as in x1 to x25
         return own[1] if len(siblings) > 1 and not counted else 0
 
-    def _differs_alone(self, name: str, stage: int, fewest: int) -> bool:
+    def _differences(self, stage: int) -> dict[str, float]:
+        """By variable, the p-value of its being the same in all of a stage's arms."""
         if stage not in self._p_values:
-            known = {
-                k: v
-                for k, v in self._variables.items()
-                if not np.isnan(v.values[:, : stage + 1]).all()
-            }
             self._p_values[stage] = {
-                k: _p_value(v, stage, self._actions[:, stage]) for k, v in known.items()
+                name: _p_value(own, stage, self._actions[:, stage])
+                for name, own in self._variables.items()
+                if not np.isnan(own.values[:, : stage + 1]).all()
             }
-        found = self._p_values[stage]
+        return self._p_values[stage]
+
+    def _differs_alone(self, name: str, stage: int, fewest: int) -> bool:
+        found = self._differences(stage)
         alike = sum(p > _ALIKE for p in found.values())
         return found.get(name, 1) < _DIFFERS and alike >= max(fewest, 2 / 3 * len(found))
 

@@ -18,6 +18,7 @@ from stagewise.core.utilities.json_values import NUMBER, require_fields
 from stagewise.core.utilities.notes import Note, Topic, about
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.tables import reading
+from stagewise.offline_data.tables.arranging import Trained
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.imputation import impute
 from stagewise.offline_data.tables.layout import Layout
@@ -105,14 +106,14 @@ class Preparation:
             measurements: their timed measurements, if the first table had any.
         """
         sizes = self.config["horizon"], self.config["labels"], self.config["timed"]
-        trained = reading.Trained(*sizes, self.config.get("reading", {}))
+        trained = Trained(*sizes, self.config.get("reading", {}))
         if bool(trained.timed) != (measurements is not None):
             raise StagewiseError(
                 f"The policy needs a table of measurements with {', '.join(trained.timed)}."
                 if trained.timed
                 else "The policy was fitted without a table of measurements."
             )
-        cohort = reading.read(source, Layout(**self.config["layout"]), measurements, trained)
+        cohort = reading.read_new(source, Layout(**self.config["layout"]), measurements, trained)
         for name, known in self.config["levels"].items():
             new = {*map(fold, cohort.variables[name].levels or [])} - {*map(fold, known or [])}
             if new:

@@ -1,78 +1,138 @@
 """From a table and its layout to a checked `Cohort`."""
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from collections import Counter
+from typing import Any
 
 import numpy as np
 
 from stagewise.core.utilities.notes import Note, Topic
-from stagewise.offline_data.tables import propensities, training, treatments
+from stagewise.offline_data.tables import questions, reconciling, training, treatments
+from stagewise.offline_data.tables.arranging import Trained, arrange
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.columns import Columns, locate
-from stagewise.offline_data.tables.covariates import Covariates, describe
-from stagewise.offline_data.tables.design import NO_DECISION, Codes, Flags
 from stagewise.offline_data.tables.layout import Layout
+from stagewise.offline_data.tables.layout_file import layout_text
 from stagewise.offline_data.tables.measurements import with_measurements
-from stagewise.offline_data.tables.parsing.raw import fold
+from stagewise.offline_data.tables.parsing.margins import margins
+from stagewise.offline_data.tables.parsing.raw import RawTable, fold
 from stagewise.offline_data.tables.parsing.readers import read_raw, unused_options
-from stagewise.offline_data.tables.parsing.values import Floats, Parser
+from stagewise.offline_data.tables.parsing.values import Parser
 from stagewise.offline_data.tables.visits import Visits
 
-
-class Trained(NamedTuple):
-    """What a policy expects of new patients' tables."""
-
-    horizon: int
-    labels: list[str]
-    timed: list[str]  # the measurements' columns
-    reading: dict[str, Any]  # `Cohort.reading`; empty for a policy of version 0.1
+_UNTREATED = "patients with no treatment"
 
 
-def read(source: Any, layout: Layout, measurements: Any, trained: Trained | None = None) -> Cohort:
-    """Read patients to learn from or, given `trained`, new ones who may be part-way through."""
+def read(source: Any, layout: Layout, measurements: Any) -> Cohort:
+    """Patients to learn from."""
     table = read_raw(source, layout.key, layout.encoding, layout.sheet)
-    if trained is None and not (layout.outcome or layout.event):
+    if not (layout.outcome or layout.event):
         raise table.error("name the outcome column.")
-    timed = None
-    if measurements is not None:
-        if not layout.stage or not layout.id:
-            raise table.error("timed measurements need a long table, with id and stage columns.")
-        timed = Parser(read_raw(measurements, layout.id, layout.encoding), layout)
-    wanted = layout.covariates
-    elsewhere = [
-        name
-        for name in wanted or []
-        if timed and timed.table.matches(name) and not table.matches(name)
-    ]
-    if wanted is not None:
-        layout = dataclasses.replace(layout, covariates=[n for n in wanted if n not in elsewhere])
-    if trained:
-        first = layout.key if layout.stage or layout.stages else f"{layout.key}1"
-        named = any(fold(name).startswith(fold(layout.key)) for name in table.columns)
-        table.ensure(trained.reading.get("optional", [] if named else [first]))
-        layout = (
-            layout
-            if trained.reading.get("schedule")
-            else dataclasses.replace(layout, visits="order")
-        )
-    columns, parser = (
-        locate(table, layout, trained.horizon if trained else None),
-        Parser(table, layout),
-    )
-    schedule = trained.reading.get("schedule") if trained else None
-    visits = Visits(parser, layout, len(columns.treatment), schedule)
-    cohort = _Reader(visits, layout, columns, trained).cohort()
+    unused = unused_options(source, layout.encoding, layout.sheet)
+    return _interpret(table, _timed(table, layout, measurements), unused, layout)
+
+
+def read_new(source: Any, layout: Layout, measurements: Any, trained: Trained) -> Cohort:
+    """New patients, who need no outcome and may be part-way through treatment."""
+    table = read_raw(source, layout.key, layout.encoding, layout.sheet)
+    timed = _timed(table, layout, measurements)
+    layout = _without_timed(table, timed, layout)[0]
+    first = layout.key if layout.stage or layout.stages else f"{layout.key}1"
+    named = any(fold(name).startswith(fold(layout.key)) for name in table.columns)
+    table.ensure(trained.reading.get("optional", [] if named else [first]))
+    if not (schedule := trained.reading.get("schedule")):
+        layout = dataclasses.replace(layout, visits="order")
+    columns = locate(table, layout, trained.horizon)
+    visits = Visits(Parser(table, layout), layout, len(columns.treatment), schedule)
+    cohort = arrange(visits, layout, columns, trained).cohort
+    return with_measurements(cohort, visits, timed, trained.timed) if timed else cohort
+
+
+def _interpret(raw: RawTable, timed: Parser | None, unused: list[str], stated: Layout) -> Cohort:
+    """One reading of a table, which is left as it was for others."""
+    layout, elsewhere = _without_timed(raw, timed, stated)
+    columns = locate(raw, layout)
+    table, left_out = _patients_rows(raw, layout, columns)
+    parser = Parser(table, layout)
+    visits = Visits(parser, layout, len(columns.treatment))
+    cohort, covariates, reached = arrange(visits, layout, columns)
+    outcome = training.read_outcome(cohort, visits, layout, columns, reached)
+    resolved = dataclasses.replace(layout, until=outcome.until)
+    tally = reconciling.reconcile(parser, resolved, columns, cohort, outcome)
+    cohort = training.with_outcome(cohort, visits, layout, columns, outcome)
     if timed:
-        cohort = with_measurements(
-            cohort, visits, timed, trained.timed if trained else elsewhere or None
-        )
-    if trained:
-        return cohort
-    _account_for_options(source, layout, parser, timed)
-    return training.select(cohort, visits)
+        cohort = with_measurements(cohort, visits, timed, elsewhere or None)
+    _account_for_options(unused, layout, parser, timed)
+    cohort = training.select(dataclasses.replace(cohort, doubtful=covariates.doubtful), visits)
+    if other_lengths := len(visits.ids) - len(cohort.everyone or cohort):
+        left_out[f"patients without exactly {layout.horizon} stages"] = other_lengths
+    account = reconciling.account_of(
+        cohort,
+        tally,
+        is_mean_time=outcome.is_timed and not layout.risk,
+        rows=len(raw.rows),
+        left_out=left_out,
+        patients_left_out=other_lengths + left_out.get(_UNTREATED, 0),
+    )
+    again = functools.partial(_interpret, raw, timed, unused)
+    asked = {
+        "timing": questions.about_timing(again, stated, covariates.guesses, covariates.suspects),
+        "endings": questions.about_endings(again, stated, outcome.doubtful_ends),
+    }
+    return dataclasses.replace(
+        cohort,
+        layout_file=layout_text(resolved, covariates.guesses),
+        account=account,
+        questions={subject: own for subject, own in asked.items() if own},
+    )
 
 
-def _account_for_options(source: Any, layout: Layout, parser: Parser, timed: Parser | None) -> None:
+def _timed(table: RawTable, layout: Layout, measurements: Any) -> Parser | None:
+    if measurements is None:
+        return None
+    if not layout.stage or not layout.id:
+        raise table.error("timed measurements need a long table, with id and stage columns.")
+    return Parser(read_raw(measurements, layout.id, layout.encoding), layout)
+
+
+def _without_timed(
+    table: RawTable, timed: Parser | None, layout: Layout
+) -> tuple[Layout, list[str]]:
+    """The layout without the covariates that only the measurements have, and those."""
+    if timed is None or layout.covariates is None:
+        return layout, []
+    elsewhere = [n for n in layout.covariates if timed.table.matches(n) and not table.matches(n)]
+    own = [name for name in layout.covariates if name not in elsewhere]
+    return dataclasses.replace(layout, covariates=own), elsewhere
+
+
+def _patients_rows(
+    raw: RawTable, layout: Layout, columns: Columns
+) -> tuple[RawTable, dict[str, int]]:
+    """The rows of the patients who were asked for, and counts of what else there was."""
+    keys = [*filter(None, columns.treatment), *([raw.find(layout.id)] if layout.id else [])]
+    others = margins(raw, keys)
+    table = raw.take(~np.isin(np.arange(len(raw.rows)), list(others)))
+    for position, kind in sorted(others.items()):
+        said = f"Left out row {raw.rows[position]}, which holds {kind} and is no patient."
+        table.notes.append(Note(said, Topic.LEFT_OUT))
+    left_out = dict(Counter(f"rows of {kind}" for kind in others.values()))
+    if layout.drop_untreated:
+        keep = np.ones(len(table.rows), np.bool_)
+        visits = Visits(Parser(table.take(keep), layout), layout, len(columns.treatment))
+        actions = treatments.read_labels(visits, columns.treatment, layout, None)[0]
+        rows = visits.position[(actions < 0).all(axis=1)]
+        keep[rows[rows >= 0]] = False
+        table, left_out[_UNTREATED] = table.take(keep), len(rows)
+        said = f"Left out {len(rows):,} of {len(actions):,} {_UNTREATED}."
+        table.notes.append(Note(said, Topic.LEFT_OUT))
+    return table, left_out
+
+
+def _account_for_options(
+    unused: list[str], layout: Layout, parser: Parser, timed: Parser | None
+) -> None:
     """Refuse names of columns that do not exist, and say which options had nothing to act on."""
     table = parser.table
     for name in parser.unmatched:
@@ -90,167 +150,6 @@ def _account_for_options(source: Any, layout: Layout, parser: Parser, timed: Par
         "propensity_of": layout.propensity_of and not (layout.propensity or layout.stages),
         "date_format": not dated,
     }
-    unused = [name for name, found in idle.items() if found]
-    for name in unused + unused_options(source, layout.encoding, layout.sheet):
+    for name in [name for name, found in idle.items() if found] + unused:
         said = f"The option {name} has no effect on this table and layout."
         table.notes.append(Note(said, Topic.IDLE_OPTION))
-
-
-class _Reader:
-    def __init__(
-        self, visits: Visits, layout: Layout, columns: Columns, trained: Trained | None
-    ) -> None:
-        self.visits, self.layout, self.columns, self.trained = visits, layout, columns, trained
-        self.table, self.parser = visits.table, visits.parser
-        self.roles, self.cautions = dict.fromkeys(self.table.columns, "not used"), list[str]()
-
-    def cohort(self) -> Cohort:
-        layout, visits, trained = self.layout, self.visits, self.trained
-        parts = {"patient id": layout.id, "stage": layout.stage, "cluster": layout.cluster}
-        for role, name in (parts | {"sampling weight": layout.weights}).items():
-            describe(self.roles, [self.table.find(name)] if name else [], role)
-        covariates = Covariates(
-            visits, layout, self.columns, self.roles, self.cautions, bool(trained)
-        )
-        found = treatments.read_labels(
-            visits, self.columns.treatment, layout, trained.labels if trained else None
-        )
-        if trained:
-            covariates.move(trained.reading.get("known_from", {}))
-        else:
-            covariates.settle_timing(found[0], _lengths(self._reached(found[0], covariates)))
-        lengths = _lengths(reached := self._reached(found[0], covariates))
-        mask = np.arange(reached.shape[1]) < lengths[:, None]
-        if trained:
-            given = self._for_new_patients(trained, *found, reached, mask, covariates)
-        else:
-            given = treatments.complete(
-                visits,
-                self.columns.treatment,
-                layout,
-                found,
-                reached,
-                covariates.variables,
-                self.cautions,
-            )
-            covariates.settle_response(given.stages, len(given.labels) - 1)
-            covariates.report(mask & reached)
-        self._describe_treatments(given.actions, given.labels)
-        variables = covariates.variables
-        used = dataclasses.replace(
-            layout,
-            covariates=layout.covariates if layout.stages else list(variables),
-            categorical=[name for name, own in variables.items() if own.levels is not None],
-        )
-        later = [
-            c for own in self.columns.covariates.values() for c in own[1:]
-        ] + covariates.later_columns()
-        reading: dict[str, Any] = {
-            "schedule": visits.schedule,
-            "design": given.stages,
-            "known_from": covariates.known_from,
-        }
-        reading["optional"] = [name for name in (*self.columns.treatment, *later) if name]
-        cohort = Cohort(
-            used,
-            visits.ids,
-            lengths,
-            given.actions,
-            given.labels,
-            np.full(len(lengths), np.nan),
-            variables,
-            self._propensities(given, mask),
-            self._stage_names(mask.shape),
-            None,
-            None,
-            self.roles,
-            self.table.notes,
-            self.cautions,
-            given.allowed,
-            reading,
-            None if (reached == mask).all() else reached,
-        )
-        if trained:
-            return cohort
-        return training.with_outcome(cohort, visits, layout, self.columns, covariates, reached)
-
-    def _reached(self, actions: Codes, covariates: Covariates) -> Flags:
-        """`[n, T]` the visits that happened. In a wide table, those with any cell filled."""
-        if self.visits.long:
-            return self.visits.position >= 0
-        filled = (~np.isnan(variable.values) for variable in covariates.variables.values())
-        reached = np.any([actions >= 0, *filled], axis=0)
-        if staged := [
-            name for name, own in self.columns.covariates.items() if own[0] and any(own[1:])
-        ]:
-            # Baseline columns do not show that the first visit happened, if its own are all blank.
-            own_cells = (
-                covariates.variables[n].values[:, 0] for n in staged if n in covariates.variables
-            )
-            reached[:, 0] = np.any([actions[:, 0] >= 0, *(~np.isnan(c) for c in own_cells)], axis=0)
-        reached[:, 0] |= ~reached.any(axis=1)
-        if self.trained:  # a stage with no measurements of its own is due once the last is done
-            moved = covariates.known_from.values()
-            columns = self.columns.covariates.values()
-            bare = np.array(
-                [not (t in moved or any(c[t] for c in columns)) for t in range(reached.shape[1])]
-            )
-            named = np.array([column is not None for column in self.columns.treatment])
-            reached[:, 1:] |= (actions[:, :-1] >= 0) & (named & bare)[1:]
-        return reached
-
-    def _for_new_patients(
-        self,
-        trained: Trained,
-        actions: Codes,
-        labels: list[str],
-        reached: Flags,
-        mask: Flags,
-        covariates: Covariates,
-    ) -> treatments.Treatments:
-        """The latest treatment may be open, and earlier visits may have been missed."""
-        columns, stages = self.columns.treatment, np.arange(mask.shape[1])
-        message = f"there are more stages than the policy's horizon of {trained.horizon}"
-        self.visits.reject(reached & (stages >= trained.horizon), columns, message)
-        missed, blank = (
-            mask & ~reached,
-            np.pad(mask[:, 1:], ((0, 0), (0, 1))) & reached & (actions < 0),
-        )
-        if labels[-1] == NO_DECISION:
-            actions = np.where(blank, len(labels) - 1, actions)
-        else:
-            self.visits.reject(blank, columns, "the treatment {} is missing")
-        found = trained.reading.get("design", [])
-        masks = treatments.masks_of(found, actions, labels, covariates.variables, missed)
-        if labels[-1] == NO_DECISION:
-            actions = np.where(missed, len(labels) - 1, actions)
-        return treatments.Treatments(actions, labels, treatments.masks_within(masks, mask), found)
-
-    def _describe_treatments(self, actions: Codes, labels: list[str]) -> None:
-        columns = self.columns.treatment
-        for stage, name in enumerate(columns):
-            given = np.unique(actions if self.visits.long else actions[:, stage])
-            shown = labels if len(labels) == 2 else [labels[arm] for arm in given if arm >= 0]
-            role = f"treatment, {' or '.join(shown)}"
-            describe(self.roles, [name if t == stage else None for t in range(len(columns))], role)
-
-    def _propensities(self, given: treatments.Treatments, mask: Flags) -> Floats | None:
-        if not self.columns.propensity:
-            return None
-        idle = (given.actions == len(given.labels) - 1) & (given.labels[-1] == NO_DECISION)
-        found = (self.columns.propensity, given.actions, given.labels, mask & ~idle)
-        chances, said = propensities.read(self.visits, *found, self.layout.propensity_of)
-        for columns in self.columns.propensity:
-            describe(self.roles, columns, f"propensity: {said}")
-        self.table.notes.append(f"The propensity was read as {said}.")
-        return chances
-
-    def _stage_names(self, shape: tuple[int, ...]) -> Any:
-        if not self.layout.stage:
-            return np.broadcast_to(np.arange(1, shape[1] + 1).astype(str), shape)
-        codes, names = self.parser.labels(self.table.find(self.layout.stage), exact=True)
-        return np.array(names, dtype=object)[codes][self.visits.position]
-
-
-def _lengths(reached: Flags) -> Codes:
-    return (reached * (np.arange(reached.shape[1]) + 1)).max(axis=1)

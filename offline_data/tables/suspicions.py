@@ -7,10 +7,10 @@ import numpy as np
 
 from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables import placement, timing
-from stagewise.offline_data.tables.columns import Columns
+from stagewise.offline_data.tables.columns import Columns, only, split_flag
 from stagewise.offline_data.tables.design import Codes
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.outcomes import Outcome, is_event_flag, one_value, only
+from stagewise.offline_data.tables.outcomes import Outcome, is_event_flag, one_value
 from stagewise.offline_data.tables.parsing.raw import fold
 from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
@@ -26,6 +26,8 @@ _WEIGHT = {"weight", "weights", "wt", "wts", "wgt", "pweight", "pw", "sw"}
 _SAMPLING = {"sampling", "sample", "survey", "svy", "design", "pweight", "wgt"}
 _DIFFERENT_TIMES = 8  # values, for an outcome to be taken for a time
 _CLEAR = 4.0  # standard errors
+_BY_CHANCE = -12.0  # the log of the chance that so many flagged patients all lack the event
+_FEW_LEVELS = 4
 
 
 def refuse_unstated_censoring(
@@ -83,14 +85,46 @@ def _tracks(flags: Floats, times: Floats, first: Codes) -> bool:
     return abs(total) > _CLEAR * math.sqrt(variance)
 
 
-def unstated_design(visits: Visits, layout: Layout, columns: Columns, first: Codes) -> list[str]:
+def unstated_competing(
+    visits: Visits, layout: Layout, columns: Columns, outcome: Outcome
+) -> list[str]:
+    """Notes on what may be a competing event, but counts as censoring."""
+    if outcome.happened is None or outcome.censored is None or layout.competing:
+        return []
+    found, happened = [], outcome.happened
+
+    def note(what: str, flag: str) -> str:
+        return (
+            f"{what} counts as censoring. If it is a competing event, the estimates are for a "
+            f"world without it. For the risk in its presence, pass --competing {flag}"
+            f"{' --risk' if outcome.is_timed else ''}."
+        )
+
+    if layout.event:
+        name, counting = split_flag(visits.table, layout.event)
+        if len(visits.labels(columns.event)[1]) > (len(counting) or 1) + 1:
+            found.append(note(f"Any other value of {name}", f"{name}=VALUE"))
+    for name, cells in _other_columns(visits, columns, set()):
+        flagged = (cells == 1).any(axis=1)
+        if (cells > 1).any() or (flagged & happened).any() or (flagged | happened).all():
+            continue
+        unlikely = flagged.sum() * math.log1p(-happened.mean()) < _BY_CHANCE
+        if (flagged & outcome.censored).any() and (
+            unlikely or is_event_flag(cells, outcome.lengths)
+        ):
+            found.append(note(f"No patient with {name} had the event, and it", name))
+    return found
+
+
+def unstated_design(visits: Visits, layout: Layout, columns: Columns, actions: Codes) -> list[str]:
     """Cautions of columns that look like clusters, or like sampling weights."""
     found = list[str]()
     for name, cells in _other_columns(visits, columns, set()):
         values, varies = one_value(cells)
         if varies.any():
             continue
-        if not layout.cluster and placement.groups_treatment(values, first):
+        grouping = not layout.cluster and placement.groups_treatment(values, actions[:, 0])
+        if grouping and not _numbers_paths(visits, columns, name, values, actions):
             said = (
                 f"The treatment is the same for all patients with one value of {name}. If that "
                 f"names their clinic or another cluster, they are not independent, and the "
@@ -104,6 +138,19 @@ def unstated_design(visits: Visits, layout: Layout, columns: Columns, first: Cod
             )
             found.append(Note(said, Topic.DESIGN))
     return found
+
+
+def _numbers_paths(
+    visits: Visits, columns: Columns, name: str, groups: Floats, actions: Codes
+) -> bool:
+    """Whether a column's groups are just the combinations of treatments and of a few categories."""
+    import pandas as pd
+
+    others = (cells for _, cells in _other_columns(visits, columns, {fold(name)}))
+    few = [cells for cells in others if not (cells >= _FEW_LEVELS).any()]
+    parts = pd.DataFrame(np.nan_to_num(np.column_stack([actions, *few]), nan=-1)).groupby(groups)
+    shared = parts.first().loc[:, parts.nunique().max() == 1]
+    return not shared.duplicated().any()
 
 
 def _is_weight(visits: Visits, name: str) -> bool:
@@ -125,5 +172,5 @@ def direction(layout: Layout, outcome: Outcome) -> tuple[str, bool]:
     said = f"A {better} {outcome.measure.removeprefix('the ')} counted as better."
     words = {*timing.words(layout.outcome or "")}
     opposed = _BENEFIT if outcome.minimize else _HARM
-    stated = layout.maximize or layout.success or outcome.durations is not None
+    stated = layout.maximize or layout.success or outcome.happened is not None
     return said, bool(opposed & words and not _UNDOING & words and not stated)

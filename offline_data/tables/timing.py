@@ -37,7 +37,6 @@ _EARLY = {
     "menopausal",
 }
 _UNITS = {"day", "days", "week", "weeks", "wk", "month", "months", "mo", "mth"}
-_RESPONSE = re.compile(r"(non)?resp(onse|onder|onded)?|remi(ssion|tter|tted)")
 _FEWEST = 5  # patients, for a pattern of blanks to mean anything
 
 
@@ -56,12 +55,6 @@ def sounds_late(name: str) -> bool:
         for pair in ((one, two), (two, one))
     )
     return (timed or bool(_LATE & {*own})) and not _EARLY & {*own}
-
-
-def sounds_like_response(name: str) -> bool:
-    """Whether a name is that of the response to an earlier treatment."""
-    own = words(name)
-    return any(map(_RESPONSE.fullmatch, own)) and not {*own} & {*_EARLY, "rate"}
 
 
 def is_constant(cells: Floats) -> bool:
@@ -104,6 +97,11 @@ def only_if_treated(cells: Floats, first: Codes) -> bool:
         if (first == arm).sum() >= 2 * _FEWEST
     ]
     return bool(shares) and min(shares) == 0 and max(shares) > 0.8
+
+
+def lagged(cells: Floats) -> Floats:
+    """Each value at the stage after its own."""
+    return np.pad(cells[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)
 
 
 def known_from(cells: Floats, stage: int) -> Floats:

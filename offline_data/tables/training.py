@@ -8,38 +8,47 @@ from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables import events, outcomes, suspicions
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.columns import Columns
-from stagewise.offline_data.tables.covariates import Covariates, describe
+from stagewise.offline_data.tables.covariates import describe
 from stagewise.offline_data.tables.design import Codes, Flags
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.layout_file import layout_text
 from stagewise.offline_data.tables.outcomes import Outcome
 from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 
+def read_outcome(
+    cohort: Cohort, visits: Visits, layout: Layout, columns: Columns, reached: Flags
+) -> Outcome:
+    """The kind of outcome that the layout names."""
+    table, lengths = (visits, layout, columns), cohort.lengths
+    if layout.per_stage:
+        return outcomes.read_sum(*table, reached, cohort.actions, lengths)
+    if layout.event and (not layout.outcome or columns.outcome == columns.event):
+        return events.read_periods(*table, lengths)
+    if layout.event or layout.censored:
+        return events.read_times(*table, cohort.actions, lengths)
+    outcome = outcomes.read_total(*table, lengths)
+    suspicions.refuse_unstated_censoring(*table, outcome, cohort.actions[:, 0])
+    return outcome
+
+
 def with_outcome(
-    cohort: Cohort,
-    visits: Visits,
-    layout: Layout,
-    columns: Columns,
-    covariates: Covariates,
-    reached: Flags,
+    cohort: Cohort, visits: Visits, layout: Layout, columns: Columns, outcome: Outcome
 ) -> Cohort:
     """The cohort up to the end of each patient's follow-up, with its clusters and weights."""
-    outcome = _outcome(cohort, visits, layout, columns, reached)
     roles = {"event": columns.event, "censoring flag": columns.censored}
-    if outcome.durations is not None:
+    roles["competing event"] = columns.competing
+    if outcome.is_timed:
         roles["start of the stage"] = columns.time
     if columns.outcome != columns.event:
         better = "smaller" if outcome.minimize else "larger"
         roles[f"outcome, {outcome.counted}{better} is better"] = columns.outcome
     for role, own in roles.items():
-        describe(cohort.columns, own if any(own[1:]) else own[:1], role)
-    cohort.cautions.extend(
-        suspicions.unstated_design(visits, layout, columns, cohort.actions[:, 0])
-    )
-    within = np.arange(reached.shape[1]) < outcome.lengths[:, None]
-    resolved = dataclasses.replace(layout, until=outcome.until)
+        unit = "period" if len(own) > len(columns.treatment) else "stage"
+        describe(cohort.columns, own if any(own[1:]) else own[:1], role, unit)
+    cohort.notes.extend(suspicions.unstated_competing(visits, layout, columns, outcome))
+    cohort.cautions.extend(suspicions.unstated_design(visits, layout, columns, cohort.actions))
+    within = np.arange(cohort.actions.shape[1]) < outcome.lengths[:, None]
     return dataclasses.replace(
         cohort,
         layout=dataclasses.replace(cohort.layout, minimize=outcome.minimize, maximize=False),
@@ -53,25 +62,7 @@ def with_outcome(
         durations=outcome.durations,
         clusters=_clusters(visits, layout.cluster) if layout.cluster else None,
         weights=_weights(visits, layout.weights) if layout.weights else None,
-        doubtful=covariates.doubtful,
-        layout_file=layout_text(resolved, covariates.guesses),
     )
-
-
-def _outcome(
-    cohort: Cohort, visits: Visits, layout: Layout, columns: Columns, reached: Flags
-) -> Outcome:
-    table, lengths = (visits, layout, columns), cohort.lengths
-    if layout.per_stage:
-        outcome = outcomes.read_sum(*table, reached, lengths)
-        return events.with_losses(*table, outcome) if layout.censored else outcome
-    if layout.event and (not layout.outcome or columns.outcome == columns.event):
-        return events.read_periods(*table, lengths)
-    if layout.event or layout.censored:
-        return events.read_times(*table, cohort.actions, lengths)
-    outcome = outcomes.read_total(*table, lengths, cohort.cautions)
-    suspicions.refuse_unstated_censoring(*table, outcome, cohort.actions[:, 0])
-    return outcome
 
 
 def _direction(cohort: Cohort, layout: Layout, outcome: Outcome) -> str:

@@ -1,6 +1,7 @@
 """A table's treatments: their labels, and the stages at which no decision was made."""
 
 import re
+from collections import defaultdict
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from stagewise.offline_data.tables.parsing.raw import fold
 from stagewise.offline_data.tables.visits import Visits
 
 CONTROLS = ("no", "n", "false", "f", "none", "control", "placebo", "untreated", "off", "-")
-_MOST_ARMS = 30
+_MOST_ARMS, _MOST_LISTED = 30, 6
 _RARE, _RARE_SHARE = 5, 0.02  # a third label that is rarer than both is likelier a slip than an arm
 _BLANK_SHARE = 0.1  # of a later stage's treatments; fewer blanks than this look like lost records
 
@@ -86,18 +87,16 @@ def complete(
     stages = design.learn(actions, variables, len(labels), none)
     for t in np.flatnonzero(blank.any(axis=0)).tolist():
         explained = design.explains(stages[t], len(labels) - 1)
-        plausible = t > 0 and (
-            explained or blank[:, t].sum() >= max(_RARE, _BLANK_SHARE * reached[:, t].sum())
-        )
-        if not (plausible or layout.blank_is_no_decision):
-            message = "the treatment {} is missing; if none was due, pass --blank-is-no-decision"
-            visits.reject(blank & (np.arange(blank.shape[1]) == t), columns, message)
+        for_nobody = not (reached & ~blank)[:, t].any()
+        many = blank[:, t].sum() >= max(_RARE, _BLANK_SHARE * reached[:, t].sum())
+        if not (layout.blank_is_no_decision or for_nobody or (t > 0 and (explained or many))):
+            _refuse_blanks(visits, columns, blank & (np.arange(blank.shape[1]) == t), found[0])
         said = (
             f"At stage {t + 1}, a blank was read as no decision for {blank[:, t].sum():,} patients"
         )
         if explained:
             notes.append(f"{said}, whom {stages[t]['by'] or 'the previous treatment'} tells apart.")
-        elif layout.blank_is_no_decision or not (reached & ~blank)[:, t].any():
+        elif layout.blank_is_no_decision or for_nobody:
             notes.append(f"{said}.")
         else:
             cautions.append(
@@ -111,14 +110,31 @@ def complete(
             "others skipped a visit. No decision counts as made at a visit that did not happen."
         )
     masks = masks_of(stages, actions, labels, variables, missed)
-    notes += [
-        f"At stage {t + 1}, the treatments on offer were taken to depend on "
-        f"{stage['by'] or 'the previous treatment'}, because some never occur otherwise."
-        for t, stage in enumerate(stages)
-        if stage["strata"] and not blank[:, t].any()
-    ]
+    depending = defaultdict(list)
+    for t, stage in enumerate(stages):
+        if stage["strata"] and not blank[:, t].any():
+            depending[stage["by"] or "the previous treatment"].append(str(t + 1))
+    for cause, own in depending.items():
+        where = f"stage {', '.join(own)}" if len(own) <= _MOST_LISTED else f"{len(own)} stages"
+        notes.append(
+            f"At {where}, the treatments on offer were taken to depend on {cause}, because some "
+            "never occur otherwise."
+        )
     actions = np.where(missed, len(labels) - 1, actions)
     return Treatments(actions, labels, masks_within(masks, within), stages)
+
+
+def _refuse_blanks(visits: Visits, columns: list[str | None], blank: Flags, actions: Codes) -> None:
+    untreated = (actions < 0).all(axis=1)
+    visits.reject(
+        blank & untreated[:, None],
+        columns,
+        f"the treatment {{}} is missing, and {untreated.sum():,} patients have none at any stage. "
+        "If they were never treated or randomised, leave them out with --drop-untreated. If a "
+        "blank stands for an arm, write its label there",
+    )
+    message = "the treatment {} is missing; if none was due, pass --blank-is-no-decision"
+    visits.reject(blank, columns, message)
 
 
 def masks_of(

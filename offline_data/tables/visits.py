@@ -118,13 +118,14 @@ class Visits:
                     raise self.table.error(message, one[0], two[0])
 
     def arrange(self, columns: Sequence[Floats | None]) -> Floats:
-        """`[n, T]`, NaN where absent, from a long table's one column or a wide table's T."""
+        """`[n, T]`, NaN where absent, from a long table's column or a wide table's T or more."""
         if self.long and columns[0] is not None:
             return np.append(columns[0], np.nan)[self.position]
-        cells = np.full(self.position.shape, np.nan)
+        patients, stages = self.position.shape
+        cells = np.full((patients, max(stages, len(columns))), np.nan)
         for stage, values in enumerate(columns):
             if values is not None:
-                cells[:, stage] = values[self.position[:, stage]]
+                cells[:, stage] = values[self.position[:, 0]]
         return cells
 
     def numbers(self, columns: Sequence[str | None]) -> Floats:

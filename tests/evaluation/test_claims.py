@@ -112,8 +112,9 @@ def test_a_column_of_doubtful_timing_is_named_only_if_it_moves_the_answer(tmp_pa
     (layout := tmp_path / "layout.toml").write_text("# mine")
     found = analysed(columns, tmp_path)
     assert (tmp_path / "layout.own.toml").read_text() == "# mine"
-    assert "depends on whether m came before" in found.conclusion
-    assert found.cautions[0] in found.conclusion
+    assert "until you say when m was measured" in found.conclusion and found.best is None
+    assert found.unsettled[0].flags == ("--known-from m=1", "--known-from m=never")
+    assert found.cautions[0] == found.unsettled[0].text
     assert not analysed(columns | {"m": other}).cautions
 
     layout.write_text(layout.read_text().replace('"m" = "1?"', '"m" = "never"'))

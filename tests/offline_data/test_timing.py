@@ -1,4 +1,4 @@
-"""When a table's columns were measured, by evidence that does not depend on their names."""
+"""When a table's columns were measured, and which of them are in doubt."""
 
 import numpy as np
 import pandas as pd
@@ -34,11 +34,24 @@ def first_known(cohort):
 @pytest.mark.parametrize(
     ("order", "expected", "doubtful"),
     [
-        ("u a1 v a2 y", {"u": 1, "v": 2}, {"v"}),
+        ("u a1 v a2 y", {"u": 1, "v": 2}, set()),
+        ("a1 v a2 y", {"v": 2}, {"v"}),
+        ("y u v a", {"u": 1, "v": 1}, {"u", "v"}),
+        ("x1 a1 x2 a2 y", {"x": 1}, set()),
+        ("x1 x2 a1 a2 y", {"x": 1}, {"x"}),
+        ("a1 x1 a2 x2 y", {"x": 1}, {"x"}),
+        ("x0 a1 x1 a2 x2 y", {"x0": 1, "x": 2}, set()),
+        ("x0 x1 a1 x2 a2 y", {"x0": 1, "x": 1}, set()),
+        ("x0 x1 a1 a2 y", {"x0": 1, "x": 2}, set()),
+        ("x0 x1 x2 a1 a2 y", {"x0": 1, "x": 2}, {"x"}),
+        ("x1 a0 x2 a1 y", {"x1": 1, "x2": 2}, set()),
+        ("post_code a y", {}, {"post_code"}),
+        ("u a post_score y", {"u": 1}, set()),
+        ("u a1 month4 a2 y", {"u": 1, "month4": 2}, set()),
         ("o11 o12 a1 o21 o22 a2 y", {"o11": 1, "o12": 1, "o21": 2, "o22": 2}, set()),
         ("o11 o21 a1 a2 y", {"o11": 1, "o21": 2}, {"o21"}),
         ("u v a1 a2 y", {"u": 1, "v": 1}, set()),
-        ("a u v y", {"u": 1, "v": 1}, set()),
+        ("a u v y", {"u": 1, "v": 1}, {"u", "v"}),
         ("u a v y", {"u": 1, "v": 1}, {"v"}),
     ],
 )

@@ -50,6 +50,19 @@ class RawTable:
             if not self.matches(name):
                 self.columns[name] = pd.Series(np.full(len(self.rows), np.nan))
 
+    def take(self, keep: NDArray[np.bool_]) -> "RawTable":
+        """Some of the rows, with notes of their own."""
+        rows = slice(None) if keep.all() else keep
+        return dataclasses.replace(
+            self,
+            columns={
+                k: cells.iloc[rows].reset_index(drop=True) for k, cells in self.columns.items()
+            },
+            rows=self.rows[rows],
+            notes=list(self.notes),
+            codes={name: codes[rows] for name, codes in self.codes.items()},
+        )
+
     def error(self, message: str, *positions: int) -> StagewiseError:
         """An error that names the file and the rows at these positions."""
         rows = " and ".join(str(self.rows[position]) for position in positions)

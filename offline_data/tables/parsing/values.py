@@ -13,7 +13,7 @@ from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.parsing.raw import RawTable, fold
 
 Floats = NDArray[np.float64]
-_MISSING = [
+MISSING = [
     "na",
     "n/a",
     "n.a.",
@@ -28,6 +28,7 @@ _MISSING = [
     "missing",
     "\\n",
 ]
+ANSWERS = {"yes": "no", "y": "n", "true": "false", "t": "f", "success": "failure"}
 # Among labels these may be meant.
 _MISSING_NUMBER = ["none", "nil", "-", "--", "\u2013", "\u2014", "unknown", "nd", "n.d."]
 _NUMBER = r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?"
@@ -36,6 +37,8 @@ _GROUPED = r"[-+]?[1-9]\d{0,2}(%s\d{3})+"
 _ISO_DATE = r"\d{4}[-/.]\d\d?[-/.]\d\d?.*"
 _LOCAL_DATE = r"\d\d?[-/.]\d\d?[-/.]\d\d(\d\d)?(\s.*)?"
 _NAMED_DATE = r"(\d\d?[- ]?[A-Za-z]{3,9}[- ]?|[A-Za-z]{3,9} \d\d?,? )\d{4}"  # 5 Mar 2024, 05MAR2024
+_BAND = "[0-9.,]+ *([+]|(-|\u2013|to) *<?[0-9.,]+)"  # 65+, 40-65
+_MOST_BANDS = 12
 _DAY = 86_400e6  # microseconds
 
 
@@ -71,7 +74,7 @@ class Parser:
                 self._codes[column].append(fold(code))
 
     def _missing(self, column: str) -> list[str]:
-        return [*_MISSING, *self._codes.get(column, ())]
+        return [*MISSING, *self._codes.get(column, ())]
 
     def _note(self, column: str, count: int, what: str) -> None:
         if count and (column, what) not in self._said:
@@ -158,8 +161,12 @@ class Parser:
         if below.any() or above.any():
             text = text.mask(below | above, text.str.replace(r"^[<>≤≥]=?\s*", "", regex=True))
         numeric = _flags(text.str.fullmatch(r"[-+<>$€£]?\s?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?\s?%?"))
-        if not required and 2 * numeric.sum() <= text.notna().sum():
-            return None
+        if not required:
+            exact = ~(below | above)  # limits alone are bands, and no measurements
+            if 2 * (numeric & exact).sum() <= (_flags(text.notna()) & exact).sum():
+                return None
+            if text.nunique() <= _MOST_BANDS and _flags(text.str.fullmatch(_BAND)).any():
+                return None
         if self._decimal is None:
             reason = "could hold a decimal comma or a thousands separator. Give the decimal mark"
             self.reject(column, _flags(text.str.fullmatch(_COMMA)), reason)
