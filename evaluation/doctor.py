@@ -78,7 +78,7 @@ def _guarded(device: torch.device, subject: str, check: Any, *arguments: Any) ->
 def _noise(device: torch.device) -> tuple[bool, str]:
     words = torch.tensor(_KNOWN_ANSWER).to(torch.int32)
     there = words.to(device)
-    right = torch.cat(threefry(there[:2], there[2:3], there[3:4])).cpu().equal(words[4:])
+    right = torch.cat(threefry(there[:2].unbind(), there[2:3], there[3:4])).cpu().equal(words[4:])
     return right, f"Threefry gives {'its' if right else 'another than its'} published answer"
 
 

@@ -91,7 +91,7 @@ def read_periods(visits: Visits, layout: Layout, columns: Columns, lengths: Code
     unseen = early & (lengths > followed)
     lengths = np.minimum(lengths, followed + unseen)
     stages = np.arange(visits.position.shape[1])
-    durations = 1.0 * (stages < lengths[:, None])
+    durations = (stages < lengths[:, None]).astype(float)
     durations[np.arange(len(flags)), lengths - 1] += followed + 0.5 * unseen - lengths
     ends = read_endings(visits, layout, columns, early, presumed_censored=not layout.censored)
     doubtful = ends.unexplained & ~ends.censored & ~unseen

@@ -52,8 +52,8 @@ def read_total(visits: Visits, layout: Layout, columns: Columns, lengths: Codes)
     early = (lengths < lengths.max()) & (values == 0 if binary else ~np.isnan(values))
     ends = read_endings(visits, layout, columns, early, presumed_censored=False)
     if ends.censored.any():
-        stages = np.arange(cells.shape[1]) < lengths[:, None]
-        return found._replace(censored=ends.censored, durations=1.0 * stages if binary else None)
+        stages = (np.arange(cells.shape[1]) < lengths[:, None]).astype(float)
+        return found._replace(censored=ends.censored, durations=stages if binary else None)
     if binary and _ends_with_ones(values, lengths):
         return found._replace(doubtful_ends=int(ends.unexplained.sum()))
     return found

@@ -2,19 +2,15 @@
 
 import dataclasses
 import functools
+import math
 import shlex
 from collections.abc import Callable, Mapping
 
 from stagewise.offline_data.tables.cohort import Cohort, Question, Reading
-from stagewise.offline_data.tables.layout import NEVER, NEXT, Layout
+from stagewise.offline_data.tables.layout import NEXT, Layout
 from stagewise.offline_data.tables.placement import Guess
 
 Reader = Callable[[Layout], Cohort]
-_MEANINGS = {
-    "number": "a number is the stage before whose treatment it was known",
-    NEVER: f"{NEVER} is after the last treatment",
-    NEXT: f"{NEXT} is after the treatment of its own row or number, and 1 is before it",
-}
 
 
 def about_timing(
@@ -33,17 +29,11 @@ def about_timing(
         return Reading(_flag(changed), functools.partial(read, other))
 
     def question(names: list[str], tried: list[list[str]]) -> Question:
-        ours, theirs = _flag({name: guesses[name].known for name in names}), reading(names).flag
-        values = {value for name in names for value in (guesses[name].known, guesses[name].other)}
-        meanings = [said for value, said in _MEANINGS.items() if value in values]
-        if values != {1, NEXT}:
-            meanings.insert(0, _MEANINGS["number"])
-        each = " Each column may have either value." if len(names) > 1 else ""
+        own = {name: guesses[name] for name in names}
         return Question(
-            about=f"when {', '.join(names)} {'were' if each else 'was'} measured",
-            flags=(ours, theirs),
-            advice=f"Pass {ours} or {theirs}, or edit known_from in layout.toml: "
-            f"{'; '.join(meanings)}.{each}",
+            about=f"when {', '.join(names)} {'were' if names[1:] else 'was'} measured",
+            flags=(_flag({name: guess.known for name, guess in own.items()}), reading(names).flag),
+            advice=_advice(own),
             readings=list(map(reading, tried)),
         )
 
@@ -54,6 +44,31 @@ def about_timing(
     if len(doubtful) > len(suspects):
         found.append(question(doubtful, [doubtful]))
     return found
+
+
+def _advice(guesses: Mapping[str, Guess]) -> str:
+    """Each flag comes with what must be true for it."""
+    sooner, later = {}, {}
+    for name, guess in guesses.items():
+        both = (guess.known, guess.other or 1)
+        sooner[name], later[name] = sorted(
+            both, key=lambda k: k if isinstance(k, int) else math.inf
+        )
+    in_file = "or write the same under known_from in layout.toml"
+    if len(guesses) > 1:
+        instead = ", ".join(f"{name}={known}" for name, known in later.items())
+        return (
+            f"If each was known before its treatment, pass {_flag(sooner)}, {in_file}. For any that "
+            f"came after, put its own of these in its place: {instead}."
+        )
+    (name,) = guesses
+    treatment = f"the treatment of stage {sooner[name]}"
+    if later[name] == NEXT:
+        treatment = "the treatment of its own row or number"
+    return (
+        f"If it was known before {treatment}, pass {_flag(sooner)}. If it came after, pass "
+        f"{_flag(later)}, {in_file}."
+    )
 
 
 def about_endings(read: Reader, layout: Layout, count: int) -> list[Question]:

@@ -85,25 +85,33 @@ def _tracks(flags: Floats, times: Floats, first: Codes) -> bool:
     return abs(total) > _CLEAR * math.sqrt(variance)
 
 
+def other_statuses(visits: Visits, layout: Layout, columns: Columns, outcome: Outcome) -> list[str]:
+    """A note, if the status has several values that count as censoring."""
+    if not layout.event or layout.competing:
+        return []
+    name, counting = split_flag(visits.table, layout.event)
+    if len(visits.labels(columns.event)[1]) <= (len(counting) or 1) + 1:
+        return []
+    said = f"Every other value of {name} counts as censoring."
+    return [f"{said} {_if_competing('one', f'{name}=VALUE', outcome)}"]
+
+
+def _if_competing(subject: str, flag: str, outcome: Outcome) -> str:
+    return (
+        f"If {subject} is a competing event, the estimates are for a world without it. For the "
+        f"risk in its presence, pass --competing {flag}{' --risk' if outcome.is_timed else ''}."
+    )
+
+
 def unstated_competing(
     visits: Visits, layout: Layout, columns: Columns, outcome: Outcome
 ) -> list[str]:
-    """Notes on what may be a competing event, but counts as censoring."""
-    if outcome.happened is None or outcome.censored is None or layout.competing:
+    """Cautions of columns that flag censored patients, and nobody who had the event."""
+    if outcome.happened is None or outcome.censored is None:
+        return []
+    if layout.competing or layout.early_ends != "auto":
         return []
     found, happened = [], outcome.happened
-
-    def note(what: str, flag: str) -> str:
-        return (
-            f"{what} counts as censoring. If it is a competing event, the estimates are for a "
-            f"world without it. For the risk in its presence, pass --competing {flag}"
-            f"{' --risk' if outcome.is_timed else ''}."
-        )
-
-    if layout.event:
-        name, counting = split_flag(visits.table, layout.event)
-        if len(visits.labels(columns.event)[1]) > (len(counting) or 1) + 1:
-            found.append(note(f"Any other value of {name}", f"{name}=VALUE"))
     for name, cells in _other_columns(visits, columns, set()):
         flagged = (cells == 1).any(axis=1)
         if (cells > 1).any() or (flagged & happened).any() or (flagged | happened).all():
@@ -112,7 +120,11 @@ def unstated_competing(
         if (flagged & outcome.censored).any() and (
             unlikely or is_event_flag(cells, outcome.lengths)
         ):
-            found.append(note(f"No patient with {name} had the event, and it", name))
+            found.append(
+                f"{name} marks patients who did not have the event, and they count as censored. "
+                f"{_if_competing('that', name, outcome)} If they were lost to follow-up, pass "
+                "--early-ends censored."
+            )
     return found
 
 

@@ -46,7 +46,8 @@ def with_outcome(
     for role, own in roles.items():
         unit = "period" if len(own) > len(columns.treatment) else "stage"
         describe(cohort.columns, own if any(own[1:]) else own[:1], role, unit)
-    cohort.notes.extend(suspicions.unstated_competing(visits, layout, columns, outcome))
+    cohort.notes.extend(suspicions.other_statuses(visits, layout, columns, outcome))
+    cohort.cautions.extend(suspicions.unstated_competing(visits, layout, columns, outcome))
     cohort.cautions.extend(suspicions.unstated_design(visits, layout, columns, cohort.actions))
     within = np.arange(cohort.actions.shape[1]) < outcome.lengths[:, None]
     return dataclasses.replace(

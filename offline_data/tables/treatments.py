@@ -115,7 +115,9 @@ def complete(
         if stage["strata"] and not blank[:, t].any():
             depending[stage["by"] or "the previous treatment"].append(str(t + 1))
     for cause, own in depending.items():
-        where = f"stage {', '.join(own)}" if len(own) <= _MOST_LISTED else f"{len(own)} stages"
+        where = f"stage{'s' if own[1:] else ''} {', '.join(own)}"
+        if len(own) > _MOST_LISTED:
+            where = f"{len(own)} stages"
         notes.append(
             f"At {where}, the treatments on offer were taken to depend on {cause}, because some "
             "never occur otherwise."
@@ -125,7 +127,7 @@ def complete(
 
 
 def _refuse_blanks(visits: Visits, columns: list[str | None], blank: Flags, actions: Codes) -> None:
-    untreated = (actions < 0).all(axis=1)
+    untreated = np.asarray((actions < 0).all(axis=1))
     visits.reject(
         blank & untreated[:, None],
         columns,

@@ -1,6 +1,7 @@
 import json
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -124,3 +125,17 @@ def test_analyze_runs_on_the_public_data(run, reference, bmi):
     line = "analyze bmi.csv --treatment A --outcome y --agents q-learning --splits 2"
     assert "month12BMI seems to have been measured after treatment" in run(line)
     assert "CD then MR" in run(line + " --covariates gender,race parentBMI baselineBMI")
+
+
+def test_analyze_opens_with_its_account_and_stops_at_an_open_question(run):
+    rng = np.random.default_rng(0)
+    a, noise = rng.integers(0, 2, 200), rng.normal(size=(2, 200))
+    frame = pd.DataFrame({"a": a, "m,1": 2 * a + noise[0], "y": 2 * a + noise.sum(axis=0)})
+    frame.to_csv("t.csv", index=False)
+    line = "analyze t.csv --treatment a --outcome y --agents q-learning --out o"
+    assert "pass --known-from m,1=never" in run(f"{line} --json", status=3)
+    printed = run(f"{line} --layout o/layout.toml --known-from m,1=never")
+    assert "200 patients in 200 rows" in printed.splitlines()[2] and "estimated to beat" in printed
+    page = Path("o/report.html").read_text(encoding="utf-8")
+    assert page.index("200 patients in 200 rows") < page.index("estimated to beat")
+    assert "COLUMN=STAGE" in run(f"{line} --known-from m", status=2)

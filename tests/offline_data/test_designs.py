@@ -229,3 +229,60 @@ def test_spaces_footnotes_and_merged_headers(tmp_path):
             book.active.append(row)
         book.save(tmp_path / "t.xlsx")
         assert read_table(tmp_path / "t.xlsx", **WIDE) == expected
+
+
+@pytest.mark.parametrize(
+    "bands", [["<40", "40-65", ">65"], ["<40", ">=40"], ["0", "0", "1\u20132", "3+"]]
+)
+def test_bands_are_categories(bands):
+    cohort = read_cohort(wide().assign(band=np.resize(bands, 60)), **WIDE)
+    assert set(cohort.variables["band"].levels) == set(bands)
+
+
+@pytest.mark.parametrize("flags", [(0, 1), ("no", "yes")])
+def test_a_column_that_says_when_a_treatment_was_available_masks_it(flags):
+    rng = np.random.default_rng(0)
+    ready, (patient, visit) = rng.random(600) < 0.7, np.divmod(np.arange(600), 30)
+    columns = {"id": patient, "visit": visit, "ready": np.array(flags)[1 * ready], "p": 0.6}
+    frame = pd.DataFrame(columns | {"A": ready * (rng.random(600) < 0.6) * 1, "y": 0.0})
+    cohort = read_cohort(frame, **LONG, propensity="p", propensity_of="1")
+    assert (cohort.allowed[:, :, 1].ravel() == ready).all()
+    expected = np.where(ready, np.where(frame["A"], 0.6, 0.4), 1)
+    np.testing.assert_allclose(cohort.propensities.ravel(), expected)
+
+
+def test_a_few_patients_on_one_arm_are_no_design_however_many_rows_they_have():
+    patient, visit = np.divmod(np.arange(600), 10)
+    rare = 1 * np.isin(patient, [0, 2, 4])
+    frame = pd.DataFrame({"id": patient, "visit": visit, "rare": rare, "A": patient % 2, "y": 0.0})
+    assert read_cohort(frame, **LONG).allowed[:, 0].all()
+
+
+@pytest.mark.parametrize("suffix", ["csv", "xlsx"])
+def test_rows_of_units_and_totals_are_left_out_and_counted(tmp_path, suffix):
+    frame, file = wide(), tmp_path / f"t.{suffix}"
+    units = pd.DataFrame({"x1": ["mg/L"], "A1": "1 = drug", "y": "points"})
+    totals = pd.DataFrame([frame.sum(), frame.mean().round(2)]).assign(id=[None, "avg."])
+    rows = pd.concat([units, frame.astype(object), totals])[list(frame)]
+    (rows.to_csv if suffix == "csv" else rows.to_excel)(file, index=False)
+    cohort = read_cohort(file, **WIDE)
+    assert cohort.account.left_out == {"rows of units": 1, "rows of totals": 2}
+    assert (cohort.outcome == frame["y"]).all() and "row 63, which holds totals" in str(
+        cohort.notes
+    )
+
+
+@pytest.mark.parametrize("responses", [2, 3])
+def test_a_column_that_numbers_the_paths_is_no_cluster(responses):
+    frame = wide(300).assign(O2=np.arange(300) % responses)
+    frame["group"] = 4 * frame["O2"] + 2 * frame["A1"] + frame["A2"]
+    cohort = read_cohort(frame, **WIDE)
+    assert "group" not in cohort.variables and not cohort.cautions
+
+
+def test_earlier_values_of_the_outcome_and_of_a_named_stem_do_not_vanish():
+    frame = wide().rename(columns={"y": "y2"}).assign(y1=np.arange(60.0), x0=np.arange(60.0))
+    cohort = read_cohort(frame, **WIDE | {"outcome": "y2"})
+    assert (cohort.variables["y"].values[:, 1] == frame["y1"]).all()
+    assert np.isnan(cohort.variables["y"].values[:, 0]).all()
+    assert "x0" in read_cohort(frame, **WIDE | {"outcome": "y2"}, covariates=["x"]).variables
