@@ -32,8 +32,10 @@ from stagewise.offline_data import Cohort, Dataset, read_cohort
 
 warnings.simplefilter("ignore")
 HELPS = "each treatment adds 1 sd, n=150"
+IN_DOUBT = "randomised, every covariate in doubt"
 TWO_STAGES = (
     "randomised",
+    IN_DOUBT,
     "linear confounding",
     "nonlinear confounding",
     "lagged confounding",
@@ -66,7 +68,8 @@ def two_stages(design: str, seed: int) -> pd.DataFrame:
         outcome[rng.random(patients) < np.where(given[:, 0] & (x[:, 1] > 0), 0.6, 0.05)] = np.nan
     columns = {"id": np.arange(patients).repeat(2), "visit": np.tile([1, 2], patients)}
     cells = {"x": x.ravel(), "z": other.ravel(), "a": given.ravel() * 1, "y": outcome.repeat(2)}
-    return pd.DataFrame(columns | cells)
+    order = "axzy" if design == IN_DOUBT else "xzay"
+    return pd.DataFrame(columns | {name: cells[name] for name in order})
 
 
 def censored_times(rng: np.random.Generator) -> Cohort:

@@ -7,6 +7,7 @@ measure it afresh. A page has `<!-- NAME -->` and `<!-- end -->` around each tab
 import argparse
 import functools
 import math
+import os
 import re
 import subprocess
 import sys
@@ -24,6 +25,7 @@ from stagewise.evaluation.report import statistics, tables
 
 ROOT = Path(__file__).parents[1]
 RESULTS, DOCS = ROOT / "results", ROOT / "docs"
+_AVX2 = {"ATEN_CPU_CAPABILITY": "avx2", "TORCHINDUCTOR_CPP_MARCH": "znver3"}
 
 
 class Table(NamedTuple):
@@ -232,13 +234,14 @@ def sample_size_plot() -> str:
     return "![Value against the number of training patients, at three horizons](sample-size.png)\n"
 
 
-def printed_by(script: str, *arguments: str) -> str:
+def printed_by(script: str, *arguments: str, avx2: bool = False) -> str:
     """The table of a measurement that is no study, kept in results/ like the others."""
-    if not (kept := RESULTS / f"{'-'.join([script, *arguments])}.md").exists():
+    name = "-".join([script, *arguments, *(["avx2"] if avx2 else [])])
+    if not (kept := RESULTS / f"{name}.md").exists():
         command = [sys.executable, ROOT / "benchmarks" / f"{script}.py", *arguments]
-        write_text(
-            kept, subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout.decode()
-        )
+        variables = os.environ | (_AVX2 if avx2 else {})
+        done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=variables)
+        write_text(kept, done.stdout.decode())
     return kept.read_text(encoding="utf-8").rstrip("\n") + "\n"
 
 
@@ -266,6 +269,7 @@ OTHERS = {
     "patient-weights": lambda: printed_by("patient_weights"),
     "joint-limits": lambda: printed_by("joint_limits"),
     "compiled": lambda: printed_by("compiled"),
+    "speed-compiled-avx2": lambda: printed_by("speed", "compiled", avx2=True),
     **{
         f"{name}-{part}": functools.partial(printed_by, script, part)
         for (name, script), parts in _PARTS.items()

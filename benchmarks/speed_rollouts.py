@@ -79,7 +79,9 @@ def compiled(device: str) -> None:
             3 * (best["eager"] - best["compiled"]),
             first["compiled"] - 3 * best["compiled"],
         )
-        pays = f"it pays from {cost / gain * patients / 1e6:.2g} M patients" * (gain > 0)
+        pays = "it never pays"
+        if gain > 0:
+            pays = f"it pays from {cost / gain * patients / 1e6:.2g} M patients"
         show(f"{name}, first call", f"{cost:.0f} s of compiling; {pays}")
 
 

@@ -49,12 +49,12 @@ def cautions(
     if (staying < _SELDOM_SEEN).mean() > 0.02 or (
         cohort.durations is not None and weights.mean() < _FOLLOWED
     ):
-        found.append(
+        said = (
             "Some kinds of patient almost never have an outcome, so weighting cannot stand in for "
             "them: the estimates may be biased."
-            + " Try an earlier --until."
-            * (cohort.durations is not None)
         )
+        has_until = not cohort.layout.per_stage and (cohort.layout.event or cohort.layout.censored)
+        found.append(f"{said} Try an earlier --until." if has_until else said)
     if fitted_log.estimated and (partial := _partly_missing_confounders(data, gaps)):
         found.append(
             f"The treatment depends on {', '.join(partial)}, which is partly missing. If the "

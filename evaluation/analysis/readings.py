@@ -28,6 +28,7 @@ class Unsettled(NamedTuple):
 
 
 class _Move(NamedTuple):
+    is_fixed: bool  # a learned regime would itself differ under the other reading
     errors: float  # its size, in standard errors of the move itself
     regime: str
     before: float
@@ -96,7 +97,9 @@ def _moves(
         chance, moved = sample.mean(first - second)[1].stderr, abs(after - before)
         needed = chance * norm.isf(_FALSE_ALARMS / 2 / len(names))
         if moved > max(min(error.stderr, other_error.stderr), needed, 1e-9 * abs(before)):
-            yield _Move(moved / max(chance, 1e-300), name, before, after)
+            yield _Move(
+                name in (OBSERVED, *fixed), moved / max(chance, 1e-300), name, before, after
+            )
 
 
 def _text(question: Question, reading: Reading, move: _Move) -> str:
@@ -105,6 +108,6 @@ def _text(question: Question, reading: Reading, move: _Move) -> str:
         figure = "the value of the observed care"
     return (
         f"The table leaves open {question.about}, and the answer depends on it. As the table was "
-        f"read, {figure} is {move.before:z.3g}. With {reading.flag}, it is {move.after:z.3g}. "
+        f"read, {figure} is {move.before:z.4g}. With {reading.flag}, it is {move.after:z.4g}. "
         f"{question.advice}"
     )

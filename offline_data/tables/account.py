@@ -46,7 +46,7 @@ class Account(NamedTuple):
         if self.events is not None:
             steps.append(("events", f"{self.events:,}{_less(self.late_events)}"))
         if self.censored:
-            steps.append(("censored", f"{self.censored:,} patients"))
+            steps.append(("censored", f"{self.censored:,}"))
         return [*steps, ("observed care", f"{measure} is {self.figure:z.4g} ({self.method})")]
 
 

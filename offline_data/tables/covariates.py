@@ -15,6 +15,7 @@ from stagewise.offline_data.tables.visits import Visits
 
 MOST_LEVELS = 50
 _RECODES, _GROUPS = "it recodes the treatment", "it groups patients who all had one treatment"
+_ENDPOINT = "it is a time within the follow-up"
 
 
 def describe(
@@ -56,13 +57,15 @@ class Covariates:
 
     def settle_timing(self, actions: Codes, lengths: Codes) -> None:
         """Leave out, or put at a later stage, what was measured after treatment began."""
-        recoding = [n for n, v in self.variables.items() if placement.recodes(v.values, actions)]
-        others = {name: own for name, own in self.variables.items() if name not in recoding}
-        evidence = Evidence(list(self._visits.table.columns), self._columns, others, actions)
+        certain = self._from_afterwards(actions)
+        others = {name: own for name, own in self.variables.items() if name not in certain}
+        endpoints = [name for name, guess in certain.items() if guess.reason == _ENDPOINT]
+        order = list(self._visits.table.columns)
+        evidence = Evidence(order, self._columns, others, actions, endpoints)
         stated = self._stated(actions.shape[1], evidence)
         guesses = {
             name: stated.get(name)
-            or (Guess(NEVER, _RECODES) if name in recoding else None)
+            or certain.get(name)
             or self._by_blanks(name, actions, lengths)
             or self._by_place(name, actions, evidence)
             for name in self.variables
@@ -73,6 +76,21 @@ class Covariates:
         for name in self.lagged:  # a value from after a patient's last stage starts no other
             self.variables[name].values[np.arange(actions.shape[1]) >= lengths[:, None]] = np.nan
         self.suspects = list(filter(evidence.is_suspect, self.doubtful))
+
+    def _from_afterwards(self, actions: Codes) -> dict[str, Guess]:
+        """The variables whose values alone show that they did not precede the treatment."""
+        found, visits, columns = {}, self._visits, self._columns
+        follow_up = np.full(len(actions), np.nan)
+        is_timed = (any(columns.event) or any(columns.censored)) and not self._layout.per_stage
+        if is_timed and columns.outcome[0]:
+            times = visits.parser.numbers(columns.outcome[0], required=False)
+            follow_up = np.fmax.reduce(visits.arrange([times]), axis=1)
+        for name, (cells, levels) in self.variables.items():
+            if placement.recodes(cells, actions):
+                found[name] = Guess(NEVER, _RECODES)
+            elif levels is None and timing.ends_with_follow_up(cells, follow_up):
+                found[name] = Guess(NEVER, _ENDPOINT)
+        return found
 
     def _stated(self, stages: int, evidence: Evidence) -> dict[str, Guess]:
         table, found = self._visits.table, {}

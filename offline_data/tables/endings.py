@@ -36,11 +36,25 @@ def read_endings(
     return Endings(early if layout.early_ends == "censored" else lost, np.zeros_like(early))
 
 
+def read_status(visits: Visits, layout: Layout, columns: Columns, option: str) -> Floats:
+    """The flags of an option that must tell who had the event from who did not."""
+    own = getattr(columns, option)
+    flags = read_flag(visits, own, getattr(layout, option), option)
+    if not (flags == 0).any():
+        message = (
+            "{} is blank, and has no value that means No, so a blank could be that or unknown. "
+            "Write 0 or No wherever that is meant"
+        )
+        is_blank = np.isnan(flags).all(axis=1, keepdims=True) & (visits.position >= 0)
+        visits.reject(is_blank, [only(own)] * flags.shape[1], message)
+    return flags
+
+
 def read_flag(visits: Visits, columns: list[str | None], stated: str, option: str) -> Floats:
     """`[n, T]` 1 where a column has a value that `COLUMN=A,B` names, or else a 1 or a Yes."""
     cells, names = visits.labels(columns)
     words, wanted = [fold(name) for name in names], split_flag(visits.table, stated)[1]
-    if only(columns) in visits.table.codes and not {*map(fold, wanted)} & {*words}:
+    if only(columns) in visits.table.codes and not {*map(fold, wanted or ANSWERS)} & {*words}:
         numbers = visits.numbers(columns)  # a statistics file's codes, behind its labels
         found = np.unique(numbers[~np.isnan(numbers)])
         cells, words = (

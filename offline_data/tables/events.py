@@ -6,7 +6,7 @@ import numpy as np
 
 from stagewise.offline_data.tables.columns import Columns, only
 from stagewise.offline_data.tables.design import Codes, Flags
-from stagewise.offline_data.tables.endings import read_endings, read_flag
+from stagewise.offline_data.tables.endings import read_endings, read_status
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.outcomes import Outcome, one_value
 from stagewise.offline_data.tables.parsing.values import Floats
@@ -32,8 +32,8 @@ def read_times(
     times, varies = one_value(cells)
     visits.reject(varies, [column], "the time {} varies within a patient, but must be their last")
     visits.reject(cells < 0, [column] * cells.shape[1], "the time {} is negative")
-    option, flags = ("event", columns.event) if layout.event else ("censored", columns.censored)
-    flagged = np.fmax.reduce(read_flag(visits, flags, getattr(layout, option), option), axis=1)
+    option = "event" if layout.event else "censored"
+    flagged = np.fmax.reduce(read_status(visits, layout, columns, option), axis=1)
     happened, known = flagged == (option == "event"), ~np.isnan(times + flagged)
     starts = _starts(visits, layout, columns, lengths)
     visits.reject(
@@ -122,7 +122,7 @@ def _flags_by_period(visits: Visits, layout: Layout, columns: Columns, lengths: 
             f"the values of {layout.stage} are no common periods, so a flag on them gives no risk. "
             "Give the time of the event as the outcome, or pass --visits schedule."
         )
-    flags, column = read_flag(visits, columns.event, layout.event, "event"), only(columns.event)
+    flags, column = read_status(visits, layout, columns, "event"), only(columns.event)
     if visits.long:
         repeated = ((flags == 1).sum(axis=1) > 1).any() and not one_value(flags)[1].any()
     else:

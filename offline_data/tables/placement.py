@@ -45,10 +45,16 @@ class Evidence:
     Args:
         order: the table's columns.
         columns: those that the layout names.
+        endpoints: the variables that are further outcomes.
     """
 
     def __init__(
-        self, order: list[str], columns: Columns, variables: dict[str, Variable], actions: Codes
+        self,
+        order: list[str],
+        columns: Columns,
+        variables: dict[str, Variable],
+        actions: Codes,
+        endpoints: list[str],
     ) -> None:
         self._order, self._columns = order, columns
         self._variables, self._actions = variables, actions
@@ -56,9 +62,10 @@ class Evidence:
         self._treatments = list(filter(None, columns.treatment))
         self._places = [order.index(column) for column in self._treatments]
         self._p_values: dict[int, dict[str, float]] = {}
-        # Whether any covariate stands before the treatments, and the outcome after them.
+        # Whether any covariate stands before the treatments, and the outcomes after them.
         self._some_lead = any(not self._treatments_before(self._firsts[k]) for k in variables)
         ends = [only(own[::-1]) for own in (columns.outcome, columns.event) if any(own)]
+        ends += [self._firsts[name] for name in endpoints]
         self._outcome_trails = all(self._treatments_before(c) == len(self._places) for c in ends)
 
     def of_single(self, name: str) -> Guess:

@@ -12,9 +12,9 @@ import numpy as np
 
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import Parser
+from stagewise.offline_data.tables.parsing.values import ANSWERS, Parser
 
-_YES = ("1", "yes", "y", "true", "t", "success")
+_YES = ("1", *ANSWERS)
 
 
 class Tally(NamedTuple):
@@ -51,14 +51,14 @@ def tally(parser: Parser, layout: Layout, covariates: Collection[str | None]) ->
     patients["time"] = (cells.rows if layout.stage else given).groupby("id")["period"].max()
     until = layout.until
     lost, rival = (cells.flagged(option, patients.index) for option in ("censored", "competing"))
-    presumed_lost = False
+    presumed_lost, event = False, layout.event and cells.split(layout.event)[0]
     if layout.per_stage:
         assert layout.outcome
         named = [c for c in columns_named(parser, layout.outcome) if c not in covariates]
         cells.columns["outcome"] = named
         paid = cells.gather(named, cells.score).groupby("id")
         patients["outcome"], patients["time"] = paid["value"].sum(), paid["period"].max()
-    elif layout.event and layout.outcome in (None, layout.event, cells.split(layout.event)[0]):
+    elif event and fold(layout.outcome or event) == fold(event):
         flags = cells.flags("event")
         events = flags[flags["value"] == 1].groupby("id")["period"].min()
         patients["time"] = events.combine_first(flags.groupby("id")["period"].max())
@@ -159,9 +159,10 @@ class _Cells:
     def score(self, column: str) -> Any:
         if self._layout.success is not None:
             return self.is_one_of(column, [fold(self._layout.success)])
-        words = {*map(fold, self._parser.labels(column).names[:3])}
-        if words & {*_YES[1:]} and len(words) <= 2:
-            return self.is_one_of(column, _YES)
+        if self._parser.numbers(column, required=False) is None:
+            words = {*map(fold, self._parser.labels(column).names)}
+            if words <= {*ANSWERS, *ANSWERS.values()}:
+                return self.is_one_of(column, _YES)
         return self._parser.numbers(column)
 
     def split(self, stated: str) -> tuple[str, list[str]]:

@@ -58,8 +58,8 @@ def _advice(guesses: Mapping[str, Guess]) -> str:
     if len(guesses) > 1:
         instead = ", ".join(f"{name}={known}" for name, known in later.items())
         return (
-            f"If each was known before its treatment, pass {_flag(sooner)}, {in_file}. For any that "
-            f"came after, put its own of these in its place: {instead}."
+            f"If each was known before its treatment, pass {_flag(sooner)}, {in_file}. Change the "
+            f"entry of any that came after: {instead}."
         )
     (name,) = guesses
     treatment = f"the treatment of stage {sooner[name]}"

@@ -99,6 +99,12 @@ def only_if_treated(cells: Floats, first: Codes) -> bool:
     return bool(shares) and min(shares) == 0 and max(shares) > 0.8
 
 
+def ends_with_follow_up(cells: Floats, follow_up: Floats) -> bool:
+    """Whether it is a time that is never later than the follow-up's end, and is often that end."""
+    values = np.fmax.reduce(cells, axis=1)
+    return len(np.unique(values[values == follow_up])) >= _FEWEST and not (values > follow_up).any()
+
+
 def lagged(cells: Floats) -> Floats:
     """Each value at the stage after its own."""
     return np.pad(cells[:, :-1], ((0, 0), (1, 0)), constant_values=np.nan)

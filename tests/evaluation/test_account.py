@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 import pandas as pd
+import pyreadstat
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -185,3 +186,16 @@ def test_no_risk_lies_outside_0_to_1():
     assert summary["dr"].min() == pytest.approx(0, abs=1e-12)
     assert summary["dr"].between(0, 1).all() and found.splits["dr"].between(0, 1).all()
     assert summary["change"]["always 1"] == pytest.approx(-y.mean())
+
+
+def test_a_status_of_ones_and_blanks_is_refused():
+    frame = times().replace({"ev": {0: np.nan}})
+    with pytest.raises(StagewiseError, match="has no value that means No"):
+        read_cohort(frame, **NAMES, event="ev")
+
+
+def test_a_statistics_file_s_yes_is_the_event_whatever_its_code(tmp_path):
+    frame, labels = times(), {"ev": {0: "Yes", 1: "No"}}
+    pyreadstat.write_sav(frame, tmp_path / "t.sav", variable_value_labels=labels)
+    account = read_cohort(tmp_path / "t.sav", **NAMES, event="ev").account
+    assert account.events == (frame["ev"] == 0).sum()

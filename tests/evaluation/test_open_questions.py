@@ -1,5 +1,7 @@
 """Where a table leaves a question open and the answer depends on it, no conclusion is drawn."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -44,9 +46,12 @@ def test_both_figures_are_those_that_the_flags_then_give():
     frame = {"a": a, "m": a + noise[0], "y": 50 + 2 * (a + noise[0]) + noise[1]}
     (question,) = analysed(frame, **NAMES, minimize=True).unsettled
     regime = question.text.split('"')[1]
-    for known in (1, "never"):
+    for known, said in zip(
+        (1, "never"), re.findall(r"is (-?[\d.]*\d)", question.text), strict=True
+    ):
         found = analysed(frame, **NAMES, minimize=True, known_from={"m": known})
-        assert f"is {found.summary.set_index('regime')['change'][regime]:.3g}." in question.text
+        change = found.summary.set_index("regime")["change"][regime]
+        assert float(said) == pytest.approx(change, abs=0.01)
 
 
 def test_a_side_effect_that_looks_like_a_design_is_asked_about():
@@ -122,3 +127,14 @@ def test_a_saved_policy_reads_values_as_known_from_the_next_stage(tmp_path):
     new = pd.DataFrame({"x0": 0.0, "a1": [0, 0, None], "x1": [2, -2, None]})
     found = recommend_table(load_policy(tmp_path / "policy"), new)
     assert found.query("stage == '2'")["recommended"].tolist() == ["1", "0"] and len(found) == 5
+
+
+def test_a_second_time_to_an_event_is_no_covariate_wherever_it_stands():
+    rng = np.random.default_rng(7)
+    a, end = rng.integers(0, 2, 600), rng.uniform(10, 40, 600)
+    first = rng.exponential(10 + 10 * a)
+    second = first + rng.exponential(4, 600)
+    frame = {"t": np.minimum(first, end), "s": 1 * (first <= end), "a": a}
+    frame |= {"y": np.minimum(second, end), "died": 1 * (second <= end)}
+    found = analysed(frame, **NAMES, event="died", until=20)
+    assert found.unsettled[0].flags == ("--known-from s=1", "--known-from s=never")
