@@ -42,13 +42,13 @@ class Account(NamedTuple):
             steps.append(("weighted for", f"patients with no outcome: {self.without_outcome:,}"))
         steps.append(("analysed", f"{self.analysed:,} patients"))
         given = ", ".join(f"{label}: {count:,}" for label, count in self.treatments.items())
-        steps.append(("treatments given", given + _less(self.late_treatments)))
+        steps.append(("treatments given", given + _late(self.late_treatments)))
         if self.events is not None:
-            steps.append(("events", f"{self.events:,}{_less(self.late_events)}"))
+            steps.append(("events", f"{self.events:,}{_late(self.late_events)}"))
         if self.censored:
             steps.append(("censored", f"{self.censored:,}"))
         return [*steps, ("observed care", f"{measure} is {self.figure:z.4g} ({self.method})")]
 
 
-def _less(count: int) -> str:
-    return f", less {count:,} after the end of the follow-up" if count else ""
+def _late(count: int) -> str:
+    return f" ({count:,} came after the follow-up, and do not count)" if count else ""

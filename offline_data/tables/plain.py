@@ -114,7 +114,7 @@ class _Cells:
 
         self._parser, self._layout, self.columns = parser, layout, dict[str, list[str]]()
         table = parser.table
-        ids: Any = np.arange(1, len(table.rows) + 1).astype(str)
+        ids: Any = table.numbers.astype(str)
         if layout.id:
             codes, names = parser.labels(table.find(layout.id), exact=True)
             ids = pd.Categorical.from_codes(codes, names)

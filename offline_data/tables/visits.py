@@ -28,7 +28,7 @@ class Visits:
         self.parser, self.table, self.long = parser, parser.table, layout.stage is not None
         self.schedule = schedule
         count = len(self.table.rows)
-        patient, self.ids = np.arange(count), [str(row + 1) for row in range(count)]
+        patient, self.ids = np.arange(count), list(map(str, self.table.numbers))
         if layout.id:
             patient, self.ids = self._patients(self.table.find(layout.id))
         when = parser.times(self.table.find(layout.stage)) if layout.stage else np.zeros(count)

@@ -39,6 +39,7 @@ def test_the_account_follows_every_patient_and_has_kaplan_meier_s_figure():
         read_cohort(frame, **NAMES, event="ev")
     options = NAMES | {"event": "ev", "until": 12, "weights": "w", "drop_untreated": True}
     account, kept = read_cohort(frame, **options).account, frame[15:]
+    assert read_cohort(frame, **options).ids[0] == "16"  # its row in the table
     assert account[:5] == (300, 300, {"patients with no treatment": 10}, 5, 285)
     assert account.treatments == {"0": (kept["a"] == 0).sum(), "1": kept["a"].sum()}
     assert (account.events, account.late_events) == (

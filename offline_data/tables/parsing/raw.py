@@ -26,6 +26,12 @@ class RawTable:
     delimiter: str = ""
     notes: list[str] = dataclasses.field(default_factory=list)  # how the file was read
     codes: dict[str, Any] = dataclasses.field(default_factory=dict)  # labelled columns' numbers
+    kept: NDArray[np.int64] | None = None  # the rows' first positions, once some were left out
+
+    @property
+    def numbers(self) -> NDArray[np.int64]:
+        """Of the rows, from 1. They name the patients of a table that has no ids."""
+        return 1 + (np.arange(len(self.rows)) if self.kept is None else self.kept)
 
     def matches(self, name: str) -> list[str]:
         """The columns that `name` may mean: an exact match alone, or all that differ in case."""
@@ -59,6 +65,7 @@ class RawTable:
                 k: cells.iloc[rows].reset_index(drop=True) for k, cells in self.columns.items()
             },
             rows=self.rows[rows],
+            kept=self.numbers[rows] - 1,
             notes=list(self.notes),
             codes={name: codes[rows] for name, codes in self.codes.items()},
         )
