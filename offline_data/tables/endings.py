@@ -69,7 +69,7 @@ def read_flag(visits: Visits, columns: list[str | None], stated: str, option: st
     if not (wanted or usual) or not {*map(fold, wanted)} <= {*words}:
         raise visits.table.error(
             f"the column {only(columns)!r} is one of {names[:9]}. Say which counts, as in "
-            f"--{option} {only(columns)}={names[-1] if names else 1} ({option}=)."
+            f"--{option} {only(columns)}={names[-1] if names else 1} ({option}=) if that one does."
         )
     counting = [words.index(word) for word in map(fold, wanted or usual[0]) if word in words]
     return np.where(np.isnan(cells), np.nan, np.isin(cells, counting))

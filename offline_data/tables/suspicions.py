@@ -56,8 +56,9 @@ def refuse_unstated_censoring(
         if (from_zero or called_time) and sum(signs) >= 2:
             raise visits.table.error(
                 f"the outcome {column!r} looks like a time, and {name!r} like its status. The mean "
-                f"of censored times would mislead. Add --event {name} (event=), with --until for "
-                f"the end of follow-up. If no {column} is censored, add --uncensored."
+                f"of censored times would mislead. Add --event {name} (event=) if it flags the "
+                f"event, or --censored {name} if it flags who was still without it. If no {column} "
+                "is censored, add --uncensored."
             )
 
 
