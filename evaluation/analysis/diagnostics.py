@@ -3,8 +3,7 @@
 import numpy as np
 
 from stagewise.core.utilities.notes import Topic, about
-from stagewise.evaluation.analysis.comparison import OBSERVED, Comparison
-from stagewise.evaluation.analysis.prepared import Prepared
+from stagewise.evaluation.analysis.comparison import Comparison
 from stagewise.evaluation.estimators.checks import RELIABLE_FROM, propensity_doubts
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import Cohort, Dataset
@@ -61,27 +60,6 @@ def cautions(
             "clinician knew the missing values, confounding remains and the estimates are biased."
         )
     return [*found, *_overlap(fitted_log), *_support(comparison), *_scarcity(cohort)]
-
-
-def disagreement(cohort: Cohort, prepared: Prepared, comparison: Comparison) -> str:
-    """What to say if the observed care is not valued at the table's plain figure.
-
-    The two are the same unless some outcomes were weighted for. They may then differ by chance.
-    """
-    if cohort.account is None:
-        return ""
-    value, spread = prepared.sample.mean(comparison.regimes[OBSERVED].terms)
-    value, plain = prepared.preparation.reverse(value), cohort.account.figure
-    is_weighted = np.isnan(prepared.sample.outcome).any()
-    if np.isclose(value, plain, atol=spread.stderr * (2 if is_weighted else 1e-3)):
-        return ""
-    said = f"The observed care is valued at {value:z.4g}, but the table gives {plain:z.4g}."
-    if not is_weighted:
-        return said
-    return (
-        f"{said} The difference is the weighting for patients who were lost. It is right only if "
-        "every covariate was known at its stage, and they explain who was lost."
-    )
 
 
 def _scarcity(cohort: Cohort) -> list[str]:

@@ -14,7 +14,7 @@ from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.options import Between, Count, check
 from stagewise.evaluation.analysis import diagnostics
 from stagewise.evaluation.analysis.comparison import compare
-from stagewise.evaluation.analysis.conclusion import best_regime, conclude
+from stagewise.evaluation.analysis.conclusion import agreement, best_regime, conclude
 from stagewise.evaluation.analysis.fitting import Learners
 from stagewise.evaluation.analysis.prepared import FOLDS, prepare
 from stagewise.evaluation.analysis.readings import unsettled
@@ -133,12 +133,12 @@ def _analyze(
         advice = policies[name].probabilities(data).numpy() if name in policies else targets[name]
         return f"{describe_rule(advice, data)}, as {name} learned it"
 
-    best, disagreement = None, diagnostics.disagreement(cohort, prepared, comparison)
+    best, plain = None, agreement(cohort, prepared, comparison)
     if questions:
         asked = " and ".join(question.about for question in questions)
         conclusion = f"The data cannot support a conclusion until you say {asked}."
-    elif disagreement and not np.isnan(sample.outcome).any():
-        conclusion = "The data cannot support a conclusion: the cohort is not that of the table."
+    elif not plain.holds:
+        conclusion = "The data cannot support a conclusion: the analysis disagrees with the table."
     elif diagnostics.reveals_outcome(data, fitted_log):
         conclusion = (
             "The data cannot support a conclusion: a covariate seems to reveal the outcome."
@@ -151,12 +151,11 @@ def _analyze(
         summary=summary,
         cautions=[
             *(question.text for question in questions),
-            *filter(None, [disagreement]),
             *diagnostics.cautions(comparison, fitted_log, data, gaps, cohort),
             *learners.unfit.values(),
             *learners.failures[:5],
         ],
-        conclusion=f"{conclusion} {cohort.direction}".strip(),
+        conclusion=" ".join(filter(None, [conclusion, plain.said, cohort.direction])),
         policies=policies,
         propensities=shown[~missing],
         failures=learners.failures,

@@ -3,19 +3,17 @@
 import numpy as np
 
 from stagewise.core.utilities.notes import Note, Topic
-from stagewise.offline_data.tables import placement, timing
+from stagewise.offline_data.tables import timing
 from stagewise.offline_data.tables.cohort import Variable
 from stagewise.offline_data.tables.columns import Columns
 from stagewise.offline_data.tables.design import Codes, Flags, Stage, explains
+from stagewise.offline_data.tables.guessing import GROUPS, RECODES, Guesser, has_one_value
 from stagewise.offline_data.tables.layout import NEVER, NEXT, Layout
-from stagewise.offline_data.tables.outcomes import is_event_flag
 from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.placement import BY_NAME, Evidence, Guess
+from stagewise.offline_data.tables.placement import Guess
 from stagewise.offline_data.tables.visits import Visits
 
 MOST_LEVELS = 50
-_RECODES, _GROUPS = "it recodes the treatment", "it groups patients who all had one treatment"
-_ENDPOINT = "it is a time within the follow-up"
 
 
 def describe(
@@ -41,7 +39,7 @@ class Covariates:
     ) -> None:
         self._visits, self._layout, self._columns, self._trained = visits, layout, columns, trained
         self._roles, self._cautions, self._kinds = roles, cautions, dict[str, str]()
-        self._named = layout.covariates is not None or bool(layout.stages)
+        self._named = layout.names_covariates
         for name in layout.categorical:
             if fold(name) not in map(fold, columns.covariates):
                 raise visits.table.error(
@@ -57,110 +55,15 @@ class Covariates:
 
     def settle_timing(self, actions: Codes, lengths: Codes) -> None:
         """Leave out, or put at a later stage, what was measured after treatment began."""
-        certain = self._from_afterwards(actions)
-        others = {name: own for name, own in self.variables.items() if name not in certain}
-        endpoints = [name for name, guess in certain.items() if guess.reason == _ENDPOINT]
-        order = list(self._visits.table.columns)
-        evidence = Evidence(order, self._columns, others, actions, endpoints)
-        stated = self._stated(actions.shape[1], evidence)
-        guesses = {
-            name: stated.get(name)
-            or certain.get(name)
-            or self._by_blanks(name, actions, lengths)
-            or self._by_place(name, actions, evidence)
-            for name in self.variables
-        }
+        guesser = Guesser(self._visits, self._layout, self._columns, self.variables, actions)
+        guesses = {name: guesser.guess(name, lengths) for name in self.variables}
+        self.guesses = {k: Guess(NEVER) for k in self._layout.known_from if k not in guesses}
         late = dict.fromkeys(self._columns.late, Guess(NEVER, "its number is that of no stage"))
         for name, guess in (guesses | late).items():
             self._follow(name, guess, stated=name in self._layout.known_from)
         for name in self.lagged:  # a value from after a patient's last stage starts no other
             self.variables[name].values[np.arange(actions.shape[1]) >= lengths[:, None]] = np.nan
-        self.suspects = list(filter(evidence.is_suspect, self.doubtful))
-
-    def _from_afterwards(self, actions: Codes) -> dict[str, Guess]:
-        """The variables whose values alone show that they did not precede the treatment."""
-        found, visits, columns = {}, self._visits, self._columns
-        follow_up = np.full(len(actions), np.nan)
-        is_timed = (any(columns.event) or any(columns.censored)) and not self._layout.per_stage
-        if is_timed and columns.outcome[0]:
-            times = visits.parser.numbers(columns.outcome[0], required=False)
-            follow_up = np.fmax.reduce(visits.arrange([times]), axis=1)
-        for name, (cells, levels) in self.variables.items():
-            if placement.recodes(cells, actions):
-                found[name] = Guess(NEVER, _RECODES)
-            elif levels is None and timing.ends_with_follow_up(cells, follow_up):
-                found[name] = Guess(NEVER, _ENDPOINT)
-        return found
-
-    def _stated(self, stages: int, evidence: Evidence) -> dict[str, Guess]:
-        table, found = self._visits.table, {}
-        for name, stated in self._layout.known_from.items():
-            word = str(stated).removesuffix("?")
-            known = int(word) if word.isdigit() else word
-            if name not in self.variables:  # it is of no use, or the covariates leave it out
-                if name not in self._columns.covariates:
-                    table.find(name)
-                    if known != NEVER:
-                        raise table.error(f"known_from names {name!r}, which is no covariate.")
-                self.guesses[name] = Guess(NEVER)
-                continue
-            is_later = isinstance(known, int) and known > 1
-            if is_later and (
-                int(known) > stages or not timing.is_constant(self.variables[name].values)
-            ):
-                raise table.error(
-                    f"{name!r} cannot be known from stage {known}: that needs a stage up to "
-                    f"{stages}, and one value for each patient."
-                )
-            other: int | str | None = None
-            if word != str(stated) and not self._looks_like_baseline(name):
-                other = NEXT if known == 1 else 1
-            elif word != str(stated):
-                usual = evidence.of_single(name)
-                other = (usual.other if usual.known == known else None) or (
-                    NEVER if known == 1 else 1
-                )
-            found[name] = Guess(known, "", other)
-        return found
-
-    def _by_blanks(self, name: str, actions: Codes, lengths: Codes) -> Guess | None:
-        """By who has a value."""
-        cells, single = self.variables[name].values, self._looks_like_baseline(name)
-        ends = timing.only_at_the_end(cells, lengths) or (
-            is_event_flag(cells, lengths) and lengths.min() < lengths.max()
-        )
-        if self._visits.long and ends:
-            return Guess(NEVER, "only patients' last rows have it")
-        if single and timing.only_if_treated(cells, actions[:, 0]):
-            return Guess(NEVER, "only some treatments' patients have it")
-        if not single or self._named:
-            return None
-        stage = timing.filled_from(cells, lengths) or timing.decides_stage(cells, lengths)
-        return Guess(stage + 1, "it tells who reached that stage") if stage else None
-
-    def _by_place(self, name: str, actions: Codes, evidence: Evidence) -> Guess:
-        """Naming a covariate vouches for it, but does not say how its columns are numbered."""
-        single, long = self._looks_like_baseline(name), self._visits.long
-        is_stem = not (self._visits.table.matches(name) or self._layout.stages)
-        if is_stem and (guess := evidence.by_siblings(name)):
-            return guess
-        if self._named:
-            is_late = (single or long) and timing.sounds_late(name)
-            return Guess(NEVER, BY_NAME) if is_late else Guess(1)
-        if single:
-            return self._by_group(name, actions) or evidence.of_single(name)
-        return evidence.of_rows(name) if long else evidence.of_numbered(name)
-
-    def _by_group(self, name: str, actions: Codes) -> Guess | None:
-        """A clinic's number is no covariate. An age from which all are treated is one."""
-        values, levels = self.variables[name].values[:, 0], self.variables[name].levels
-        if not placement.groups_treatment(values, actions[:, 0]):
-            return None
-        changes = np.count_nonzero(
-            np.diff(actions[np.argsort(values), 0][: (~np.isnan(values)).sum()])
-        )
-        by_threshold = levels is None and changes <= actions.max()
-        return Guess(1) if by_threshold else Guess(NEVER, _GROUPS)
+        self.suspects = list(filter(guesser.evidence.is_suspect, self.doubtful))
 
     def _follow(self, name: str, guess: Guess, stated: bool) -> None:
         if guess.other is not None:
@@ -252,12 +155,10 @@ class Covariates:
             )
 
     def _looks_like_baseline(self, name: str) -> bool:
-        cells, columns = self.variables[name].values, self._columns.covariates[name]
-        at_first = not np.isnan(cells[:, 0]).all()
-        return bool(columns[0]) and not any(columns[1:]) and at_first and timing.is_constant(cells)
+        return has_one_value(self.variables[name], self._columns.covariates[name])
 
     def _set_aside(self, name: str, guess: Guess, stated: bool) -> None:
-        reason, timed = guess.reason, guess.reason not in (_RECODES, _GROUPS)
+        reason, timed = guess.reason, guess.reason not in (RECODES, GROUPS)
         fault = (
             f"seems to have been measured after treatment: {reason}"
             if timed

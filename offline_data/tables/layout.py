@@ -166,6 +166,11 @@ class Layout(Options):
         return cls(**options)
 
     @property
+    def names_covariates(self) -> bool:
+        """Whether the covariates were chosen, and are not just all usable columns."""
+        return self.covariates is not None or bool(self.stages)
+
+    @property
     def key(self) -> str:
         """A name that the header row must hold."""
         return self.treatment or self.stages[0]["treatment"]

@@ -173,7 +173,7 @@ def test_a_competing_event_gives_the_share_who_had_the_event():
 def test_observed_care_that_is_not_the_table_s_is_said_to_differ():
     cohort = read_cohort(times(), **NAMES, uncensored=True)
     found = analyze(dataclasses.replace(cohort, outcome=cohort.outcome + 0.1), ["q-learning"])
-    assert "but the table gives" in found.cautions[0] and "not that of" in found.conclusion
+    assert "disagrees with the table" in found.conclusion and "the table gives" in found.conclusion
 
 
 def test_no_risk_lies_outside_0_to_1():

@@ -147,7 +147,8 @@ def test_missing_outcomes_are_weighted_for():
     frame.loc[(frame["A1"] == 1) & (frame["x2"] < 0) & (rng.random(3000) < 0.7), "y"] = np.nan
     found = analysed(frame)
     assert frame["y"].mean() > 0.25 and found.summary["dr"].abs().max() < 0.2
-    assert "cannot support" in found.conclusion
+    assert "no gain is clear" in found.conclusion
+    assert f"table gives {frame['y'].mean():.4g}. The difference is the weight" in found.conclusion
 
 
 def test_selecting_on_later_events_and_a_partly_missing_confounder_draw_cautions():
