@@ -12,7 +12,7 @@ import pytest
 import torch
 from helpers import cut_short
 from inductor import Kernel, as_for_a_gpu
-from torch._inductor.codegen.triton import TritonOverrides
+from torch._inductor.codegen.triton import TritonKernelOverrides
 
 from stagewise.agents import SAL
 from stagewise.core.compiling import graphs
@@ -107,7 +107,7 @@ def test_the_kernels_give_the_eager_returns_and_compile(preset, kind, monkeypatc
 
 
 def test_a_kernel_that_computes_wrongly_is_noticed(monkeypatch):
-    monkeypatch.setattr(TritonOverrides, "log", staticmethod(lambda x: f"tl.log2({x})"))
+    monkeypatch.setattr(TritonKernelOverrides, "log", staticmethod(lambda x: f"tl.log2({x})"))
     problem = cut_short(monkeypatch, "dose", STAGES)
     with pytest.raises(AssertionError, match="the returns differ"):
         assert_as_eager(problem, problem.oracle, BLOCK)
