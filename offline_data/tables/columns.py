@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from stagewise.core.errors import StagewiseError
-from stagewise.offline_data.tables.layout import Layout
+from stagewise.offline_data.tables.layout import NEVER, Layout
 from stagewise.offline_data.tables.parsing.raw import RawTable, fold
 
 _SUFFIXED = re.compile(r"(.*?\D)([-_. ]?)(\d+)")
@@ -130,9 +130,8 @@ def locate(table: RawTable, layout: Layout, horizon: int | None = None) -> Colum
         names = [name for name in groups if name not in late]
     else:
         names = list(layout.covariates)
-        for stem in layout.covariates if horizon is None and not layout.stage else ():
-            earlier = numbered_earlier(table.columns, stem, treatment[0])
-            names += [] if table.matches(stem) else [c for c in earlier if c not in names]
+        if horizon is None and not layout.stage:
+            names += _rest_of_stems(table, layout, treatment, late)
         free = (layout.stage, layout.time, layout.cluster, layout.weights)
         taken = taken - {column for name in free for column in table.matches(name or "")}
     chosen = {name: [None if c in taken else c for c in group(name)] for name in names}
@@ -143,6 +142,28 @@ def locate(table: RawTable, layout: Layout, horizon: int | None = None) -> Colum
             )
     chosen = {name: columns for name, columns in chosen.items() if any(columns)}
     return Columns(treatment, propensity, chosen, late, **parts, early=early)
+
+
+def _rest_of_stems(
+    table: RawTable, layout: Layout, treatment: list[str | None], late: list[str]
+) -> list[str]:
+    """The columns of the covariates' stems that are numbered before the first stage.
+
+    One that is `late` is left out if it also stands after the treatments, and else stops this.
+    """
+    order, named, found = list(table.columns), layout.covariates or (), list[str]()
+    for stem in (name for name in named if not table.matches(name)):
+        found += [c for c in numbered_earlier(order, stem, treatment[0]) if c not in named]
+        run = list(siblings(order, stem).values())
+        ahead = order[: order.index(only(treatment[::-1]))]
+        if lost := [c for c in run if c in late and c in ahead and c not in named]:
+            raise table.error(
+                f"{', '.join(lost)} would be left out of the covariate {stem}, since no stage has "
+                f"that number. If that came after the treatments, pass --known-from "
+                f"{','.join(f'{c}={NEVER}' for c in lost)}. If these are variables of their own, "
+                f"list {','.join(run)} as covariates, and give each its stage with --known-from."
+            )
+    return found
 
 
 def _apart(
@@ -168,11 +189,15 @@ def _apart(
             continue
         run = list(siblings(order, stem).values())
         stands = [*map(treatments_before, run)]
+        later = {*run} - {*numbered_earlier(order, stem, treatment[0])}
         counted = len(run) > len(treatment) + 1 and not any(stands)
         sooner = any(0 < place < len(places) for place in stands) and any(
             column and treatments_before(column) < stage for stage, column in enumerate(columns)
         )
-        stated = ({*run} & {*layout.known_from}) - {*numbered_earlier(order, stem, treatment[0])}
+        stated = any(
+            column in columns or (column in later and layout.known_from[column] != NEVER)
+            for column in {*run} & {*layout.known_from}
+        )
         if stated or ((counted or sooner) and layout.covariates is None):
             found += run
     return found

@@ -60,7 +60,7 @@ def learn(
         if found := _only_choice(actions, variable, arms, blank):
             return [
                 _narrowed(stage, name, variable, found, actions[:, t - 1] if t else [-1], blank)
-                if stage["by"] is None and not np.isnan(variable.values[:, : t + 1]).all()
+                if stage["by"] in (None, name) and not np.isnan(variable.values[:, : t + 1]).all()
                 else stage
                 for t, stage in enumerate(stages)
             ]
@@ -105,7 +105,7 @@ def _narrowed(
     closed = names[int(side > cut if levels is None else side)]
     strata = {}
     for last, group in itertools.product(np.unique(before), [*names, "?"]):
-        offered = stage["strata"].get(f"{last} ", stage["arms"])
+        offered = stage["strata"].get(f"{last} {group if stage['by'] else ''}", stage["arms"])
         left = [own for own in offered if own in (arm, blank)]
         strata[f"{last} {group}"] = left if left and group == closed else offered
     return stage | {"by": name, "cut": cut if levels is None else None, "strata": strata}

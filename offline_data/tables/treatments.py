@@ -17,6 +17,12 @@ CONTROLS = ("no", "n", "false", "f", "none", "control", "placebo", "untreated", 
 _MOST_ARMS, _MOST_LISTED = 30, 6
 _RARE, _RARE_SHARE = 5, 0.02  # a third label that is rarer than both is likelier a slip than an arm
 _BLANK_SHARE = 0.1  # of a later stage's treatments; fewer blanks than this look like lost records
+_NOT_DUE = "the treatment {} is missing; if none was due, pass --blank-is-no-decision"
+_UNTREATED = (
+    "the treatment {} is missing, and %s patients have none at any stage. If they were never "
+    "treated or randomised, leave them out with --drop-untreated. If a blank stands for an arm, "
+    "write its label there"
+)
 
 
 class Treatments(NamedTuple):
@@ -81,6 +87,7 @@ def complete(
     (actions, labels), notes = found, visits.table.notes
     within = np.logical_or.accumulate(reached[:, ::-1], axis=1)[:, ::-1]
     blank, missed = reached & (actions < 0), within & ~reached
+    untreated = np.asarray((actions < 0).all(axis=1))
     none = len(labels) if (blank | missed).any() else None
     labels = labels if none is None else [*labels, NO_DECISION]
     actions = np.where(blank, len(labels) - 1, actions)
@@ -89,8 +96,11 @@ def complete(
         explained = design.explains(stages[t], len(labels) - 1)
         for_nobody = not (reached & ~blank)[:, t].any()
         many = blank[:, t].sum() >= max(_RARE, _BLANK_SHARE * reached[:, t].sum())
-        if not (layout.blank_is_no_decision or for_nobody or (t > 0 and (explained or many))):
-            _refuse_blanks(visits, columns, blank & (np.arange(blank.shape[1]) == t), found[0])
+        mostly_untreated = untreated[blank[:, t]].mean() > 0.5
+        plausible = for_nobody or (explained and not mostly_untreated) or (t > 0 and many)
+        if not (plausible or layout.blank_is_no_decision):
+            message = _UNTREATED % f"{untreated.sum():,}" if mostly_untreated else _NOT_DUE
+            visits.reject(blank & (np.arange(blank.shape[1]) == t), columns, message)
         said = (
             f"At stage {t + 1}, a blank was read as no decision for {blank[:, t].sum():,} patients"
         )
@@ -124,19 +134,6 @@ def complete(
         )
     actions = np.where(missed, len(labels) - 1, actions)
     return Treatments(actions, labels, masks_within(masks, within), stages)
-
-
-def _refuse_blanks(visits: Visits, columns: list[str | None], blank: Flags, actions: Codes) -> None:
-    untreated = np.asarray((actions < 0).all(axis=1))
-    visits.reject(
-        blank & untreated[:, None],
-        columns,
-        f"the treatment {{}} is missing, and {untreated.sum():,} patients have none at any stage. "
-        "If they were never treated or randomised, leave them out with --drop-untreated. If a "
-        "blank stands for an arm, write its label there",
-    )
-    message = "the treatment {} is missing; if none was due, pass --blank-is-no-decision"
-    visits.reject(blank, columns, message)
 
 
 def masks_of(

@@ -200,3 +200,16 @@ def test_a_statistics_file_s_yes_is_the_event_whatever_its_code(tmp_path):
     pyreadstat.write_sav(frame, tmp_path / "t.sav", variable_value_labels=labels)
     account = read_cohort(tmp_path / "t.sav", **NAMES, event="ev").account
     assert account.events == (frame["ev"] == 0).sum()
+
+
+def test_a_named_stem_s_column_that_fits_no_stage_stops_until_it_is_placed():
+    rng = np.random.default_rng(3)
+    frame = pd.DataFrame(rng.normal(size=(40, 3)), columns=["x1", "x2", "x3"])
+    frame = frame.assign(a1=rng.integers(0, 2, 40), a2=rng.integers(0, 2, 40), y=0.0)
+    with pytest.raises(StagewiseError, match=r"x3 would be left out.*--known-from x3=never"):
+        read_cohort(frame, **NAMES, covariates=["x"])
+    dropped = read_cohort(frame, **NAMES, covariates=["x"], known_from={"x3": "never"})
+    assert (dropped.variables["x"].values == frame[["x1", "x2"]]).all(axis=None)
+    own = dict.fromkeys(["x1", "x2", "x3"], 1)
+    apart = read_cohort(frame, **NAMES, covariates=list(own), known_from=own).variables
+    assert all((apart[name].values[:, 0] == frame[name]).all() for name in own)

@@ -286,3 +286,14 @@ def test_earlier_values_of_the_outcome_and_of_a_named_stem_do_not_vanish():
     assert (cohort.variables["y"].values[:, 1] == frame["y1"]).all()
     assert np.isnan(cohort.variables["y"].values[:, 0]).all()
     assert "x0" in read_cohort(frame, **WIDE | {"outcome": "y2"}, covariates=["x"]).variables
+
+
+@pytest.mark.parametrize("otherwise", [0, np.nan])
+def test_availability_is_read_with_three_arms_and_from_blanks(otherwise):
+    rng = np.random.default_rng(0)
+    ready, (patient, visit) = rng.random(900) < 0.7, np.divmod(np.arange(900), 3)
+    columns = {"id": patient, "visit": visit, "ready": 1 * ready, "y": 0.0}
+    frame = pd.DataFrame(columns | {"A": np.where(ready, rng.integers(0, 3, 900), otherwise)})
+    cohort = read_cohort(frame, **LONG)
+    assert (cohort.allowed.sum(axis=2).ravel() == np.where(ready, 3, 1)).all()
+    assert not cohort.cautions
