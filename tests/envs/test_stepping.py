@@ -267,7 +267,10 @@ def test_another_library_s_environment_in_another_process_is_refused_and_lives_o
 
 
 def test_environments_in_other_processes_give_a_value_and_no_score():
-    env = gym.vector.AsyncVectorEnv([fined] * 2)
+    def make():  # a new process cannot import this file, so it names nothing of it
+        return wrappers.TransformReward(gym.make("stagewise:stagewise/Sepsis-v0"), lambda r: r - 2)
+
+    env = gym.vector.AsyncVectorEnv([make] * 2)
     found = evaluate(RandomPolicy(), env, 20)
     assert found.value == found.random_value < -1 and math.isnan(found.score)
     with pytest.raises(StagewiseError, match="another process"):
