@@ -268,9 +268,10 @@ def test_another_library_s_environment_in_another_process_is_refused_and_lives_o
 
 def test_environments_in_other_processes_give_a_value_and_no_score():
     def make():  # a new process cannot import this file, so it names nothing of it
-        return wrappers.TransformReward(gym.make("stagewise:stagewise/Sepsis-v0"), lambda r: r - 2)
+        env = gym.make("stagewise.envs:stagewise/Sepsis-v0")
+        return wrappers.TransformReward(env, lambda reward: reward - 2)
 
-    env = gym.vector.AsyncVectorEnv([make] * 2)
+    env = gym.vector.AsyncVectorEnv([make] * 2, context="spawn")
     found = evaluate(RandomPolicy(), env, 20)
     assert found.value == found.random_value < -1 and math.isnan(found.score)
     with pytest.raises(StagewiseError, match="another process"):
