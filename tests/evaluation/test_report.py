@@ -155,6 +155,8 @@ def test_covariates_that_leak_are_pointed_out():
     frame = trial(60, 2).drop(columns="pulse")
     dose = 5.0 * (frame["drug"] == "yes") + frame["level"].abs() / 10
     frame = frame.assign(copy=2 * frame["score"], dose=dose)
-    found = analyze(read_cohort(frame, **COLUMNS), ["q-learning"], splits=2)
+    asked = analyze(read_cohort(frame, **COLUMNS), ["q-learning"])
+    assert "when copy, dose were measured" in asked.conclusion
+    found = analyze(read_cohort(frame, **COLUMNS, covariates=["copy", "dose"]), ["q-learning"])
     assert "reveal the outcome" in found.conclusion
     assert any("read off dose" in caution for caution in found.cautions)
