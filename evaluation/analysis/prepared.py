@@ -8,8 +8,7 @@ from stagewise.evaluation.analysis.sample import Sample
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import Cohort, Dataset, Preparation
 from stagewise.offline_data.nuisance.crossfit import Rows
-
-FOLDS = 5
+from stagewise.offline_data.nuisance.log import FOLDS
 
 
 class Prepared(NamedTuple):

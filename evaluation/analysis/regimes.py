@@ -67,16 +67,18 @@ def embedded(data: Dataset) -> dict[str, Fixed]:
                 )
                 longer.append(((*sequence, arm), followed & agrees))
         if len(paths := longer) > MOST:
-            everywhere = [arm for arm in range(data.arms) if _is_on_offer(arm, data, options)]
+            everywhere = [
+                arm for arm in range(data.arms) if _is_on_offer(arm, data, decided, options)
+            ]
             paths = [((arm,) * data.horizon, followed) for arm in everywhere]
             break
     ordered = sorted((sequence for sequence, _ in paths), key=lambda s: len({*s} - {None}) > 1)
     return {_name(sequence, data.labels): Fixed(sequence) for sequence in ordered}
 
 
-def _is_on_offer(arm: int, data: Dataset, options: list[list[int]]) -> bool:
+def _is_on_offer(arm: int, data: Dataset, decided: Tensor, options: list[list[int]]) -> bool:
     """Whether a treatment is an option at every stage that giving it throughout reaches."""
-    others = has_choice(data.available()) & (data.actions != arm)
+    others = decided & (data.actions != arm)
     reached = (data.mask & (others.cumsum(dim=1) - others.long() == 0)).any(dim=0)
     offered = [arm in own for own, counts in zip(options, reached, strict=True) if own and counts]
     return all(offered)

@@ -16,13 +16,14 @@ from stagewise.evaluation.analysis import diagnostics
 from stagewise.evaluation.analysis.comparison import compare
 from stagewise.evaluation.analysis.conclusion import agreement, best_regime, conclude
 from stagewise.evaluation.analysis.fitting import Learners
-from stagewise.evaluation.analysis.prepared import FOLDS, prepare
+from stagewise.evaluation.analysis.prepared import prepare
 from stagewise.evaluation.analysis.readings import unsettled
 from stagewise.evaluation.analysis.regimes import embedded
 from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.analysis.words import describe_rule
 from stagewise.evaluation.summaries import Progress
 from stagewise.offline_data import Cohort
+from stagewise.offline_data.nuisance.log import FOLDS
 
 AGENTS = ("sal", "swl", "q-learning", "joint", "policy-tree", "auto")
 _Share = Annotated[float, Between(0.05, 0.5, "a number from 0.05 to 0.5")]

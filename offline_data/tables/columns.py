@@ -59,6 +59,11 @@ def numbered_earlier(columns: Iterable[str], stem: str, treatment: str | None) -
     return [c for k, c in siblings(columns, stem).items() if k < (number_of(treatment) or 0)]
 
 
+def treatments_before(order: list[str], places: list[int], column: str) -> int:
+    """How many of the treatments, which are at `places` in the `order`, stand before a column."""
+    return sum(place < order.index(column) for place in places)
+
+
 def _parts(
     table: RawTable, layout: Layout, treatment: list[str | None], new: bool
 ) -> dict[str, Any]:
@@ -180,19 +185,16 @@ def _apart(
     """
     order, found = list(table.columns), list[str]()
     places = [order.index(column) for column in treatment if column]
-
-    def treatments_before(column: str) -> int:
-        return sum(place < order.index(column) for place in places)
-
     for stem, columns in groups.items():
         if stem in columns or columns == treatment or stem in layout.known_from:
             continue
         run = list(siblings(order, stem).values())
-        stands = [*map(treatments_before, run)]
+        stands = [treatments_before(order, places, column) for column in run]
         later = {*run} - {*numbered_earlier(order, stem, treatment[0])}
         counted = len(run) > len(treatment) + 1 and not any(stands)
         sooner = any(0 < place < len(places) for place in stands) and any(
-            column and treatments_before(column) < stage for stage, column in enumerate(columns)
+            column and treatments_before(order, places, column) < stage
+            for stage, column in enumerate(columns)
         )
         stated = any(
             column in columns or (column in later and layout.known_from[column] != NEVER)

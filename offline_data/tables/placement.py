@@ -17,6 +17,7 @@ from stagewise.offline_data.tables.columns import (
     numbered_earlier,
     only,
     siblings,
+    treatments_before,
 )
 from stagewise.offline_data.tables.design import Codes
 from stagewise.offline_data.tables.layout import NEVER, NEXT
@@ -25,7 +26,7 @@ from stagewise.offline_data.tables.parsing.values import Floats
 _DIFFERS, _ALIKE = 1e-4, 0.01  # p-values, of a column's being the same in all arms
 _MOST_STAGES = 3  # whose arms are compared
 _IN_A_GROUP = 3  # patients on average, for a column's values to be groups
-_BY_CHANCE = -12.0  # the log of the chance that so many groups each have one treatment
+BY_CHANCE = -12.0  # the log of a chance, below which an exact pattern is no accident
 
 
 class Guess(NamedTuple):
@@ -130,7 +131,7 @@ class Evidence:
         return any(self._differences(stage).get(name, 1) < _ALIKE for stage in stages)
 
     def _treatments_before(self, column: str) -> int:
-        return sum(place < self._order.index(column) for place in self._places)
+        return treatments_before(self._order, self._places, column)
 
     def _offsets(self, name: str) -> list[int]:
         """For each column of a variable, how many stages later it stands than its number says."""
@@ -217,4 +218,4 @@ def _settles(cause: Floats | Codes, effect: Floats | Codes) -> bool:
         return False
     shares = np.unique(effect, return_counts=True)[1] / len(effect)
     with np.errstate(divide="ignore"):
-        return bool(np.log((shares ** sizes[:, None]).sum(axis=1)).sum() < _BY_CHANCE)
+        return bool(np.log((shares ** sizes[:, None]).sum(axis=1)).sum() < BY_CHANCE)

@@ -26,7 +26,6 @@ _WEIGHT = {"weight", "weights", "wt", "wts", "wgt", "pweight", "pw", "sw"}
 _SAMPLING = {"sampling", "sample", "survey", "svy", "design", "pweight", "wgt"}
 _DIFFERENT_TIMES = 8  # values, for an outcome to be taken for a time
 _CLEAR = 4.0  # standard errors
-_BY_CHANCE = -12.0  # the log of the chance that so many flagged patients all lack the event
 _FEW_LEVELS = 4
 
 
@@ -117,7 +116,7 @@ def unstated_competing(
         flagged = (cells == 1).any(axis=1)
         if (cells > 1).any() or (flagged & happened).any() or (flagged | happened).all():
             continue
-        unlikely = flagged.sum() * math.log1p(-happened.mean()) < _BY_CHANCE
+        unlikely = flagged.sum() * math.log1p(-happened.mean()) < placement.BY_CHANCE
         if (flagged & outcome.censored).any() and (
             unlikely or is_event_flag(cells, outcome.lengths)
         ):
