@@ -16,6 +16,7 @@ from stagewise.cli import (
     analyze,
     benchmark,
     catalogue,
+    check,
     common,
     doctor,
     generate,
@@ -28,6 +29,7 @@ app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_mar
 app.command()(benchmark.benchmark)
 app.command()(report.report)
 app.command()(results.compare)
+app.command()(check.check)
 app.command()(generate.generate)
 app.command()(policies.fit)
 app.command()(policies.evaluate)

@@ -22,7 +22,7 @@ _LONGEST_SETTING = 50
 
 
 def compare(
-    folder: Annotated[Path, Argument(help="A result folder, such as results/core-2.")],
+    folder: Annotated[Path, Argument(help="A result folder, such as results/core-3.")],
     agent: Annotated[str, Argument(help="An agent's label, or on a ladder an estimator's.")],
     against: Annotated[str, Argument(help="Another.")],
     track: Annotated[str | None, Option(help="Needed if both are on several.")] = None,
@@ -32,8 +32,8 @@ def compare(
 
     \b
     Examples:
-      stagewise compare results/core-2 my_agent:MeanContrast cql
-      stagewise compare results/ope-1 fqe wdr --json
+      stagewise compare results/core-3 my_agent:MeanContrast cql
+      stagewise compare results/ope-2 fqe wdr --json
     """
     from stagewise.evaluation import compare_agents
 

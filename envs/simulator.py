@@ -196,7 +196,7 @@ class Simulator:
 
     @property
     def oracle_kind(self) -> str:
-        """`exact`; `upper bound` if it is optimal but sees more than agents do; or `reference`."""
+        """`exact`; `upper bound` if it sees more than agents do; or `reference` for a heuristic."""
         exact = self._tables is not None if self.limit else _unwrapped(self.dynamics).exact
         if self._time_limit or not exact:
             return "reference"

@@ -3,6 +3,7 @@
 from stagewise.evaluation.analysis.recommendations import recommend_table
 from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.analysis.run import analyze
+from stagewise.evaluation.controls.checking import check_suite
 from stagewise.evaluation.design.config import Study
 from stagewise.evaluation.estimators.interface import (
     estimate_value,
@@ -30,6 +31,7 @@ __all__ = [
     "Task",
     "analyze",
     "benchmark",
+    "check_suite",
     "compare_agents",
     "estimate_value",
     "estimator_names",

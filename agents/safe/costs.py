@@ -43,7 +43,7 @@ def cost_training(data: Dataset, agent: Agent) -> Training:
 
 
 def estimated_cost(costs: Training, policy: Policy, data: Dataset) -> Figure:
-    """Cross-fitted fitted-Q evaluation of the cost, from the last stage backward.
+    """Cross-fitted regressions of the cost, from the last stage backward.
 
     Each stage's residuals, under that stage's importance weights alone, correct its model and give
     the standard error. No weight is multiplied across stages, so the estimate stays quiet, but it

@@ -30,7 +30,7 @@ whose standard deviation is 0.25.
 ## Truth
 
 The oracle is a rule of ours: the full dose while the tumour reads above 0.15, and otherwise none.
-It is a reference that can be beaten, since some patients cannot be cured.
+It is a heuristic that can be beaten, since some patients cannot be cured.
 
 These returns are from `evaluate(simulator.oracle, simulator, 6000)`. From setting 2 on, the rule's
 has a standard error of 6.
@@ -60,7 +60,7 @@ from stagewise.envs.records import Outcome
 _STEPS, _DAYS = 600, 0.25  # how many steps, and the length of each
 _START = (0.9, 0.2, 0.005)  # normal, tumour and immune cells
 _FATAL, _DEATH = 0.7, -100.0  # the share of the first normal cells below which a patient dies
-_TREAT_ABOVE = 0.15  # the tumour reading above which the reference rule gives the full dose
+_TREAT_ABOVE = 0.15  # the tumour reading above which the oracle gives the full dose
 _SPREAD = 0.25  # of the doses that are logged around that rule
 _JITTER = 0.4  # of the state noise, on each derivative; it stands in for the source's solver noise
 

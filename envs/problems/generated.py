@@ -106,9 +106,13 @@ class GeneratedSettings(Axes):
 
     Attributes:
         arms: the number of treatments. It is drawn from 2 to 4.
+        severity: how far the prognosis falls for a patient whose markers are unusual, in either
+            direction along one line. If it is above 0, the behaviour `source` follows that part of
+            the prognosis, which a regression that is linear in the markers cannot adjust for.
     """
 
     arms: Annotated[int, Between(2, math.inf, "a whole number, 2 or more")] | None = None
+    severity: NonNegative = 0.0
 
 
 _DRAWS: dict[str, Callable[[np.random.Generator], Any]] = {
@@ -143,7 +147,7 @@ class Generated(Dynamics):
             for name, fixed in vars(settings).items()
         }
         self.horizon, self._seen = axes["horizon"], axes["covariates"]
-        self.arms = self._columns()
+        self.arms, self._severity = self._columns(), axes.get("severity", 0.0)
         check_limits(horizon=self.horizon, arms=self.arms, covariates=self._seen)
         require_memory(self.horizon * (100 * self.arms + 8 * self._seen + 4000), "This scenario")
         traits = [f"trait_{column + 1}" for column in range(self._seen * (axes["hidden"] > 0))]
@@ -222,7 +226,11 @@ class Generated(Dynamics):
         return Outcome(reward - later * ~ended, after, ended)
 
     def source_behavior(self, state: Observation) -> Any:
-        index = self.axes["confounding"] * self._inputs(state.covariates) @ self._prognosis
+        inputs, strength = self._inputs(state.covariates), self.axes["confounding"]
+        if self._severity:
+            index = strength * self._extremity(inputs)
+        else:
+            index = strength * inputs @ self._prognosis
         return (1 - _EXPLORES) * (index[:, None] * self._leanings).softmax(
             dim=1
         ) + _EXPLORES / self.arms
@@ -238,9 +246,14 @@ class Generated(Dynamics):
         return math.sqrt(1 - self.axes["hidden"]) * seen + math.sqrt(self.axes["hidden"]) * traits
 
     def _value(self, stage: int, inputs: Tensor) -> Tensor:
-        return self._to_come[stage] * (
-            1 + 0.7 * inputs @ self._prognosis + 0.5 * (inputs @ self._bend).cos()
-        )
+        prognosis = 1 + 0.7 * inputs @ self._prognosis + 0.5 * (inputs @ self._bend).cos()
+        if self._severity:
+            prognosis = prognosis - self._severity * self._extremity(inputs)
+        return self._to_come[stage] * prognosis
+
+    def _extremity(self, inputs: Tensor) -> Tensor:
+        """From -1 for the usual patient to 1 for one who is far out. Its median is about 0."""
+        return 1 - 2 * (-1.5 * (inputs @ self._bend).square()).exp()
 
 
 class TraitFilter(Policy):

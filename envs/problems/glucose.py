@@ -56,7 +56,7 @@ the same noise, but gives 80% of the basal insulin and half of each bolus.
 The oracle is the reference `tuned`, a linear rule that sees what agents see, and can be beaten.
 Uniform doses end nearly every episode, so any sensible policy has a score above 90. Give a study
 `floor = "behavior"`, which puts the log's own policy at 0; see docs/benchmarks.md. The references
-and some agents are on that scale in docs/results.md.
+and some agents are on that scale in docs/doses.md.
 
 ## Patients
 

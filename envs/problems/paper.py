@@ -34,7 +34,7 @@ The behaviour `source` is a fair coin. Studies use `match:0.5` by default, which
 
 ## Truth
 
-The oracle is the rule d*. It is a reference and not the exact optimum, because a treatment also
+The oracle is the rule d*. It is a heuristic and not the exact optimum, because a treatment also
 changes how much of X persists, and with it the later base terms. The agent `lookahead` adds that
 expected gain to each decision, which matters where the base term is large. It is not a proven
 optimum either. With hidden or noisy covariates, no agent can reach the oracle.
@@ -78,7 +78,7 @@ class PaperDynamics(Dynamics):
     """r = w (base_scale b(X) + reward_noise e + A effect(X)) + stage_noise e'.
 
     The effect is d* = sign f(X), or f(X) / E|f(X)| when it is smooth. The treatment also changes
-    how much of X persists, so d* is a reference rule, not the exact optimum.
+    how much of X persists, so d* is a heuristic, not the exact optimum.
     """
 
     def __init__(self, settings: PaperSettings, seed: int) -> None:

@@ -27,7 +27,7 @@ The behaviour `source` is a fair coin.
 
 ## Truth
 
-The oracle is the rule of `paper-tables`. It is a reference, which is near the optimum but can be
+The oracle is the rule of `paper-tables`. It is a heuristic, which is near the optimum but can be
 beaten.
 """
 

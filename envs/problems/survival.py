@@ -33,7 +33,7 @@ Q* has a closed form but for one integral, which is taken by quadrature. The ora
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import numpy as np
 import torch
@@ -41,7 +41,7 @@ from torch import Tensor
 
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise
-from stagewise.core.utilities.options import Options
+from stagewise.core.utilities.options import Between, Options
 from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.problem import Preset, Problem
 from stagewise.envs.records import Censoring, Outcome
@@ -89,10 +89,14 @@ class SurvivalSettings(Options):
         censoring: `source` is a time that is uniform on 0 to 5, independent of everything. `arm` is
             ours: in each stage an exponential time, at rate 0.05 under treatment 0 and 0.5 under
             treatment 1. `none` logs everything.
+        highest_marker: the baseline marker is uniform from 0 up to this. At the source's 4, the
+            best treatments of cases `a` and `b` change at about the markers' means, so a rule that
+            has no intercept does well by luck.
     """
 
     case: Literal["a", "b", "c"] = "b"
     censoring: Literal["source", "arm", "none"] = "source"
+    highest_marker: Annotated[float, Between(1, 8, "a number from 1 to 8")] = 4.0
 
 
 class Survival(Dynamics):
@@ -107,15 +111,16 @@ class Survival(Dynamics):
 
     def __init__(self, settings: SurvivalSettings, seed: int) -> None:
         self._case, self._censoring = settings.case, settings.censoring
+        self._highest = settings.highest_marker
         self.declaration = Declaration(uses_best=False, instance={"case": settings.case})
-        self.covariate_moments = torch.tensor([[2.0, 1.0], [1.15, 1.15]])
+        self.covariate_moments = self._highest / 4 * torch.tensor([[2.0, 1.0], [1.15, 1.15]])
         nodes, weights = np.polynomial.legendre.leggauss(_NODES)
         self._nodes, self._weights = (
             torch.from_numpy(a).float() for a in ((nodes + 1) / 2, weights / 2)
         )
 
     def initial(self, patients: int, noise: Noise) -> Tensor:
-        return torch.nn.functional.pad(4 * noise.uniform(patients, 1), (0, 1))
+        return torch.nn.functional.pad(self._highest * noise.uniform(patients, 1), (0, 1))
 
     def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
         x0, span = state.covariates[:, 0], _SPANS[state.stage]

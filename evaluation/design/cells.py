@@ -17,7 +17,8 @@ from stagewise.offline_data.standard import recipe_of
 Cell = dict[str, Any]
 CELL = {"scenario": "paper-tables", "patients": 800, "behavior": None, "feedback": "total"}
 # A cell has these only where they are used, so the cells of stored runs stay as they were.
-FURTHER = ("logged_propensities", "standard_dataset", "floor_policy", "scored_on")
+OF_LADDER = ("ladder_rungs", "frozen_policies")
+FURTHER = ("logged_propensities", "standard_dataset", "floor_policy", "scored_on", *OF_LADDER)
 
 
 def canonical(value: Any) -> str:

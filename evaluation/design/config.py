@@ -10,10 +10,11 @@ from stagewise.core.utilities.files import PathLike, read_toml
 from stagewise.evaluation.design import fingerprint, shipping
 from stagewise.evaluation.design.briefs import Brief
 from stagewise.evaluation.design.cells import Cell, canonical, has_limit, own_names, problem_of
+from stagewise.evaluation.design.controls import Control
 from stagewise.evaluation.design.entrants import Entrant, checked_agent, checked_estimator
 from stagewise.evaluation.design.grids import Grids
 from stagewise.evaluation.design.names import problem_names
-from stagewise.evaluation.design.plans import ONLINE_STEPS, RunPlan
+from stagewise.evaluation.design.plans import BLIND, CONTROLS, ONLINE_STEPS, RunPlan
 from stagewise.evaluation.design.settings import (
     PROBLEM_REFERENCES,
     REFERENCES,
@@ -56,6 +57,12 @@ class Study:
             instances or `{label: agent}`. By default `sal` and `swl`.
         options: by label, an agent's or estimator's options. Among them, `agent` says which agent a
             label stands for.
+        control: in a grid, the `ability` that its problem tests, and two entrants, `with` it and
+            `without` it. `check_suite` tests that the second does worse.
+        controls: whether to run the grids' controls. By default they are run, except on a
+            leaderboard, which has them stored.
+        variants: by label, built-in agents with other options that a leaderboard also ranks, in
+            the form of `options`.
         grid: a list of tables of the keys above. Each is added to those outside it, and the study
             has the cells of them all.
         seeds: how many seeds to run. By default 10.
@@ -67,8 +74,12 @@ class Study:
         compile: whether test patients are rolled out as compiled graphs.
         estimators: off-policy estimators, which value each agent's policy from a second log.
             `k-ipwe:M` allows M mismatches, and `dr:estimated` ignores logged propensities.
-        ladder: whether to rank the estimators on ten fixed policies, with no agents.
-        leaderboard: a name such as `core-2`. The agents are then ranked, among its stored runs.
+        ladder: whether to rank the estimators on ten policies, with no agents.
+        ladder_rungs: how those are made. With `matched`, their noise says nothing of their value.
+            The default is `fixed`, as in `ope-1`.
+        frozen_policies: the name of some learned policies that come with the package, to take the
+            last places of a matched ladder.
+        leaderboard: a name such as `core-3`. The agents are then ranked, among its stored runs.
         ranked_by: the criterion of a ranking. By default it is `safe_score` if a cell has a limit,
             `floor_score` if one has a floor, and else `score`; on a ladder, `absolute_error`.
         online_steps: an online agent's budget of steps. By default there is none, but on a
@@ -101,7 +112,11 @@ class Study:
         self._grids = Grids(settings)
         self._criterion = criterion_of(self.settings | {"cells": self.cells})
         self._entrants: dict[str, Entrant] = {}  # the agents, or on a ladder the estimators
-        self._runs: dict[tuple[str, str], Cell] = {}  # by the cell's text and the entrant's label
+        self._controls = {  # by their `problem_of`
+            problem: Control.of(given, settings, self._is_reference)
+            for problem, given in self._grids.controls.items()
+        }
+        self._runs: dict[tuple[str, str], tuple[Cell, Entrant]] = {}  # by cell's text and label
         for grid, cells in zip(settings.grids, self._grids.cells, strict=True):
             self._add(cells, self._entrants_of(grid["agents"]))
         labels = {one.sweep or label for label, one in self._entrants.items()}
@@ -154,15 +169,17 @@ class Study:
         settings, names, sent = self._settings, self._problem_names, self._grids.sent
         valuing = self._valuing_estimators
         estimators = {label: _packed(label, one) for label, one in valuing.items()}
-        packed = {label: _packed(label, one) for label, one in self._entrants.items()}
-        codes: dict[tuple[str, ...], str] = {}  # by the label and the cell's own code
+        packed: dict[int, dict[str, Any]] = {}  # by the entrant's identity
+        codes: dict[tuple[Any, ...], str] = {}  # by that and the cell's own code
         plans = []
-        for (_, label), cell in self._runs.items():
-            entrant, own = self._entrants[label], own_names(cell)
-            if (label, *own) not in codes:
+        for (_, label), (cell, entrant) in self._runs.items():
+            own = own_names(cell)
+            if id(entrant) not in packed:
+                packed[id(entrant)] = _packed(label, entrant)
+            if (id(entrant), *own) not in codes:
                 things = [entrant.code, *(sent.get(name, name) for name in own)]
-                things += [one.code for one in valuing.values()]
-                codes[label, *own] = fingerprint.of_own(things)
+                things += [] if label in CONTROLS else [one.code for one in valuing.values()]
+                codes[id(entrant), *own] = fingerprint.of_own(things)
             to_send = {name: sent[name] for name in own if name in sent}
             plan = RunPlan(
                 cell=cell,
@@ -172,17 +189,18 @@ class Study:
                 seed=0,
                 eval_patients=settings.eval_patients,
                 device=settings.device,
-                estimators=estimators,
-                payload=packed[label]["payload"],
-                code=codes[label, *own],
+                estimators={} if label in CONTROLS else estimators,
+                payload=packed[id(entrant)]["payload"],
+                code=codes[id(entrant), *own],
                 reference=not settings.ladder and self._is_reference(entrant.name),
                 ranked=bool(settings.leaderboard),
                 online_steps=self.settings["online_steps"],
-                curve_patients=settings.curve_patients,
+                curve_patients=0 if label in CONTROLS else settings.curve_patients,
                 ladder=settings.ladder,
                 compile=settings.compile,
                 problem=names[problem_of(cell)],
                 cell_payload=shipping.pack("The cell", to_send) if to_send else "",
+                log=entrant.log,
             )
             plans.append(plan)
         return [plan._replace(seed=seed) for seed in self.seeds for plan in plans]
@@ -199,20 +217,22 @@ class Study:
         return {} if self._settings.ladder else self._estimators
 
     def _with_built_in(self) -> "Study":
-        """A copy that also has the log's own policy, and each built-in agent that can take part."""
+        """A copy that also runs whatever a leaderboard stores: agents, references and controls."""
         settings = self._settings
         if not settings.leaderboard:
             raise StagewiseError("--run-built-in is for a leaderboard, such as --suite core.")
         if settings.ladder:
             ours = {name: name for name in METHODS if name != "k-ipwe"}  # by default it is ipw
-            return self.replace(estimators=ours | settings.estimators)
+            return self.replace(estimators=ours | settings.estimators, controls=True)
         able: set[str] = set()
         for problem in self._grids.problems.values():
             able.update(agents_with(doses=True) if problem.has_doses else agents_with(arms=True))
         if not any(map(has_limit, self.cells)):  # they would only repeat other agents' runs
             able -= set(agents_with(keeps_limits=True))
-        names = [*sorted(filter(is_installed, able)), "behavior", *sorted(self._reachable())]
-        return self.replace(agents={name: name for name in names} | settings.agents)
+        able = set(filter(is_installed, able))
+        able |= {label for label, own in settings.variants.items() if own.get("agent") in able}
+        names = [*sorted(able), "behavior", *sorted(self._reachable())]
+        return self.replace(agents={name: name for name in names} | settings.agents, controls=True)
 
     def _reachable(self) -> set[str]:
         return {brief.reachable for brief in self._grids.briefs.values()} - {""}
@@ -227,7 +247,10 @@ class Study:
         found = dict(self._estimators) if self._settings.ladder else {}
         for label, agent in agents.items():
             found |= self._agent(label, agent)
-        if not found and not self._settings.leaderboard:  # whose stored runs may be all it shows
+        for label in found.keys() & CONTROLS:
+            raise StagewiseError(f"The label {label!r} is kept for a problem's control.")
+        # A leaderboard's stored runs, or the controls, may be all that a study is to show.
+        if not (found or self._settings.leaderboard or self._settings.controls):
             raise StagewiseError(f"{self._criterion.entrant}s is an empty list.")
         return found
 
@@ -239,7 +262,17 @@ class Study:
             for label, entrant in entrants.items():
                 own = cell | {"feedback": "online"} if entrant.online else cell
                 if label not in absent:
-                    self._runs.setdefault((canonical(own), label), own)
+                    self._runs.setdefault((canonical(own), label), (own, entrant))
+            if self._settings.runs_controls and problem_of(cell) in self._controls:
+                self._add_controls(cell)
+
+    def _add_controls(self, cell: Cell) -> None:
+        """With them goes any reachable reference, which the blind one is measured against."""
+        entrants = dict(self._controls[problem_of(cell)].entrants)
+        if name := self._grids.briefs.get(problem_of(cell), Brief()).reachable:
+            entrants[name] = self._entrants.setdefault(name, Entrant(name, {}))
+        for label, entrant in entrants.items():
+            self._runs[canonical(cell), label] = (cell, entrant)
 
     @functools.cached_property
     def _references(self) -> set[str]:
@@ -248,11 +281,11 @@ class Study:
         return REFERENCES.keys() | (own - AGENTS.keys())
 
     def _is_reference(self, name: object) -> bool:
-        return isinstance(name, str) and (name in self._references or name in PROBLEM_REFERENCES)
+        return isinstance(name, str) and name in {*self._references, *PROBLEM_REFERENCES, BLIND}
 
     def _agent(self, label: str, agent: Any) -> dict[str, Entrant]:
         """By label, each of an agent's settings."""
-        options = dict(self._settings.options.get(label, {}))
+        options = self._settings.options_of(label, agent)
         agent = options.pop("agent", agent)
         if self._is_reference(agent):
             if options or label != agent:

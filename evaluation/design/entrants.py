@@ -24,11 +24,12 @@ class Entrant(NamedTuple):
     sent: Any = None  # the object itself, if a run's process cannot import it
     online: bool = False
     sweep: str = ""  # the label of the agent that it is a setting of
+    log: str = ""  # how a control's log differs from the agents'
 
     def describe(self) -> dict[str, Any]:
         """For study.json."""
-        swept = {"sweep": self.sweep} if self.sweep else {}
-        return {"agent": self.name, "options": self.options} | swept
+        further = {key: text for key, text in (("sweep", self.sweep), ("log", self.log)) if text}
+        return {"agent": self.name, "options": self.options} | further
 
     @property
     def code(self) -> Any:

@@ -1,10 +1,11 @@
 """A study's grids, crossed into checked cells."""
 
 import itertools
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
-from stagewise.core.devices import in_float32
+from stagewise.core.devices import CPU, in_float32
 from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
+from stagewise.core.policy import fitted_to
 from stagewise.core.utilities.naming import provided, resolve
 from stagewise.core.utilities.options import Count, Feedback, check, converted
 from stagewise.envs import RandomPolicy, Scenario, Simulator, check_dynamics
@@ -15,6 +16,7 @@ from stagewise.evaluation.design.briefs import Brief
 from stagewise.evaluation.design.cells import CELL, Cell
 from stagewise.evaluation.design.plain import listed
 from stagewise.evaluation.design.settings import STUDY_KEYS, Settings, Table
+from stagewise.evaluation.leaderboards.frozen_policies import frozen_policies
 from stagewise.evaluation.rollouts import evaluate
 from stagewise.offline_data import collect
 from stagewise.offline_data.behaviors import default_behavior
@@ -35,6 +37,7 @@ class Grids:
         cells: for each grid, its cells.
         problems: by its `problem_of`, each problem.
         briefs: likewise, those of the problems that have a name.
+        controls: likewise, the key `control` of those that have one.
         left_out: a leaderboard's scenarios that lack their extra, each with how to install it.
         sent: by name, the scenarios and behaviours that a run's process cannot import.
     """
@@ -43,6 +46,7 @@ class Grids:
         self._settings = settings
         self.problems: dict[str, Problem] = {}
         self.briefs: dict[str, Brief] = {}
+        self.controls: dict[str, Any] = {}
         self.left_out: dict[str, str] = {}
         self.sent: dict[str, Any] = {}
         self._offered: list[str] = []  # what the key `problems` may name
@@ -64,6 +68,7 @@ class Grids:
         brief = Brief.of({key: given.pop(key) for key in described})
         if brief != Brief() and not brief.problem:
             raise StagewiseError("A grid that describes its problem must name it, with `problem`.")
+        control = None if "control" in fields else given.pop("control", None)
         if "dataset" in given and "dataset" not in fields:
             given["standard_dataset"] = given.pop("dataset")
         if "floor" in given and "floor" not in fields:
@@ -83,6 +88,8 @@ class Grids:
                 found.append(cell)
         if brief.problem and len(set(map(cells.problem_of, found))) == 1:
             self.briefs[cells.problem_of(found[0])] = brief
+        if control is not None:
+            self.controls |= dict.fromkeys(map(cells.problem_of, found), control)
         return found
 
     def _scenario(self, given: Any) -> Cell:
@@ -105,7 +112,8 @@ class Grids:
     def _cell(self, cell: Cell, brief: Brief) -> Cell | None:
         """The checked cell; None if the study is narrowed to others, or it lacks its extra."""
         names = [brief.problem, *brief.tags]
-        idle = {"floor_policy": (None, "random"), "scored_on": (None, {})}
+        idle: Table = {"floor_policy": (None, "random"), "scored_on": (None, {})}
+        idle |= {"ladder_rungs": (None, "fixed"), "frozen_policies": (None, "")}
         cell = {key: value for key, value in cell.items() if value not in idle.get(key, ())}
         if "standard_dataset" in cell:
             cell = cell | cells.of_dataset(cell["standard_dataset"])
@@ -146,6 +154,7 @@ class Grids:
         if "scored_on" in cell:
             cell["scored_on"] = self._checked_change(cell, simulator)
         self._check_scoring(cell, simulator)
+        self._check_ladder(cell, simulator)
         cell = cells.stated(cell, scenario)
         self.problems[cells.problem_of(cell)] = Problem(
             references=list(simulator.references), has_doses=simulator.doses is not None
@@ -184,6 +193,18 @@ class Grids:
         if simulator.limit or "floor_policy" in cell:
             evaluate(RandomPolicy(), simulator, 2, device="cpu", floor=cells.floor_of(cell))
 
+    def _check_ladder(self, cell: Cell, simulator: Simulator) -> None:
+        for key in cell.keys() & cells.OF_LADDER if not self._settings.ladder else ():
+            raise StagewiseError(f"{key} is for a study of estimators, which has ladder = true.")
+        rungs = check(
+            "ladder_rungs", cell.get("ladder_rungs", "fixed"), Literal["fixed", "matched"]
+        )
+        if "frozen_policies" in cell:
+            if rungs != "matched":
+                raise StagewiseError("frozen_policies needs ladder_rungs = 'matched'.")
+            for policy in frozen_policies(cell["frozen_policies"]):
+                fitted_to(policy, simulator, CPU)
+
 
 def _each_table(table: Any) -> list[Any]:
     """Every combination of the lists in a table, such as `{"drugs": [2, 3]}`."""
@@ -195,8 +216,8 @@ def _each_table(table: Any) -> list[Any]:
 
 def _check_keys(grid: Table, fields: list[str]) -> None:
     """Refuse a key that is neither a grid's nor one of its scenarios' `fields`."""
-    known = [*CELL, "agents", "logged_propensities", "dataset", "floor", "scored_on"]
-    known += [*Brief._fields, *fields]
+    known = [*CELL, "agents", "logged_propensities", "dataset", "floor", "scored_on", "control"]
+    known += [*Brief._fields, *cells.OF_LADDER, *fields]
     for key in grid:
         if key in STUDY_KEYS and key not in known:
             raise StagewiseError(f"{key} holds for the whole study, so it cannot be in a grid.")

@@ -6,6 +6,8 @@ NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
 TUNING_FROM = 500  # seeds from here up are for tuning, and those below for reporting
 # A leaderboard's budget of steps: 100,000, rounded up to whole rollouts of Stable-Baselines3's PPO.
 ONLINE_STEPS = 102_400
+# The labels of a problem's controls: with its ability, without it, and blind to the covariates.
+WITH, WITHOUT, BLIND = CONTROLS = ("control-with", "control-without", "control-blind")
 
 
 class RunPlan(NamedTuple):
@@ -29,3 +31,4 @@ class RunPlan(NamedTuple):
     compile: bool = False  # whether true values are from the compiled path
     problem: str = ""  # the name of the cell's problem
     cell_payload: str = ""  # by name, the cell's own code that the run's process cannot import
+    log: str = ""  # how a control's log differs from the agents'

@@ -45,6 +45,8 @@ class Settings(Options):
     paper: list[Table] = field(default_factory=list)
     leaderboard: str = ""
     ranked_by: str = ""
+    variants: dict[str, Table] = field(default_factory=dict)
+    controls: bool | None = None
     online_steps: Count | None = None
     curve_patients: Index = 2000
     compile: bool = False
@@ -75,7 +77,7 @@ class Settings(Options):
         """With each of these options swept for every agent that has it."""
         options, unused = dict(self.options), set(sweep)
         for label, given in self.agents.items() if sweep else ():
-            own = options.get(label, {})
+            own = self.options_of(label, given)
             agent = own.get("agent", given)
             if agent in REFERENCES | PROBLEM_REFERENCES:
                 continue
@@ -86,6 +88,16 @@ class Settings(Options):
         if unused:
             raise StagewiseError(f"No agent of this study has the option {min(unused)!r} to sweep.")
         return dataclasses.replace(self, options=options)
+
+    def options_of(self, label: str, agent: Any) -> Table:
+        """Those under `options`, or else a variant's, if the agent was given by that name alone."""
+        named = isinstance(agent, str) and agent == label
+        return dict(self.options.get(label, self.variants.get(label, {}) if named else {}))
+
+    @property
+    def runs_controls(self) -> bool:
+        """By default they are run, unless a leaderboard has them stored."""
+        return not self.leaderboard if self.controls is None else self.controls
 
     @property
     def grids(self) -> list[Table]:
@@ -110,6 +122,7 @@ def _normalised(given: Table) -> Table:
         "problems": lambda names: list(map(str, listed(names))),
         "grid": lambda grids: list(map(_with_labels, _tables("grid", grids or []))),
         "options": lambda options: _table_of_tables("options", options),
+        "variants": lambda variants: _table_of_tables("variants", variants),
         "paper": lambda entries: [_table_of_tables("paper", e) for e in _tables("paper", entries)],
     }
     return {key: forms[key](value) if key in forms else value for key, value in given.items()}

@@ -46,14 +46,14 @@ METHODS = {
     "mis": Method("Marginalised importance sampling", mis, "early matches", needs_state=True),
     "k-ipwe": k_ipwe.METHOD,
     "fitted-q": Method(
-        "Fitted-Q evaluation with a model for each stage",
+        "Backward regression, with a model of Q for each stage",
         fitted_q,
         "model",
         checked_by="wdr",
         needs_state=True,
     ),
     "fqe": Method(
-        "Fitted-Q evaluation with one model for all stages",
+        "Fitted-Q evaluation (FQE), with one model for all stages",
         fqe,
         "model",
         checked_by="wdr",

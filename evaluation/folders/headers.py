@@ -8,18 +8,20 @@ from stagewise.core.errors import StagewiseError
 from stagewise.evaluation.design.cells import canonical
 from stagewise.evaluation.design.config import Study
 from stagewise.evaluation.design.fingerprint import versions
+from stagewise.evaluation.design.plans import CONTROLS
 
 # docs/formats.md says what each version adds.
 FORMAT_VERSION = 7
 Header = dict[str, Any]
+_DESCRIBED = ("options", "variants")  # with each agent, and not under keys of their own
 _SUBMITTED = {"agent": "trained outside a study", "options": {}, "submitted": True}
 
 
 def of_study(study: Study, device: str) -> Header:
     """That of a new folder."""
-    briefs, estimators = study._grids.briefs, study._valuing_estimators
+    briefs, estimators, names = study._grids.briefs, study._valuing_estimators, study._problem_names
     header = {"kind": "study", "format_version": FORMAT_VERSION}
-    header |= {key: value for key, value in study.settings.items() if key != "options"}
+    header |= {key: value for key, value in study.settings.items() if key not in _DESCRIBED}
     header |= {
         "device": device,
         "cells": study.cells,
@@ -28,6 +30,7 @@ def of_study(study: Study, device: str) -> Header:
         "estimators": list(estimators),
         "estimator_settings": {label: one.describe() for label, one in estimators.items()},
         "agents": study.agents,
+        "control_settings": {names[key]: one.describe() for key, one in study._controls.items()},
         "versions": [versions()],
         "departures": [],
     }
@@ -93,6 +96,9 @@ def _fixed(old: Header, new: Header, finished: list[dict[str, Any]]) -> dict[str
         pairs[f"estimator {label}"] = (was, new["estimator_settings"].get(label, "left out"))
     for label in {run["agent"] for run in finished} & new["agents"].keys():
         pairs[f"agent {label}"] = (old["agents"][label], new["agents"][label])
+    for problem, was in old.get("control_settings", {}).items():
+        if any(run["agent"] in CONTROLS for run in finished):
+            pairs[f"the control of {problem}"] = (was, new["control_settings"].get(problem))
     return pairs
 
 

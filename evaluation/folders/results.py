@@ -8,7 +8,7 @@ from stagewise.core.utilities.files import PathLike, reading
 from stagewise.core.utilities.naming import unused_name
 from stagewise.evaluation.design.cells import has_limit, problem_of, tracks_of
 from stagewise.evaluation.design.names import assignment, problem_names
-from stagewise.evaluation.design.plans import TUNING_FROM
+from stagewise.evaluation.design.plans import CONTROLS, TUNING_FROM
 from stagewise.evaluation.design.settings import REFERENCES
 from stagewise.evaluation.folders.headers import Header
 from stagewise.evaluation.folders.schemas import UNDER_LIMIT
@@ -111,7 +111,7 @@ def _ladder_frame(rows: list[dict[str, Any]]) -> Any:
     columns += ["device", "code", "stored", *_LATEST]
     columns += ["cell", "ladder", "versions", "warnings", "traceback", "reference", "measures"]
     for row in rows:
-        row |= {"estimator": row["agent"], "reference": False}
+        row |= {"estimator": row["agent"], "reference": row["agent"] in CONTROLS}
         row |= ladder_scores.score_ladder(row) if row.get("ladder") else {}
     return _frame(rows, columns, figures)
 

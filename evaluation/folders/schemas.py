@@ -15,7 +15,7 @@ CELL = {
     "floor_policy?": str,
     "scored_on?": dict,
 }
-_ENTRANT = {"agent": str, "options": dict, "sweep?": str, "submitted?": bool}
+_ENTRANT = {"agent": str, "options": dict, "sweep?": str, "log?": str, "submitted?": bool}
 _TAGS: dict[str, object] = {"tags": [str]}
 STUDY = {
     **dict.fromkeys(("name", "description", "device", "leaderboard?", "ranked_by?"), str),
@@ -27,6 +27,7 @@ STUDY = {
     "cells": [CELL],
     "agents": {str: _ENTRANT},
     "estimator_settings?": {str: _ENTRANT},
+    "control_settings?": {str: {"ability": str, "with": _ENTRANT, "without": _ENTRANT}},
     "problem_names?": {str: str},
     "briefs?": [dict.fromkeys(("problem", "question", "harm", "reachable"), str) | _TAGS],
     "ladder?": bool,

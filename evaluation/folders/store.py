@@ -13,7 +13,7 @@ from stagewise.core.errors import FormatError, StagewiseError
 from stagewise.core.utilities.files import PathLike, existing_file, read_header, reading, write_text
 from stagewise.core.utilities.json_values import require_fields
 from stagewise.evaluation.design.cells import canonical, problem_of, tracks_of
-from stagewise.evaluation.design.plans import RunPlan
+from stagewise.evaluation.design.plans import CONTROLS, RunPlan
 from stagewise.evaluation.folders import schemas
 from stagewise.evaluation.folders.headers import FORMAT_VERSION, Header, extended
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
@@ -55,7 +55,8 @@ class Store:
         here = set(map(entry, own))
         stored = [run for run in stored if entry(run) not in here]
         cells = [problem_of(cell) for cell in header["cells"]]
-        agents = list(dict.fromkeys([*header["agents"], *(run["agent"] for run in stored)]))
+        agents = [*header["agents"], *(run["agent"] for run in stored), *CONTROLS]
+        agents = list(dict.fromkeys(agents))
 
         def position(run: dict[str, Any]) -> tuple[Any, ...]:
             cell, track = problem_of(run["cell"]), run["cell"]["feedback"]
@@ -99,7 +100,7 @@ class Store:
             "cell": plan.cell,
             "agent": plan.label,
             "seed": plan.seed,
-            "reference": plan.reference,
+            "reference": plan.reference or plan.label in CONTROLS,
         } | result
         write_text(path := self._path(plan), json.dumps(record))
         if "traceback" in result:

@@ -29,8 +29,8 @@ _ORACLES = {
     "exact": "An exact oracle cannot be beaten.",
     "upper bound": "An upper bound is the optimum for someone who sees what is hidden too: "
     "no agent need be able to reach it.",
-    "reference": "A reference oracle is the simulator's rule d*, which is near the optimum but can "
-    "be beaten.",
+    "reference": "A heuristic oracle is a rule of the simulator's, which is near the optimum but "
+    "can be beaten.",
 }
 
 

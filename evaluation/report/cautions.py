@@ -31,7 +31,8 @@ def cautions(standings: Standings) -> list[str]:
         for label in runs.loc[is_privileged(runs), "agent"].unique()
     ]
     found += _broken_limits(learners(runs)) + _high_floors(runs[runs["status"] == "ok"])
-    swept = {header["agents"][label].get("sweep") for label in runs["agent"].unique()} - {None}
+    ran = set(runs["agent"])
+    swept = {one.get("sweep") for label, one in header["agents"].items() if label in ran} - {None}
     if header.get("leaderboard") and standings.seeds[0] < TUNING_FROM:
         found += [
             f"{label} was swept on reporting seeds, so its best setting's rank is flattered. "

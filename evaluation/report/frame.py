@@ -17,7 +17,7 @@ from stagewise.evaluation.report.cautions import cautions
 from stagewise.evaluation.report.page import Section
 
 _OUR_FILES = re.compile(
-    r"(summary|comparisons|estimators|selection|choices|limits|patients|"
+    r"(summary|comparisons|estimators|selection|choices|limits|patients|controls|"
     r"(total|stage|offline|online)-"
     r"(value|measures|weights|profile|estimators|leaderboard(-\w+)?|scores|results|pairs|curves"
     r"|own|questions|tags|headroom|harms|limits|patients))"

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from stagewise.core.utilities.files import PathLike, write_csv
 from stagewise.evaluation.folders.results import csv_columns
 from stagewise.evaluation.leaderboards.standings import Standings, seed_words
-from stagewise.evaluation.report import agents, frame, ladder, leaderboard, opening
+from stagewise.evaluation.report import agents, controls, frame, ladder, leaderboard, opening
 from stagewise.evaluation.report.page import Section, Styles, plot_style, styles, write_page
 
 _LEADERS, _MOST_LINES = 5, 9  # a leaderboard's plots show so many leaders, and entrants in all
@@ -36,6 +36,7 @@ def _write_page(standings: Standings, stale: Sequence[str]) -> None:
             sections.append(Section(title, points=standings.notes, warning=True))
         if standings.is_ranked:
             sections += [leaderboard.section(track, standings, look) for track in shown]
+        sections += controls.sections(standings)
         sections += frame.troubles(standings, stale)
         sections += _DETAILS[standings.criterion.entrant](standings, shown, look)
     others = [track for track in standings.runs["track"].unique() if track not in shown]

@@ -17,13 +17,16 @@ from stagewise.core.errors import (
 )
 from stagewise.core.policy import Guarded, Policy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.evaluation.controls.decisiveness import decisiveness
+from stagewise.evaluation.controls.logs import log_of
 from stagewise.evaluation.design import shipping
 from stagewise.evaluation.design.cells import as_shown, canonical, cell_log, simulator_of
-from stagewise.evaluation.design.plans import RunPlan
+from stagewise.evaluation.design.plans import BLIND, RunPlan
 from stagewise.evaluation.estimators.estimate import BuiltIn
 from stagewise.evaluation.estimators.fitted_log import Memo
 from stagewise.evaluation.estimators.interface import Estimator, with_context
-from stagewise.evaluation.leaderboards.ladder import ladder
+from stagewise.evaluation.leaderboards.frozen_policies import frozen_policies
+from stagewise.evaluation.leaderboards.ladder import ladder, matched_ladder
 from stagewise.evaluation.outcome import Evaluation
 from stagewise.evaluation.rollouts import evaluate
 from stagewise.offline_data import Dataset
@@ -56,7 +59,7 @@ def run_ladder(plan: RunPlan) -> Record:
     rungs, truths = true_ladder(
         canonical(plan.cell), plan.seed, plan.eval_patients, plan.device, plan.compile
     )
-    data = as_shown(cell_log(plan.cell, plan.seed), plan.cell)
+    data = log_of(plan.cell, plan.seed, plan.log)
     order = np.random.default_rng(derive_seed(plan.seed, "order", plan.cell["scenario"]))
     found, start = [{"truth": truth.value} for truth in truths], time.perf_counter()
     with borrowed_global_rng(derive_seed(plan.seed, "estimator")):
@@ -73,8 +76,12 @@ def true_ladder(
     cell: str, seed: int, patients: int, device: str, compile: bool
 ) -> tuple[list[Policy], list[Evaluation]]:
     """A cell's rungs, and their values on the same test patients."""
-    simulator, test = simulator_of(json.loads(cell), seed), derive_seed(seed, "evaluate")
-    rungs = ladder(simulator)
+    settings, test = json.loads(cell), derive_seed(seed, "evaluate")
+    simulator, frozen = simulator_of(settings, seed), settings.get("frozen_policies")
+    if settings.get("ladder_rungs") == "matched":
+        rungs = matched_ladder(simulator, frozen_policies(frozen) if frozen else ())
+    else:
+        rungs = ladder(simulator)
     return rungs, [
         evaluate(rung, simulator, patients, test, device, compile=compile) for rung in rungs
     ]
@@ -82,7 +89,7 @@ def true_ladder(
 
 def _made(name: str, options: dict[str, Any], payload: str, seed: int) -> Estimator:
     given = copy.deepcopy(shipping.unpack(payload)) if payload else name
-    estimator = with_context(given, options, seed=seed)
+    estimator = with_context(decisiveness if name == BLIND else given, options, seed=seed)
     if isinstance(estimator, BuiltIn) and not options:
         estimator.share(_MEMO)
     return estimator

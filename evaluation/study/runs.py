@@ -22,18 +22,18 @@ from stagewise.core.utilities.naming import resolve
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.envs.contract.outside import is_outside
+from stagewise.evaluation.controls.logs import for_the_problem, log_of
+from stagewise.evaluation.controls.schedules import best_schedule
 from stagewise.evaluation.design import fingerprint, shipping
 from stagewise.evaluation.design.cells import (
     Cell,
     as_scored,
-    as_shown,
-    cell_log,
     floor_of,
     own_names,
     simulator_of,
 )
 from stagewise.evaluation.design.fingerprint import versions
-from stagewise.evaluation.design.plans import RunPlan
+from stagewise.evaluation.design.plans import BLIND, RunPlan
 from stagewise.evaluation.estimators.interface import is_built_in
 from stagewise.evaluation.folders.figures import in_brief, in_full
 from stagewise.evaluation.outcome import Evaluation
@@ -111,6 +111,8 @@ def provenance(plan: RunPlan) -> dict[str, Any]:
 
 def _reference(plan: RunPlan, simulator: Simulator) -> list[tuple[float, Policy]]:
     """The policy with a share of 1, or each part of a mixed behaviour with its own."""
+    if plan.agent == BLIND:
+        return [(1.0, best_schedule(simulator))]
     if plan.agent in ("behavior", "least-cost"):
         name = plan.cell["behavior"] if plan.agent == "behavior" else plan.agent
         parts = behavior_parts(name, simulator)
@@ -140,7 +142,7 @@ def _learn(plan: RunPlan, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
         count = getattr(agent, "environments", 64)
         learn, source = agent.learn, MeteredVectorEnv(count, simulator, plan.seed, meter)
     else:
-        learn, source = agent.fit, as_shown(cell_log(plan.cell, plan.seed), plan.cell)
+        learn, source = agent.fit, log_of(plan.cell, plan.seed, plan.log)
     patients = min(plan.curve_patients, plan.eval_patients)
     curve = Curve(lambda policy: _scored(plan, as_policy(policy), as_scored(plan.cell), patients))
     start = time.perf_counter()
@@ -150,6 +152,7 @@ def _learn(plan: RunPlan, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
         raise NotApplicableError(str(error)) from error
     steps = meter.steps if track == "online" else None
     cost = {"fit_seconds": time.perf_counter() - start - curve.seconds, "steps": steps}
+    policy = for_the_problem(policy, source, plan.seed, plan.log)
     return policy, cost | ({"curve": curve.points} if curve.points else {})
 
 

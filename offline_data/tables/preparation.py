@@ -232,7 +232,7 @@ def read_cohort(
         source: a file (CSV, TSV, Parquet, Excel, SAS, SPSS, Stata or R) or a pandas data frame.
         layout: a TOML file of options.
         measurements: a second table of an id, a time and numbers measured between visits.
-        options: those that follow, which say which column is what. docs/tables.md has examples.
+        options: those that follow, which say which column is what. See docs/real-records.md.
     """
     return reading.read(source, Layout.of(layout, **options), measurements)
 

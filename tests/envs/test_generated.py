@@ -47,6 +47,16 @@ def test_a_return_is_the_first_value_less_the_regrets(rule):
     assert log.outcome.float().allclose(left, atol=1e-4) and len(log.lengths.unique()) == 3
 
 
+def test_severity_confounds_a_log_although_no_line_predicts_the_treatment():
+    problem = generated(arms=2, horizon=2, confounding=2.0, severity=1.5)
+    check_dynamics(problem)
+    log = collect(problem, 4000, "source")
+    x, treated = log.covariates[:, 0], log.actions[:, 0].float()
+    prognosis = problem.v_star(Observation(0, x, torch.full((4000,), -1), 2, 2))
+    with_prognosis, *with_markers = torch.column_stack([treated, prognosis, x]).T.corrcoef()[0, 1:]
+    assert abs(with_prognosis) > 0.5 and max(map(abs, with_markers)) < 0.06
+
+
 @given(st.integers(0, 1000), st.sampled_from(list(AXES)))
 def test_fixing_one_axis_leaves_the_others_as_they_were_drawn(seed, name):
     drawn = Simulator("generated", seed).dynamics.axes

@@ -4,6 +4,7 @@ import torch
 from helpers import always, simulator
 
 from stagewise.core import Observation
+from stagewise.envs import check_dynamics
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect
 
@@ -27,6 +28,13 @@ def test_the_optimum_and_its_rule_by_quadrature(case):
     q = simulator("survival", case=case).q_star(first)
     assert q.amax(dim=1).mean() == pytest.approx(TABLE[case][0], abs=1e-4)
     assert (q.argmax(dim=1) != TREATED_FIRST[case](x)).sum() <= 2
+
+
+def test_the_highest_marker_changes_who_arrives_and_keeps_the_oracle_exact():
+    problem = simulator("survival", highest_marker=3)
+    markers = collect(problem, 4000).covariates[:, 0, 0]
+    assert markers.max() < 3 and markers.mean() == pytest.approx(1.5, abs=0.05)
+    check_dynamics(problem)
 
 
 @pytest.mark.parametrize("case", TABLE)

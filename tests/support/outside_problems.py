@@ -160,3 +160,16 @@ class Titration(Dynamics):
         ended = noise.uniform(count) < self.danger * excess
         reward = reward + 0.02 * noise.normal(count)
         return Outcome(reward, level, ended=ended, measures={"drug": dose[:, 0]})
+
+
+class Staged(Dynamics):
+    """A drug whose gain depends on the stage alone."""
+
+    horizon, covariates, gains = 3, 1, (1.0, 3.0, 2.0)
+
+    def rule(self, state):
+        return torch.full((len(state),), 1)
+
+    def advance(self, state, action, best, noise):
+        reward = self.gains[state.stage] * action + noise.normal(len(state))
+        return Outcome(reward, state.covariates, measures={"drug": action == 1})
