@@ -1,7 +1,7 @@
 """Run the built-in agents or estimators on a leaderboard, and store the runs: make leaderboard.
 
-With --changed it runs only some of them, and keeps the others' stored runs. It resumes in results/.
-Runs of other code or package versions than today's are done again.
+With --changed it runs only some of them, and the controls, and keeps the others' stored runs. It
+resumes in results/. Runs of other code or package versions than today's are done again.
 """
 
 import argparse
@@ -10,6 +10,7 @@ from pathlib import Path
 from stagewise.evaluation import Study, benchmark
 from stagewise.evaluation.design import fingerprint
 from stagewise.evaluation.design.fingerprint import versions
+from stagewise.evaluation.design.plans import CONTROLS
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.leaderboards import standard
 from stagewise.evaluation.leaderboards.stored_runs import SHIPPED, StoredRuns
@@ -34,7 +35,8 @@ if __name__ == "__main__":
     benchmark(
         study, store.folder, jobs=chosen.jobs, progress=lambda *n: print(*n, sep="/", end="\r")
     )
-    stored = standard.gather(study, [run for run in store.records() if run["agent"] in changed])
+    runs = [run for run in store.records() if run["agent"] in (*changed, *CONTROLS)]
+    stored = standard.gather(study, runs)
     if chosen.changed:
         stored = standard.merged(stored, StoredRuns.shipped(name))
     stored.write(path := Path(str(SHIPPED), f"{name}.json"))

@@ -1,13 +1,13 @@
-"""A problem's ladder: ten fixed policies, from poor to nearly optimal, for estimators to value.
+"""A problem's ladder: ten policies, from poor to good, for estimators to value.
 
-No agent has a part in them. Each follows a guide, which is the best rule that needs only what a log
-holds, except in a half-space of the covariates, where it follows an arbitrary linear rule. Each has
-its own half-space, rule and noise, so neither noise nor likeness to another rung gives the order.
-The `ope` suites depend on these recipes, so they never change.
+Most follow a guide, which is the best rule that needs only what a log holds, except in a half-space
+of the covariates, where they follow an arbitrary linear rule. Each has its own half-space, rule and
+noise. The `ope` suites depend on these recipes, so they never change.
 """
 
 import copy
 import dataclasses
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +24,7 @@ from stagewise.core.utilities.nested import map_tensors
 from stagewise.envs import Simulator
 from stagewise.envs.dynamics import overrides
 from stagewise.envs.references import ReferencePolicy
+from stagewise.evaluation.rollouts import evaluate
 from stagewise.offline_data import DoseNoise, EpsilonGreedy, collect
 from stagewise.offline_data.features import moments
 
@@ -33,7 +34,13 @@ _RUNGS = (
     *((1.0, 0.05), (0.8, 0.3), (0.7, 0.1), (0.5, 0.2), (0.45, 0.05)),
     *((0.2, 0.3), (0.25, 0.1), (0.15, 0.05), (0.0, 0.15), (0.0, 0.03)),
 )
+# A matched ladder's scores, as shares of the guide's under the most noise. Frozen policies take the
+# last places. Each seed moves the noises on by one place, so in ten seeds each place has had each.
+# High and low alternate in both, so that five seeds are nearly as even.
+_SHARES_OF_TOP = (1.0, 0.3, 0.9, 0.55, 0.05, 0.95, 0.6, 0.15, 0.75, 0.4)
+_NOISES = (0.03, 0.16, 0.09, 0.2, 0.05, 0.12, 0.18, 0.07, 0.14, 0.1)
 _PILOT_DECISIONS = 20_000
+_TRIAL_PATIENTS, _HALVINGS = 1000, 7  # in the search for a share that gives a score
 
 
 class _Movable(Policy):
@@ -109,12 +116,49 @@ def _guide(simulator: Simulator) -> Policy:
     return _Guessing(simulator, first.median(dim=0).values)
 
 
-def ladder(simulator: Simulator) -> list[Policy]:
-    """The rungs, in the order of their recipes. They see only what a log holds."""
+def _noisy(policy: Policy, noise: float, simulator: Simulator) -> Policy:
+    return DoseNoise(policy, noise / 3) if simulator.doses else EpsilonGreedy(policy, noise)
+
+
+def _recipe(simulator: Simulator) -> Callable[[int, float, float], Policy]:
+    """A rung, from its number, the share of decisions at which it strays, and its noise."""
     seed, guide = derive_seed(simulator.seed, "ladder"), _guide(simulator)
     pilot = collect(simulator, max(_PILOT_DECISIONS // simulator.horizon, 1), "uniform", seed)
-    sample, rungs = pilot.covariates[pilot.mask].float(), list[Policy]()
-    for number, (share, noise) in enumerate(_RUNGS):
+    sample = pilot.covariates[pilot.mask].float()
+
+    def rung(number: int, share: float, noise: float) -> Policy:
         rule = _Straying(guide, simulator, sample, share, derive_seed(seed, number))
-        rungs.append(DoseNoise(rule, noise / 3) if simulator.doses else EpsilonGreedy(rule, noise))
-    return rungs
+        return _noisy(rule, noise, simulator)
+
+    return rung
+
+
+def ladder(simulator: Simulator) -> list[Policy]:
+    """The rungs of the fixed recipes, in their order. They see only what a log holds."""
+    rung = _recipe(simulator)
+    return [rung(number, share, noise) for number, (share, noise) in enumerate(_RUNGS)]
+
+
+def matched_ladder(simulator: Simulator, frozen: Sequence[Policy] = ()) -> list[Policy]:
+    """Rungs whose noise says nothing of their value, and then the `frozen` policies.
+
+    Each is dealt a noise, and then strays just as far as gives it its score. So with less noise it
+    strays further.
+    """
+    rung, seed = _recipe(simulator), derive_seed(simulator.seed, "matched ladder")
+    noises = np.roll(_NOISES, simulator.seed).tolist()
+
+    def score(policy: Policy) -> float:
+        return evaluate(policy, simulator, _TRIAL_PATIENTS, seed, "cpu").score
+
+    top, rungs = score(rung(0, 0.0, max(noises))), []
+    for number, share_of_top in enumerate(_SHARES_OF_TOP[: len(noises) - len(frozen)]):
+        noise, too_little, too_much = noises.pop(0), 0.0, 1.0
+        for _ in range(_HALVINGS):
+            share = (too_little + too_much) / 2
+            if score(rung(number, share, noise)) > share_of_top * top:
+                too_little = share
+            else:
+                too_much = share
+        rungs.append(rung(number, (too_little + too_much) / 2, noise))
+    return rungs + [_noisy(policy, noises.pop(0), simulator) for policy in frozen]

@@ -12,6 +12,8 @@ from scipy import stats
 from stagewise.evaluation.leaderboards.intervals import interval_columns, share
 from stagewise.evaluation.leaderboards.ranking import Ranking, by_seed
 
+LEVEL = 0.05  # of a test
+
 
 def p_value(differences: Any) -> float:
     """Of the two-sided t-test that paired differences have a mean of 0; NaN for a single one."""
@@ -20,6 +22,11 @@ def p_value(differences: Any) -> float:
     if np.allclose(differences, np.mean(differences), rtol=1e-9, atol=0):  # no spread to test by
         return float(not np.any(differences))
     return float(stats.ttest_1samp(differences, 0).pvalue)
+
+
+def is_clear(leads: Any) -> bool:
+    """Whether the paired t-test finds that some differences are above 0."""
+    return bool(np.mean(leads) > 0 and p_value(leads) < LEVEL)
 
 
 def paired(ranking: Ranking, first: str, second: str) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.options import Index, converted
 from stagewise.evaluation.design.briefs import Brief
 from stagewise.evaluation.design.plain import listed, plain
-from stagewise.evaluation.design.plans import TUNING_FROM
+from stagewise.evaluation.design.plans import CONTROLS, TUNING_FROM
 from stagewise.evaluation.estimators.interface import is_built_in
 from stagewise.evaluation.folders.results import load_with_header, pooling_note
 from stagewise.evaluation.leaderboards.criteria import criterion_of
@@ -37,6 +37,8 @@ class Standings:
         results: the runs as `load_results` gives them.
         runs: those that can be compared: stored runs are kept to the tasks that were run here.
             Estimators are called agents in it, and `order` numbers each run's problem.
+        controls: likewise, the runs of the problems' controls. They are in `runs` only if the
+            folder has nothing else.
     """
 
     def __init__(self, folder: PathLike, seeds: Iterable[int] | None = None) -> None:
@@ -55,7 +57,10 @@ class Standings:
         self.results = everything[shown].reset_index(drop=True)
         if self.results.empty:
             raise StagewiseError(f"{folder} has no runs of {seed_words(self.seeds)}.")
-        self.runs = self._comparable(self.results)
+        runs = self._comparable(self.results)
+        is_control = runs["agent"].isin(CONTROLS)
+        self.controls = runs[is_control]
+        self.runs = runs if is_control.all() else runs[~is_control]
 
     def _usual_seeds(self, runs: pd.DataFrame) -> list[int]:
         """The study's. If none of them was run but others were submitted, those of one kind."""

@@ -9,7 +9,7 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.files import PathLike
 from stagewise.evaluation.design.config import Study
 from stagewise.evaluation.design.fingerprint import versions
-from stagewise.evaluation.design.plans import RunPlan
+from stagewise.evaluation.design.plans import CONTROLS, RunPlan
 from stagewise.evaluation.design.settings import PROBLEM_REFERENCES, REFERENCES
 from stagewise.evaluation.folders import headers
 from stagewise.evaluation.folders.figures import in_full
@@ -24,7 +24,7 @@ def own_label(label: str) -> str:
     """`label`, if it would not pass for a built-in agent's or a reference's."""
     if not label.strip():
         raise StagewiseError("agent must be the label to rank the run under, not empty.")
-    if label in AGENTS | REFERENCES | PROBLEM_REFERENCES:
+    if label in (*AGENTS, *REFERENCES, *PROBLEM_REFERENCES, *CONTROLS):
         raise StagewiseError(
             f"On a leaderboard, {label!r} is kept for the built-in one, as a study runs it. Give "
             f"yours another label, such as 'my-{label}'."

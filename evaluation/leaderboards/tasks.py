@@ -33,7 +33,7 @@ class Task:
     `load_task` and `load_tasks` give these.
 
     Attributes:
-        name: the suite with its version, and the problem, such as `core-2/confounding`.
+        name: the suite with its version, and the problem, such as `core-3/confounding`.
         suite, problem: those two parts.
         seed: it fixes the problem instance, the log and the test patients.
         question: what the problem asks of an agent.
@@ -137,14 +137,14 @@ def load_task(name: str, seed: int = 0) -> Task:
     """One problem of a leaderboard, to train on in your own loop.
 
     Args:
-        name: the suite and the problem, such as `core-2/confounding`. Without its version, a suite
+        name: the suite and the problem, such as `core-3/confounding`. Without its version, a suite
             means the newest. `stagewise list tasks` shows them all.
         seed: the leaderboard's own seeds start at 0, and those from 500 are for tuning.
     """
     suite, _, problem = check("a task's name", name, str).partition("/")
     if not problem:
         raise StagewiseError(
-            f"A task's name is a suite and a problem, such as 'core-2/confounding', not {name!r}. "
+            f"A task's name is a suite and a problem, such as 'core-3/confounding', not {name!r}. "
             "load_tasks takes a suite's name, and `stagewise list tasks` shows them all."
         )
     study = _suite(suite)
@@ -164,7 +164,7 @@ def load_tasks(
     The order is fixed, so a job array can take a task by its number.
 
     Args:
-        suite: a leaderboard of agents, such as `core-2`, or `core` for the newest version.
+        suite: a leaderboard of agents, such as `core-3`, or `core` for the newest version.
         seeds: which seeds, such as `[0]` or `range(500, 503)`. By default the leaderboard's own.
         problems: keeps to the problems with these names or tags.
     """

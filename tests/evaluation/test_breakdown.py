@@ -95,14 +95,15 @@ def test_the_open_gap_is_to_the_reachable_reference_where_there_is_one(report):
     assert found.loc["censoring", "correlation"] == pytest.approx(alike)
 
 
-def test_no_problem_of_core_2_is_solved_or_hopeless(tmp_path):
-    found = breakdown.headroom(stored_standings("core-2", tmp_path).rankings["offline"], {})
+@pytest.mark.parametrize("name", ["core-2", "core-3"])
+def test_no_problem_of_core_is_solved_or_hopeless(name, tmp_path):
+    found = breakdown.headroom(stored_standings(name, tmp_path).rankings["offline"], {})
     assert len(found) == 12 and found["median_score"].max() <= 85
     assert found["best_score"].min() >= 15 and found["correlation"].max() <= 0.85
 
 
 def test_wherever_an_oracle_is_only_a_bound_a_reachable_reference_is_stored():
-    for name in ("core-2", "doses-1"):
+    for name in ("core-2", "core-3", "doses-1"):
         runs = pd.DataFrame(StoredRuns.shipped(name).records())
         runs["problem"] = runs["cell"].map(problem_of)
         bounded = runs[runs["oracle"].eq("upper bound")]

@@ -25,6 +25,7 @@ from stagewise.evaluation import (
 )
 from stagewise.evaluation.design import fingerprint
 from stagewise.evaluation.leaderboards import catalogue, criteria
+from stagewise.evaluation.leaderboards.catalogue import suite_settings
 from stagewise.evaluation.leaderboards.criteria import SCORE, Criterion
 from stagewise.evaluation.leaderboards.ranking import rank
 from stagewise.evaluation.report.page import Section
@@ -107,10 +108,12 @@ def test_a_criterion_and_its_mirror_image_rank_alike(figures):
     assert np.allclose(ours["score_low"], 100 - mirror["loss_high"])
 
 
-@pytest.mark.parametrize("name", ["core-1", "core-2", "doses-1", "ope-1"])
+@pytest.mark.parametrize("name", ["core-1", "core-2", "core-3", "doses-1", "ope-1", "ope-2"])
 def test_the_stored_rankings_are_those_of_the_manual(name, tmp_path):
     ranking = next(iter(stored_standings(name, tmp_path).rankings.values()))
-    page = "ope-leaderboard.md" if name == "ope-1" else "leaderboard.md"
+    bare = name.partition("-")[0]
+    newest = suite_settings(bare)["name"] == name
+    page = f"{bare}-leaderboard.md" if newest else "superseded-leaderboards.md"
     text, column = (ROOT / "docs" / page).read_text("utf-8"), ranking.criterion.column
     for row in ranking.table.dropna(subset="rank").to_dict("records"):
         figures = "{:z.1f} [{:z.1f}, {:z.1f}]".format(

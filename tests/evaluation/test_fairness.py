@@ -189,7 +189,7 @@ def test_a_ranking_says_how_it_departs_from_the_standard_one():
     assert not standard.departures(suite("core", agents=[SAL(seed=3)]))
     others = [{"seeds": 2}, {"first_seed": 500}, {"patients": 9}, {"online_steps": 10**6}]
     for changes in [*others, {"eval_patients": 9}]:
-        (said,) = standard.departures(suite("ope", **changes))
+        (said,) = standard.departures(suite("ope-1", **changes))
         assert "not the standard ranking" in said
 
 

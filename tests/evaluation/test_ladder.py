@@ -17,9 +17,10 @@ from scipy import stats
 
 from stagewise.cli import main
 from stagewise.core import StagewiseError
-from stagewise.evaluation import Study, benchmark, compare_agents, load_results
+from stagewise.envs import Simulator
+from stagewise.evaluation import Study, benchmark, compare_agents, evaluate, load_results
 from stagewise.evaluation.leaderboards import ladder_scores
-from stagewise.evaluation.leaderboards.ladder import ladder
+from stagewise.evaluation.leaderboards.ladder import ladder, matched_ladder
 from stagewise.evaluation.leaderboards.stored_runs import SHIPPED, StoredRuns
 from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import collect
@@ -121,13 +122,54 @@ def test_the_stored_ladders_run_from_poor_to_nearly_optimal_and_the_best_choice_
     [("short-horizon", "model-based"), ("dose", "wdr"), ("expert-log", "wpdis"), ("dose", "fqe")],
 )
 def test_a_stored_run_can_be_repeated(problem, estimator):
-    (task,) = suite("ope", problems=problem, estimators=estimator, seeds=1).tasks()
+    (task,) = suite("ope-1", problems=problem, estimators=estimator, seeds=1).tasks()
     same = STORED["cell"].map(task.cell.__eq__) & (STORED["agent"] == estimator)
     (stored,) = STORED[same & (STORED["seed"] == 0)].to_dict("records")
     found = run_plan(task)
     assert ladder_scores.score_ladder(found)["absolute_error"] == pytest.approx(
         ladder_scores.score_ladder(stored)["absolute_error"], abs=1
     )
+
+
+def test_a_matched_rung_has_the_same_score_whatever_its_noise():
+    scores, noises = [], []
+    for seed in range(4):
+        problem = Simulator("three-arms", seed)
+        rungs = matched_ladder(problem)
+        scores.append([evaluate(rung, problem, 2000).score for rung in rungs])
+        noises.append([rung.epsilon for rung in rungs])
+    assert np.ptp(noises, axis=0).min() > 0.08 and np.median(np.ptp(scores, axis=0)) < 5
+    assert abs(stats.spearmanr(np.ravel(noises), np.ravel(scores)).statistic) < 0.3
+    best, *_, third = np.sort(np.mean(scores, axis=0))[:-4:-1]
+    assert best > 70 and best - third < 12 and np.min(scores) < 10
+
+
+def test_a_stored_run_on_a_matched_ladder_with_frozen_policies_can_be_repeated():
+    (task,) = suite("ope-2", problems="short-horizon", estimators="wpdis", seeds=1).tasks()
+    (stored,) = (
+        run
+        for run in StoredRuns.shipped("ope-2").records()
+        if (run["cell"], run["agent"], run["seed"]) == (task.cell, "wpdis", 0)
+    )
+    found = run_plan(task)["ladder"]
+    for key in ("truth", "value"):
+        expected = [rung[key] for rung in stored["ladder"]]
+        assert [rung[key] for rung in found] == pytest.approx(expected, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"ladder_rungs": "even"}, "Unknown ladder_rungs"),
+        ({"ladder_rungs": "matched", "ladder": False}, "for a study of estimators"),
+        ({"frozen_policies": "dose"}, "needs ladder_rungs"),
+        ({"ladder_rungs": "matched", "frozen_policies": "doses"}, "Did you mean 'dose'"),
+        ({"ladder_rungs": "matched", "frozen_policies": "dose"}, "gives doses"),
+    ],
+)
+def test_a_wrong_ladder_is_refused(changes, message):
+    with pytest.raises(StagewiseError, match=message):
+        Study(**SMALL | changes, estimators="ipw")
 
 
 def test_the_example_is_ranked_among_the_stored_estimators(tmp_path, monkeypatch, capsys):
@@ -138,5 +180,5 @@ def test_the_example_is_ranked_among_the_stored_estimators(tmp_path, monkeypatch
         main(["benchmark", *flags.split(), "--json"])
     printed = json.loads(capsys.readouterr().out)
     rows = {row["estimator"]: row for row in printed["leaderboard"]["stage"]}
-    assert not printed["standard"] and printed["out"] == "results/ope-1-dose-short-horizon"
-    assert rows["my_estimator:estimate"]["absolute_error"] < 20 and "stored" in rows["fqe"]["runs"]
+    assert not printed["standard"] and printed["out"] == "results/ope-2-dose-short-horizon"
+    assert rows["my_estimator:estimate"]["absolute_error"] < 30 and "stored" in rows["fqe"]["runs"]

@@ -18,6 +18,7 @@ from stagewise.core.errors import missing_extra
 from stagewise.envs.problems import icu_sepsis
 from stagewise.evaluation import Study, benchmark, load_results, suites
 from stagewise.evaluation.design.cells import cell_log
+from stagewise.evaluation.design.plans import CONTROLS
 from stagewise.evaluation.leaderboards import catalogue, standard, stored_runs
 from stagewise.evaluation.leaderboards.criteria import SCORE
 from stagewise.evaluation.leaderboards.ranking import rank
@@ -52,7 +53,8 @@ def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them
     assert not notes and len(runs) == len(agents) * len(study.cells) * len(study.seeds)
     if catalogue.suite_settings(name.rpartition("-")[0])["name"] == name:
         kind = "doses" if cell_log(study.cells[0], 0).doses else "arms"
-        assert agents == {*agents_with(**{kind: True}, keeps_limits=False), "behavior"}
+        others = ["behavior", *study.settings["variants"], *(CONTROLS if study._controls else ())]
+        assert agents == {*agents_with(**{kind: True}, keeps_limits=False), *others}
 
 
 @pytest.mark.parametrize(
@@ -62,10 +64,11 @@ def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them
         ("core-1", "smooth", "joint"),
         ("core-1", "cd4", "auto"),
         ("core-1", "icu-sepsis", "tabular"),
-        ("core-2", "mixed-log", "q-learning"),
-        ("core-2", "few-patients", "iql"),
-        ("core-2", "confounding", "policy-tree"),
-        ("core-2", "censoring", "dwols"),
+        ("core-3", "mixed-log", "q-learning"),
+        ("core-3", "few-patients", "iql"),
+        ("core-3", "few-important-stages", "sal-shared"),
+        ("core-3", "confounding", "sal"),
+        ("core-3", "censoring", "q-learning"),
         ("core-2", "expert-log", "tabular"),
         ("core-2", "hidden-confounding", "filter"),
         ("doses-1", "unseen-doses", "q-learning"),
@@ -112,19 +115,20 @@ def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, mo
     line = ["benchmark", "--suite", "core", "--agents", "my_agent:MeanContrast", "--seeds", "1"]
     with pytest.raises(SystemExit, match="0"):
         main(line)
-    folder = tmp_path / "results" / "core-2"
+    folder = tmp_path / "results" / "core-3"
     assert len(list((folder / "runs").iterdir())) == 12
-    runs = pd.read_csv(folder / "results.csv").query("agent != 'filter' and feedback != 'online'")
+    runs = pd.read_csv(folder / "results.csv").query("feedback != 'online'")
+    runs = runs[~runs["agent"].isin(["filter", *CONTROLS])]
     assert set(runs.loc[~runs["stored"], "agent"]) == {"my_agent:MeanContrast"}
     means = runs["score"].fillna(0).clip(lower=0).groupby(runs["agent"]).mean().drop("behavior")
     own = means["my_agent:MeanContrast"]
     rows = [row.split()[:3] for row in capsys.readouterr().out.splitlines()]
     assert [str((means > own).sum() + 1), "my_agent:MeanContrast", f"{own:.1f}"] in rows
     page = (folder / "report.html").read_text()
-    own, unusual, board = (part.partition("<")[0] for part in page.split("<h2>")[1:4])
+    own, unusual, board, controls = (part.partition("<")[0] for part in page.split("<h2>")[1:5])
     assert own == "my_agent:MeanContrast against the baselines"
     assert unusual == "Not the standard ranking"  # one seed is not the suite's five
-    assert board == "Leaderboard: offline"
+    assert (board, controls) == ("Leaderboard: offline", "Controls")
     assert page.index("<img") < page.index("worst problem</th>") and "stored, 0." in page
 
 

@@ -82,10 +82,10 @@ def test_a_task_s_data_is_what_fit_gets_with_nothing_that_its_problem_withholds(
     monkeypatch.setattr(
         outside_agents.Constant, "fit", lambda _, data: given.append(data) or always(0)
     )
-    study = suite("core-2", agents="outside_agents:Constant", problems=problem)
+    study = suite("core-3", agents="outside_agents:Constant", problems=problem)
     run_plan(study.tasks()[2])
     task = load_task(f"core/{problem}", seed=2)
-    assert task.name == f"core-2/{problem}" and task.data == given[0] and not task.data.metadata
+    assert task.name == f"core-3/{problem}" and task.data == given[0] and not task.data.metadata
     assert ("propensities" in task.data.to_transitions()) == (problem != "confounding")
     assert (task.data.rewards is None) == (task.feedback == "total") == (problem != "confounding")
 
@@ -133,7 +133,7 @@ def test_tasks_are_listed_seed_by_seed_and_narrowed_by_name_or_tag(capsys):
     assert [task.seed for task in some] == [500] * 3 + [501] * 3
     command("list tasks --json")
     listed = json.loads(capsys.readouterr().out)["tasks"]
-    assert len(listed) == 27 and all(load_task(name).name == name for name in listed)
+    assert len(listed) == 39 and all(load_task(name).name == name for name in listed)
 
 
 @pytest.mark.parametrize(
