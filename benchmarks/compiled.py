@@ -1,8 +1,8 @@
 """Compile every preset for real: python benchmarks/compiled.py [PRESET ...].
 
-Each row has one kind of policy, in turn. It gives the graphs that its stages need, the time to
-compile them and the reset, each path's speed on one thread, and the share of patients whose
-compiled return is their eager one on the same noise. Torch's cache of graphs is off.
+Each row has one kind of policy, in turn. It gives the graphs that its stages need, each path's
+speed on one thread, and the share of patients whose compiled return is their eager one on the same
+noise.
 """
 
 import itertools
@@ -11,7 +11,6 @@ import time
 import warnings
 
 import torch
-import torch._inductor.config
 
 from stagewise.agents import make_agent
 from stagewise.core.devices import CPU
@@ -39,10 +38,8 @@ def row(name: str, kind: str) -> list[str]:
     agent, options = KINDS[kind]
     policy = make_agent(agent, **options).fit(collect(simulator, 100, "uniform")).to(CPU)
     placed, patients = Prepared(simulator.to(CPU), False), size * max(1, 20 // simulator.horizon)
-    start = time.perf_counter()
     program = Program(placed.simulator, policy, size)
     returns = program.run(0, 0, patients).sums.rewards[: BLOCK // 8]
-    compiling = time.perf_counter() - start
     same = eager(policy, placed, len(returns), 0, counted=True).run(0).sums.rewards
     engines = (
         eager(policy, placed, patients, 0),
@@ -50,18 +47,15 @@ def row(name: str, kind: str) -> list[str]:
     )
     slow, fast = (min(nanoseconds(e, patients, simulator.horizon) for _ in "12") for e in engines)
     agreeing = returns.isclose(same, rtol=1e-3, atol=1e-3).double().mean()
-    figures = [program.forms, f"{compiling:.0f}", f"{slow:.0f}", f"{fast:.0f}", f"{agreeing:.1%}"]
+    figures = [program.forms, f"{slow:.0f}", f"{fast:.0f}", f"{agreeing:.1%}"]
     return [f"`{name}`", kind, *map(str, figures)]
 
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    torch._inductor.config.fx_graph_cache = False
     warnings.simplefilter("ignore")
-    print(
-        "| preset | policy | graphs | seconds to compile | eager ns | compiled ns | same returns |"
-    )
-    print("| --- " * 7 + "|")
+    print("| preset | policy | graphs | eager ns | compiled ns | same returns |")
+    print("| --- " * 6 + "|")
     for name, kind in zip(presets(), itertools.cycle(KINDS), strict=False):
         if name in (sys.argv[1:] or [name]):
             print("|", " | ".join(row(name, kind)), "|", flush=True)

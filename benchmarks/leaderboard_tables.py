@@ -3,20 +3,23 @@
 import functools
 import shutil
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 import pandas as pd
 
-from stagewise.agents.registry import agents_with, tags_of
+from stagewise.agents.registry import tags_of
 from stagewise.envs.problems import PRESETS
 from stagewise.evaluation import Study, benchmark, export_results
+from stagewise.evaluation.controls.findings import findings, in_words
 from stagewise.evaluation.design.cells import problem_of
 from stagewise.evaluation.design.names import describe
+from stagewise.evaluation.leaderboards.catalogue import suite_settings
+from stagewise.evaluation.leaderboards.pairs import is_clear
+from stagewise.evaluation.leaderboards.standings import Standings
 from stagewise.evaluation.report.tables import markdown
 
 DOCS = Path(__file__).parents[1] / "docs"
-OURS = [*agents_with(arms=True, origin="paper"), *agents_with(arms=True, origin="project")]
 _WHOSE = {"paper": "the paper's", "project": "ours", "baseline": "a baseline"}
 _LEADERS = 8  # agents in the README's table
 
@@ -49,7 +52,28 @@ def _cells(suite: str) -> str:
         settings = describe(cell, [key for key in cell if key != "scenario"])
         page = f"[`{scenario}`](problems/{PRESETS[scenario][0]}.md)"
         rows.append([f"`{brief.problem}`", brief.question, ", ".join(brief.tags), page, settings])
+    return markdown([list(row) for row in zip(*_filled(zip(*rows, strict=True)), strict=True)])
+
+
+def _filled(columns: Iterable[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """Those that have more than their heading."""
+    return [column for column in columns if any(column[1:])]
+
+
+def _controls(suite: str) -> str:
+    standings = Standings(_report(suite).name)
+    rows = [["problem", "ability", "with it", "without it", "loss", "blind loss"]]
+    for row in findings(standings).to_dict("records"):
+        pair = standings.header["control_settings"][row["problem"]]
+        sides = [f"{row[side]:.0f} ({in_words(pair[side])})" for side in ("with", "without")]
+        losses = [f"{row[loss]:z.0f}" for loss in ("loss", "blind_loss")]
+        rows.append([f"`{row['problem']}`", row["ability"], *sides, *losses])
     return markdown(rows)
+
+
+def _origin(label: str) -> str:
+    """That of an agent of `core`, or of the agent that it is a variant of."""
+    return tags_of(suite_settings("core")["variants"].get(label, {}).get("agent", label)).origin
 
 
 def _ranked() -> pd.DataFrame:
@@ -60,26 +84,29 @@ def _ranked() -> pd.DataFrame:
 def _leaders() -> str:
     rows = [["rank", "agent", "score [95% interval]", "whose"]]
     for agent, row in _ranked().head(_LEADERS).iterrows():
-        whose = _WHOSE[tags_of(agent).origin]
+        whose = _WHOSE[_origin(agent)]
         score = f"{row['score']:.1f} [{row['score_low']:.1f}, {row['score_high']:.1f}]"
         rows.append([f"{row['rank']:.0f}", f"`{agent}`", score, whose])
     return markdown(rows)
 
 
 def _losses() -> str:
-    ranked = _ranked()
-    scores = pd.read_csv(_file("core", "offline-scores.csv"), index_col="agent").loc[ranked.index]
-    baselines = scores.drop(index=OURS)
-    rows = [["method", f"rank of {len(ranked)}", "problems won by a baseline", "its worst loss"]]
-    for agent in OURS:
-        behind = baselines.max() - scores.loc[agent].fillna(0)
-        worst = behind.idxmax()
-        loss = (
-            f"`{worst}`: {scores.loc[agent].fillna(0)[worst]:z.0f}, where "
-            f"`{baselines[worst].idxmax()}` has {baselines[worst].max():.0f}"
-        )
-        lost = f"{(behind > 0).sum()} of {len(behind)}"
-        rows.append([f"`{agent}`", f"{ranked.loc[agent, 'rank']:.0f}", lost, loss])
+    """A problem is lost if the paired test finds its best baseline ahead, as the runs count."""
+    ranked, counted = _ranked(), Standings(_report("core").name).rankings["offline"].counted
+    means = counted.groupby("problem", sort=False).mean()
+    best = means[[label for label in ranked.index if _origin(label) == "baseline"]].idxmax(axis=1)
+    rows = [["method", f"rank of {len(ranked)}", "problems lost to a baseline", "its worst loss"]]
+    for origin in ("paper", "project"):
+        for agent in (label for label in ranked.index if _origin(label) == origin):
+            leads = {p: counted.loc[p, rival] - counted.loc[p, agent] for p, rival in best.items()}
+            lost = {problem: own.mean() for problem, own in leads.items() if is_clear(own)}
+            loss = ""
+            if lost:
+                worst = max(lost, key=lost.__getitem__)
+                ours, theirs = means.loc[worst, [agent, best[worst]]]
+                loss = f"`{worst}`: {ours:.0f}, where `{best[worst]}` has {theirs:.0f}"
+            rank = f"{ranked.loc[agent, 'rank']:.0f}"
+            rows.append([f"`{agent}`", rank, f"{len(lost)} of {len(best)}", loss])
     return markdown(rows)
 
 
@@ -90,26 +117,29 @@ def _paper_table() -> str:
     return out.read_text(encoding="utf-8")
 
 
-def _whole(suite: str, track: str, picture: str) -> str:
+def _whole(suite: str, track: str) -> str:
     name = f"{track}-leaderboard"
-    return f"{_picture(suite, name, picture)}\n{_tables(suite, name)}"
+    return f"{_picture(suite, name, f'{suite}-leaderboard')}\n{_tables(suite, name)}"
 
 
 BLOCKS: dict[str, Callable[[], str]] = {
     "leaders": _leaders,
     "losses": _losses,
     "paper-table": _paper_table,
-    "leaderboard": lambda: _whole("core", "offline", "leaderboard"),
+    "core-leaderboard": lambda: _whole("core", "offline"),
     "core-cells": lambda: _cells("core"),
+    "core-controls": lambda: _controls("core"),
+    "core-scores": lambda: _tables("core", "offline-scores"),
+    "core-headroom": lambda: _tables("core", "offline-headroom"),
+    "core-online": lambda: _tables("core", "online-scores"),
     "doses-cells": lambda: _cells("doses"),
-    "doses-leaderboard": lambda: _tables(
-        "doses", *(f"offline-{name}" for name in ("leaderboard", "scores", "headroom", "harms"))
-    ),
-    "online-agents": lambda: "\n".join(_tables(one, "online-scores") for one in ("core", "doses")),
-    "core-1": lambda: _tables("core-1", "total-leaderboard", "total-scores", "online-scores"),
-    "ope-leaderboard": lambda: _whole("ope", "stage", "ope-leaderboard"),
+    "doses-leaderboard": lambda: _tables("doses", "offline-leaderboard", "offline-scores"),
+    "doses-online": lambda: _tables("doses", "online-scores"),
+    "ope-leaderboard": lambda: _whole("ope", "stage"),
     "ope-regret": lambda: _picture("ope", "stage-leaderboard-regret_at_1", "ope-regret", "regrets"),
-} | {
-    f"core-{name}": functools.partial(_tables, "core", f"offline-{name}")
-    for name in ("scores", "tags", "headroom", "harms")
+    "ope-cells": lambda: _cells("ope"),
+    "ope-controls": lambda: _controls("ope"),
+    "core-2": lambda: _tables("core-2", "offline-leaderboard"),
+    "core-1": lambda: _tables("core-1", "total-leaderboard"),
+    "ope-1": lambda: _tables("ope-1", "stage-leaderboard"),
 }

@@ -13,33 +13,51 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 _PROGRAMS = {"python": [sys.executable], "stagewise": [sys.executable, "-m", "stagewise"]}
+_PARTING = "--- the end of a block ---"
 
 
 def _code(page: str, language: str, mark: str) -> list[str]:
-    """A page's blocks of code in this language, up to a mark."""
+    """A page's blocks of code in this language, up to any mark of this name."""
     text = (DOCS / f"{page}.md").read_text("utf-8").partition(f"<!-- {mark} -->")[0]
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
-def _tutorial() -> str:
-    code = "\n".join(_code("tutorial", "python", "tutorial"))
+@functools.cache
+def _tutorial_output() -> list[str]:
+    """What each block that prints does print, when all run in one script. It saves the figure."""
+    blocks = _code("tutorial", "python", "")
+    code = "".join(
+        block + (f"print({_PARTING!r})\n" if "print(" in block else "") for block in blocks
+    )
     with tempfile.TemporaryDirectory() as folder:
-        subprocess.run([sys.executable, "-c", code], cwd=folder, check=True)
+        printed = subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True)
         shutil.copy(Path(folder, "results", "tutorial", "scores.png"), DOCS / "tutorial.png")
+    return [part.strip("\n") for part in printed.split(_PARTING)]
+
+
+def _tutorial_figure() -> str:
+    _tutorial_output()
     return "![Four agents' scores on the three problems](tutorial.png)\n"
+
+
+def _tutorial_text(number: int) -> str:
+    return f"```text\n{_tutorial_output()[number - 1]}\n```\n"
 
 
 def _estimates(mark: str) -> str:
     """The table of regimes that the commands just before this mark print."""
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(ROOT / "examples", Path(folder, "examples"))
-        for line in _code("tables", "sh", mark)[-1].replace("\\\n", "").splitlines():
+        for line in _code("real-records", "sh", mark)[-1].replace("\\\n", "").splitlines():
             program, *arguments = shlex.split(line)
             printed = subprocess.check_output([*_PROGRAMS[program], *arguments], cwd=folder)
     table = next(part for part in printed.decode().split("\n\n") if part.startswith("regime"))
     return f"```text\n{table}\n```\n"
 
 
-BLOCKS: dict[str, Callable[[], str]] = {"tutorial": _tutorial} | {
-    mark: functools.partial(_estimates, mark) for mark in ("hospital", "smart-trial")
+_PRINTING = sum("print(" in block for block in _code("tutorial", "python", ""))
+BLOCKS: dict[str, Callable[[], str]] = {
+    "tutorial": _tutorial_figure,
+    **{f"tutorial-{n}": functools.partial(_tutorial_text, n) for n in range(1, _PRINTING + 1)},
+    **{mark: functools.partial(_estimates, mark) for mark in ("hospital", "smart-trial")},
 }

@@ -56,13 +56,13 @@ def single_steps(env: Any, steps: int = 20_000) -> float:
 
 
 def single(device: str) -> None:
-    """Each against its peer, in turns, so that both meet the machine in the same mood."""
-    peers = {"DTR": "CartPole-v1", "Sepsis": PACKAGE, "IcuSepsis": PACKAGE}
-    for name, peer in peers.items():
-        envs = [gym.make(f"stagewise/{name}-v0"), make_peer(peer)]
-        ours, theirs = np.max([[single_steps(env, 3000) for env in envs] for _ in range(3)], axis=0)
-        result = f"{ours:,.0f} steps/s; {peer} {theirs:,.0f}; ratio 1/{theirs / ours:.1f}"
-        show(f"stagewise/{name}-v0", result)
+    """Ours and their peers, in turns, so that all meet the machine in the same mood."""
+    names = ["CartPole-v1", "stagewise/DTR-v0", PACKAGE]
+    names += ["stagewise/Sepsis-v0", "stagewise/IcuSepsis-v0"]
+    envs = list(map(make_peer, names))
+    rates = np.max([[single_steps(env, 3000) for env in envs] for _ in range(3)], axis=0)
+    for name, rate in zip(names, rates, strict=True):
+        show(name, f"{rate:,.0f} steps/s")
 
 
 def _icu_steps(theirs: float, device: str) -> float:
@@ -85,25 +85,25 @@ def _icu_steps(theirs: float, device: str) -> float:
     rates["the vector environment"] = (
         50 * patients / seconds(lambda: [env.step(actions) for _ in range(50)])
     )
-    show("the icu-sepsis package", f"{theirs:,.0f} steps/s")
     for name, rate in rates.items():
-        show(name, f"{rate / 1e6:.1f} M steps/s, {rate / theirs:.0f} times that")
+        show(name, f"{rate / 1e6:.1f} M steps/s, {rate / theirs:.0f} times the package's")
     return seconds(evaluate, learned, simulator, 1_000_000, 2, device, tries=1)
 
 
 def icu(device: str) -> None:
     show(
-        "evaluate 1,000,000 patients, with references",
+        "evaluate 1,000,000 patients, first call",
         in_new_process(_icu_steps, single_steps(make_peer(PACKAGE)), device),
     )
 
 
 def batches(device: str) -> None:
     """Problems in batches under their source's behaviour, against CartPole's single environment."""
-    show("CartPole-v1", f"{(theirs := single_steps(gym.make('CartPole-v1'))):,.0f} steps/s")
+    theirs = single_steps(gym.make("CartPole-v1"))
     for name in ("epicare", "chemo"):
         for part, rate in _batch_rates(Simulator(name, 1), device).items():
-            show(f"{name}: {part}", f"{rate / 1e6:.2f} M steps/s, {rate / theirs:.0f} times that")
+            ratio = f"{rate / theirs:.0f} times CartPole's"
+            show(f"{name}: {part}", f"{rate / 1e6:.2f} M steps/s, {ratio}")
 
 
 def _batch_rates(simulator: Simulator, device: str) -> dict[str, float]:
@@ -152,7 +152,7 @@ def glucose(device: str) -> None:
     steps = max(single_steps(cartpole) for _ in range(2))
     best = in_turns(days, 7)
     steps = max(steps, single_steps(cartpole))
-    show("CartPole-v1", f"{steps:,.0f} steps/s")
     for (name, taken), count in zip(best.items(), (patients, patients, 1), strict=True):
         rate = count * simulator.horizon * minutes / taken
-        show(f"glucose: {name}", f"{rate:,.0f} patient-minutes/s, {rate / steps:.3g} times that")
+        ratio = f"{rate / steps:.3g} times CartPole's steps"
+        show(f"glucose: {name}", f"{rate:,.0f} patient-minutes/s, {ratio}")

@@ -27,7 +27,7 @@ def fits(device: str) -> None:
         except MissingExtraError:
             show(name, "not installed")
             continue
-        if not agent._tags.arms:
+        if not agent._tags.arms or name in ("joint", "auto"):  # those two have parts of their own
             continue
         if hasattr(agent, "fit"):
             taken = seconds(agent.fit, finite if agent._tags.finite else data)

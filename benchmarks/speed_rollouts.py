@@ -38,7 +38,7 @@ def rollouts(device: str) -> None:
     where, (policy, simulator) = resolve_device(device), trained()
     patients = 32 * BLOCK
     buffer, generator = torch.empty(21, BLOCK, device=where), torch.Generator(where)
-    floor = seconds(lambda: [buffer.normal_(generator=generator) for _ in range(320)], tries=5)
+    drawing = seconds(lambda: [buffer.normal_(generator=generator) for _ in range(320)], tries=5)
     one = rollout_seconds(policy, simulator, patients, device)
     result = evaluate(policy, simulator, patients, device=device)
     torch.set_num_threads(2)
@@ -46,8 +46,8 @@ def rollouts(device: str) -> None:
     same = evaluate(policy, simulator, patients, device=device) == result
     torch.set_num_threads(1)
     steps = patients * 10 / 1e6
-    show("floor: the same normals and nothing else", f"{steps / floor:.1f} M patient-steps/s")
-    show("linear policy", f"{steps / one:.1f} M/s, {floor / one:.0%} of the floor")
+    show("noise alone", f"{steps / drawing:.1f} M patient-steps/s")
+    show("linear policy", f"{steps / one:.1f} M/s, {drawing / one:.0%} of noise alone")
     show("linear policy, two threads", f"{one / two:.2f} times as fast; identical: {same}")
     show("plain NumPy loop", f"{1 / seconds(numpy_loop, 100_000, 10):.1f} M/s")
 
@@ -67,7 +67,7 @@ def compiled(device: str) -> None:
         works = {"eager": run, "compiled": functools.partial(run, compile=True)}
         first = in_turns(works, 1)
         if name == "paper-tables":
-            works["floor"] = lambda: [buffer.normal_() for _ in range(320)]
+            works["noise alone"] = lambda: [buffer.normal_() for _ in range(320)]
         best, steps = in_turns(works, rounds), patients * simulator.horizon / 1e6
         show(name, ", ".join(f"{way} {steps / taken:.1f} M/s" for way, taken in best.items()))
         ratios = (
@@ -112,7 +112,8 @@ def _evaluate(patients: int, device: str, compile: bool) -> float:
 
 def memory(device: str) -> None:
     for compile, patients in itertools.product((False, True), (1_000_000, 10_000_000)):
-        show(
-            f"evaluate {patients:,} patients, with references{', compiled' * compile}",
-            in_new_process(_evaluate, patients, device, compile),
-        )
+        found = in_new_process(_evaluate, patients, device, compile)
+        name = f"evaluate {patients:,} patients, first call"
+        if compile:  # most of its time is compiling, which has a part of its own
+            name, found = f"{name}, compiled", found.partition(", ")[2]
+        show(name, found)

@@ -35,7 +35,7 @@ def train(data: Dataset, steps: int = 150) -> nn.Module:
 
 
 if __name__ == "__main__":
-    for task in load_tasks("core-2"):
+    for task in load_tasks("core-3"):
         torch.manual_seed(task.seed)
         result = task.submit(train(task.data), FOLDER, agent=AGENT)
         print(f"{task.name}, seed {task.seed}: {result.score:.1f}")

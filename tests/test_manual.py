@@ -13,13 +13,15 @@ import warm
 from helpers import ROOT
 
 from stagewise.agents import CQL, SWL
+from stagewise.core import as_policy
 from stagewise.core.utilities.docstrings import descriptions
+from stagewise.envs import Simulator
 from stagewise.envs.problems import PROBLEMS
 from stagewise.evaluation import Study, load_results
 from stagewise.evaluation.design.briefs import Brief
 from stagewise.evaluation.design.cells import CELL
 from stagewise.evaluation.design.settings import STUDY_KEYS
-from stagewise.offline_data import read_cohort
+from stagewise.offline_data import collect, read_cohort
 from stagewise.offline_data.tables.layout import Layout
 
 DOCS = ROOT / "docs"
@@ -94,11 +96,29 @@ def test_the_generated_pages_are_up_to_date():
     assert not [path for path, text in pages.items() if "\\](../" in text]
 
 
+def test_every_page_is_in_a_group_and_names_the_paper_if_it_speaks_of_it():
+    readme = (ROOT / "README.md").read_text("utf-8")
+    listed = re.findall(r"\(docs/([\w-]+\.md)\)", readme.partition("## Documentation")[2])
+    assert sorted(listed) == sorted(path.name for path in DOCS.glob("*.md"))
+    for path in [ROOT / "README.md", *DOCS.rglob("*.md")]:
+        text = path.read_text("utf-8")
+        assert "arXiv:2310.19300" in text or not re.search(r"\b[Tt]he\spaper\b", text), path
+
+
+def test_the_readme_s_agent_gives_the_log_s_commonest_treatment():
+    scope, data = {}, collect(Simulator("three-arms"), 50, "source")
+    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1], scope)
+    given = as_policy(scope["Mine"]().fit(data)).recommend(data)
+    assert given.unique().tolist() == [data.actions.flatten().bincount().argmax()]
+
+
 def test_the_tutorial_runs_from_an_environment_to_a_rank_and_a_figure(tmp_path):
     (tmp_path / "tutorial.py").write_text("\n".join(code_of("tutorial")))
     printed = warm.run_script(tmp_path / "tutorial.py", tmp_path)
     linear, tree = map(int, re.findall(r"scores? (\d+)$", printed, re.MULTILINE))
     assert 40 < linear < tree - 15
+    shown = re.findall(r"scores? (\d+)$", (DOCS / "tutorial.md").read_text("utf-8"), re.MULTILINE)
+    assert list(map(int, shown)) == pytest.approx([linear, tree], abs=1)
     folder = tmp_path / "results" / "tutorial"
     rank = re.search(r"rank (\d+) of", printed)[1]
     assert f"| {rank} | mine |" in (folder / "tables" / "offline-leaderboard.md").read_text()

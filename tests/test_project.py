@@ -141,6 +141,6 @@ def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_e
 
     ranked = benchmark("sal,agents.mine:MeanContrast")
     assert ranked.returncode == 0 and re.search(r"\d+ +cql .*stored", ranked.stdout), ranked.stderr
-    assert (project / "results" / "core-2-few-patients" / "report.html").exists()
+    assert (project / "results" / "core-3-few-patients" / "report.html").exists()
     refused = benchmark("cql")
     assert refused.returncode == 2 and 'pip install ".[rl]"' in refused.stderr

@@ -15,15 +15,22 @@ html_static_path, html_css_files = ["site.css"], ["site.css"]
 html_show_copyright = html_copy_source = False
 
 # Under each of these pages, the sidebar has the pages that it links to in this folder.
-_CHILDREN = {"README": "docs", "docs/problems": "problems", "docs/api": "api"}
+_CHILDREN = {"docs/problems": "problems", "docs/api": "api"}
+
+
+def _contents(text: str, folder: str, *options: str) -> str:
+    links = re.findall(rf"\]\(({folder}/[\w-]+|CONTRIBUTING)\.md\)", text)
+    return "\n".join(["\n```{toctree}", ":hidden:", *options, *dict.fromkeys(links), "```\n"])
 
 
 def _add_sidebar(app: Any, name: str, source: list[str]) -> None:
     """Give Sphinx its table of contents, which would only clutter the Markdown."""
     if name in _CHILDREN:
-        listed = source[0].rpartition("## Documentation")[2]
-        links = re.findall(rf"\]\(({_CHILDREN[name]}/[\w-]+|CONTRIBUTING)\.md\)", listed)
-        source[0] += "\n".join(["\n```{toctree}", ":hidden:", *dict.fromkeys(links), "```\n"])
+        source[0] += _contents(source[0], _CHILDREN[name])
+    elif name == root_doc:
+        for group in source[0].partition("## Documentation")[2].split("\n### ")[1:]:
+            caption, _, listed = group.partition("\n")
+            source[0] += _contents(listed, "docs", f":caption: {caption}")
 
 
 def _add_index(app: Any, error: Exception | None) -> None:

@@ -17,12 +17,13 @@ from stagewise.envs.problems import PRESETS, PROBLEMS
 from stagewise.evaluation import Study
 from stagewise.evaluation.design.cells import problem_of
 from stagewise.evaluation.design.names import describe
+from stagewise.evaluation.design.plans import CONTROLS
 from stagewise.evaluation.design.settings import PROBLEM_REFERENCES, REFERENCES
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
 from stagewise.offline_data import collect
 
 HEADINGS = ("Observation", "Actions", "Reward", "Endings", "Logs", "Truth")
-_LEADERBOARDS = ("core-2", "doses-1", "core-1")
+_LEADERBOARDS = ("core-3", "doses-1", "core-2", "core-1")
 _USUAL_PICTURE = (
     "The picture is one episode, in which half of the actions are the oracle's and the rest are "
     "random."
@@ -58,7 +59,7 @@ def _facts(family: str) -> str:
         "observation": _counted(simulator.covariate_names, "covariates") + drawn,
         "actions": actions or _counted(simulator.labels, "treatments") + drawn,
         "measures": ", ".join(f"`{name}`" for name in collect(simulator, 1).measures) or "none",
-        "oracle": simulator.oracle_kind + drawn,
+        "oracle": simulator.oracle_kind.replace("reference", "heuristic") + drawn,
         "source": text(PROBLEMS[family].source),
     }
     return table(["", f"`{name}`"], rows.items())
@@ -100,7 +101,9 @@ def _scores() -> Iterator[tuple[str, list[str]]]:
         for key, own in runs.groupby(runs["cell"].map(problem_of), sort=False):
             cell = own["cell"].iloc[0]
             means = own.groupby("agent")["score"].agg(lambda scores: scores.mean(skipna=False))
-            rivals = means.drop([*REFERENCES, *PROBLEM_REFERENCES], errors="ignore").dropna()
+            rivals = means.drop(
+                [*REFERENCES, *PROBLEM_REFERENCES, *CONTROLS], errors="ignore"
+            ).dropna()
             leaders = rivals.round(1).sort_values(ascending=False, kind="stable").head(3)
             yield (
                 PRESETS[cell["scenario"]][0],
@@ -137,7 +140,7 @@ def pages() -> dict[str, str]:
 def _score_section(rows: list[list[str]]) -> Iterator[str]:
     yield "## What agents score"
     yield (
-        "These are mean scores from the [leaderboards'](../leaderboard.md) stored runs. Random "
+        "These are mean scores from the [leaderboards'](../leaderboards.md) stored runs. Random "
         "scores 0 and the oracle 100. T counts stages, and n the patients in the log."
     )
     yield table(["cell", "settings", "best agents", "median agent", "the log's policy"], rows)

@@ -8,6 +8,7 @@ from stagewise.evaluation.report.tables import markdown
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"
+ARXIV = "arXiv:2310.19300"
 NOTICE = "<!-- Generated from {}. Change that, and run `make pages`. -->\n\n"
 
 
@@ -27,5 +28,8 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
 
 
 def page(source: str, *paragraphs: str) -> str:
-    """A whole generated file."""
-    return NOTICE.format(source) + "\n\n".join(filter(None, paragraphs)) + "\n"
+    """A whole generated file. One that speaks of the paper says which that is."""
+    words = "\n\n".join(filter(None, paragraphs))
+    if re.search(r"\b[Tt]he\spaper\b", words) and ARXIV not in words:
+        words += f'\n\n"The paper" is "Stage-Aware Learning for Dynamic Treatments" ({ARXIV}).'
+    return NOTICE.format(source) + words + "\n"
