@@ -9,6 +9,7 @@ The markers and any hidden traits are those of `generated`. The doses shift the 
 ## Actions
 
 An action has one dose from 0 to 1 for each drug. The setting `rule` is the shape of the best doses.
+The measure `dose` is their sum, so a limit on it is a budget for the whole episode.
 
 ## Reward
 
@@ -39,9 +40,11 @@ from torch import Tensor
 from stagewise.core.distributions import TruncatedNormal
 from stagewise.core.doses import Doses
 from stagewise.core.observation import Observation
+from stagewise.core.seeding import Noise
 from stagewise.core.utilities.options import Count
 from stagewise.envs.problem import FILTER, Preset, Problem
 from stagewise.envs.problems.generated import Axes, Generated
+from stagewise.envs.records import Outcome
 
 _REACH = 0.5  # how far the effects move the best dose, inside its tanh
 _CURVATURE = 2.0  # which makes the random policy's regret about 1
@@ -76,6 +79,10 @@ class GeneratedDoses(Generated):
 
     def _action_value(self, state: Observation, action: Tensor) -> Tensor:
         return self.dose_value(state, action)
+
+    def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
+        outcome = super().advance(state, action, best, noise)
+        return outcome._replace(measures={"dose": action.sum(dim=1)})
 
     def rule(self, state: Observation) -> Tensor:
         effects = self._effect(state.stage, self._inputs(state.covariates))

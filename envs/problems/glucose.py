@@ -53,7 +53,8 @@ the same noise, but gives 80% of the basal insulin and half of each bolus.
 
 ## Truth
 
-The oracle is the reference `tuned`, a linear rule that sees what agents see, and can be beaten.
+The oracle is a heuristic that sees what agents see. By default it is the linear rule `tuned`, which
+the best agents beat. The leaderboards of agents set `oracle` to the stronger rule `refined`.
 Uniform doses end nearly every episode, so any sensible policy has a score above 90. Give a study
 `floor = "behavior"`, which puts the log's own policy at 0; see docs/benchmarks.md. The references
 and some agents are on that scale in docs/doses.md.
@@ -77,7 +78,7 @@ Add `CR` and `CF`, from its `Quest.csv`, to keep their prescriptions.
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
@@ -115,6 +116,7 @@ class GlucoseSettings(Options):
         sensor_gaps: the share of readings that are missing in the long run. They come in gaps of
             two hours or more on average, in which the last reading is kept.
         unannounced: the share of meals and snacks that the patient does not announce.
+        oracle: the reference that has a score of 100. It changes no patient and no reward.
     """
 
     group: Group = "all"
@@ -122,6 +124,7 @@ class GlucoseSettings(Options):
     days: Annotated[int, Between(1, 200, "a whole number from 1 to 200")] = 1
     sensor_gaps: Probability = 0.0
     unannounced: Probability = 0.0
+    oracle: Literal["tuned", "refined"] = "tuned"
 
     def __post_init__(self) -> None:
         path: Any = self.constants
@@ -244,7 +247,8 @@ class Glucose(Dynamics):
         return Outcome(reward, ended=ended, hidden=after, measures=measures)
 
     def rule(self, state: Observation) -> Tensor:
-        return rules.dose_of(rules.tuned, state)
+        is_refined = self._settings.oracle == "refined"
+        return rules.dose_of(rules.refined if is_refined else rules.tuned, state)
 
     def source_behavior(self, state: Observation) -> TruncatedNormal:
         return rules.logged(rules.basal_bolus, state)
@@ -253,6 +257,7 @@ class Glucose(Dynamics):
         return {
             "basal-bolus": RulePolicy(rules.basal_bolus),
             "tuned": RulePolicy(rules.tuned),
+            "refined": RulePolicy(rules.refined),
             "cautious": RulePolicy(rules.cautious, noisy=True),
         }
 
@@ -266,7 +271,8 @@ PROBLEM = Problem(
     fixed={"covariates": len(Chart._fields)},
     references={
         "basal-bolus": "On glucose: the standard of care, without the log's noise",
-        "tuned": "On glucose: a tuned linear rule, which is its oracle",
+        "tuned": "On glucose: a tuned linear rule, which is its default oracle",
+        "refined": "On glucose: the strongest rule that is known, which also reads the weight",
         "cautious": "On glucose: a noisy rule that gives too little, to log with",
     },
     picture=glucose_picture.draw,

@@ -55,6 +55,27 @@ def tuned(chart: Chart) -> Tensor:
     )
 
 
+def refined(chart: Chart) -> Tensor:
+    """It also minds the patient's size, the side of each error, and how stale the reading is.
+
+    Its twelve numbers were tuned on the pools of instance seeds 500 to 505.
+    """
+    size, error = (chart.weight / 50).log(), chart.sensor - _TARGET
+    high = _kinked(error, 0.131 * (0.182 * size).exp(), 0.115)
+    trend = _kinked(chart.sensor_change, 0.243, 0.152)
+    return (
+        (1.539 - 0.043 * size) * STAGE * chart.basal_rate
+        + (1.829 - 0.257 * size) * chart.carbohydrate / chart.carb_ratio
+        + (-0.419 * chart.sensor_age / 60).exp() * (high + trend) / chart.correction_factor
+        - _kinked(chart.insulin_on_board, 0.191, 0.103)
+    )
+
+
+def _kinked(values: Tensor, above: Tensor | float, below: float) -> Tensor:
+    """A line through 0, with one slope above it and another below."""
+    return above * values.clamp(min=0) + below * values.clamp(max=0)
+
+
 def _bolus(chart: Chart) -> Tensor:
     high = (chart.sensor - _TARGET).where(chart.sensor > _CORRECT_ABOVE, 0)
     units = chart.carbohydrate / chart.carb_ratio + high / chart.correction_factor

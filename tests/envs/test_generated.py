@@ -135,3 +135,10 @@ def test_the_filter_is_the_oracle_only_with_nothing_hidden(preset):
     assert evaluate(plain.references["filter"], plain, 1000).score == 100
     result = evaluate(hiding.references["filter"], hiding, 1000)
     assert 50 < result.score < 95 and not result.privileged
+
+
+def test_a_limit_on_the_dose_is_a_budget_for_all_drugs_and_stages():
+    budget = Scenario.preset("generated-doses", horizon=2, drugs=3, endings=0, limit={"dose": 2})
+    log = collect(problem := Simulator(budget), 20, "source")
+    assert log.costs.sum(dim=1).numpy() == pytest.approx(log.actions.sum(dim=(1, 2)).numpy())
+    assert evaluate(problem.oracle, problem, 1000).cost == pytest.approx(2, abs=0.1)

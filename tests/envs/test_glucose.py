@@ -157,6 +157,15 @@ def test_the_rules_rank_as_the_page_says_and_random_doses_kill():
     assert evaluate(RandomPolicy(), problem, 1000).measures["ended"] > 0.9
 
 
+def test_the_refined_oracle_is_stronger_and_changes_no_log():
+    usual, refined = simulator("glucose"), simulator("glucose", oracle="refined")
+    assert (
+        evaluate(usual.oracle, refined, 1000).oracle_value
+        > 1 + evaluate(usual.oracle, usual, 1000).value
+    )
+    assert collect(usual, 5, "source").outcome.equal(collect(refined, 5, "source").outcome)
+
+
 def test_days_add_stages_and_new_meals_but_the_measures_stay_percentages():
     log = collect(simulator("glucose", days=2, group="adults"), 200, "tuned")
     first, second = log.covariates[..., Chart._fields.index("carbohydrate")].split(48, dim=1)
