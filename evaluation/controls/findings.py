@@ -82,4 +82,5 @@ def in_words(control: dict[str, Any]) -> str:
     """One of a pair, from its description in study.json."""
     options = [assignment(*pair) for pair in control["options"].items()]
     log = [f"log: {control['log']}"] if "log" in control else []
-    return ", ".join([control["agent"], *options, *log])
+    hidden = [f"without {' and '.join(control['hide'])}"] if "hide" in control else []
+    return ", ".join([control["agent"], *options, *log, *hidden])

@@ -32,6 +32,14 @@ class Brief(NamedTuple):
         texts = {key: check(key, value, str) for key, value in given.items() if key != "tags"}
         return cls(**texts, tags=tuple(check("a tag", tag, str) for tag in tags))
 
+    def at_limit(self, limit: Any) -> Self:
+        """For one of a grid's several limits. The grid's name becomes a tag of them all."""
+        if not self.problem:
+            return self
+        bounds = map(str, limit.values()) if isinstance(limit, dict) else ["unlimited"]
+        name = "-".join([self.problem, *bounds])
+        return self._replace(problem=name, tags=(self.problem, *self.tags))
+
 
 def chosen_problems(wanted: Iterable[str], names: list[str], briefs: Iterable[Brief]) -> list[str]:
     """Those of the problems `names` that are `wanted` by their name or a tag, in that order."""

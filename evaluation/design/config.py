@@ -46,7 +46,7 @@ class Study:
         feedback: what agents are told of the rewards: `total`, the default, or `stage`.
         logged_propensities: False withholds the propensities from agents and estimators.
         limit: a bound on the expected sum of one measure, such as `{"drugs": 2}`. A list of bounds
-            gives a cell for each.
+            gives a cell for each, and adds each bound to the name of the grid's `problem`.
         floor: the policy that has 0 in `floor_score`: `behavior` for the log's own, or any
             behaviour or reference by its name, such as `least-cost`. By default `random`.
         scored_on: the settings in which the test patients differ from the log's, such as
@@ -113,7 +113,9 @@ class Study:
         self._criterion = criterion_of(self.settings | {"cells": self.cells})
         self._entrants: dict[str, Entrant] = {}  # the agents, or on a ladder the estimators
         self._controls = {  # by their `problem_of`
-            problem: Control.of(given, settings, self._is_reference)
+            problem: Control.of(
+                given, settings, self._is_reference, self._grids.problems[problem].covariates
+            )
             for problem, given in self._grids.controls.items()
         }
         self._runs: dict[tuple[str, str], tuple[Cell, Entrant]] = {}  # by cell's text and label
@@ -201,6 +203,7 @@ class Study:
                 problem=names[problem_of(cell)],
                 cell_payload=shipping.pack("The cell", to_send) if to_send else "",
                 log=entrant.log,
+                hide=entrant.hide,
             )
             plans.append(plan)
         return [plan._replace(seed=seed) for seed in self.seeds for plan in plans]

@@ -1,12 +1,13 @@
 """A grid's key `control`: two entrants that differ only in the ability that its problem tests."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self
 
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.utilities.options import check
 from stagewise.evaluation.controls.logs import LOGS
 from stagewise.evaluation.design.entrants import Entrant, checked_agent, checked_estimator
+from stagewise.evaluation.design.plain import listed
 from stagewise.evaluation.design.plans import BLIND, WITH, WITHOUT
 from stagewise.evaluation.design.settings import Settings, Table
 
@@ -20,8 +21,14 @@ class Control(NamedTuple):
     entrants: dict[str, Entrant]
 
     @classmethod
-    def of(cls, given: Any, settings: Settings, is_reference: Callable[[Any], bool]) -> Self:
-        """From the key's value, in a study with these settings."""
+    def of(
+        cls,
+        given: Any,
+        settings: Settings,
+        is_reference: Callable[[Any], bool],
+        covariates: Sequence[str],
+    ) -> Self:
+        """From the key's value, in a study with these settings, on a problem with `covariates`."""
         if not isinstance(given, dict) or set(given) != set(_KEYS):
             raise StagewiseError(
                 "control must be a table with the keys ability, with and without, such as "
@@ -36,13 +43,17 @@ class Control(NamedTuple):
             thing, log = options.pop(kind), check("log", options.pop("log", ""), str)
             if log and log not in LOGS:
                 raise unknown("log of a control", log, LOGS)
+            hide = () if settings.ladder else tuple(listed(options.pop("hide", [])))
+            for name in (name for name in hide if name not in covariates):
+                raise unknown("covariate", name, covariates)
             if is_reference(thing) and (options or log):
                 raise StagewiseError(f"The reference {thing} takes no options and no log.")
             # A leaderboard's controls are stored, and may need an extra that is not installed here.
             if is_reference(thing) or (settings.leaderboard and isinstance(thing, str)):
-                entrants[label] = Entrant(thing, options, log=log)
+                entrant = Entrant(thing, options)
             else:
-                entrants[label] = _checked(label, thing, options, settings.ladder)._replace(log=log)
+                entrant = _checked(label, thing, options, settings.ladder)
+            entrants[label] = entrant._replace(log=log, hide=hide)
         if entrants[WITH] == entrants[WITHOUT]:
             raise StagewiseError("control.with and control.without are the same.")
         return cls(check("ability", given["ability"], str), entrants | {BLIND: Entrant(BLIND, {})})

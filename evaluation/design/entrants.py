@@ -25,11 +25,13 @@ class Entrant(NamedTuple):
     online: bool = False
     sweep: str = ""  # the label of the agent that it is a setting of
     log: str = ""  # how a control's log differs from the agents'
+    hide: tuple[str, ...] = ()  # the covariates that a control is not shown
 
     def describe(self) -> dict[str, Any]:
         """For study.json."""
-        further = {key: text for key, text in (("sweep", self.sweep), ("log", self.log)) if text}
-        return {"agent": self.name, "options": self.options} | further
+        further = {"sweep": self.sweep, "log": self.log, "hide": list(self.hide)}
+        stated = {key: value for key, value in further.items() if value}
+        return {"agent": self.name, "options": self.options} | stated
 
     @property
     def code(self) -> Any:

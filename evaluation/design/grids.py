@@ -28,6 +28,7 @@ class Problem(NamedTuple):
 
     references: list[str]  # its own reference policies
     has_doses: bool
+    covariates: list[str]  # their names
 
 
 class Grids:
@@ -80,14 +81,17 @@ class Grids:
         for key, values in axes.items():
             if not values:
                 raise StagewiseError(f"{key} is an empty list.")
-        found = []
+        found, named = [], dict[Brief, set[str]]()
         for chosen in itertools.product(*axes.values()):
             row = dict(zip(axes, chosen, strict=True))
             scenario = row.pop("scenario")
-            if cell := self._cell(scenario | row, brief):
+            own = brief.at_limit(row["limit"]) if len(axes.get("limit", ())) > 1 else brief
+            if cell := self._cell(scenario | row, own):
                 found.append(cell)
-        if brief.problem and len(set(map(cells.problem_of, found))) == 1:
-            self.briefs[cells.problem_of(found[0])] = brief
+                named.setdefault(own, set()).add(cells.problem_of(cell))
+        for own, problems in named.items():
+            if own.problem and len(problems) == 1:
+                self.briefs[problems.pop()] = own
         if control is not None:
             self.controls |= dict.fromkeys(map(cells.problem_of, found), control)
         return found
@@ -157,7 +161,9 @@ class Grids:
         self._check_ladder(cell, simulator)
         cell = cells.stated(cell, scenario)
         self.problems[cells.problem_of(cell)] = Problem(
-            references=list(simulator.references), has_doses=simulator.doses is not None
+            references=list(simulator.references),
+            has_doses=simulator.doses is not None,
+            covariates=list(log.covariate_names),
         )
         return cell
 

@@ -1,5 +1,6 @@
 """What one run is to do, as JSON values that can be sent to its process."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
@@ -32,3 +33,4 @@ class RunPlan(NamedTuple):
     problem: str = ""  # the name of the cell's problem
     cell_payload: str = ""  # by name, the cell's own code that the run's process cannot import
     log: str = ""  # how a control's log differs from the agents'
+    hide: Sequence[str] = ()  # the covariates that a control is not shown

@@ -15,7 +15,14 @@ CELL = {
     "floor_policy?": str,
     "scored_on?": dict,
 }
-_ENTRANT = {"agent": str, "options": dict, "sweep?": str, "log?": str, "submitted?": bool}
+_ENTRANT = {
+    "agent": str,
+    "options": dict,
+    "sweep?": str,
+    "log?": str,
+    "hide?": [str],
+    "submitted?": bool,
+}
 _TAGS: dict[str, object] = {"tags": [str]}
 STUDY = {
     **dict.fromkeys(("name", "description", "device", "leaderboard?", "ranked_by?"), str),

@@ -22,6 +22,7 @@ from stagewise.core.utilities.naming import resolve
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.envs.contract.outside import is_outside
+from stagewise.evaluation.controls.hiding import hidden_from, hidden_log
 from stagewise.evaluation.controls.logs import for_the_problem, log_of
 from stagewise.evaluation.controls.schedules import best_schedule
 from stagewise.evaluation.design import fingerprint, shipping
@@ -143,6 +144,7 @@ def _learn(plan: RunPlan, simulator: Simulator) -> tuple[Any, dict[str, Any]]:
         learn, source = agent.learn, MeteredVectorEnv(count, simulator, plan.seed, meter)
     else:
         learn, source = agent.fit, log_of(plan.cell, plan.seed, plan.log)
+        source = hidden_log(source, plan.hide) if plan.hide else source
     patients = min(plan.curve_patients, plan.eval_patients)
     curve = Curve(lambda policy: _scored(plan, as_policy(policy), as_scored(plan.cell), patients))
     start = time.perf_counter()
@@ -175,6 +177,9 @@ def _figures(plan: RunPlan, learned: Any, cell: Cell) -> dict[str, Any]:
     """Those of the run's policy on a cell's patients. A reference is that cell's own."""
     simulator = simulator_of(cell, plan.seed)
     parts = _reference(plan, simulator) if plan.reference else [(1.0, as_policy(learned))]
+    if plan.hide:
+        log = log_of(plan.cell, plan.seed)
+        parts = [(share, hidden_from(part, log, plan.hide)) for share, part in parts]
     scored = [_scored(plan, part, cell, plan.eval_patients, plan.compile) for _, part in parts]
     found = dict(_mean([share for share, _ in parts], list(map(in_full, scored))))
     if limit := simulator.limit:  # a mixture may keep it although a part does not

@@ -14,11 +14,12 @@ from helpers import ROOT
 from outside_problems import Staged
 from scipy import optimize, stats
 
-from stagewise.core import StagewiseError, as_policy
+from stagewise.core import NotApplicableError, StagewiseError, as_policy
 from stagewise.envs import Scenario, Simulator, TabularDynamics
 from stagewise.evaluation import Study, benchmark, check_suite, evaluate, load_results
 from stagewise.evaluation.controls import findings
 from stagewise.evaluation.controls.decisiveness import decisiveness
+from stagewise.evaluation.controls.hiding import hidden_from, hidden_log
 from stagewise.evaluation.controls.logs import for_the_problem, log_of
 from stagewise.evaluation.controls.schedules import best_schedule
 from stagewise.evaluation.controls.verdicts import _beaten_oracles
@@ -26,6 +27,7 @@ from stagewise.evaluation.design.cells import simulator_of
 from stagewise.evaluation.design.plans import CONTROLS
 from stagewise.evaluation.leaderboards.criteria import SCORE
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
+from stagewise.evaluation.study.runs import run_plan
 from stagewise.offline_data import DoseNoise, EpsilonGreedy, collect
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -101,6 +103,44 @@ def test_the_other_logs_change_one_thing():
     assert usual.limit and log_of(cell, 0, "no limit").limit is None
     (dosing,) = Study(scenario="dose", case=4, patients=20).cells
     assert (log_of(dosing, 0, "as if randomised").propensities == 0.5).all()
+
+
+def test_a_hidden_covariate_reads_as_its_mean_in_the_log_and_on_new_patients():
+    data = collect(Simulator("survival"), 200, "source")
+    names, mean = data.covariate_names[:1], data.covariates[data.mask][:, 0].mean().item()
+    shown = hidden_log(data, names).covariates
+    assert shown[data.mask][:, 0].numpy() == pytest.approx(mean)
+    assert shown[..., 1:].equal(data.covariates[..., 1:]) and not shown[~data.mask].any()
+
+    def is_off_the_mean(seen):
+        return ((seen.covariates[:, 0] - mean).abs() > 1e-4).long()
+
+    new = collect(Simulator("survival"), 50, "source", seed=1)
+    assert as_policy(is_off_the_mean).recommend(new)[:, 0].all()
+    assert not hidden_from(is_off_the_mean, data, names).recommend(new)[:, 0].any()
+
+
+def test_an_agent_without_the_covariates_of_the_best_dose_is_as_good_as_a_schedule(tmp_path):
+    """The best dose of this problem depends on its first two covariates alone."""
+    control = {"ability": "x", "with": "q-learning"}
+    control["without"] = {"agent": "q-learning", "hide": ["x1", "x2"]}
+    study = Study(scenario="dose", **SMALL | {"patients": 8000}, control=control, seeds=1)
+    runs = benchmark(study.replace(agents=[], controls=True), tmp_path)
+    able, unable, blind = runs.set_index("agent").loc[list(CONTROLS), "score"]
+    assert able > 95 and unable == pytest.approx(blind, abs=4) and blind < 75
+    assert "q-learning, without x1 and x2" in (tmp_path / "report.html").read_text()
+
+
+def test_a_reference_can_have_covariates_hidden_unless_it_sees_the_true_state():
+    def without(name):
+        sides = {"with": "random", "without": {"agent": name, "hide": "carbohydrate"}}
+        study = Study(scenario="glucose", patients=5, control={"ability": "meals"} | sides)
+        return study.replace(eval_patients=100, agents=name, seeds=1).tasks()
+
+    rule, _, blinded, _ = without("basal-bolus")
+    assert run_plan(blinded)["value"] < run_plan(rule)["value"] - 10
+    with pytest.raises(NotApplicableError, match="sees the true state"):
+        run_plan(without("oracle")[2])
 
 
 @pytest.mark.parametrize(("name", "noisy"), [("three-arms", EpsilonGreedy), ("dose", DoseNoise)])
@@ -219,6 +259,7 @@ def test_estimators_have_controls_too():
         ({"without": {"log": "no limit"}}, "must name its agent"),
         ({"without": {"agent": "sal", "log": "no limt"}}, "Did you mean 'no limit'"),
         ({"without": {"agent": "sal", "ridge": [1, 2]}}, "one setting"),
+        ({"without": {"agent": "sal", "hide": ["colour"]}}, "covariate 'colour'"),
         ({"without": "q-learning"}, "are the same"),
         ({"without": "ppo"}, "learns from a log"),
         ({"without": {"agent": "oracle", "ridge": 1}}, "takes no options"),
@@ -228,6 +269,17 @@ def test_a_wrong_control_is_refused(changes, message):
     control = {key: value for key, value in (CENSORING | changes).items() if value is not None}
     with pytest.raises(StagewiseError, match=message):
         Study(scenario="survival", control=control)
+
+
+def test_each_of_a_grid_s_limits_has_a_name_a_question_and_the_control():
+    study = Study.load(ROOT / "benchmarks" / "studies" / "safe.toml").replace(problems="one-drug")
+    names = ["one-drug-1.0", "one-drug-1.15", "one-drug-1.3"]
+    assert list(study._problem_names.values()) == names and len(study._controls) == 3
+    assert {brief.tags for brief in study._grids.briefs.values()} == {("one-drug", "doses")}
+    (cell,) = Study(
+        scenario="sepsis", problem="icu", limit={"drugs": [2, 3]}, problems="icu-3"
+    ).cells
+    assert cell["limit"] == {"drugs": 3}
 
 
 def test_no_agent_takes_a_control_s_label():
