@@ -131,6 +131,21 @@ def test_an_agent_without_the_covariates_of_the_best_dose_is_as_good_as_a_schedu
     assert "q-learning, without x1 and x2" in (tmp_path / "report.html").read_text()
 
 
+class ByVariety:
+    """Its dose is the number of values that the first covariate has in the log, over 10."""
+
+    def fit(self, data):
+        dose = len(data.covariates[..., 0].unique()) / 10
+        return lambda seen: torch.full((len(seen),), dose)
+
+
+def test_a_control_learns_from_the_log_with_the_covariate_hidden():
+    control = {"ability": "x", "with": ByVariety, "without": {"agent": ByVariety, "hide": "x1"}}
+    study = Study(scenario="dose", patients=10, control=control, eval_patients=500, seeds=1)
+    able, unable, _ = map(run_plan, study.replace(agents=[], controls=True).tasks())
+    assert able["distance"] < 0.4 and unable["distance"] == pytest.approx(0.9, abs=0.05)
+
+
 def test_a_reference_can_have_covariates_hidden_unless_it_sees_the_true_state():
     def without(name):
         sides = {"with": "random", "without": {"agent": name, "hide": "carbohydrate"}}
