@@ -14,6 +14,7 @@ from stagewise.evaluation.report.layout import Layout
 from stagewise.evaluation.report.page import Section, Styles, write_table
 from stagewise.evaluation.report.sheets import Sheet
 
+_SCREEN_WIDTH = 7.5  # inches. A page of a paper is narrower, and would split a map in two.
 _HEADROOM = (
     "What is left to gain. The open gap is the percentage of the way to the target that none has "
     "gone. Where the oracle sees what is hidden, the target is a reachable reference that does "
@@ -37,7 +38,7 @@ def section(track: str, standings: Standings, look: Styles) -> Section:
             name = "leaderboard" if metric is criterion else f"leaderboard-{metric.column}"
             found.add_plot(
                 f"The mean {metric.title} on each problem, and over them all.",
-                heat_map(Sheet.of(ranking, metric), colours=colours),
+                heat_map(Sheet.of(ranking, metric), width=_SCREEN_WIDTH, colours=colours),
                 standings.folder / "plots" / f"{track}-{name}",
             )
     tables = save_tables(track, standings)
