@@ -30,6 +30,7 @@ def python(*arguments, **options):
         ("with_d3rlpy", r"scores [6-9]\d"),
         ("with_sb3", r"8192 steps, PPO scores [6-9]\d"),
         ("continuous_agent", r"TD3\+BC scores [7-9]\d"),
+        ("safe_agent", r"cost [01]\.\d+ .* within the limit: True"),
         ("export_dataset", "propensity"),
         ("smart_trial", "synthetic trial"),
         ("hospital", "synthetic records"),

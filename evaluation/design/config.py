@@ -4,7 +4,7 @@ import functools
 from typing import Any
 
 from stagewise.agents.registry import AGENTS, agents_with, is_installed
-from stagewise.core.errors import StagewiseError
+from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.utilities.docstrings import described_as
 from stagewise.core.utilities.files import PathLike, read_toml
 from stagewise.evaluation.design import fingerprint, shipping
@@ -61,6 +61,8 @@ class Study:
             `without` it. `check_suite` tests that the second does worse.
         controls: whether to run the grids' controls. By default they are run, except on a
             leaderboard, which has them stored.
+        rivals: the built-in agents that a leaderboard ranks. By default, all that take its kind of
+            action. Those that are made to keep a limit are then left out unless a cell has one.
         variants: by label, built-in agents with other options that a leaderboard also ranks, in
             the form of `options`.
         grid: a list of tables of the keys above. Each is added to those outside it, and the study
@@ -122,6 +124,8 @@ class Study:
         for grid, cells in zip(settings.grids, self._grids.cells, strict=True):
             self._add(cells, self._entrants_of(grid["agents"]))
         labels = {one.sweep or label for label, one in self._entrants.items()}
+        for name in set(settings.rivals) - AGENTS.keys():
+            raise unknown("agent", name, AGENTS)
         for label in settings.options.keys() - labels - self._estimators.keys():
             raise StagewiseError(f"There are options for {label!r}, which is not among agents.")
         # By label: the agent's name and options.
@@ -227,15 +231,18 @@ class Study:
         if settings.ladder:
             ours = {name: name for name in METHODS if name != "k-ipwe"}  # by default it is ipw
             return self.replace(estimators=ours | settings.estimators, controls=True)
+        able = set(filter(is_installed, settings.rivals or self._usual_rivals()))
+        able |= {label for label, own in settings.variants.items() if own.get("agent") in able}
+        names = [*sorted(able), "behavior", *sorted(self._reachable())]
+        return self.replace(agents={name: name for name in names} | settings.agents, controls=True)
+
+    def _usual_rivals(self) -> set[str]:
         able: set[str] = set()
         for problem in self._grids.problems.values():
             able.update(agents_with(doses=True) if problem.has_doses else agents_with(arms=True))
         if not any(map(has_limit, self.cells)):  # they would only repeat other agents' runs
             able -= set(agents_with(keeps_limits=True))
-        able = set(filter(is_installed, able))
-        able |= {label for label, own in settings.variants.items() if own.get("agent") in able}
-        names = [*sorted(able), "behavior", *sorted(self._reachable())]
-        return self.replace(agents={name: name for name in names} | settings.agents, controls=True)
+        return able
 
     def _reachable(self) -> set[str]:
         return {brief.reachable for brief in self._grids.briefs.values()} - {""}

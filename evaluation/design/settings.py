@@ -45,6 +45,7 @@ class Settings(Options):
     paper: list[Table] = field(default_factory=list)
     leaderboard: str = ""
     ranked_by: str = ""
+    rivals: list[str] = field(default_factory=list)
     variants: dict[str, Table] = field(default_factory=dict)
     controls: bool | None = None
     online_steps: Count | None = None
@@ -119,13 +120,18 @@ def _normalised(given: Table) -> Table:
     forms: dict[str, Any] = {
         "agents": labelled,
         "estimators": labelled_estimators,
-        "problems": lambda names: list(map(str, listed(names))),
+        "problems": _names,
+        "rivals": _names,
         "grid": lambda grids: list(map(_with_labels, _tables("grid", grids or []))),
         "options": lambda options: _table_of_tables("options", options),
         "variants": lambda variants: _table_of_tables("variants", variants),
         "paper": lambda entries: [_table_of_tables("paper", e) for e in _tables("paper", entries)],
     }
     return {key: forms[key](value) if key in forms else value for key, value in given.items()}
+
+
+def _names(given: Any) -> list[str]:
+    return list(map(str, listed(given)))
 
 
 def _with_labels(grid: Table) -> Table:

@@ -13,7 +13,7 @@ from stagewise.evaluation.design.plans import CONTROLS
 # docs/formats.md says what each version adds.
 FORMAT_VERSION = 7
 Header = dict[str, Any]
-_DESCRIBED = ("options", "variants")  # with each agent, and not under keys of their own
+_DESCRIBED = ("options", "rivals", "variants")  # with each agent, and not under keys of their own
 _SUBMITTED = {"agent": "trained outside a study", "options": {}, "submitted": True}
 
 

@@ -287,7 +287,7 @@ def test_a_wrong_control_is_refused(changes, message):
 
 
 def test_each_of_a_grid_s_limits_has_a_name_a_question_and_the_control():
-    study = Study.load(ROOT / "benchmarks" / "studies" / "safe.toml").replace(problems="one-drug")
+    study = suite("safe-1", problems="one-drug")
     names = ["one-drug-1.0", "one-drug-1.15", "one-drug-1.3"]
     assert list(study._problem_names.values()) == names and len(study._controls) == 3
     assert {brief.tags for brief in study._grids.briefs.values()} == {("one-drug", "doses")}
@@ -302,7 +302,7 @@ def test_no_agent_takes_a_control_s_label():
         Study(agents={"control-with": "sal"})
 
 
-@pytest.mark.parametrize("name", ["core-3", "ope-2"])
+@pytest.mark.parametrize("name", ["core-3", "safe-1", "ope-2"])
 def test_the_stored_controls_bear_every_problem_out_on_the_reporting_seeds_too(name, tmp_path):
     standings = stored_standings(name, tmp_path)
     found = findings.findings(standings).set_index("problem")

@@ -25,7 +25,7 @@ from stagewise.evaluation import (
 )
 from stagewise.evaluation.design import fingerprint
 from stagewise.evaluation.leaderboards import catalogue, criteria
-from stagewise.evaluation.leaderboards.catalogue import suite_settings
+from stagewise.evaluation.leaderboards.catalogue import suite_settings, task_suites
 from stagewise.evaluation.leaderboards.criteria import SCORE, Criterion
 from stagewise.evaluation.leaderboards.ranking import rank
 from stagewise.evaluation.report.page import Section
@@ -108,7 +108,7 @@ def test_a_criterion_and_its_mirror_image_rank_alike(figures):
     assert np.allclose(ours["score_low"], 100 - mirror["loss_high"])
 
 
-@pytest.mark.parametrize("name", ["core-1", "core-2", "core-3", "doses-1", "ope-1", "ope-2"])
+@pytest.mark.parametrize("name", [*task_suites(), "ope-1", "ope-2"])
 def test_the_stored_rankings_are_those_of_the_manual(name, tmp_path):
     ranking = next(iter(stored_standings(name, tmp_path).rankings.values()))
     bare = name.partition("-")[0]

@@ -54,7 +54,15 @@ def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them
     if catalogue.suite_settings(name.rpartition("-")[0])["name"] == name:
         kind = "doses" if cell_log(study.cells[0], 0).doses else "arms"
         others = ["behavior", *study.settings["variants"], *(CONTROLS if study._controls else ())]
-        assert agents == {*agents_with(**{kind: True}, keeps_limits=False), *others}
+        rivals = study.settings["rivals"] or agents_with(**{kind: True}, keeps_limits=False)
+        assert agents == {*rivals, *others}
+
+
+def test_a_leaderboard_that_names_its_rivals_runs_those_alone():
+    study = suite("safe-1", problems="one-drug-1.3", rivals=["caps", "bc"], seeds=1)
+    assert set(study._with_built_in().agents) == {"bc", "caps", "behavior"}
+    with pytest.raises(StagewiseError, match=r"'cap'.*caps"):
+        study.replace(rivals="cap")
 
 
 @pytest.mark.parametrize(
@@ -72,6 +80,7 @@ def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them
         ("core-2", "expert-log", "tabular"),
         ("core-2", "hidden-confounding", "filter"),
         ("doses-1", "unseen-doses", "q-learning"),
+        ("safe-1", "sepsis-trial-3", "bc-safe"),
     ],
 )
 def test_stored_runs_come_out_again(name, problem, agent):
