@@ -135,7 +135,7 @@ BLOCKS: dict[str, Callable[[], str]] = {
     "doses-cells": lambda: _cells("doses"),
     "doses-leaderboard": lambda: _tables("doses", "offline-leaderboard", "offline-scores"),
     "doses-online": lambda: _tables("doses", "online-scores"),
-    "safe-leaderboard": lambda: _whole("safe", "offline"),
+    "safe-leaderboard": lambda: _whole("safe", "stage"),
     "safe-cells": lambda: _cells("safe"),
     "safe-controls": lambda: _controls("safe"),
     "ope-leaderboard": lambda: _whole("ope", "stage"),
