@@ -133,7 +133,7 @@ def test_tasks_are_listed_seed_by_seed_and_narrowed_by_name_or_tag(capsys):
     assert [task.seed for task in some] == [500] * 3 + [501] * 3
     command("list tasks --json")
     listed = json.loads(capsys.readouterr().out)["tasks"]
-    assert len(listed) == 39 and all(load_task(name).name == name for name in listed)
+    assert len(listed) == 51 and all(load_task(name).name == name for name in listed)
 
 
 @pytest.mark.parametrize(
@@ -341,7 +341,7 @@ def test_the_example_trains_in_plain_torch_submits_and_prints_its_rank(
     with warnings.catch_warnings(action="ignore"), torch.random.fork_rng():
         runpy.run_path(str(path), run_name="__main__")
         row = rank_agents("results/mine").loc["monte-carlo-q"]
-    assert f"has rank {row['rank']} of 26" in capsys.readouterr().out and row["score"] > 30
+    assert f"has rank {row['rank']} of 30" in capsys.readouterr().out and row["score"] > 30
 
 
 def test_a_folder_s_header_chooses_no_code_to_run(tmp_path, monkeypatch):
