@@ -106,13 +106,17 @@ class GeneratedSettings(Axes):
 
     Attributes:
         arms: the number of treatments. It is drawn from 2 to 4.
-        severity: how far the prognosis falls for a patient whose markers are unusual, in either
-            direction along one line. If it is above 0, the behaviour `source` follows that part of
-            the prognosis, which a regression that is linear in the markers cannot adjust for.
+        severity: how steeply the prognosis falls once a linear score of the markers passes a
+            threshold. If it is above 0, the behaviour `source` follows that part of the prognosis,
+            which a regression that is linear in the markers cannot adjust for.
+        benefit: what is added to the effect of the treatment that `source` prefers for a poor
+            prognosis, and taken from that of the one it prefers for a good one. Confounding then
+            makes the better treatment look worse. At 0, no treatment is better on average.
     """
 
     arms: Annotated[int, Between(2, math.inf, "a whole number, 2 or more")] | None = None
     severity: NonNegative = 0.0
+    benefit: NonNegative = 0.0
 
 
 _DRAWS: dict[str, Callable[[np.random.Generator], Any]] = {
@@ -147,7 +151,8 @@ class Generated(Dynamics):
             for name, fixed in vars(settings).items()
         }
         self.horizon, self._seen = axes["horizon"], axes["covariates"]
-        self.arms, self._severity = self._columns(), axes.get("severity", 0.0)
+        self.arms = self._columns()
+        self._severity, self._benefit = axes.get("severity", 0.0), axes.get("benefit", 0.0)
         check_limits(horizon=self.horizon, arms=self.arms, covariates=self._seen)
         require_memory(self.horizon * (100 * self.arms + 8 * self._seen + 4000), "This scenario")
         traits = [f"trait_{column + 1}" for column in range(self._seen * (axes["hidden"] > 0))]
@@ -176,7 +181,7 @@ class Generated(Dynamics):
         shifts = normal(instance_stream(seed, "shifts"), self.arms, self._seen, sd=_SHIFT)
         self._shifts = shifts if self.doses else shifts - shifts.mean(dim=0)
         self._risks = normal(instance_stream(seed, "risks"), self.arms, sd=0.5)
-        self._leanings = torch.from_numpy(
+        self._leanings = torch.from_numpy(  # how far a good prognosis draws `source` to each arm
             instance_stream(seed, "leanings").permutation(np.linspace(-1, 1, self.arms))
         ).float()
 
@@ -196,7 +201,7 @@ class Generated(Dynamics):
 
     def q_star(self, state: Observation) -> Tensor:
         inputs = self._inputs(state.covariates)
-        effects = self._effect(state.stage, inputs)
+        effects = self._effect(state.stage, inputs) - self._benefit * self._leanings
         shortfalls = self._weights[state.stage] * (effects - effects.amax(dim=1, keepdim=True))
         return self._value(state.stage, inputs)[:, None] + shortfalls
 
@@ -228,7 +233,7 @@ class Generated(Dynamics):
     def source_behavior(self, state: Observation) -> Any:
         inputs, strength = self._inputs(state.covariates), self.axes["confounding"]
         if self._severity:
-            index = strength * self._extremity(inputs)
+            index = -strength * self._illness(inputs)
         else:
             index = strength * inputs @ self._prognosis
         return (1 - _EXPLORES) * (index[:, None] * self._leanings).softmax(
@@ -248,12 +253,12 @@ class Generated(Dynamics):
     def _value(self, stage: int, inputs: Tensor) -> Tensor:
         prognosis = 1 + 0.7 * inputs @ self._prognosis + 0.5 * (inputs @ self._bend).cos()
         if self._severity:
-            prognosis = prognosis - self._severity * self._extremity(inputs)
+            prognosis = prognosis - self._severity * self._illness(inputs)
         return self._to_come[stage] * prognosis
 
-    def _extremity(self, inputs: Tensor) -> Tensor:
-        """From -1 for the usual patient to 1 for one who is far out. Its median is about 0."""
-        return 1 - 2 * (-1.5 * (inputs @ self._bend).square()).exp()
+    def _illness(self, inputs: Tensor) -> Tensor:
+        """The same for half of the patients, and rising for the rest. Its mean is about 0."""
+        return 2 * (inputs @ self._bend).clamp(0, 2) - 0.8
 
 
 class TraitFilter(Policy):

@@ -56,7 +56,7 @@ def _blind_loss(standings: Standings, runs: pd.DataFrame, able: float) -> float:
         return blind["regret_at_1"].mean()
     column = "score" if standings.criterion.column == "score" else "floor_score"
     reachable = standings.reachable.get(runs["problem"].iloc[0], 100)
-    return np.fmax(reachable, able) - blind[column].mean()
+    return np.fmax(reachable, able) - blind[column].clip(lower=0).mean()
 
 
 def faults(found: dict[str, Any]) -> list[str]:

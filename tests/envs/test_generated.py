@@ -47,14 +47,33 @@ def test_a_return_is_the_first_value_less_the_regrets(rule):
     assert log.outcome.float().allclose(left, atol=1e-4) and len(log.lengths.unique()) == 3
 
 
-def test_severity_confounds_a_log_although_no_line_predicts_the_treatment():
-    problem = generated(arms=2, horizon=2, confounding=2.0, severity=1.5)
+def one_decision(behavior, **changes):
+    """Its markers, with a column of ones, and who got the arm that is better on average."""
+    problem = generated(arms=2, horizon=1, rule="linear", confounding=1.5, benefit=0.5, **changes)
     check_dynamics(problem)
-    log = collect(problem, 4000, "source")
-    x, treated = log.covariates[:, 0], log.actions[:, 0].float()
-    prognosis = problem.v_star(Observation(0, x, torch.full((4000,), -1), 2, 2))
-    with_prognosis, *with_markers = torch.column_stack([treated, prognosis, x]).T.corrcoef()[0, 1:]
-    assert abs(with_prognosis) > 0.5 and max(map(abs, with_markers)) < 0.06
+    log = collect(problem, 20_000, behavior)
+    x = log.covariates[:, 0]
+    better = problem.q_star(Observation(0, x, torch.full((20_000,), -1), 1, 2)).mean(dim=0).argmax()
+    return np.column_stack([np.ones(20_000), x]), (log.actions[:, 0] == better).numpy(), log.outcome
+
+
+@pytest.mark.parametrize("severity", [0.0, 1.5])
+def test_the_treatment_with_a_benefit_goes_to_patients_who_do_worse(severity):
+    def difference(behavior):
+        _, treated, outcome = one_decision(behavior, severity=severity)
+        return outcome[treated].mean() - outcome[~treated].mean()
+
+    assert difference("uniform") == pytest.approx(2 * 0.5, abs=0.15)
+    assert difference("source") < 0.3
+
+
+def test_a_linear_regression_cannot_adjust_for_severity():
+    def effect(behavior):
+        x, treated, outcome = one_decision(behavior, severity=1.5)
+        fits = [np.linalg.lstsq(x[rows], outcome[rows].numpy())[0] for rows in (treated, ~treated)]
+        return fits[0] - fits[1]
+
+    assert np.linalg.norm(effect("source") - effect("uniform")) > 0.8
 
 
 @given(st.integers(0, 1000), st.sampled_from(list(AXES)))

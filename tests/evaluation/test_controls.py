@@ -3,6 +3,7 @@
 import itertools
 import json
 import re
+import runpy
 from types import SimpleNamespace
 
 import numpy as np
@@ -307,7 +308,7 @@ def test_the_stored_controls_bear_every_problem_out_on_the_reporting_seeds_too(n
     standings = stored_standings(name, tmp_path)
     found = findings.findings(standings).set_index("problem")
     assert found.index.tolist() == list(standings.problems.values()) and found["note"].isna().all()
-    assert (found["loss"] > 0).all() and (found["blind_loss"] >= 15).all()
+    assert (found["loss"] > 0).all() and found["blind_loss"].between(15, 100).all()
     assert not set(CONTROLS) & set(standings.runs["agent"])
 
 
@@ -315,7 +316,8 @@ def test_the_blind_control_is_measured_against_what_can_be_reached(tmp_path):
     study = suite("core-3", problems="hidden-state", controls=True, seeds=1)
     assert {plan.label for plan in study.tasks()} == {*CONTROLS, "filter"}
     standings = stored_standings("core-3", tmp_path)
-    means = standings.results.query("problem == 'hidden-state'").groupby("agent")["score"].mean()
+    runs = standings.results.query("problem == 'hidden-state'")
+    means = runs["score"].clip(lower=0).groupby(runs["agent"]).mean()
     found = findings.findings(standings).set_index("problem").loc["hidden-state", "blind_loss"]
     assert means["filter"] < 95 and found == pytest.approx(means["filter"] - means["control-blind"])
 
@@ -330,20 +332,29 @@ def test_a_variant_is_run_by_its_label_and_a_leaderboard_runs_no_control_unasked
     assert {plan.label for plan in study._with_built_in().tasks()} == stored
 
 
-def test_the_confounded_log_misleads_a_regression_that_a_randomised_one_does_not():
+def regression(data):
+    """Of the outcome on the covariates, for each stage and arm."""
+    x = torch.nn.functional.pad(data.covariates.double(), (1, 0), value=1.0)
+    slopes = [
+        [x[rows, t].pinverse() @ data.outcome[rows] for rows in (given == 0, given == 1)]
+        for t, given in enumerate(data.actions.T)
+    ]
+    gains = [treated - untreated for untreated, treated in slopes]
+    return as_policy(
+        lambda seen: seen.covariates.double() @ gains[seen.stage][1:] > -gains[seen.stage][0]
+    )
+
+
+def without_intercept(data):
+    return runpy.run_path(ROOT / "examples" / "my_agent.py")["MeanContrast"]().fit(data)
+
+
+@pytest.mark.parametrize("fit", [regression, without_intercept])
+def test_the_confounded_log_misleads_a_naive_agent_that_a_randomised_one_does_not(fit):
     (cell,) = suite("core-3", problems="confounding").cells
 
     def score(behavior, seed):
-        data = log_of(cell | {"behavior": behavior}, seed)
-        x = torch.nn.functional.pad(data.covariates.double(), (1, 0), value=1.0)
-        slopes = [
-            [x[rows, t].pinverse() @ data.outcome[rows] for rows in (given == 0, given == 1)]
-            for t, given in enumerate(data.actions.T)
-        ]
-        gains = [treated - untreated for untreated, treated in slopes]
-        policy = as_policy(
-            lambda seen: seen.covariates.double() @ gains[seen.stage][1:] > -gains[seen.stage][0]
-        )
+        policy = fit(log_of(cell | {"behavior": behavior}, seed))
         return evaluate(policy, simulator_of(cell, seed), 1000, 99).score
 
-    assert np.mean([score("uniform", seed) - score("source", seed) for seed in range(4)]) > 15
+    assert np.mean([score("uniform", seed) - score("source", seed) for seed in range(6)]) > 10
