@@ -154,7 +154,9 @@ def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path)
 def test_covariates_that_leak_are_pointed_out():
     frame = trial(60, 2).drop(columns="pulse")
     dose = 5.0 * (frame["drug"] == "yes") + frame["level"].abs() / 10
-    frame = frame.assign(copy=2 * frame["score"], dose=dose)
+    # The leak hides this effect. What is learned beside it is only rounding, and may hide nothing.
+    score = frame["score"] + dose.groupby(frame["patient"]).transform("sum")
+    frame = frame.assign(score=score, copy=2 * score, dose=dose)
     asked = analyze(read_cohort(frame, **COLUMNS), ["q-learning"])
     assert "when copy, dose were measured" in asked.conclusion
     found = analyze(read_cohort(frame, **COLUMNS, covariates=["copy", "dose"]), ["q-learning"])
