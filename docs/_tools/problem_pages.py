@@ -23,7 +23,7 @@ from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
 from stagewise.offline_data import collect
 
 HEADINGS = ("Observation", "Actions", "Reward", "Endings", "Logs", "Truth")
-_LEADERBOARDS = ("core-3", "doses-1", "core-2", "core-1")
+_LEADERBOARDS = ("core-3", "doses-2", "core-2", "doses-1", "core-1")
 _USUAL_PICTURE = (
     "The picture is one episode, in which half of the actions are the oracle's and the rest are "
     "random."
@@ -100,7 +100,8 @@ def _scores() -> Iterator[tuple[str, list[str]]]:
         runs = runs[[cell["feedback"] != "online" for cell in runs["cell"]]]
         for key, own in runs.groupby(runs["cell"].map(problem_of), sort=False):
             cell = own["cell"].iloc[0]
-            means = own.groupby("agent")["score"].agg(lambda scores: scores.mean(skipna=False))
+            scores = own["floor_score" if "floor_policy" in cell else "score"]
+            means = scores.groupby(own["agent"]).agg(lambda seeds: seeds.mean(skipna=False))
             rivals = means.drop(
                 [*REFERENCES, *PROBLEM_REFERENCES, *CONTROLS], errors="ignore"
             ).dropna()
@@ -140,8 +141,9 @@ def pages() -> dict[str, str]:
 def _score_section(rows: list[list[str]]) -> Iterator[str]:
     yield "## What agents score"
     yield (
-        "These are mean scores from the [leaderboards'](../leaderboards.md) stored runs. Random "
-        "scores 0 and the oracle 100. T counts stages, and n the patients in the log."
+        "These are mean scores from the [leaderboards'](../leaderboards.md) stored runs. The "
+        "oracle scores 100, and random treatment 0 unless the settings name another floor. "
+        "T counts stages, and n the patients in the log."
     )
     yield table(["cell", "settings", "best agents", "median agent", "the log's policy"], rows)
 

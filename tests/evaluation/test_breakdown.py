@@ -102,8 +102,17 @@ def test_no_problem_of_core_is_solved_or_hopeless(name, tmp_path):
     assert found["best_score"].min() >= 15 and found["correlation"].max() <= 0.85
 
 
+def test_doses_meets_those_limits_too_but_for_what_its_page_says_of_glucose(tmp_path):
+    ranking = stored_standings("doses-2", tmp_path).rankings["offline"]
+    found = breakdown.headroom(ranking, {}).set_index("problem")
+    assert ranking.references == ["behavior"] and found["median_floor_score"].max() <= 85
+    assert found.index[found["best_floor_score"] < 15].tolist() == ["adults-to-children"]
+    alike = found.index[found["correlation"] > 0.85]
+    assert all("glucose" in ranking.briefs[problem].tags for problem in alike)
+
+
 def test_wherever_an_oracle_is_only_a_bound_a_reachable_reference_is_stored():
-    for name in ("core-2", "core-3", "doses-1"):
+    for name in ("core-2", "core-3", "doses-1", "doses-2"):
         runs = pd.DataFrame(StoredRuns.shipped(name).records())
         runs["problem"] = runs["cell"].map(problem_of)
         bounded = runs[runs["oracle"].eq("upper bound")]

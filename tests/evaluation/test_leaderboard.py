@@ -80,6 +80,7 @@ def test_a_leaderboard_that_names_its_rivals_runs_those_alone():
         ("core-2", "expert-log", "tabular"),
         ("core-2", "hidden-confounding", "filter"),
         ("doses-1", "unseen-doses", "q-learning"),
+        ("doses-2", "adults-to-children", "bc"),
         ("safe-1", "sepsis-trial-3", "bc-safe"),
     ],
 )

@@ -221,8 +221,8 @@ def test_bad_studies_are_refused_before_running(changes, message):
 def test_every_suite_and_study_file_is_valid(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     for name in suites():
-        fewer = {"core": 5, "doses": 3, "safe": 5, "ope": 5, "demo": 10}
-        seeds = fewer.get(name.partition("-")[0], 50)
+        fewer = {"core": 5, "doses": 5, "safe": 5, "ope": 5, "demo": 10}
+        seeds = 3 if name == "doses-1" else fewer.get(name.partition("-")[0], 50)
         assert len(suite(name).seeds) == seeds and suite(name).cells
     for path in (ROOT / "benchmarks" / "studies").glob("*.toml"):
         assert Study.load(path).tasks()

@@ -133,7 +133,7 @@ def test_tasks_are_listed_seed_by_seed_and_narrowed_by_name_or_tag(capsys):
     assert [task.seed for task in some] == [500] * 3 + [501] * 3
     command("list tasks --json")
     listed = json.loads(capsys.readouterr().out)["tasks"]
-    assert len(listed) == 51 and all(load_task(name).name == name for name in listed)
+    assert len(listed) == 57 and all(load_task(name).name == name for name in listed)
 
 
 @pytest.mark.parametrize(
@@ -278,7 +278,7 @@ def test_a_run_on_another_log_than_the_stored_ones_is_not_set_beside_them(tmp_pa
 
 def test_a_suite_s_logs_are_written_with_their_checksums(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    command("generate --suite doses --seeds 1 --out logs")
+    command("generate --suite doses-1 --seeds 1 --out logs")
     command(
         "generate --suite core --problems confounding --tuning --seeds 2 --format d4rl --out logs"
     )
