@@ -2,7 +2,9 @@
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import ScalarFormatter
 
 from stagewise.agents.registry import agents_with
 from stagewise.evaluation.leaderboards import breakdown
@@ -102,4 +104,13 @@ def _plot(ranking: Ranking, own: list[str], look: Styles) -> Figure:
         panel.plot(means, rows, ls="", ms=7, label=short(label), **look[label])
     panel.set_yticks(rows, [*map(short, sheet.problems), AGGREGATE])
     panel.set(xlabel=sheet.metric.title, ylim=(rows[-1] + 0.6, -0.6))
+    if (scale := sheet.metric.scale) and np.nanmax(abs(sheet.means)) > 2 * scale[1]:
+        _compress_beyond(scale[1], panel)
     return add_legend(figure)
+
+
+def _compress_beyond(reach: float, panel: Axes) -> None:
+    """A few disastrous figures would leave no room to tell the others apart."""
+    panel.set_xscale("symlog", linthresh=reach, linscale=2)
+    panel.xaxis.set_major_formatter(ScalarFormatter())
+    panel.set_xlabel(f"{panel.get_xlabel()}, on a logarithmic scale beyond ±{reach:g}")

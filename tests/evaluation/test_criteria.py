@@ -28,6 +28,7 @@ from stagewise.evaluation.leaderboards import catalogue, criteria
 from stagewise.evaluation.leaderboards.catalogue import suite_settings, task_suites
 from stagewise.evaluation.leaderboards.criteria import SCORE, Criterion
 from stagewise.evaluation.leaderboards.ranking import rank
+from stagewise.evaluation.report import opening
 from stagewise.evaluation.report.page import Section
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -181,6 +182,16 @@ def test_a_report_opens_with_one_s_own_agent_and_describes_the_problems_that_wer
     assert f"{below} of its 4 runs had to be raised to 0" in page
     assert "twelve" not in page and "2 problems" in page and "16 treatments" in page
     assert "hidden-state" not in page
+
+
+@pytest.mark.parametrize(("worst", "scale"), [(-50, "linear"), (-1800, "symlog")])
+def test_one_disaster_leaves_the_usual_scores_much_of_the_opening_s_axis(worst, scale):
+    runs = invented_runs({"mine": [[70, 80]], "rash": [[worst, worst]]}, ["a"])
+    (panel,) = opening._plot(rank(runs, SCORE, {}), ["mine"], {"mine": {"marker": "o"}}).axes
+    panel.autoscale_view()
+    to_axes = panel.transData + panel.transAxes.inverted()
+    (start, _), (end, _) = to_axes.transform([(0, 0), (75, 0)])
+    assert panel.get_xscale() == scale and end - start > 0.25
 
 
 def test_a_track_has_one_name_and_online_agents_little_room(report):
