@@ -112,5 +112,6 @@ def _plot(ranking: Ranking, own: list[str], look: Styles) -> Figure:
 def _compress_beyond(reach: float, panel: Axes) -> None:
     """A few disastrous figures would leave no room to tell the others apart."""
     panel.set_xscale("symlog", linthresh=reach, linscale=2)
+    panel.autoscale_view(scaley=False)
     panel.xaxis.set_major_formatter(ScalarFormatter())
     panel.set_xlabel(f"{panel.get_xlabel()}, on a logarithmic scale beyond ±{reach:g}")

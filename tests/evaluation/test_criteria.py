@@ -188,7 +188,7 @@ def test_a_report_opens_with_one_s_own_agent_and_describes_the_problems_that_wer
 def test_one_disaster_leaves_the_usual_scores_much_of_the_opening_s_axis(worst, scale):
     runs = invented_runs({"mine": [[70, 80]], "rash": [[worst, worst]]}, ["a"])
     (panel,) = opening._plot(rank(runs, SCORE, {}), ["mine"], {"mine": {"marker": "o"}}).axes
-    panel.autoscale_view()
+    assert panel.get_xlim()[0] < worst
     to_axes = panel.transData + panel.transAxes.inverted()
     (start, _), (end, _) = to_axes.transform([(0, 0), (75, 0)])
     assert panel.get_xscale() == scale and end - start > 0.25

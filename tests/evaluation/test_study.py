@@ -19,6 +19,7 @@ from outside_agents import Constant
 from stagewise.agents import SAL
 from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, load_results, suites
+from stagewise.evaluation.leaderboards.catalogue import suite_settings
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 SMALL = {"horizon": 2, "patients": 60, "eval_patients": 200, "seeds": 4}
@@ -220,7 +221,7 @@ def test_bad_studies_are_refused_before_running(changes, message):
 
 def test_every_suite_and_study_file_is_valid(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    for name in suites():
+    for name in {suite_settings(name)["name"] for name in suites()}:
         fewer = {"core": 5, "doses": 5, "safe": 5, "ope": 5, "demo": 10}
         seeds = 3 if name == "doses-1" else fewer.get(name.partition("-")[0], 50)
         assert len(suite(name).seeds) == seeds and suite(name).cells
