@@ -18,6 +18,10 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = os.environ["OPENBLAS_NUM_THREADS"] = "1"
+# Seeding an absent accelerator does nothing but format the call stack, which is deep under pytest.
+for accelerator in (torch.cuda, torch.xpu):
+    if not accelerator.is_available():
+        accelerator.manual_seed_all = lambda seed: None
 
 
 def pytest_collection_finish():

@@ -157,7 +157,7 @@ class Grids:
             raise unknown(f"reference of {brief.problem}", brief.reachable, simulator.references)
         if "scored_on" in cell:
             cell["scored_on"] = self._checked_change(cell, simulator)
-        self._check_scoring(cell, simulator)
+        self._check_scoring(cell, simulator, tried=cell["behavior"])
         self._check_ladder(cell, simulator)
         cell = cells.stated(cell, scenario)
         self.problems[cells.problem_of(cell)] = Problem(
@@ -192,12 +192,13 @@ class Grids:
         self._check_scoring(cell, tested)
         return {key: scenario.settings.get(key, value) for key, value in changes.items()}
 
-    def _check_scoring(self, cell: Cell, simulator: Simulator) -> None:
-        """Find the oracle under any limit, and try any floor."""
+    def _check_scoring(self, cell: Cell, simulator: Simulator, tried: str | None = None) -> None:
+        """Find the oracle under any limit, and try any floor but the behaviour that was `tried`."""
         if "floor_policy" in cell and self._settings.ladder:
             raise StagewiseError("A ladder's errors are measured from random treatment: no floor.")
-        if simulator.limit or "floor_policy" in cell:
-            evaluate(RandomPolicy(), simulator, 2, device="cpu", floor=cells.floor_of(cell))
+        floor = cells.floor_of(cell)
+        if simulator.limit or floor not in (None, tried):
+            evaluate(RandomPolicy(), simulator, 2, device="cpu", floor=floor)
 
     def _check_ladder(self, cell: Cell, simulator: Simulator) -> None:
         for key in cell.keys() & cells.OF_LADDER if not self._settings.ladder else ():

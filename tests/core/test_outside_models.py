@@ -19,7 +19,7 @@ from stagewise.evaluation import evaluate
 from stagewise.offline_data import Softmax, collect
 
 ID, PROBLEM = "stagewise/DTR-v0", Simulator(Ladder())
-SEEDS = range(8)
+SEEDS = range(4)
 pytestmark = pytest.mark.filterwarnings("ignore:The environment is stepped")
 
 

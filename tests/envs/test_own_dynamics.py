@@ -124,6 +124,7 @@ def gain_is_off(state, by):
 @pytest.mark.parametrize("preset", presets())
 def test_every_preset_passes_the_check(preset, monkeypatch):
     monkeypatch.setattr("stagewise.envs.problems.chemo._STEPS", 120)
+    monkeypatch.setattr("stagewise.envs.problems.glucose.GlucoseSettings.horizon", 12)
     check_dynamics(Scenario.preset(preset, hold=20) if preset == "chemo" else preset)
 
 

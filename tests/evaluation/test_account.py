@@ -17,6 +17,7 @@ from stagewise.evaluation import analyze
 from stagewise.offline_data import read_cohort
 from stagewise.offline_data.tables import training, treatments
 
+pytestmark = pytest.mark.usefixtures("small_models")
 NAMES = {"treatment": "a", "outcome": "y"}
 PERIODS = {"id": "id", "stage": "visit", "treatment": "a", "event": "ev"}
 

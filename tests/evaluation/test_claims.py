@@ -9,7 +9,7 @@ from stagewise.evaluation import analyze
 from stagewise.evaluation.estimators.fitted_log import FittedLog
 from stagewise.offline_data import read_cohort, read_table
 
-pytestmark = pytest.mark.usefixtures("undrawn")
+pytestmark = pytest.mark.usefixtures("undrawn", "small_models")
 NAMES = {"treatment": "a", "outcome": "y"}
 
 

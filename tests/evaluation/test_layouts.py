@@ -6,6 +6,7 @@ import shlex
 
 import numpy as np
 import pandas as pd
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -13,6 +14,7 @@ from stagewise.core import StagewiseError
 from stagewise.evaluation import analyze
 from stagewise.offline_data import read_cohort
 
+pytestmark = pytest.mark.usefixtures("small_models")
 PATIENTS, TRUTH = 400, 2.5  # always 1 less always 0
 
 

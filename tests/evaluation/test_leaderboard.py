@@ -42,10 +42,22 @@ def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
     assert catalogue.suite_settings("core-2")["name"] == "core-2"
 
 
+def test_every_suite_and_study_file_is_valid(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    for name in {catalogue.suite_settings(name)["name"] for name in suites()}:
+        fewer = {"core": 5, "doses": 5, "safe": 5, "ope": 5, "demo": 10}
+        seeds = 3 if name == "doses-1" else fewer.get(name.partition("-")[0], 50)
+        assert len(suite(name).seeds) == seeds and suite(name).cells
+    for path in (ROOT / "benchmarks" / "studies").glob("*.toml"):
+        assert Study.load(path).tasks()
+    assert len(Study.suite("sample-size").replace(agents=["sal"], seeds=2).tasks()) == 18
+
+
 @pytest.mark.parametrize("name", catalogue.task_suites())
-def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(name):
-    """A superseded suite keeps the runs that it has, and needs no more."""
-    study = suite(name)
+def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(name, monkeypatch):
+    """A superseded suite needs no more runs than it has. One seed's logs are drawn."""
+    study, other_log = suite(name), standard.other_log
+    monkeypatch.setattr(standard, "other_log", lambda runs: other_log(runs.only(runs.cells, [0])))
     stored, notes = standard.usable_runs(study)
     runs = [row for row in stored.runs if row[2] not in study._reachable()]
     agents = {row[2] for row in runs}

@@ -11,6 +11,7 @@ from stagewise.agents import QLearning, load_policy
 from stagewise.evaluation import analyze, recommend_table
 from stagewise.offline_data import read_cohort, read_table
 
+pytestmark = pytest.mark.usefixtures("small_models")
 NAMES = {"treatment": "a", "outcome": "y"}
 LONG = NAMES | {"id": "id", "stage": "visit"}
 

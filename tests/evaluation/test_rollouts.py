@@ -133,6 +133,7 @@ def test_and_with_any_learned_doses_or_levels(run_on_fake_device, name):
 @pytest.mark.parametrize("preset", presets())
 def test_and_in_any_scenario(run_on_fake_device, preset, monkeypatch):
     """Fake operations are slow. The dynamics get three stages, and each other policy two."""
+    monkeypatch.setattr("stagewise.envs.problems.glucose.STAGE", 6)  # two steps of its body
     problem = cut_short(monkeypatch, preset, 3)
     assert run_on_fake_device(problem, problem.lookahead).shape == (problem.horizon,)
     problem = cut_short(monkeypatch, preset, 2)

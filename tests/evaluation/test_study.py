@@ -12,14 +12,12 @@ import pandas as pd
 import psutil
 import pytest
 import warm
-from folders import suite
 from helpers import ROOT
 from outside_agents import Constant
 
 from stagewise.agents import SAL
 from stagewise.core import StagewiseError
-from stagewise.evaluation import Study, benchmark, load_results, suites
-from stagewise.evaluation.leaderboards.catalogue import suite_settings
+from stagewise.evaluation import Study, benchmark, load_results
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 SMALL = {"horizon": 2, "patients": 60, "eval_patients": 200, "seeds": 4}
@@ -217,17 +215,6 @@ def test_a_second_writer_and_a_stranger_s_folder_are_refused(tmp_path):
 def test_bad_studies_are_refused_before_running(changes, message):
     with pytest.raises(StagewiseError, match=message):
         study(**changes)
-
-
-def test_every_suite_and_study_file_is_valid(monkeypatch):
-    monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    for name in {suite_settings(name)["name"] for name in suites()}:
-        fewer = {"core": 5, "doses": 5, "safe": 5, "ope": 5, "demo": 10}
-        seeds = 3 if name == "doses-1" else fewer.get(name.partition("-")[0], 50)
-        assert len(suite(name).seeds) == seeds and suite(name).cells
-    for path in (ROOT / "benchmarks" / "studies").glob("*.toml"):
-        assert Study.load(path).tasks()
-    assert len(Study.suite("sample-size").replace(agents=["sal"], seeds=2).tasks()) == 18
 
 
 def test_published_and_own_problems_run_and_an_unfit_agent_is_not_a_failure(tmp_path):

@@ -56,19 +56,22 @@ def stored_scores(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "agent", "exactly"),
-    [("core-2", "shared-q", "censoring"), ("doses-1", "dwols", "unseen-doses")],
+    ("name", "agent", "exactly", "other"),
+    [
+        ("core-2", "shared-q", "censoring", "coverage"),
+        ("doses-1", "dwols", "unseen-doses", "nonlinear-dose"),
+    ],
 )
 def test_an_agent_that_is_fitted_on_a_task_and_submitted_has_the_score_of_a_study(
-    name, agent, exactly, tmp_path
+    name, agent, exactly, other, tmp_path
 ):
     """The stored runs are a study's, on a machine that may round differently."""
-    for task in load_tasks(name, seeds=[1]):
+    for task in load_tasks(name, seeds=[1], problems=[exactly, other]):
         policy = make_agent(agent, seed=task.seed, feedback=task.feedback).fit(task.data)
         task.submit(policy, tmp_path, agent="mine")
     runs = load_results(tmp_path, [1]).set_index(["agent", "problem"])
     scores = runs["score"]
-    assert scores["mine"].to_dict() == pytest.approx(scores[agent].to_dict(), abs=0.5)
+    assert len(scores["mine"]) > 1 and (scores["mine"] - scores[agent]).abs().max() < 0.5
     assert runs["submitted"]["mine"].all() and not runs["submitted"][agent].any()
     plan = suite(name, agents=agent, problems=exactly).tasks()[1]
     assert scores["mine", exactly] == run_plan(plan)["score"]

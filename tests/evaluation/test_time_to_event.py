@@ -11,6 +11,7 @@ from stagewise.core import StagewiseError
 from stagewise.evaluation import analyze
 from stagewise.offline_data import read_cohort
 
+pytestmark = pytest.mark.usefixtures("small_models")
 TIMES = {"treatment": "drug", "outcome": "time"}
 PERIODS = {"id": "id", "stage": "period", "treatment": "drug", "outcome": "died"}
 

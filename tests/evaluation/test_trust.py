@@ -18,7 +18,7 @@ from stagewise.evaluation.leaderboards.intervals import interquartile_mean, shar
 from stagewise.offline_data import Dataset, read_cohort
 from stagewise.offline_data.nuisance.models import Outcomes, Propensities
 
-pytestmark = pytest.mark.usefixtures("undrawn")
+pytestmark = pytest.mark.usefixtures("undrawn", "small_models")
 FOLDS = np.arange(3000) % 5
 
 

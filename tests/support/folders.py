@@ -8,7 +8,8 @@ from stagewise.evaluation import Study
 from stagewise.evaluation.design.settings import Settings
 from stagewise.evaluation.folders import headers
 from stagewise.evaluation.folders.store import Store
-from stagewise.evaluation.leaderboards.catalogue import suite_settings
+from stagewise.evaluation.leaderboards import tasks
+from stagewise.evaluation.leaderboards.catalogue import suite_settings, task_suites
 from stagewise.evaluation.leaderboards.standings import Standings
 from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
 
@@ -19,7 +20,10 @@ def suite(name, **changes):
     return Study._of(settings.overridden(changes)) if changes else _whole(settings.name)
 
 
-_whole = functools.cache(Study.suite)
+@functools.cache
+def _whole(name):
+    """Building a suite takes seconds, so the tasks' own copy is shared."""
+    return tasks._suite(name) if name in task_suites() else Study.suite(name)
 
 
 def stored_folder(name, folder):
