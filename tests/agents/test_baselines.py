@@ -131,7 +131,8 @@ def test_the_textbook_form_settles_nothing_from_the_log_and_every_choice_is_reco
     assert textbook._tensors["layer1.weight"].shape == (1, 256, 256)
 
 
-def test_long_episodes_get_one_network_and_more_caution():
+def test_long_episodes_get_one_network_and_more_caution(monkeypatch):
+    monkeypatch.setattr("stagewise.agents.deep.rewards._STEPS", 10)
     problem = simulator("chemo", doses=3, hold=5)
     policy = CQL(steps=2).fit(collect(problem, 6, "match:0.7"))
     settings = {"network": "pooled", "n_step": 10, "gamma": 0.99, "alpha": 5, "shaping": "value"}

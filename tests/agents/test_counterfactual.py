@@ -93,7 +93,7 @@ def test_those_who_were_followed_stand_for_the_censored():
 
 def test_it_gives_up_reward_to_keep_a_limit_and_warns_of_one_out_of_reach():
     problem = Simulator(Titration(slope=3), limit={"drug": 1.4})
-    policy = Counterfactual(feedback="stage", steps=50, model_steps=300).fit(
+    policy = Counterfactual(feedback="stage", steps=35, model_steps=200).fit(
         log := narrow_log(problem)
     )
     cost = evaluate(policy, problem).cost

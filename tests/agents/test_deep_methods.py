@@ -40,8 +40,9 @@ def trained(monkeypatch):
 
 @pytest.mark.parametrize("name", ACTOR_CRITICS)
 def test_an_actor_improves_on_a_narrow_log_alike_however_wide_the_range_is_declared(name, log):
+    agent = make_agent(name, **QUICK | {"steps": 60})
     wide = log.replace(doses=Doses(-50, 50), propensities=None)
-    usual, other = (make_agent(name, **QUICK).fit(one).recommend(one) for one in (log, wide))
+    usual, other = (agent.fit(one).recommend(one) for one in (log, wide))
     assert 0.5 < usual.mean() < usual.max() < 0.67  # three standard deviations are 0.15
     assert float(other.mean()) == pytest.approx(float(usual.mean()), abs=0.02)
 

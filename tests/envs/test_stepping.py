@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+import warm
 from gymnasium import wrappers
 from helpers import always, constant_dose
 from hypothesis import given, settings
@@ -271,7 +272,7 @@ def test_environments_in_other_processes_give_a_value_and_no_score():
         env = gym.make("stagewise.envs:stagewise/Sepsis-v0")
         return wrappers.TransformReward(env, lambda reward: reward - 2)
 
-    env = gym.vector.AsyncVectorEnv([make] * 2, context="spawn")
+    env = gym.vector.AsyncVectorEnv([make] * 2, context=warm.METHOD)
     found = evaluate(RandomPolicy(), env, 20)
     assert found.value == found.random_value < -1 and math.isnan(found.score)
     with pytest.raises(StagewiseError, match="another process"):

@@ -54,14 +54,15 @@ def assert_same_as_eager(problem, policy, most_forms):
 def test_each_preset_s_graphs_give_the_eager_rollout(preset, uncompiled, monkeypatch):
     problem = cut_short(monkeypatch, preset, 5, seed=1)
     alike = preset in ("sepsis", "icu-sepsis", "epicare", "chemo", "dose")
-    policies = [problem.oracle, RandomPolicy(), fitted("sal", problem, steps=3)]
-    for policy in [*policies, fitted("sal", problem, steps=3, rule="mlp")]:
+    for policy in (problem.oracle, RandomPolicy(), fitted("sal", problem, steps=3, rule="mlp")):
         assert_same_as_eager(problem, policy, 1 if alike else 2)
 
 
 @pytest.mark.parametrize(
     ("name", "preset", "options"),
     [
+        ("sal", "paper-tables", {"steps": 2}),
+        ("sal", "generated-doses", {"steps": 2}),
         ("joint", "paper-tables", {}),
         ("joint", "generated", {"history": "full"}),
         ("sal", "paper-tables", {"history": "lstm", "steps": 2}),

@@ -137,14 +137,16 @@ def test_and_in_any_scenario(run_on_fake_device, preset, monkeypatch):
     problem = cut_short(monkeypatch, preset, 3)
     assert run_on_fake_device(problem, problem.lookahead).shape == (problem.horizon,)
     problem = cut_short(monkeypatch, preset, 2)
-    named = (
-        ["noise:0.1"]
-        if problem.doses
-        else ["match:0.7", "confounded:0.01", "epsilon:0.1", "softmax:1"]
-    )
-    behaviors = [make_behavior(name, problem) for name in ("source", "uniform", *named)]
-    for policy in (*problem.references.values(), *behaviors):
+    for policy in (*problem.references.values(), make_behavior("source", problem)):
         assert run_on_fake_device(problem, policy).shape == (problem.horizon,)
+
+
+@pytest.mark.parametrize("preset", ["paper-tables", "sepsis", "generated", "generated-doses"])
+def test_and_under_any_named_behaviour(run_on_fake_device, preset):
+    problem = simulator(preset, horizon=2)
+    of_arms = ["match:0.7", "confounded:0.01", "epsilon:0.1", "softmax:1"]
+    for name in ("uniform", *(["noise:0.1"] if problem.doses else of_arms)):
+        assert run_on_fake_device(problem, make_behavior(name, problem)).shape == (2,)
 
 
 @pytest.mark.parametrize(

@@ -7,7 +7,7 @@ from helpers import always, simulator, small_options
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
-from sklearn.neighbors import KNeighborsRegressor
+from sklearn.tree import DecisionTreeRegressor
 
 from stagewise.agents import FQI, QLearning, make_agent
 from stagewise.agents.registry import agents_with
@@ -163,7 +163,7 @@ def test_later_gains_are_carried_back_with_the_weights(feedback, pseudo_outcome)
 
 
 ESTIMATORS = [(method, {}) for method in ("ipw", "snipw", "pdis", "k-ipwe", "dr")]
-ESTIMATORS += [("fitted-q", {"outcome_model": KNeighborsRegressor(40)})]
+ESTIMATORS += [("fitted-q", {"outcome_model": DecisionTreeRegressor(min_samples_leaf=40)})]
 
 
 @pytest.mark.parametrize(("method", "options"), ESTIMATORS)

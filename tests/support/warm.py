@@ -15,7 +15,8 @@ import time
 from unittest import mock
 
 IS_USED = sys.platform == "linux"
-_CONTEXT = multiprocessing.get_context("forkserver" if IS_USED else "spawn")
+METHOD = "forkserver" if IS_USED else "spawn"
+_CONTEXT = multiprocessing.get_context(METHOD)
 _CONTEXT.set_forkserver_preload(
     [
         *("stagewise.evaluation.study.worker", "sklearn.ensemble", "scipy.stats", "pandas"),
