@@ -48,7 +48,7 @@ def test_every_suite_and_study_file_is_valid(monkeypatch):
         fewer = {"core": 5, "doses": 5, "safe": 5, "ope": 5, "demo": 10}
         seeds = 3 if name == "doses-1" else fewer.get(name.partition("-")[0], 50)
         assert len(suite(name).seeds) == seeds and suite(name).cells
-    monkeypatch.setattr("stagewise.envs.limited.oracles._PATIENTS", 200)  # of a limit's search
+    monkeypatch.setattr("stagewise.envs.problems.glucose.GlucoseSettings.horizon", 2)  # for speed
     for path in (ROOT / "benchmarks" / "studies").glob("*.toml"):
         assert Study.load(path).tasks()
     assert len(Study.suite("sample-size").replace(agents=["sal"], seeds=2).tasks()) == 18
