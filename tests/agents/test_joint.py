@@ -84,11 +84,13 @@ def test_a_block_s_held_out_moments_equal_refitting_without_the_patient():
 @pytest.mark.parametrize(
     ("preset", "changes", "behavior", "feedback", "floor"),
     [
+        ("paper-tables", {}, "match:0.5", "total", 80),
         ("paper-tables", {}, "match:0.8", "total", 70),
         ("paper-tables", {"rule": "linear", "shared": True}, "match:0.5", "total", 95),
         ("smooth", {}, "confounded:0.1", "total", 90),
         ("paper-equations", {}, "uniform", "stage", 30),
         ("delayed", {}, "uniform", "total", 85),
+        ("delayed", {}, "uniform", "stage", 85),
     ],
 )
 def test_joint_scores_well(preset, changes, behavior, feedback, floor):

@@ -63,9 +63,9 @@ def test_chemo_s_one_patient_has_the_original_s_course():
 @pytest.mark.parametrize(("setting", "uniform", "rule"), [(2, 3.5, 197), (5, -0.9, 186)])
 def test_chemo_s_varied_patients_meet_the_reference_values(setting, uniform, rule):
     problem = simulator("chemo", setting=setting)
-    result = evaluate(RandomPolicy(), problem, 2000)
+    result = evaluate(RandomPolicy(), problem, 4000)
     assert result.value == pytest.approx(uniform, abs=3.5 * math.hypot(result.stderr, 1.9))
-    assert result.oracle_value == pytest.approx(rule, abs=3.5 * math.hypot(400 / 2000**0.5, 3))
+    assert result.oracle_value == pytest.approx(rule, abs=3.5 * math.hypot(400 / 4000**0.5, 3))
     assert (result.oracle, problem.fully_observed) == ("reference", False)
 
 

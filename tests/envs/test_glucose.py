@@ -102,11 +102,11 @@ def test_a_drawn_patient_follows_the_equations_as_scipy_solves_them(who):
 def test_policies_do_on_the_thirty_patients_as_in_separate_code(reference, policy, group, expected):
     problem = simulator("glucose", constants=reference / "glucose_patients.csv", group=group)
     behavior = policy if isinstance(policy, str) else constant_dose(policy)
-    log = collect(problem, 3000, behavior)
+    log = collect(problem, 6000, behavior)
     measures = (log.measures[name].sum(dim=1).mean() for name in ("in range", "below 70", "ended"))
     found = np.array([log.outcome.mean(), *measures]) * (1, 1, 1, 100)
     assert found[:3] == pytest.approx(expected[:3], abs=1)
-    assert found[3] == pytest.approx(expected[3], abs=1 + np.sqrt(found[3] / 30))  # and its error
+    assert found[3] == pytest.approx(expected[3], abs=1 + np.sqrt(found[3] / 60))  # and its error
 
 
 def test_a_fasting_patient_on_basal_insulin_stays_at_rest():

@@ -141,7 +141,7 @@ def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path)
     frame = frame.assign(
         patient="=" + frame["patient"], drug=frame["drug"].replace("yes", "@$x^{$")
     )
-    found = analyze(read_cohort(frame, **COLUMNS), ["sal", "dwols"], tmp_path, splits=2)
+    found = analyze(read_cohort(frame, **COLUMNS), ["sal", "joint"], tmp_path, splits=2)
     page = (tmp_path / "report.html").read_text()
     assert "cannot support" in found.conclusion and found.conclusion in page
     assert "research tool" in page and "No unmeasured confounding" in page

@@ -56,22 +56,19 @@ def stored_scores(name):
 
 
 @pytest.mark.parametrize(
-    ("name", "agent", "exactly", "other"),
-    [
-        ("core-2", "shared-q", "censoring", "coverage"),
-        ("doses-1", "dwols", "unseen-doses", "nonlinear-dose"),
-    ],
+    ("name", "agent", "exactly"),
+    [("core-2", "shared-q", "censoring"), ("doses-1", "dwols", "unseen-doses")],
 )
 def test_an_agent_that_is_fitted_on_a_task_and_submitted_has_the_score_of_a_study(
-    name, agent, exactly, other, tmp_path
+    name, agent, exactly, tmp_path
 ):
     """The stored runs are a study's, on a machine that may round differently."""
-    for task in load_tasks(name, seeds=[1], problems=[exactly, other]):
+    for task in load_tasks(name, seeds=[1]):
         policy = make_agent(agent, seed=task.seed, feedback=task.feedback).fit(task.data)
         task.submit(policy, tmp_path, agent="mine")
     runs = load_results(tmp_path, [1]).set_index(["agent", "problem"])
     scores = runs["score"]
-    assert len(scores["mine"]) > 1 and (scores["mine"] - scores[agent]).abs().max() < 0.5
+    assert scores["mine"].to_dict() == pytest.approx(scores[agent].to_dict(), abs=0.5)
     assert runs["submitted"]["mine"].all() and not runs["submitted"][agent].any()
     plan = suite(name, agents=agent, problems=exactly).tasks()[1]
     assert scores["mine", exactly] == run_plan(plan)["score"]
