@@ -85,7 +85,7 @@ class Study:
         ranked_by: the criterion of a ranking. By default it is `safe_score` if a cell has a limit,
             `floor_score` if one has a floor, and else `score`; on a ladder, `absolute_error`.
         online_steps: an online agent's budget of steps. By default there is none, but on a
-            leaderboard it is 102,400. A run that passes it fails, so set an agent's `steps` to fit.
+            leaderboard it is 102,400. A run over it fails, so set an agent's `steps` to fit.
         problems: keeps the study to the cells with these names, tags or scenarios.
         name: the title of the report, and the command's default folder.
         description: a sentence for the report.
