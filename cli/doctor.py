@@ -35,7 +35,7 @@ def doctor(
     with common.progress_bar("checks") as progress:
         for finding in examine(devices, timed=not quick):
             findings.append(finding)
-            progress(len(findings), len(devices) * (len(presets()) + 2 - quick))
+            progress(len(findings), len(devices) * (len(presets()) + 1) * (2 - quick))
     failed = sum(not finding.passed for finding in findings)
     if as_json:
         common.print_json(about | {"passed": not failed, "checks": [f._asdict() for f in findings]})

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
+from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.doses import Doses
@@ -38,6 +39,11 @@ class Arms:
             found = list(action.shape) if isinstance(action, Tensor) else type(action).__name__
             raise StagewiseError(f"Expected {what} as a tensor of shape {[patients]}, not {found}.")
         return action
+
+    def are_valid(self, actions: NDArray[np.int64]) -> bool:
+        """Whether `checked` would pass them, for a small part of its cost."""
+        unsigned = actions.view(np.uint64)
+        return bool(unsigned.item(unsigned.argmax()) < self.count)
 
     def checked(self, actions: Any, patients: int) -> Tensor:
         """What an environment was given, as a batch of actions."""

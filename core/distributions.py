@@ -17,7 +17,7 @@ _CELLS, _SLACK = 16, 0.05  # of the integral that checks a density; and how far 
 
 
 def normal_quantile(chance: Tensor) -> Tensor:
-    """Within 5.4 of 0. Unlike `torch.special.ndtri`, it runs on MPS and fuses when compiled."""
+    """Within 5.4 of 0. Unlike `torch.special.ndtri`, it runs on MPS and in kernels."""
     return math.sqrt(2) * (2 * chance - 1).clamp(2.0**-24 - 1, 1 - 2.0**-24).erfinv()
 
 

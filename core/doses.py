@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from gymnasium import spaces
+from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.errors import NotApplicableError, StagewiseError
@@ -148,6 +149,14 @@ class Doses:
             )
         return action.float().reshape(shapes[0])
 
+    def are_valid(self, actions: NDArray[np.float32]) -> bool:
+        """Whether `checked` would pass them, for a small part of its cost.
+
+        Args:
+            actions: doses of the right shape.
+        """
+        return math.isfinite(actions.item(actions.argmax()) - actions.item(actions.argmin()))
+
     def checked(self, actions: Any, patients: int) -> Tensor:
         """What an environment was given, as a batch of actions. They are not yet clipped.
 
@@ -173,10 +182,20 @@ class Doses:
             noise: the source of all randomness.
             patients: the number of patients, n.
         """
+        picked = self.sampled(choice, noise, patients)
+        return picked.nan_to_num(), picked.isfinite().all(dim=1)
+
+    def sampled(self, choice: Any, noise: Noise, patients: int) -> Tensor:
+        """`[n, d]` the doses that a policy returned, or a draw from its distribution.
+
+        Args:
+            choice: what a policy returned: doses, or a `DoseDistribution`.
+            noise: the source of all randomness.
+            patients: the number of patients, n.
+        """
         if not isinstance(choice, Tensor):
             choice = choice.quantile(noise.uniform(patients, self.count).clamp(min=2.0**-25))
-        picked = self.shaped(choice, patients, "a policy's output")
-        return picked.nan_to_num(), picked.isfinite().all(dim=1)
+        return self.shaped(choice, patients, "a policy's output")
 
     def admitted(self, picked: Tensor, allowed: Tensor | None, noise: Noise) -> Tensor:
         """What is really given: a dose out of range is clipped.

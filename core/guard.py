@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.compiling.recording import refuse_recording
 from stagewise.core.devices import CPU
 from stagewise.core.distributions import DoseDistribution
 from stagewise.core.errors import StagewiseError
@@ -27,7 +26,6 @@ class Guard:
 
     def call(self, method: Method, seen: Observation, memory: Any) -> tuple[Any, Any]:
         """`method(seen, memory)`, with its first result as a tensor beside `seen`."""
-        refuse_recording("the policy is code of your own")
         here = seen.covariates.device
         if self._device is None:
             self._device = _home(self._holder)

@@ -129,12 +129,7 @@ class FlatLayout(NamedTuple):
         return self.treatment.stop + stage * self.slot
 
 
-def flatten(
-    seen: Observation,
-    kind: ObservationKind,
-    before: Tensor | None = None,
-    stages: Tensor | None = None,
-) -> Tensor:
+def flatten(seen: Observation, kind: ObservationKind, before: Tensor | None = None) -> Tensor:
     """The flat float32 observation `[covariates, stage one-hot, last treatment one-hot]`.
 
     Doses stand there as they are, and a compact stage as `stage / horizon`.
@@ -142,10 +137,8 @@ def flatten(
     The `history` kind appends a slot for each stage, holding its covariates and the treatment
     given then. Slots of this and later stages are zero. `before` is the previous stage's flat
     observation. After the last stage (`stage == horizon`) the stage indicators are all zero.
-    `stages` `[n]` stands in for `seen.stage` where patients are at different stages.
     """
-    if stages is None:
-        stages = torch.full((len(seen),), seen.stage, device=seen.covariates.device)
+    stages = torch.full((len(seen),), seen.stage, device=seen.covariates.device)
     clock = (
         (stages[:, None] / seen.horizon).float()
         if seen.compact_stage

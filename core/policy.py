@@ -55,7 +55,6 @@ class Policy(ABC):
     doses: Doses | None = None
     privileged: bool = False
     sees_rewards: bool = False
-    _in_range: bool = False  # its actions are valid by construction, so rollouts skip the check
     _costly: bool = False  # it has trees, so a GPU gains by waiting to learn whom it can skip
     # It leaves its inputs alone and follows `to`, so it needs no guard. A subclass may not, so only
     # a class that says this in its own body is believed.

@@ -52,15 +52,6 @@ class Noise:
         """
         return torch.rand(shape, generator=self._generator, device=self.device, dtype=torch.float32)
 
-    def _begin(self, stage: int) -> None:
-        """A rollout calls this before the draws that lead to a stage. A stream just goes on."""
-
-    def _whole_uniform(self, count: int) -> Tensor:
-        """`uniform(count)` times `UNIFORM_STEPS`. On the CPU, both take the same bits."""
-        if self.device == CPU:
-            return torch.randint(UNIFORM_STEPS, (count,), generator=self._generator, device=CPU)
-        return self.uniform(count).mul_(UNIFORM_STEPS).long()
-
     def _draw_normal(self, shape: tuple[int, ...]) -> Tensor:
         return torch.randn(
             shape, generator=self._generator, device=self.device, dtype=torch.float32
@@ -78,9 +69,6 @@ class HostNoise(Noise):
 
     def uniform(self, *shape: int) -> Tensor:
         return self._sent(self._host.uniform(*shape))
-
-    def _whole_uniform(self, count: int) -> Tensor:
-        return self._sent(self._host._whole_uniform(count))
 
     def _sent(self, draws: Tensor) -> Tensor:
         if self.device.type == "cuda":  # from pinned memory, the copy does not wait for the GPU
@@ -110,8 +98,17 @@ def borrowed_global_rng(seed: int) -> Iterator[Callable[[], bool]]:
     python_state, numpy_state = random.getstate(), np.random.get_state()
     # Reading a GPU's generator would start CUDA, which a run on the CPU must not.
     gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
-    with torch.random.fork_rng(devices=gpus, device_type="cuda"):
-        seed_globals(seed)
+    apple = range(torch.backends.mps.is_available())
+    fork = torch.random.fork_rng
+    with fork(devices=gpus, device_type="cuda"), fork(devices=apple, device_type="mps"):
+        # Only those that are put back: `torch.manual_seed` would replace the seed that waits for a
+        # GPU which has not started.
+        random.seed(seed)
+        np.random.seed(seed)
+        for generator in (torch.default_generator, *torch.cuda.default_generators[: len(gpus)]):
+            generator.manual_seed(seed)
+        if apple:
+            torch.mps.manual_seed(seed)
         seeded = _global_state(gpus)
         try:
             yield lambda: _global_state(gpus) != seeded

@@ -154,6 +154,11 @@ class Discretized(Dynamics):
         return {name: _Rounded(as_policy(policy), self.levels) for name, policy in found.items()}
 
 
+def unwrapped(dynamics: Dynamics) -> Dynamics:
+    """The dosing problem behind a choice among levels. Any other problem is itself."""
+    return dynamics.continuous if isinstance(dynamics, Discretized) else dynamics
+
+
 class _Translated(Policy):
     def __init__(self, policy: Policy, levels: Levels) -> None:
         self._policy, self._levels, self.privileged = guarded(policy), levels, policy.privileged

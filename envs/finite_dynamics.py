@@ -8,9 +8,9 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from stagewise.core.compiling.recording import is_recording
 from stagewise.core.costs import as_limit
 from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.kernels.tracing import is_tracing
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
@@ -161,7 +161,7 @@ class TabularDynamics(Dynamics):
             return state.hidden
         keys = row_keys(state.covariates, self._multipliers)
         position = torch.searchsorted(self._keys, keys).clamp(max=len(self._keys) - 1)
-        looks = keys.is_cpu and not is_recording()
+        looks = keys.is_cpu and not is_tracing()
         if looks and not ((self._keys[position] == keys) | (keys == 0)).all():  # 0 is padding
             raise StagewiseError("Some of these covariates are those of no state of the problem.")
         return self._keyed[position]
@@ -182,7 +182,7 @@ class TabularDynamics(Dynamics):
         return self._covariates.index_select(0, hidden)
 
     def _first_states(self, patients: int, noise: Noise) -> Tensor:
-        return torch.searchsorted(self._start, noise._whole_uniform(patients), right=True)
+        return torch.searchsorted(self._start, _whole_uniform(patients, noise), right=True)
 
     def allowed_treatments(self, state: Observation) -> Tensor | None:
         return None if self._allowed is None else self._allowed.index_select(0, self.locate(state))
@@ -201,11 +201,11 @@ class TabularDynamics(Dynamics):
     def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
         pair, patients = action.add(self.locate(state), alpha=self.arms), len(state)
         error = None if self._spread is None else self._spread * noise.normal(patients)
-        needs_next = self._tables.depends_on_next or self._measures or is_recording()
+        needs_next = self._tables.depends_on_next or self._measures
         if state.stage + 1 == self.horizon and not needs_next:
             outcome = Outcome(self._mean_rewards.index_select(0, pair), state.covariates)
         else:
-            draw = noise._whole_uniform(patients).add_(self._offsets.index_select(0, pair))
+            draw = _whole_uniform(patients, noise).add_(self._offsets.index_select(0, pair))
             entry = self._search(draw)
             after = self._next.index_select(0, entry)
             ended = None if self._terminal is None else self._terminal.index_select(0, after)
@@ -229,7 +229,7 @@ class TabularDynamics(Dynamics):
 
     def _search(self, draw: Tensor) -> Tensor:
         """The entry that each draw falls on."""
-        if not draw.is_cpu or is_recording() or draw.shape[0] < _GUIDED_FROM:
+        if not draw.is_cpu or draw.shape[0] < _GUIDED_FROM:
             return torch.searchsorted(self._thresholds, draw, right=True)
         entry = self._guide.index_select(0, draw >> _GUIDE_BITS).long()
         further = (self._thresholds.index_select(0, entry) <= draw).nonzero()[:, 0]
@@ -282,6 +282,17 @@ class TabularDynamics(Dynamics):
         places = list(np.ndindex(chances.shape[:-1]))
         check_distributions(name, chances.reshape(-1, self.arms), places)
         return as_given(torch.from_numpy(chances), self._allowed).numpy()
+
+
+def exact_tables(dynamics: Dynamics) -> TabularDynamics | None:
+    """`dynamics`, if tables say all that happens to a patient."""
+    if isinstance(dynamics, TabularDynamics) and dynamics._follows_tables() and dynamics.exact:
+        return dynamics
+    return None
+
+
+def _whole_uniform(patients: int, noise: Noise) -> Tensor:
+    return (noise.uniform(patients) * UNIFORM_STEPS).long()
 
 
 def _thresholds(chances: Array) -> NDArray[np.int64]:

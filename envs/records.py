@@ -5,9 +5,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from stagewise.core.costs import Limit
 from stagewise.core.observation import Observation
 from stagewise.core.utilities.docstrings import described_as
 
@@ -85,6 +87,16 @@ class Outcome(_Outcome):
         return Outcome(**self._asdict() | vars(self) | changes)
 
 
+class StateTensors(NamedTuple):
+    """All that a `State` holds of its patients. `Stepper.state` makes one of them again."""
+
+    covariates: Tensor  # the true ones
+    hidden: Any
+    last_action: Tensor
+    allowed: Tensor | None
+    seen: Tensor  # the covariates that a policy gets
+
+
 class State(NamedTuple):
     """A batch of patients as they are, and as a policy sees them.
 
@@ -96,6 +108,18 @@ class State(NamedTuple):
 
     truth: Observation
     observation: Observation
+
+    @property
+    def tensors(self) -> StateTensors:
+        """Its tensors alone, without the stage and the problem's sizes."""
+        truth = self.truth
+        return StateTensors(
+            covariates=truth.covariates,
+            hidden=getattr(truth, "hidden", None),
+            last_action=truth.last_action,
+            allowed=truth.allowed,
+            seen=self.observation.covariates,
+        )
 
 
 class _Step(NamedTuple):
@@ -118,6 +142,15 @@ class Step(_Step):
 
     outcome: Outcome
 
+    def cost(self, limit: Limit | None) -> Tensor:
+        """`[n]` what it added to a limit's measure. It is 0 if the stage left that measure out.
+
+        Args:
+            limit: the problem's limit. None costs nothing.
+        """
+        cost = self.outcome.measures.get(limit.measure) if limit else None
+        return torch.zeros_like(self.reward) if cost is None else cost.float()
+
 
 class Visit(NamedTuple):
     """One patient's finished stage, as an environment keeps it for rendering."""
@@ -127,4 +160,5 @@ class Visit(NamedTuple):
     best: Any  # a treatment's index, or doses
     action: Any
     reward: float
-    outcome: Outcome
+    hidden: Any  # after the stage
+    ended_early: bool

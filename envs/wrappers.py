@@ -1,12 +1,12 @@
 """The simulator behind an environment, and whether a batch of it would give the same."""
 
 import contextlib
-import copy
 from typing import Any
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.outside_models.layers import PASSIVE, known_as, stacks_of
 from stagewise.envs.simulator import Simulator
+from stagewise.envs.stepper import Stepper
 
 _BARE = {"Simulator", "DTREnv", "DTRVectorEnv", "SB3VecEnv"}
 
@@ -14,7 +14,7 @@ _BARE = {"Simulator", "DTREnv", "DTRVectorEnv", "SB3VecEnv"}
 def as_simulator(problem: Any) -> Simulator:
     """A simulator, or the one inside a stagewise environment, however that is wrapped."""
     if isinstance(found := _simulator_of(stacks_of(problem)[0][-1]), Simulator):
-        found._read()  # its owner may have changed it since
+        found.refresh()  # its owner may have changed it since
         return found
     raise StagewiseError(
         f"Expected a Simulator or a stagewise environment, not {type(problem).__name__}. "
@@ -53,9 +53,8 @@ def as_batched(problem: Any) -> Simulator | None:
         return simulator
     if len(limits) > 1 or any(stack[-1]._feedback == "total" for stack in stacks):
         return None  # a total is paid only at the end
-    limited = copy.copy(simulator)
-    limited._time_limit, limited._whole = limits.pop(), None
-    return limited
+    whole = simulator.stepper
+    return simulator.with_stepper(Stepper(whole.dynamics, whole.our_class, whole.device, *limits))
 
 
 def changing_layers(env: Any) -> list[str]:
@@ -71,7 +70,7 @@ def _is_plain(layer: Any) -> bool:
 
 def _time_limit(stack: list[Any], horizon: int) -> int:
     limits = (layer._max_episode_steps for layer in stack if known_as(layer) == "TimeLimit")
-    return min([horizon, *limits])
+    return min(horizon, getattr(stack[-1], "max_episode_steps", None) or horizon, *limits)
 
 
 def _is_same(first: Simulator, other: Simulator) -> bool:

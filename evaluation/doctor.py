@@ -9,16 +9,18 @@ from typing import Any, NamedTuple
 import torch
 
 from stagewise.agents import make_agent
-from stagewise.core.compiling.counter_noise import threefry
 from stagewise.core.devices import CPU
 from stagewise.core.errors import MissingExtraError
+from stagewise.core.kernels.counter_noise import threefry
+from stagewise.core.kernels.kernel import TARGETS
 from stagewise.core.policy import Policy, fitted_to
 from stagewise.core.seeding import Noise
 from stagewise.envs import RandomPolicy, Scenario, Simulator, TabularDynamics, presets
-from stagewise.envs.contract.trials import Prepared
+from stagewise.envs.blocks import Blocks
 from stagewise.envs.rollout import BLOCK
-from stagewise.evaluation.engines import Engine, compiled, eager
+from stagewise.evaluation.engines import batched
 from stagewise.evaluation.summaries import Summary, summarise
+from stagewise.evaluation.tally import tallying
 from stagewise.offline_data import collect
 
 _KINDS: dict[str, tuple[str, dict[str, Any]]] = {
@@ -49,7 +51,7 @@ class Finding(NamedTuple):
 
 
 def examine(devices: list[torch.device], timed: bool = True) -> Iterator[Finding]:
-    """Roll out every preset on each device. With `timed`, also compile and time one of them."""
+    """Roll out every preset on each device. With `timed`, also compile each, and time one."""
     for device in devices:
         yield _guarded(device, "noise", _noise, device)
     for name in presets():
@@ -60,9 +62,11 @@ def examine(devices: list[torch.device], timed: bool = True) -> Iterator[Finding
             continue
         policies = _policies(name, simulator)
         patients = min(_DECISIONS // simulator.horizon, BLOCK)
-        on_cpu = {kind: _run(policy, simulator, patients, CPU) for kind, policy in policies.items()}
+        on_cpu = {kind: _run(one, tallying(simulator), patients) for kind, one in policies.items()}
         for device in devices:
             yield _guarded(device, name, _preset, simulator, policies, on_cpu, device)
+            if timed and device.type in TARGETS:
+                yield _guarded(device, f"{name}, compiled", _kernels, simulator, device)
     for device in devices if timed else ():
         yield _guarded(device, f"{_TIMED}, timed", _both_paths, device)
 
@@ -92,14 +96,9 @@ def _policies(name: str, simulator: Simulator) -> dict[str, Policy]:
     return found | simulator.references
 
 
-def _placed(policy: Policy, simulator: Simulator, device: torch.device) -> tuple[Policy, Prepared]:
-    return fitted_to(policy, simulator, device), Prepared(simulator.to(device), parallel=False)
-
-
-def _run(
-    policy: Policy, simulator: Simulator, patients: int, device: torch.device, counted: bool = False
-) -> Summary:
-    return summarise(eager(*_placed(policy, simulator, device), patients, _SEED, counted), patients)
+def _run(policy: Policy, blocks: Blocks, patients: int) -> Summary:
+    placed = fitted_to(policy, blocks.simulator, blocks.simulator.stepper.device)
+    return summarise(batched(blocks, placed, patients, _SEED, parallel=False), patients)
 
 
 def _preset(
@@ -108,11 +107,11 @@ def _preset(
     on_cpu: dict[str, Summary],
     device: torch.device,
 ) -> tuple[bool, str]:
-    optimum, faults = _optimum(simulator), []
+    optimum, faults, blocks = _optimum(simulator), [], tallying(simulator.to(device))
     for kind, policy in policies.items():
         found = expected = on_cpu[kind]
         if device != CPU:
-            found = _run(policy, simulator, len(expected.totals.sample.rewards), device)
+            found = _run(policy, blocks, len(expected.totals.sample.rewards))
         if fault := _difference(found, expected) or _inexact(found, optimum):
             faults.append(f"{kind}: {fault}")
     against = [] if device == CPU else ["the CPU"]
@@ -150,25 +149,24 @@ def _inexact(found: Summary, optimum: tuple[float, float] | None) -> str:
     return f"value and regret add up to {sums.mean():.6g}, but the optimum is {optimum[0]:.6g}"
 
 
+def _kernels(simulator: Simulator, device: torch.device) -> tuple[bool, str]:
+    """Those that make their own noise, against the same stages run eagerly on the CPU."""
+    patients = min(_DECISIONS // simulator.horizon, BLOCK)
+    blocks, eager = tallying(simulator.to(device), compile=True), tallying(simulator, compile=True)
+    eager.give_way()
+    found, expected = (_run(RandomPolicy(), one, patients) for one in (blocks, eager))
+    fault = _difference(found, expected) if blocks.is_compiled else "it gave way to eager code"
+    return not fault, fault or "its kernels agree with the eager CPU"
+
+
 def _both_paths(device: torch.device) -> tuple[bool, str]:
-    simulator = Simulator(_TIMED)
+    simulator, rates = Simulator(_TIMED), []
     policy = make_agent("sal").fit(collect(simulator, _LOGGED))
-    placed, patients = _placed(policy, simulator, device), (8 if device == CPU else 64) * BLOCK
-
-    def rate(engine: Engine) -> str:
+    for compile in (False, True):
+        patients = (256 if compile and device != CPU else 8) * BLOCK
+        blocks = tallying(simulator.to(device), compile)
+        _run(policy, blocks, BLOCK)
         start = time.perf_counter()
-        summarise(engine, patients)
-        return f"{patients * simulator.horizon / (time.perf_counter() - start) / 1e6:.1f}"
-
-    said = f"million decisions a second: eager {rate(eager(*placed, patients, _SEED))}"
-    start = time.perf_counter()
-    with warnings.catch_warnings(record=True, action="always") as notes:
-        engine = compiled(*placed, patients, _SEED)
-    if not engine.compiled:
-        return True, f"{said}. {notes[-1].message}"
-    compiling = time.perf_counter() - start
-    sample = engine.run(0).sums.rewards[:BLOCK].cpu().double()
-    expected = _run(policy, simulator, len(sample), CPU, counted=True).totals.sample.rewards
-    if (same := float(sample.isclose(expected, atol=1e-3).double().mean())) < 0.99:
-        return False, f"only {same:.0%} of the compiled returns are those of the eager CPU"
-    return True, f"{said}, compiled {rate(engine)}, after {compiling:.0f} s of compiling"
+        _run(policy, blocks, patients)
+        rates.append(patients * simulator.horizon / (time.perf_counter() - start) / 1e6)
+    return True, "million decisions a second: {:.1f}, or {:.1f} with compile".format(*rates)

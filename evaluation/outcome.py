@@ -37,7 +37,7 @@ class Evaluation:
         measure_stderrs: their standard errors, under the same names.
         distance: the mean absolute difference between a dose and the oracle's, in the dose's units.
         privileged: whether the policy was shown the true state, which no agent's is.
-        compiled: whether the policy's rollout ran as compiled graphs.
+        compiled: whether the policy's rollout ran as compiled kernels.
         limit: the bound of the problem's limit. Without one, this and the next three are None.
             With one, the oracle keeps it, but `accuracy` and `distance` still compare each action
             with the best one without it.
@@ -94,7 +94,7 @@ def evaluation_of(
     """All the figures."""
     own, oracle, exact = rollouts.own, rollouts.oracle, rollouts.exact
     totals = (own.totals, oracle, rollouts.random)
-    scored = score(*totals, patients, exact, simulator._declared.random_gap)
+    scored = score(*totals, patients, exact, simulator.stepper.declaration.random_gap)
     value, oracle_value, random_value = (float(each.means.rewards) for each in totals)
     counts, has_doses = own.counts, simulator.doses is not None
     further: dict[str, Any] = {}

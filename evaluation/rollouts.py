@@ -2,23 +2,19 @@
 
 import math
 import warnings
-import weakref
-from collections.abc import Callable
-from time import perf_counter
 from typing import Any, NamedTuple
 
 import torch
 
 from stagewise.agents import FittedPolicy
 from stagewise.core.adapters import as_policy
-from stagewise.core.devices import require_memory, resolve_device
+from stagewise.core.devices import in_float32, require_memory, resolve_device
 from stagewise.core.limits import check_limits
 from stagewise.core.policy import Policy, fitted_to
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.json_values import json_part
 from stagewise.core.utilities.nested import map_tensors
 from stagewise.core.utilities.options import Count, check
-from stagewise.core.utilities.reachable import Snapshot
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.contract.trials import prepared
 from stagewise.envs.discretized import AtLevels, Discretized
@@ -26,22 +22,18 @@ from stagewise.envs.rollout import BLOCK
 from stagewise.envs.stepped.environment import Stepped
 from stagewise.envs.stepped.rollout import Actor, Oracle, OutOfReach
 from stagewise.envs.wrappers import as_batched, as_simulator
-from stagewise.evaluation.engines import Engine, compiled, eager, warn_if_slower
+from stagewise.evaluation.engines import Engine, batched
 from stagewise.evaluation.outcome import Evaluation, Rollouts, evaluation_of
 from stagewise.evaluation.scores import Totals, contradicts_oracle, mixed
 from stagewise.evaluation.stepped import stepped
 from stagewise.evaluation.summaries import Progress, Summary, summarise
+from stagewise.evaluation.tally import tallying
 from stagewise.offline_data.behaviors import make_behavior, names_code
 from stagewise.offline_data.collection import is_logged
 from stagewise.offline_data.mixtures import behavior_parts, terms
 
-# The totals of the oracle, the random policy and any floors: by instance, by (patients, seed,
-# device), and by name. They hold for as long as the snapshot of its dynamics does.
-_REFERENCES: weakref.WeakKeyDictionary[Simulator, tuple[Any, dict[Any, dict[str, Totals]]]] = (
-    weakref.WeakKeyDictionary()
-)
 
-
+@in_float32()
 def evaluate(
     policy: Any,
     simulator: Any,
@@ -68,29 +60,29 @@ def evaluate(
             warning.
         device: `cpu`, `cuda`, `mps`, or `auto` for a GPU if one works.
         progress: a function that is told the work done so far, and its total.
-        compile: whether each stage runs as one `torch.compile` graph. That may pay for many
-            millions of decisions, and a warning says when it did not. A seed then gives other
-            patients, again the same on every device. What cannot be compiled runs eagerly on
-            those, with a warning.
+        compile: whether each stage of the problem runs as one compiled kernel, which also makes
+            the noise. It takes any policy, and compiling takes about a second. A seed then gives
+            other patients, again the same on every device. Dynamics of your own that cannot be
+            traced run eagerly on those, with a warning that names the line.
         floor: the policy that has 0 in `floor_score`, where random treatment is too poor to compare
             with. It is a policy, or a behaviour as `collect` names it, such as `source`.
     """
-    patients, batched = check("patients", patients, Count), as_batched(simulator)
+    patients, bare = check("patients", patients, Count), as_batched(simulator)
     check_limits(patients=patients)
     where, policy = resolve_device(device), as_policy(policy)
-    problem = batched or as_simulator(simulator)
-    if not check("compile", compile, bool) and _trained_on(policy, problem, seed):
+    problem = bare or as_simulator(simulator)
+    if _trained_on(policy, problem, seed, check("compile", compile, bool)):
         warnings.warn(
             f"seed={seed} gives the patients of the training log, on whom a policy may do better "
             "than on new ones. Evaluate with another seed.",
-            stacklevel=2,
+            stacklevel=3,
         )
     request = _Request(policy, _floors(floor, problem), patients, seed, progress)
-    if batched is None:
+    if bare is None:
         rollouts = _stepped(request, Stepped(simulator))
     else:
-        rollouts = _batched(request, batched, where, compile, floor if _is_ours(floor) else None)
-        problem = batched._continuous
+        rollouts = _batched(request, bare, where, compile, floor if _is_ours(floor) else None)
+        problem = bare.continuous
     return evaluation_of(rollouts, problem, patients, bool(policy.privileged))
 
 
@@ -117,23 +109,25 @@ def _batched(
     """`floor` is the name under which the floor's totals may be kept."""
     patients, seed, policy = request.patients, request.seed, _ready(request.policy, levelled, where)
     floors = [(share, _ready(part, levelled, where)) for share, part in request.floors]
-    simulator = levelled._continuous  # where levels are on the same scale as a dosing policy
+    simulator = levelled.continuous  # where levels are on the same scale as a dosing policy
     require_memory(
         64 * min(patients, BLOCK) * simulator.dynamics.covariates, "One block of patients"
     )
     with prepared(simulator, patients, where) as placed:
-        start: Callable[..., Engine] = compiled if compile else eager
-        origin = {"origin": (request.policy, simulator.dynamics)} if compile else {}
-        started = perf_counter()
-        engine = start(policy, placed, patients, seed, **origin)
-        ready = perf_counter()
-        own = request.summary(engine, request.progress)
-        warn_if_slower(engine, ready - started, perf_counter() - ready)
+        kept = levelled.known()
+        if (key := ("tallying", where, compile)) not in kept:
+            kept[key] = tallying(placed.simulator, compile)
+        blocks = kept[key]
+
+        def summary_of(acting: Policy, progress: Progress | None = None) -> Summary:
+            engine = batched(blocks, acting, patients, seed, placed.parallel)
+            return request.summary(engine, progress)
 
         def totals_of(reference: Policy) -> Totals:
-            return request.summary(start(reference, placed, patients, seed)).totals
+            return summary_of(reference).totals
 
-        known = _known_references(levelled, (patients, seed, where.type, compile))
+        own = summary_of(policy, request.progress)
+        known = kept.setdefault(("totals", patients, seed, where.type, compile), {})
         if "oracle" not in known:
             known["oracle"] = totals_of(placed.simulator.oracle)
             known["random"] = totals_of(RandomPolicy())
@@ -144,7 +138,8 @@ def _batched(
                 known[f"floor {floor}"] = lowest
     kind = _oracle_kind(simulator, (own.totals, known["oracle"], known["random"]), patients)
     exact = simulator.has_q_star and kind != "reference"
-    return Rollouts(own, known["oracle"], known["random"], lowest, kind, exact, engine.compiled)
+    is_compiled = compile and blocks.is_compiled
+    return Rollouts(own, known["oracle"], known["random"], lowest, kind, exact, is_compiled)
 
 
 def _stepped(request: _Request, env: Stepped) -> Rollouts:
@@ -170,7 +165,7 @@ def _stepped(request: _Request, env: Stepped) -> Rollouts:
 
 
 def _ready(policy: Policy, simulator: Simulator, where: torch.device) -> Policy:
-    """`policy`, checked and placed, to act in `simulator._continuous`."""
+    """`policy`, checked and placed, to act in `simulator.continuous`."""
     policy = fitted_to(policy, simulator, where)
     if isinstance(simulator.dynamics, Discretized):
         return AtLevels(policy, simulator.dynamics.levels.to(where))
@@ -195,34 +190,26 @@ def _is_ours(floor: Any) -> bool:
 def _oracle_kind(simulator: Simulator, totals: tuple[Totals, Totals, Totals], patients: int) -> str:
     """What the simulator says, unless the returns show that a researcher's claim is wrong."""
     kind = simulator.oracle_kind
-    believed = simulator._trusted or simulator.limit  # a policy over a limit may beat its oracle
+    believed = (
+        simulator.stepper.is_trusted or simulator.limit
+    )  # a policy over a limit may beat its oracle
     if kind == "reference" or believed or not contradicts_oracle(simulator, *totals, patients):
         return kind
     warnings.warn(
         f"{type(simulator.dynamics).__name__} sets exact = True, but the returns contradict "
         "its q_star or its rule. The score is formed from the returns instead, against the "
         "rule as a reference. check_dynamics says where it is wrong.",
-        stacklevel=4,
+        stacklevel=5,
     )
     return "reference"
 
 
-def _trained_on(policy: Policy, simulator: Simulator, seed: int) -> bool:
+def _trained_on(policy: Policy, simulator: Simulator, seed: int, compile: bool) -> bool:
     """Our policies record their log. Any other may have learned from this simulator's logs."""
     if not isinstance(policy, FittedPolicy):
         return not (policy.privileged or type(policy) is RandomPolicy) and is_logged(
-            simulator, seed
+            simulator, seed, compile
         )
     origin, here = policy.info.get("data", {}), json_part(simulator.describe())[0]
     same_problem = all(origin.get(key, value) == value for key, value in here.items())
-    return origin.get("seed") == seed and same_problem
-
-
-def _known_references(simulator: Simulator, key: Any) -> dict[str, Totals]:
-    """Nothing is kept for a researcher's dynamics, which may depend on anything at all."""
-    if not simulator._trusted:
-        return {}
-    now = (Snapshot(simulator.dynamics), simulator.limit)
-    if simulator not in _REFERENCES or _REFERENCES[simulator][0] != now:
-        _REFERENCES[simulator] = (now, {})
-    return _REFERENCES[simulator][1].setdefault(key, {})
+    return (origin.get("seed"), origin.get("compile", False)) == (seed, compile) and same_problem

@@ -1,6 +1,5 @@
 """Adding up blocks of patients, in memory that does not grow with their number."""
 
-import contextlib
 import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.devices import one_thread
+from stagewise.core.devices import WITHOUT_FLOAT64, one_thread
 from stagewise.core.errors import StagewiseError
 from stagewise.envs.rollout import BLOCK
 from stagewise.evaluation.engines import Engine
@@ -36,9 +35,9 @@ def summarise(engine: Engine, patients: int, progress: Progress | None = None) -
 
     def run(block: int) -> dict[tuple[str, str], list[float]]:
         found = engine.run(block)
-        sums = torch.stack(list(found.sums)).cpu().double()
+        sums = torch.stack(list(found.sums))
         own = sample[:, block * engine.size : (block + 1) * engine.size]
-        own.copy_(sums[:, : own.shape[1]])
+        own.copy_(sums[:, : own.shape[1]].cpu())
         # Plain numbers: small tensors that outlive a block would pin its freed memory.
         parts = {("sum", name): _moments(row) for name, row in zip(Sums._fields, sums, strict=True)}
         parts |= {("count", name): row.tolist() for name, row in found.counts._asdict().items()}
@@ -53,8 +52,7 @@ def summarise(engine: Engine, patients: int, progress: Progress | None = None) -
     torch.empty(24 << 20, dtype=torch.uint8)
     blocks = range(math.ceil(patients / engine.size))
     added: dict[str, dict[str, Any]] = {"sum": {}, "count": {}, "measure": {}}
-    limit = contextlib.nullcontext(1) if engine.compiled else one_thread()  # graphs use threads
-    with limit as threads, ThreadPoolExecutor(threads) as pool:
+    with one_thread() as threads, ThreadPoolExecutor(threads) as pool:
         parallel = engine.parallel and threads > 1 and len(blocks) > 1
         for first in blocks[:: 32 * threads]:  # in waves, so that pending work stays bounded
             wave = blocks[first : first + 32 * threads]
@@ -76,7 +74,7 @@ def summarise(engine: Engine, patients: int, progress: Progress | None = None) -
 
 
 def _moments(values: Tensor) -> list[float]:
-    values = values.cpu().double()
+    values = (values.cpu() if values.device.type in WITHOUT_FLOAT64 else values).double()
     return [float(values.sum()), float(values @ values)]
 
 

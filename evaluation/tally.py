@@ -7,7 +7,8 @@ from torch import Tensor
 
 from stagewise.core.masks import as_given, has_choice, pick
 from stagewise.envs import Simulator
-from stagewise.envs.rollout import Decision, Rollout
+from stagewise.envs.blocks import REWARD, Blocks, Decision, Observer
+from stagewise.envs.rollout import Rollout
 
 
 class Sums(NamedTuple):
@@ -44,63 +45,61 @@ class Tally(NamedTuple):
     measures: dict[str, Tensor]  # each patient's sums, by name
 
 
-def tally(rollout: Rollout) -> Tally:
+def tallying(simulator: Simulator, compile: bool = False) -> Blocks:
+    """The blocks of rollouts that `tally` counts."""
+    is_exact = simulator.has_q_star
+    note = _note_doses if simulator.doses else _note_arms
+    observer = Observer(note, Sums._fields[1:], with_best=not (is_exact and simulator.arms))
+    return Blocks(simulator, observer, compile)
+
+
+def tally(rollout: Rollout, horizon: int) -> Tally:
     """Run a block."""
-    sums = Sums(rollout.total, *rollout.total.new_zeros(2, rollout.patients))
-    counter, kinds = Counter(rollout.simulator, sums, {}), len(Counts._fields)
-    nobody = rollout.total.new_zeros((), dtype=torch.long)
-    parts = (part for decision in rollout for part in counter.add(decision))
-    stages = [nobody if part is None else _total(part) for part in parts]
-    stages += [nobody] * (kinds * rollout.simulator.horizon - len(stages))
-    return Tally(sums, Counts(*torch.stack(stages).view(-1, kinds).T), counter.measures)
+    totals = [[_total(part) for part in turn.noted] for turn in rollout]
+    sums = Sums(rollout.sums[REWARD], rollout.sums["regrets"], rollout.sums["advantages"])
+    nobody, kinds = sums.rewards.new_zeros((), dtype=torch.long), len(Counts._fields)
+    cells = [nobody if total is None else total for stage in totals for total in stage]
+    cells += [nobody] * (kinds * horizon - len(cells))
+    return Tally(sums, Counts(*torch.stack(cells).view(-1, kinds).T), rollout.measures)
 
 
-def _total(part: Tensor) -> Tensor:
+def _total(part: Tensor | None) -> Tensor | None:
+    if part is None:
+        return None
     return part.sum() if part.is_floating_point() else part.count_nonzero()
 
 
-class Counter:
-    """Adds each decision's regrets to `sums`, and its measures to `measures`."""
-
-    def __init__(self, simulator: Simulator, sums: Sums, measures: dict[str, Tensor]) -> None:
-        self._simulator, self._sums, self.measures = simulator, sums, measures
-        self._exact = simulator.has_q_star
-
-    def add(self, decision: Decision) -> Parts:
-        """It adds nothing up over patients. Compiled, that would take in all of the stage."""
-        simulator, sums, truth = self._simulator, self._sums, decision.state.truth
-        if (active := decision.active) is None:
-            active = torch.ones_like(decision.step.reward, dtype=torch.bool)
-        for name, values in decision.step.outcome.measures.items():
-            if name not in self.measures:
-                self.measures[name] = torch.zeros_like(sums.rewards)
-            decision.add(self.measures[name], values.float())
-        if simulator.doses:
-            return _add_doses(simulator, decision, sums, active)
-        if self._exact:
-            regrets = simulator._hooks.exact_regrets(truth)
-            right = pick(regrets, decision.picked) == 0
-            decision.add(sums.regrets, _expected(regrets, decision))
-            if (advantages := simulator._hooks.random_advantages(truth)) is not None:
-                decision.add(sums.advantages, _expected(advantages, decision))
-        else:
-            right = decision.picked == decision.step.best
-        if truth.allowed is None:
-            return Parts(right & active, None, made=active, forbidden=None)
-        kept, made = decision.picked == decision.action, has_choice(truth.allowed) & active
-        return Parts(right & kept & made, None, made, forbidden=active & ~kept)
+def _running(decision: Decision) -> Tensor:
+    if decision.active is None:
+        return torch.ones_like(decision.step.reward, dtype=torch.bool)
+    return decision.active
 
 
-def _add_doses(simulator: Simulator, decision: Decision, sums: Sums, active: Tensor) -> Parts:
-    """`Counter.add` in a dosing problem."""
-    truth, best = decision.state.truth, decision.step.best
+def _note_arms(simulator: Simulator, decision: Decision) -> tuple[dict[str, Tensor], Parts]:
+    truth, active, hooks = decision.state.truth, _running(decision), simulator.stepper.hooks
+    summed = {}
     if simulator.has_q_star:
-        decision.add(
-            sums.regrets, simulator.q_star(truth, best) - simulator.q_star(truth, decision.action)
-        )
+        regrets = hooks.exact_regrets(truth)
+        right = pick(regrets, decision.picked) == 0
+        summed["regrets"] = _expected(regrets, decision)
+        if (advantages := hooks.random_advantages(truth)) is not None:
+            summed["advantages"] = _expected(advantages, decision)
+    else:
+        right = decision.picked == decision.step.best
+    if truth.allowed is None:
+        return summed, Parts(right & active, None, made=active, forbidden=None)
+    kept, made = decision.picked == decision.action, has_choice(truth.allowed) & active
+    return summed, Parts(right & kept & made, None, made, forbidden=active & ~kept)
+
+
+def _note_doses(simulator: Simulator, decision: Decision) -> tuple[dict[str, Tensor], Parts]:
+    truth, best, active = decision.state.truth, decision.step.best, _running(decision)
+    summed = {}
+    if simulator.has_q_star:
+        summed["regrets"] = simulator.q_star(truth, best) - simulator.q_star(truth, decision.action)
     distance = (decision.action - best).abs().mean(dim=1)
     clipped = (decision.picked != decision.action).any(dim=1)
-    return Parts(None, distance.where(active, 0), made=active, forbidden=clipped & active)
+    return summed, Parts(None, distance.where(active, 0), made=active, forbidden=clipped & active)
 
 
 def _expected(by_arm: Tensor, decision: Decision) -> Tensor:

@@ -178,7 +178,7 @@ class Confounded(Policy):
 
 def _confounded(simulator: Simulator, overlap: float) -> Policy:
     moments = simulator.dynamics.covariate_moments
-    return Confounded(overlap, None if moments is None else moments[:, simulator._shown])
+    return Confounded(overlap, None if moments is None else moments[:, simulator.stepper.shown])
 
 
 LEVELS = {"medium": 0.5, "expert": 0.9}
@@ -186,13 +186,13 @@ LEVELS = {"medium": 0.5, "expert": 0.9}
 
 def _rule(simulator: Simulator) -> Policy:
     """The oracle without any limit, so that one log serves every limit."""
-    return simulator._reference("rule")
+    return simulator.reference("rule")
 
 
 def _least_cost(simulator: Simulator, _: float) -> Policy:
     if simulator.limit is None:
         raise NotApplicableError("least-cost needs a limit, which says what the cost is.")
-    return simulator._limited.cheapest
+    return simulator.oracles.cheapest
 
 
 def noisy_oracle(simulator: Simulator, quality: float) -> Policy:
@@ -205,7 +205,7 @@ def noisy_oracle(simulator: Simulator, quality: float) -> Policy:
 BEHAVIORS: dict[str, tuple[str, Callable[[Simulator, float], Policy]]] = {
     "source": (
         "As the problem's authors logged it",
-        lambda simulator, _: simulator._reference("source_behavior"),
+        lambda simulator, _: simulator.reference("source_behavior"),
     ),
     "uniform": ("Every allowed treatment or dose alike", lambda *_: RandomPolicy()),
     "match:P": ("The oracle's treatment with probability P", lambda s, p: _Match(_rule(s), p)),

@@ -3,22 +3,25 @@
 import contextlib
 import functools
 import itertools
+import math
 import warnings
 import weakref
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from stagewise.core.devices import CPU, require_memory, resolve_device
+from stagewise.core.devices import CPU, in_float32, require_memory, resolve_device
 from stagewise.core.distributions import require_density
 from stagewise.core.policy import fitted_to
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.options import Count, Index, check
 from stagewise.envs import Simulator
+from stagewise.envs.blocks import Blocks, Decision, Observer
 from stagewise.envs.contract.trials import prepared
-from stagewise.envs.rollout import BLOCK, Decision, Rollout
+from stagewise.envs.records import Censoring
+from stagewise.envs.rollout import Rollout, Turn, block_size
 from stagewise.envs.stepped.environment import Stepped
 from stagewise.envs.wrappers import as_batched, as_simulator
 from stagewise.offline_data.behaviors import default_behavior, make_behavior
@@ -28,7 +31,7 @@ from stagewise.offline_data.stepped import stepped_log
 
 # From the patients, a behaviour and a seed, to the arguments of a `Dataset` but its outcome.
 _Logger = Callable[[int, Any, int], dict[str, Any]]
-_LOGS: dict[int, dict[int, weakref.ref[Dataset]]] = {}  # by the dynamics' id, then by seed
+_LOGS: dict[int, dict[Any, weakref.ref[Dataset]]] = {}  # by the dynamics' id, then by patients
 
 
 def check_log_size(simulator: Simulator, patients: int) -> None:
@@ -41,12 +44,15 @@ def check_log_size(simulator: Simulator, patients: int) -> None:
     require_memory(size, f"A log of {patients:,} patients over {simulator.horizon} stages")
 
 
+@in_float32()
 def collect(
     simulator: Any,
     patients: int,
     behavior: Any = None,
     seed: int = 0,
     device: str | torch.device = "cpu",
+    *,
+    compile: bool = False,
 ) -> Dataset:
     """Treat new patients under a behaviour policy, logging true propensities and stage rewards.
 
@@ -63,6 +69,8 @@ def collect(
             a dose is a density. A policy that is certain, or was clipped, has none.
         seed: picks the patients. Evaluate on another.
         device: where they are simulated. The log itself is on the CPU.
+        compile: whether each stage of the problem runs as one compiled kernel. A seed then gives
+            the patients that it gives `evaluate` with `compile`, and not those of the usual log.
     """
     batched, where = as_batched(simulator), resolve_device(device)
     env = None if batched else Stepped(simulator)
@@ -70,8 +78,10 @@ def collect(
     check_log_size(simulator, patients)
     behavior = default_behavior(simulator) if behavior is None else behavior
     parts = behavior_parts(behavior, simulator)
-    log: _Logger = functools.partial(_logged, simulator, where)
+    log: _Logger = functools.partial(_logged, simulator, where, check("compile", compile, bool))
     origin, note = simulator.describe(), "Such a log is never censored."
+    if compile:
+        origin |= {"compile": True}
     if env:
         log, origin = functools.partial(stepped_log, env), {"wrappers": env.names}
     with env.in_use(note) if env else contextlib.nullcontext():
@@ -84,8 +94,8 @@ def collect(
     known = _LOGS.get(id(simulator.dynamics), {})
     if not known:
         weakref.finalize(simulator.dynamics, _LOGS.pop, id(simulator.dynamics), None)
-    alive = {old: log for old, log in known.items() if log() is not None and old != seed}
-    _LOGS[id(simulator.dynamics)] = alive | {seed: weakref.ref(data)}
+    alive = {old: log for old, log in known.items() if log() is not None}
+    _LOGS[id(simulator.dynamics)] = alive | {(seed, compile): weakref.ref(data)}
     return data
 
 
@@ -105,7 +115,7 @@ def _one_part(log: _Logger, patients: int, behavior: Any, seed: int) -> Dataset:
         lacks = "the behaviour may have drawn its treatments itself. Have it return probabilities."
     if lacks:
         del arguments["propensities"]
-        warnings.warn(f"The log has no propensities: {lacks}", stacklevel=3)
+        warnings.warn(f"The log has no propensities: {lacks}", stacklevel=4)
     return Dataset(outcome=arguments["rewards"].sum(dim=1), **arguments)
 
 
@@ -122,20 +132,29 @@ def _mixed(log: _Logger, patients: int, parts: list[tuple[float, Any]], seed: in
 
 
 def _logged(
-    simulator: Simulator, where: torch.device, patients: int, behavior: Any, seed: int
+    simulator: Simulator,
+    where: torch.device,
+    compile: bool,
+    patients: int,
+    behavior: Any,
+    seed: int,
 ) -> dict[str, Any]:
     columns = _Columns(patients, simulator.horizon, simulator.covariates)
     with prepared(simulator, patients, where) as placed:
         policy = fitted_to(make_behavior(behavior, placed.simulator), simulator, where)
-        for block, start in enumerate(range(0, patients, BLOCK)):
-            rollout = Rollout(placed.simulator, policy, patients, seed, block, where)
-            everyone = slice(start, start + rollout.patients)
-            for decision in rollout:
-                rows = everyone if decision.rows is None else start + decision.rows.cpu()
-                taken = (decision.choice, decision.picked, decision.action)
-                allowed = decision.state.observation.allowed
-                require_density(decision.choice, decision.picked, decision.active)
-                columns.add(rows, decision, simulator._actions.propensity(*taken, allowed))
+        kept = simulator.known() if compile or where != CPU else {}
+        if (key := ("logging", where, compile)) not in kept:
+            kept[key] = Blocks(placed.simulator, Observer(_note), compile)
+        for block in range(math.ceil(patients / block_size(kept[key]))):
+            rollout = Rollout(kept[key], policy, patients, seed, block)
+            start = rollout.first
+            for turn in rollout:
+                everyone = slice(start, start + rollout.patients)
+                rows = everyone if turn.rows is None else start + turn.rows.cpu()
+                taken = (turn.choice, turn.noted.picked, turn.after.state.last_action)
+                require_density(turn.choice, turn.noted.picked, turn.before.active)
+                chances = simulator.stepper.actions.propensity(*taken, turn.before.state.allowed)
+                columns.add(rows, turn, chances)
             rollout.verify()
     if limit := simulator.limit:  # every episode may have ended before a stage that has its measure
         columns.measures.setdefault(limit.measure, torch.zeros(patients, simulator.horizon))
@@ -147,14 +166,27 @@ def _logged(
         "limit": limit,
         "labels": simulator.labels,
         "doses": simulator.doses,
-        "compact_stage": simulator._compact,
+        "compact_stage": simulator.stepper.compact_stage,
         "covariate_names": simulator.covariate_names,
     }
 
 
-def is_logged(simulator: Simulator, seed: int) -> bool:
+def is_logged(simulator: Simulator, seed: int, compile: bool) -> bool:
     """Whether `seed` gave this simulator's latest log, or an earlier one that was still in use."""
-    return seed in _LOGS.get(id(simulator.dynamics), {})
+    return (seed, compile) in _LOGS.get(id(simulator.dynamics), {})
+
+
+class _Noted(NamedTuple):
+    """What a log needs of a stage, beyond the patients before and after it."""
+
+    picked: Tensor
+    measures: dict[str, Tensor]
+    censoring: Censoring | None
+
+
+def _note(simulator: Simulator, decision: Decision) -> tuple[dict[str, Tensor], _Noted]:
+    outcome = decision.step.outcome
+    return {}, _Noted(decision.picked, dict(outcome.measures), outcome.censoring)
 
 
 class _Columns:
@@ -171,41 +203,37 @@ class _Columns:
         self.lengths = torch.zeros(patients, dtype=torch.long)
         self.censored: Tensor | None = None
 
-    def add(self, rows: slice | Tensor, decision: Decision, propensity: Tensor | None) -> None:
+    def add(self, rows: slice | Tensor, turn: Turn, propensity: Tensor | None) -> None:
         """Note one stage of the patients in `rows`."""
-        seen, outcome = decision.state.observation, decision.step.outcome
-        followed = (
-            torch.ones(len(seen), dtype=torch.bool)
-            if decision.active is None
-            else decision.active.cpu()
-        )
+        before, reward, active = turn.before.state, turn.after.reward, turn.before.active
+        followed = torch.ones(len(reward), dtype=torch.bool) if active is None else active.cpu()
         if self.censored is not None:
             followed = followed & ~self.censored[rows]
         self.lengths[rows] += followed
         cells: dict[str, Any] = {
-            "covariates": seen.covariates,
-            "actions": decision.action,
-            "allowed": seen.allowed,
+            "covariates": before.seen,
+            "actions": turn.after.state.last_action,
+            "allowed": before.allowed,
         }
-        cells |= {"rewards": decision.step.reward, "propensities": propensity}
-        measures = {name: values.float() for name, values in outcome.measures.items()}
-        after = decision.step.state.observation.covariates
-        if (censoring := outcome.censoring) is not None:
+        cells |= {"rewards": reward, "propensities": propensity}
+        measures = {name: values.float() for name, values in turn.noted.measures.items()}
+        after = turn.after.state.seen
+        if (censoring := turn.noted.censoring) is not None:
             cut, shown = censoring.censored.bool(), censoring.reward
-            cells["rewards"] = decision.step.reward.where(~cut, 0 if shown is None else shown)
+            cells["rewards"] = reward.where(~cut, 0 if shown is None else shown)
             cells["durations"] = censoring.duration
-            after = after.where(~cut[:, None], seen.covariates)  # nothing more was observed
+            after = after.where(~cut[:, None], before.seen)  # nothing more was observed
             measures = {name: values.where(~cut, 0) for name, values in measures.items()}
             if self.censored is None:
                 self.censored = torch.zeros_like(self.lengths, dtype=torch.bool)
             self.censored[rows] |= cut.cpu() & followed
-        after = after.where(after.isfinite(), seen.covariates)  # an ending may leave none
+        after = after.where(after.isfinite(), before.seen)  # an ending may leave none
         self.final[rows] = after.detach().cpu().where(followed[:, None], self.final[rows])
         cells["rewards"] = cells["rewards"].cpu().where(followed, 0)
         for name, values in cells.items():
-            self._put(self.by_stage, name, rows, seen.stage, values)
+            self._put(self.by_stage, name, rows, turn.stage, values)
         for name, values in measures.items():
-            self._put(self.measures, name, rows, seen.stage, values)
+            self._put(self.measures, name, rows, turn.stage, values)
 
     def _put(
         self,

@@ -52,7 +52,7 @@ def stepped_log(env: Stepped, patients: int, behavior: Any, seed: int) -> dict[s
         "measures": {k: cells([taken.measures.get(k) for taken in steps], zero) for k in names},
         "limit": simulator.limit if simulator.limit and simulator.limit.measure in names else None,
         "covariate_names": simulator.covariate_names if env.kind else None,
-        "compact_stage": simulator._compact,
+        "compact_stage": simulator.stepper.compact_stage,
     }
     if isinstance(env.actions, Doses):
         return found | {"actions": env.actions.clip(actions), "doses": env.actions}
@@ -62,5 +62,5 @@ def stepped_log(env: Stepped, patients: int, behavior: Any, seed: int) -> dict[s
         "actions": actions,
         "allowed": allowed if pick(allowed, actions).all() else None,
         "arms": env.actions.count,
-        "labels": simulator.labels if env.actions == simulator._actions else None,
+        "labels": simulator.labels if env.actions == simulator.stepper.actions else None,
     }

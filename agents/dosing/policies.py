@@ -20,7 +20,6 @@ class DosePolicy(FittedPolicy):
     """A learned regime whose outputs are doses on the scale from -1 to 1."""
 
     _format = 3
-    _in_range = False  # a NaN must still be caught
     doses: Doses
 
     def __init__(self, config: dict[str, Any], *rest: Any) -> None:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from stagewise.agents.policies import storage
 from stagewise.agents.policies.layers import lstm_step
-from stagewise.core.compiling.recording import is_recording
 from stagewise.core.devices import WITHOUT_FLOAT64
 from stagewise.core.errors import FormatError
 from stagewise.core.limits import check_limits
@@ -45,7 +44,6 @@ class FittedPolicy(Policy):
     _format: ClassVar[int] = 1  # the first file format that has this kind
     # Trees may split exactly at a logged value, so their features must be formed as in training.
     _splits: ClassVar[bool] = False
-    _in_range = True
     horizon: int
     covariates: int
     arms: int
@@ -117,9 +115,6 @@ class FittedPolicy(Policy):
         if self._config["history"] != "full":
             return features, None
         features = features if memory is None else torch.cat([features, memory], dim=1)
-        if is_recording():  # zeros for the stages still to come give all stages one shape
-            width = self.horizon * (features.shape[1] - (0 if memory is None else memory.shape[1]))
-            features = torch.nn.functional.pad(features, (0, width - features.shape[1]))
         return features, features
 
     def to(self, device: torch.device) -> Self:

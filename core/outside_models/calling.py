@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from stagewise.core.compiling.recording import is_recording
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise, borrowed_global_rng
@@ -46,7 +45,7 @@ class Call(NamedTuple):
         if self.one_by_one:
             return self._each(rows), None
         outputs, memory = self.together(rows, memory)
-        if memory is None and len(rows) > 1 and rows.is_cpu and not is_recording():
+        if memory is None and len(rows) > 1 and rows.is_cpu:
             few = min(len(rows) // 2, _COMPARED)
             if not _same([part[-few:] for part in outputs], self.together(rows[-few:], None)[0]):
                 return self._each(rows), None

@@ -102,8 +102,8 @@ class FlatModel(Policy):
 
     def _check_problem(self, simulator: Any) -> None:
         trained = self._chain.simulator
-        if trained is not None and (difference := trained._difference(simulator)):
-            same_shape = trained._shape() == simulator._shape()
+        if trained is not None and (difference := trained.stepper.difference(simulator.stepper)):
+            same_shape = trained.stepper.shape == simulator.stepper.shape
             if not (same_shape and self._inputs.transfer):
                 raise StagewiseError(
                     f"The model was trained on another problem: {difference}. Pass its own "

@@ -8,7 +8,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.compiling.recording import refuse_recording
 from stagewise.core.devices import memory_of
 from stagewise.core.errors import StagewiseError
 
@@ -144,7 +143,6 @@ def check_trees(tensors: Mapping[str, Tensor]) -> None:
 
 def find_leaves(tensors: Mapping[str, Tensor], prefix: str, inputs: Tensor) -> Tensor:
     """`[n, trees]` the leaves of `[n, d]` in the trees whose tensors' names start with `prefix`."""
-    refuse_recording("the policy has trees")
     feature, threshold, children = (
         tensors[prefix + n] for n in ("feature", "threshold", "children")
     )

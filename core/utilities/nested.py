@@ -51,6 +51,26 @@ def tensors_in(value: Any, once: bool = False) -> list[Tensor]:
     return found
 
 
+def outline_of(value: Any, tensors: dict[int, Tensor] | None = None) -> Any:
+    """All of `value` but its tensors' numbers and their first axis, in a form that can be compared.
+
+    Given `tensors`, it adds each tensor to them by its id, and also tells which are one object.
+    """
+    if isinstance(value, Tensor):
+        if tensors is None:
+            return value.dtype, value.shape[1:]
+        tensors[id(value)] = value
+        return value.dtype, value.shape[1:], list(tensors).index(id(value))
+    if isinstance(value, list | tuple):
+        return type(value), [outline_of(item, tensors) for item in value]
+    if isinstance(value, dict):
+        return {key: outline_of(value[key], tensors) for key in sorted(value, key=str)}
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
+        return type(value), outline_of(parts, tensors)
+    return value
+
+
 def select(value: Any, rows: Tensor) -> Any:
     """The same rows, by their positions, of each tensor in `value`."""
     return map_tensors(lambda tensor: tensor.index_select(0, rows), value)

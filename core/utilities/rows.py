@@ -4,8 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.compiling.recording import refuse_recording
-
 
 def multipliers(columns: int) -> Tensor:
     """Odd 63-bit numbers for `row_keys`. Keys are comparable only under the same ones."""
@@ -20,7 +18,6 @@ def row_keys(rows: Tensor, by: Tensor) -> Tensor:
 
 def distinct(rows: Tensor) -> tuple[Tensor, Tensor]:
     """One position for each different row, and which of those each row equals. A GPU must wait."""
-    refuse_recording("the policy has trees")
     keys = row_keys(rows, multipliers(rows.shape[1]).to(rows.device))
     if keys.is_cpu:  # where NumPy sorts faster
         _, first, which = np.unique(keys.numpy(), return_index=True, return_inverse=True)

@@ -1,24 +1,33 @@
-"""Running episodes: the mutable state behind the vector and SB3 environments."""
+"""Running episodes: the mutable state behind the single, vector and SB3 environments."""
 
-from typing import Any, NamedTuple, cast
+import copy
+from typing import Any
 
 import numpy as np
 import torch
 from gymnasium import spaces
+from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.core.devices import CPU, require_memory
+from stagewise.core.devices import CPU, in_float32, require_memory
 from stagewise.core.errors import StagewiseError
-from stagewise.core.observation import FlatLayout, Observation, ObservationKind, flatten
-from stagewise.core.seeding import Noise
-from stagewise.core.utilities.nested import map_tensors, select, tensors_in
+from stagewise.core.kernels.in_place import InPlace
+from stagewise.core.observation import FlatLayout, ObservationKind
+from stagewise.core.seeding import Noise, borrowed_global_rng
+from stagewise.core.utilities.nested import map_tensors, select
 from stagewise.core.utilities.options import Count, Feedback, check
-from stagewise.envs.adapters.infos import measure_keys
-from stagewise.envs.adapters.streams import Flags, Streams
+from stagewise.core.utilities.reachable import Snapshot
+from stagewise.envs.adapters.infos import choice_keys, measure_keys
+from stagewise.envs.adapters.transitions import Transitions
+from stagewise.envs.contract.trials import PATIENTS
 from stagewise.envs.limited.oracles import oracle_actions
 from stagewise.envs.records import State
 from stagewise.envs.rollout import choice_noise, patient_noise
-from stagewise.envs.simulator import Simulator, nothing_allowed
+from stagewise.envs.simulator import Simulator
+from stagewise.envs.stepper import nothing_allowed
+
+Flags = NDArray[np.bool_]
+_CHANGING = ("noise", "_choices", "_own_noise", "_stream", "_lockstep")
 
 
 def observation_space(layout: FlatLayout) -> spaces.Box:
@@ -26,280 +35,268 @@ def observation_space(layout: FlatLayout) -> spaces.Box:
     return spaces.Box(-np.inf, np.inf, (layout.size,), np.float32)
 
 
-class _Clock(NamedTuple):
-    """A GPU's copy of `Episodes.stage` and `Episodes.ended`."""
-
-    stage: Tensor
-    ended: Tensor
-
-
 class Episodes:
-    """A batch of patients, each at their own stage. Those at the same stage step together.
+    """A batch of patients, each at their own stage. A cohort of them steps in one call.
 
-    The host knows everyone's stage, and so how to group them. A GPU keeps its own copy, from which
-    it finds the groups' rows. A step therefore waits for it only to learn who has ended early.
+    A GPU is waited for only to learn how large the cohorts are, once patients may be apart.
+
+    Attributes:
+        update: steps a cohort. Its `arrays` are those that `Transitions` describes.
+        views: on the CPU, NumPy's views of those that infos and steps return. Elsewhere, the tensors.
+        infos: the same, for each key of an info.
     """
 
-    CHANGING = (
-        *("stage", "ended", "measures", "clipped", "_clock", "_streams"),
-        *("_noise", "_choices", "_flat", "_truth", "_last", "_total", "_allowed"),
-    )
-
+    @in_float32()
+    @torch.inference_mode(False)
     def __init__(
         self,
         simulator: Simulator,
         count: int,
-        feedback: Feedback,
-        observation: ObservationKind,
-        device: torch.device,
+        feedback: Feedback = "stage",
+        observation: ObservationKind = "current",
+        device: torch.device = CPU,
+        compile: bool | None = None,
+        most_steps: int | None = None,
     ) -> None:
         self.count: int = check("num_envs", count, Count)
         self.feedback: Feedback = check("feedback", feedback, Feedback)
         self.kind: ObservationKind = check("observation", observation, ObservationKind)
+        self.most_steps: int | None = check("max_episode_steps", most_steps, Count | None)
         self.simulator, self.device = simulator.to(device), device
-        layout = simulator._layout(self.kind)
+        self._stepper = stepper = self.simulator.stepper
+        layout = stepper.layout(self.kind)
         require_memory(40 * count * layout.size, f"{count:,} environments")
         self.observation_space = observation_space(layout)
-        self.action_space: Any = simulator._actions.space()
-        self.stage = np.zeros(count, dtype=np.int64)  # kept on the host, so reading it is free
-        self.ended: Flags = np.ones(count, dtype=np.bool_)
-        self._clock: _Clock | None = None
-        if device != CPU:
-            self._clock = _Clock(
-                *(torch.tensor(part).to(device) for part in (self.stage, self.ended))
-            )
-        self._noise: Noise | None = None
-        self._streams = Streams(count)
+        self.action_space: Any = stepper.actions.space()
+        self._is_on_cpu = device == CPU
+        rules = (self.kind, self.feedback, most_steps or stepper.horizon + 1)
+        self._transitions = eager = Transitions(stepper, *rules, stepper.outline.measures)
+        is_traced = (
+            stepper.is_trusted if check("compile", compile, bool | None) is None else compile
+        )
+        traced = eager._replace(stepper=stepper.to(CPU)) if is_traced else None
+        with borrowed_global_rng(0):
+            arrays = eager.arrays(count)
+        self.update = InPlace(
+            arrays, eager, traced, stepper.horizon + 1, device, stepper.is_trusted
+        )
+        self.noise: Noise | None = None
         self._choices = Noise(0)  # of an oracle that randomises; a reset puts it on the device
-        self._flat = torch.zeros(count, layout.size, device=device)
-        # The true covariates, unless the flat observation has them, and any hidden state. The first
-        # patients give it its form.
-        self._truth: tuple[Any, Any] | None = None
-        self._last = simulator._actions.none(count, device)
-        self.given = self._last  # in the latest step, even if a new patient has started since
-        self._keys = measure_keys(simulator)
-        self.measures = {key: torch.zeros(count, device=device) for key in self._keys}
-        self._total = torch.zeros(count, device=device)
-        self.clipped = torch.zeros(count, dtype=torch.bool, device=device)  # in the latest step
-        self._allowed: Tensor | None = None  # stays None for a problem without masks
+        self._own_noise: list[Noise] = []  # of those who were seeded apart from the batch
+        self._stream = np.zeros(count, np.int64)  # 0 for `noise`, or 1 more than a place there
+        self._lockstep: int | None = None  # everyone's cohort, if that is known without looking
+        self._traced_from: Snapshot | None = None  # a researcher's dynamics
+        self._look()
 
-    def observe(self) -> Tensor:
-        """Everyone's flat observation, as a new tensor."""
-        return self._flat.clone()
+    def _look(self) -> None:
+        def view(tensor: Tensor) -> Any:
+            return tensor.numpy() if self._is_on_cpu else tensor
 
-    def action_masks(self) -> Tensor:
-        """`[count, arms]` everyone's allowed treatments, as a new tensor."""
-        if self.simulator.doses:
-            raise StagewiseError("A dosing problem has no action masks.")
-        if self._allowed is None:
-            return torch.ones(self.count, self.simulator.arms, dtype=torch.bool, device=self.device)
-        return self._allowed.clone()
+        kept = {name: record for name, record in self.update.arrays.items() if name != "truth"}
+        self.views: dict[str, Any] = map_tensors(view, kept)
+        self.infos = {key: self.views[key] for key in choice_keys(self.simulator)}
+        for key, name in measure_keys(self.simulator).items():
+            self.infos[key] = self.views["measures"][name]
+        self._order = view(self.update.rows)
+        self._everyone = view(torch.arange(self.count, device=self.device))
 
-    def infos(self) -> dict[str, Tensor]:
-        """What everyone's info holds after the latest step, by key, as new tensors."""
-        if self.simulator.doses:
-            own = {"forbidden": self.clipped.clone()}
-        else:
-            own = {"action_mask": self.action_masks().to(torch.int8)}
-        return own | {name: values.clone() for name, values in self.measures.items()}
+    def __getstate__(self) -> dict[str, Any]:
+        views = ("views", "infos", "_order", "_everyone", "_traced_from")
+        return vars(self) | dict.fromkeys(views)
 
-    def reset(
-        self, seed: int | None, entropy: np.random.Generator, who: Flags | None = None
-    ) -> None:
-        """Start some patients afresh, by default all. Without a seed, their streams go on."""
-        if who is None or who.all() or self._noise is None:
-            if seed is None and self._noise is None:
-                seed = int(entropy.integers(2**32))
-            if seed is not None:
-                self.reseed(seed)
-                self._choices = choice_noise(seed, self.device)
-            self.restart(np.ones(self.count, dtype=np.bool_))
-        elif seed is None:
-            self.restart(who)
-        elif who.any():
-            self._streams.assign(who, noise := patient_noise(seed, 0, self.device))
-            rows = cast(Tensor, self._rows(who, None))
-            self._begin(who, rows, select(self.simulator.reset(self.count, noise), rows))
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._look()
 
-    def reset_each(self, seeds: list[int | None], entropy: np.random.Generator, who: Flags) -> None:
-        """`reset`, with a stream of their own for each patient who has a seed."""
-        if self._noise is None:
-            self.reset(None, entropy)
-        for row in np.flatnonzero(who).tolist():
-            if (seed := seeds[row]) is not None:
-                alone = np.arange(self.count) == row
-                self._streams.assign(alone, patient_noise(seed, 0, self.device))
-        self.restart(who)
+    def snapshot(self) -> dict[str, Any]:
+        """A copy of all that changes as episodes run."""
+        arrays = map_tensors(torch.clone, self.update.arrays)
+        return copy.deepcopy({name: getattr(self, name) for name in _CHANGING}) | {"arrays": arrays}
+
+    def restore(self, snapshot: dict[str, Any]) -> None:
+        """Go back to a snapshot, which stays as it is."""
+        vars(self).update(copy.deepcopy({name: snapshot[name] for name in _CHANGING}))
+        self.update.replace(snapshot["arrays"])
+        self._order[:] = self._everyone
 
     def reseed(self, seed: int) -> None:
         """Give everyone one new stream."""
-        self._noise, self._streams = patient_noise(seed, 0, self.device), Streams(self.count)
+        self.noise, self._own_noise = patient_noise(seed, 0, self.device), []
+        self._stream[:] = 0
 
-    def terminated(self) -> Tensor:
-        """`ended` on the device, as a new tensor."""
-        return self._clock.ended.clone() if self._clock else torch.from_numpy(self.ended.copy())
+    def seed(self, seed: int) -> None:
+        """Fix the coming patients, and the oracle's random picks."""
+        self.reseed(seed)
+        self._choices = choice_noise(seed, self.device)
 
-    def restart(self, who: Flags, there: Tensor | None = None) -> None:
-        """Replace some patients by new ones. `there` is `who` on the device, if it is at hand."""
-        if who.any():
-            for own, rows, noise in self._by_stream(who, self._rows(who, there)):
-                self._begin(own, rows, self.simulator.reset(int(own.sum()), noise))
+    def seed_apart(self, who: Flags, seed: int) -> None:
+        """From now on these patients, and those who follow them, draw from a stream of their own."""
+        self._own_noise.append(patient_noise(seed, 0, self.device))
+        self._stream[who] = len(self._own_noise)
+        used, self._stream = np.unique(np.append(0, self._stream), return_inverse=True)
+        self._own_noise, self._stream = [self._own_noise[k - 1] for k in used[1:]], self._stream[1:]
 
-    def _begin(self, who: Flags, rows: slice | Tensor, state: State) -> None:
-        self.stage[who], self.ended[who] = 0, False
-        for totals in (self._total, self.clipped, *self.measures.values(), *(self._clock or ())):
-            _fill(totals, rows, 0)
-        self._store(who, rows, state, None)
+    def reset(self, who: Flags | None = None) -> None:
+        """Start some patients afresh, by default all."""
+        if not self._stepper.is_trusted and self.update.is_compiled:
+            self._try_kernels()
+        self.update.refresh()
+        cohort, horizon = self.update.arrays["cohort"], self._stepper.horizon
+        if who is None:
+            self.views["cohort"][:] = self._lockstep = horizon
+            self._order[:] = self._everyone
+            return self.restart()
+        waiting, self._lockstep = (cohort == horizon), None
+        chosen = torch.from_numpy(who).to(self.device)
+        cohort.masked_fill_(waiting, horizon + 1).masked_fill_(chosen, horizon)
+        self.restart()
+        cohort.masked_fill_(waiting & ~chosen, horizon)
 
-    def advance(self, actions: Any) -> Tensor:
-        """Treat everyone whose episode is running, and return the rewards; the others get 0.
+    def reset_as_whole(self, who: Flags, seed: int) -> None:
+        """Give some rows the patients whom a whole reset would, and go on with that stream."""
+        others = self.snapshot()
+        self.reseed(seed)
+        self.reset()
+        rows, noise = torch.from_numpy(np.flatnonzero(who)).to(self.device), self.noise
+        new = select(self.update.arrays, rows)
+        self.restore(others)
+        self.update.write(rows, new)
+        self.seed_apart(who, seed)
+        self._own_noise[-1], self._lockstep = noise or Noise(0), None
 
-        `measures` then holds this step's, in new tensors.
-        """
-        self._started()
-        declared = self.simulator._declared
-        actions = self.simulator._actions.checked(actions, self.count).to(self.device)
-        rewards = torch.zeros_like(self._total)
-        if doses := self.simulator.doses:
-            self.clipped = (doses.clip(actions) != actions).any(dim=1)
-        self.measures = {name: torch.zeros_like(rewards) for name in self.measures}
-        unknown = False  # whether only the GPU knows who has ended
-        for stage, who, rows, noise in self._cohorts(merged=declared.stationary):
-            before = _take(self._flat, rows)
-            state = self._state(stage, rows, before)
-            step = self.simulator._step(state, actions[rows], noise, declared.uses_best)
-            for key, name in self._keys.items():
-                if name in step.outcome.measures:
-                    self.measures[key][rows] = step.outcome.measures[name].float()
-            self._total[rows] += step.reward
-            last = stage + 1 == self.simulator.horizon
-            self.stage[who] += 1
-            if step.left is None:
-                self.ended[who] = last
-            elif not (unknown := self._clock is not None):
-                self.ended[who] = step.left.numpy()
-            if self._clock:
-                self._clock.stage[rows] += 1
-                _fill(self._clock.ended, rows, last if step.left is None else step.left)
-            self._store(who, rows, step.state, before)
-            if self.feedback == "stage":
-                rewards[rows] = step.reward
-            else:
-                rewards[rows] = self._total[rows] * (last if step.left is None else step.left)
-        self.given = self._last.clone()
-        if unknown:
-            self.ended = self.terminated().cpu().numpy()
-        return rewards
+    def _try_kernels(self) -> None:
+        """Trace a researcher's dynamics anew if they have changed, and try that on a whole batch."""
+        if self._traced_from == (now := Snapshot(self._stepper.dynamics)):
+            return
+        options = (self.feedback, self.kind, self.device)
+        trial = Episodes(self.simulator, PATIENTS, *options, compile=True)
+        trial._traced_from = Snapshot(trial._stepper.dynamics)
+        trial.seed(0)
+        trial.action_space.seed(0)
+        with borrowed_global_rng(0):
+            trial.reset()
+            for _ in range(self._stepper.horizon):
+                trial.advance(np.array([trial.action_space.sample() for _ in range(PATIENTS)]))
+        self._traced_from = now
+        self.update.forget(for_good=not trial.update.is_compiled)
 
-    def oracle_actions(self) -> Tensor:
-        """What the oracle would do now; 0 where the episode has ended."""
-        self._started()
-        actions = torch.zeros_like(self._last)
-        for stage, _, rows in self._groups():
-            state = self._state(stage, rows, self._flat[rows])
-            actions[rows] = oracle_actions(self.simulator, state, self._choices)
-        return actions
-
-    def _started(self) -> Noise:
-        if self._noise is None:
+    def advance(self, actions: Any, restarts: bool = False) -> None:
+        """Treat everyone whose episode is running. With `restarts`, the others get a new patient."""
+        if self.noise is None:
             raise StagewiseError("No episode has started: call reset first.")
-        return self._noise
+        self.take(actions)
+        self.update.refresh()
+        horizon = self._stepper.horizon
+        for cohort, start, count, noise in self._cohorts():
+            if cohort < horizon:
+                self.update(cohort, start, count, noise)
+            elif restarts:
+                self._begin(start, count, noise)
+        if (cohort := self._lockstep) is not None:
+            following = (cohort + 1) % (horizon + 1)
+            is_over = following == min(horizon, self.most_steps or horizon)
+            may_part = self._stepper.outline.ends_early or not self._stepper.is_trusted
+            self._lockstep = None if may_part and following else horizon if is_over else following
+        self._check_masks()
 
-    def _groups(self, merged: bool = False) -> list[tuple[int, Flags, slice | Tensor]]:
-        """Who is at each stage. If `merged`, all stages before the last count as the first."""
-        last = self.simulator.horizon - 1
+    def advance_alone(self, stage: int) -> None:
+        """Treat the only patient, who is at this stage, with the action that `take` has stored."""
+        assert self.noise
+        self.update.refresh()
+        self.update(stage, 0, 1, self.noise)
+        self._check_masks()
 
-        def at(stage: Any, ended: Any) -> Any:
-            """Each patient's group, or -1; on the host or on the device."""
-            return (1 + (last * (stage == last) if merged else stage)) * ~ended - 1
+    def restart(self) -> None:
+        """Replace those whose episode is over by new patients."""
+        for cohort, start, count, noise in self._cohorts():
+            if cohort == self._stepper.horizon:
+                self._begin(start, count, noise)
+        if self._lockstep == self._stepper.horizon:
+            self._lockstep = 0
+        self._check_masks()
 
-        here, there, found = at(self.stage, self.ended), self._clock and at(*self._clock), []
-        for stage in np.flatnonzero(np.bincount(here + 1)[1:]).tolist():
-            who = here == stage
-            found.append((stage, who, self._rows(who, None if there is None else there == stage)))
+    def _begin(self, start: int, count: int, noise: Noise) -> None:
+        if self.kind == "history":
+            self.views["flat"][self._order[start : start + count]] = 0
+        self.update(self._stepper.horizon, start, count, noise)
+
+    def _check_masks(self) -> None:
+        """Refuse dynamics that have left a patient without a treatment."""
+        if not self._stepper.is_trusted and self._is_on_cpu and self.views["stuck"].any():
+            raise nothing_allowed(int(self.views["stage"][self.views["stuck"]][0]))
+
+    def take(self, actions: Any) -> None:
+        """Check the actions, and put them where a step reads them."""
+        stored = self.views["action"]
+        if self._is_on_cpu and type(actions) is np.ndarray and actions.shape == stored.shape:
+            if actions.dtype == stored.dtype and self._stepper.actions.are_valid(actions):
+                stored[:] = actions
+                return
+        self.update.arrays["action"].copy_(self._stepper.actions.checked(actions, self.count))
+
+    def _cohorts(self) -> list[tuple[int, int, int, Any]]:
+        """Sort `update.rows`. For each stretch of them: its cohort, start, length and stream."""
+        if self._own_noise:
+            return self._cohorts_by_stream()
+        if self._lockstep is not None:
+            return [(self._lockstep, 0, self.count, self.noise)]
+        cohorts, found, start = self.views["cohort"], [], 0
+        self._order[:] = cohorts.argsort(stable=True)
+        sizes = np.bincount(cohorts) if self._is_on_cpu else cohorts.bincount().cpu().numpy()
+        for cohort in sizes.nonzero()[0].tolist():
+            found.append((cohort, start, size := sizes.item(cohort), self.noise))
+            start += size
         return found
 
-    def _cohorts(self, merged: bool) -> list[tuple[int, Flags, slice | Tensor, Noise]]:
-        """`_groups`, each divided by its patients' streams."""
+    def _cohorts_by_stream(self) -> list[tuple[int, int, int, Any]]:
+        streams = [self.noise, *self._own_noise]
+        keys = self.on_host("cohort").astype(np.int64) * len(streams) + self._stream
+        self.update.rows.copy_(torch.from_numpy(order := keys.argsort(stable=True)))
+        found = np.stack(np.unique(keys[order], return_index=True, return_counts=True), axis=1)
         return [
-            (stage, *cohort)
-            for stage, who, rows in self._groups(merged)
-            for cohort in self._by_stream(who, rows)
+            (key // len(streams), start, count, streams[key % len(streams)])
+            for key, start, count in found.tolist()
         ]
 
-    def _by_stream(
-        self, who: Flags, rows: slice | Tensor
-    ) -> list[tuple[Flags, slice | Tensor, Noise]]:
-        if not self._streams:
-            return [(who, rows, self._started())]
-        cohorts = self._streams.split(who, self._started())
-        return [(own, self._rows(own, None), noise) for own, noise in cohorts]
+    def on_host(self, name: str) -> NDArray[Any]:
+        """One of the arrays, in NumPy."""
+        return self.views[name] if self._is_on_cpu else self.views[name].cpu().numpy()
 
-    def _rows(self, who: Flags, there: Tensor | None) -> slice | Tensor:
-        if who.all():
-            return slice(None)
-        if there is None or there.is_cpu:
-            return torch.from_numpy(np.flatnonzero(who)).to(self.device)
-        return (~there).to(torch.uint8).argsort(stable=True)[: int(who.sum())]
+    def placed(self, values: NDArray[Any]) -> Any:
+        """An array, as one of `views` would be."""
+        return values if self._is_on_cpu else torch.from_numpy(values).to(self.device)
 
-    def _state(self, stage: int, rows: slice | Tensor, flat: Tensor) -> State:
-        """The patients in `rows`, whose flat observations are `flat`."""
-        simulator, seen = self.simulator, flat[:, : self.simulator.covariates]
-        covariates, hidden = map_tensors(lambda stored: _take(stored, rows), self._truth)
-        rest = (self._last[rows], None if self._allowed is None else self._allowed[rows])
-        truth = simulator._truth(stage, seen if covariates is None else covariates, hidden, *rest)
-        return State(truth, simulator._truth(stage, seen, None, *rest))
+    def is_any_over(self) -> bool:
+        """Whether some episode is over."""
+        if self._lockstep is not None:
+            return self._lockstep == self._stepper.horizon
+        cohorts = self.views["cohort"]
+        return bool(cohorts[cohorts.argmax()] == self._stepper.horizon)
 
-    def _keep(self, rows: slice | Tensor, truth: Observation) -> None:
-        hidden = getattr(truth, "hidden", None)
-        in_flat = hidden is not None and self.simulator._shows_all
-        parts = (None if in_flat else truth.covariates, hidden)
-        if self._truth is None:  # the first reset has everyone
-            self._truth = map_tensors(torch.clone, parts, once=False)
-        for stored, part in zip(tensors_in(self._truth), tensors_in(parts), strict=True):
-            if _by_rows(stored, rows):
-                stored.index_copy_(0, cast(Tensor, rows), part.to(stored.dtype))
-            else:
-                stored[rows] = part
+    def running(self) -> Flags:
+        """Whose episode is not over."""
+        return self.on_host("cohort") < self._stepper.horizon
 
-    def _store(self, who: Flags, rows: slice | Tensor, state: State, before: Tensor | None) -> None:
-        stages = None
-        if self.simulator._declared.stationary:
-            stages = self._clock.stage[rows] if self._clock else torch.from_numpy(self.stage[who])
-        flat = flatten(state.observation, self.kind, before, stages)
-        if isinstance(rows, slice):
-            self._flat = flat
-        else:
-            self._flat.index_copy_(0, rows, flat)
-        self._keep(rows, state.truth)
-        self._last[rows] = state.truth.last_action
-        if (allowed := state.truth.allowed) is not None:
-            self._allowed = self.action_masks() if self._allowed is None else self._allowed
-            stuck = ~allowed.any(dim=1, keepdim=True)
-            if (
-                stuck.is_cpu
-                and (at := self.stage[who][stuck[:, 0].numpy() & ~self.ended[who]]).size
-            ):
-                raise nothing_allowed(int(at[0]))
-            self._allowed[rows] = allowed | stuck  # masked samplers need one, even after the end
-        elif self._allowed is not None:
-            _fill(self._allowed, rows, True)
+    def action_masks(self) -> Any:
+        """`[count, arms]` everyone's allowed treatments, as a new array or tensor."""
+        if self.simulator.doses:
+            raise StagewiseError("A dosing problem has no action masks.")
+        return self.views["action_mask"] != 0
 
+    def state(self, stage: int, rows: Tensor | None = None) -> State:
+        """That of some patients who are at this stage; by default, of all."""
+        arrays = {name: self.update.arrays[name] for name in ("flat", "truth", "last_action")}
+        copies = map_tensors(torch.clone, arrays) if rows is None else select(arrays, rows)
+        return self._transitions.state(stage, copies)
 
-def _fill(stored: Tensor, rows: slice | Tensor, values: Tensor | int) -> None:
-    """`stored[rows] = values`, which would copy a plain number to a GPU and wait for that."""
-    if isinstance(values, Tensor):
-        stored[rows] = values
-    elif isinstance(rows, slice):
-        stored.fill_(values)
-    else:
-        stored.index_fill_(0, rows, values)
-
-
-def _by_rows(stored: Tensor, rows: slice | Tensor) -> bool:
-    """Whether whole rows can be copied, which is quicker than indexing."""
-    return isinstance(rows, Tensor) and stored.is_contiguous()
-
-
-def _take(stored: Tensor, rows: slice | Tensor) -> Tensor:
-    return stored.index_select(0, cast(Tensor, rows)) if _by_rows(stored, rows) else stored[rows]
+    @in_float32()
+    def oracle_actions(self) -> Tensor:
+        """What the oracle would do now; 0 where the episode is over."""
+        if self.noise is None:
+            raise StagewiseError("No episode has started: call reset first.")
+        actions = torch.zeros_like(self.update.arrays["action"])
+        stages, running = self.on_host("stage"), self.running()
+        for stage in np.unique(stages[running]).tolist():
+            rows = torch.from_numpy(np.flatnonzero(running & (stages == stage))).to(self.device)
+            actions[rows] = oracle_actions(self.simulator, self.state(stage, rows), self._choices)
+        return actions

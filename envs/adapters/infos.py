@@ -1,4 +1,4 @@
-"""What the environments' infos hold besides the mask: a problem's measures, and its cost."""
+"""What the environments' infos hold: the mask, a problem's measures, and its cost."""
 
 from stagewise.core.errors import StagewiseError
 from stagewise.envs.simulator import Simulator
@@ -16,14 +16,21 @@ NOT_MEASURES = (
 
 
 def measure_keys(simulator: Simulator) -> dict[str, str]:
-    """Each key of an info, with the measure that it holds.
+    """Each key of an info that holds a measure, with that measure's name.
 
     Minari and TorchRL need the same keys in every info, from the first reset on.
     """
-    keys = {name: name for name in simulator._measure_names()}
+    keys = {name: name for name in simulator.stepper.outline.measures}
     taken = set(NOT_MEASURES)
     if simulator.limit and simulator.limit.measure != COST:
         taken.add(COST)
     for name in keys.keys() & taken:
         raise StagewiseError(f"A measure cannot be called {name!r}: infos use that key already.")
     return keys | ({COST: simulator.limit.measure} if simulator.limit else {})
+
+
+def choice_keys(simulator: Simulator) -> list[str]:
+    """The keys that tell of the actions. Only doses and masks can make one forbidden."""
+    if simulator.doses:
+        return ["forbidden"]
+    return ["action_mask", "forbidden"] if simulator.stepper.outline.has_masks else ["action_mask"]

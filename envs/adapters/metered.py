@@ -3,9 +3,7 @@
 from typing import Any, NoReturn, Self
 
 import numpy as np
-from torch import Tensor
 
-from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import derive_seed
 from stagewise.envs.adapters.episodes import Episodes
@@ -41,15 +39,11 @@ def _withheld(*_: Any, **__: Any) -> NoReturn:
 
 class _MeteredEpisodes(Episodes):
     meter: Meter
-    entropy: np.random.Generator
-    oracle_actions = _withheld
+    oracle_actions = state = _withheld
 
-    def advance(self, actions: Any) -> Tensor:
-        self.meter.spend(int((~self.ended).sum()))
-        return super().advance(actions)
-
-    def reset(self, seed: int | None, entropy: np.random.Generator, who: Any = None) -> None:
-        super().reset(seed, self.entropy, who)
+    def advance(self, actions: Any, restarts: bool = False) -> None:
+        self.meter.spend(int(np.count_nonzero(self.running())))
+        super().advance(actions, restarts)
 
 
 class MeteredVectorEnv(DTRVectorEnv):
@@ -63,12 +57,16 @@ class MeteredVectorEnv(DTRVectorEnv):
     def __init__(self, num_envs: int, simulator: Simulator, seed: int, meter: Meter) -> None:
         super().__init__(num_envs, simulator)
         del self.simulator
-        self._episodes = episodes = _MeteredEpisodes(simulator, num_envs, "stage", "current", CPU)
+        self._episodes = episodes = _MeteredEpisodes(simulator, num_envs)
         episodes.meter, self._meter = meter, meter
-        episodes.entropy = self._np_random = np.random.default_rng(derive_seed(seed, "online"))
+        self._np_random = np.random.default_rng(derive_seed(seed, "online"))
         spaces = (self.action_space, self.single_action_space, episodes.action_space)
         for number, space in enumerate(spaces):
             space.seed(derive_seed(seed, "actions", number))
+
+    def _seed(self, seed: int | None) -> None:
+        is_first = seed is None and self._episodes.noise is None
+        super()._seed(int(self.np_random.integers(2**32)) if is_first else seed)
 
     @property
     def steps(self) -> int:

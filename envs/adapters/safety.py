@@ -3,12 +3,13 @@
 from typing import Any
 
 import gymnasium as gym
+from gymnasium.utils import RecordConstructorArgs
 
 from stagewise.core.errors import StagewiseError
 from stagewise.envs.adapters.infos import COST
 
 
-class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any]):
+class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any], RecordConstructorArgs):
     """Its `step` returns six values, with the cost after the reward, as Safety-Gymnasium's does.
 
     Make it the outermost wrapper, since Gymnasium's own expect five.
@@ -18,6 +19,7 @@ class SafetyWrapper(gym.Wrapper[Any, Any, Any, Any]):
     """
 
     def __init__(self, env: gym.Env[Any, Any]) -> None:
+        RecordConstructorArgs.__init__(self)
         super().__init__(_limited(env))
 
     def step(self, action: Any) -> Any:
@@ -47,7 +49,10 @@ class SafetyVectorWrapper(gym.vector.VectorWrapper):
             actions: a treatment's index, or the doses, for each patient.
         """
         observations, rewards, terminated, truncated, info = self.env.step(actions)
-        return observations, rewards, info[COST], terminated, truncated, info
+        costs = info[COST]
+        if "final_info" in info:  # where an episode has ended, the info is of the next one's reset
+            costs = costs + info["final_info"][COST] * info["_final_info"]
+        return observations, rewards, costs, terminated, truncated, info
 
 
 def _limited(env: Any) -> Any:

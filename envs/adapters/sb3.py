@@ -7,6 +7,7 @@ from gymnasium.spaces import Box
 from stable_baselines3.common.vec_env import VecEnv
 
 from stagewise.envs.adapters.episodes import Episodes
+from stagewise.envs.stepped.lanes import as_array
 
 
 class SB3VecEnv(VecEnv):
@@ -14,7 +15,8 @@ class SB3VecEnv(VecEnv):
 
     render_mode = None
 
-    def __init__(self, episodes: Episodes, rescale: bool) -> None:
+    def __init__(self, episodes: Episodes, rescale: bool, entropy: np.random.Generator) -> None:
+        self._entropy, self.max_episode_steps = entropy, episodes.most_steps
         self._episodes, self.simulator = episodes, episodes.simulator
         self._feedback = episodes.feedback
         self.observation_kind = episodes.kind
@@ -26,7 +28,10 @@ class SB3VecEnv(VecEnv):
         super().__init__(episodes.count, episodes.observation_space, space)
 
     def reset(self) -> Any:
-        self._episodes.reset(self._seeds[0], np.random.default_rng())
+        seed, episodes = self._seeds[0], self._episodes
+        if seed is not None or episodes.noise is None:
+            episodes.seed(int(self._entropy.integers(2**32)) if seed is None else seed)
+        episodes.reset()
         self._reset_seeds()
         return self._observe()
 
@@ -36,23 +41,28 @@ class SB3VecEnv(VecEnv):
         self._actions = actions
 
     def step_wait(self) -> tuple[Any, Any, Any, list[dict[str, Any]]]:
-        rewards = self._episodes.advance(self._actions).cpu().numpy()
-        done, final = self._episodes.ended.copy(), self._observe()
-        arrays = {name: tensor.cpu().numpy() for name, tensor in self._episodes.infos().items()}
-        self._episodes.restart(done)
-        if "action_mask" in arrays:  # that of the observation which is returned
-            arrays["action_mask"] = self.action_masks().astype(np.int8)
-        infos: list[dict[str, Any]] = [
-            {"TimeLimit.truncated": False} | {name: array[index] for name, array in arrays.items()}
-            for index in range(self.num_envs)
+        episodes = self._episodes
+        episodes.advance(self._actions)
+        rewards, terminated = episodes.on_host("reward").copy(), episodes.on_host("terminated")
+        done = terminated | episodes.on_host("truncated")
+        columns = {key: as_array(values).copy() for key, values in episodes.infos.items()}
+        columns["TimeLimit.truncated"] = (done & ~terminated).tolist()
+        finals = {}
+        if rows := done.nonzero()[0].tolist():
+            finals = dict(zip(rows, episodes.on_host("flat")[done], strict=True))
+            episodes.restart()
+            if "action_mask" in columns:  # that of the observation which is returned
+                columns["action_mask"] = episodes.on_host("action_mask").copy()
+        infos = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ]
-        for index in np.flatnonzero(done):
-            infos[index]["terminal_observation"] = final[index]
+        for row, final in finals.items():
+            infos[row]["terminal_observation"] = final
         return self._observe(), rewards, done, infos
 
     def action_masks(self) -> Any:
         """`[num_envs, arms]` booleans, as sb3-contrib's MaskablePPO asks for them."""
-        return self._episodes.action_masks().cpu().numpy()
+        return as_array(self._episodes.action_masks())
 
     def close(self) -> None:
         """There is nothing to release."""
@@ -77,4 +87,4 @@ class SB3VecEnv(VecEnv):
         return [False for _ in self._get_indices(indices)]
 
     def _observe(self) -> Any:
-        return self._episodes.observe().cpu().numpy()
+        return self._episodes.on_host("flat").copy()

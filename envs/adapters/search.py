@@ -1,15 +1,14 @@
 """What tree search needs of an environment: its state to get and set, and new noise."""
 
 import copy
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError
-from stagewise.core.utilities.nested import map_tensors
 from stagewise.core.utilities.options import Index, check
-from stagewise.envs.rollout import patient_noise
+from stagewise.envs.adapters.episodes import Episodes
+from stagewise.envs.records import Visit
 from stagewise.envs.simulator import Simulator
 
 
@@ -17,26 +16,24 @@ class EnvironmentState(NamedTuple):
     """A snapshot of running episodes. Only `set_state` reads it."""
 
     problem: dict[str, Any]
-    attributes: dict[str, Any]
+    episodes: dict[str, Any]
+    visits: list[Visit]
 
 
 class Searchable:
-    """An environment whose episodes live in the `_CHANGING` attributes of its `_holder`."""
+    """An environment whose patients are its `_episodes`."""
 
     simulator: Simulator
     observation_space: Any
+    np_random_seed: Any
+    _episodes: Episodes
+    _visits: list[Visit]  # of the episode so far, if it is rendered
     _np_random: Any
     _np_random_seed: Any
-    _CHANGING: ClassVar[tuple[str, ...]]
-
-    @property
-    def _holder(self) -> Any:
-        return self
 
     def get_state(self) -> EnvironmentState:
         """A snapshot for `set_state`: the patients, with what is hidden, and the noise to come."""
-        own = {name: getattr(self._holder, name) for name in self._CHANGING}
-        return EnvironmentState(self._problem(), _copied(own))
+        return EnvironmentState(self._problem(), self._episodes.snapshot(), copy.copy(self._visits))
 
     def set_state(self, state: EnvironmentState, seed: int | None = None) -> None:
         """Go back to a snapshot of this environment, or of one like it. It can be used again.
@@ -50,9 +47,10 @@ class Searchable:
         """
         if not isinstance(state, EnvironmentState) or state.problem != self._problem():
             raise StagewiseError("set_state takes what get_state gave, in a like environment.")
-        vars(self._holder).update(_copied(state.attributes))
+        self._episodes.restore(state.episodes)
+        self._visits = copy.copy(state.visits)
         if seed is not None:
-            self._reseed(check("seed", seed, Index))
+            self._episodes.reseed(check("seed", seed, Index))
 
     @property
     def np_random(self) -> np.random.Generator:
@@ -62,17 +60,12 @@ class Searchable:
     @np_random.setter
     def np_random(self, generator: np.random.Generator) -> None:
         self._np_random, self._np_random_seed = generator, -1
-        self._reseed(int(generator.integers(2**32)))
+        self._episodes.reseed(int(generator.integers(2**32)))
 
-    def _reseed(self, seed: int) -> None:
-        self._holder._noise = patient_noise(seed, 0, CPU)
+    def _seed(self, seed: int | None) -> None:
+        """Without a seed, the stream goes on. The first one follows from `np_random_seed`."""
+        if seed is not None or self._episodes.noise is None:
+            self._episodes.seed(self.np_random_seed if seed is None else seed)
 
     def _problem(self) -> dict[str, Any]:
-        own = {"kind": self._CHANGING, "shape": self.observation_space.shape}
-        return own | self.simulator.describe()
-
-
-def _copied(attributes: dict[str, Any]) -> dict[str, Any]:
-    """Tensors that were made in inference mode, or have gradients, cannot be deep-copied."""
-    detached = map_tensors(lambda tensor: tensor.detach().clone(), attributes, once=False)
-    return copy.deepcopy(detached)
+        return {"shape": self.observation_space.shape} | self.simulator.describe()

@@ -4,24 +4,17 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import torch
 from numpy.typing import NDArray
-from torch import Tensor
 
-from stagewise.core.devices import CPU
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.observation import ObservationKind
-from stagewise.core.seeding import Noise
-from stagewise.core.utilities.options import Feedback, check
+from stagewise.core.utilities.nested import map_tensors
+from stagewise.core.utilities.options import Feedback
 from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
-from stagewise.envs.adapters.episodes import observation_space
-from stagewise.envs.adapters.infos import COST, measure_keys
+from stagewise.envs.adapters.episodes import Episodes
 from stagewise.envs.adapters.render import describe, draw
 from stagewise.envs.adapters.search import Searchable
-from stagewise.envs.limited.oracles import oracle_actions
-from stagewise.envs.records import State, Step, Visit
-from stagewise.envs.rollout import choice_noise, patient_noise
-from stagewise.envs.simulator import nothing_allowed
+from stagewise.envs.records import Visit
 
 Vector = NDArray[np.float32]
 _WHOLE = (int, np.integer)
@@ -58,11 +51,12 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
             their sum.
         observation: `current`, or `history` to append every earlier stage.
         render_mode: `ansi` for a table of the episode, or `rgb_array` for a picture.
+        compile: whether a stage runs as a compiled kernel. By default it does in the built-in
+            problems, and not in your own `Dynamics`.
         changes: settings of the scenario, such as `horizon=5`.
     """
 
     metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
-    _CHANGING = ("_flat", "_mask", "_noise", "_choices", "_state", "_total", "_visits")
 
     def __init__(
         self,
@@ -71,31 +65,20 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
         feedback: Feedback = "stage",
         observation: ObservationKind = "current",
         render_mode: str | None = None,
+        *,
+        compile: bool | None = None,
         **changes: Any,
     ) -> None:
         if render_mode not in (None, *self.metadata["render_modes"]):
             raise unknown("render mode", render_mode, self.metadata["render_modes"])
         self.render_mode = render_mode
         self.simulator = make_simulator(scenario, instance_seed, changes)
-        self.limit = self.simulator.limit
-        self._feedback = check("feedback", feedback, Feedback)
-        self.observation_kind = check("observation", observation, ObservationKind)
-        self._simulator = simulator = self.simulator.to(CPU)
-        self._layout = simulator._layout(observation)
-        self.observation_space: Any = observation_space(self._layout)
-        self.action_space = simulator._actions.space()
-        # One patient is too few for batch bookkeeping to pay, so it is kept in plain NumPy.
-        self._flat: Vector = np.zeros(self.observation_space.shape, np.float32)
-        self._mask = self._all_allowed = np.ones(simulator.arms, np.int8)
-        self._actions = list(torch.arange(simulator.arms)[:, None])
-        self._with_best = simulator._declared.uses_best or bool(render_mode)
-        self._no_measures = dict.fromkeys(measure_keys(simulator), np.float32(0))
-        self._noise: Noise | None = None
-        self._choices = Noise(0)  # of an oracle that randomises
-        self._state: State | None = None  # None unless an episode is running
-        self._total = 0.0
-        self._given: Any = None  # the latest action, as the patient got it
-        self._visits: list[Visit] = []
+        self.limit, self.observation_kind = self.simulator.limit, observation
+        self._episodes = Episodes(self.simulator, 1, feedback, observation, compile=compile)
+        self._feedback, self._visits = feedback, []
+        self.observation_space: Any = self._episodes.observation_space
+        self.action_space = self._episodes.action_space
+        self._horizon, self._arms = self.simulator.horizon, self.simulator.arms
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -107,12 +90,10 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
             options: unused.
         """
         super().reset(seed=seed)
-        if seed is not None or self._noise is None:
-            seed = int(self.np_random.integers(2**32)) if seed is None else seed
-            self._noise, self._choices = patient_noise(seed, 0, CPU), choice_noise(seed, CPU)
-        self._total, self._visits = 0.0, []
-        self._flat[:] = 0
-        return self._enter(self._simulator.reset(1, self._noise), ended=False)
+        self._seed(seed)
+        self._episodes.reset()
+        self._visits = []
+        return self._episodes.views["flat"][0].copy(), self._info()
 
     def step(self, action: Any) -> tuple[Vector, float, bool, bool, dict[str, Any]]:
         """Treat the patient. Returns the observation, reward, terminated, truncated and info.
@@ -120,100 +101,58 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
         Args:
             action: a treatment's index, or the doses.
         """
-        state, simulator = self._running(), self._simulator
-        if simulator.doses:
-            picked = simulator.doses.checked(np.reshape(action, (1, -1)), 1)
-            step = self._step(state, picked)
-            given: Any = step.state.truth.last_action.numpy()[0]
-            replaced = (given != picked.numpy()[0]).any()
+        episodes, stage = self._episodes, self._running_stage()
+        views = episodes.views
+        if isinstance(action, _WHOLE) and 0 <= action < self._arms:
+            views["action"][0] = action
         else:
-            if not (isinstance(action, _WHOLE) and 0 <= action < simulator.arms):
-                action = simulator._actions.checked(np.reshape(action, -1), 1).item()
-            step = self._step(state, self._actions[action])
-            given = int(action if self._mask[action] else step.state.truth.last_action)
-            replaced = given != action
-        last = step.state.truth.stage == self._simulator.horizon
-        ended = last or (step.left is not None and bool(step.left))
-        reward = step.reward.item()
-        self._total += reward
-        if self._feedback == "total":
-            reward = self._total if ended else 0.0
-        if self.render_mode:
-            before = (self._covariates(), self._mask.astype(np.bool_))
-            self._visits.append(Visit(*before, step.best[0].tolist(), given, reward, step.outcome))
-        self._given = given
-        self._leave(state.truth.stage, given)
-        observation, info = self._enter(step.state, ended)
-        if "forbidden" in info:
-            info["forbidden"] = np.bool_(replaced)
-        for name, values in step.outcome.measures.items():
-            info[name] = np.float32(values.item())
-        if simulator.limit:
-            info[COST] = info[simulator.limit.measure]
-        return observation, reward, ended, False, info
+            episodes.take(np.asarray(action).reshape(-1 if self._arms else (1, -1)))
+        before = self._before_stage(stage) if self.render_mode else None
+        episodes.advance_alone(stage)
+        reward, terminated = views["reward"].item(0), views["terminated"].item(0)
+        if before:
+            hidden = map_tensors(lambda part: part.clone(), episodes.update.arrays["truth"][1])
+            ended_early = terminated and stage + 1 < self._horizon
+            self._visits.append(
+                Visit(*before, views["given"][0].copy(), reward, hidden, ended_early)
+            )
+        return views["flat"][0].copy(), reward, terminated, False, self._info()
 
     def action_masks(self) -> NDArray[np.bool_]:
         """Which treatments are allowed now, as sb3-contrib's MaskablePPO asks for it."""
-        if self._simulator.doses:
-            raise StagewiseError("A dosing problem has no action masks.")
-        return self._mask.astype(np.bool_)
+        return self._episodes.action_masks()[0]
 
     def oracle_action(self) -> Any:
         """The oracle's action for the current patient. It is never in an observation or info."""
-        best = oracle_actions(self._simulator, self._running(), self._choices)
-        return best.numpy()[0].copy() if self._simulator.doses else int(best)
+        self._running_stage()
+        best = self._episodes.oracle_actions()
+        return int(best) if self._arms else best.numpy()[0]
 
     def render(self) -> Any:
         """The episode so far: a text table (`ansi`) or a picture (`rgb_array`)."""
+        simulator, is_over = self._episodes.simulator, not self._episodes.running()[0]
         if self.render_mode == "rgb_array":
-            return draw(self._visits, self._covariates(), self._simulator, self._state is None)
-        return describe(self._visits, self._simulator) if self.render_mode else None
+            return draw(self._visits, self._covariates(), simulator, is_over)
+        return describe(self._visits, simulator) if self.render_mode else None
 
-    def _step(self, state: State, action: Tensor) -> Step:
-        assert self._noise
-        arguments = (state, action, self._noise, self._with_best)
-        # Inference mode pays only where there is a rule to compute. It would break other people's
-        # dynamics that use gradients or keep tensors.
-        if not (self._with_best and self._simulator._trusted):
-            return self._simulator._step(*arguments)
-        with torch.inference_mode():
-            return self._simulator._step(*arguments)
-
-    def _running(self) -> State:
-        if self._state is None:
+    def _running_stage(self) -> int:
+        views = self._episodes.views
+        if views["cohort"].item(0) == self._horizon:
             raise StagewiseError("The episode has ended or has not started: call reset first.")
-        return self._state
+        return views["stage"].item(0)
 
     def _covariates(self) -> Vector:
-        return self._flat[self._layout.covariates].copy()
+        return self._episodes.views["flat"][0, : self.simulator.covariates].copy()
 
-    def _leave(self, stage: int, given: Any) -> None:
-        """Note a finished stage in the flat observation."""
-        flat, layout = self._flat, self._layout
-        flat[layout.stage.start : layout.treatment.stop] = 0
-        if self._simulator.doses:
-            flat[layout.treatment] = given
-        else:
-            flat[layout.treatment.start + given] = 1
-        if self.observation_kind == "history":
-            parts = (flat[layout.covariates], flat[layout.treatment])
-            flat[layout.slot_start(stage) : layout.slot_start(stage + 1)] = np.concatenate(parts)
+    def _before_stage(self, stage: int) -> tuple[Vector, NDArray[np.bool_], Any]:
+        """The covariates, the mask and the rule's action, for a `Visit`."""
+        best = self._episodes.simulator.stepper.best(self._episodes.state(stage).truth)[0].tolist()
+        return self._covariates(), self._episodes.views["action_mask"][0] != 0, best
 
-    def _enter(self, state: State, ended: bool) -> tuple[Vector, dict[str, Any]]:
-        seen, layout = state.observation, self._layout
-        self._state = None if ended else state
-        self._flat[layout.covariates] = seen.covariates.numpy(force=seen.covariates.requires_grad)
-        if seen.compact_stage:
-            self._flat[layout.stage] = seen.stage / seen.horizon
-        elif seen.stage < seen.horizon:
-            self._flat[layout.stage.start + seen.stage] = 1
-        if seen.doses:
-            return self._flat.copy(), {"forbidden": np.False_, **self._no_measures}
-        if seen.allowed is None:
-            self._mask = self._all_allowed
-            return self._flat.copy(), {"action_mask": self._mask.copy(), **self._no_measures}
-        self._mask = self._all_allowed if ended else seen.allowed.numpy()[0].astype(np.int8)
-        if not self._mask.any():
-            raise nothing_allowed(seen.stage)
-        info = {"action_mask": self._mask.copy(), "forbidden": np.False_, **self._no_measures}
-        return self._flat.copy(), info
+    def _info(self) -> dict[str, Any]:
+        info = {key: values[0] for key, values in self._episodes.infos.items()}
+        if self._arms:
+            info["action_mask"] = info["action_mask"].copy()
+        if "forbidden" in info:  # Gymnasium's wrappers take no boolean of NumPy's
+            info["forbidden"] = bool(info["forbidden"])
+        return info

@@ -1,5 +1,6 @@
 """The native batched Gymnasium vector environment."""
 
+import enum
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -7,37 +8,50 @@ import gymnasium as gym
 import numpy as np
 import torch
 from gymnasium.vector.utils import batch_space
+from numpy.typing import NDArray
 
 from stagewise.core.devices import resolve_device
-from stagewise.core.errors import StagewiseError, require
+from stagewise.core.errors import StagewiseError, require, unknown
 from stagewise.core.observation import ObservationKind
 from stagewise.core.utilities.docstrings import described_as
 from stagewise.core.utilities.options import Feedback, Index, check
 from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
-from stagewise.envs.adapters.episodes import Episodes
+from stagewise.envs.adapters.episodes import Episodes, Flags
 from stagewise.envs.adapters.search import Searchable
 from stagewise.envs.adapters.single import DTREnv
-from stagewise.envs.adapters.streams import Flags
 
 Output = Literal["numpy", "torch"]
+
+
+class _AutoresetMode(enum.Enum):
+    """Gymnasium's own, which its release 1.0 lacks."""
+
+    NEXT_STEP = "NextStep"
+    SAME_STEP = "SameStep"
+    DISABLED = "Disabled"
+
+
+AutoresetMode: Any = getattr(gym.vector, "AutoresetMode", _AutoresetMode)
 
 
 @described_as(DTREnv)
 class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
     """`num_envs` patients of one problem instance, stepped as one batch: what `gym.make_vec` gives.
 
-    Spaces, rewards and other arguments are those of `DTREnv`. As in all Gymnasium vector
-    environments, the step after a termination ignores its action, pays 0 and starts a new patient:
-    it is not a transition. With `output="torch"`, results are tensors on `device`.
+    Spaces, rewards and other arguments are those of `DTREnv`. With `output="torch"`, results are
+    tensors on `device`.
 
     Args:
         num_envs: the number of patients who are stepped together.
         output: whether results are `numpy` arrays or `torch` tensors.
         device: where the patients are simulated.
         render_mode: it must be None, since a batch cannot be rendered.
+        autoreset_mode: a `gymnasium.vector.AutoresetMode`, or its value. With `NextStep`, the step
+            after an episode's last ignores its action, pays 0 and starts a new patient. With
+            `SameStep` the last step starts one itself, and its info has the old one's `final_obs`
+            and `final_info`. With `Disabled`, call `reset` with a `reset_mask`.
+        max_episode_steps: the steps after which an episode is truncated, as by `TimeLimit`.
     """
-
-    _CHANGING = Episodes.CHANGING
 
     def __init__(
         self,
@@ -49,15 +63,26 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
         output: Output = "numpy",
         device: str | torch.device = "cpu",
         render_mode: str | None = None,
+        *,
+        autoreset_mode: Any = "NextStep",
+        max_episode_steps: int | None = None,
+        compile: bool | None = None,
         **changes: Any,
     ) -> None:
         if render_mode is not None:
             raise StagewiseError("To render, use gym.make, or vectorization_mode='sync'.")
         self.simulator = simulator = make_simulator(scenario, instance_seed, changes)
         self._output = check("output", output, Output)
+        modes = {mode.value: mode for mode in AutoresetMode}
+        self._mode = getattr(autoreset_mode, "value", autoreset_mode)
+        if not isinstance(self._mode, str) or self._mode not in modes:
+            raise unknown("autoreset_mode", autoreset_mode, modes)
+        where, self.max_episode_steps = resolve_device(device), max_episode_steps
         self._episodes = Episodes(
-            simulator, num_envs, feedback, observation, resolve_device(device)
+            simulator, num_envs, feedback, observation, where, compile, max_episode_steps
         )
+        self._export: Any = _EXPORTS[self._output, where.type == "cpu"]
+        self._everyone, self._visits = self._episodes.placed(np.ones(num_envs, np.bool_)), []
         self.num_envs, self._feedback = num_envs, feedback
         self.horizon, self.covariates = simulator.horizon, simulator.covariates
         self.observation_kind, self.doses = observation, simulator.doses
@@ -66,16 +91,7 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
         self.single_action_space = self._episodes.action_space
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
-        self.metadata = {"render_modes": []}
-        if modes := getattr(gym.vector, "AutoresetMode", None):  # absent from Gymnasium 1.0
-            self.metadata["autoreset_mode"] = modes.NEXT_STEP
-
-    @property
-    def _holder(self) -> Episodes:
-        return self._episodes
-
-    def _reseed(self, seed: int) -> None:
-        self._episodes.reseed(seed)
+        self.metadata = {"render_modes": [], "autoreset_mode": modes[self._mode]}
 
     def reset(
         self,
@@ -91,14 +107,27 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
             options: its `reset_mask`, of `[num_envs]` booleans, starts only those patients anew.
                 With one seed, they are the patients whom a whole reset would have put there.
         """
-        who = self._chosen((options or {}).get("reset_mask"))
+        who, episodes = self._chosen((options or {}).get("reset_mask")), self._episodes
+        is_whole = who.all() or episodes.noise is None
         if seed is None or isinstance(seed, int | np.integer):
             seed = None if seed is None else int(seed)
             super().reset(seed=seed)
-            self._episodes.reset(seed, self.np_random, who)
+            if is_whole:
+                self._seed(seed)
+            if is_whole or seed is None:
+                episodes.reset(None if is_whole else who)
+            elif who.any():
+                episodes.reset_as_whole(who, seed)
         else:
-            self._episodes.reset_each(self._seeds(seed), self.np_random, who)
-        return self._export(self._episodes.observe()), self._info(who)
+            seeds = self._seeds(seed)
+            if episodes.noise is None:
+                self._seed(None)
+                episodes.reset()
+            for row in np.flatnonzero(who).tolist():
+                if (own := seeds[row]) is not None:
+                    episodes.seed_apart(np.arange(self.num_envs) == row, own)
+            episodes.reset(who)
+        return self._export(episodes.views["flat"]), self._info(episodes.placed(who))
 
     def _chosen(self, mask: Any) -> Flags:
         if mask is None:
@@ -123,17 +152,26 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
         Args:
             actions: `[num_envs]` treatment indices, or `[num_envs, d]` doses.
         """
-        finished = (self._episodes.ended.copy(), self._episodes.terminated())
-        rewards = self._episodes.advance(actions)
-        self._episodes.restart(*finished)
-        terminated = self._episodes.terminated()
-        results = (self._episodes.observe(), rewards, terminated, torch.zeros_like(terminated))
-        observations, rewards, terminated, truncated = map(self._export, results)
-        return observations, rewards, terminated, truncated, self._info()
+        episodes, export = self._episodes, self._export
+        if self._mode == "Disabled" and episodes.noise and not episodes.running().all():
+            raise StagewiseError(
+                "Some episodes are over, and autoreset is disabled. Start them anew with "
+                "reset(options={'reset_mask': terminated | truncated})."
+            )
+        episodes.advance(actions, restarts=self._mode == "NextStep")
+        views, final = episodes.views, {}
+        results = export(views["reward"]), export(views["terminated"]), export(views["truncated"])
+        if self._mode == "SameStep" and episodes.is_any_over():
+            is_over = views["terminated"] | views["truncated"]
+            final = {"final_obs": export(views["flat"]), "final_info": self._info(is_over)}
+            final |= {"_final_obs": export(is_over), "_final_info": export(is_over)}
+            episodes.restart()
+        return export(views["flat"]), *results, self._info(self._everyone) | final
 
     def oracle_action(self) -> Any:
         """The oracle's treatment for each current patient."""
-        return self._export(self._episodes.oracle_actions())
+        best = self._episodes.oracle_actions()
+        return best if self._output == "torch" else best.cpu().numpy()
 
     def action_masks(self) -> Any:
         """`[num_envs, arms]` booleans: each current patient's allowed treatments."""
@@ -148,17 +186,29 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
         require("stable_baselines3", "rl")
         from stagewise.envs.adapters.sb3 import SB3VecEnv
 
-        return SB3VecEnv(self._episodes, rescale)
+        return SB3VecEnv(self._episodes, rescale, self.np_random)
 
-    def _info(self, who: Flags | None = None) -> dict[str, Any]:
-        """`who` has one; by default everyone."""
-        info = {name: self._export(values) for name, values in self._episodes.infos().items()}
-        has_one = torch.ones(self.num_envs, dtype=torch.bool, device=self._episodes.device)
-        if who is not None and not who.all():
-            has_one = torch.from_numpy(who)
-        return info | {f"_{name}": self._export(has_one.clone()) for name in info}
+    def _info(self, who: Any) -> dict[str, Any]:
+        """`who` says which patients have one."""
+        export, info = self._export, {}
+        for key, values in self._episodes.infos.items():
+            info[key], info[f"_{key}"] = export(values), export(who)
+        return info
 
-    def _export(self, values: torch.Tensor) -> Any:
-        if self._output == "torch":
-            return values.to(self._episodes.device)
-        return values.cpu().numpy()
+
+def _as_tensor(values: NDArray[Any]) -> torch.Tensor:
+    return torch.from_numpy(values.copy())
+
+
+def _as_array(values: torch.Tensor) -> NDArray[Any]:
+    return values.cpu().numpy()
+
+
+# What gives the caller a copy of one of `Episodes.views`, by the output and by whether that is
+# NumPy's.
+_EXPORTS = {
+    ("numpy", True): np.ndarray.copy,
+    ("torch", True): _as_tensor,
+    ("numpy", False): _as_array,
+    ("torch", False): torch.clone,
+}

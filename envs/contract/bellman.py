@@ -40,7 +40,7 @@ def fault(simulator: Simulator) -> str:
     """
     if not simulator.has_q_star:
         return ""
-    cells = _DRAWS * simulator.horizon * (simulator._width + simulator.arms)
+    cells = _DRAWS * simulator.horizon * (simulator.dynamics.covariates + simulator.arms)
     patients = min(max(_MOST_CELLS // cells, 256), _MOST_PATIENTS)
     noise, choices = Noise(0), Noise(1)
     state, span = simulator.reset(patients, noise), 0.0

@@ -1,6 +1,5 @@
 """The contract that every `Dynamics` keeps, ours and anyone else's."""
 
-import copy
 from collections.abc import Callable, Collection
 from typing import Any
 
@@ -47,7 +46,7 @@ def check_dynamics(dynamics: Any, *, skip: Collection[str] = ()) -> None:
     problem = dynamics() if isinstance(dynamics, type) else dynamics
     if isinstance(problem, Dynamics | Scenario | str):
         problem = Simulator(problem)
-    simulator = as_simulator(problem)._continuous.to(CPU)
+    simulator = as_simulator(problem).continuous.to(CPU)
     with one_thread(), borrowed_global_rng(0):
         for name, fault_of in _CHECKS.items():
             if name not in skip and (fault := fault_of(simulator)):
@@ -82,8 +81,7 @@ class _Watched(GuardedDynamics):
 
 def _state_untouched(simulator: Simulator) -> str:
     watched: Any = _Watched(simulator.dynamics)
-    simulator = copy.copy(simulator)
-    simulator._hooks = watched
+    simulator = simulator.with_stepper(simulator.stepper.behind(watched))
     for step in trial(simulator):
         if step.state.truth.stage < simulator.horizon and simulator.has_q_star:
             simulator.v_star(step.state.truth)

@@ -3,7 +3,7 @@
 import contextlib
 import random
 from collections.abc import Iterator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -15,7 +15,6 @@ from stagewise.core.seeding import Noise, borrowed_global_rng
 from stagewise.core.utilities.nested import tensors_in
 from stagewise.core.utilities.reachable import Snapshot
 from stagewise.envs.contract.guard import GuardedDynamics
-from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.records import State, Step
 from stagewise.envs.references import uniform
 from stagewise.envs.simulator import Simulator
@@ -29,12 +28,12 @@ NOT_REPEATABLE = (
 
 def random_actions(simulator: Simulator, state: State, choices: Noise) -> Tensor:
     """An allowed treatment, or a dose, for each patient."""
-    return simulator._actions.draw(uniform(state.truth), choices, len(state.truth))[0]
+    return simulator.stepper.actions.draw(uniform(state.truth), choices, len(state.truth))[0]
 
 
 def trial(simulator: Simulator, patients: int = PATIENTS, seed: int = 0) -> Iterator[Step]:
     """The steps of a batch under random treatment. Nobody leaves early."""
-    device = simulator._device
+    device = simulator.stepper.device
     noise, choices = Noise(2 * seed, device), Noise(2 * seed + 1, device)
     state = simulator.reset(patients, noise)
     for _ in range(simulator.horizon):
@@ -55,7 +54,7 @@ def uses_global_generators(simulator: Simulator, patients: int = PATIENTS) -> bo
     """Whether a trial draws from torch's, NumPy's or Python's own generator."""
 
     def next_draws() -> tuple[Any, ...]:
-        on_device = torch.rand(2, device=simulator._device).tolist()
+        on_device = torch.rand(2, device=simulator.stepper.device).tolist()
         return random.random(), np.random.random(), torch.rand(2).tolist(), on_device
 
     with borrowed_global_rng(0):
@@ -79,12 +78,12 @@ def prepared(simulator: Simulator, patients: int, device: torch.device) -> Itera
     Dynamics that draw from a global generator have it seeded. Those that keep anything on `self`
     run one block at a time. Those that do not repeat even so, before or after, are refused.
     """
-    if simulator._trusted:
+    if simulator.stepper.is_trusted:
         yield Prepared(simulator.to(device), parallel=True)
         return
     # On the CPU its oracle must go on sharing the one object.
-    on_cpu = device == CPU and simulator._hooks.to(CPU) is simulator._hooks
-    placed = simulator._copy() if on_cpu else simulator.to(device)
+    on_cpu = device == CPU and simulator.stepper.hooks.to(CPU) is simulator.stepper.hooks
+    placed = simulator if on_cpu else simulator.to(device)
     patients = min(patients, PATIENTS)
     name = type(simulator.dynamics).__name__
 
@@ -94,7 +93,7 @@ def prepared(simulator: Simulator, patients: int, device: torch.device) -> Itera
 
     with one_thread():
         seeded = uses_global_generators(placed, patients)
-    placed._hooks = cast(Dynamics, GuardedDynamics(placed.dynamics, seeded))
+    placed = placed.with_stepper(placed.stepper.behind(GuardedDynamics(placed.dynamics, seeded)))
     before, first = Snapshot(placed.dynamics), run()
     changes = before != Snapshot(placed.dynamics)
     if not same(first, run()):

@@ -14,6 +14,7 @@ from stagewise.core.devices import one_thread
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.policy import Policy, check_shape, guarded
 from stagewise.core.seeding import Noise, borrowed_global_rng, derive_seed
+from stagewise.envs.finite_dynamics import exact_tables
 from stagewise.envs.limited.policies import Blend, ByState
 from stagewise.envs.limited.programme import Programme
 from stagewise.envs.records import State
@@ -42,7 +43,7 @@ class _Trial(NamedTuple):
 
 def check_limit(simulator: Any) -> None:
     """Refuse a limit on a measure that the problem lacks, or one that its tables cannot keep."""
-    limit, names = simulator.limit, simulator._measure_names()
+    limit, names = simulator.limit, simulator.stepper.outline.measures
     if not names:
         raise StagewiseError(
             f"The limit {limit} needs a measure, and this problem has none. A problem "
@@ -50,13 +51,13 @@ def check_limit(simulator: Any) -> None:
         )
     if limit.measure not in names:
         raise unknown("measure", limit.measure, names)
-    if tables := simulator._tables:
+    if tables := exact_tables(simulator.dynamics):
         tables._programme(limit.measure).require_keepable(limit)
 
 
 def find_oracles(simulator: Any) -> Oracles:
     """They are exact where the problem is tables, and otherwise found by a search."""
-    if tables := simulator._tables:
+    if tables := exact_tables(simulator.dynamics):
         return _exact_oracles(simulator, tables._programme(simulator.limit.measure))
     return _searched_oracles(simulator)
 
@@ -66,7 +67,7 @@ def _exact_oracles(simulator: Any, programme: Programme) -> Oracles:
     limit = simulator.limit
     tightest = limit._replace(bound=programme.cheapest.cost)
     best, cheapest = (
-        ByState(simulator._reference("rule"), torch.tensor(programme.solve(one).chances).float())
+        ByState(simulator.reference("rule"), torch.tensor(programme.solve(one).chances).float())
         for one in (limit, tightest)
     )
     return Oracles(best, cheapest, "the solution of the linear programme")
@@ -78,7 +79,7 @@ def _searched_oracles(simulator: Any) -> Oracles:
     The candidates are its references that need no memory, random treatment, each fixed treatment,
     and the rule moved toward one of those just far enough.
     """
-    limit, rule = simulator.limit, simulator._reference("rule")
+    limit, rule = simulator.limit, simulator.reference("rule")
     with one_thread(), torch.no_grad(), borrowed_global_rng(0):
         own = _tried(simulator, "the problem's rule", rule)
         treatments = _fixed_treatments(simulator)
@@ -108,14 +109,14 @@ def _searched_oracles(simulator: Any) -> Oracles:
 def oracle_actions(simulator: Any, state: State, noise: Noise) -> Tensor:
     """What the oracle gives these patients, on any device. Under a limit it may randomise."""
     if simulator.limit is None:
-        return simulator._best(state.truth)
+        return simulator.stepper.best(state.truth)
     return _actions(simulator, guarded(simulator.oracle), state, noise)
 
 
 def _actions(simulator: Any, policy: Policy, state: State, noise: Noise) -> Tensor:
     seen = state.truth if policy.privileged else state.observation
     choice = check_shape(policy.act(seen, None)[0], seen)
-    return simulator._actions.draw(choice, noise, len(seen))[0]
+    return simulator.stepper.actions.draw(choice, noise, len(seen))[0]
 
 
 def _fixed_treatments(simulator: Any) -> dict[str, Tensor]:
@@ -139,7 +140,7 @@ def _loss_for_each_saving(rule: _Trial, fixed: _Trial) -> float:
 
 def _blends(simulator: Any, name: str, treatment: Tensor) -> list[_Trial]:
     """Those that a bisection meets, on its way to the least weight that keeps the limit."""
-    rule, over, within, trials = simulator._reference("rule"), 0.0, 1.0, []
+    rule, over, within, trials = simulator.reference("rule"), 0.0, 1.0, []
     for _ in range(_HALVINGS):
         weight = (over + within) / 2
         words = f"the problem's rule, moved {weight:.0%} of the way to {name}"
@@ -155,8 +156,8 @@ def _tried(simulator: Any, words: str, policy: Policy) -> _Trial:
     running, sums = torch.ones(_PATIENTS, dtype=torch.bool), torch.zeros(2, _PATIENTS).double()
     for _ in range(simulator.horizon):
         actions = _actions(simulator, acting, state, choices)
-        step = simulator._step(state, actions, noise, simulator._declared.uses_best)
-        sums += torch.stack([step.reward, simulator._cost(step)]).where(running, 0)
+        step = simulator.stepper.step(state, actions, noise)
+        sums += torch.stack([step.reward, step.cost(simulator.limit)]).where(running, 0)
         state, running = step.state, running if step.left is None else running & ~step.left
     value, cost = sums.mean(dim=1).tolist()
     margin = _MARGIN * float(sums[1].std()) / math.sqrt(_PATIENTS)

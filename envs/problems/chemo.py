@@ -168,8 +168,9 @@ class Chemo(Dynamics):
     def advance(self, state: Any, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
         (levels, (normal, tumour), constants), dose = state.hidden, action[:, 0]
         reward, dead = torch.zeros_like(dose), torch.zeros_like(dose, dtype=torch.bool)
-        first = state.stage * self._hold
-        for step in range(first, min(first + self._hold, _STEPS)):
+        for held in range(self._hold):
+            if (step := state.stage * self._hold + held) == _STEPS:
+                break
             paid = levels[0] / normal - levels[1] / tumour - dose
             levels = self._integrate(levels, dose, constants, noise)
             dies = (levels[0] < _FATAL * normal) & (step + 1 < _STEPS)

@@ -39,6 +39,7 @@ immediate reward scores -37, and one exact step of policy improvement over the u
 import torch
 from torch import Tensor
 
+from stagewise.core.kernels.stages import ByStage
 from stagewise.core.observation import Observation, one_hot
 from stagewise.envs.problem import Preset, Problem
 from stagewise.envs.problems.paper import PERSISTENCE, SWING, PaperDynamics, signed
@@ -60,9 +61,10 @@ class DelayedDynamics(PaperDynamics):
 
     def __init__(self, settings: PaperSettings, seed: int) -> None:
         super().__init__(settings, seed)
-        self.to_come = [0.0] * (self.horizon + 1)  # expected stage weight from each stage on
+        to_come = [0.0] * (self.horizon + 1)  # expected stage weight from each stage on
         for stage in reversed(range(self.horizon)):
-            self.to_come[stage] = self.weights[stage] + self._stay * self.to_come[stage + 1]
+            to_come[stage] = self.weights[stage] + self._stay * to_come[stage + 1]
+        self.to_come = ByStage(to_come)
 
     @property
     def _stay(self) -> float:

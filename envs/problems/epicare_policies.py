@@ -30,7 +30,7 @@ def tensor(array: Any) -> Tensor:
 
 
 class _Reference(Policy):
-    horizon, covariates, arms, _in_range = STAGES, SYMPTOMS, TREATMENTS, True
+    horizon, covariates, arms = STAGES, SYMPTOMS, TREATMENTS
 
     def to(self, device: torch.device) -> Self:
         clone = copy.copy(self)

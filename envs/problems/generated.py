@@ -50,6 +50,7 @@ import torch
 from torch import Tensor
 
 from stagewise.core.devices import require_memory
+from stagewise.core.kernels.stages import ByStage
 from stagewise.core.limits import check_limits
 from stagewise.core.masks import pick
 from stagewise.core.observation import Observation
@@ -167,13 +168,15 @@ class Generated(Dynamics):
             axes["importance"] * instance_stream(seed, "weights").normal(size=self.horizon)
         )
         weights /= weights.sum()
-        self.stage_weights, self._weights = torch.from_numpy(weights).float(), weights.tolist()
-        self._to_come: list[float] = weights[::-1].cumsum()[::-1].tolist()
+        self.stage_weights = torch.from_numpy(weights).float()
+        self._weights = ByStage(weights.tolist())
+        self._to_come = ByStage(weights[::-1].cumsum()[::-1].tolist())
         stages = [0] if axes["shared"] else range(self.horizon)
-        self._effects = [
+        effects = [
             Effect.draw(axes["rule"], self._seen, self.arms, instance_stream(seed, "effect", stage))
             for stage in stages
         ]
+        self._effects = ByStage.of_records(effects)
         rng = instance_stream(seed, "directions")
         self._prognosis, self._bend, self._luck, self._frailty = (
             torch.nn.functional.normalize(normal(rng, self._seen), dim=0) for _ in range(4)

@@ -28,7 +28,7 @@ def draw(figure: Any, visits: list[Visit], horizon: int) -> None:
     insulin.set(ylabel="insulin (units)", xlabel="hours since midnight", xlim=(0, hours))
     insulin.set_ylim(bottom=0)
     insulin.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 1.2, 2.4, 3, 6, 10]))
-    if visits and visits[-1].outcome.ended:
+    if visits and visits[-1].ended_early:
         end = len(visits) * STAGE / 60
         for panel in panels:
             panel.axvspan(end, hours, color="0.93", zorder=0)
@@ -39,7 +39,7 @@ def draw(figure: Any, visits: list[Visit], horizon: int) -> None:
 def _draw_course(top: Any, meals: Any, insulin: Any, visits: list[Visit], labelled: bool) -> None:
     chart = Chart(*np.stack([visit.covariates for visit in visits]).T)
     glucose, served, units = (
-        np.concatenate([getattr(visit.outcome.hidden, name).flatten() for visit in visits])
+        np.concatenate([getattr(visit.hidden, name).flatten() for visit in visits])
         for name in ("glucose", "served", "units")
     )
     stages, steps = np.arange(len(visits) + 1) * STAGE / 60, np.arange(len(glucose) + 1) * STEP / 60

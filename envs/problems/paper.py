@@ -59,14 +59,14 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.core.compiling.recording import is_recording
 from stagewise.core.devices import require_memory
+from stagewise.core.kernels.stages import ByStage
 from stagewise.core.limits import check_limits
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise, instance_stream
 from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.problem import Preset, Problem
-from stagewise.envs.problems.paper_rules import Rule, draw_linear, draw_rule, of_one_shape
+from stagewise.envs.problems.paper_rules import draw_linear, draw_rule, of_one_shape
 from stagewise.envs.problems.paper_settings import PaperSettings
 from stagewise.envs.references import uniform
 
@@ -95,14 +95,17 @@ class PaperDynamics(Dynamics):
             settings.observation_noise, settings.dropout, instance=instance
         )
         stages = [0 if settings.shared else stage for stage in range(self.horizon)]
-        self.rules = [draw_rule(settings, instance_stream(seed, "rule", t)) for t in stages]
-        self._padded = of_one_shape(self.rules)
+        rules = [draw_rule(settings, instance_stream(seed, "rule", t)) for t in stages]
+        self.rules = ByStage.of_records(rules, alike=of_one_shape(rules))
         base = np.stack(
             [draw_linear(self.covariates, instance_stream(seed, "base", t)) for t in stages]
         )
         weights = _draw_weights(settings, instance_stream(seed, "weights"))
         self.stage_weights = torch.from_numpy(weights).float()
-        self.weights: list[float] = weights.tolist()
+        self.weights = ByStage(weights.tolist())
+        self.spreads = torch.tensor(  # of a reward's noise
+            [math.hypot(w * settings.reward_noise, settings.stage_noise) for w in self.weights]
+        )
         base *= settings.base_scale * weights[:, None]
         self.base = torch.from_numpy(base).float()
         later = np.zeros_like(base)  # what a unit of the next stage's X adds to all later rewards
@@ -115,43 +118,33 @@ class PaperDynamics(Dynamics):
         scale = torch.tensor([[1.0], [settings.transition_noise]])
         self.shares = scale * torch.tensor([[PERSISTENCE - SWING], [PERSISTENCE + SWING]])
         self.swing = scale * torch.tensor([[2 * SWING], [-2 * SWING]])
-        # A single patient looks these up by treatment, which spares a few operations of each step.
-        self._shares_by_arm = [tuple(self.shares + arm * self.swing) for arm in (0, 1)]
-        self._signs = (torch.tensor([1.0]), torch.tensor([-1.0]))
-        self.sizes = []  # E|f(X)| of each stage
+        self.sizes = ByStage([])  # E|f(X)| of each stage
         if settings.effect == "smooth":
             sample = instance_stream(seed, "sizes").standard_normal(
                 (20_000, self.covariates), np.float32
             )
-            self.sizes = [
-                float(abs(f(torch.from_numpy(sample)).numpy()).mean()) for f in self.rules
-            ]
+            self.sizes = ByStage(
+                [float(abs(f(torch.from_numpy(sample)).numpy()).mean()) for f in rules]
+            )
 
     def rule(self, state: Observation) -> Tensor:
-        return self._rule(state.stage).decide(state.covariates)
+        return self.rules[state.stage].decide(state.covariates)
 
     def reward(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Tensor:
-        weight = self.weights[state.stage]
-        spread = math.hypot(weight * self.settings.reward_noise, self.settings.stage_noise)
-        return self.mean_reward(state, action, best).add_(noise.normal(len(state)), alpha=spread)
+        mean = self.mean_reward(state, action, best)
+        return mean.addcmul_(noise.normal(len(state)), self.spreads[state.stage])
 
     def mean_reward(self, state: Observation, action: Tensor, best: Tensor) -> Tensor:
         """The expected immediate reward."""
         base, weight = self.base[state.stage], self.weights[state.stage]
         if self.settings.effect != "sign":
             gain = signed(action) * self._effect(state, best)
-        elif _is_single(action):
-            sign = self._signs[action.item() != best.item()]
-            return sign.addmv(state.covariates, base, beta=weight)
         else:
             gain = torch.rsub((action ^ best).float(), 1, alpha=2)  # A d*
-        return gain.addmv_(state.covariates, base, beta=weight)
+        return (gain * weight).addmv_(state.covariates, base)
 
     def transition(self, state: Observation, action: Tensor, noise: Noise) -> Tensor:
-        if _is_single(action):
-            kept, fresh = self._shares_by_arm[int(action.item())]
-        else:
-            kept, fresh = torch.addcmul(self.shares, self.swing, action.float()).unsqueeze(2)
+        kept, fresh = torch.addcmul(self.shares, self.swing, action.float()).unsqueeze(2)
         return (
             noise.normal(len(state), self.covariates).mul_(fresh).addcmul_(state.covariates, kept)
         )
@@ -163,17 +156,10 @@ class PaperDynamics(Dynamics):
     def source_behavior(self, state: Observation) -> Tensor:
         return uniform(state)
 
-    def _rule(self, stage: int) -> Rule:
-        return (self._padded if is_recording() else self.rules)[stage]
-
     def _effect(self, state: Observation, best: Tensor) -> Tensor:
         if self.settings.effect == "sign":
             return signed(best)
-        return self._rule(state.stage)(state.covariates) / self.sizes[state.stage]
-
-
-def _is_single(action: Tensor) -> bool:
-    return action.numel() == 1 and action.is_cpu
+        return self.rules[state.stage](state.covariates) / self.sizes[state.stage]
 
 
 def signed(action: Tensor) -> Tensor:

@@ -1,6 +1,5 @@
 """Random score functions f(X), whose sign is the optimal treatment."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -9,7 +8,6 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.core.compiling.recording import is_recording
 from stagewise.envs.problems.paper_settings import PaperSettings
 
 
@@ -64,8 +62,6 @@ class Rule(NamedTuple):
         return Rule(columns, counts, products, coefficients, self.threshold)
 
     def _sum(self, covariates: Tensor) -> Tensor:
-        if is_recording():
-            return self._fusable_sum(covariates)
         terms = covariates.T.index_select(0, self.columns)
         for transform, rows in zip(_TRANSFORMS, terms.split_with_sizes(self.counts), strict=True):
             transform.apply_in_place(rows)
@@ -73,24 +69,9 @@ class Rule(NamedTuple):
             terms = torch.cat([terms, torch.ones_like(terms[:1])])[self.products].prod(dim=1)
         return torch.mv(terms.T, self.coefficients)
 
-    def _fusable_sum(self, covariates: Tensor) -> Tensor:
-        """The same without writing into slices, which a compiler would turn into masked copies."""
-        parts = [
-            transform.apply_in_place(covariates.T.index_select(0, columns))
-            for transform, columns in zip(_TRANSFORMS, self.columns.split(self.counts), strict=True)
-            if len(columns)
-        ]
-        if self.products is not None:
-            factors = torch.cat([*parts, torch.ones_like(parts[0][:1])])
-            return torch.mv(factors[self.products].prod(dim=1).T, self.coefficients)
-        own = self.coefficients.split([len(rows) for rows in parts])
-        return functools.reduce(
-            torch.add, (torch.mv(x.T, c) for x, c in zip(parts, own, strict=True))
-        )
-
 
 def of_one_shape(rules: list[Rule]) -> list[Rule]:
-    """The rules padded alike, so that their stages can share a compiled graph."""
+    """The rules padded alike, so that their stages can share a kernel."""
     counts = tuple(np.max([rule.counts for rule in rules], axis=0).tolist())
     terms = max(len(rule.coefficients) for rule in rules)
     return [rule.padded(counts, terms) for rule in rules]

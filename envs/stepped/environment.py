@@ -35,11 +35,11 @@ class Stepped:
         self.names = changing_layers(env) or [type(env).__name__]
         self.wrappers = frozenset(type(layer).__name__ for layer in self._stacks[0])
         self.actions = self._actions()
-        self.measures = self.simulator._measure_names()
+        self.measures = self.simulator.stepper.outline.measures
         self.kind = attribute_of(self._stacks[0][-1], "observation_kind")
         self.covariates = self.simulator.covariates
         space = self.lanes.observation_space
-        if space.shape != (self.simulator._layout(self.kind).size,):
+        if space.shape != (self.simulator.stepper.layout(self.kind).size,):
             self.kind, self.covariates = None, gym.spaces.flatdim(space)
         self._maskers = [_masker(stack) for stack in self._stacks]
 

@@ -114,7 +114,7 @@ class Oracle:
     sees_rewards = False
 
     def __init__(self, env: Stepped) -> None:
-        self.actions, self.horizon = env.simulator._actions, env.simulator.horizon
+        self.actions, self.horizon = env.simulator.stepper.actions, env.simulator.horizon
         is_alike = (
             type(self.actions) is type(env.actions) and self.actions.count == env.actions.count
         )
@@ -169,7 +169,7 @@ def episodes(
             arms=0 if isinstance(actor.actions, Doses) else actor.actions.count,
             allowed=env.allowed(infos),
             doses=actor.actions if isinstance(actor.actions, Doses) else None,
-            compact_stage=env.simulator._compact,
+            compact_stage=env.simulator.stepper.compact_stage,
             last_reward=paid if actor.sees_rewards else None,
             limit=limit,
             cost_so_far=spent if limit else None,

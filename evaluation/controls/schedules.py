@@ -106,8 +106,7 @@ def _sums(simulator: Simulator, picks: Tensor, span_of: Tensor, seed: int) -> Te
     for span in span_of:
         own = picks[:, span]
         actions = doses.from_unit(2 * own / (_LEVELS - 1) - 1) if doses else own[:, 0]
-        step = simulator._step(state, actions, noise, simulator._declared.uses_best)
-        cost = simulator._cost(step) if simulator.limit else torch.zeros_like(step.reward)
-        sums += torch.stack([step.reward, cost]).where(running, 0)
+        step = simulator.stepper.step(state, actions, noise)
+        sums += torch.stack([step.reward, step.cost(simulator.limit)]).where(running, 0)
         state, running = step.state, running if step.left is None else running & ~step.left
     return sums

@@ -69,4 +69,4 @@ def _beaten_oracles(standings: Standings) -> dict[str, str]:
 
 def _binds(cell: Cell) -> bool:
     simulator = simulator_of(as_scored(cell), TUNING_FROM)
-    return not evaluate(simulator._reference("rule"), simulator, device="cpu").within_limit
+    return not evaluate(simulator.reference("rule"), simulator, device="cpu").within_limit

@@ -73,7 +73,7 @@ class Study:
         curve_patients: the number of test patients for each checkpoint. By default 2,000; 0 scores
             none.
         device: `auto`, the default, `cpu`, `cuda` or `mps`.
-        compile: whether test patients are rolled out as compiled graphs.
+        compile: whether test patients are rolled out by compiled kernels.
         estimators: off-policy estimators, which value each agent's policy from a second log.
             `k-ipwe:M` allows M mismatches, and `dr:estimated` ignores logged propensities.
         ladder: whether to rank the estimators on ten policies, with no agents.

@@ -183,11 +183,11 @@ class Grids:
         assert logged.scenario
         scenario = logged.scenario.replace(**changes)
         tested = Simulator(scenario, logged.seed)
-        for name, size in logged._shape().items():
-            if size != tested._shape()[name]:
+        for name, size in logged.stepper.shape.items():
+            if size != tested.stepper.shape[name]:
                 raise StagewiseError(
                     f"A policy must fit both problems, but the log's {name} is {size}, and under "
-                    f"scored_on it is {tested._shape()[name]}."
+                    f"scored_on it is {tested.stepper.shape[name]}."
                 )
         self._check_scoring(cell, tested)
         return {key: scenario.settings.get(key, value) for key, value in changes.items()}

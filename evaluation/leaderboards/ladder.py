@@ -56,8 +56,8 @@ class _Guessing(_Movable):
     _trusted = True
 
     def __init__(self, simulator: Simulator, typical: Tensor) -> None:
-        self._rule = ReferencePolicy(simulator._hooks, "rule", seen=True)
-        self._typical, self._shown = typical, simulator._shown
+        self._rule = ReferencePolicy(simulator.stepper.hooks, "rule", seen=True)
+        self._typical, self._shown = typical, simulator.stepper.shown
 
     def act(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
         whole = self._typical.repeat(len(observation), 1)
@@ -77,7 +77,7 @@ class _Straying(_Movable):
         self.horizon, self.covariates = simulator.horizon, simulator.covariates
         self.arms, self.doses = simulator.arms, simulator.doses
         rng, (mean, scale) = np.random.default_rng(seed), moments(sample)
-        draws = rng.normal(size=(self.covariates, 1 + simulator._actions.count))
+        draws = rng.normal(size=(self.covariates, 1 + simulator.stepper.actions.count))
         self._mean = mean.float()
         self._slopes = (scale[:, None] * torch.from_numpy(draws) / self.covariates**0.5).float()
         # Midway between two of the sample's values, so that rounding moves no state of a finite
@@ -103,7 +103,7 @@ class _Straying(_Movable):
 
 def _guide(simulator: Simulator) -> Policy:
     dynamics = simulator.dynamics
-    if overrides(dynamics, "initial_hidden") and not simulator._declared.reveals_hidden:
+    if overrides(dynamics, "initial_hidden") and not simulator.stepper.declaration.reveals_hidden:
         for policy in simulator.references.values():
             if not policy.privileged:
                 return policy

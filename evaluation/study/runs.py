@@ -22,6 +22,7 @@ from stagewise.core.utilities.naming import resolve
 from stagewise.envs import RandomPolicy, Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.envs.contract.outside import is_outside
+from stagewise.envs.finite_dynamics import exact_tables
 from stagewise.evaluation.controls.hiding import hidden_from, hidden_log
 from stagewise.evaluation.controls.logs import for_the_problem, log_of
 from stagewise.evaluation.controls.schedules import best_schedule
@@ -95,8 +96,8 @@ def warm_up(plan: RunPlan) -> None:
     versions()
     if not is_outside(plan.cell["scenario"]):
         for cell in (plan.cell, as_scored(plan.cell)):
-            if (simulator := simulator_of(cell, plan.seed)._continuous).limit:
-                simulator._limited  # noqa: B018
+            if (simulator := simulator_of(cell, plan.seed).continuous).limit:
+                simulator.oracles  # noqa: B018
 
 
 def provenance(plan: RunPlan) -> dict[str, Any]:
@@ -237,7 +238,7 @@ def recorded(plan: RunPlan, policy: Any) -> dict[str, Any]:
         names = ", ".join(dropped[:5])
         warnings.warn(f"Not kept of policy.info, as too large or not JSON: {names}.", stacklevel=1)
     found = {"horizon": simulator.horizon, "info": info}
-    if simulator.limit and (tables := simulator._tables):
+    if simulator.limit and (tables := exact_tables(simulator.dynamics)):
         corners = tables.frontier(simulator.limit.measure)
         found["frontier"] = [{"cost": cost, "value": value} for cost, value in corners]
     with contextlib.suppress(ValueError):

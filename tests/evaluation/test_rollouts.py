@@ -188,4 +188,6 @@ def test_the_vector_environment_keeps_tensors_on_cuda():
 @pytest.mark.parametrize("preset", ["smart", "sepsis", "epicare"])
 def test_known_tables_take_all_the_noise_out_of_the_random_policy_s_score(preset):
     result = evaluate(RandomPolicy(), simulator(preset), 2000)
-    assert simulator(preset)._declared.random_gap == pytest.approx(result.decision_regret, rel=1e-4)
+    assert simulator(preset).stepper.declaration.random_gap == pytest.approx(
+        result.decision_regret, rel=1e-4
+    )

@@ -1,3 +1,0 @@
-"""Recording tensor operations, and compiling them. Nothing here is public."""
-
-__all__: list[str] = []
