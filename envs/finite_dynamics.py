@@ -23,9 +23,8 @@ from stagewise.envs.finite_mdp import FiniteMDP, check_distributions, numbers
 from stagewise.envs.limited.programme import Programme, programme_of
 from stagewise.envs.records import Outcome, TrueState
 
-# A guide table holds the first entry for each 1/256 of a row, which is mostly the right one. Its
-# extra operations pay in batches of some size.
-_GUIDE_BITS, _GUIDED_FROM = 16, 200
+# A guide table holds the first entry for each 1/256 of a row, which is mostly the right one.
+_GUIDE_BITS = 16
 # A subclass that overrides one of these may leave the tables, so it gets no shortcut.
 _STEPPING = ("initial", "advance", "allowed_treatments")
 
@@ -94,6 +93,8 @@ class TabularDynamics(Dynamics):
         self._offsets, self._thresholds, self._next, self._paid = _sampler(tables)
         buckets = torch.arange(0, int(self._thresholds[-1]), 1 << _GUIDE_BITS)
         self._guide = torch.searchsorted(self._thresholds, buckets, right=True).int()
+        lasts = torch.searchsorted(self._thresholds, buckets + (2**_GUIDE_BITS - 1), right=True)
+        self._halvings = int((lasts - self._guide).max()).bit_length()  # that find any other
 
     @property
     def declaration(self) -> Declaration:  # type: ignore[override]
@@ -229,11 +230,14 @@ class TabularDynamics(Dynamics):
 
     def _search(self, draw: Tensor) -> Tensor:
         """The entry that each draw falls on."""
-        if not draw.is_cpu or draw.shape[0] < _GUIDED_FROM:
-            return torch.searchsorted(self._thresholds, draw, right=True)
         entry = self._guide.index_select(0, draw >> _GUIDE_BITS).long()
-        further = (self._thresholds.index_select(0, entry) <= draw).nonzero()[:, 0]
-        entry[further] = torch.searchsorted(self._thresholds, draw[further], right=True)
+        if draw.is_cpu and not is_tracing():  # where it is quick to pick out the few who go on
+            further = (self._thresholds.index_select(0, entry) <= draw).nonzero()[:, 0]
+            entry[further] = torch.searchsorted(self._thresholds, draw[further], right=True)
+            return entry
+        for power in reversed(range(self._halvings)):
+            probe = (entry + (2**power - 1)).clamp(max=len(self._thresholds) - 1)
+            entry = entry + 2**power * (self._thresholds.index_select(0, probe) <= draw)
         return entry
 
     def _solve(self) -> None:

@@ -1,26 +1,35 @@
 """A kernel that is called like the function that it was traced from, and returns new tensors."""
 
+import functools
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from stagewise.core.kernels.ir import Array, Layout, Listing, Store
+from stagewise.core.kernels.ir import Listing, Store
 from stagewise.core.kernels.kernel import SAMPLE, TARGETS, Form, Kernel, Trace
-from stagewise.core.kernels.program import NotTraceableError
+from stagewise.core.kernels.memory import Array, Layout
+from stagewise.core.kernels.program import Node, NotTraceableError, is_a_row
 from stagewise.core.seeding import Noise
-from stagewise.core.utilities.nested import map_tensors, outline_of
+from stagewise.core.utilities.nested import map_tensors, outline_of, tensors_in
 
 _WIDEST = 16  # of a vector of patients
 
 
 @dataclass
 class _Result:
-    """Stands for the tensor that is this array of the kernel."""
+    """Stands for one of the kernel's arrays; or, with a `table`, for the rows that it points to."""
 
     array: int
+    table: Tensor | None = None
+
+
+class _Plan(NamedTuple):
+    results: Any  # the function's, with a `_Result` for each tensor
+    outputs: list[tuple[torch.dtype, torch.Size]]
+    read: set[int]  # the inputs that the kernel reads
 
 
 class Batched(Kernel):
@@ -34,22 +43,26 @@ class Batched(Kernel):
         def sample() -> Any:
             return map_tensors(lambda tensor: tensor[:SAMPLE].clone(), arguments)
 
-        inputs: dict[int, Tensor] = {}
+        inputs: list[Tensor] = []
         if form := self._form(stage, outline_of(arguments, inputs), sample, len(noises)):
-            return self._launch(form, stage, list(inputs.values()), list(noises))
+            return self._launch(form, stage, inputs, list(noises))
         return self.function(stage, arguments, *noises)
 
     def _outcome(self, form: Form | None, stage: int, sample: Any, noises: list[Noise]) -> Any:
         if form is None:
             return self.function(stage, sample, *noises)
-        inputs: dict[int, Tensor] = {}
-        outline_of(sample, inputs)
-        return self._launch(form, stage, list(inputs.values()), noises)
+        return self._launch(form, stage, tensors_in(sample, once=True), noises)
 
     def _write_out(self, trace: Trace, form: Form) -> None:
-        twins, first = trace.tracer.twins, len(trace.inputs) + len(trace.draws)
+        twins, program = trace.tracer.twins, trace.tracer.program
         given = {tuple(twins.of(one).flat): k for k, one in enumerate(trace.inputs) if one.numel()}
         stores, outputs = list[Store](), list[tuple[torch.dtype, torch.Size]]()
+        first = len(trace.inputs) + len(trace.draws)
+
+        def stored(nodes: tuple[Node, ...], kind: torch.dtype, shape: torch.Size) -> int:
+            stores.extend(Store(first + len(outputs), *column) for column in enumerate(nodes))
+            outputs.append((kind, shape))
+            return first + len(outputs) - 1
 
         def placed(tensor: Tensor) -> _Result:
             if tensor.shape[:1] != (1,):
@@ -57,49 +70,63 @@ class Batched(Kernel):
             nodes = tuple(twins.of(tensor).flat)
             if nodes in given and trace.inputs[given[nodes]].shape == tensor.shape:
                 return _Result(given.pop(nodes))  # it is only passed on
-            stores.extend(Store(first + len(outputs), *column) for column in enumerate(nodes))
-            outputs.append((tensor.dtype, tensor.shape[1:]))
-            return _Result(first + len(outputs) - 1)
+            if self.device.type == "cpu" and tensor.ndim == 2 and is_a_row(nodes):
+                # A CPU copies a table's row quicker than it gathers each number in it.
+                table, offset = nodes[0].detail
+                rows = program.tables[table][offset:].unfold(0, len(nodes), 1)
+                return _Result(stored(nodes[0].operands, torch.int32, torch.Size()), rows)
+            return _Result(stored(nodes, tensor.dtype, tensor.shape[1:]))
 
-        form.results = map_tensors(placed, trace.results), outputs
-        arrays, target = [Array(Layout.COLUMNS, 0)] * (first + len(outputs)), self._target
-        form.text = target.source(Listing(trace.tracer.program, arrays, stores, target.lanes()))
+        results, target = map_tensors(placed, trace.results), TARGETS[self.device.type]
+        arrays = [Array(Layout.COLUMNS)] * (first + len(outputs))
+        listing = Listing(program, arrays, stores, target.lanes())
+        form.text = target.source(listing)
+        form.results = _Plan(results, outputs, {array for array, _ in listing.inputs})
 
-    @property
-    def _target(self) -> Any:
-        return TARGETS[self.device.type]
-
-    def _launch(self, form: Form, stage: int, inputs: list[Tensor], noises: list[Noise]) -> Any:
-        (results, outputs), count = form.results, inputs[0].shape[0]
+    def _launch(self, form: Form, stage: int, arrays: list[Tensor], noises: list[Noise]) -> Any:
+        plan, count = form.results, arrays[0].shape[0]
         for stream, is_normal, shape in form.draws:
             draw = noises[stream].normal if is_normal else noises[stream].uniform
-            inputs.append(draw(count, *shape))
-        arrays = [in_columns(tensor) for tensor in inputs]
-        arrays += [_empty(count, shape, kind, self.device) for kind, shape in outputs]
+            arrays.append(draw(count, *shape))
+        for number in plan.read:
+            arrays[number] = _in_columns(arrays[number])
+        arrays += [_empty(count, shape, kind, self.device) for kind, shape in plan.outputs]
         addresses = [tensor.data_ptr() for tensor in (*arrays, *form.tables)]
-        self._target.bind(form.text, addresses, self.device)(stage, count, _pitch(count), 0)
-        return map_tensors(lambda result: arrays[result.array], results, _Result)
+        launch = TARGETS[self.device.type].bind(form.text, addresses, self.device)
+        launch(stage, count, _pitch(count), 0)
+
+        def tensor_of(result: _Result) -> Tensor:
+            array = arrays[result.array]
+            return array if result.table is None else result.table.index_select(0, array)
+
+        return map_tensors(tensor_of, plan.results, _Result)
 
 
 def _pitch(count: int) -> int:
-    """Whole vectors, and an odd number of them, or all rows would compete for one part of a cache."""
+    """An odd number of whole vectors. With an even one, rows would compete for part of a cache."""
     return -(-count // _WIDEST) * _WIDEST | _WIDEST
 
 
-def _strides(count: int, shape: Any) -> tuple[int, ...]:
-    return 1, *(_pitch(count) * math.prod(shape[axis + 1 :]) for axis in range(len(shape)))
+@functools.lru_cache(maxsize=1024)
+def _storage(count: int, shape: tuple[int, ...]) -> tuple[int, tuple[int, ...]]:
+    """How many cells the tensor `[count, *shape]` takes, and its strides."""
+    sizes = [_pitch(count) * math.prod(shape[axis:]) for axis in range(len(shape) + 1)]
+    return sizes[0], (1, *sizes[1:])
 
 
-def _empty(count: int, shape: Any, kind: torch.dtype, device: torch.device) -> Tensor:
-    cells = torch.empty(math.prod(shape) * _pitch(count), dtype=kind, device=device)
-    return cells.as_strided((count, *shape), _strides(count, shape))
+def _empty(count: int, shape: tuple[int, ...], kind: torch.dtype, device: torch.device) -> Tensor:
+    cells, strides = _storage(count, shape)
+    return torch.empty(cells, dtype=kind, device=device).as_strided_((count, *shape), strides)
 
 
-def in_columns(tensor: Tensor) -> Tensor:
+def _in_columns(tensor: Tensor) -> Tensor:
     """Laid out as a kernel takes it, with room for a last vector that is not full."""
-    count, *shape = tensor.shape
-    if tensor.stride() == _strides(count, shape):
-        cells = tensor.untyped_storage().nbytes() // tensor.element_size() - tensor.storage_offset()
-        if count % _WIDEST == 0 or cells >= math.prod(shape) * _pitch(count):
-            return tensor
+    count, shape = tensor.shape[0], tuple(tensor.shape)[1:]
+    cells, strides = _storage(count, shape)
+    if tensor.stride() == strides and (count % _WIDEST == 0 or _room(tensor) >= cells):
+        return tensor
     return _empty(count, shape, tensor.dtype, tensor.device).copy_(tensor)
+
+
+def _room(tensor: Tensor) -> int:
+    return tensor.untyped_storage().nbytes() // tensor.itemsize - int(tensor.storage_offset())

@@ -7,7 +7,8 @@ from typing import Any
 
 import torch
 
-from stagewise.core.kernels.ir import PARAMETERS, Listing
+from stagewise.core.kernels.ir import Listing
+from stagewise.core.kernels.memory import PARAMETERS
 
 Launch = Callable[[int, int, int, int], Any]  # takes the `PARAMETERS`
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4)
@@ -35,7 +36,7 @@ def source(listing: Listing) -> str:
             "br label %patients",
             "patients:",
             "%first = phi i64 [0, %top], [%next, %patients]",
-            *listing.lines,
+            *listing.body,
             f"%next = add i64 %first, {listing.lanes}",
             "%more = icmp slt i64 %next, %count",
             "br i1 %more, label %patients, label %done",

@@ -7,7 +7,8 @@ import numpy as np
 import torch
 
 from stagewise.core.kernels.cpu import Launch
-from stagewise.core.kernels.ir import PARAMETERS, Listing
+from stagewise.core.kernels.ir import Listing
+from stagewise.core.kernels.memory import PARAMETERS
 from stagewise.core.kernels.program import NotTraceableError
 
 THREADS = 128  # in a block. So few leave each one all the registers that a thread can have.
@@ -37,7 +38,7 @@ def source(listing: Listing) -> str:
             "%is_patient = icmp slt i64 %first, %count",
             "br i1 %is_patient, label %patient, label %done",
             "patient:",
-            *listing.lines,
+            *listing.body,
             "br label %done",
             "done:",
             "ret void",

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from stagewise.core.devices import in_float32
-from stagewise.core.kernels.ir import Array, Layout, Listing, Store, needed_by
+from stagewise.core.kernels.ir import Listing, Store, needed_by
 from stagewise.core.kernels.kernel import SAMPLE, TARGETS, Draw, Form, Kernel, Trace
+from stagewise.core.kernels.memory import Array, Layout
 from stagewise.core.kernels.program import Node, NotTraceableError, Program
 from stagewise.core.seeding import Noise
 from stagewise.core.utilities.nested import map_tensors, outline_of, select, tensors_in

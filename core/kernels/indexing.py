@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.kernels.program import Node, Nodes, NotTraceableError, each, where
+from stagewise.core.kernels.program import Node, Nodes, NotTraceableError, each, is_a_row, where
 from stagewise.core.kernels.twins import Twins
 
 Coordinates = list[Any]  # for each axis of a source, an array of whole numbers or of nodes
@@ -57,6 +57,10 @@ def _chosen(nodes: Nodes, place: list[Any]) -> Node:
     for more, size in zip(indices[1:], candidates.shape[1:], strict=True):
         index = index * size + more
     chosen, *others = candidates.flat
+    if is_a_row([chosen, *others]):
+        return index.program.step(
+            "load", chosen.kind, chosen.operands[0] + index, detail=chosen.detail
+        )
     if index.is_shared and not all(one.is_shared for one in candidates.flat):
         return index.program.step("pick", chosen.kind, index, chosen, *others)
     for number, other in enumerate(others, start=1):

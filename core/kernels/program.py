@@ -1,5 +1,6 @@
 """A straight line of scalar steps: all the arithmetic of one patient's stage."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -201,6 +202,15 @@ def is_nan(x: Node) -> Node:
     if not x.kind.is_floating_point or x.value is not None:
         return x.program.constant(x.value != x.value, torch.bool)
     return x.compare("ne", x)
+
+
+def is_a_row(nodes: Sequence[Node]) -> bool:
+    """Whether they are several loads that adjoin in one table."""
+    if len(nodes) < 2 or any(node.op != "load" for node in nodes):
+        return False
+    (table, offset), index = nodes[0].detail, nodes[0].operands
+    places = enumerate(nodes, start=offset)
+    return all((node.detail, node.operands) == ((table, k), index) for k, node in places)
 
 
 def each(function: Any, *arrays: Any) -> Nodes:

@@ -15,30 +15,36 @@ def map_tensors(
 
     With `once`, a tensor that stands in two places is mapped once, and its result stands in both.
     """
-    done: dict[int, Any] = {}
+    return _mapped(value, function, kinds, {} if once else None)
 
-    def mapped(item: Any) -> Any:
-        if isinstance(item, kinds):
-            if not once or id(item) not in done:
-                done[id(item)] = function(item)
-            return done[id(item)]
-        if type(item) in (list, tuple):
-            return type(item)(map(mapped, item))
-        if isinstance(item, dict):
-            clone: Any = copy.copy(item)
-            clone.update({key: mapped(item[key]) for key in sorted(item, key=str)})
-            return clone
-        if isinstance(item, tuple) and hasattr(item, "_make"):
-            clone, names = item._make(map(mapped, item)), list(getattr(item, "__dict__", ()))
-        elif dataclasses.is_dataclass(item) and not isinstance(item, type):
-            clone, names = copy.copy(item), [field.name for field in dataclasses.fields(item)]
-        else:
-            return item
-        for name in names:
-            object.__setattr__(clone, name, mapped(getattr(item, name)))
+
+def _mapped(item: Any, *how: Any) -> Any:
+    """It is no closure, since one that calls itself would keep the tensors until a collection."""
+    function, kinds, done = how
+    if isinstance(item, kinds):
+        if done is None:
+            return function(item)
+        if id(item) not in done:
+            done[id(item)] = function(item)
+        return done[id(item)]
+    if item is None:
+        return None
+    if type(item) in (list, tuple):
+        return type(item)([_mapped(part, *how) for part in item])
+    if isinstance(item, dict):
+        clone: Any = copy.copy(item)
+        clone.update({key: _mapped(item[key], *how) for key in sorted(item, key=str)})
         return clone
-
-    return mapped(value)
+    if isinstance(item, tuple) and hasattr(item, "_make"):
+        clone = item._make([_mapped(part, *how) for part in item])
+        names = list(getattr(item, "__dict__", ()))
+    elif dataclasses.is_dataclass(item) and not isinstance(item, type):
+        clone, names = copy.copy(item), [field.name for field in dataclasses.fields(item)]
+    else:
+        return item
+    for name in names:
+        object.__setattr__(clone, name, _mapped(getattr(item, name), *how))
+    return clone
 
 
 def tensors_in(value: Any, once: bool = False) -> list[Tensor]:
@@ -51,24 +57,32 @@ def tensors_in(value: Any, once: bool = False) -> list[Tensor]:
     return found
 
 
-def outline_of(value: Any, tensors: dict[int, Tensor] | None = None) -> Any:
+def outline_of(value: Any, tensors: list[Tensor] | None = None) -> list[Any]:
     """All of `value` but its tensors' numbers and their first axis, in a form that can be compared.
 
-    Given `tensors`, it adds each tensor to them by its id, and also tells which are one object.
+    Given a list of `tensors`, it adds what `tensors_in` would with `once`. The outline then also
+    tells which tensors are one object.
     """
-    if isinstance(value, Tensor):
-        if tensors is None:
-            return value.dtype, value.shape[1:]
-        tensors[id(value)] = value
-        return value.dtype, value.shape[1:], list(tensors).index(id(value))
-    if isinstance(value, list | tuple):
-        return type(value), [outline_of(item, tensors) for item in value]
-    if isinstance(value, dict):
-        return {key: outline_of(value[key], tensors) for key in sorted(value, key=str)}
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        parts = [getattr(value, field.name) for field in dataclasses.fields(value)]
-        return type(value), outline_of(parts, tensors)
-    return value
+    outline, waiting, places = list[Any](), [value], dict[int, int]()
+    while waiting:
+        item = waiting.pop()
+        if isinstance(item, Tensor):
+            outline.append((item.dtype, item.ndim > 1 and item.shape[1:]))
+            if tensors is not None:
+                outline.append(place := places.setdefault(id(item), len(places)))
+                tensors[place : place + 1] = [item]
+        elif isinstance(item, tuple | list):
+            outline.append((type(item), len(item)))
+            waiting += reversed(item)
+        elif isinstance(item, dict):
+            outline.append(keys := sorted(item, key=str))
+            waiting += [item[key] for key in reversed(keys)]
+        elif dataclasses.is_dataclass(item) and not isinstance(item, type):
+            outline.append(type(item))
+            waiting += [getattr(item, field.name) for field in reversed(dataclasses.fields(item))]
+        else:
+            outline.append(item)
+    return outline
 
 
 def select(value: Any, rows: Tensor) -> Any:

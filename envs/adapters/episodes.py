@@ -119,20 +119,21 @@ class Episodes:
         self.update.replace(snapshot["arrays"])
         self._order[:] = self._everyone
 
-    def reseed(self, seed: int) -> None:
+    def reseed(self, seed: int) -> Noise:
         """Give everyone one new stream."""
         self.noise, self._own_noise = patient_noise(seed, 0, self.device), []
         self._stream[:] = 0
+        return self.noise
 
     def seed(self, seed: int) -> None:
         """Fix the coming patients, and the oracle's random picks."""
         self.reseed(seed)
         self._choices = choice_noise(seed, self.device)
 
-    def seed_apart(self, who: Flags, seed: int) -> None:
+    def seed_apart(self, who: Flags, noise: Noise) -> None:
         """From now on these patients, and those who follow them, draw from a stream of their own."""
-        self._own_noise.append(patient_noise(seed, 0, self.device))
-        self._stream[who] = len(self._own_noise)
+        self._own_noise.append(noise)
+        self._stream[who], self._lockstep = len(self._own_noise), None
         used, self._stream = np.unique(np.append(0, self._stream), return_inverse=True)
         self._own_noise, self._stream = [self._own_noise[k - 1] for k in used[1:]], self._stream[1:]
 
@@ -141,13 +142,16 @@ class Episodes:
         if not self._stepper.is_trusted and self.update.is_compiled:
             self._try_kernels()
         self.update.refresh()
+        if who is None and not self._own_noise:
+            if self._lockstep is None:
+                self._order[:] = self._everyone
+            self._lockstep = 0
+            self._begin(0, self.count, self.noise)
+            return self._check_masks()
         cohort, horizon = self.update.arrays["cohort"], self._stepper.horizon
-        if who is None:
-            self.views["cohort"][:] = self._lockstep = horizon
-            self._order[:] = self._everyone
-            return self.restart()
         waiting, self._lockstep = (cohort == horizon), None
-        chosen = torch.from_numpy(who).to(self.device)
+        chosen = torch.ones_like(waiting) if who is None else torch.from_numpy(who).to(self.device)
+        # Those who wait for a new patient, but were not chosen, are set aside meanwhile.
         cohort.masked_fill_(waiting, horizon + 1).masked_fill_(chosen, horizon)
         self.restart()
         cohort.masked_fill_(waiting & ~chosen, horizon)
@@ -155,14 +159,13 @@ class Episodes:
     def reset_as_whole(self, who: Flags, seed: int) -> None:
         """Give some rows the patients whom a whole reset would, and go on with that stream."""
         others = self.snapshot()
-        self.reseed(seed)
+        noise = self.reseed(seed)
         self.reset()
-        rows, noise = torch.from_numpy(np.flatnonzero(who)).to(self.device), self.noise
+        rows = torch.from_numpy(np.flatnonzero(who)).to(self.device)
         new = select(self.update.arrays, rows)
         self.restore(others)
         self.update.write(rows, new)
-        self.seed_apart(who, seed)
-        self._own_noise[-1], self._lockstep = noise or Noise(0), None
+        self.seed_apart(who, noise)
 
     def _try_kernels(self) -> None:
         """Trace a researcher's dynamics anew if they have changed, and try that on a whole batch."""
@@ -215,7 +218,7 @@ class Episodes:
             self._lockstep = 0
         self._check_masks()
 
-    def _begin(self, start: int, count: int, noise: Noise) -> None:
+    def _begin(self, start: int, count: int, noise: Any) -> None:
         if self.kind == "history":
             self.views["flat"][self._order[start : start + count]] = 0
         self.update(self._stepper.horizon, start, count, noise)
@@ -228,11 +231,11 @@ class Episodes:
     def take(self, actions: Any) -> None:
         """Check the actions, and put them where a step reads them."""
         stored = self.views["action"]
-        if self._is_on_cpu and type(actions) is np.ndarray and actions.shape == stored.shape:
-            if actions.dtype == stored.dtype and self._stepper.actions.are_valid(actions):
-                stored[:] = actions
-                return
-        self.update.arrays["action"].copy_(self._stepper.actions.checked(actions, self.count))
+        is_alike = type(actions) is type(stored) is np.ndarray and actions.shape == stored.shape
+        if is_alike and actions.dtype == stored.dtype and self._stepper.actions.are_valid(actions):
+            stored[:] = actions
+        else:
+            self.update.arrays["action"].copy_(self._stepper.actions.checked(actions, self.count))
 
     def _cohorts(self) -> list[tuple[int, int, int, Any]]:
         """Sort `update.rows`. For each stretch of them: its cohort, start, length and stream."""

@@ -19,6 +19,7 @@ from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
 from stagewise.envs.adapters.episodes import Episodes, Flags
 from stagewise.envs.adapters.search import Searchable
 from stagewise.envs.adapters.single import DTREnv
+from stagewise.envs.rollout import patient_noise
 
 Output = Literal["numpy", "torch"]
 
@@ -125,7 +126,8 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
                 episodes.reset()
             for row in np.flatnonzero(who).tolist():
                 if (own := seeds[row]) is not None:
-                    episodes.seed_apart(np.arange(self.num_envs) == row, own)
+                    noise = patient_noise(own, 0, episodes.device)
+                    episodes.seed_apart(np.arange(self.num_envs) == row, noise)
             episodes.reset(who)
         return self._export(episodes.views["flat"]), self._info(episodes.placed(who))
 
