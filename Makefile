@@ -7,7 +7,7 @@ EXTRAS := rl,minari,cluster,tables,icu-sepsis,dev
 CHECK_PYTHON = @$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
 	|| { echo 'stagewise needs Python 3.11 or later. Name one, as in make install PYTHON=python3.11.'; exit 1; }
 
-.PHONY: always install demo test lint test-newest test-kernels test-oldest speed leaderboard results pages site docs
+.PHONY: always install demo test lint test-newest test-kernels test-gpu test-oldest speed leaderboard results pages site docs
 
 install: $(VENV)/.installed
 
@@ -62,16 +62,22 @@ test-newest: install
 	PYTHONPATH="$(abspath $(VENV)/newest)" $(BIN)/pytest -n 2 --dist loadfile \
 		tests/test_newest_libraries.py tests/envs
 
-# The kernels that a GPU would get: Triton's interpreter runs them, and its compiler builds them for
-# two cards. K= keeps to some tests, as in K=sepsis.
-TRITON := $(VENV)/triton-3.8.0
-$(TRITON)/.installed: | install
-	$(BIN)/pip install --quiet --no-deps --no-compile --upgrade --target $(TRITON) $(subst -,==,$(notdir $(TRITON)))
+# NVIDIA's assembler builds every GPU kernel for two cards, and none may spill. It needs no card.
+# K= keeps to some tests, as in K=sepsis.
+NVCC := $(VENV)/nvcc-13.0.88
+$(NVCC)/.installed: | install
+	$(BIN)/pip install --quiet --no-deps --upgrade --target $(NVCC) nvidia-cuda-$(subst -,==,$(notdir $(NVCC)))
 	mkdir -p $(@D) && touch $@
 
-test-kernels: install $(TRITON)/.installed
-	PYTHONPATH="$(abspath $(TRITON))" TRITON_INTERPRET=1 TRITON_CACHE_DIR="$(abspath $(TRITON))/cache" \
-		$(BIN)/pytest -n 2 -v -p no:logging tests/kernels/test_kernels.py $(if $(K),-k "$(K)")
+test-kernels: install $(NVCC)/.installed
+	PATH="$(abspath $(NVCC))/nvidia/cu13/bin:$$PATH" \
+		$(BIN)/pytest -n 2 tests/gpu/test_machine_code.py $(if $(K),-k "$(K)")
+
+# All that needs a CUDA GPU, and then its speed.
+test-gpu: install
+	$(BIN)/python -m stagewise doctor --device cuda
+	$(BIN)/python -m pytest -n auto --maxprocesses 8 tests/gpu/test_on_a_card.py
+	$(BIN)/python benchmarks/speed.py gpu
 
 # Every lower bound in pyproject.toml at once. It downloads a second torch, so CI leaves it out.
 # Old libraries use what their own newest dependencies deprecate, so here that is no error.

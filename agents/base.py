@@ -13,7 +13,7 @@ from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.tags import Tags
 from stagewise.agents.training import Training
-from stagewise.core.devices import one_thread, resolve_device
+from stagewise.core.devices import in_float32, one_thread, repeatable, resolve_device
 from stagewise.core.doses import needs_arms
 from stagewise.core.errors import NotApplicableError, StagewiseError
 from stagewise.core.utilities.options import Feedback, Index, Options
@@ -66,7 +66,7 @@ class Agent(Options):
         self._check_options(data)
         resolve_device(self.device)
         data.check_positivity(self._pools_stages())
-        with one_thread(), torch.enable_grad():
+        with one_thread(), repeatable(), in_float32(), torch.enable_grad():
             training = (DoseTraining if data.doses else Training)(data, self)
             training.checkpoints = Checkpoints(on_checkpoint)
             policy = (

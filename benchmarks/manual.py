@@ -7,7 +7,6 @@ measure it afresh. A page has `<!-- NAME -->` and `<!-- end -->` around each tab
 import argparse
 import functools
 import math
-import os
 import re
 import subprocess
 import sys
@@ -25,7 +24,6 @@ from stagewise.evaluation.report import statistics, tables
 
 ROOT = Path(__file__).parents[1]
 RESULTS, DOCS = ROOT / "results", ROOT / "docs"
-_AVX2 = {"ATEN_CPU_CAPABILITY": "avx2", "TORCHINDUCTOR_CPP_MARCH": "znver3"}
 
 
 class Table(NamedTuple):
@@ -234,13 +232,12 @@ def sample_size_plot() -> str:
     return "![Value against the number of training patients, at three horizons](sample-size.png)\n"
 
 
-def printed_by(script: str, *arguments: str, avx2: bool = False) -> str:
+def printed_by(script: str, *arguments: str) -> str:
     """The table of a measurement that is no study, kept in results/ like the others."""
-    name = "-".join([script, *arguments, *(["avx2"] if avx2 else [])])
+    name = "-".join([script, *arguments])
     if not (kept := RESULTS / f"{name}.md").exists():
         command = [sys.executable, ROOT / "benchmarks" / f"{script}.py", *arguments]
-        variables = os.environ | (_AVX2 if avx2 else {})
-        done = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=variables)
+        done = subprocess.run(command, check=True, stdout=subprocess.PIPE)
         write_text(kept, done.stdout.decode())
     return kept.read_text(encoding="utf-8").rstrip("\n") + "\n"
 
@@ -248,8 +245,8 @@ def printed_by(script: str, *arguments: str, avx2: bool = False) -> str:
 # By the start of their marks and their script, measurements that come in parts.
 _PARTS = {
     ("trust", "intervals"): "conclusions outcomes estimates reports",
-    ("speed", "speed"): "rollouts profile scaling memory compiled vector icu batches single fits "
-    "glucose joint auto tables command",
+    ("speed", "speed"): "environments training rollouts threads memory gpu fits joint auto tables "
+    "command",
 }
 OTHERS = {
     **leaderboard_tables.BLOCKS,
@@ -268,8 +265,6 @@ OTHERS = {
     "libraries": lambda: printed_by("libraries"),
     "patient-weights": lambda: printed_by("patient_weights"),
     "joint-limits": lambda: printed_by("joint_limits"),
-    "compiled": lambda: printed_by("compiled"),
-    "speed-compiled-avx2": lambda: printed_by("speed", "compiled", avx2=True),
     **{
         f"{name}-{part}": functools.partial(printed_by, script, part)
         for (name, script), parts in _PARTS.items()
@@ -298,5 +293,6 @@ if __name__ == "__main__":
     parser.add_argument("names", nargs="*", help=f"any of {', '.join(known)} (default: all)")
     if wrong := set(names := parser.parse_args().names) - set(known):
         parser.error(f"unknown name {wrong.pop()!r}")
+    known.remove("speed-gpu")  # it needs a card, so it is written only when it is named
     for path in [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]:
         write_text(path, filled(path.read_text(encoding="utf-8"), names or known))

@@ -13,10 +13,10 @@ for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[variable] = "1"
 
 import torch
-from speed_environments import batches, glucose, icu, single, vector
+from speed_environments import environments, training
 from speed_fits import auto, command, fits, joint, tables
-from speed_rollouts import compiled, memory, profile, rollouts, scaling
-from timing import show
+from speed_rollouts import gpu, memory, rollouts, threads
+from timing import end_table
 
 from stagewise.core.devices import resolve_device
 
@@ -28,35 +28,22 @@ def processor() -> str:
 
 
 if __name__ == "__main__":
-    parts = {
-        f.__name__: f
-        for f in (
-            rollouts,
-            compiled,
-            profile,
-            scaling,
-            single,
-            vector,
-            icu,
-            batches,
-            glucose,
-            fits,
-            memory,
-            joint,
-            auto,
-            tables,
-            command,
-        )
-    }
+    usual = (environments, training, rollouts, threads, memory, fits, joint, auto, tables, command)
+    parts = {part.__name__: part for part in (*usual, gpu)}
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)} (default: all)")
-    parser.add_argument("--device", default="cpu")
+    parser.add_argument(
+        "parts", nargs="*", help=f"any of {', '.join(parts)} (default: all but gpu)"
+    )
+    parser.add_argument("--device", default="cpu", help="for the fits and the memory")
     chosen = parser.parse_args()
     if wrong := set(chosen.parts) - set(parts):
         parser.error(f"unknown part {wrong.pop()!r}")
-    machine = f"{os.cpu_count()} cores of {processor()}, torch {torch.__version__}"
-    for part in chosen.parts or parts:
-        show(part, f"{resolve_device(chosen.device)}; {machine}")
-        show("---", "---")
-        parts[part](chosen.device)
-        print()
+    capability = torch.backends.cpu.get_cpu_capability()
+    machine = (
+        f"{os.cpu_count()} cores of {processor()} with {capability}, torch {torch.__version__}"
+    )
+    for part in [parts[name] for name in chosen.parts] or usual:
+        device = resolve_device("cuda" if part is gpu else chosen.device)
+        part(str(device))
+        card = f"an {torch.cuda.get_device_name(device)} and " if device.type == "cuda" else ""
+        end_table(card + machine)

@@ -1,158 +1,113 @@
-"""The parts of speed.py that measure environments and problems against their peers."""
+"""The parts of speed.py that measure the environments against their peers."""
 
 import contextlib
+import functools
 import io
+import time
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import torch
-from timing import in_new_process, in_turns, rollout_seconds, seconds, show
+from timing import forget_kernels, in_turns, seconds, show
 
-from stagewise.agents import QLearning
-from stagewise.core import Noise
-from stagewise.core.devices import resolve_device
-from stagewise.envs import Simulator
-from stagewise.envs.contract.trials import random_actions
-from stagewise.envs.rollout import BLOCK
-from stagewise.evaluation import evaluate
-from stagewise.offline_data import collect, make_behavior
+from stagewise.envs import presets
+from stagewise.envs.adapters.registration import id_of
 
+CARTPOLE = "CartPole-v1"
 PACKAGE = "Sepsis/ICU-Sepsis-v2"  # the `icu-sepsis` package's own environment
+_SIZES, _STEPS = (1, 8, 64), 1000
+_OTHER_SETTINGS = (
+    ("paper-tables", {"horizon": 600}),
+    ("paper-tables", {"dropout": 0.1, "covariates": 50}),
+    ("sepsis", {"observation": "history"}),
+    ("generated", {"instance_seed": 7, "endings": 0.2}),
+    ("chemo", {"setting": 5, "hold": 10}),
+)
 
 
-def vector(device: str) -> None:
-    def rate(env: Any, actions: Any, steps: int) -> float:
+class Walk:
+    """Random actions in one environment or a vector of them, resets included."""
+
+    def __init__(self, name: str, count: int, **settings: Any) -> None:
+        self._is_single = count == 1
+        make = gym.make if self._is_single else functools.partial(gym.make_vec, num_envs=count)
+        self._env = env = make(name, **settings)
+        env.action_space.seed(0)
+        self._actions = [env.action_space.sample() for _ in range(_STEPS)]
+        self.transitions = count * _STEPS
+        if not self._is_single:  # a step that only starts a new episode is none
+            env.reset(seed=0)
+            self.transitions -= sum(np.logical_or(*env.step(a)[2:4]).sum() for a in self._actions)
+
+    def __call__(self) -> None:
+        env, is_single = self._env, self._is_single
         env.reset(seed=0)
-        return 4096 * steps / seconds(lambda: [env.step(actions) for _ in range(steps)], tries=2)
-
-    actions, name = np.zeros(4096, dtype=np.int64), "stagewise/DTR-v0"
-    native = rate(gym.make_vec(name, 4096, device=device), actions, 110)
-    tensors = gym.make_vec(name, 4096, device=device, output="torch")
-    kept = rate(tensors, torch.from_numpy(actions).to(resolve_device(device)), 110)
-    plain = rate(gym.make_vec(name, 4096, "sync", scenario=Simulator()), actions, 4)
-    show("SyncVectorEnv, 4,096 environments", f"{plain:,.0f} steps/s")
-    show("native, NumPy output", f"{native:,.0f} steps/s, {native / plain:.0f} times that")
-    show("native, torch output", f"{kept:,.0f} steps/s")
-
-
-def make_peer(name: str) -> Any:
-    with contextlib.redirect_stderr(io.StringIO()):
-        import icu_sepsis  # noqa: F401
-    return gym.make(name)
-
-
-def single_steps(env: Any, steps: int = 20_000) -> float:
-    """Steps a second under random actions, resets included."""
-    actions = np.random.default_rng(0).integers(env.action_space.n, size=steps).tolist()
-
-    def run() -> None:
-        env.reset(seed=0)
-        for action in actions:
-            if any(env.step(action)[2:4]):
+        for action in self._actions:
+            results = env.step(action)
+            if is_single and (results[2] or results[3]):
                 env.reset()
 
-    return steps / seconds(run)
+
+def _rates(*walks: Walk) -> list[float]:
+    best = in_turns(dict(enumerate(walks)), 7)
+    return [walk.transitions / taken for walk, taken in zip(walks, best.values(), strict=True)]
 
 
-def single(device: str) -> None:
-    """Ours and their peers, in turns, so that all meet the machine in the same mood."""
-    names = ["CartPole-v1", "stagewise/DTR-v0", PACKAGE]
-    names += ["stagewise/Sepsis-v0", "stagewise/IcuSepsis-v0"]
-    envs = list(map(make_peer, names))
-    rates = np.max([[single_steps(env, 3000) for env in envs] for _ in range(3)], axis=0)
-    for name, rate in zip(names, rates, strict=True):
-        show(name, f"{rate:,.0f} steps/s")
+def _compiling(name: str, **settings: Any) -> float:
+    """What a first episode takes beyond a later one, under the oracle, which lasts to the end."""
+    eager, actions, ended = gym.make(name, compile=False, **settings), [], False
+    eager.reset(seed=0)
+    while not ended:
+        actions.append(eager.unwrapped.oracle_action())
+        ended = eager.step(actions[-1])[2]
+    forget_kernels()
+    env = gym.make(name, **settings)
 
-
-def _icu_steps(theirs: float, device: str) -> float:
-    where, simulator = resolve_device(device), Simulator("icu-sepsis")
-    patients = BLOCK
-    moved, noise = simulator.to(where), Noise(0, where)
-    state, actions = moved.reset(patients, noise), torch.randint(25, (patients,), device=where)
-    rates = {
-        "Simulator.step": 50
-        * patients
-        / seconds(lambda: [moved.step(state, actions, noise) for _ in range(50)])
-    }
-    learned = QLearning().fit(collect(simulator, 1000, "source"))
-    for name, policy in {"the oracle": simulator.oracle, "a linear policy": learned}.items():
-        length = collect(simulator, 4000, policy).lengths.double().mean().item()
-        taken = rollout_seconds(policy, simulator, 8 * patients, device)
-        rates[f"evaluate {name}, counting running patients"] = 8 * patients * length / taken
-    env = gym.make_vec("stagewise/IcuSepsis-v0", patients, device=device, output="torch")
-    env.reset(seed=0)
-    rates["the vector environment"] = (
-        50 * patients / seconds(lambda: [env.step(actions) for _ in range(50)])
-    )
-    for name, rate in rates.items():
-        show(name, f"{rate / 1e6:.1f} M steps/s, {rate / theirs:.0f} times the package's")
-    return seconds(evaluate, learned, simulator, 1_000_000, 2, device, tries=1)
-
-
-def icu(device: str) -> None:
-    show(
-        "evaluate 1,000,000 patients, first call",
-        in_new_process(_icu_steps, single_steps(make_peer(PACKAGE)), device),
-    )
-
-
-def batches(device: str) -> None:
-    """Problems in batches under their source's behaviour, against CartPole's single environment."""
-    theirs = single_steps(gym.make("CartPole-v1"))
-    for name in ("epicare", "chemo"):
-        for part, rate in _batch_rates(Simulator(name, 1), device).items():
-            ratio = f"{rate / theirs:.0f} times CartPole's"
-            show(f"{name}: {part}", f"{rate / 1e6:.2f} M steps/s, {ratio}")
-
-
-def _batch_rates(simulator: Simulator, device: str) -> dict[str, float]:
-    where = resolve_device(device)
-    patients, logging = BLOCK, make_behavior("source", simulator)
-    moved, noise = simulator.to(where), Noise(0, where)
-    state = moved.reset(patients, noise)
-    actions = random_actions(moved, state, noise)
-    env = gym.make_vec(
-        "stagewise/DTR-v0", patients, scenario=simulator, device=device, output="torch"
-    )
-    env.reset(seed=0)
-    length = collect(simulator, 2000, logging).lengths.double().mean().item()
-    count = patients * max(1, 64 // simulator.horizon)
-    return {
-        "Simulator.step": 50
-        * patients
-        / seconds(lambda: [moved.step(state, actions, noise).left for _ in range(50)]),
-        "evaluate, counting running patients": count
-        * length
-        / rollout_seconds(logging, simulator, count, device),
-        "the vector environment": 50
-        * patients
-        / seconds(lambda: [env.step(actions)[1] for _ in range(50)]),
-    }
-
-
-def glucose(device: str) -> None:
-    """Whole days, against the best of CartPole's steps before and after them."""
-    patients, minutes, where = 2000, 30, resolve_device(device)
-    simulator, cartpole = Simulator("glucose"), gym.make("CartPole-v1")
-    logging, one = make_behavior("source", simulator), gym.make("stagewise/Glucose-v0")
-    many = gym.make_vec("stagewise/Glucose-v0", patients, device=device, output="torch")
-    evaluate(logging, simulator, patients, device=device)  # the references are rolled out once
-
-    def day(env: Any, basal: Any) -> None:
+    def episode() -> None:
         env.reset(seed=0)
-        for _ in range(simulator.horizon):
-            env.step(basal)
+        any(env.step(action)[2] for action in actions)
 
-    days = {
-        "evaluate, 2,000 patients": lambda: evaluate(logging, simulator, patients, device=device),
-        "the vector environment, 2,000": lambda: day(many, torch.ones(patients, 1, device=where)),
-        "one environment": lambda: day(one, np.full(1, 1.2, dtype=np.float32)),
-    }
-    steps = max(single_steps(cartpole) for _ in range(2))
-    best = in_turns(days, 7)
-    steps = max(steps, single_steps(cartpole))
-    for (name, taken), count in zip(best.items(), (patients, patients, 1), strict=True):
-        rate = count * simulator.horizon * minutes / taken
-        ratio = f"{rate / steps:.3g} times CartPole's steps"
-        show(f"glucose: {name}", f"{rate:,.0f} patient-minutes/s, {ratio}")
+    return seconds(episode, tries=1) - seconds(episode, tries=1)
+
+
+def environments(device: str) -> None:
+    """Each takes turns with CartPole, so that both meet the machine in the same mood."""
+    show("steps, over CartPole's", "one", "vector of 8", "vector of 64", "compiling")
+    peers = [Walk(CARTPOLE, count) for count in _SIZES]
+    show(f"`{CARTPOLE}`", *(f"{_rates(peer)[0]:,.0f} a second" for peer in peers), "")
+    for name, settings in [*((name, {}) for name in presets()), *_OTHER_SETTINGS]:
+        walks = (Walk(id_of(name), count, **settings) for count in _SIZES)
+        ratios = [f"{np.divide(*_rates(*pair)):.2f}" for pair in zip(walks, peers, strict=True)]
+        label = " ".join([f"`{name}`", *(f"{key}={value}" for key, value in settings.items())])
+        show(label, *ratios, f"{_compiling(id_of(name), **settings):.2f} s")
+    with contextlib.redirect_stderr(io.StringIO()):
+        import icu_sepsis  # noqa: F401
+    ratio = np.divide(*_rates(Walk(id_of("icu-sepsis"), 1), Walk(PACKAGE, 1)))
+    show("`icu-sepsis`, over its own package's", f"{ratio:.2f}", "", "", "")
+
+
+def _share_of_ppo(name: str, compile: bool) -> float:
+    from stable_baselines3 import PPO
+
+    env, spent = gym.make_vec(id_of(name), 8, compile=compile).to_sb3(), []
+    step = env.step
+
+    def timed(actions: Any) -> Any:
+        start = time.perf_counter()
+        results = step(actions)
+        spent.append(time.perf_counter() - start)
+        return results
+
+    env.step = timed
+    model = PPO("MlpPolicy", env, n_steps=256, seed=0, device="cpu")
+    model.learn(2048)
+    spent.clear()
+    taken = seconds(model.learn, 4 * 2048, tries=1)
+    return sum(spent) / taken
+
+
+def training(device: str) -> None:
+    """SB3's PPO with its defaults, but for 256 steps of each environment between updates."""
+    show("the environment's share of PPO's time", "kernels", "`compile=False`")
+    for name in ("paper-tables", "sepsis", "epicare", "glucose"):
+        show(f"`{name}`", *(f"{_share_of_ppo(name, way):.1%}" for way in (True, False)))

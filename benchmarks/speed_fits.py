@@ -17,6 +17,7 @@ from stagewise.offline_data import collect, read_table
 
 
 def fits(device: str) -> None:
+    show("agent", "time")
     simulator = Simulator()
     data = collect(simulator, 800)
     forests = [(name, {"regressor": "forest"}) for name in ("q-learning", "c-learning")]
@@ -43,6 +44,7 @@ def _fit(name: str, horizon: int, covariates: int, patients: int) -> float:
 
 
 def joint(device: str) -> None:
+    show("fit", "time")
     for sizes in ((10, 20, 800), (10, 20, 4000), (10, 20, 40_000), (30, 40, 800), (30, 40, 4000)):
         show(
             "joint, T={}, {} covariates, {:,} patients".format(*sizes),
@@ -51,6 +53,7 @@ def joint(device: str) -> None:
 
 
 def auto(device: str) -> None:
+    show("fit", "time")
     for patients in (800, 4000):
         show(f"auto, T=10, {patients:,} patients", in_new_process(_fit, "auto", 10, 20, patients))
 
@@ -73,6 +76,7 @@ def _write(path: Path, rows: int) -> None:
 
 
 def tables(device: str) -> None:
+    show("table", "time")
     with tempfile.TemporaryDirectory() as folder:
         for rows in (250_000, 500_000, 1_000_000):
             _write(path := Path(folder, "table.csv"), rows)
@@ -84,6 +88,8 @@ def run(*arguments: str) -> None:
 
 
 def command(device: str) -> None:
+    show("command", "time")
+
     def study(flags: str) -> None:
         with tempfile.TemporaryDirectory() as folder:
             run("-m", "stagewise", "benchmark", *flags.split(), "--device", device, "--out", folder)

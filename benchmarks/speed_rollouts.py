@@ -1,119 +1,132 @@
-"""The parts of speed.py that measure `evaluate`."""
+"""The parts of speed.py that measure `evaluate`, and a GPU."""
 
 import functools
 import itertools
+import os
+import warnings
 from typing import Any
+from unittest import mock
 
-import numpy as np
+import gymnasium as gym
 import torch
-from timing import in_new_process, in_turns, rollout_seconds, seconds, show
+from timing import apart, forget_kernels, in_new_process, in_turns, seconds, show
 
 from stagewise.agents import SAL, QLearning
-from stagewise.core.devices import resolve_device
-from stagewise.envs import Scenario, Simulator
-from stagewise.envs.rollout import BLOCK
+from stagewise.envs import Scenario, Simulator, presets
+from stagewise.envs.adapters.registration import id_of
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect
 
 
-def trained(horizon: int = 10, **options: Any) -> tuple[Any, Simulator]:
-    simulator = Simulator(Scenario(horizon=horizon))
-    return SAL(**options).fit(collect(simulator, 800)), simulator
+def trained(name: str = "paper-tables", **settings: Any) -> tuple[Any, Simulator]:
+    """A linear policy, and its problem."""
+    simulator = Simulator(Scenario.preset(name, **settings), 1)
+    agent = SAL(steps=3) if simulator.arms <= 2 else QLearning()
+    with warnings.catch_warnings(action="ignore"):  # of so small a log
+        return agent.fit(collect(simulator, 300, "source")), simulator
 
 
-def numpy_loop(patients: int, horizon: int) -> None:
-    """A rollout as one would first write it, with a rule of the same size as the simulator's."""
-    rng = np.random.default_rng(0)
-    x, total = rng.normal(size=(patients, 20)), np.zeros(patients)
-    transforms = (np.positive, np.square, lambda v: v * v * v, np.arctan, np.sign)
-    for _ in range(horizon):
-        best = np.sign(sum(transforms[column % 5](x[:, column]) for column in range(19)))
-        action = np.sign(x @ rng.normal(size=20))
-        total += (x @ rng.normal(size=20) + rng.normal(size=patients)) / 10 + action * best
-        kept = np.where(action > 0, 0.8, 0.6)[:, None]
-        x = kept * x + (1.4 - kept) * rng.normal(size=x.shape)
+def _paths(policy: Any, simulator: Simulator, patients: int) -> dict[bool, float]:
+    """Seconds without and with `compile`. The first calls roll the references out."""
+    run = functools.partial(evaluate, policy, simulator, patients, device="cpu")
+    return in_turns({way: functools.partial(run, compile=way) for way in (False, True)}, 5)
+
+
+def _many(simulator: Simulator) -> int:
+    return min(max(2**20 // simulator.horizon, 2**13), 2**18)
+
+
+def _gain(name: str) -> float:
+    policy, simulator = trained(name)
+    best = _paths(policy, simulator, _many(simulator))
+    return best[False] / best[True]
+
+
+def _gains() -> list[float]:
+    return list(map(_gain, presets()))
 
 
 def rollouts(device: str) -> None:
-    where, (policy, simulator) = resolve_device(device), trained()
-    patients = 32 * BLOCK
-    buffer, generator = torch.empty(21, BLOCK, device=where), torch.Generator(where)
-    drawing = seconds(lambda: [buffer.normal_(generator=generator) for _ in range(320)], tries=5)
-    one = rollout_seconds(policy, simulator, patients, device)
-    result = evaluate(policy, simulator, patients, device=device)
-    torch.set_num_threads(2)
-    two = rollout_seconds(policy, simulator, patients, device)
-    same = evaluate(policy, simulator, patients, device=device) == result
-    torch.set_num_threads(1)
-    steps = patients * 10 / 1e6
-    show("noise alone", f"{steps / drawing:.1f} M patient-steps/s")
-    show("linear policy", f"{steps / one:.1f} M/s, {drawing / one:.0%} of noise alone")
-    show("linear policy, two threads", f"{one / two:.2f} times as fast; identical: {same}")
-    show("plain NumPy loop", f"{1 / seconds(numpy_loop, 100_000, 10):.1f} M/s")
+    """`compile=True` against the eager path, with a linear policy."""
+    with mock.patch.dict(os.environ, ATEN_CPU_CAPABILITY="avx2"):
+        with_avx2 = apart(_gains)
+    titles = ("eager", "compiled", "gain", "with AVX2", "on 1,000 patients", "compiling")
+    show("nanoseconds a patient-step", *titles)
+    for name, held_back in zip(presets(), with_avx2, strict=True):
+        policy, simulator = trained(name)
+        forget_kernels()
+        few = functools.partial(evaluate, policy, simulator, 1000, device="cpu", compile=True)
+        first = seconds(few, tries=1)
+        small, large = (_paths(policy, simulator, n) for n in (1000, _many(simulator)))
+        paces = (1e9 * taken / _many(simulator) / simulator.horizon for taken in large.values())
+        gains = (large[False] / large[True], held_back, small[False] / small[True])
+        cells = [*(f"{pace:.0f}" for pace in paces), *(f"{gain:.2f}" for gain in gains)]
+        show(f"`{name}`", *cells, f"{first - 3 * small[True]:.1f} s")
 
 
-def compiled(device: str) -> None:
-    """The first call compiles the policy and both references, with torch's caches off."""
-    import torch._inductor.config
-
-    torch._inductor.config.fx_graph_cache = False
-    chemo, buffer = Simulator("chemo"), torch.empty(21, BLOCK, device=resolve_device(device))
-    problems = {
-        "paper-tables": (*trained(), 32 * BLOCK, 7),
-        "chemo": (QLearning().fit(collect(chemo, 100, "uniform")), chemo, 2 * BLOCK, 2),
-    }
-    for name, (policy, simulator, patients, rounds) in problems.items():
-        run = functools.partial(evaluate, policy, simulator, patients, device=device)
-        works = {"eager": run, "compiled": functools.partial(run, compile=True)}
-        first = in_turns(works, 1)
-        if name == "paper-tables":
-            works["noise alone"] = lambda: [buffer.normal_() for _ in range(320)]
-        best, steps = in_turns(works, rounds), patients * simulator.horizon / 1e6
-        show(name, ", ".join(f"{way} {steps / taken:.1f} M/s" for way, taken in best.items()))
-        ratios = (
-            f"{best[way] / best['compiled']:.2f} of {way}" for way in best if way != "compiled"
-        )
-        show(f"{name}, compiled", ", ".join(ratios))
-        # A first call rolls out three policies.
-        gain, cost = (
-            3 * (best["eager"] - best["compiled"]),
-            first["compiled"] - 3 * best["compiled"],
-        )
-        pays = "it never pays"
-        if gain > 0:
-            pays = f"it pays from {cost / gain * patients / 1e6:.2g} M patients"
-        show(f"{name}, first call", f"{cost:.0f} s of compiling; {pays}")
+def _on_threads(threads: int, run: Any) -> Any:
+    torch.set_num_threads(threads)
+    try:
+        return run()
+    finally:
+        torch.set_num_threads(1)
 
 
-def profile(device: str) -> None:
-    """Where a rollout's time goes, by torch operation."""
-    policy, simulator = trained()
-    patients = 8 * BLOCK
-    evaluate(policy, simulator, patients, device=device)
-    with torch.profiler.profile() as recorded:
-        taken = seconds(evaluate, policy, simulator, patients, 2, device, tries=1)
-    shares = {e.key: e.self_cpu_time_total / 1e6 / taken for e in recorded.key_averages()}
-    largest = dict(sorted(shares.items(), key=lambda pair: -pair[1])[:6])
-    for name, share in (largest | {"all the rest": 1 - sum(largest.values())}).items():
-        show(name, f"{share:.0%}")
-
-
-def scaling(device: str) -> None:
-    for history in ("current", "lstm"):
-        for horizon, patients in ((10, 65_536), (10, 262_144), (40, 65_536)):
-            taken = rollout_seconds(*trained(horizon, history=history, steps=2), patients, device)
-            name = f"history={history}, T={horizon}, {patients:,} patients"
-            show(name, f"{1e9 * taken / horizon / patients:.0f} ns a patient-step")
+def threads(device: str) -> None:
+    show("two threads, over one", "eager", "compiled")
+    for name, patients in {"paper-tables": 2**20, "sepsis": 2**19, "glucose": 2**17}.items():
+        policy, simulator = trained(name)
+        gains = []
+        for way in (False, True):
+            size = patients if way or name != "glucose" else patients // 4
+            run = functools.partial(evaluate, policy, simulator, size, device="cpu", compile=way)
+            best = in_turns({n: functools.partial(_on_threads, n, run) for n in (2, 1)}, 4)
+            gains.append(f"{best[1] / best[2]:.2f}")
+        show(f"`{name}`", *gains)
 
 
 def _evaluate(patients: int, device: str, compile: bool) -> float:
-    return seconds(lambda: evaluate(*trained(), patients, 2, device, compile=compile), tries=1)
+    policy, simulator = trained()
+    return seconds(
+        lambda: evaluate(policy, simulator, patients, 2, device, compile=compile), tries=1
+    )
 
 
 def memory(device: str) -> None:
+    show("a first `evaluate` on `paper-tables`", "time")
     for compile, patients in itertools.product((False, True), (1_000_000, 10_000_000)):
-        found = in_new_process(_evaluate, patients, device, compile)
-        name = f"evaluate {patients:,} patients, first call"
-        if compile:  # most of its time is compiling, which has a part of its own
-            name, found = f"{name}, compiled", found.partition(", ")[2]
-        show(name, found)
+        name = f"{patients:,} patients{', compiled' if compile else ''}"
+        show(name, in_new_process(_evaluate, patients, device, compile))
+
+
+def _vector_rate(name: str, compile: bool, count: int = 2**16, steps: int = 30) -> float:
+    env = gym.make_vec(id_of(name), count, device="cuda", output="torch", compile=compile)
+    env.reset(seed=0)
+    actions = torch.ones_like(env.oracle_action())
+    return count * steps / seconds(lambda: [env.step(actions) for _ in range(steps)])
+
+
+def gpu(device: str) -> None:
+    """A card against one of the same machine's threads."""
+    titles = ("one thread, compiled", "GPU", "GPU, compiled", "GPU vector", "its `compile=False`")
+    show("million patient-steps a second", *titles)
+    for name in (
+        "paper-tables",
+        "sepsis",
+        "icu-sepsis",
+        "epicare",
+        "generated",
+        "chemo",
+        "glucose",
+    ):
+        policy, simulator = trained(name)
+        few, rates = 2**13 if name == "chemo" else 2**16, []
+        for where, way, patients in (
+            ("cpu", True, few),
+            ("cuda", False, few),
+            ("cuda", True, 2**21),
+        ):
+            run = functools.partial(evaluate, policy, simulator, patients, 2, where, compile=way)
+            rates.append(patients * simulator.horizon / seconds(run))
+        rates += [_vector_rate(name, way) for way in (True, False)]
+        show(f"`{name}`", *(f"{rate / 1e6:,.1f}" for rate in rates))

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from stagewise.envs import Simulator
-from stagewise.evaluation import evaluate
+from stagewise.core.kernels import cpu
+
+_SHOWN: list[tuple[str, ...]] = []
 
 
 def seconds(work: Callable[..., Any], *arguments: Any, tries: int = 3) -> float:
@@ -26,15 +27,15 @@ def seconds(work: Callable[..., Any], *arguments: Any, tries: int = 3) -> float:
     return min(times)
 
 
-def in_turns(works: dict[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+def in_turns(works: dict[Any, Callable[[], Any]], rounds: int) -> dict[Any, float]:
     """Each one's best time. They take turns, so that all meet the machine in the same mood."""
     times = [[seconds(work, tries=1) for work in works.values()] for _ in range(rounds)]
     return dict(zip(works, np.min(times, axis=0).tolist(), strict=True))
 
 
-def rollout_seconds(policy: Any, simulator: Simulator, patients: int, device: str) -> float:
-    evaluate(policy, simulator, patients, device=device)  # the references are rolled out once
-    return seconds(evaluate, policy, simulator, patients, 2, device, tries=5)
+def forget_kernels() -> None:
+    """So that the next ones are compiled anew, as in a new process."""
+    cpu._compiled.cache_clear()
 
 
 def _measured(work: Callable[..., float], *arguments: Any) -> str:
@@ -48,10 +49,24 @@ def _measured(work: Callable[..., float], *arguments: Any) -> str:
     return f"{taken:.1f} s, peak {peak:,.0f} MiB" + (f", GPU {on_gpu:,.0f} MiB" if on_gpu else "")
 
 
-def in_new_process(work: Callable[..., float], *arguments: Any) -> str:
+def apart(work: Callable[..., Any], *arguments: Any) -> Any:
+    """What it returns in a new process."""
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_measured, (work, *arguments))
+        return pool.apply(work, arguments)
 
 
-def show(name: str, result: str) -> None:
-    print(f"| {name:52} | {result} |", flush=True)
+def in_new_process(work: Callable[..., float], *arguments: Any) -> str:
+    return apart(_measured, work, *arguments)
+
+
+def show(*cells: str) -> None:
+    """A row of the current table. Its first row is its heading."""
+    print(f"| {' | '.join(cells)} |", flush=True)
+    if not _SHOWN:
+        print(f"|{' --- |' * len(cells)}")
+    _SHOWN.append(cells)
+
+
+def end_table(machine: str) -> None:
+    print(f"\nMeasured on {machine}.\n", flush=True)
+    _SHOWN.clear()

@@ -14,7 +14,8 @@ from typer import Option
 Json = Annotated[bool, Option("--json", help="Print the result as JSON.")]
 Device = Annotated[str, Option(help="auto, cpu, cuda or mps.")]
 Compile = Annotated[
-    bool, Option("--compile", help="Compile the rollouts. It pays for many millions of patients.")
+    bool,
+    Option("--compile", help="Run each stage as one kernel. A seed then gives other patients."),
 ]
 Preset = Annotated[
     str | None, Option("--scenario", help="A preset or module:Class (default: paper-tables).")

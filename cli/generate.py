@@ -55,6 +55,7 @@ def generate(
     first_seed: common.FirstSeed = None,
     tuning: common.Tuning = False,
     limit: common.Limit = None,
+    compile: common.Compile = False,
 ) -> None:
     """Log a dataset from a simulator, or write a leaderboard's logs.
 
@@ -77,6 +78,8 @@ def generate(
         raise typer.BadParameter("--dataset fixes the scenario, size, behavior and seeds.")
     if named and stated:
         raise typer.BadParameter(f"--{min(named)} fixes the scenario, size and behavior.")
+    if named and compile:
+        raise typer.BadParameter(f"--{min(named)} fixes the patients, so it takes no --compile.")
     if limit and (task or suite):
         raise typer.BadParameter("a leaderboard's task fixes its limit.")
     limited = common.given(limit=common.parse_limit(limit))
@@ -99,7 +102,7 @@ def generate(
         data = load_task(task, seed or 0).data
     else:
         simulator = simulator_of(scenario, fields | limited, instance_seed, {})
-        data = collect(simulator, **{"patients": 800} | logging)
+        data = collect(simulator, compile=compile, **{"patients": 800} | logging)
     by_suffix = {suffix: one for one, suffix in _SUFFIXES.items()}
     form = form or by_suffix.get(Path(out).suffix, Format.parquet)
     _save(data, out, form)

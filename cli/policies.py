@@ -109,7 +109,7 @@ def evaluate(
     \b
     Examples:
       stagewise evaluate joint.policy --patients 1000000
-      stagewise evaluate joint.policy --patients 100000000 --compile
+      stagewise evaluate joint.policy --patients 1000000 --compile
       stagewise evaluate joint.policy --task core-3/confounding --seed 0
       stagewise evaluate joint.policy --data other-log.parquet --method dr --json
     """

@@ -124,6 +124,20 @@ def in_float32() -> Iterator[None]:
         torch.set_default_dtype(before)
 
 
+@contextlib.contextmanager
+def repeatable() -> Iterator[None]:
+    """Have a GPU add up in one order, where it would otherwise use atomic operations."""
+    settings: Any = torch.utils.deterministic
+    before = (torch.get_deterministic_debug_mode(), settings.fill_uninitialized_memory)
+    torch.set_deterministic_debug_mode(before[0] or "warn")
+    settings.fill_uninitialized_memory = False
+    try:
+        yield
+    finally:
+        torch.set_deterministic_debug_mode(before[0])
+        settings.fill_uninitialized_memory = before[1]
+
+
 def require_memory(size: float, what: str) -> None:
     """Refuse, before anything is allocated, work that needs `size` bytes which are not free."""
     free = psutil.virtual_memory().available

@@ -9,6 +9,7 @@ from torch import Tensor
 from stagewise.core.devices import CPU
 from stagewise.core.kernels.batched import Batched
 from stagewise.core.kernels.counter_noise import CounterNoise, as_word
+from stagewise.core.kernels.kernel import TARGETS
 from stagewise.core.seeding import Noise, derive_seed
 from stagewise.envs.records import State, StateTensors, Step
 from stagewise.envs.simulator import Simulator
@@ -133,7 +134,8 @@ class Blocks:
 
     def __init__(self, simulator: Simulator, observer: Observer, compile: bool = False) -> None:
         self.simulator, self.makes_noise, stepper = simulator, compile, simulator.stepper
-        wants_kernels = compile or (stepper.is_trusted and stepper.device.type == "cuda")
+        is_on_gpu = stepper.device.type in TARGETS.keys() - {"cpu"}
+        wants_kernels = compile or (stepper.is_trusted and is_on_gpu)
         eager, traced = _Equations(simulator, observer, wants_kernels), None
         if wants_kernels:
             traced = eager._replace(simulator=simulator.to(CPU))

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.devices import WITHOUT_FLOAT64, one_thread
+from stagewise.core.devices import one_thread
 from stagewise.core.errors import StagewiseError
 from stagewise.envs.rollout import BLOCK
 from stagewise.evaluation.engines import Engine
@@ -74,7 +74,7 @@ def summarise(engine: Engine, patients: int, progress: Progress | None = None) -
 
 
 def _moments(values: Tensor) -> list[float]:
-    values = (values.cpu() if values.device.type in WITHOUT_FLOAT64 else values).double()
+    values = (values if values.is_cuda else values.cpu()).double()  # MPS has no float64
     return [float(values.sum()), float(values @ values)]
 
 

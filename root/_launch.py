@@ -18,6 +18,9 @@ _THREAD_LIMITS = (
     "TORCHINDUCTOR_COMPILE_THREADS",
 )
 _SETTINGS = dict.fromkeys(_THREAD_LIMITS, "1") | {
+    # Runs are forked after their imports, which neither a thread nor CUDA's driver would survive.
+    "JE_ARROW_MALLOC_CONF": "background_thread:false",  # importing pandas would start one
+    "PYTORCH_NVML_BASED_CUDA_CHECK": "1",  # or `torch.cuda.is_available` starts the driver
     "PYTHONHASHSEED": "0",  # which the order of a set of strings follows
     "PYTHONIOENCODING": "utf-8:backslashreplace",  # Windows would give a pipe its code page
     "PYTHONUNBUFFERED": "1",  # or what a run printed would be lost when its process is ended

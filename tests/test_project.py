@@ -70,7 +70,9 @@ def test_make_works_in_a_path_with_a_space(make, target):
     run, clone = make
     (clone / ".venv" / "bin").mkdir(parents=True)
     for tool in ("pip", "pytest", "python"):
-        (path := clone / ".venv" / "bin" / tool).write_text('#!/bin/sh\necho "<$PYTHONPATH>"')
+        (path := clone / ".venv" / "bin" / tool).write_text(
+            '#!/bin/sh\necho "<$PYTHONPATH> <$PATH>"'
+        )
         path.chmod(0o755)
     done = run("-o", ".venv/.installed", target)
     assert done.returncode == 0 and f"<{clone}/.venv/" in done.stdout, done.stderr

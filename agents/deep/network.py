@@ -78,7 +78,9 @@ class StageNetwork(torch.nn.Module):
         """`[T, hidden]`."""
         if len(self.bias) == self.stages:
             return self.bias
-        return interpolate(self.bias.T[None], self.stages, mode="linear", align_corners=True)[0].T
+        knots = self.bias.T[None].cpu()  # a GPU has no gradient of this that repeats
+        lines = interpolate(knots, self.stages, mode="linear", align_corners=True)
+        return lines[0].T.to(self.bias.device)
 
     def forward(self, x: Tensor) -> Tensor:
         width = len(self.common)

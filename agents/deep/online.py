@@ -16,7 +16,7 @@ from stagewise.agents.policies.kinds import FlatPolicy
 from stagewise.agents.policies.layers import from_linear, name_layers
 from stagewise.agents.registry import register
 from stagewise.agents.tags import Tags
-from stagewise.core.devices import one_thread, resolve_device
+from stagewise.core.devices import in_float32, one_thread, repeatable, resolve_device
 from stagewise.core.errors import StagewiseError, require
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.options import Count, Index, Options, Positive, Probability
@@ -83,7 +83,7 @@ class OnlineAgent(Options, ABC):
                 f"environment steps {env.num_envs} patients. Leave it out."
             )
         seed = derive_seed(self.seed, "sb3") % 2**31
-        with one_thread(), borrowed_global_rng(seed):
+        with one_thread(), repeatable(), in_float32(), borrowed_global_rng(seed):
             model = self._model(
                 sb3,
                 _scale_free(sb3, env.to_sb3(rescale=True), self._discount(env)),

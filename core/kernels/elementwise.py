@@ -121,6 +121,7 @@ ARITHMETIC: dict[str, Rule] = {
     "sigmoid": lambda x: 1 / (1 + mathematics.exp(-x)),
     "sin": mathematics.sin,
     "cos": mathematics.cos,
+    "tan": lambda x: mathematics.sin(x) / mathematics.cos(x),
     "atan": mathematics.atan,
     "sinh": mathematics.sinh,
     "cosh": mathematics.cosh,

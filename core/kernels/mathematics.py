@@ -190,8 +190,9 @@ def power(x: Node, exponent: Node) -> Node:
     size = where(abs(x).compare("eq", 1), 1, exp(exponent * log(abs(x))))
     is_whole = exponent.apply("floor").compare("eq", exponent)
     is_even = (exponent * 0.5).apply("floor").compare("eq", exponent * 0.5)
-    of_negative = where(is_whole, where(is_even, size, -size), where(x > -math.inf, math.nan, size))
-    return where(exponent.compare("eq", 0), 1, where(x < 0, of_negative, size))
+    signed = where((x.view(torch.int32) < 0) & is_whole & ~is_even, -size, size)
+    is_complex = (x < 0) & (x > -math.inf) & ~is_whole
+    return where(exponent.compare("eq", 0), 1, where(is_complex, math.nan, signed))
 
 
 def _signed(size: Node, x: Node) -> Node:

@@ -93,6 +93,16 @@ def _norm(
     return np.array([power(total, total.like(1 / order)) for total in sums])
 
 
+def _variance(
+    twins: Twins, kind: torch.dtype, x: Tensor, dim: Any = None, correction: Any = 1, **_: Any
+) -> Nodes:
+    def of_line(line: list[Node]) -> Node:
+        errors = np.array(line) - np.array(_sum(line) / len(line))
+        return _dot(errors, errors) / (len(line) - (1 if correction is None else correction))
+
+    return np.array([of_line(line) for line in _lines(twins.of(x), dim)])
+
+
 def _dot(first: Nodes, second: Nodes) -> Node:
     total = first[0] * second[0]
     for x, y in zip(first[1:], second[1:], strict=True):
@@ -136,6 +146,7 @@ RULES: dict[str, Rule] = {
     "min": _smallest,
     "argmax": lambda *arguments: _largest(*arguments)[1],
     "argmin": lambda *arguments: _smallest(*arguments)[1],
+    "var": _variance,
     "linalg_vector_norm": _norm,
     "cumsum": _along(itertools.accumulate),
     "cumprod": _along(lambda line: itertools.accumulate(line, operator.mul)),

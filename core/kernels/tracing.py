@@ -94,10 +94,11 @@ class Tracer(TorchDispatchMode):
 
     def _decomposed(self, func: Any, args: Any, kwargs: Any) -> Any:
         """torch can write many of its operations in simpler ones."""
-        if func not in decomposition_table:
-            raise NotTraceableError(f"there is no scalar rule for {_name_of(func)}")
         with self:
-            return decomposition_table[func](*args, **kwargs)
+            result = decomposition_table.get(func, func.decompose)(*args, **kwargs)
+        if result is NotImplemented:
+            raise NotTraceableError(f"there is no scalar rule for {_name_of(func)}")
+        return result
 
     def _nodes(self, func: Any, kind: torch.dtype, args: Any, kwargs: Any) -> list[Nodes]:
         """Those of each result. `kind` is that of the first."""
@@ -124,7 +125,15 @@ class StaysInTorch(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if func in _LEAVES_TORCH and self._tracer.twins.varies(args[0]):
             raise NotTraceableError("it computes outside torch")
+        if func is torch.nn.functional.one_hot:  # torch's own looks at the values, to check them
+            func = _one_hot
         return func(*args, **(kwargs or {}))
+
+
+def _one_hot(index: Tensor, num_classes: int = -1) -> Tensor:
+    if num_classes < 0:
+        raise NotTraceableError(indexing.DEPENDS_ON_VALUES)
+    return (index[..., None] == torch.arange(num_classes)).long()
 
 
 @functools.cache

@@ -66,7 +66,7 @@ def follow(env: Any) -> Chain:
     if not (isinstance(inner, gym.Env | gym.vector.VectorEnv) or hasattr(inner, "step_async")):
         raise StagewiseError(f"env must be an environment, not {type(env).__name__}.")
     chain = Chain([Transform(name, _refusal(name)) for name in _remote_wrappers(inner)])
-    if hasattr(simulator := getattr(inner, "simulator", None), "_difference"):
+    if hasattr(simulator := getattr(inner, "simulator", None), "stepper"):
         chain.simulator, chain.kind = simulator, inner.observation_kind
     for inside, wrapper in itertools.pairwise([inner, *reversed(wrappers)]):
         if known_as(wrapper) in _SCALERS:

@@ -18,6 +18,7 @@ from stagewise.envs.records import Visit
 
 Vector = NDArray[np.float32]
 _WHOLE = (int, np.integer)
+_ARRAYS = {"action_mask", "forbidden"}  # Gymnasium's wrappers would not take a `numpy.bool_`
 
 
 class DTREnv(Searchable, gym.Env[Vector, Any]):
@@ -150,9 +151,7 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
         return self._covariates(), self._episodes.views["action_mask"][0] != 0, best
 
     def _info(self) -> dict[str, Any]:
-        info = {key: values[0] for key, values in self._episodes.infos.items()}
-        if self._arms:
-            info["action_mask"] = info["action_mask"].copy()
-        if "forbidden" in info:  # Gymnasium's wrappers take no boolean of NumPy's
-            info["forbidden"] = bool(info["forbidden"])
-        return info
+        return {
+            key: values[0, ...].copy() if key in _ARRAYS else values[0]
+            for key, values in self._episodes.infos.items()
+        }

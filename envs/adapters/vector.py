@@ -129,7 +129,8 @@ class DTRVectorEnv(Searchable, gym.vector.VectorEnv[Any, Any, Any]):
                     noise = patient_noise(own, 0, episodes.device)
                     episodes.seed_apart(np.arange(self.num_envs) == row, noise)
             episodes.reset(who)
-        return self._export(episodes.views["flat"]), self._info(episodes.placed(who))
+        informed = self._everyone if who.all() else episodes.placed(who)
+        return self._export(episodes.views["flat"]), self._info(informed)
 
     def _chosen(self, mask: Any) -> Flags:
         if mask is None:

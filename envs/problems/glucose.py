@@ -27,7 +27,8 @@ simglucose's random times and sizes. Each begins at the nearest of the body's st
 ## Actions
 
 The action is one dose a, from 0 to 5. The pump then gives a² times the basal rate for 30 minutes.
-So 1 is basal insulin, and a meal takes about 3. BOLUS
+So 1 is basal insulin, and a meal takes about 3. The range holds at most 25 times the basal rate,
+which cuts off the bolus of `basal-bolus` at about 11% of main meals. simglucose gives it whole.
 
 ## Reward
 

@@ -11,7 +11,8 @@ from stagewise.evaluation.design.fingerprint import versions
 from stagewise.evaluation.design.plans import CONTROLS
 
 # docs/formats.md says what each version adds.
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
+_KERNELS_FROM = 8  # the version from which `compile` draws the patients that it does now
 Header = dict[str, Any]
 _DESCRIBED = ("options", "rivals", "variants")  # with each agent, and not under keys of their own
 _SUBMITTED = {"agent": "trained outside a study", "options": {}, "submitted": True}
@@ -48,6 +49,11 @@ def extended(old: Header, new: Header, finished: list[dict[str, Any]], folder: P
     agents_runs = [run for run in finished if not run.get("reference")]
     if new["leaderboard"] and any(run.get("privileged") for run in agents_runs):
         raise StagewiseError(f"{folder} has privileged runs, which no leaderboard takes.")
+    if old.get("compile") and old["format_version"] < _KERNELS_FROM and finished:
+        raise StagewiseError(
+            f"{folder} was scored with compile by an earlier stagewise, which drew other patients. "
+            "Its results still open, but new runs need another folder."
+        )
     for name, (before, now) in _fixed(old, new, finished).items():
         if before != now:
             raise StagewiseError(

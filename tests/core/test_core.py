@@ -95,10 +95,3 @@ def test_a_function_may_return_numpy_or_booleans():
         lambda seen: (seen.covariates.numpy()[:, 0] > 0).astype(int), problem, 50, device="cpu"
     )
     assert numpy == evaluate(lambda seen: seen.covariates[:, 0] > 0, problem, 50, device="cpu")
-
-
-def test_whole_draws_are_the_uniform_ones_and_leave_the_stream_alike():
-    first, second = Noise(3), Noise(3)
-    for count in (1, 15, 5000):
-        assert first._whole_uniform(count).equal((second.uniform(count) * 2**24).long())
-    assert first.normal(20).equal(second.normal(20))

@@ -195,7 +195,7 @@ class ShowsReward(gym.Wrapper):
 
 def peeks(env):
     return gym.wrappers.TransformObservation(
-        env, lambda row: row + np.float32(env.unwrapped._total), None
+        env, lambda row: row + env.unwrapped._episodes.views["total"][0], None
     )
 
 

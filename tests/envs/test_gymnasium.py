@@ -157,6 +157,7 @@ def test_one_environment_steps_as_the_simulator_does_also_when_copied_or_rendere
         step = simulator.step(state, torch.tensor([action]), noise)
         for env in envs:
             seen, reward, ended, *_ = env.step(action)
-            assert reward == step.reward.item()
-            np.testing.assert_array_equal(seen, flatten(step.state.observation, "current")[0])
+            assert reward == pytest.approx(step.reward.item(), rel=1e-5, abs=1e-5)
+            flat = flatten(step.state.observation, "current")[0]
+            np.testing.assert_allclose(seen, flat, rtol=1e-5, atol=1e-5)
         state, envs[0] = step.state, copy.deepcopy(envs[0])

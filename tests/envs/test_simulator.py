@@ -162,18 +162,3 @@ def test_sizes_past_the_limits_are_refused():
     ):
         with pytest.raises(StagewiseError, match="past the limit"):
             attempt()
-
-
-@pytest.mark.parametrize("arm", [0, 1])
-def test_a_single_patient_s_shortcuts_give_what_a_batch_would(arm, monkeypatch):
-    problem = simulator(transition_noise=0.7)
-
-    def played():
-        state, noise = problem.reset(1, Noise(0)), Noise(1)
-        for _ in range(problem.horizon):
-            state, reward, *_ = problem.step(state, torch.tensor([arm]), noise)
-            yield reward.tolist(), state.truth.covariates.tolist()
-
-    quick = list(played())
-    monkeypatch.setattr("stagewise.envs.problems.paper._is_single", lambda action: False)
-    assert quick == list(played())

@@ -81,7 +81,7 @@ class Selects(gym.Wrapper):
 
 
 def reads_patient(env):
-    return wrappers.TransformReward(env, lambda reward: reward + env.unwrapped._flat[0])
+    return wrappers.TransformReward(env, lambda reward: reward + env.unwrapped._covariates()[0])
 
 
 def rescales(env):

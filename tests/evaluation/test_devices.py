@@ -18,6 +18,7 @@ from stagewise.envs import DTRVectorEnv
 from stagewise.envs.rollout import BLOCK, block_size
 from stagewise.evaluation import Study, benchmark, doctor, evaluate
 from stagewise.evaluation.study.runs import run_plan
+from stagewise.evaluation.tally import tallying
 from stagewise.offline_data import collect
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -52,9 +53,11 @@ def test_trees_descend_in_pieces_and_skip_repeated_and_finished_patients(monkeyp
 
 
 def test_a_compiled_block_follows_the_gpu_s_memory(monkeypatch):
-    usual = block_size(GPU)
+    with mock_gpu():
+        narrow, wide = (tallying(simulator(covariates=p).to(GPU), compile=True) for p in (20, 500))
+    usual = block_size(narrow)
     monkeypatch.setattr(devices, "_USUAL_GPU", 4 * devices._USUAL_GPU)
-    assert block_size(GPU) == 4 * usual > block_size(GPU, covariates=500)
+    assert block_size(narrow) == 4 * usual > block_size(wide)
 
 
 @pytest.mark.parametrize(

@@ -152,9 +152,10 @@ def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path)
 
 
 def test_covariates_that_leak_are_pointed_out():
-    frame = trial(60, 2).drop(columns="pulse")
+    frame = trial(200, 2).drop(columns="pulse")
     dose = 5.0 * (frame["drug"] == "yes") + frame["level"].abs() / 10
-    # The leak hides this effect. What is learned beside it is only rounding, and may hide nothing.
+    # The leak hides this effect. What is learned beside it is only rounding, so there are enough
+    # patients for the fixed regimes to count too.
     score = frame["score"] + dose.groupby(frame["patient"]).transform("sum")
     frame = frame.assign(score=score, copy=2 * score, dose=dose)
     asked = analyze(read_cohort(frame, **COLUMNS), ["q-learning"])

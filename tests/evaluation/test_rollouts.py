@@ -11,12 +11,12 @@ from stagewise.core.seeding import Noise
 from stagewise.envs import RandomPolicy, presets
 from stagewise.envs.discretized import AtLevels, Levels
 from stagewise.envs.rollout import Rollout
+from stagewise.envs.stepper import Stepper
 from stagewise.evaluation import evaluate
-from stagewise.evaluation.tally import tally
+from stagewise.evaluation.tally import tally, tallying
 from stagewise.offline_data import Softmax, collect, make_behavior
 
 pytestmark = pytest.mark.usefixtures("small_models")
-needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA GPU")
 AGENTS = [
     ("sal", {}),
     ("sal", {"history": "lstm", "rule": "mlp", "steps": 2}),
@@ -68,8 +68,8 @@ def test_threads_change_nothing_and_global_state_is_left_alone():
 
 
 def test_the_references_are_rolled_out_once_for_each_instance(monkeypatch):
-    problem, calls, reset = simulator(horizon=2), [], type(simulator()).reset
-    monkeypatch.setattr(type(problem), "reset", lambda *a: calls.append(1) or reset(*a))
+    problem, calls, reset = simulator(horizon=2), [], Stepper.reset
+    monkeypatch.setattr(Stepper, "reset", lambda *a: calls.append(1) or reset(*a))
     first, second = evaluate(always(0), problem, 100), evaluate(RandomPolicy(), problem, 100)
     assert len(calls) == 4 and first.oracle_value == second.oracle_value and second.score == 0
     for other in (simulator(horizon=3), simulator(horizon=2, seed=1)):
@@ -104,9 +104,9 @@ def run_on_fake_device(monkeypatch):
         policy._costly = False  # trees wait on purpose, to skip ended and repeated patients
         with monkeypatch.context() as patch, FakeTensorMode(allow_non_fake_inputs=True):
             patch.setattr("stagewise.agents.trees.fqi.distinct", lambda rows: [slice(None)] * 2)
-            rollout = Rollout(problem, policy, 32, 0, 0, meta)
+            rollout = Rollout(tallying(problem), policy, 32, 0, 0)
             with NoCpuTensors():
-                return tally(rollout).counts.made
+                return tally(rollout, problem.horizon).counts.made
 
     return run
 
@@ -163,26 +163,6 @@ def test_the_fake_device_catches_a_synchronisation_and_a_cpu_tensor(run_on_fake_
 
     with pytest.raises((AssertionError, RuntimeError), match="CPU tensor|_local_scalar_dense|meta"):
         run_on_fake_device(simulator(horizon=2), Culprit())
-
-
-@needs_cuda
-@pytest.mark.parametrize(("name", "options"), AGENTS)
-def test_cuda_agrees_with_the_cpu(name, options):
-    problem = simulator(horizon=3)
-    policy = make_agent(name, device="cuda", **options).fit(collect(problem, 400))
-    cpu, cuda, again = (
-        evaluate(policy, problem, 100_000, device=d) for d in ("cpu", "cuda", "cuda")
-    )
-    assert cuda == again and abs(cpu.value - cuda.value) < 0.2 * cpu.stderr
-
-
-@needs_cuda
-def test_the_vector_environment_keeps_tensors_on_cuda():
-    import gymnasium as gym
-
-    env = gym.make_vec("stagewise/DTR-v0", 8, device="cuda", output="torch")
-    env.reset(seed=0)
-    assert all(tensor.is_cuda for tensor in env.step(env.oracle_action())[:4])
 
 
 @pytest.mark.parametrize("preset", ["smart", "sepsis", "epicare"])

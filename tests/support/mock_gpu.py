@@ -34,6 +34,9 @@ class OnGpu(torch.Tensor):
     def __torch_dispatch__(cls, *arguments):
         raise RuntimeError("The mock GPU is used outside its context.")
 
+    def data_ptr(self):
+        return self.held.data_ptr()
+
     def tolist(self):
         return self.cpu().tolist()
 
