@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.core.actions import Arms
+from stagewise.core.devices import in_float32
 from stagewise.core.distributions import as_dose_choice, density_on, median
 from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.errors import NotApplicableError, StagewiseError
@@ -200,7 +201,7 @@ class Policy(ABC):
         check_doses(self, getattr(data, "doses", None))
         policy, memory = guarded(self), None
         for seen in logged_observations(self, data):
-            with torch.no_grad():
+            with torch.no_grad(), in_float32():
                 choice, memory = policy.act(seen, memory)
             yield seen, check_shape(choice, seen)
 

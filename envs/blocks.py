@@ -10,6 +10,7 @@ from stagewise.core.devices import CPU
 from stagewise.core.kernels.batched import Batched
 from stagewise.core.kernels.counter_noise import CounterNoise, as_word
 from stagewise.core.kernels.kernel import TARGETS
+from stagewise.core.kernels.program import KINDS
 from stagewise.core.seeding import Noise, derive_seed
 from stagewise.envs.records import State, StateTensors, Step
 from stagewise.envs.simulator import Simulator
@@ -33,7 +34,7 @@ class Decision(NamedTuple):
 
 
 class Observer(NamedTuple):
-    """What a rollout is for. It is traced with the stage, so it keeps to the rules of `Dynamics`."""
+    """What a rollout is for. It is traced with the stage, so it keeps the rules of `Dynamics`."""
 
     # Gives `[n]` numbers by name, to be summed over each episode, and any record of tensors.
     note: Callable[[Simulator, Decision], tuple[dict[str, Tensor], Any]]
@@ -82,7 +83,7 @@ class _Equations(NamedTuple):
         def zeros() -> Tensor:
             return torch.zeros_like(numbers, dtype=torch.float32)
 
-        ends_early = self.is_steady and (stepper.outline.ends_early or stepper.time_limit)
+        ends_early = self.is_steady and stepper.outline.ends_early
         return Block(
             state=stepper.reset(len(numbers), noise).tensors,
             active=torch.ones_like(numbers, dtype=torch.bool) if ends_early else None,
@@ -169,4 +170,6 @@ class Blocks:
             assert doses
             choices = Luck(block.keys) if block.keys else streams[1]
             choice = doses.sampled(choice, choices, len(block.reward))
+        elif choice.dtype not in KINDS:  # such as the half precision of a network
+            choice = choice.float()
         return self._treat(stage, (block, choice), *streams)

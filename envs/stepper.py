@@ -23,7 +23,7 @@ from stagewise.envs.contract.shapes import (
     expect_shape,
 )
 from stagewise.envs.discretized import Discretized, unwrapped
-from stagewise.envs.dynamics import Dynamics
+from stagewise.envs.dynamics import Dynamics, overrides
 from stagewise.envs.records import State, StateTensors, Step, TrueState
 from stagewise.envs.references import uniform
 
@@ -46,6 +46,7 @@ class Stepper:
     Attributes:
         is_trusted: whether the dynamics are our own, and so keep the contract of `Dynamics`.
         hooks: what to call the dynamics' methods on. Unless they are trusted, it is a guard.
+        may_mask: whether the dynamics say which treatments are allowed, at any stage.
         shown: `[p]` the columns of the true covariates that agents see.
         shows_all: whether agents see exactly the true covariates.
     """
@@ -60,7 +61,7 @@ class Stepper:
         if isinstance(dynamics, Discretized):
             dynamics.refresh()
         self.dynamics, self.our_class = dynamics, our_class
-        self.device, self.time_limit = device, time_limit
+        self.time_limit = time_limit
         inner = unwrapped(dynamics)
         self.is_trusted = type(inner) is our_class and not HOOKS & vars(inner).keys()
         self.hooks = dynamics if self.is_trusted else cast(Dynamics, GuardedDynamics(dynamics))
@@ -69,6 +70,7 @@ class Stepper:
         self.arms: int = 0 if self.doses else check("arms", dynamics.arms, Count)
         self.actions: Actions = self.doses or Arms(self.arms)
         self.declaration = dynamics.declaration
+        self.may_mask = overrides(dynamics, "allowed_treatments")
         is_dosed = bool(self.doses) or isinstance(dynamics, Discretized)
         self.compact_stage = is_dosed and self.horizon >= COMPACT_FROM
         width: int = check("covariates", getattr(dynamics, "covariates", None), Count)
@@ -80,6 +82,7 @@ class Stepper:
             )
         self.covariates, self._width = len(shown), width
         self.shown = torch.tensor(shown, device=device)
+        self.device = self.shown.device  # with a GPU's number, so that all threads mean one card
         self.shows_all = len(shown) == width and not self.declaration.observation_noise
         names = dynamics.covariate_names or [f"x{column + 1}" for column in range(width)]
         names = expect_names("covariate_names", names, width)
@@ -105,7 +108,7 @@ class Stepper:
     def outline(self) -> Outline:
         """From one patient under random treatment. Our own problems are alike at each stage."""
         stepper, noise, measures = self.to(CPU), Noise(0), dict[str, None]()
-        state, has_masks, ends_early = stepper.reset(1, noise), False, False
+        state, has_masks, ends_early = stepper.reset(1, noise), False, bool(self.time_limit)
         for _ in range(1 if self.is_trusted else self.horizon):
             has_masks |= state.truth.allowed is not None
             step = stepper.step(state, self.actions.draw(uniform(state.truth), noise, 1)[0], noise)
@@ -168,6 +171,8 @@ class Stepper:
 
     def masked(self, stage: int, tensors: StateTensors) -> StateTensors:
         """With the treatments that are allowed at this stage. They had no mask before."""
+        if not self.may_mask:
+            return tensors
         if (allowed := self.hooks.allowed_treatments(self.state(stage, tensors).truth)) is None:
             return tensors
         if self.doses:

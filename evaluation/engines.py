@@ -26,5 +26,6 @@ def batched(blocks: Blocks, policy: Policy, patients: int, seed: int, parallel: 
         rollout.verify()
         return found
 
-    is_on_cpu = blocks.simulator.stepper.device.type == "cpu"
-    return Engine(run, block_size(blocks), parallel and is_on_cpu)
+    kind = blocks.simulator.stepper.device.type
+    is_held_by_cpu = kind == "cpu" or (kind == "cuda" and not blocks.makes_noise)
+    return Engine(run, block_size(blocks), parallel and is_held_by_cpu)

@@ -115,7 +115,7 @@ def _batched(
     )
     with prepared(simulator, patients, where) as placed:
         kept = levelled.known()
-        if (key := ("tallying", where, compile)) not in kept:
+        if (key := ("tallying", placed.simulator.stepper.device, compile)) not in kept:
             kept[key] = tallying(placed.simulator, compile)
         blocks = kept[key]
 

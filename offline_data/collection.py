@@ -143,7 +143,7 @@ def _logged(
     with prepared(simulator, patients, where) as placed:
         policy = fitted_to(make_behavior(behavior, placed.simulator), simulator, where)
         kept = simulator.known() if compile or where != CPU else {}
-        if (key := ("logging", where, compile)) not in kept:
+        if (key := ("logging", placed.simulator.stepper.device, compile)) not in kept:
             kept[key] = Blocks(placed.simulator, Observer(_note), compile)
         for block in range(math.ceil(patients / block_size(kept[key]))):
             rollout = Rollout(kept[key], policy, patients, seed, block)

@@ -147,3 +147,11 @@ def test_the_wheel_is_whole_and_runs_beside_a_researcher_s_own_folders_without_e
     assert (project / "results" / "core-3-few-patients" / "report.html").exists()
     refused = benchmark("cql")
     assert refused.returncode == 2 and 'pip install ".[rl]"' in refused.stderr
+
+
+def test_no_other_file_uses_a_private_name_of_the_simulator():
+    own = ROOT / "envs" / "simulator.py"
+    names = set(re.findall(r"(?:self\.|def )(_[a-z]\w*)", own.read_text("utf-8")))
+    use = re.compile(rf"(?<!self)\.({'|'.join(names)})\b|[sS]imulator\w*\._[a-z]")
+    files = (path for package in (*PACKAGES, "cli") for path in (ROOT / package).rglob("*.py"))
+    assert [path for path in files if path != own and use.search(path.read_text("utf-8"))] == []

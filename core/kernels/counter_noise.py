@@ -98,7 +98,7 @@ class CounterNoise(Noise):
         return torch.cat(pairs)[:count]
 
     def _draw(self, shape: tuple[int, ...], make: Callable[[int], Tensor]) -> Tensor:
-        """`make` gives so many rows across the patients. A draw without their axis is shared out."""
+        """`make` gives so many rows across patients. A draw without their axis is shared out."""
         patients, size = self._count, math.prod(shape)
         rows = make(max(math.ceil(size / patients), 1)).flatten()[:size]
         if patients not in shape:

@@ -46,7 +46,8 @@ class InPlace(Kernel):
         self._updates: dict[int, Update] = {}
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {"_updates": {}}  # they hold addresses
+        own = {"arrays": _copied(self.arrays), "rows": _copied(self.rows)}
+        return super().__getstate__() | own | {"_updates": {}}  # which hold addresses
 
     def __call__(self, stage: int, start: int, count: int, noise: Noise) -> None:
         """Update the patients `rows[start : start + count]`, who are all at one stage."""
@@ -90,7 +91,7 @@ class InPlace(Kernel):
     @in_float32()
     def _eagerly(self, stage: int, start: int, count: int, noise: Noise) -> None:
         if count == len(self.rows):  # they are then in their own order
-            return self.replace(self.function(stage, _copied(self.arrays), noise))
+            return self.replace(self.function(stage, map_tensors(torch.clone, self.arrays), noise))
         rows = self.rows[start : start + count]
         self.write(rows, self.function(stage, select(self.arrays, rows), noise))
 

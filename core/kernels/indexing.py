@@ -50,7 +50,7 @@ def _bounded(place: tuple[Any, ...], source: Tensor) -> list[Any]:
 
 
 def _chosen(nodes: Nodes, place: list[Any]) -> Node:
-    candidates = nodes[tuple(slice(None) if isinstance(x, Node) else x for x in place)]
+    candidates: Any = nodes[tuple(slice(None) if isinstance(x, Node) else x for x in place)]
     if not (indices := [x for x in place if isinstance(x, Node)]):
         return candidates
     index = indices[0]

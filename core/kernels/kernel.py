@@ -99,22 +99,33 @@ class Kernel(ABC):
         self._on_cpu = None if for_good else self._on_cpu
         self.is_compiled = self._on_cpu is not None
         self._forms: list[Form] = []
-        self._read: list[Tensor] = []
-        self._versions: list[int] = []
+        self._watch([])
+
+    def _watch(self, tensors: list[Tensor]) -> None:
+        """Note how the tensors that the traces read are now. Those of inference have no version."""
+        self._read = list({id(tensor): tensor for tensor in tensors}.values())
+        self._versioned = [tensor for tensor in self._read if not tensor.is_inference()]
+        self._stamps = self._stamps_now()
+
+    def _stamps_now(self) -> list[int]:
+        return [*map(_VERSION, self._versioned), *map(Tensor.data_ptr, self._read)]
 
     def refresh(self) -> None:
-        """Drop all that was traced if a tensor that it read has been edited in place since."""
-        if list(map(_VERSION, self._read)) != self._versions:
+        """Drop all that was traced if a tensor that it read has been edited or has moved since.
+
+        Sending a tensor to another process moves it, into shared memory.
+        """
+        if self._stamps_now() != self._stamps:
             self.forget()
 
     def __getstate__(self) -> dict[str, Any]:
+        """The tables are copies, so that ours stay where the kernels find them."""
         self.refresh()
-        return dict(vars(self))
+        return vars(self) | {"_forms": map_tensors(torch.clone, self._forms)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._read = [tensor for tensor in self._read if not tensor.is_inference()]
-        self._versions = list(map(_VERSION, self._read))  # copies count their own
+        self._watch(self._read)
 
     @abstractmethod
     def _write_out(self, trace: Trace, form: Form) -> None:
@@ -181,11 +192,7 @@ class Kernel(ABC):
         self._write_out(trace, form)
         form.draws = trace.draws
         form.tables = [table.to(self.device) for table in trace.tracer.program.tables]
-        known = set(map(id, self._read))
-        for tensor in trace.tracer.read.values():
-            if id(tensor) not in known and not tensor.is_inference():
-                self._read.append(tensor)
-                self._versions.append(tensor._version)
+        self._watch([*self._read, *trace.tracer.read.values()])
 
     def _run_once(self, form: Form, stage: int, sample: Any, streams: int, varies: bool) -> Trace:
         assert self._on_cpu

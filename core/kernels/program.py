@@ -144,7 +144,13 @@ class Node:
         return self if self.like(other).value == 1 else self.apply("mul", other)
 
     def __truediv__(self, other: Any) -> "Node":
-        return self.apply("div", other)  # of whole numbers, it rounds toward 0
+        """Whole numbers round toward 0. They avoid the divisors at which a processor can trap."""
+        other = self.like(other)
+        if self.kind.is_floating_point or (other.value or 0) > 0:
+            return self.apply("div", other)
+        negates = other.compare("eq", -1) & self.kind.is_signed
+        quotient = self.apply("div", where(other.compare("eq", 0) | negates, 1, other))
+        return where(negates, -self, quotient)
 
     def __rtruediv__(self, other: Any) -> "Node":
         return self.like(other) / self

@@ -2,10 +2,18 @@
 
 import copy
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 from torch import Tensor
+
+_PLAIN = {type(None), bool, int, float, str}
+
+
+@functools.cache
+def _fields(kind: Any) -> list[str]:
+    return [field.name for field in dataclasses.fields(kind)]
 
 
 def map_tensors(
@@ -27,19 +35,21 @@ def _mapped(item: Any, *how: Any) -> Any:
         if id(item) not in done:
             done[id(item)] = function(item)
         return done[id(item)]
-    if item is None:
-        return None
+    if type(item) in _PLAIN:
+        return item
     if type(item) in (list, tuple):
         return type(item)([_mapped(part, *how) for part in item])
     if isinstance(item, dict):
-        clone: Any = copy.copy(item)
-        clone.update({key: _mapped(item[key], *how) for key in sorted(item, key=str)})
+        clone: Any = item.copy() if type(item) is dict else copy.copy(item)
+        for key in sorted(item, key=str):
+            clone[key] = _mapped(item[key], *how)
         return clone
     if isinstance(item, tuple) and hasattr(item, "_make"):
         clone = item._make([_mapped(part, *how) for part in item])
         names = list(getattr(item, "__dict__", ()))
     elif dataclasses.is_dataclass(item) and not isinstance(item, type):
-        clone, names = copy.copy(item), [field.name for field in dataclasses.fields(item)]
+        clone, names = object.__new__(type(item)), _fields(type(item))  # quicker than `copy`
+        getattr(clone, "__dict__", {}).update(getattr(item, "__dict__", {}))
     else:
         return item
     for name in names:
@@ -79,7 +89,7 @@ def outline_of(value: Any, tensors: list[Tensor] | None = None) -> list[Any]:
             waiting += [item[key] for key in reversed(keys)]
         elif dataclasses.is_dataclass(item) and not isinstance(item, type):
             outline.append(type(item))
-            waiting += [getattr(item, field.name) for field in reversed(dataclasses.fields(item))]
+            waiting += [getattr(item, name) for name in reversed(_fields(type(item)))]
         else:
             outline.append(item)
     return outline

@@ -118,11 +118,19 @@ class Snapshot:
         return isinstance(other, Snapshot) and self._state == other._state
 
 
+def _contents(tensor: torch.Tensor) -> int | None:
+    """An edit through `data` or NumPy leaves a tensor's version as it was."""
+    is_plain = tensor.is_cpu and tensor.layout is torch.strided
+    if not is_plain or tensor.nbytes > _MOST_BYTES:
+        return None
+    return zlib.crc32(tensor.detach().contiguous().view(-1).view(torch.uint8).numpy().data)
+
+
 def _state(thing: Any) -> Any:
     if isinstance(thing, str | bytes | int | float | None):
         return repr(thing)
     if isinstance(thing, torch.Tensor):
-        return id(thing), thing.is_inference() or thing._version
+        return id(thing), thing.is_inference() or thing._version, _contents(thing)
     if isinstance(thing, np.ndarray):
         return id(thing), thing.nbytes > _MOST_BYTES or zlib.crc32(thing.tobytes())
     return type(thing)

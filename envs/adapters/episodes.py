@@ -42,7 +42,7 @@ class Episodes:
 
     Attributes:
         update: steps a cohort. Its `arrays` are those that `Transitions` describes.
-        views: on the CPU, NumPy's views of those that infos and steps return. Elsewhere, the tensors.
+        views: those that steps return: NumPy's views of them on the CPU, and elsewhere the tensors.
         infos: the same, for each key of an info.
     """
 
@@ -62,13 +62,15 @@ class Episodes:
         self.feedback: Feedback = check("feedback", feedback, Feedback)
         self.kind: ObservationKind = check("observation", observation, ObservationKind)
         self.most_steps: int | None = check("max_episode_steps", most_steps, Count | None)
-        self.simulator, self.device = simulator.to(device), device
+        self.simulator = simulator.to(device)
         self._stepper = stepper = self.simulator.stepper
+        self.device = device = stepper.device
         layout = stepper.layout(self.kind)
         require_memory(40 * count * layout.size, f"{count:,} environments")
         self.observation_space = observation_space(layout)
         self.action_space: Any = stepper.actions.space()
         self._is_on_cpu = device == CPU
+        self._may_be_stuck = self._is_on_cpu and stepper.may_mask and not stepper.is_trusted
         rules = (self.kind, self.feedback, most_steps or stepper.horizon + 1)
         self._transitions = eager = Transitions(stepper, *rules, stepper.outline.measures)
         is_traced = (
@@ -131,7 +133,7 @@ class Episodes:
         self._choices = choice_noise(seed, self.device)
 
     def seed_apart(self, who: Flags, noise: Noise) -> None:
-        """From now on these patients, and those who follow them, draw from a stream of their own."""
+        """From now on these patients, and those who follow them, draw from their own stream."""
         self._own_noise.append(noise)
         self._stream[who], self._lockstep = len(self._own_noise), None
         used, self._stream = np.unique(np.append(0, self._stream), return_inverse=True)
@@ -168,7 +170,7 @@ class Episodes:
         self.seed_apart(who, noise)
 
     def _try_kernels(self) -> None:
-        """Trace a researcher's dynamics anew if they have changed, and try that on a whole batch."""
+        """Trace a researcher's dynamics anew if they have changed, and try that on a batch."""
         if self._traced_from == (now := Snapshot(self._stepper.dynamics)):
             return
         options = (self.feedback, self.kind, self.device)
@@ -184,7 +186,7 @@ class Episodes:
         self.update.forget(for_good=not trial.update.is_compiled)
 
     def advance(self, actions: Any, restarts: bool = False) -> None:
-        """Treat everyone whose episode is running. With `restarts`, the others get a new patient."""
+        """Treat everyone whose episode is running. With `restarts`, the others start anew."""
         if self.noise is None:
             raise StagewiseError("No episode has started: call reset first.")
         self.take(actions)
@@ -195,12 +197,18 @@ class Episodes:
                 self.update(cohort, start, count, noise)
             elif restarts:
                 self._begin(start, count, noise)
-        if (cohort := self._lockstep) is not None:
-            following = (cohort + 1) % (horizon + 1)
-            is_over = following == min(horizon, self.most_steps or horizon)
-            may_part = self._stepper.outline.ends_early or not self._stepper.is_trusted
-            self._lockstep = None if may_part and following else horizon if is_over else following
+        if self._lockstep is not None:
+            self._lockstep = self._cohort_after(self._lockstep)
         self._check_masks()
+
+    def _cohort_after(self, cohort: int) -> int | None:
+        """Everyone's, after a step that they took together. It is None if some may have ended."""
+        stepper = self._stepper
+        if cohort == stepper.horizon:
+            return 0
+        if stepper.outline.ends_early or not stepper.is_trusted:
+            return None
+        return stepper.horizon if cohort + 1 == self.most_steps else cohort + 1
 
     def advance_alone(self, stage: int) -> None:
         """Treat the only patient, who is at this stage, with the action that `take` has stored."""
@@ -225,7 +233,7 @@ class Episodes:
 
     def _check_masks(self) -> None:
         """Refuse dynamics that have left a patient without a treatment."""
-        if not self._stepper.is_trusted and self._is_on_cpu and self.views["stuck"].any():
+        if self._may_be_stuck and self.views["stuck"].any():
             raise nothing_allowed(int(self.views["stage"][self.views["stuck"]][0]))
 
     def take(self, actions: Any) -> None:

@@ -88,7 +88,9 @@ class Transitions(NamedTuple):
         edits = self._edits(arrays, state, stage)
         if self.kind == "history":
             edits.append(self._slot(arrays, state))
-        measures = map_tensors(torch.zeros_like, arrays["measures"]) | dict(step.outcome.measures)
+        measures = dict.fromkeys(self.measures, torch.zeros_like(total)) | dict(
+            step.outcome.measures
+        )
         return self._entered(state, terminated, edits) | {
             "given": state.last_action,
             "stage": stage,
@@ -113,11 +115,11 @@ class Transitions(NamedTuple):
 
     def _entered(self, state: StateTensors, terminated: Tensor, edits: list[Edits]) -> Arrays:
         columns, values = (torch.cat(parts, dim=1) for parts in zip(*edits, strict=True))
-        changes = {"flat": Edits(columns, values), "truth": self._truth(state)}
+        changes: Arrays = {"flat": Edits(columns, values), "truth": self._truth(state)}
         if state.allowed is not None:  # a masked sampler needs a treatment, even after the end
             changes["action_mask"] = (state.allowed | terminated[:, None]).to(torch.int8)
             changes["stuck"] = ~(state.allowed.any(dim=1) | terminated)
-        elif self.stepper.arms and not self.stepper.is_trusted:  # another stage may have had one
+        elif self.stepper.may_mask:  # another stage may have had one
             changes["action_mask"] = columns.new_ones(
                 len(columns), self.stepper.arms, dtype=torch.int8
             )

@@ -20,7 +20,7 @@ _HEADER = {
     "ids?": (None, [str]),
     "metadata?": dict,
 }
-_NOT_SCENARIO = ("scenario", "instance_seed", "feedback", "observation", "render_mode")
+_NOT_SCENARIO = ("scenario", "instance_seed", "feedback", "observation", "render_mode", "compile")
 
 
 def opened(source: Any) -> Any:

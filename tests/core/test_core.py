@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from sklearn.ensemble import RandomForestRegressor
 
-from stagewise.core import Noise, StagewiseError, as_policy
+from stagewise.core import StagewiseError, as_policy
 from stagewise.core.devices import resolve_device
 from stagewise.core.outside_models.trees import export_trees, predict_trees
 from stagewise.core.seeding import assign_folds, borrowed_global_rng

@@ -153,6 +153,11 @@ def test_those_tests_reach_every_rule(monkeypatch):
     assert (rules | indexing.MOVES) - reached <= {"_embedding_bag"}  # which gradients would take
 
 
+def test_no_divisor_of_whole_numbers_stops_the_process():
+    a, b = torch.full((259,), -(2**63)), torch.tensor([2] * 256 + [0, -1, 1])
+    assert compiled(lambda a, b: a // b, a, b)[-1] == -(2**63)
+
+
 def test_an_index_out_of_range_stays_within_its_table():
     wild = torch.tensor([1.0] * 256 + [1e9, -1e9, math.inf, math.nan])
     assert set(compiled(lambda x: EDGES[x.long()], wild).tolist()) <= set(EDGES.tolist())

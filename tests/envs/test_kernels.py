@@ -5,6 +5,7 @@ import multiprocessing
 import pickle
 import subprocess
 import sys
+from multiprocessing.reduction import ForkingPickler
 
 import gymnasium as gym
 import numpy as np
@@ -118,6 +119,18 @@ def test_a_kernel_follows_edits_to_its_problem_s_tensors_also_in_a_copy(copied):
     assert env is original or rewards_of(original) == before
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="needs forks")
+def test_an_environment_that_was_sent_to_another_process_goes_on_by_itself():
+    env, expected = DTREnv("generated"), rewards_of(DTREnv("generated"))
+    env.reset(seed=0)
+    env.step(1)
+    sent = pickle.loads(ForkingPickler.dumps(env))  # which moves tensors into shared memory
+    litter = [torch.full((size,), torch.nan) for size in range(1, 400) for _ in range(9)]
+    assert rewards_of(sent) == expected
+    assert [env.step(1)[1] for _ in range(2)] == expected[1:]
+    assert litter
+
+
 PAY = 1.0
 
 
@@ -142,6 +155,18 @@ def test_a_researcher_s_kernel_is_on_request_and_follows_their_globals(monkeypat
     monkeypatch.setitem(globals(), "PAY", 2.0)
     assert rewards_of(env) == [2, 2, 2]
     assert kernels_of(env)
+
+
+def test_and_an_edit_that_torch_does_not_count():
+    class Weighed(Paid):
+        weight = torch.ones(1)
+
+        def more(self, state, noise):
+            return self.weight
+
+    assert rewards_of(env := DTREnv(Weighed(), compile=True)) == [2, 2, 2]
+    Weighed.weight.numpy()[:] = 4
+    assert rewards_of(env) == [5, 5, 5]
 
 
 class Branches(Paid):

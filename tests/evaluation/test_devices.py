@@ -11,6 +11,7 @@ from mock_gpu import GPU, mock_gpu
 
 from stagewise._launch import launch
 from stagewise.agents import make_agent
+from stagewise.agents.deep.network import StageNetwork
 from stagewise.cli import main
 from stagewise.core import Noise, devices
 from stagewise.core.outside_models import trees
@@ -148,3 +149,53 @@ def test_the_doctor_fails_a_cpu_that_misses_the_exact_values(monkeypatch):
     monkeypatch.setattr(torch, "randn", lambda *shape, **more: normal(*shape, **more) + 0.1)
     noise, smart = doctor.examine([devices.CPU], timed=False)
     assert noise.passed and not smart.passed and "but the optimum is" in smart.detail
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU that works")
+def test_the_seed_that_waits_for_a_gpu_is_not_replaced(monkeypatch):
+    queued = []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", queued.append)
+    problem = simulator("smart")
+    evaluate(make_agent("dqn", steps=2).fit(collect(problem, 20)), problem, 20)
+    assert queued == []
+
+
+def test_a_fit_asks_for_sums_that_repeat_on_a_gpu_and_then_leaves_torch_as_it_was():
+    modes = []
+    make_agent("sal", steps=10).fit(
+        collect(simulator("smart"), 20),
+        on_checkpoint=lambda *_: modes.append(torch.are_deterministic_algorithms_enabled()),
+    )
+    assert set(modes) == {True}
+    assert not torch.are_deterministic_algorithms_enabled()
+
+
+def test_a_network_s_lines_of_biases_are_not_interpolated_on_a_gpu():
+    layer = StageNetwork(stages=60, width=2, hidden=3, layers=1, pooled=False, length=1.0)
+    with mock_gpu() as seen:
+        knots = layer.bias.detach().to(GPU)
+        del layer.bias
+        layer.bias = knots
+        assert layer.biases().device == GPU
+    assert not [name for name in seen.operations if "upsample" in name]
+
+
+@pytest.mark.parametrize("name", ["delayed", "epicare", "generated-doses"])
+def test_torch_s_default_type_changes_nothing(name):
+    def figures():
+        problem = simulator(name)
+        log = collect(problem, 60, "source")
+        policy = make_agent("sal" if problem.doses else "belief", steps=2).fit(log)
+        envs = [DTRVectorEnv(2, problem, compile=way) for way in (True, False)]
+        steps = [(env.reset(seed=0)[0], env.step(env.oracle_action())[1]) for env in envs]
+        scores = [evaluate(policy, problem, 50, compile=way).value for way in (True, False)]
+        return log.outcome, policy.recommend(log), steps, scores
+
+    expected = figures()
+    torch.set_default_dtype(torch.float64)
+    try:
+        found = figures()
+        assert torch.get_default_dtype() == torch.float64
+    finally:
+        torch.set_default_dtype(torch.float32)
+    torch.testing.assert_close(found, expected, rtol=0, atol=0, equal_nan=True)

@@ -2,6 +2,7 @@
 
 import os
 import subprocess
+import sys
 
 import pytest
 import torch
@@ -62,3 +63,38 @@ def test_what_an_agent_prints_is_shown_in_any_script_even_if_it_then_dies(
     runs = benchmark(Study(**SMALL, agents=["q-learning", Prints]), tmp_path / "out")
     assert list(runs["status"]) == ["ok", "failed"] and "status 3" in runs["error"][1]
     assert "ε = 0.1, 学習" in capsys.readouterr().err
+
+
+IMPORTS = """
+import os
+from unittest import mock
+
+import pandas
+import torch
+
+with open(os.path.join(os.path.dirname(__file__), "imports.txt"), "a") as file:
+    print(os.getpid(), file=file)
+
+with (  # torch's own Python, on a stand-in for the driver
+    mock.patch.multiple(torch.cuda, _is_compiled=lambda: True, _device_count_nvml=lambda: 1),
+    mock.patch.object(torch._C, "_cuda_getDeviceCount", create=True, return_value=1) as STARTS_DRIVER,
+):
+    torch.cuda.is_available()
+
+
+class Mine:
+    def fit(self, data):
+        assert not STARTS_DRIVER.called, "CUDA would not survive the fork"
+        return lambda seen: torch.zeros(len(seen), dtype=torch.long)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs forks")
+def test_importing_pandas_and_asking_for_cuda_leave_a_process_fit_to_fork(
+    at_start, tmp_path, monkeypatch
+):
+    (tmp_path / "imports_much.py").write_text(IMPORTS)
+    monkeypatch.syspath_prepend(tmp_path)
+    runs = benchmark(Study(**SMALL | {"seeds": 3}, agents=["imports_much:Mine"]), tmp_path / "out")
+    assert set(runs["status"]) == {"ok"}
+    assert len(set((tmp_path / "imports.txt").read_text().split()) - {str(os.getpid())}) == 1

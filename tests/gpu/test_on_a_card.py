@@ -91,7 +91,7 @@ def test_copies_masks_and_seeds_work_there():
 )
 def test_every_agent_s_fit_repeats_there_and_its_score_is_the_cpu_s(name, dosing):
     if name in ("lagrangian", "caps", "bc-safe") or tags_of(name).finite or name == "belief":
-        sizes = {"hold": 100} if dosing else {"horizon": 3}
+        sizes = {"hold": 20} if dosing else {"horizon": 3}
         problem = simulator("chemo" if dosing else "sepsis", limit={"death": 0.9}, **sizes)
     else:
         horizon = 60 if tags_of(name).deep else 3  # where a network's biases follow lines
@@ -106,6 +106,14 @@ def test_every_agent_s_fit_repeats_there_and_its_score_is_the_cpu_s(name, dosing
             evaluate(first, problem, 2000, 2, d, compile=compile) for d in ("cpu", "cuda")
         )
         assert abs(here.value - there.value) <= 0.2 * here.stderr + 1e-6
+
+
+def test_threads_that_draw_the_noise_for_a_card_change_nothing():
+    problem, results = simulator("epicare"), []
+    for threads in (4, 1):
+        torch.set_num_threads(threads)
+        results.append(evaluate(problem.references["filter"], problem, 100_000, device="cuda"))
+    assert results[0] == results[1]
 
 
 def test_collect_leaves_the_card_s_generator_as_it_was():

@@ -55,7 +55,7 @@ def compiled(function, *tensors, device=CPU):
 
 
 def every_float():
-    """Floats of every size and both signs, those near where functions turn, and the special ones."""
+    """Floats of every size and both signs, many near 1, and the special ones."""
     bits = torch.arange(0, 0x7F800000, 20_011, dtype=torch.int32).view(torch.float32)
     near_one = 1 + torch.arange(-2000, 2000) * 2.0**-24
     special = torch.tensor([math.inf, math.nan, torch.finfo().max])
@@ -68,7 +68,7 @@ FUNCTIONS += ("cosh", "tanh", "erf", "erfinv", "sqrt", "rsqrt", "round", "floor"
 
 
 def assert_function_is_torch_s(name, device=CPU):
-    """Within a few roundings of float64's. Sines are exact to a distance, as others are to a share."""
+    """Within a few roundings of float64's. For sines that is a distance, and else a share."""
     x, function = every_float(), getattr(torch, name)
     found, expected = compiled(function, x, device=device).cpu(), function(x.double()).float()
     least = {"sin": 2e-7, "cos": 2e-7, "sigmoid": 1e-38}.get(name, 3e-45)
@@ -141,7 +141,7 @@ _BLENDS = (
 
 
 class RandomDynamics(Dynamics):
-    """A small problem of random equations, which may have doses, masks, endings and a hidden part."""
+    """A small problem of random equations, which may have doses, masks, endings or secrets."""
 
     def __init__(self, seed):
         rng, generator = random.Random(seed), torch.Generator().manual_seed(seed)
