@@ -74,13 +74,13 @@ def _on_threads(threads: int, run: Any) -> Any:
 
 def threads(device: str) -> None:
     show("two threads, over one", "eager", "compiled")
-    for name, patients in {"paper-tables": 2**20, "sepsis": 2**19, "glucose": 2**17}.items():
+    for name, patients in {"paper-tables": 2**21, "sepsis": 2**20, "glucose": 2**18}.items():
         policy, simulator = trained(name)
         gains = []
         for way in (False, True):
-            size = patients if way or name != "glucose" else patients // 4
+            size = patients if way else patients // 4
             run = functools.partial(evaluate, policy, simulator, size, device="cpu", compile=way)
-            best = in_turns({n: functools.partial(_on_threads, n, run) for n in (2, 1)}, 4)
+            best = in_turns({n: functools.partial(_on_threads, n, run) for n in (2, 1)}, 5)
             gains.append(f"{best[1] / best[2]:.2f}")
         show(f"`{name}`", *gains)
 

@@ -19,7 +19,7 @@ from stagewise.envs.stepper import nothing_allowed
 # Patients in a block, on every device. Each block has its own random streams, so this is part of
 # what a seed means: changing it changes every logged dataset.
 BLOCK = 16_384
-_COMPILED_ON_CPU = 65_536  # with fewer, Python's share of a stage holds a second thread back
+_COMPILED_ON_CPU = 32_768  # with fewer, Python's share of a stage holds a second thread back
 _LARGEST_BLOCK = 2**21
 _THIN_BELOW = 0.7  # the share still running at which the others are left out of the batch
 

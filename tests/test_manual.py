@@ -25,6 +25,7 @@ from stagewise.offline_data import collect, read_cohort
 from stagewise.offline_data.tables.layout import Layout
 
 DOCS = ROOT / "docs"
+README = (ROOT / "README.md").read_text("utf-8")
 
 
 def code_of(page):
@@ -110,6 +111,13 @@ def test_the_readme_s_agent_gives_the_log_s_commonest_treatment():
     exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1], scope)
     given = as_policy(scope["Mine"]().fit(data)).recommend(data)
     assert given.unique().tolist() == [data.actions.flatten().bincount().argmax()]
+
+
+def test_the_readme_s_main_job_runs(run):
+    commands = re.findall(r"^stagewise (.*(?:log\.parquet|swl\.policy).*)", README, re.MULTILINE)
+    *_, printed = map(run, commands)
+    assert "--patients 1000000 --compile" in commands[-1]
+    assert 40 < float(re.search(r"^score +([\d.]+)", printed, re.MULTILINE)[1]) < 100
 
 
 def test_the_tutorial_runs_from_an_environment_to_a_rank_and_a_figure(tmp_path):

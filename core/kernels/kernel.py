@@ -99,19 +99,22 @@ class Kernel(ABC):
         self._on_cpu = None if for_good else self._on_cpu
         self.is_compiled = self._on_cpu is not None
         self._forms: list[Form] = []
+        self._read: list[Tensor] = []  # the tensors from before the traces that those used
         self._watch([])
 
-    def _watch(self, tensors: list[Tensor]) -> None:
-        """Note how the tensors that the traces read are now. Those of inference have no version."""
-        self._read = list({id(tensor): tensor for tensor in tensors}.values())
-        self._versioned = [tensor for tensor in self._read if not tensor.is_inference()]
+    def _watch(self, built_in: list[Tensor]) -> None:
+        """Note the versions of the kernels' constants, and the addresses of their tables."""
+        versioned = {id(tensor): tensor for tensor in built_in if not tensor.is_inference()}
+        tables = (table for form in self._forms for table in form.tables)
+        self._built_in = list(versioned.values())
+        self._tables = list({table.data_ptr(): table for table in tables}.values())
         self._stamps = self._stamps_now()
 
     def _stamps_now(self) -> list[int]:
-        return [*map(_VERSION, self._versioned), *map(Tensor.data_ptr, self._read)]
+        return [*map(_VERSION, self._built_in), *map(Tensor.data_ptr, self._tables)]
 
     def refresh(self) -> None:
-        """Drop all that was traced if a tensor that it read has been edited or has moved since.
+        """Drop all that was traced if a constant has been edited since, or a table has moved.
 
         Sending a tensor to another process moves it, into shared memory.
         """
@@ -121,11 +124,11 @@ class Kernel(ABC):
     def __getstate__(self) -> dict[str, Any]:
         """The tables are copies, so that ours stay where the kernels find them."""
         self.refresh()
-        return vars(self) | {"_forms": map_tensors(torch.clone, self._forms)}
+        return vars(self) | {"_forms": map_tensors(torch.clone, self._forms), "_tables": []}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        self._watch(self._read)
+        self._watch(self._read)  # an edit would no longer reach the tables
 
     @abstractmethod
     def _write_out(self, trace: Trace, form: Form) -> None:
@@ -168,7 +171,9 @@ class Kernel(ABC):
             form.text = ""
             self._give_way(error)
         form.checked |= form.stages if self._is_trusted else {stage}
-        self._forms += [form] * is_new
+        if is_new:
+            self._forms.append(form)
+            self._watch(self._built_in)
         return form
 
     def _give_way(self, error: Exception) -> None:
@@ -192,7 +197,8 @@ class Kernel(ABC):
         self._write_out(trace, form)
         form.draws = trace.draws
         form.tables = [table.to(self.device) for table in trace.tracer.program.tables]
-        self._watch([*self._read, *trace.tracer.read.values()])
+        self._read += trace.tracer.read.values()
+        self._built_in += trace.tracer.built_in()
 
     def _run_once(self, form: Form, stage: int, sample: Any, streams: int, varies: bool) -> Trace:
         assert self._on_cpu

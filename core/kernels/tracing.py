@@ -31,17 +31,13 @@ def is_tracing() -> bool:
 
 
 class Tracer(TorchDispatchMode):
-    """Within it, operations on the tensors that were given to `watch` are added to a program.
-
-    Attributes:
-        read: the tensors from before the trace that it used. The program holds while they do.
-    """
+    """Within it, operations on the tensors that were given to `watch` are added to a program."""
 
     def __init__(self) -> None:
         super().__init__()
         self.program = Program()
         self.twins = Twins(self.program)
-        self.read: dict[int, Tensor] = {}
+        self.read: dict[int, Tensor] = {}  # those from before the trace, by their storage's address
         self._made: dict[int, Tensor] = {}  # by the address of their storage
         self._inputs = 0
 
@@ -58,6 +54,10 @@ class Tracer(TorchDispatchMode):
         self._made[address(tensor)] = tensor
         return tensor
 
+    def built_in(self) -> list[Tensor]:
+        """The tensors from before the trace that the program would not see change."""
+        return [tensor for place, tensor in self.read.items() if place in self.twins.built_in]
+
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, _name_of(func)
         tensors = list(_tensors([*args, *kwargs.values()]))
@@ -69,7 +69,10 @@ class Tracer(TorchDispatchMode):
             raise NotTraceableError("it writes to a tensor that it keeps, or to `out`")
         if name != "lift_fresh":
             self.read |= {address(one): one for one in older if address(one) not in self.read}
-        if not any(map(self.twins.varies, tensors)) or _takes_only_form(func):
+        if _takes_only_form(func):
+            return self._run(func, args, kwargs)
+        if not any(map(self.twins.varies, tensors)):
+            self.twins.built_in.update(map(address, older))
             return self._run(func, args, kwargs)
         if name in _READS_VALUES:
             raise NotTraceableError(indexing.DEPENDS_ON_VALUES)

@@ -27,10 +27,14 @@ def address(tensor: Tensor) -> int:
 
 
 class Twins:
-    """A tensor has a twin, or is a window that moves with the stage, or else is a constant."""
+    """A tensor has a twin, or is a window that moves with the stage, or else is a constant.
+
+    Attributes:
+        built_in: the addresses of the constants whose numbers the program has, and does not load.
+    """
 
     def __init__(self, program: Program) -> None:
-        self.program = program
+        self.program, self.built_in = program, set[int]()
         self._twins: dict[int, tuple[Nodes, torch.dtype]] = {}
         self._windows: dict[int, Window] = {}
         self._tables: dict[tuple[int, torch.dtype], Tensor] = {}
@@ -63,6 +67,7 @@ class Twins:
             table, start = self.window(tensor)
             places = _strided(np.arange(_whole(tensor).numel()), tensor)
             return each(lambda place: self.program.load(table, start, place), places)
+        self.built_in.add(address(tensor))
         values = np.array(tensor.tolist(), dtype=object).reshape(tensor.shape)
         return each(lambda value: self.program.constant(value, tensor.dtype), values)
 

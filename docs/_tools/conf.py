@@ -7,7 +7,7 @@ from typing import Any
 project = html_title = "stagewise"
 extensions = ["myst_parser"]
 root_doc = "README"
-include_patterns = ["README.md", "CONTRIBUTING.md", "docs/**.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "CONTRIBUTING.md", "docs/**.md"]
 exclude_patterns = [".*", "build", "results"]
 myst_heading_anchors = 3
 html_theme = "furo"
@@ -19,7 +19,7 @@ _CHILDREN = {"docs/problems": "problems", "docs/api": "api"}
 
 
 def _contents(text: str, folder: str, *options: str) -> str:
-    links = re.findall(rf"\]\(({folder}/[\w-]+|CONTRIBUTING)\.md\)", text)
+    links = re.findall(rf"\]\(({folder}/[\w-]+|CHANGELOG|CONTRIBUTING)\.md\)", text)
     return "\n".join(["\n```{toctree}", ":hidden:", *options, *dict.fromkeys(links), "```\n"])
 
 

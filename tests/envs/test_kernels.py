@@ -107,13 +107,14 @@ def rewards_of(env):
 @pytest.mark.parametrize(
     "copied", [lambda env: env, copy.deepcopy, lambda env: pickle.loads(pickle.dumps(env))]
 )
-def test_a_kernel_follows_edits_to_its_problem_s_tensors_also_in_a_copy(copied):
+@pytest.mark.parametrize("name", ["swing", "base"])  # a kernel's constants, and one of its tables
+def test_a_kernel_follows_edits_to_its_problem_s_tensors_also_in_a_copy(copied, name):
     original, eager = DTREnv(), DTREnv(compile=False)
     before = rewards_of(original)
     env = copied(original)
     assert rewards_of(env) == before
     for one in (env, eager):
-        one.simulator.dynamics.swing *= -3  # the kernel has its numbers built in
+        getattr(one.simulator.dynamics, name).mul_(-3)
     assert rewards_of(env) == pytest.approx(rewards_of(eager), abs=1e-5)
     assert rewards_of(env) != pytest.approx(before, abs=1e-3)
     assert env is original or rewards_of(original) == before
@@ -121,7 +122,7 @@ def test_a_kernel_follows_edits_to_its_problem_s_tensors_also_in_a_copy(copied):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs forks")
 def test_an_environment_that_was_sent_to_another_process_goes_on_by_itself():
-    env, expected = DTREnv("generated"), rewards_of(DTREnv("generated"))
+    env, expected = DTREnv("epicare"), rewards_of(DTREnv("epicare"))
     env.reset(seed=0)
     env.step(1)
     sent = pickle.loads(ForkingPickler.dumps(env))  # which moves tensors into shared memory
