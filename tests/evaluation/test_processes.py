@@ -77,7 +77,7 @@ with open(os.path.join(os.path.dirname(__file__), "imports.txt"), "a") as file:
 
 with (  # torch's own Python, on a stand-in for the driver
     mock.patch.multiple(torch.cuda, _is_compiled=lambda: True, _device_count_nvml=lambda: 1),
-    mock.patch.object(torch._C, "_cuda_getDeviceCount", create=True, return_value=1) as STARTS_DRIVER,
+    mock.patch("torch._C._cuda_getDeviceCount", create=True, return_value=1) as STARTS_DRIVER,
 ):
     torch.cuda.is_available()
 
