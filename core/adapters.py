@@ -8,6 +8,7 @@ import torch
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation, ObservationKind
+from stagewise.core.outside_models.calling import Call, SequenceKind
 from stagewise.core.outside_models.d3rlpy import D3rlpyPolicy
 from stagewise.core.outside_models.flat import Inputs
 from stagewise.core.outside_models.module import ModulePolicy
@@ -28,6 +29,8 @@ def as_policy(
     action_mask: Callable[[Observation], Any] | None = None,
     transfer: bool = False,
     action_range: tuple[Any, Any] | None = None,
+    sequence: SequenceKind | None = None,
+    state: bool | Callable[[int], Any] = False,
 ) -> Policy:
     """Wrap `source` as a `Policy`, unless it is one. docs/ecosystem.md lists what it may be.
 
@@ -36,7 +39,8 @@ def as_policy(
             or a model of our flat observations: a torch module, a Stable-Baselines3 or sb3-contrib
             model or its policy, or a d3rlpy algorithm. The other arguments are for models.
         stochastic: act by the model's action distribution, if it has one, not its likeliest action.
-        env: the wrapped environment that it was trained on, whose observation wrappers to apply.
+        env: the wrapped environment that it was trained on, whose wrappers to apply. False says
+            that it needs none.
         normalizer: a `VecNormalize`, a fitted scikit-learn transformer, or a function of flat
             observations `[n, size]`, applied last. False says that the model needs none.
         observation: `current` or `history`, if wrappers hide which the model was trained on.
@@ -45,8 +49,18 @@ def as_policy(
         transfer: allow a model that was trained on another problem of the same shape.
         action_range: the bounds of a dosing model's actions, such as `(-1, 1)`, which are then
             stretched over the problem's range.
+        sequence: how a module takes the stages so far: `batch_first` as `[n, stages, size]`,
+            `time_first` as `[stages, n, size]`, or `unbatched` as one patient's `[stages, size]`.
+            With `none` it has no memory, and is given one row at a time.
+        state: whether a module takes its state as a second argument and returns it. It is then
+            given only the latest stage. The first state is None, or this function's of n.
     """
     check("observation", observation, ObservationKind | None)
+    check("sequence", sequence, SequenceKind | None)
+    if not callable(state):
+        check("state", state, bool)
+    if (sequence or state) and not isinstance(source, torch.nn.Module):
+        raise StagewiseError("sequence and state are for torch modules.")
     if action_range is not None and not (
         isinstance(action_range, tuple | list) and len(action_range) == 2
     ):
@@ -64,7 +78,7 @@ def as_policy(
         if "d3rlpy" in libraries:
             return D3rlpyPolicy(source, stochastic, inputs)
         if isinstance(source, torch.nn.Module):
-            return ModulePolicy(source, stochastic, inputs)
+            return ModulePolicy(Call(source, sequence, state), stochastic, inputs)
         if not callable(source):
             raise _unusable(source)
     if any(given is not None for given in (env, normalizer, observation, action_mask, span)):

@@ -31,14 +31,20 @@ class Guard:
             self._device = _home(self._holder)
         tried = self._device
         try:
-            result, memory = method(_copy(seen, tried), memory)
+            returned = method(_copy(seen, tried), memory)
         except (RuntimeError, TypeError) as error:
             # Its state may be out of sight, or it may hold tensors that it does not act with.
             other = here if tried == CPU else CPU
             if self._settled or other == tried or not _about_devices(error):
                 raise
-            result, memory = method(_copy(seen, other), memory)
+            returned = method(_copy(seen, other), memory)
             self._device = other
+        if not (isinstance(returned, tuple | list) and len(returned) == 2):
+            raise StagewiseError(
+                f"A policy's act and scores must return a pair: its result and its memory, "
+                f"which may be None. It returned a {type(returned).__name__}."
+            )
+        result, memory = returned
         if seen.doses is not None and isinstance(
             result, DoseDistribution | torch.distributions.Distribution
         ):

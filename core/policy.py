@@ -75,7 +75,9 @@ class Policy(ABC):
         """
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
-        """A preference `[n, arms]` for each treatment. By default, its probability.
+        """A preference `[n, arms]` for each treatment, and the next stage's `memory`.
+
+        By default the preferences are the probabilities of `act`.
 
         Args:
             observation: a batch of n patients at one stage.

@@ -138,9 +138,11 @@ class Step(_Step):
         reward: `[n]` the stage's rewards.
         best: `[n]` what the oracle would have done.
         left: `[n]` whose episode ends early, now; None if nobody's can.
+        truncated: `[n]` whom among those only a time limit stops; None before such a limit.
     """
 
     outcome: Outcome
+    truncated: Tensor | None = None
 
     def cost(self, limit: Limit | None) -> Tensor:
         """`[n]` what it added to a limit's measure. It is 0 if the stage left that measure out.

@@ -262,11 +262,10 @@ class Simulator:
 
     def describe(self) -> dict[str, Any]:
         """What rebuilds this instance, as JSON values. Empty if it was given as an object."""
-        if self.stepper.time_limit:
-            return {"wrappers": ["TimeLimit"]}
-        if self.scenario is None:
-            return {}
-        return {"scenario": self.scenario._describe(), "instance_seed": self.seed}
+        whole = {}
+        if self.scenario is not None:
+            whole = {"scenario": self.scenario._describe(), "instance_seed": self.seed}
+        return under_time_limit(whole, self.stepper.time_limit)
 
     @in_float32()
     def reset(self, patients: int, noise: Noise) -> State:
@@ -293,3 +292,10 @@ class Simulator:
         if self.doses:
             action = self.doses.checked(action, len(state.truth))
         return self.stepper.step(state, action, noise, with_best=True)
+
+
+def under_time_limit(whole: dict[str, Any], steps: int | None) -> dict[str, Any]:
+    """A description whose problem is nested, so that nothing takes the one for the other."""
+    if not steps:
+        return whole
+    return {"wrappers": ["TimeLimit"], "max_episode_steps": steps, "unlimited": whole}

@@ -151,9 +151,11 @@ class Stepper:
             if dropout := self.declaration.dropout:
                 leaves = noise.uniform(patients) < dropout
                 left = leaves if left is None else left | leaves
-        if stage == self.time_limit:
-            left = torch.ones_like(reward, dtype=torch.bool)
         step = Step(state, reward, best, left)
+        if stage == self.time_limit:
+            everyone = torch.ones_like(reward, dtype=torch.bool)
+            step = Step(state, reward, best, everyone)
+            step.truncated = everyone if left is None else ~left
         step.outcome = outcome
         return step
 

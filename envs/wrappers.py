@@ -4,11 +4,9 @@ import contextlib
 from typing import Any
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.outside_models.layers import PASSIVE, known_as, stacks_of
+from stagewise.core.outside_models.layers import BARE, PASSIVE, known_as, stacks_of
 from stagewise.envs.simulator import Simulator
 from stagewise.envs.stepper import Stepper
-
-_BARE = {"Simulator", "DTREnv", "DTRVectorEnv", "SB3VecEnv"}
 
 
 def as_simulator(problem: Any) -> Simulator:
@@ -28,12 +26,23 @@ def _simulator_of(inner: Any) -> Any:
 
 def attribute_of(inner: Any, name: str) -> Any:
     """That of an unwrapped environment, or of the first that it holds in another process."""
-    call = getattr(inner, "env_method", None) or getattr(inner, "call", None)
+    call = remote_call(inner)
     with contextlib.suppress(AttributeError):
         # Getting one that it lacks would end that process.
         if call and not hasattr(inner, name) and call("has_wrapper_attr", name)[0]:
             return inner.get_attr(name)[0]
     return getattr(inner, name, None)
+
+
+def remote_call(inner: Any) -> Any:
+    """What calls a method of each environment that an unwrapped one holds in other processes."""
+    if known_as(inner) in BARE or not (
+        call := getattr(inner, "env_method", None) or getattr(inner, "call", None)
+    ):
+        return None
+    if getattr(inner, "closed", False):
+        raise StagewiseError(f"The {type(inner).__name__} is closed. Make a new one to step.")
+    return call
 
 
 def as_batched(problem: Any) -> Simulator | None:
@@ -53,8 +62,13 @@ def as_batched(problem: Any) -> Simulator | None:
         return simulator
     if len(limits) > 1 or any(stack[-1]._feedback == "total" for stack in stacks):
         return None  # a total is paid only at the end
+    return cut_short(simulator, *limits)
+
+
+def cut_short(simulator: Simulator, steps: int | None) -> Simulator:
+    """The problem whose episodes stop after so many steps."""
     whole = simulator.stepper
-    return simulator.with_stepper(Stepper(whole.dynamics, whole.our_class, whole.device, *limits))
+    return simulator.with_stepper(Stepper(whole.dynamics, whole.our_class, whole.device, steps))
 
 
 def changing_layers(env: Any) -> list[str]:
@@ -64,7 +78,7 @@ def changing_layers(env: Any) -> list[str]:
 
 
 def _is_plain(layer: Any) -> bool:
-    is_known = known_as(layer) in {*PASSIVE, *_BARE, "TimeLimit"}
+    is_known = known_as(layer) in {*PASSIVE, *BARE, "Simulator", "TimeLimit"}
     return is_known and not vars(layer).get("_stretched")  # as by to_sb3(rescale=True)
 
 
@@ -74,5 +88,5 @@ def _time_limit(stack: list[Any], horizon: int) -> int:
 
 
 def _is_same(first: Simulator, other: Simulator) -> bool:
-    described = first.describe() and first.describe() == other.describe()
+    described = first.scenario is not None and first.describe() == other.describe()
     return first.limit == other.limit and bool(first.dynamics is other.dynamics or described)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from stagewise.core.devices import CPU, in_float32, require_memory, resolve_device
 from stagewise.core.distributions import require_density
-from stagewise.core.policy import fitted_to
+from stagewise.core.policy import Policy, fitted_to
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.options import Count, Index, check
 from stagewise.envs import Simulator
@@ -24,13 +24,15 @@ from stagewise.envs.records import Censoring
 from stagewise.envs.rollout import Rollout, Turn, block_size
 from stagewise.envs.stepped.environment import Stepped
 from stagewise.envs.wrappers import as_batched, as_simulator
-from stagewise.offline_data.behaviors import default_behavior, make_behavior
+from stagewise.offline_data.behaviors import default_behavior
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.mixtures import behavior_parts, part_sizes
+from stagewise.offline_data.repetition import is_believed, witnessed
 from stagewise.offline_data.stepped import stepped_log
 
-# From the patients, a behaviour and a seed, to the arguments of a `Dataset` but its outcome.
-_Logger = Callable[[int, Any, int], dict[str, Any]]
+# From the patients, a behaviour and a seed, to the arguments of a `Dataset` but its outcome, and
+# the policy that acted.
+_Logger = Callable[[int, Any, int], tuple[dict[str, Any], Policy]]
 _LOGS: dict[int, dict[Any, weakref.ref[Dataset]]] = {}  # by the dynamics' id, then by patients
 
 
@@ -66,7 +68,8 @@ def collect(
             `noise:P`, `medium`, `expert`), any policy, or `package.module:Class`. A mixture
             (`medium-expert`, `replay`, `3*uniform+source`) gives each of its behaviours a share of
             the patients, in order. By default `match:0.5`, or for doses `source`. The propensity of
-            a dose is a density. A policy that is certain, or was clipped, has none.
+            a dose is a density, which one that is certain or was clipped lacks. A policy that is
+            certain of a treatment is asked again, and has none unless it repeats itself.
         seed: picks the patients. Evaluate on another.
         device: where they are simulated. The log itself is on the CPU.
         compile: whether each stage of the problem runs as one compiled kernel. A seed then gives
@@ -101,18 +104,21 @@ def collect(
 
 def _one_part(log: _Logger, patients: int, behavior: Any, seed: int) -> Dataset:
     """The log of one behaviour, without any propensities that would not be true."""
-    with borrowed_global_rng(derive_seed(seed, "global")) as has_drawn:
-        arguments = log(patients, behavior, seed)
-        drew = has_drawn()
-    happened = torch.arange(arguments["rewards"].shape[1]) < arguments["lengths"][:, None]
-    chances, lacks = arguments["propensities"][happened], ""
+    with borrowed_global_rng(derive_seed(seed, "global")):
+        arguments, policy = log(patients, behavior, seed)
+        happened = torch.arange(arguments["rewards"].shape[1]) < arguments["lengths"][:, None]
+        chances, lacks = arguments["propensities"][happened], ""
+        believed = is_believed(policy, chances)
     if not chances.isfinite().all():
         lacks = (
             "some of the behaviour's doses were certain or were clipped, so they have no density. "
             "DoseNoise(policy, sd) has one."
         )
-    elif drew and (chances == 1).all():
-        lacks = "the behaviour may have drawn its treatments itself. Have it return probabilities."
+    elif not believed:
+        lacks = (
+            "the behaviour does not repeat itself, so it has drawn its treatments itself. Have it "
+            "return probabilities."
+        )
     if lacks:
         del arguments["propensities"]
         warnings.warn(f"The log has no propensities: {lacks}", stacklevel=4)
@@ -138,10 +144,10 @@ def _logged(
     patients: int,
     behavior: Any,
     seed: int,
-) -> dict[str, Any]:
+) -> tuple[dict[str, Any], Policy]:
     columns = _Columns(patients, simulator.horizon, simulator.covariates)
     with prepared(simulator, patients, where) as placed:
-        policy = fitted_to(make_behavior(behavior, placed.simulator), simulator, where)
+        policy = fitted_to(witnessed(behavior, placed.simulator), simulator, where)
         kept = simulator.known() if compile or where != CPU else {}
         if (key := ("logging", placed.simulator.stepper.device, compile)) not in kept:
             kept[key] = Blocks(placed.simulator, Observer(_note), compile)
@@ -158,7 +164,7 @@ def _logged(
             rollout.verify()
     if limit := simulator.limit:  # every episode may have ended before a stage that has its measure
         columns.measures.setdefault(limit.measure, torch.zeros(patients, simulator.horizon))
-    return columns.by_stage | {
+    arguments = columns.by_stage | {
         "lengths": columns.lengths,
         "final_covariates": columns.final,
         "censored": columns.censored,
@@ -169,6 +175,9 @@ def _logged(
         "compact_stage": simulator.stepper.compact_stage,
         "covariate_names": simulator.covariate_names,
     }
+    if simulator.stepper.time_limit:
+        arguments["truncated"] = columns.truncated
+    return arguments, policy
 
 
 def is_logged(simulator: Simulator, seed: int, compile: bool) -> bool:
@@ -182,11 +191,12 @@ class _Noted(NamedTuple):
     picked: Tensor
     measures: dict[str, Tensor]
     censoring: Censoring | None
+    truncated: Tensor | None
 
 
 def _note(simulator: Simulator, decision: Decision) -> tuple[dict[str, Tensor], _Noted]:
-    outcome = decision.step.outcome
-    return {}, _Noted(decision.picked, dict(outcome.measures), outcome.censoring)
+    step, outcome = decision.step, decision.step.outcome
+    return {}, _Noted(decision.picked, dict(outcome.measures), outcome.censoring, step.truncated)
 
 
 class _Columns:
@@ -202,6 +212,7 @@ class _Columns:
         self.measures: dict[str, Tensor] = {}
         self.lengths = torch.zeros(patients, dtype=torch.long)
         self.censored: Tensor | None = None
+        self.truncated = torch.zeros(patients, dtype=torch.bool)
 
     def add(self, rows: slice | Tensor, turn: Turn, propensity: Tensor | None) -> None:
         """Note one stage of the patients in `rows`."""
@@ -227,6 +238,8 @@ class _Columns:
             if self.censored is None:
                 self.censored = torch.zeros_like(self.lengths, dtype=torch.bool)
             self.censored[rows] |= cut.cpu() & followed
+        if turn.noted.truncated is not None:
+            self.truncated[rows] = turn.noted.truncated.cpu() & followed
         after = after.where(after.isfinite(), before.seen)  # an ending may leave none
         self.final[rows] = after.detach().cpu().where(followed[:, None], self.final[rows])
         cells["rewards"] = cells["rewards"].cpu().where(followed, 0)

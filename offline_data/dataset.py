@@ -15,15 +15,18 @@ from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.masks import pick
 from stagewise.core.observation import COMPACT_FROM, ObservationKind
+from stagewise.core.seeding import assign_folds
 from stagewise.core.utilities.files import PathLike, existing_file, reading
 from stagewise.core.utilities.nested import map_tensors
-from stagewise.core.utilities.options import Feedback, check
+from stagewise.core.utilities.options import Count, Feedback, check
 from stagewise.envs.contract.shapes import expect_names
 from stagewise.offline_data import joining, positivity
 from stagewise.offline_data.formats import minari_export, minari_import, parquet, transitions
 from stagewise.offline_data.formats.arrays import Arrays
 from stagewise.offline_data.validation import (
     Values,
+    as_flags,
+    as_positions,
     as_tensor,
     checked_doses,
     count_arms,
@@ -63,6 +66,9 @@ class Dataset:
             a policy is to keep. It is held as a `Limit`.
         final_covariates: `[n, p]` what was observed after each patient's last stage. Only exports
             use them. It is None where a log has none, as in a file from before version 5.
+        truncated: `[n]` booleans: whose episode a time limit cut short. Their outcome counts in
+            full, and exports end it in a timeout. It is None if nobody's was.
+        positions: `[n]` the patients' places in the log that `subset` took them from.
 
     Attributes:
         mask: `[n, T]` booleans, which are False in padding.
@@ -91,6 +97,8 @@ class Dataset:
         compact_stage: bool | None = None,
         limit: Any = None,
         final_covariates: Values | None = None,
+        truncated: Values | None = None,
+        positions: Values | None = None,
     ) -> None:
         self.covariates = as_tensor("covariates", covariates, None)
         if self.covariates.ndim != 3 or 0 in self.covariates.shape:
@@ -139,11 +147,12 @@ class Dataset:
             fits = (parts.sum(dim=1) - self.outcome).abs() <= 1e-4 * parts.abs().sum(dim=1) + 1e-6
             require_cells("outcome", self.outcome, fits, "the sum of the patient's rewards")
 
-        self.censored: Tensor | None = None
-        if censored is not None:
-            cut = as_tensor("censored", censored, (patients,))
-            require_cells("censored", cut, (cut == 0) | (cut == 1), "true or false")
-            self.censored = cut.bool()
+        self.censored = None if censored is None else as_flags("censored", censored, patients)
+        cut = None if truncated is None else as_flags("truncated", truncated, patients)
+        self.truncated = cut if cut is not None and cut.any() else None
+        self.positions: Tensor | None = None
+        if positions is not None:
+            self.positions = as_tensor("positions", positions, (patients,)).long()
         self.durations: Tensor | None = None
         if durations is not None:
             self.durations = times = self._by_stage("durations", durations, padding=0)
@@ -256,6 +265,16 @@ class Dataset:
     def __len__(self) -> int:
         return self.covariates.shape[0]
 
+    def __getitem__(self, patients: Any) -> "Dataset":
+        return self.subset(patients)
+
+    __iter__ = None  # a log is no list of logs
+
+    @property
+    def shape(self) -> tuple[int]:
+        """`(n,)`, by which scikit-learn's `train_test_split` takes a log for an array."""
+        return (len(self),)
+
     def __repr__(self) -> str:
         return (
             f"Dataset({len(self)} patients, horizon={self.horizon}, "
@@ -270,7 +289,7 @@ class Dataset:
         """
         if not isinstance(other, Dataset):
             return NotImplemented
-        theirs, left_out = other._arguments(), {"metadata", "preparation", "measures"}
+        theirs, left_out = other._arguments(), {"metadata", "preparation", "measures", "positions"}
         if self.final_covariates is None or other.final_covariates is None:
             left_out.add("final_covariates")
         return all(
@@ -292,7 +311,7 @@ class Dataset:
         """
         if np.shape(changes.get("actions", self.actions)) != self.actions.shape:
             # The measures are those of other patients or stages.
-            changes = {"measures": None} | changes
+            changes = dict.fromkeys(("measures", "truncated", "positions")) | changes
         if changes.keys() & {"covariates", "lengths"}:
             changes = {"final_covariates": None} | changes
         if changes.get("measures", {}) is None:
@@ -300,19 +319,32 @@ class Dataset:
         return Dataset(**self._arguments() | changes)
 
     def subset(self, patients: Values) -> "Dataset":
-        """Some of the patients, chosen by their positions or by a mask.
+        """Some of the patients, chosen by their positions or by a mask. So is `log[patients]`.
 
         Args:
-            patients: their positions, or `[n]` booleans.
+            patients: their positions in any order, a slice, or `[n]` booleans.
         """
-        rows = torch.arange(len(self))[torch.as_tensor(patients)]
+        rows = as_positions(patients, len(self))
         arrays = {
             k: v for k, v in self._arguments().items() if k not in ("metadata", "preparation")
         }
         changes = map_tensors(lambda values: values[rows], arrays)
         if self.ids is not None:
             changes["ids"] = [self.ids[row] for row in rows.tolist()]
+        changes["positions"] = rows if self.positions is None else self.positions[rows]
         return self.replace(**changes)
+
+    def folds(self, count: int = 5, seed: int = 0) -> "list[Dataset]":
+        """The patients, dealt at random into logs that `concat` can join again.
+
+        Args:
+            count: the number of folds, whose sizes differ by one at most.
+            seed: fixes who is in which.
+        """
+        if check("count", count, Count) > len(self):
+            raise StagewiseError(f"{len(self)} patients do not make {count} folds.")
+        numbers = assign_folds(len(self), count, seed)
+        return [self.subset(numbers == fold) for fold in range(count)]
 
     def concat(
         self: "Dataset | Iterable[Dataset]", *others: "Dataset | Iterable[Dataset]"
@@ -367,7 +399,7 @@ class Dataset:
         Observations are the environment's. In a log without `final_covariates`, and in a censored
         record, the last next observation only repeats the covariates before it.
         By default, rewards are the stage rewards if logged.
-        A censored record ends in a timeout, never in a terminal. `episodes` and `stages` number
+        A censored or truncated record ends in a timeout. `episodes` and `stages` number
         each row's patient and stage from 0. A log with masks also gives `action_masks` and
         `next_action_masks`; one with `propensities`, `durations` or measures gives those too,
         and one with a limit gives `costs`, as DSRL does.
@@ -396,6 +428,9 @@ class Dataset:
     def to_minari(self, dataset_id: str, feedback: Feedback | None = None) -> Any:
         """Store a local Minari dataset under an id such as `stagewise/my-log-v0`, and return it.
 
+        If the log names its problem, the dataset recovers that environment, with any time limit.
+        It then has the returns of random treatment and of the oracle, for `get_normalized_score`.
+
         Args:
             dataset_id: the id to store it under.
             feedback: `stage` or `total`: whether rewards are paid at each stage, or all at the
@@ -410,7 +445,7 @@ class Dataset:
         """Read a Minari dataset with discrete actions or bounded doses.
 
         An episode that was cut short has no outcome, so it is left out with a warning. Those that
-        `to_minari` wrote as censored are read as censored.
+        `to_minari` wrote as censored or truncated are read as such.
 
         Args:
             source: the dataset, or its id.

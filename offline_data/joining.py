@@ -32,13 +32,14 @@ def joined(logs: list[Arguments]) -> Arguments:
             found[name] = torch.cat([log[name] for log in logs])
     if first["ids"] is not None:
         found["ids"] = [name for log in logs for name in log["ids"]]
-    for name, usual in (("allowed", True), ("censored", False)):
+    for name, usual in (("allowed", True), ("censored", False), ("truncated", False)):
         if like := [log[name] for log in logs if log[name] is not None]:
             filled = (torch.full((len(log["outcome"]), *like[0].shape[1:]), usual) for log in logs)
             parts = zip(logs, filled, strict=True)
             found[name] = torch.cat(
                 [fill if log[name] is None else log[name] for log, fill in parts]
             )
+    found["positions"] = _positions(logs)
     finals = [log["final_covariates"] for log in logs]
     found["final_covariates"] = None if any(one is None for one in finals) else torch.cat(finals)
     found["measures"] = {
@@ -93,7 +94,7 @@ def _metadata(logs: list[Arguments]) -> dict[str, Any]:
             "joined log's truth.",
             stacklevel=4,
         )
-    elif len({one.get("seed") for one in said if "scenario" in one}) < len(known):
+    elif _share_patients([log for log in logs if "scenario" in log["metadata"]]):
         warnings.warn(
             "Some of these logs have the same seed, and so the same patients. Intervals will take "
             "them for different ones: collect each log with a seed of its own.",
@@ -106,6 +107,28 @@ def _metadata(logs: list[Arguments]) -> dict[str, Any]:
         for log, one in zip(logs, said, strict=True)
     ]
     return common | {"parts": parts}
+
+
+def _places(log: Arguments) -> torch.Tensor:
+    return torch.arange(len(log["outcome"])) if log["positions"] is None else log["positions"]
+
+
+def _source(log: Arguments) -> str:
+    """What tells the patients of one log of a problem from another's."""
+    return repr([log["metadata"].get(key) for key in ("seed", "compile")])
+
+
+def _positions(logs: list[Arguments]) -> torch.Tensor | None:
+    """Parts of one log stay so."""
+    is_split = all(log["positions"] is not None for log in logs) and len({*map(_source, logs)}) == 1
+    return torch.cat([log["positions"] for log in logs]) if is_split else None
+
+
+def _share_patients(logs: list[Arguments]) -> bool:
+    places: dict[str, list[torch.Tensor]] = {}
+    for log in logs:
+        places.setdefault(_source(log), []).append(_places(log).unique())
+    return any(len(torch.cat(own).unique()) < sum(map(len, own)) for own in places.values())
 
 
 def _check_support(logs: list[Arguments]) -> None:

@@ -7,19 +7,22 @@ from torch import Tensor
 
 from stagewise.core.doses import Doses
 from stagewise.core.masks import pick
+from stagewise.core.policy import Policy
 from stagewise.envs.stepped.environment import Stepped
 from stagewise.envs.stepped.rollout import Actor, Taken, episodes
-from stagewise.offline_data.behaviors import make_behavior
+from stagewise.offline_data.repetition import witnessed
 
 
-def stepped_log(env: Stepped, patients: int, behavior: Any, seed: int) -> dict[str, Any]:
-    """The arguments of a `Dataset`, but its outcome.
+def stepped_log(
+    env: Stepped, patients: int, behavior: Any, seed: int
+) -> tuple[dict[str, Any], Policy]:
+    """The arguments of a `Dataset`, but its outcome; and the policy that acted.
 
     An action is what the outermost wrapper was given. If one was ever forbidden, it was an action
     like any other to that behaviour, so the log has no masks.
     """
     simulator, lanes = env.simulator, env.lanes.count
-    actor = Actor(make_behavior(behavior, simulator), env, weighs=True)
+    actor = Actor(policy := witnessed(behavior, simulator), env, weighs=True)
     steps, patient, stage = list[Taken](), list[Tensor](), list[Tensor]()
     for first in range(0, patients, lanes):
         for taken in episodes(env, actor, patients, seed, first):
@@ -42,6 +45,7 @@ def stepped_log(env: Stepped, patients: int, behavior: Any, seed: int) -> dict[s
     zero, blank = torch.zeros((), dtype=torch.float64), torch.zeros(env.covariates)
     names = [name for name in env.measures if any(name in taken.measures for taken in steps)]
     after = cells([taken.after for taken in steps], blank)[torch.arange(patients), lengths - 1]
+    truncated = cells([taken.truncated for taken in steps], torch.tensor(False)).any(dim=1)
     actions = cells([taken.picked for taken in steps], torch.zeros_like(steps[0].picked[0]))
     found = {
         "covariates": cells([taken.seen.covariates for taken in steps], blank),
@@ -49,13 +53,14 @@ def stepped_log(env: Stepped, patients: int, behavior: Any, seed: int) -> dict[s
         "rewards": cells([taken.reward for taken in steps], zero),
         "propensities": cells([taken.propensity for taken in steps], zero + 1),
         "lengths": lengths,
+        "truncated": truncated,
         "measures": {k: cells([taken.measures.get(k) for taken in steps], zero) for k in names},
         "limit": simulator.limit if simulator.limit and simulator.limit.measure in names else None,
         "covariate_names": simulator.covariate_names if env.kind else None,
         "compact_stage": simulator.stepper.compact_stage,
     }
     if isinstance(env.actions, Doses):
-        return found | {"actions": env.actions.clip(actions), "doses": env.actions}
+        return found | {"actions": env.actions.clip(actions), "doses": env.actions}, policy
     everything = torch.ones(env.actions.count, dtype=torch.bool)
     allowed = cells([taken.seen.allowed for taken in steps], everything)
     return found | {
@@ -63,4 +68,4 @@ def stepped_log(env: Stepped, patients: int, behavior: Any, seed: int) -> dict[s
         "allowed": allowed if pick(allowed, actions).all() else None,
         "arms": env.actions.count,
         "labels": simulator.labels if env.actions == simulator.stepper.actions else None,
-    }
+    }, policy

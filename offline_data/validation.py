@@ -74,3 +74,27 @@ def checked_doses(actions: Values, doses: Doses, mask: Tensor) -> Tensor:
     inside = (doses.clip(given.float()) == given.float()) | ~mask[..., None]
     require_cells("actions", given, inside, f"within the range ({doses})")
     return given
+
+
+def as_flags(name: str, values: Values, patients: int) -> Tensor:
+    """`[n]` booleans."""
+    flags = as_tensor(name, values, (patients,))
+    require_cells(name, flags, (flags == 0) | (flags == 1), "true or false")
+    return flags.bool()
+
+
+def as_positions(chosen: Any, patients: int) -> Tensor:
+    """The rows that NumPy would take from an array of so many patients."""
+    if isinstance(chosen, Tensor):
+        chosen = chosen.numpy(force=True)
+    elif isinstance(chosen, tuple):  # scikit-learn asks for `log[rows, ...]`
+        chosen = chosen[0] if chosen and chosen[-1] is ... else list(chosen)
+    try:
+        rows = np.atleast_1d(np.arange(patients)[chosen])
+    except (IndexError, TypeError, ValueError) as error:
+        raise StagewiseError(
+            f"Choose among the {patients} patients by position: {error}."
+        ) from None
+    if rows.ndim > 1 or not len(rows):
+        raise StagewiseError(f"Choose one or more patients, not an array of shape {rows.shape}.")
+    return torch.tensor(rows.copy())

@@ -188,6 +188,12 @@ def test_a_version_5_dataset_keeps_its_final_covariates():
     assert log.final_covariates.sum(dim=1).tolist() == [9, 8, 7, 8, 7, 7]
 
 
+def test_a_version_6_log_keeps_its_timeouts_and_its_patients_places():
+    log = Dataset.load(V8 / "truncated.parquet")
+    assert log.truncated.tolist() == [False, False, True, True]
+    assert log.positions.tolist() == [0, 39, 2, 7] and log.metadata["max_episode_steps"] == 2
+
+
 def test_a_version_7_folder_keeps_its_limit_its_floor_and_its_other_patients():
     (run,) = load_results(V7 / "limited").itertuples()
     assert (run.limit, run.within_limit, run.cost) == (1, True, run.drugs)

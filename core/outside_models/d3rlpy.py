@@ -101,7 +101,7 @@ class D3rlpyPolicy(FlatModel):
     def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
         doses, scaler = observation.doses, self._algorithm.action_scaler
         assert doses
-        if not (scaler or self._inputs.action_range or self._chain.action_range):
+        if not (scaler or self._span(observation)):
             self._warn_of_reach(doses)
 
         def unscaled(actions: Tensor) -> Tensor:
@@ -119,8 +119,8 @@ class D3rlpyPolicy(FlatModel):
 
         found, memory = self._run(chosen, observation, memory)
         if isinstance(found, Tensor):
-            return self._scaled(found, doses), memory
-        return found.of_doses(lambda actions: self._scaled(unscaled(actions), doses), doses), memory
+            return self._scaled(found, observation), memory
+        return found.of_doses(lambda own: self._scaled(unscaled(own), observation), doses), memory
 
     def _warn_of_reach(self, doses: Doses) -> None:
         if not self._warned and (min(doses.low) < -1 or max(doses.high) > 1):

@@ -20,7 +20,7 @@ from stagewise.core.observation import (
     WrappedObservation,
     flatten,
 )
-from stagewise.core.outside_models.gymnasium import Chain, Transform, follow, stateless
+from stagewise.core.outside_models.gymnasium import Chain, Step, follow, stateless
 from stagewise.core.policy import Policy
 from stagewise.core.utilities.nested import map_tensors
 
@@ -58,7 +58,7 @@ class FlatModel(Policy):
         self.arms, self._stochastic, self._inputs = arms, stochastic, inputs
         self._shape = None if shape is None else tuple(shape)
         self._chain = chain or follow(inputs.env)
-        self._transforms = [*self._chain.transforms, *_normalizers(inputs.normalizer)]
+        self._normalizers = _normalizers(inputs.normalizer)
         self._mask_guard = Guard(inputs.action_mask)
         self._lock = threading.Lock()  # other libraries' models keep state between calls
 
@@ -70,10 +70,16 @@ class FlatModel(Policy):
     def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
         """`act`, where the actions are doses."""
 
-    def _scaled(self, outputs: Tensor, doses: Doses, own: Doses | None = None) -> Tensor:
-        """The doses that a model's actions stand for. `own` is its action space, if it has one."""
+    def _span(self, seen: Observation) -> Doses | None:
+        """The range of the model's actions, if that is to be stretched over the doses."""
+        ranges = (step.action_range for step in reversed(self._chain.left_to_do(seen)))
+        return self._inputs.action_range or next(filter(None, ranges), None)
+
+    def _scaled(self, outputs: Tensor, seen: Observation) -> Tensor:
+        """The doses that a model's actions stand for."""
+        doses, span = seen.doses, self._span(seen)
+        assert doses
         outputs = doses.shaped(outputs, len(outputs), "the model's output")
-        span = self._inputs.action_range or self._chain.action_range or own
         if span is not None and span.count not in (1, doses.count):
             raise StagewiseError(
                 f"The model gives {span.count} doses, but this problem has {doses}."
@@ -131,9 +137,9 @@ class FlatModel(Policy):
             flat = flatten(seen, kind, before)
             inputs = flat.clone() if kind == "history" else flat
         held = dict(held)
-        for index, transform in enumerate(self._transforms):
-            if transform.is_needed(seen, tuple(inputs.shape[1:])):
-                array, held[index] = transform.redo(inputs.cpu().numpy(), held.get(index), seen)
+        for index, step in enumerate([*self._chain.left_to_do(seen), *self._normalizers]):
+            if step.redo and not step.is_done(seen, tuple(inputs.shape[1:])):
+                array, held[index] = step.redo(inputs.cpu().numpy(), held.get(index))
                 inputs = torch.tensor(np.asarray(array))
         if self._shape not in (None, inputs.shape[1:]):
             raise self._misfit(seen)
@@ -172,12 +178,12 @@ def kept_within(own: Tensor, scores: Tensor, allowed: Tensor | None) -> Tensor:
     return own.where(pick(allowed, own), narrowed(scores.to(own.device), allowed).argmax(dim=1))
 
 
-def _normalizers(normalizer: Any) -> list[Transform]:
+def _normalizers(normalizer: Any) -> list[Step]:
     if normalizer is None or normalizer is False:
         return []
     for name in ("normalize_obs", "transform", "__call__"):
         if function := getattr(normalizer, name, None):
-            return [Transform(type(normalizer).__name__, stateless(function))]
+            return [Step(type(normalizer).__name__, stateless(function))]
     raise StagewiseError(
         "normalizer must be a VecNormalize, a fitted transformer, a function or False, not "
         f"{type(normalizer).__name__}. Pass a wrapped environment as env."

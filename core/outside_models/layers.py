@@ -12,12 +12,14 @@ PASSIVE = frozenset(
         *("SafetyWrapper", "SafetyVectorWrapper"),
     }
 )
+BARE = frozenset({"DTREnv", "DTRVectorEnv", "SB3VecEnv"})
+_WORK = {"step", "step_wait", "reset", "observation", "action", "reward"}  # a layer's methods
 
 
 def known_as(layer: Any) -> str:
     """The name of its class, if that is a library's own. A subclass or a patched one has none."""
     is_known = type(layer).__module__.partition(".")[0] in _LIBRARIES
-    patched = {"step", "step_wait", "reset"} & getattr(layer, "__dict__", {}).keys()
+    patched = _WORK & getattr(layer, "__dict__", {}).keys()
     return type(layer).__name__ if is_known and not patched else ""
 
 

@@ -18,18 +18,14 @@ from stagewise.core.observation import (
     WrappedObservation,
     one_hot,
 )
-from stagewise.core.outside_models.calling import (
-    Call,
-    Outputs,
-    evaluating,
-    find_call,
-    is_recurrent,
-    require_apart,
-)
+from stagewise.core.outside_models import trials
+from stagewise.core.outside_models.calling import Call, Outputs, as_outputs, evaluating
 from stagewise.core.outside_models.flat import FlatModel, Inputs
 from stagewise.core.policy import as_probabilities
+from stagewise.core.utilities.nested import select
 
-_RANGES: dict[type, Doses] = {torch.nn.Tanh: Doses(-1, 1), torch.nn.Sigmoid: Doses(0, 1)}
+_RANGES = {"tanh": Doses(-1, 1), "sigmoid": Doses(0, 1)}  # by a module's last operation
+_SIGNED = {"addmm", "mm", "tanh"}  # those whose result is read as a logit
 
 
 class ModulePolicy(FlatModel):
@@ -40,8 +36,9 @@ class ModulePolicy(FlatModel):
 
     _trusted = True
 
-    def __init__(self, module: torch.nn.Module, stochastic: bool, inputs: Inputs) -> None:
+    def __init__(self, stated: Call, stochastic: bool, inputs: Inputs) -> None:
         super().__init__(None, None, stochastic, inputs)
+        self._stated, module = stated, stated.module
         tensors = itertools.chain(module.parameters(), module.buffers())
         example = next((t for t in tensors if t.is_floating_point()), torch.zeros(0, device=CPU))
         self._module, self._like = module, example.detach().new_zeros(0)
@@ -49,11 +46,7 @@ class ModulePolicy(FlatModel):
         self._takes: dict[tuple[int, ...], str] = {}  # by the problem's sizes
         self._calls: dict[tuple[int, ...], Call] = {}  # by the shape of a patient's inputs
         self._columns, self._arms = slice(None), 0
-        last = list(module.modules())[-1]
-        self._ends_in_sigmoid = isinstance(last, torch.nn.Sigmoid)
-        self._last_range = (
-            _RANGES.get(type(last)) if isinstance(module, torch.nn.Sequential) else None
-        )
+        self._last_operation = ""
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         if self._form(observation) == "observation":
@@ -64,8 +57,7 @@ class ModulePolicy(FlatModel):
         if self._form(observation) != "observation":
             return super().act(observation, memory)
         with self._lock, evaluating(self._module):
-            if is_recurrent(self._module) and len(observation) > 1:
-                require_apart(self._module, self._of_observation, observation)
+            self._require_apart(lambda own: as_outputs(self._of_observation(own)), observation)
             choice = self._of_observation(observation)
         if observation.doses is None and (allowed := self._allowed(observation)) is not None:
             choice = narrowed(as_probabilities(choice, observation).log(), allowed).softmax(dim=1)
@@ -74,31 +66,41 @@ class ModulePolicy(FlatModel):
     def _of_observation(self, seen: Observation) -> Any:
         return self._guard.call(lambda own, _: (self._module(own), None), seen, None)[0]
 
+    def _require_apart(self, call: Any, batch: Tensor | Observation) -> None:
+        """On real patients too. A GPU is made to wait for that only at a first stage."""
+        device = (batch if isinstance(batch, Tensor) else batch.covariates).device
+        if len(batch) > 1 and (device == CPU or getattr(batch, "stage", None) == 0):
+            trials.require_apart(lambda rows: call(select(batch, rows)), len(batch), device)
+
     def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
-        doses, own = observation.doses, self._last_range
+        doses = observation.doses
         assert doses
-        stated = self._inputs.action_range or self._chain.action_range
-        if own and not stated and (set(doses.low), set(doses.high)) != ({*own.low}, {*own.high}):
+        found, memory = self._run(self._outputs, observation, memory)
+        own = None if self._span(observation) else _RANGES.get(self._last_operation)
+        if own and (set(doses.low), set(doses.high)) != ({*own.low}, {*own.high}):
             raise StagewiseError(
                 f"The module's last layer gives numbers from {own.low[0]:g} to {own.high[0]:g}, "
                 f"but the problem has {doses}. To stretch them over that, pass as_policy(module, "
                 f"action_range=({own.low[0]:g}, {own.high[0]:g}))."
             )
-        found, memory = self._run(self._outputs, observation, memory)
-        mean = self._scaled(found[0], doses)
+        mean = self._scaled(found[0], observation)
         if not (self._stochastic and len(found) == 2):
             return mean, memory
-        sd = self._scaled(found[0] + found[1], doses) - mean
+        sd = self._scaled(found[0] + found[1], observation) - mean
         return torch.distributions.Normal(mean, sd, validate_args=False), memory
 
     def _outputs(self, inputs: Tensor, memory: Any) -> tuple[Outputs, Any]:
-        rows = inputs[:, self._columns].to(self._like)
+        rows = inputs[:, self._columns].to(self._like).contiguous()
         with evaluating(self._module):
-            return self._call(tuple(rows.shape[1:]))(rows, memory)
+            call = self._call(tuple(rows.shape[1:]))
+            if not (call.sequence or call.state):
+                self._require_apart(lambda own: call(own, None)[0], rows)
+            return call(rows, memory)
 
     def _call(self, shape: tuple[int, ...]) -> Call:
         if shape not in self._calls:
-            self._calls[shape] = find_call(self._module, shape, self._like)
+            self._calls[shape] = call = trials.verified(self._stated, shape, self._like)
+            self._last_operation = trials.last_operation(call, self._like.new_ones(2, *shape))
         return self._calls[shape]
 
     def _kind(self, seen: Observation) -> ObservationKind:
@@ -121,7 +123,8 @@ class ModulePolicy(FlatModel):
         if is_reshaped := isinstance(seen, WrappedObservation) and seen.kind is None:
             widths = {}
         errors = []
-        for form in ("observation", *widths):
+        is_stated = self._stated.sequence or self._stated.state
+        for form in widths if is_stated else ("observation", *widths):
             try:
                 if form == "observation":
                     self._of_observation(seen)
@@ -133,12 +136,12 @@ class ModulePolicy(FlatModel):
                 errors.append(f"{form}: {str(error).partition(chr(10))[0]}")
             else:
                 return form
-        if self._transforms or is_reshaped:  # wrappers may change the width
+        if self._chain.steps or self._normalizers or is_reshaped:  # wrappers may change the width
             return "current"
         raise StagewiseError(
             f"The module takes none of: flat observations of width {widths['current']} or "
             f"{widths['history']}, the {sizes[0]} covariates, or an Observation. Was it made for "
-            f"another problem? It said: {'; '.join(errors[:2])}."
+            f"another problem? It said: {'; '.join(errors[:2])}. {trials.HOW_TO_STATE}"
         )
 
     def _forward(self, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:
@@ -160,9 +163,9 @@ class ModulePolicy(FlatModel):
         if not outputs.is_floating_point() and ((outputs >= 0) & (outputs < self._arms)).all():
             return one_hot(outputs.long(), self._arms).log()
         if self._arms == 2 and outputs.is_floating_point():
-            if self._ends_in_sigmoid:
+            if self._last_operation == "sigmoid":
                 return torch.stack([1 - outputs, outputs], dim=1).float().log()
-            if isinstance(self._module, torch.nn.Linear | torch.nn.Sequential):
+            if self._last_operation in _SIGNED:
                 return torch.stack([torch.zeros_like(outputs), outputs], dim=1).float()
         raise StagewiseError(
             "The module returns one number for each patient, which could be a dose, a logit or a "

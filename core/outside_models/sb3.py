@@ -61,7 +61,8 @@ class SB3Policy(FlatModel):
             observations.shape, int(getattr(actions, "n", 0)), stochastic, inputs, chain
         )
         self._maskable = any("maskable" in cls.__module__ for cls in type(self._network).__mro__)
-        self._unchecked = not self._transforms and inputs.normalizer is None
+        shaped = any(not step.action_range for step in chain.steps)
+        self._unchecked = inputs.env is not False and inputs.normalizer is None and not shaped
 
     def _run(self, network: Network, seen: Observation, memory: Any) -> tuple[Any, Any]:
         if self._unchecked and seen.stage == 0:
@@ -133,16 +134,22 @@ class SB3Policy(FlatModel):
             raise StagewiseError(
                 f"The model gives {box.count} doses, but this problem has {doses}."
             )
+        if not (self._span(observation) or box.fits(doses)):
+            raise StagewiseError(
+                f"The model's action space is {box}, but this problem has {doses}. Pass "
+                f"as_policy(model, action_range={_pair(box)}) to stretch the one over the other, "
+                f"as RescaleAction does; or action_range={_pair(doses)} if its actions are doses."
+            )
 
         def chosen(inputs: Tensor, state: Any) -> tuple[Any, Any]:
             return self._chosen(inputs, state, lambda: [self._gaussian(inputs, state, box)], {})
 
         def to_doses(unit: Tensor) -> Tensor:
-            return self._scaled(box.from_unit(unit), doses, box)
+            return self._scaled(box.from_unit(unit), observation)
 
         found, memory = self._run(chosen, observation, memory)
         if isinstance(found, Tensor):
-            return self._scaled(found, doses, box), memory
+            return self._scaled(found, observation), memory
         return found.of_doses(to_doses, doses), memory
 
     def _chosen(
@@ -208,7 +215,12 @@ class SB3Policy(FlatModel):
             .unique(dim=0, return_inverse=True)
         )
         masks = np.stack([_wrapped_mask(self._chain.masker, kind.numpy()) for kind in kinds])
-        return torch.from_numpy(masks)[which].to(everything.device)
+        return torch.from_numpy(masks)[which].to(everything.device).expand(len(seen), -1)
+
+
+def _pair(doses: Doses) -> str:
+    ends = (own[0] if len({*own}) == 1 else [*own] for own in (doses.low, doses.high))
+    return str(tuple(ends))
 
 
 def _scores(network: Any, inputs: Tensor, memory: Any) -> tuple[Tensor, Any]:

@@ -1,5 +1,7 @@
 """The Gymnasium environment."""
 
+import gc
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -8,6 +10,7 @@ from numpy.typing import NDArray
 
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.observation import ObservationKind
+from stagewise.core.outside_models.layers import stacks_of
 from stagewise.core.utilities.nested import map_tensors
 from stagewise.core.utilities.options import Feedback
 from stagewise.envs.adapters.arguments import SimulatorLike, make_simulator
@@ -128,6 +131,11 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
         self._running_stage()
         best = self._episodes.oracle_actions()
         return int(best) if self._arms else best.numpy()[0]
+
+    def _with_wrappers(self, function: Callable[[list[Any]], Any]) -> Any:
+        """For a vector, which reaches an environment in another process only by its methods."""
+        wrappers = [thing for thing in gc.get_objects() if issubclass(type(thing), gym.Wrapper)]
+        return function([wrapper for wrapper in wrappers if stacks_of(wrapper)[0][-1] is self])
 
     def render(self) -> Any:
         """The episode so far: a text table (`ansi`) or a picture (`rgb_array`)."""

@@ -72,8 +72,9 @@ A patient's carbohydrate ratio is the least at which the bolus for 60 g keeps gl
 mg/dL below its level at rest, times a lognormal error of spread 0.25. The correction factor is 1.7
 times that ratio.
 
-`constants` takes patients from a CSV file with the columns of simglucose's `vpatient_params.csv`.
-Add `CR` and `CF`, from its `Quest.csv`, to keep their prescriptions.
+`constants` takes patients from a table with the columns of simglucose's `vpatient_params.csv`, in
+any letter case. Add `CR` and `CF`, from its `Quest.csv`, to keep their prescriptions. A warning
+names any column that is not used.
 """
 
 import os
@@ -112,7 +113,7 @@ class GlucoseSettings(Options):
     Attributes:
         group: `adolescents`, `adults`, `children` or `all`. In a file of `constants`, it keeps the
             patients whose `Name` begins with `adolescent`, `adult` or `child`.
-        constants: a CSV file of patients, in place of the pool that the instance seed draws.
+        constants: a table of patients, in place of the pool that the instance seed draws.
         days: the length of an episode. A day has 48 stages.
         sensor_gaps: the share of readings that are missing in the long run. They come in gaps of
             two hours or more on average, in which the last reading is kept.

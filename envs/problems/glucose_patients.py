@@ -2,16 +2,20 @@
 
 import functools
 import math
-from typing import Any, Literal, NamedTuple
+import warnings
+from collections.abc import Sequence
+from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from stagewise.core.errors import StagewiseError
+from stagewise.core.parsing.raw import fold
+from stagewise.core.parsing.readers import read_raw
+from stagewise.core.parsing.values import Parser, Spelling
 from stagewise.core.seeding import instance_stream
 from stagewise.core.utilities.arrays import Array
-from stagewise.core.utilities.files import existing_file, reading
 from stagewise.core.utilities.nested import map_tensors
 from stagewise.envs.problems.glucose_body import STEP, Constants, Physiology
 
@@ -86,42 +90,39 @@ def _draw(group: str, count: int, seed: int) -> Array:
 
 
 def read_pool(path: str, group: Group, seed: int) -> Pool:
-    """A CSV file's patients. Without the columns `CR` and `CF`, prescriptions are worked out."""
-    import pandas as pd
-
-    with reading(existing_file(path), "CSV file of patients"):
-        table = pd.read_csv(path, sep=None, engine="python", dtype=str, encoding="utf-8-sig")
-    table = table.rename(columns=str.strip).dropna(how="all")
-    prescribed = ["CR", "CF"] if {"CR", "CF"} & set(table) else []
+    """A table's patients. Without the columns `CR` and `CF`, prescriptions are worked out."""
+    table = read_raw(path, key="BW")
+    prescribed = ["CR", "CF"] if table.matches("CR") or table.matches("CF") else []
     needed = [*Constants._fields, *prescribed, *(["Name"] if group != "all" else [])]
-    if lacking := [name for name in needed if name not in table]:
+    if lacking := [name for name in needed if not table.matches(name)]:
         raise StagewiseError(f"{path} lacks simglucose's columns {', '.join(lacking)}.")
+    known = {*map(table.find, needed), *table.matches("Name")}
+    if unused := [name for name in table.columns if name not in known]:
+        drawn = "" if prescribed else " Without CR and CF, the prescriptions are worked out."
+        said = f"The model has no use for these columns of {path}: {', '.join(unused)}.{drawn}"
+        warnings.warn(said, stacklevel=2)
     if group != "all":
-        table = table[table["Name"].str.strip().str.lower().str.match(_GROUPS[group], na=False)]
-    if table.empty:
+        names = table.columns[table.find("Name")]
+        table = table.take(
+            np.array([fold(name).startswith(_GROUPS[group]) for name in names], bool)
+        )
+    if not len(table.rows):
         named = "" if group == "all" else f" whose Name begins with {_GROUPS[group]!r}"
         raise StagewiseError(f"{path} has no patient{named}.")
-    constants = _positive(table[list(Constants._fields)], path)
+    parser = Parser(table, Spelling())
+    constants = _positive(parser, Constants._fields)
     c = Constants(*constants.T)
-    impossible = (c.b >= 1) | (c.k1 * c.Gb * c.Vg <= c.EGPb - 1)
-    for row in table.index[impossible]:
-        raise StagewiseError(
-            f"Patient {row + 1} of {path} is outside the model, which needs b < 1 and "
-            "k1 Gb Vg > EGPb - 1."
-        )
-    return _pool(constants, _positive(table[prescribed], path) if prescribed else None, seed)
+    for row in np.flatnonzero((c.b >= 1) | (c.k1 * c.Gb * c.Vg <= c.EGPb - 1)).tolist():
+        raise table.error("the model needs b < 1 and k1 Gb Vg > EGPb - 1.", row)
+    return _pool(constants, _positive(parser, prescribed) if prescribed else None, seed)
 
 
-def _positive(table: Any, path: str) -> Array:
-    import pandas as pd
-
-    values = table.apply(pd.to_numeric, errors="coerce").to_numpy(np.float64)
-    for row, column in np.argwhere(~(np.isfinite(values) & (values > 0))):
-        raise StagewiseError(
-            f"Patient {table.index[row] + 1} of {path} has {table.columns[column]} = "
-            f"{table.iat[row, column]!r}. It must be a number above 0, with a decimal point."
-        )
-    return values
+def _positive(parser: Parser, names: Sequence[str]) -> Array:
+    columns = {column: parser.numbers(column) for column in map(parser.table.find, names)}
+    for column, values in columns.items():
+        assert values is not None
+        parser.reject(column, ~(values > 0), "must be a number above 0")
+    return np.array(list(columns.values())).T
 
 
 def _pool(constants: Array, prescriptions: Array | None, seed: int) -> Pool:

@@ -17,6 +17,7 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.outside_models.layers import known_as, stacks_of
 from stagewise.envs.stepped.lanes import Infos, as_array, column, lanes_of
 from stagewise.envs.stepped.patients import patients_of
+from stagewise.envs.stepped.statistics import frozen, in_each_process
 from stagewise.envs.wrappers import as_simulator, attribute_of, changing_layers
 
 
@@ -33,7 +34,7 @@ class Stepped:
         self.simulator, self.lanes = as_simulator(env), lanes_of(env)
         self.patients, self._stacks = patients_of(env), stacks_of(env)
         self.names = changing_layers(env) or [type(env).__name__]
-        self.wrappers = frozenset(type(layer).__name__ for layer in self._stacks[0])
+        self.wrappers = frozenset(in_each_process(env, _names))
         self.actions = self._actions()
         self.measures = self.simulator.stepper.outline.measures
         self.kind = attribute_of(self._stacks[0][-1], "observation_kind")
@@ -76,24 +77,30 @@ class Stepped:
 
     @contextlib.contextmanager
     def in_use(self, note: str) -> Iterator[None]:
-        """Say that it is stepped, and treat SB3's normaliser as its own evaluations do."""
-        layers = self._stacks[0]
-        normalisers = [layer for layer in layers if known_as(layer) == "VecNormalize"]
-        before = [(layer.training, layer.norm_reward) for layer in normalisers]
-        if any(scales for _, scales in before):
-            note += " Rewards are the problem's own, not as VecNormalize scales them."
-        warnings.warn(
-            f"The environment is stepped through {', '.join(self.names)}, which is far slower than "
-            f"a batch of the bare problem, env.unwrapped. {note}",
-            stacklevel=5,
-        )
-        try:
-            for layer in normalisers:
-                layer.training = layer.norm_reward = False
-            yield
-        finally:
-            for layer, (training, scales) in zip(normalisers, before, strict=True):
-                layer.training, layer.norm_reward = training, scales
+        """Say that it is stepped, and freeze its running statistics."""
+        scaling = [layer for layer in self._stacks[0] if vars(layer).get("norm_reward") is True]
+        with frozen(self.lanes.env) as keepers:
+            if keepers:
+                note += f" The running statistics of {', '.join(keepers)} are frozen meanwhile."
+            if scaling:  # as in SB3's own evaluations, since it also clips them
+                note += " Rewards are the problem's own, not as VecNormalize scales them."
+            warnings.warn(
+                f"The environment is stepped through {', '.join(self.names)}, which is far slower "
+                f"than a batch of the bare problem, env.unwrapped. {note}",
+                stacklevel=5,
+            )
+            try:
+                for layer in scaling:
+                    layer.norm_reward = False
+                yield
+            finally:
+                for layer in scaling:
+                    layer.norm_reward = True
+
+
+def _names(layers: list[Any]) -> list[str]:
+    rescales = any(vars(layer).get("_stretched") for layer in layers)  # as by to_sb3(rescale=True)
+    return [type(layer).__name__ for layer in layers] + ["RescaleAction"] * rescales
 
 
 def _masker(stack: list[Any]) -> Any:

@@ -23,6 +23,7 @@ class Results(NamedTuple):
     observations: NDArray[Any]
     rewards: NDArray[np.float64]
     ended: NDArray[np.bool_]
+    truncated: NDArray[np.bool_]  # whom among those only a time limit stopped
     infos: Infos
 
 
@@ -83,8 +84,8 @@ class _Single(Lanes):
     def step(self, actions: NDArray[Any]) -> Results:
         # A safety wrapper puts the cost after the reward.
         observation, reward, *_, terminated, truncated, info = self.env.step(actions[0])
-        rewards, ended = np.array([float(reward)]), np.array([terminated or truncated])
-        return Results(self._stacked([observation]), rewards, ended.astype(np.bool_), [info])
+        ended, cut = np.array([[terminated or truncated], [truncated and not terminated]], np.bool_)
+        return Results(self._stacked([observation]), np.array([float(reward)]), ended, cut, [info])
 
 
 class _Vector(Lanes):
@@ -103,7 +104,8 @@ class _Vector(Lanes):
         mode = getattr(self.env.metadata.get("autoreset_mode"), "name", "")
         if mode == "DISABLED" and ended.any():
             self.env.reset(options={"reset_mask": ended.copy()})
-        return Results(observations, as_array(rewards).astype(np.float64), ended, infos)
+        cut = ended & ~as_array(terminated)
+        return Results(observations, as_array(rewards).astype(np.float64), ended, cut, infos)
 
 
 def _of_last_step(infos: dict[str, Any], ended: NDArray[np.bool_]) -> dict[str, Any]:
@@ -124,4 +126,5 @@ class _VecEnv(Lanes):
         if ended.any():
             finals = (infos[lane]["terminal_observation"] for lane in np.flatnonzero(ended))
             observations[ended] = self._stacked(finals)
-        return Results(observations, np.array(rewards, np.float64), ended, list(infos))
+        cut = ended & np.array([info.get("TimeLimit.truncated", False) for info in infos], np.bool_)
+        return Results(observations, np.array(rewards, np.float64), ended, cut, list(infos))

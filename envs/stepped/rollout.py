@@ -32,6 +32,7 @@ class Taken(NamedTuple):
     reward: Tensor
     measures: dict[str, Tensor]  # those that the infos have
     after: Tensor  # the next covariates
+    truncated: Tensor  # whose episode was cut short here
     best: Tensor | None  # the oracle's action in the problem's own terms, if it was asked for
 
 
@@ -181,12 +182,12 @@ def episodes(
         last = actor.actions.admitted(picked, None, noise)
         picked, propensity = _stretched(picked, propensity, actor.actions, env.actions)
         best = env.patients.best() if with_best and env.patients else None
-        observations, rewards, ended, infos = lanes.step(env.as_actions(picked))
+        observations, rewards, ended, cut, infos = lanes.step(env.as_actions(picked))
         reward, measures = torch.from_numpy(rewards), _measures(env, infos)
         if not np.isfinite(rewards[running.numpy()]).all():
             raise StagewiseError("The environment gave a NaN or infinite reward.")
-        after = _covariates(env, observations)
-        yield Taken(running, seen, picked, propensity, reward, measures, after, best)
+        after, truncated = _covariates(env, observations), torch.from_numpy(cut)
+        yield Taken(running, seen, picked, propensity, reward, measures, after, truncated, best)
         if not (running := running & ~torch.from_numpy(ended)).any():
             return
         paid, spent = reward.float(), spent + measures.get(limit.measure, 0) if limit else spent

@@ -69,7 +69,7 @@ def compare(
     def difference(name: str, other: str, tests: int = 1) -> tuple[float, float, float]:
         # Each fold's patients also shaped the other folds' rules, which can double the variance.
         inflation, level = math.sqrt(2) if name in learned else 1, 1 - (1 - LEVEL) / tests
-        return sample.difference(regimes[name], regimes[other], level, inflation)
+        return sample.difference(regimes[name], regimes[other], level, inflation, other == OBSERVED)
 
     def in_units(column: str, found: tuple[float, float, float]) -> dict[str, float]:
         low, high = sorted(direction * end for end in found[1:])

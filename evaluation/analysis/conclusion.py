@@ -1,14 +1,10 @@
 """What an analysis concludes, in sentences."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from stagewise.evaluation.analysis.comparison import OBSERVED, Comparison
 from stagewise.evaluation.analysis.diagnostics import FEWEST_EFFECTIVE
-from stagewise.evaluation.analysis.prepared import Prepared
-from stagewise.offline_data import Cohort
 
 _CANNOT = "The data cannot support"
 
@@ -47,34 +43,6 @@ def conclude(comparison: Comparison, measure: str, in_words: Callable[[str], str
         _fixed(comparison),
     ]
     return " ".join(filter(None, sentences))
-
-
-class Agreement(NamedTuple):
-    """How the value of the observed care compares with the table's plain figure."""
-
-    holds: bool
-    said: str = ""  # if they differ by more than chance
-
-
-def agreement(cohort: Cohort, prepared: Prepared, comparison: Comparison) -> Agreement:
-    """They must be the same, but for what the patients whose outcome was not seen could add."""
-    if cohort.account is None:
-        return Agreement(True)
-    sample, plain = prepared.sample, cohort.account.figure
-    value, spread = sample.mean(comparison.regimes[OBSERVED].terms)
-    value, unseen = prepared.preparation.reverse(value), np.isnan(sample.outcome)
-    chance = spread.stderr * (2 if unseen.any() else 1e-3)
-    if np.isclose(value, plain, atol=chance):
-        return Agreement(True)
-    said = f"The observed care is valued at {value:z.4g}, where the table gives {plain:z.4g}."
-    room = np.average(unseen, weights=sample.weights) * np.ptp(prepared.data.outcome.numpy())
-    if abs(value - plain) > chance + room:
-        return Agreement(False, said)
-    return Agreement(
-        True,
-        f"{said} The difference is the weighting for patients who were lost, which is right only "
-        "if the covariates and treatments explain who they were.",
-    )
 
 
 def _fixed(comparison: Comparison) -> str:

@@ -14,7 +14,6 @@ _RARE, _RARE_SHARE = 0.1, 0.1  # a chance, relative to a uniform one; and the sh
 _SELDOM_SEEN = 0.1  # a chance of having an outcome, below which weighting cannot be trusted
 _FILLED_SHARE, _DRIVES_FROM = 0.03, 2.5  # of a confounder's cells; and its t statistic
 _SEPARATES = 0.47  # from an area of 0.5 under the ROC curve
-_REVEALS = 0.02  # the share of the outcome's variance that the baseline leaves
 _FEWEST_EVENTS, _FEWEST_CLUSTERS = 10, 10
 _FOLLOWED = 0.85  # the mean censoring weight, which should be 1
 _ABOUT_REGIMES = {  # the gravest first
@@ -26,18 +25,14 @@ _ABOUT_REGIMES = {  # the gravest first
 
 
 def cautions(
-    comparison: Comparison, fitted_log: FittedLog, data: Dataset, gaps: Rows, cohort: Cohort
+    comparison: Comparison, fitted_log: FittedLog, data: Dataset, partial: list[str], cohort: Cohort
 ) -> list[str]:
-    """Plain reasons to distrust the figures, the gravest first. `gaps` marks the filled cells.
+    """Plain reasons to distrust the figures, the gravest first.
 
     What may make every figure wrong comes before what touches some regimes, and bias before noise.
+    `partial` are the confounders that are partly missing.
     """
     found = [*cohort.cautions]
-    if reveals_outcome(data, fitted_log):
-        found.append(
-            "The first stage's covariates predict the outcome almost exactly. One of them was "
-            "probably measured after treatment: name the covariates, or say so with --known-from."
-        )
     if leaks := _reveal_treatment(data):
         found.append(
             f"The treatment can almost be read off {', '.join(leaks)}. If that measures the "
@@ -54,7 +49,7 @@ def cautions(
         )
         has_until = not cohort.layout.per_stage and (cohort.layout.event or cohort.layout.censored)
         found.append(f"{said} Try an earlier --until." if has_until else said)
-    if fitted_log.estimated and (partial := _partly_missing_confounders(data, gaps)):
+    if partial:
         found.append(
             f"The treatment depends on {', '.join(partial)}, which is partly missing. If the "
             "clinician knew the missing values, confounding remains and the estimates are biased."
@@ -124,7 +119,7 @@ def _overlap(fitted_log: FittedLog) -> list[str]:
     return found
 
 
-def _partly_missing_confounders(data: Dataset, gaps: Rows) -> list[str]:
+def partly_missing_confounders(data: Dataset, gaps: Rows) -> list[str]:
     """Covariates with gaps that, where they are known, predict the treatment beyond the others."""
     decided, found = data.available().sum(dim=2).numpy() > 1, []
     x, gaps = data.covariates.double().numpy()[decided], gaps[decided]
@@ -160,15 +155,3 @@ def _reveal_treatment(data: Dataset) -> list[str]:
                 ranks
             )
     return np.compress(found, data.covariate_names).tolist()
-
-
-def reveals_outcome(data: Dataset, fitted_log: FittedLog) -> bool:
-    """Whether the first stage's covariates leave almost nothing of the outcome unexplained."""
-    known = ~fitted_log.log.censored.any(axis=1)
-    x, y = data.covariates[:, 0].double().numpy()[known], data.outcome.numpy()[known]
-    x, y = x - x.mean(axis=0), y - y.mean()
-    coefficients, _, rank, _ = np.linalg.lstsq(x, y)
-    freedom = len(y) - rank - 1
-    return bool(
-        freedom >= 10 and np.sum((y - x @ coefficients) ** 2) / freedom < _REVEALS * y.var()
-    )

@@ -1,5 +1,6 @@
 """Whether the answer depends on something that the table leaves open."""
 
+import dataclasses
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.analysis.comparison import OBSERVED, value_regimes
-from stagewise.evaluation.analysis.diagnostics import reveals_outcome
+from stagewise.evaluation.analysis.leaks import find_leak
 from stagewise.evaluation.analysis.prepared import Prepared, prepare
 from stagewise.evaluation.analysis.regimes import embedded
 from stagewise.evaluation.analysis.sample import Valued
@@ -46,25 +47,25 @@ def unsettled(
     def asked(questions: list[Question]) -> Iterator[Unsettled]:
         for question in questions:
             for reading in question.readings:
-                theirs = _prepared(reading, (cohort.everyone or cohort).ids, seed)
+                theirs = _prepared(reading, cohort.everyone or cohort, seed)
                 if theirs and (move := max(_moves(ours, theirs, regimes, targets), default=None)):
                     yield Unsettled(question.about, question.flags, _text(question, reading, move))
 
     return [found for own in cohort.questions.values() if (found := next(asked(own), None))]
 
 
-def _prepared(reading: Reading, ids: list[str], seed: int) -> Prepared | None:
+def _prepared(reading: Reading, cohort: Cohort, seed: int) -> Prepared | None:
     """The same patients under another reading, unless the table rules that out."""
     try:
         other = reading.read()
     except StagewiseError:
         return None
-    other = other.everyone or other
+    other, ids = other.everyone or other, cohort.ids
     other = other.subset(np.isin(other.ids, ids))
     if other.ids != ids:
         return None
     found = prepare(other, seed)
-    return None if reveals_outcome(found.data, found.fitted_log) else found
+    return None if find_leak(dataclasses.replace(other, layout=cohort.layout), found) else found
 
 
 def _moves(

@@ -12,9 +12,9 @@ from stagewise.agents.registry import make_offline_agent
 from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.options import Between, Count, check
-from stagewise.evaluation.analysis import diagnostics
+from stagewise.evaluation.analysis import diagnostics, leaks
 from stagewise.evaluation.analysis.comparison import compare
-from stagewise.evaluation.analysis.conclusion import agreement, best_regime, conclude
+from stagewise.evaluation.analysis.conclusion import best_regime, conclude
 from stagewise.evaluation.analysis.fitting import Learners
 from stagewise.evaluation.analysis.prepared import prepare
 from stagewise.evaluation.analysis.readings import unsettled
@@ -46,7 +46,9 @@ def analyze(
     Each patient is judged under the rules, propensities and outcome models of the other folds.
     Missing and censored outcomes are weighted for, and so are sampling weights and clusters. The
     embedded regimes are the fixed sequences of treatments that the design allows. If the answer
-    depends on something that the table leaves open, no conclusion is drawn: see `unsettled`.
+    depends on something that the table leaves open, no conclusion is drawn: see `unsettled`. Nor is
+    one if a confounder is partly missing. A covariate that gives away a patient's outcome or end is
+    an error.
 
     Args:
         cohort: what `read_cohort` returned.
@@ -105,11 +107,13 @@ def _analyze(
     everyone = cohort.everyone or cohort
     prepared, missing = prepare(everyone, seed), np.isnan(everyone.outcome)
     preparation, data, gaps, fitted_log, sample = prepared
+    leaks.refuse_leaks(everyone, prepared)
     # The agents share the estimators' propensities, rather than each fit its own in every fold.
     weighted = data.replace(propensities=fitted_log.chances)
     learned, fixed = learners.cross_fit(weighted, fitted_log.log.folds, ~missing), embedded(data)
     targets = learned | {name: regime.probabilities(data).numpy() for name, regime in fixed.items()}
     comparison = compare(fitted_log, sample, targets, learned, preparation.reverse)
+    differs = leaks.reconciled(cohort, prepared, comparison)
     questions = unsettled(cohort, prepared, comparison.regimes, targets, seed)
     policies = learners.fit(weighted.subset(~missing), "all patients")
     for policy in policies.values() if fitted_log.estimated else ():
@@ -134,15 +138,15 @@ def _analyze(
         advice = policies[name].probabilities(data).numpy() if name in policies else targets[name]
         return f"{describe_rule(advice, data)}, as {name} learned it"
 
-    best, plain = None, agreement(cohort, prepared, comparison)
+    best = None
+    partial = diagnostics.partly_missing_confounders(data, gaps) if fitted_log.estimated else []
     if questions:
         asked = " and ".join(question.about for question in questions)
         conclusion = f"The data cannot support a conclusion until you say {asked}."
-    elif not plain.holds:
-        conclusion = "The data cannot support a conclusion: the analysis disagrees with the table."
-    elif diagnostics.reveals_outcome(data, fitted_log):
+    elif partial:
         conclusion = (
-            "The data cannot support a conclusion: a covariate seems to reveal the outcome."
+            "The data cannot support a conclusion: the treatment depends on "
+            f"{', '.join(partial)}, which is partly missing."
         )
     else:
         best, conclusion = best_regime(comparison), conclude(comparison, cohort.measure, in_words)
@@ -152,11 +156,11 @@ def _analyze(
         summary=summary,
         cautions=[
             *(question.text for question in questions),
-            *diagnostics.cautions(comparison, fitted_log, data, gaps, cohort),
+            *diagnostics.cautions(comparison, fitted_log, data, partial, cohort),
             *learners.unfit.values(),
             *learners.failures[:5],
         ],
-        conclusion=" ".join(filter(None, [conclusion, plain.said, cohort.direction])),
+        conclusion=" ".join(filter(None, [conclusion, differs, cohort.direction])),
         policies=policies,
         propensities=shown[~missing],
         failures=learners.failures,

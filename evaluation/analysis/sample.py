@@ -54,9 +54,9 @@ class Sample(NamedTuple):
         value = float(np.average(regime.terms, weights=self.weights))
         return regime._replace(terms=regime.terms + (self._possible(value) - value))
 
-    def _possible(self, value: float) -> float:
+    def _possible(self, value: float, low: float = 0, high: float = 1) -> float:
         is_risk = np.isin(self.outcome[~np.isnan(self.outcome)], (0, 1)).all()
-        return float(np.clip(value, 0, 1)) if is_risk and math.isfinite(value) else value
+        return float(np.clip(value, low, high)) if is_risk and math.isfinite(value) else value
 
     def effective_clusters(self, regime: Valued) -> float:
         """The effective number of clusters among a regime's patients."""
@@ -71,9 +71,18 @@ class Sample(NamedTuple):
         return value, Spread.of(np.bincount(clusters, shares * (terms - value)).astype(float))
 
     def difference(
-        self, first: Valued, second: Valued, level: float, inflation: float = 1.0
+        self,
+        first: Valued,
+        second: Valued,
+        level: float,
+        inflation: float = 1.0,
+        baseline: bool = False,
     ) -> tuple[float, float, float]:
-        """The first's value less the second's, and the ends of its interval."""
+        """The first's value less the second's, and the ends of its interval.
+
+        Of risks, it is at most 1 either way. If the second is the `baseline`, it also takes that
+        risk to another one.
+        """
         from scipy.stats import norm
 
         value, spread = self.mean(first.terms - second.terms)
@@ -82,6 +91,9 @@ class Sample(NamedTuple):
         for sign, (own, other) in ((1, (first, second)), (-1, (second, first))):
             shift = sign * self._unseen(own, other, spread.stderr, float(norm.ppf((1 + level) / 2)))
             low, high = min(low, value + shift), max(high, value + shift)
+        base = self.mean(second.terms)[0]
+        room = (-base, 1 - base) if baseline else (-1, 1)
+        value, low, high = (self._possible(end, *room) for end in (value, low, high))
         return value, low, high
 
     def _unseen(self, regime: Valued, other: Valued, stderr: float, z: float) -> float:

@@ -36,6 +36,8 @@ class Arrays(NamedTuple):
     compact_stage: bool
     limit: Limit | None
     final_covariates: Tensor | None
+    truncated: Tensor | None
+    positions: Tensor | None
 
     @property
     def action_set(self) -> Actions:
@@ -79,6 +81,11 @@ class Arrays(NamedTuple):
     def cut(self) -> Tensor:
         """`[n, T]` booleans that mark the stage in which a patient was censored."""
         return self.last & (False if self.censored is None else self.censored[:, None])
+
+    @property
+    def timeouts(self) -> Tensor:
+        """`[n, T]` booleans that mark the last stage of a censored or truncated record."""
+        return self.cut | self.last & (False if self.truncated is None else self.truncated[:, None])
 
 
 def measure_key(name: str) -> str:

@@ -91,6 +91,7 @@ def _arguments(
         arguments["allowed"] = padded([rows[:-1] for rows in masks])
     if any("censored" in info and _is_export(info) for info in infos):
         arguments["censored"] = list(map(_is_censored, episodes))
+    arguments["truncated"] = [not (e.terminations[-1] or _is_censored(e)) for e in episodes]
     if all("duration" in info and _is_export(info) for info in infos):
         arguments["durations"] = padded([info["duration"][1:] for info in infos])
     final = np.stack([flat[-1, :width] for flat in flats])
@@ -177,7 +178,7 @@ def _finished(episodes: list[Any], keep_truncated: bool) -> list[Any]:
     kept = [
         e
         for e in episodes
-        if len(e.actions) and (keep_truncated or e.terminations[-1] or _is_censored(e))
+        if len(e.actions) and (keep_truncated or e.terminations[-1] or _is_export(e.infos or {}))
     ]
     remedy = "If the time limit is part of the task, pass keep_truncated=True."
     if not kept:

@@ -10,6 +10,7 @@ from stagewise.core.limits import LIMITS
 from stagewise.core.utilities.files import reading
 from stagewise.core.utilities.json_values import require_fields
 from stagewise.envs.adapters.arguments import foreign_code, make_simulator
+from stagewise.envs.simulator import under_time_limit
 from stagewise.offline_data.formats.minari_export import ID, load_library
 
 _METADATA = {"observation_space": str, "action_space": str, "total_episodes": range(10**7)}
@@ -78,7 +79,10 @@ def _from_spec(spec: Any) -> dict[str, Any]:
         )
         wrappers = [wrapper.name for wrapper in spec.additional_wrappers]
         known |= {name: getattr(found, name) for name in ("labels", "covariate_names", "horizon")}
-        known["metadata"] = found.describe() | ({"wrappers": wrappers} if wrappers else {})
+        whole, steps = found.describe() | ({"wrappers": wrappers} if wrappers else {}), None
+        if spec.max_episode_steps and spec.max_episode_steps < found.horizon:
+            steps = spec.max_episode_steps
+        known["metadata"] = under_time_limit(whole, steps)
         known["doses"] = found.doses and vars(found.doses)
         known["limit"] = found.limit and as_table(found.limit)
     return known

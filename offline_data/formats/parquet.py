@@ -17,9 +17,9 @@ from stagewise.core.utilities.json_values import require_fields
 from stagewise.core.utilities.naming import unused_name
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
-# 2 adds allowed treatments, 3 doses, censoring, durations and measures, 4 a limit, and 5 the final
-# covariates. A log is written in the oldest version that holds it.
-FORMAT_VERSION = 5
+# 2 adds allowed treatments, 3 doses, censoring, durations and measures, 4 a limit, 5 the final
+# covariates, and 6 truncation and positions. A log is written in the oldest version that holds it.
+FORMAT_VERSION = 6
 _KEY = b"stagewise"
 _BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
 _COPIES = 3  # of the data, that reading holds at once
@@ -31,6 +31,7 @@ _HEADER = {
     "columns?": [str],
     "measures?": [str],
     "final_columns?": [str],
+    "position_column?": str,
     "compact_stage?": bool,
     "doses?": (None, dict),
     "preparation?": {"config": dict, "tensors": str},
@@ -67,6 +68,8 @@ def _further_columns(data: Arrays) -> dict[str, Tensor]:
         found |= dict(zip(_mask_columns(data.arms), data.allowed.unbind(dim=2), strict=True))
     if data.censored is not None:
         found["censored"] = data.cut
+    if data.truncated is not None:
+        found["truncated"] = data.last & data.truncated[:, None]
     if data.durations is not None:
         found["duration"] = data.durations
     return found | {measure_key(name): values for name, values in data.measures.items()}
@@ -126,6 +129,11 @@ def save(data: Arrays, preparation: Any, path: PathLike) -> None:
         for name, values in zip(names, data.final_covariates.T, strict=True):
             cells = values.repeat_interleave(data.lengths).numpy()
             table = table.append_column(name, pa.array(cells, mask=~is_last))
+    if data.truncated is not None or data.positions is not None:
+        header |= {"format_version": 6, "columns": list(_further_columns(data))}
+    if data.positions is not None:
+        header["position_column"] = name = unused_name("position", table.column_names)
+        table = table.append_column(name, [data.positions.repeat_interleave(data.lengths).numpy()])
     table = table.replace_schema_metadata({_KEY: json.dumps(header)})
     with atomic_path(path) as scratch:
         pq.write_table(table, scratch, write_page_checksum=True)
@@ -183,8 +191,9 @@ def _arguments(table: Any, header: dict[str, Any]) -> dict[str, Any]:
         arguments["propensities"] = by_stage("density") if "density" in further else None
     if masks[0] in further:
         arguments["allowed"] = np.stack([by_stage(column) for column in masks], axis=2)
-    if "censored" in further:
-        arguments["censored"] = by_stage("censored").any(axis=1)
+    arguments |= {k: by_stage(k).any(axis=1) for k in ("censored", "truncated") if k in further}
+    if "position_column" in header:
+        arguments["positions"] = by_stage(header["position_column"])[:, 0]
     if "duration" in further:
         arguments["durations"] = by_stage("duration")
     arguments["measures"] = {

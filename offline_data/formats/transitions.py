@@ -56,8 +56,8 @@ def to_transitions(
         "actions": data.actions.float() if data.doses else data.actions,
         "rewards": data.paid_rewards(feedback).float(),
         "next_observations": observations[:, 1:],
-        "terminals": data.last & ~data.cut,
-        "timeouts": data.cut,
+        "terminals": data.last & ~data.timeouts,
+        "timeouts": data.timeouts,
     }
     arrays["episodes"], arrays["stages"] = torch.from_numpy(np.indices(data.mask.shape, np.int64))
     if data.propensities is not None:
@@ -74,7 +74,7 @@ def to_transitions(
 
 
 def to_d3rlpy(data: Arrays, feedback: Feedback | None, kind: ObservationKind) -> Any:
-    """Only a censored episode times out, so d3rlpy drops just the stage that was cut short."""
+    """d3rlpy makes no transition of an episode's last stage if that is a timeout."""
     arrays = to_transitions(data, feedback, kind)
     with quiet_d3rlpy() as d3rlpy:
         return d3rlpy.dataset.MDPDataset(

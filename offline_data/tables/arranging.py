@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stagewise.core.parsing.values import Floats
 from stagewise.offline_data.tables import propensities, treatments
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.columns import Columns
 from stagewise.offline_data.tables.covariates import Covariates, describe
 from stagewise.offline_data.tables.design import NO_DECISION, Codes, Flags
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from stagewise.core.parsing.values import Floats
 from stagewise.offline_data.tables.account import Account
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.parsing.values import Floats
 
 _UNWEIGHTED = (
     "Patients with no outcome were left out and not weighted for: estimates may be biased."

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 from stagewise.core.errors import StagewiseError
+from stagewise.core.parsing.raw import RawTable, fold
 from stagewise.offline_data.tables.layout import NEVER, Layout
-from stagewise.offline_data.tables.parsing.raw import RawTable, fold
 
 _SUFFIXED = re.compile(r"(.*?\D)([-_. ]?)(\d+)")
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from stagewise.core.parsing.raw import fold
 from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables import timing
 from stagewise.offline_data.tables.cohort import Variable
@@ -9,7 +10,6 @@ from stagewise.offline_data.tables.columns import Columns
 from stagewise.offline_data.tables.design import Codes, Flags, Stage, explains
 from stagewise.offline_data.tables.guessing import GROUPS, RECODES, Guesser, has_one_value
 from stagewise.offline_data.tables.layout import NEVER, NEXT, Layout
-from stagewise.offline_data.tables.parsing.raw import fold
 from stagewise.offline_data.tables.placement import Guess
 from stagewise.offline_data.tables.visits import Visits
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stagewise.core.parsing.raw import fold
+from stagewise.core.parsing.values import Floats
 from stagewise.offline_data.tables.cohort import Variable
-from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import Floats
 
 NO_DECISION = "(no decision)"  # the last label, if some patients had none at some stage
 Flags = NDArray[np.bool_]

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stagewise.core.parsing.raw import fold
+from stagewise.core.parsing.values import ANSWERS, Floats
 from stagewise.offline_data.tables.columns import Columns, only, split_flag
 from stagewise.offline_data.tables.design import Flags
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import ANSWERS, Floats
 from stagewise.offline_data.tables.visits import Visits
 
 

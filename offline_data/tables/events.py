@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 
+from stagewise.core.parsing.values import Floats
 from stagewise.offline_data.tables.columns import Columns, only
 from stagewise.offline_data.tables.design import Codes, Flags
 from stagewise.offline_data.tables.endings import read_endings, read_status
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.outcomes import Outcome, one_value
-from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 _STILL_FOLLOWED = 0.15  # the share of each arm that is, at the default `until`

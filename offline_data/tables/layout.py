@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.parsing.values import Spelling
 from stagewise.core.utilities.files import PathLike, read_toml
 from stagewise.core.utilities.options import Count, Options, Positive, check, check_names
 
@@ -169,6 +170,11 @@ class Layout(Options):
     def names_covariates(self) -> bool:
         """Whether the covariates were chosen, and are not just all usable columns."""
         return self.covariates is not None or bool(self.stages)
+
+    @property
+    def spelling(self) -> Spelling:
+        """What it says of how cells are written."""
+        return Spelling(self.missing, self.decimal, self.date_format)
 
     @property
     def key(self) -> str:

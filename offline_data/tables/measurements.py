@@ -4,10 +4,10 @@ import dataclasses
 
 import numpy as np
 
+from stagewise.core.parsing.raw import fold
+from stagewise.core.parsing.values import Parser
 from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables.cohort import Cohort, Measurements
-from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import Parser
 from stagewise.offline_data.tables.visits import Visits
 
 

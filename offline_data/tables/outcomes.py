@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stagewise.core.parsing.raw import fold
+from stagewise.core.parsing.values import ANSWERS, Floats
 from stagewise.offline_data.tables.columns import Columns, only, siblings
 from stagewise.offline_data.tables.design import Codes, Flags
 from stagewise.offline_data.tables.endings import read_endings
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import ANSWERS, Floats
 from stagewise.offline_data.tables.visits import Visits
 
 _FEWEST = 5  # patients, for a pattern of endings to mean anything

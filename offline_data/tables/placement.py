@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from stagewise.core.parsing.values import Floats
 from stagewise.offline_data.tables import timing
 from stagewise.offline_data.tables.cohort import Variable
 from stagewise.offline_data.tables.columns import (
@@ -21,7 +22,6 @@ from stagewise.offline_data.tables.columns import (
 )
 from stagewise.offline_data.tables.design import Codes
 from stagewise.offline_data.tables.layout import NEVER, NEXT
-from stagewise.offline_data.tables.parsing.values import Floats
 
 _DIFFERS, _ALIKE = 1e-4, 0.01  # p-values, of a column's being the same in all arms
 _MOST_STAGES = 3  # whose arms are compared

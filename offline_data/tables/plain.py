@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stagewise.core.parsing.raw import fold
+from stagewise.core.parsing.values import ANSWERS, Parser
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import ANSWERS, Parser
 
 _YES = ("1", *ANSWERS)
 
@@ -20,8 +20,9 @@ _YES = ("1", *ANSWERS)
 class Tally(NamedTuple):
     """Data frames, by the patients' ids."""
 
-    # A row for each patient: `treatments`, `weight`, `outcome`, and whether they were `lost`. With
-    # follow-up also its `time`, and whether it ended in the `event`.
+    # A row for each patient: `treatments`, `weight`, `outcome`, and whether they were `lost`, and
+    # the period that a flag says they were `lost in`. With follow-up also its `time`, and whether
+    # it ended in the `event`.
     patients: Any
     given: Any  # a row for each treatment, with its label as `value`
     columns: dict[str, list[str]]  # those that each option names
@@ -51,7 +52,10 @@ def tally(parser: Parser, layout: Layout, covariates: Collection[str | None]) ->
     patients["time"] = (cells.rows if layout.stage else given).groupby("id")["period"].max()
     until = layout.until
     lost, rival = (cells.flagged(option, patients.index) for option in ("censored", "competing"))
-    presumed_lost, event = False, layout.event and cells.split(layout.event)[0]
+    patients["lost in"] = cells.first_flagged("censored")
+    treated_until = given.groupby("id")["period"].max().reindex(patients.index, fill_value=0)
+    presumed_lost: Any = False
+    event = layout.event and cells.split(layout.event)[0]
     if layout.per_stage:
         assert layout.outcome
         named = [c for c in columns_named(parser, layout.outcome) if c not in covariates]
@@ -64,7 +68,8 @@ def tally(parser: Parser, layout: Layout, covariates: Collection[str | None]) ->
         patients["time"] = events.combine_first(flags.groupby("id")["period"].max())
         patients["time"] = patients["time"].fillna(0)
         patients["event"] = patients.index.isin(events.index)
-        until, presumed_lost = cells.periods_up_to(layout.until), not layout.censored
+        until = cells.periods_up_to(layout.until)
+        presumed_lost = not layout.censored or treated_until > patients["time"]  # a blank flag
     elif layout.event or layout.censored:
         assert layout.outcome
         option = "event" if layout.event else "censored"
@@ -121,6 +126,8 @@ class _Cells:
         when = parser.times(table.find(layout.stage)) if layout.stage else np.zeros(len(ids))
         self._times, period = np.unique(when, return_inverse=True)
         self.rows = pd.DataFrame({"id": np.asarray(ids, object), "period": period + 1})
+        if layout.visits == "order":
+            self.rows["period"] = self.rows.groupby("id")["period"].rank().astype(int)
 
     def everyone(self) -> Any:
         """A frame with a row for each patient, and no columns."""
@@ -183,3 +190,13 @@ class _Cells:
             return np.zeros(len(ids), np.bool_)
         flags = self.flags(option)
         return ids.isin(flags.loc[flags["value"] == 1, "id"])
+
+    def first_flagged(self, option: str) -> Any:
+        """The period in which each patient first has a flag, unless it is one for the patient."""
+        if not getattr(self._layout, option):
+            return np.nan
+        flags = self.flags(option)
+        varies = flags.groupby("id")["value"].nunique().max() > 1
+        if not (varies or len(self.columns[option]) > 1):
+            return np.nan
+        return flags[flags["value"] == 1].groupby("id")["period"].min()

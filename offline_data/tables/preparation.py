@@ -12,6 +12,8 @@ from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
 from stagewise.core.limits import LIMITS
 from stagewise.core.outside_models.trees import check_trees
+from stagewise.core.parsing.raw import fold
+from stagewise.core.parsing.values import Floats
 from stagewise.core.utilities.docstrings import described_as
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.json_values import NUMBER, require_fields
@@ -22,8 +24,6 @@ from stagewise.offline_data.tables.arranging import Trained
 from stagewise.offline_data.tables.cohort import Cohort
 from stagewise.offline_data.tables.imputation import impute
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.smoothing import default_bandwidth, smooth
 
 _CONFIG = {

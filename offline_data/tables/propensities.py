@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from stagewise.core.parsing.raw import fold
+from stagewise.core.parsing.values import Floats
 from stagewise.offline_data.tables.design import NO_DECISION, Codes, Flags
-from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 RECEIVED = "received"

@@ -7,6 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from stagewise.core.parsing.margins import margins
+from stagewise.core.parsing.raw import RawTable, fold
+from stagewise.core.parsing.readers import read_raw, unused_options
+from stagewise.core.parsing.values import Parser
 from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables import questions, reconciling, training, treatments
 from stagewise.offline_data.tables.arranging import Trained, arrange
@@ -15,10 +19,6 @@ from stagewise.offline_data.tables.columns import Columns, locate
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.layout_file import layout_text
 from stagewise.offline_data.tables.measurements import with_measurements
-from stagewise.offline_data.tables.parsing.margins import margins
-from stagewise.offline_data.tables.parsing.raw import RawTable, fold
-from stagewise.offline_data.tables.parsing.readers import read_raw, unused_options
-from stagewise.offline_data.tables.parsing.values import Parser
 from stagewise.offline_data.tables.visits import Visits
 
 _UNTREATED = "patients with no treatment"
@@ -44,7 +44,7 @@ def read_new(source: Any, layout: Layout, measurements: Any, trained: Trained) -
     if not (schedule := trained.reading.get("schedule")):
         layout = dataclasses.replace(layout, visits="order")
     columns = locate(table, layout, trained.horizon)
-    visits = Visits(Parser(table, layout), layout, len(columns.treatment), schedule)
+    visits = Visits(Parser(table, layout.spelling), layout, len(columns.treatment), schedule)
     cohort = arrange(visits, layout, columns, trained).cohort
     return with_measurements(cohort, visits, timed, trained.timed) if timed else cohort
 
@@ -54,12 +54,13 @@ def _interpret(raw: RawTable, timed: Parser | None, unused: list[str], stated: L
     layout, elsewhere = _without_timed(raw, timed, stated)
     columns = locate(raw, layout)
     table, left_out = _patients_rows(raw, layout, columns)
-    parser = Parser(table, layout)
+    parser = Parser(table, layout.spelling)
     visits = Visits(parser, layout, len(columns.treatment))
     cohort, covariates, reached = arrange(visits, layout, columns)
     outcome = training.read_outcome(cohort, visits, layout, columns, reached)
     resolved = dataclasses.replace(layout, until=outcome.until)
-    tally = reconciling.reconcile(parser, resolved, columns, cohort, outcome)
+    aligned = dataclasses.replace(resolved, visits="schedule" if visits.schedule else "order")
+    tally = reconciling.reconcile(parser, aligned, columns, cohort, outcome)
     cohort = training.with_outcome(cohort, visits, layout, columns, outcome)
     if timed:
         cohort = with_measurements(cohort, visits, timed, elsewhere or None)
@@ -93,7 +94,7 @@ def _timed(table: RawTable, layout: Layout, measurements: Any) -> Parser | None:
         return None
     if not layout.stage or not layout.id:
         raise table.error("timed measurements need a long table, with id and stage columns.")
-    return Parser(read_raw(measurements, layout.id, layout.encoding), layout)
+    return Parser(read_raw(measurements, layout.id, layout.encoding), layout.spelling)
 
 
 def _without_timed(
@@ -120,7 +121,7 @@ def _patients_rows(
     left_out = dict(Counter(f"rows of {kind}" for kind in others.values()))
     if layout.drop_untreated:
         keep = np.ones(len(table.rows), np.bool_)
-        visits = Visits(Parser(table.take(keep), layout), layout, len(columns.treatment))
+        visits = Visits(Parser(table.take(keep), layout.spelling), layout, len(columns.treatment))
         actions = treatments.read_labels(visits, columns.treatment, layout, None)[0]
         rows = visits.position[(actions < 0).all(axis=1)]
         keep[rows[rows >= 0]] = False

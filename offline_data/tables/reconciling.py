@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from stagewise.core.parsing.raw import RawTable, fold
+from stagewise.core.parsing.values import Parser
 from stagewise.offline_data.tables import plain
 from stagewise.offline_data.tables.account import Account
 from stagewise.offline_data.tables.cohort import Cohort
-from stagewise.offline_data.tables.columns import Columns
+from stagewise.offline_data.tables.columns import Columns, split_flag
 from stagewise.offline_data.tables.design import NO_DECISION, Codes
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.outcomes import Outcome
-from stagewise.offline_data.tables.parsing.raw import RawTable, fold
-from stagewise.offline_data.tables.parsing.values import Parser
 
 
 def reconcile(
     parser: Parser, layout: Layout, columns: Columns, cohort: Cohort, outcome: Outcome
 ) -> plain.Tally:
-    """Stop unless each patient has the table's treatments, event and outcome.
+    """Stop unless each patient has the table's treatments, event, outcome and loss.
 
-    `cohort` still has every patient and treatment, and `layout` has its `until`.
+    `cohort` still has every patient and treatment, and `layout` has its `until` and `visits`.
     """
     table, covariates = parser.table, [c for own in columns.covariates.values() for c in own]
     found = plain.tally(parser, layout, covariates)
@@ -40,7 +40,10 @@ def reconcile(
 
     check("the number of patients", [len(cohort)], [len(found.patients)])
     check("the number of treatments", _decisions(cohort), patients["treatments"])
+    _refuse_going_on(table, layout, patients["lost in"] < outcome.lengths)
     seen = ~np.isnan(outcome.values)
+    lost = np.zeros_like(seen) if outcome.censored is None else outcome.censored
+    check("being lost (1) or not (0)", lost & seen, patients["lost"] & seen)
     if "outcome" in patients:
         gaps = ~seen & layout.per_stage  # such a patient counts as having no outcome
         check("the outcome", outcome.values, patients["outcome"].mask(gaps))
@@ -60,6 +63,17 @@ def reconcile(
     in_table = patients["time"].clip(upper=patients["until"])
     check("the follow-up", np.where(seen, followed, np.nan), in_table)
     return found
+
+
+def _refuse_going_on(table: RawTable, layout: Layout, goes_on: Any) -> None:
+    if goes_on.any():
+        name = split_flag(table, layout.censored or "")[0]
+        raise table.error(
+            f"the records of {goes_on.sum():,} patients go on after {name} says that they were "
+            f"lost, such as id {goes_on.idxmax()!r}. If it flags who is still observed, name the "
+            f"value that means lost, as in --censored {name}=0 (censored=). Otherwise leave their "
+            "later stages blank."
+        )
 
 
 def _refuse_lost_columns(

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from stagewise.core.parsing.values import Floats
 from stagewise.offline_data.tables.cohort import Measurements
-from stagewise.offline_data.tables.parsing.values import Floats
 
 
 def default_bandwidth(times: Floats) -> float:

@@ -5,14 +5,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from stagewise.core.parsing.raw import fold
+from stagewise.core.parsing.values import Floats
 from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables import placement, timing
 from stagewise.offline_data.tables.columns import Columns, only, split_flag
 from stagewise.offline_data.tables.design import Codes
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.outcomes import Outcome, is_event_flag, one_value
-from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 # Words only ever add to the table's own evidence, or prompt a question.

@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
+from stagewise.core.parsing.values import Floats
 from stagewise.offline_data.tables.design import Codes, Flags
-from stagewise.offline_data.tables.parsing.values import Floats
 
 _LATE = {
     "post",

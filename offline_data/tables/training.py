@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from stagewise.core.parsing.values import Floats
 from stagewise.core.utilities.notes import Note, Topic
 from stagewise.offline_data.tables import events, outcomes, suspicions
 from stagewise.offline_data.tables.cohort import Cohort
@@ -12,7 +13,6 @@ from stagewise.offline_data.tables.covariates import describe
 from stagewise.offline_data.tables.design import Codes, Flags
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.outcomes import Outcome
-from stagewise.offline_data.tables.parsing.values import Floats
 from stagewise.offline_data.tables.visits import Visits
 
 

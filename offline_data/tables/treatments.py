@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stagewise.core.parsing.raw import fold
 from stagewise.offline_data.tables import design
 from stagewise.offline_data.tables.cohort import Variable
 from stagewise.offline_data.tables.design import NO_DECISION, Codes, Flags
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.parsing.raw import fold
 from stagewise.offline_data.tables.visits import Visits
 
 CONTROLS = ("no", "n", "false", "f", "none", "control", "placebo", "untreated", "off", "-")

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stagewise.core.devices import require_memory
+from stagewise.core.parsing.raw import fold
+from stagewise.core.parsing.values import Floats, Labels, Parser
 from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.parsing.raw import fold
-from stagewise.offline_data.tables.parsing.values import Floats, Labels, Parser
 
 MOST_STAGES = 1000
 _ATTENDED = 0.5  # the share of patients in care who must have come, for a visit to be scheduled

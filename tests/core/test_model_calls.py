@@ -28,38 +28,6 @@ class Recurrent(nn.Module):
     def forward(self, rows):
         return self.head(self.layer(rows)[0])
 
-    def along(self, episode):
-        return self.head(self.layer(episode)[0])
-
-
-class LastOnly(Recurrent):
-    def forward(self, sequences):
-        return self.head(self.layer(sequences)[0][:, -1])
-
-
-class WithState(Recurrent):
-    def forward(self, rows, state=None):
-        outputs, state = self.layer(rows, state)
-        return self.head(outputs), state
-
-
-@pytest.mark.parametrize(
-    ("form", "layer", "batch_first"),
-    [
-        (Recurrent, nn.GRU, True),
-        (Recurrent, nn.LSTM, False),
-        (LastOnly, nn.GRU, True),
-        (WithState, nn.LSTM, True),
-    ],
-)
-def test_a_recurrent_module_is_run_along_each_patient_s_stages(form, layer, batch_first):
-    torch.manual_seed(0)
-    module = form(layer(9, 8, batch_first=batch_first))
-    expected = torch.stack([module.along(episode).argmax(dim=1) for episode in EPISODES])
-    forgetful = torch.cat([module.along(row[None]) for row in EPISODES.flatten(0, 1)]).argmax(dim=1)
-    assert as_policy(module).recommend(LOG).equal(expected)
-    assert not expected.flatten().equal(forgetful)
-
 
 def test_a_recurrent_module_of_an_observation_that_mixes_patients_is_refused():
     class OfObservation(Recurrent):
@@ -82,11 +50,13 @@ class Centres(nn.Module):
 
 
 @pytest.mark.parametrize("beyond", [0, 1.5])
-def test_a_module_that_mixes_a_batch_is_given_one_patient_at_a_time(beyond):
+def test_a_module_that_mixes_a_batch_is_refused_until_it_is_said_to_have_no_memory(beyond):
     torch.manual_seed(0)
     module, rows = Centres(beyond), EPISODES.flatten(0, 1)
     alone = torch.cat([module(row[None]) for row in rows]).argmax(dim=1)
-    assert as_policy(module).recommend(LOG).flatten().equal(alone)
+    with pytest.raises(StagewiseError, match='sequence="none"'):
+        as_policy(module).recommend(LOG)
+    assert as_policy(module, sequence="none").recommend(LOG).flatten().equal(alone)
     assert not module(rows).argmax(dim=1).equal(alone)
 
 

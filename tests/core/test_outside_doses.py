@@ -53,7 +53,7 @@ def test_sb3(kind, rescaled):
     name = "MlpLstmPolicy" if kind is sb3_contrib.RecurrentPPO else "MlpPolicy"
     model = kind(name, make(rescaled), policy_kwargs={"net_arch": [8]}, seed=0)
     shaken(model.policy)
-    for source in (model, model.policy):
+    for source in (model, as_policy(model.policy, action_range=(-1, 1) if rescaled else None)):
         agrees(
             source,
             lambda seen, state: model.predict(seen, state, deterministic=True),

@@ -97,6 +97,12 @@ def test_maskable_ppo_chooses_within_its_mask(restrict):
     )
 
 
+def test_a_wrapper_s_mask_holds_for_a_whole_batch_of_a_problem_without_masks():
+    problem = simulator(horizon=2, covariates=3)
+    model = built(sb3_contrib.MaskablePPO, ActionMasker(make(problem), lambda _: [False, True]))
+    assert collect(problem, 9, model).actions.all()
+
+
 def test_maskable_ppo_trains_on_the_batched_environment():
     env = gym.make_vec(ID, 8, scenario=PROBLEM).to_sb3()
     model = sb3_contrib.MaskablePPO("MlpPolicy", env, n_steps=8, n_epochs=1).learn(64)
@@ -140,12 +146,10 @@ def normalised(env):
 @pytest.mark.parametrize(
     "wrap",
     [
-        Squash,
         normalised,
-        lambda env: Counts(Squash(env)),
         lambda env: gym.wrappers.FrameStackObservation(env, 2),
         lambda env: gym.wrappers.FlattenObservation(
-            gym.wrappers.FrameStackObservation(Squash(env), 3, padding_type="zero")
+            gym.wrappers.FrameStackObservation(normalised(env), 3, padding_type="zero")
         ),
     ],
 )
@@ -174,14 +178,6 @@ class Smooths(gym.ObservationWrapper):
         return self.mean
 
 
-@pytest.mark.parametrize("wrapper", [Doubles, Smooths, Counts])
-def test_a_model_s_own_wrappers_are_run_again_for_each_patient(wrapper):
-    model, data = built(sb3.PPO, env := wrapper(make())), collect(PROBLEM, 30, "uniform")
-    agrees(model, env, own(model))
-    together = as_policy(model).recommend(data)
-    assert together[7:9].equal(as_policy(model).recommend(data.subset([7, 8])))
-
-
 class Shifts(gym.Wrapper):
     def step(self, action):
         return self.env.step((action + 1) % 4)
@@ -199,8 +195,8 @@ def peeks(env):
     )
 
 
-@pytest.mark.parametrize("wrapper", [Shifts, ShowsReward, peeks])
-def test_a_wrapper_that_cannot_be_repeated_is_refused_but_can_be_stepped(wrapper):
+@pytest.mark.parametrize("wrapper", [Squash, Doubles, Smooths, Counts, Shifts, ShowsReward, peeks])
+def test_a_wrapper_that_we_do_not_know_is_refused_but_can_be_stepped(wrapper):
     model = built(sb3.PPO, env := wrapper(make()))
     with pytest.raises(StagewiseError, match=f"behind {type(env).__name__}"):
         evaluate(model, PROBLEM, 9)

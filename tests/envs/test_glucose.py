@@ -208,6 +208,17 @@ def test_a_file_gives_the_patients_and_any_prescriptions(table, tmp_path, saved)
     assert (seen.carb_ratio == 9).all() and (seen.correction_factor == 30).all()
 
 
+def test_a_file_is_read_in_any_case_and_under_a_title_and_unused_columns_are_named(table, tmp_path):
+    text = (
+        table.rename(columns=str.swapcase).assign(TDI=40).to_csv(index=False, sep=";", decimal=",")
+    )
+    (path := tmp_path / "own.csv").write_text(f"Our ward\n\n{text}", encoding="utf-16")
+    with pytest.warns(match=r"no use for these columns of .*: TDI\.$"):
+        seen = charts(collect(simulator("glucose", constants=path, group="adults"), 5))
+    assert seen.weight.unique().item() == pytest.approx(table["BW"][1])
+    assert (seen.carb_ratio == 9).all()
+
+
 def test_prescriptions_that_a_file_lacks_are_worked_out(table, tmp_path):
     table.drop(columns=["CR", "CF", "Name"]).to_csv(path := tmp_path / "own.csv", index=False)
     log = collect(simulator("glucose", constants=path), 100, "basal-bolus")
@@ -218,9 +229,9 @@ def test_prescriptions_that_a_file_lacks_are_worked_out(table, tmp_path):
     ("damage", "message"),
     [
         (lambda t: t.drop(columns=["kabs", "CF"]), "lacks simglucose's columns kabs, CF"),
-        (lambda t: t.assign(BW=[50, "heavy", 30]), "Patient 2 .* has BW = 'heavy'"),
-        (lambda t: t.assign(Vg=[1.8, -1, 1.8]), "Patient 2 .* has Vg"),
-        (lambda t: t.assign(b=1.2), "Patient 2 .* is outside the model"),
+        (lambda t: t.assign(BW=[50, "heavy", 30]), "row 3: 'heavy' in column 'BW' is not a number"),
+        (lambda t: t.assign(Vg=[1.8, -1, 1.8]), "row 3: .* column 'Vg' must be a number above 0"),
+        (lambda t: t.assign(b=1.2), "row 3: the model needs b < 1"),
         (lambda t: t.assign(Name="someone"), "no patient whose Name begins with 'adult'"),
     ],
 )

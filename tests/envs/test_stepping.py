@@ -121,7 +121,10 @@ class Reads(torch.nn.Module):
 
 
 def plain_loop(env, module, seeds):
-    """For each episode, its observations, actions and rewards."""
+    """For each episode, its observations, actions and rewards, with running statistics frozen."""
+    layer = env
+    while isinstance(layer, gym.Wrapper):
+        layer.update_running_mean, layer = False, layer.env
     for seed in seeds:
         observations, actions, rewards, ended = [env.reset(seed=seed)[0]], [], [], False
         while not ended:

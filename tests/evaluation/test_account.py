@@ -83,10 +83,11 @@ def test_a_reader_that_loses_something_is_stopped(what, monkeypatch):
 def test_periods_with_any_gaps_reconcile_and_read_alike_long_and_wide(seed, until, flagged):
     rng = np.random.default_rng(seed)
     there = np.arange(4) < np.append(4, rng.integers(1, 5, 59))[:, None]
+    is_last = np.arange(4) == there.sum(axis=1, keepdims=True) - 1
     cells = {
         "a": np.where(there, rng.integers(0, 2, (60, 4)), np.nan),
         "ev": np.where(there & (rng.random((60, 4)) < 0.85), rng.random((60, 4)) < 0.2, np.nan),
-        "out": np.where(there, rng.random((60, 4)) < 0.3, np.nan),
+        "out": np.where(there, is_last & (rng.random((60, 4)) < 0.5), np.nan),
     }
     wide = pd.DataFrame({f"{k}{t + 1}": own[:, t] for k, own in cells.items() for t in range(4)})
     wide = wide.assign(id=range(60))
@@ -171,10 +172,10 @@ def test_a_competing_event_gives_the_share_who_had_the_event():
     assert cohort.account.figure == pytest.approx(share["ev"].mean())
 
 
-def test_observed_care_that_is_not_the_table_s_is_said_to_differ():
+def test_observed_care_that_is_not_the_table_s_stops_the_analysis():
     cohort = read_cohort(times(), **NAMES, uncensored=True)
-    found = analyze(dataclasses.replace(cohort, outcome=cohort.outcome + 0.1), ["q-learning"])
-    assert "disagrees with the table" in found.conclusion and "the table gives" in found.conclusion
+    with pytest.raises(StagewiseError, match=r"where the table gives.*was misread"):
+        analyze(dataclasses.replace(cohort, outcome=cohort.outcome + 0.1), ["q-learning"])
 
 
 def test_no_risk_lies_outside_0_to_1():

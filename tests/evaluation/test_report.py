@@ -7,6 +7,7 @@ from helpers import COLUMNS, trial
 from scipy import stats
 
 from stagewise.agents import load_policy
+from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, analyze, benchmark
 from stagewise.evaluation.folders.results import SETTING
 from stagewise.evaluation.leaderboards import intervals
@@ -154,12 +155,8 @@ def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path)
 def test_covariates_that_leak_are_pointed_out():
     frame = trial(200, 2).drop(columns="pulse")
     dose = 5.0 * (frame["drug"] == "yes") + frame["level"].abs() / 10
-    # The leak hides this effect. What is learned beside it is only rounding, so there are enough
-    # patients for the fixed regimes to count too.
-    score = frame["score"] + dose.groupby(frame["patient"]).transform("sum")
-    frame = frame.assign(score=score, copy=2 * score, dose=dose)
-    asked = analyze(read_cohort(frame, **COLUMNS), ["q-learning"])
-    assert "when copy, dose were measured" in asked.conclusion
-    found = analyze(read_cohort(frame, **COLUMNS, covariates=["copy", "dose"]), ["q-learning"])
-    assert "reveal the outcome" in found.conclusion
+    frame = frame.assign(copy=2 * frame["score"], dose=dose)
+    with pytest.raises(StagewiseError, match="read off copy,"):
+        analyze(read_cohort(frame, **COLUMNS), ["q-learning"])
+    found = analyze(read_cohort(frame, **COLUMNS, covariates=["dose"]), ["q-learning"])
     assert any("read off dose" in caution for caution in found.cautions)

@@ -3,14 +3,14 @@
 import contextlib
 import functools
 import re
+from collections.abc import Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stagewise.offline_data.tables.layout import Layout
-from stagewise.offline_data.tables.parsing.raw import RawTable, fold
+from stagewise.core.parsing.raw import RawTable, fold
 
 Floats = NDArray[np.float64]
 MISSING = [
@@ -42,6 +42,14 @@ _MOST_BANDS = 12
 _DAY = 86_400e6  # microseconds
 
 
+class Spelling(NamedTuple):
+    """What the user said of how cells are written."""
+
+    missing: Sequence[str] = ()
+    decimal: str | None = None
+    date_format: str | None = None
+
+
 class Labels(NamedTuple):
     """A column of categories."""
 
@@ -56,12 +64,12 @@ def _flags(series: Any) -> NDArray[np.bool_]:
 class Parser:
     """Reads the columns of one table."""
 
-    def __init__(self, table: RawTable, layout: Layout) -> None:
-        self.table, self._layout = table, layout
+    def __init__(self, table: RawTable, spelling: Spelling) -> None:
+        self.table, self._spelling = table, spelling
         self._codes: dict[str, list[str]] = {name: [] for name in table.columns}
         self.unmatched: list[str] = []  # columns that missing codes name, and the table lacks
         self._said: set[tuple[str, str]] = set()
-        for entry in layout.missing:
+        for entry in spelling.missing:
             name, _, code = entry.partition("=")
             columns = list(table.columns)
             if code and name.strip("<>"):
@@ -176,7 +184,7 @@ class Parser:
         reason = f"does not fit the file's decimal mark {decimal!r}"
         self.reject(column, pointed & ~grouped & numeric, reason)
         if (
-            not self._layout.decimal
+            not self._spelling.decimal
             and grouping == "."
             and not _flags(text.str.contains(",")).any()
         ):
@@ -195,8 +203,8 @@ class Parser:
     @functools.cached_property
     def _decimal(self) -> str | None:
         """The decimal mark that the file's numbers show; None if they leave it open."""
-        if self._layout.decimal:
-            return self._layout.decimal
+        if self._spelling.decimal:
+            return self._spelling.decimal
         commas = points = clear_commas = 0
         for series in self.table.columns.values():
             if series.dtype.kind not in "biufM":
@@ -216,9 +224,9 @@ class Parser:
         if text is None:
             return self.table.columns[column].dtype.kind == "M"
         sample = text.dropna().head(100)
-        if self._layout.date_format and len(sample):
+        if self._spelling.date_format and len(sample):
             with contextlib.suppress(ValueError):
-                return bool(datetime.strptime(sample.iloc[0], self._layout.date_format))
+                return bool(datetime.strptime(sample.iloc[0], self._spelling.date_format))
         return bool(
             len(sample)
             and sample.str.fullmatch(f"({_ISO_DATE}|{_LOCAL_DATE}|{_NAMED_DATE})").mean() > 0.5
@@ -248,10 +256,10 @@ class Parser:
         codes, uniques = text.factorize()
         cells = pd.Series(uniques.tolist(), dtype=object)
         forms = [
-            self._layout.date_format
+            self._spelling.date_format
             or ("mixed" if re.fullmatch(_NAMED_DATE, cells[0]) else "ISO8601")
         ]
-        if not self._layout.date_format and re.fullmatch(_LOCAL_DATE, cells[0]):
+        if not self._spelling.date_format and re.fullmatch(_LOCAL_DATE, cells[0]):
             cells = cells.str.replace(r"^(\d+)[-.](\d+)[-.]", r"\1/\2/", regex=True)
             day, _, clock = cells[0].partition(" ")
             rest = "%Y" if len(day.rpartition("/")[2]) == 4 else "%y"

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from stagewise.offline_data.tables.parsing.raw import RawTable, fold
-from stagewise.offline_data.tables.parsing.values import MISSING
+from stagewise.core.parsing.raw import RawTable, fold
+from stagewise.core.parsing.values import MISSING
 
 _MOST = 4  # such rows at either end
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|means?|average):?")

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
-from stagewise.offline_data.tables.parsing.raw import fold, header_position, is_header
+from stagewise.core.parsing.raw import fold, header_position, is_header
 
 _MARKS = {
     **dict.fromkeys((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),

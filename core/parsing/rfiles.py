@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from stagewise.core.errors import StagewiseError, require
-from stagewise.offline_data.tables.parsing.coded import without_missing_codes
+from stagewise.core.parsing.coded import without_missing_codes
 
 _NO_INTEGER64 = np.iinfo(np.int64).min  # the bit64 package's NA
 

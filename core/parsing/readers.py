@@ -10,10 +10,10 @@ import numpy as np
 
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError, require
+from stagewise.core.parsing import coded, rfiles, sheets
+from stagewise.core.parsing.delimited import read_delimited
+from stagewise.core.parsing.raw import RawTable, header_position
 from stagewise.core.utilities.files import existing_file
-from stagewise.offline_data.tables.parsing import coded, rfiles, sheets
-from stagewise.offline_data.tables.parsing.delimited import read_delimited
-from stagewise.offline_data.tables.parsing.raw import RawTable, header_position
 
 MOST_BYTES, MOST_COLUMNS = 4 * 2**30, 10_000
 _EXCEL = {".xlsx": "openpyxl", ".xlsm": "openpyxl", ".xls": "xlrd"}
