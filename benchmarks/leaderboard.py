@@ -1,7 +1,8 @@
 """Run the built-in agents or estimators on a leaderboard, and store the runs: make leaderboard.
 
-With --changed it runs only some of them, and the controls, and keeps the others' stored runs. It
-resumes in results/. Runs of other code or package versions than today's are done again.
+With --changed it runs only some of them, the controls and the references, and keeps the others'
+stored runs. It resumes in results/. Runs of other code or package versions than today's are done
+again.
 """
 
 import argparse
@@ -10,7 +11,6 @@ from pathlib import Path
 from stagewise.evaluation import Study, benchmark
 from stagewise.evaluation.design import fingerprint
 from stagewise.evaluation.design.fingerprint import versions
-from stagewise.evaluation.design.plans import CONTROLS
 from stagewise.evaluation.folders.store import Store
 from stagewise.evaluation.leaderboards import standard
 from stagewise.evaluation.leaderboards.stored_runs import SHIPPED, StoredRuns
@@ -35,7 +35,8 @@ if __name__ == "__main__":
     benchmark(
         study, store.folder, jobs=chosen.jobs, progress=lambda *n: print(*n, sep="/", end="\r")
     )
-    runs = [run for run in store.records() if run["agent"] in (*changed, *CONTROLS)]
+    planned = {task.label for task in study.tasks()}
+    runs = [run for run in store.records() if run["agent"] in planned]
     stored = standard.gather(study, runs)
     if chosen.changed:
         stored = standard.merged(stored, StoredRuns.shipped(name))
