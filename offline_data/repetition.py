@@ -44,7 +44,7 @@ class Witnessed(Policy):
         if course is not None and observation.doses is None:
             course.append(map_tensors(torch.clone, (observation, choice)))
             self._decisions += len(observation)
-        return choice, (course, own)
+        return choice, None if course is None and own is None else (course, own)
 
     def repeats_itself(self) -> bool:
         """With the patients in other places, since a generator may start anew with each batch."""

@@ -1,6 +1,8 @@
 """A plain torch module as a policy."""
 
 import itertools
+from collections.abc import Callable
+from functools import cache
 from typing import Any, get_args
 
 import torch
@@ -46,7 +48,7 @@ class ModulePolicy(FlatModel):
         self._takes: dict[tuple[int, ...], str] = {}  # by the problem's sizes
         self._calls: dict[tuple[int, ...], Call] = {}  # by the shape of a patient's inputs
         self._columns, self._arms = slice(None), 0
-        self._last_operation = ""
+        self._last_operation: Callable[[], str] = str  # found out only if it matters
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         if self._form(observation) == "observation":
@@ -76,7 +78,8 @@ class ModulePolicy(FlatModel):
         doses = observation.doses
         assert doses
         found, memory = self._run(self._outputs, observation, memory)
-        own = None if self._span(observation) else _RANGES.get(self._last_operation)
+        with self._lock:
+            own = None if self._span(observation) else _RANGES.get(self._last_operation())
         if own and (set(doses.low), set(doses.high)) != ({*own.low}, {*own.high}):
             raise StagewiseError(
                 f"The module's last layer gives numbers from {own.low[0]:g} to {own.high[0]:g}, "
@@ -100,7 +103,8 @@ class ModulePolicy(FlatModel):
     def _call(self, shape: tuple[int, ...]) -> Call:
         if shape not in self._calls:
             self._calls[shape] = call = trials.verified(self._stated, shape, self._like)
-            self._last_operation = trials.last_operation(call, self._like.new_ones(2, *shape))
+            rows = self._like.new_ones(2, *shape)
+            self._last_operation = cache(lambda: trials.last_operation(call, rows))
         return self._calls[shape]
 
     def _kind(self, seen: Observation) -> ObservationKind:
@@ -163,9 +167,9 @@ class ModulePolicy(FlatModel):
         if not outputs.is_floating_point() and ((outputs >= 0) & (outputs < self._arms)).all():
             return one_hot(outputs.long(), self._arms).log()
         if self._arms == 2 and outputs.is_floating_point():
-            if self._last_operation == "sigmoid":
+            if self._last_operation() == "sigmoid":
                 return torch.stack([1 - outputs, outputs], dim=1).float().log()
-            if self._last_operation in _SIGNED:
+            if self._last_operation() in _SIGNED:
                 return torch.stack([torch.zeros_like(outputs), outputs], dim=1).float()
         raise StagewiseError(
             "The module returns one number for each patient, which could be a dose, a logit or a "

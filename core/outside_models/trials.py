@@ -10,10 +10,10 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.outside_models.calling import Call, Outputs
+from stagewise.core.outside_models.calling import Call, Outputs, evaluating
 from stagewise.core.seeding import Noise, borrowed_global_rng
 
-_COMPARED = 32  # patients
+_COMPARED = 64  # patients
 # TorchScript otherwise fuses operations after a few calls, which changes their rounding.
 _as_written = functools.partial(torch.jit.optimized_execution, False)  # type: ignore[attr-defined]
 HOW_TO_STATE = (
@@ -25,14 +25,34 @@ HOW_TO_STATE = (
 
 def verified(call: Call, shape: tuple[int, ...], like: Tensor) -> Call:
     """`call`, once it has kept made-up patients apart over two stages, and forgotten nothing."""
-    stages = Noise(0).uniform(3, _COMPARED, *shape).to(like)
+    noise, size = Noise(0), (3, _COMPARED, *shape)
+    mild, wild = noise.uniform(*size).to(like), 4 * noise.normal(*size).to(like)
     with borrowed_global_rng(0):
-        if _run(call, stages[:1])[0].shape != _run(call, stages[:2])[0].shape:
+        if _run(call, mild[:1])[0].shape != _run(call, mild[:2])[0].shape:
             call = call._replace(answers_each_stage=True)
-        require_apart(lambda rows: _run(call, stages[:2, rows]), _COMPARED, like.device)
-        if not (call.sequence or call.state) and _has_memory(call, stages):
-            raise StagewiseError(f"The module takes sequences as well as rows. {HOW_TO_STATE}")
+        _try(call, mild)
+        try:  # only wild numbers may sway a module that returns its picks, but it may reject them
+            _run(call, wild)
+        except Exception:
+            return call
+        _try(call, wild)
     return call
+
+
+def _try(call: Call, stages: Tensor) -> None:
+    def after(earlier: Tensor) -> Outputs:
+        with borrowed_global_rng(0):
+            _run(call, earlier)
+            return _run(call, stages[2:])
+
+    if not _same(after(stages[:1]), after(stages[1:2]), 0):
+        raise StagewiseError(
+            "The module gives other outputs when it is given the same inputs again. Write a "
+            "Policy, and keep any state in its memory."
+        )
+    require_apart(lambda rows: _run(call, stages[:2, rows]), _COMPARED, stages.device)
+    if not (call.sequence or call.state) and _has_memory(call, stages):
+        raise StagewiseError(f"The module takes sequences as well as rows. {HOW_TO_STATE}")
 
 
 def require_apart(run: Callable[[Tensor], Outputs], patients: int, device: torch.device) -> None:
@@ -41,26 +61,23 @@ def require_apart(run: Callable[[Tensor], Outputs], patients: int, device: torch
     `run` gives its outputs for the patients at some positions. The batch keeps its shape while the
     neighbours change, so rounding stays the same and the outputs must be equal to the last bit.
     """
+    rows = torch.arange(min(patients - patients % 2, _COMPARED), device=device)
+
+    def are_apart(usual: Outputs, twins: Outputs, drew: bool = False) -> bool:
+        return all(
+            len(own) == len(rows)
+            and _same([own[1::2]], [twin[1::2]], 0)
+            and (drew or _same([twin[::2]], [twin[1::2]]))
+            for own, twin in zip(usual, twins, strict=True)
+        )
 
     def seeded(rows: Tensor) -> tuple[Outputs, bool]:
-        with borrowed_global_rng(0) as has_drawn, _as_written(), torch.no_grad():
+        with borrowed_global_rng(0) as has_drawn, _as_written():
             return run(rows), has_drawn()
 
-    rows = torch.arange(min(patients - patients % 2, _COMPARED), device=device)
-    (usual, _), (twins, drew) = seeded(rows), seeded(rows | 1)
-    if all(
-        len(own) == len(rows)
-        and _same([own[1::2]], [twin[1::2]], 0)
-        and (drew or _same([twin[::2]], [twin[1::2]]))
-        for own, twin in zip(usual, twins, strict=True)
-    ):
-        return
-    if _same(usual, seeded(rows)[0], 0):
+    # The first try is the quick one. The second allows for a module that draws.
+    if not (are_apart(run(rows), run(rows | 1)) or are_apart(seeded(rows)[0], *seeded(rows | 1))):
         raise StagewiseError(f"The module mixes the patients of a batch. {HOW_TO_STATE}")
-    raise StagewiseError(
-        "The module gives other outputs when it is given the same inputs again. Write a Policy, "
-        "and keep any state in its memory."
-    )
 
 
 def _has_memory(call: Call, stages: Tensor) -> bool:
@@ -69,13 +86,9 @@ def _has_memory(call: Call, stages: Tensor) -> bool:
         along = call._replace(sequence=sequence)
         with contextlib.suppress(Exception):  # it takes no such sequences
             alone, first, second = (_run(along, stages[own]) for own in ([2], [0, 2], [1, 2]))
-            repeats = _same(first, _run(along, stages[[0, 2]]), 0)
-            heeds = repeats and first[0].shape == alone[0].shape and not _same(first, second, 0)
-            if (
-                heeds
-                and _same(alone, _run(call, stages[2:]))
-                and not _flattens(call, stages, first)
-            ):
+            fits = first[0].shape == alone[0].shape and _same(alone, _run(call, stages[2:]))
+            heeds = _same(first, _run(along, stages[[0, 2]]), 0) and not _same(first, second, 0)
+            if fits and heeds and not _flattens(call, stages, first):
                 return True
     return False
 
@@ -100,16 +113,19 @@ def _run(call: Call, stages: Tensor) -> Outputs:
 def _same(first: Outputs, second: Outputs, tolerance: float = 1e-3) -> bool:
     return all(
         mine.shape == theirs.shape
-        and mine.float().allclose(theirs.float(), tolerance, tolerance / 10, equal_nan=True)
+        and (
+            mine.equal(theirs)
+            or mine.float().allclose(theirs.float(), tolerance, tolerance / 10, equal_nan=True)
+        )
         for mine, theirs in zip(first, second, strict=True)
     )
 
 
 def last_operation(call: Call, rows: Tensor) -> str:
     """torch's name for the operation that gives a module's outputs, such as `tanh`."""
-    with borrowed_global_rng(0), _as_written(), _Makers() as makers:
-        is_single = call.sequence in ("unbatched", "none")
-        outputs = call.together(rows[:1] if is_single else rows, None)[0]
+    rows = rows[:1] if call.sequence in ("unbatched", "none") else rows
+    with borrowed_global_rng(0), evaluating(call.module), _as_written(), _Makers() as makers:
+        outputs = call.together(rows, None)[0]
     return makers.names.get(outputs[0].untyped_storage().data_ptr(), "")
 
 

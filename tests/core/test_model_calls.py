@@ -68,8 +68,16 @@ def test_a_module_that_keeps_its_state_on_itself_is_refused():
             self.total = self.total + super().forward(rows).mean(dim=0)
             return self.total.expand(len(rows), 2)
 
-    with pytest.raises(StagewiseError, match="same inputs again"):
-        evaluate(Keeps(9, 2), PROBLEM, 9)
+    class KeepsLast(nn.Linear):
+        last = 0
+
+        def forward(self, rows):
+            change, self.last = rows - self.last, rows
+            return super().forward(change)
+
+    for kind in (Keeps, KeepsLast):
+        with pytest.raises(StagewiseError, match="same inputs again"):
+            evaluate(kind(9, 2), PROBLEM, 64)
 
 
 @pytest.mark.parametrize(

@@ -169,6 +169,15 @@ def test_one_number_is_a_probability_or_a_logit_by_the_operation_that_gave_it(wa
         assert found[..., 1].float().allclose(logit(EPISODES)[..., 0].sigmoid(), atol=1e-5)
 
 
+def test_a_memory_that_only_negative_numbers_show_is_found_before_one_patient_is_treated():
+    class Warned(nn.Module):
+        def forward(self, stages):
+            return (stages[..., 0].cummin(dim=-1).values < -5).long()
+
+    with pytest.raises(StagewiseError, match="mixes the patients"):
+        as_policy(Warned()).recommend(LOG[:1])
+
+
 def test_a_module_that_draws_its_treatments_is_not_taken_to_mix_patients():
     class Draws(Plain):
         def forward(self, rows):
