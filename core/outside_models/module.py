@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from stagewise.core.devices import CPU
+from stagewise.core.distributions import median
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.guard import Guard
@@ -21,13 +22,14 @@ from stagewise.core.observation import (
     one_hot,
 )
 from stagewise.core.outside_models import trials
-from stagewise.core.outside_models.calling import Call, Outputs, as_outputs, evaluating
+from stagewise.core.outside_models.calling import Call, Outputs, evaluating
 from stagewise.core.outside_models.flat import FlatModel, Inputs
-from stagewise.core.policy import as_probabilities
+from stagewise.core.policy import as_probabilities, check_shape
 from stagewise.core.utilities.nested import select
 
 _RANGES = {"tanh": Doses(-1, 1), "sigmoid": Doses(0, 1)}  # by a module's last operation
 _SIGNED = {"addmm", "mm", "tanh"}  # those whose result is read as a logit
+_OF_OBSERVATION = "Write a Policy, and keep any state in its memory."
 
 
 class ModulePolicy(FlatModel):
@@ -59,7 +61,7 @@ class ModulePolicy(FlatModel):
         if self._form(observation) != "observation":
             return super().act(observation, memory)
         with self._lock, evaluating(self._module):
-            self._require_apart(lambda own: as_outputs(self._of_observation(own)), observation)
+            self._require_apart(self._compared, observation, _OF_OBSERVATION)
             choice = self._of_observation(observation)
         if observation.doses is None and (allowed := self._allowed(observation)) is not None:
             choice = narrowed(as_probabilities(choice, observation).log(), allowed).softmax(dim=1)
@@ -68,11 +70,16 @@ class ModulePolicy(FlatModel):
     def _of_observation(self, seen: Observation) -> Any:
         return self._guard.call(lambda own, _: (self._module(own), None), seen, None)[0]
 
-    def _require_apart(self, call: Any, batch: Tensor | Observation) -> None:
+    def _compared(self, seen: Observation) -> Outputs:
+        choice = check_shape(self._of_observation(seen), seen)
+        return [median(choice, seen.last_action) if seen.doses else choice]
+
+    def _require_apart(self, call: Any, batch: Tensor | Observation, remedy: str) -> None:
         """On real patients too. A GPU is made to wait for that only at a first stage."""
         device = (batch if isinstance(batch, Tensor) else batch.covariates).device
         if len(batch) > 1 and (device == CPU or getattr(batch, "stage", None) == 0):
-            trials.require_apart(lambda rows: call(select(batch, rows)), len(batch), device)
+            rows = torch.arange(min(len(batch) // 2 * 2, trials.COMPARED), device=device)
+            trials.require_apart(lambda own: call(select(batch, own)), rows, remedy)
 
     def _dose(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
         doses = observation.doses
@@ -95,9 +102,13 @@ class ModulePolicy(FlatModel):
     def _outputs(self, inputs: Tensor, memory: Any) -> tuple[Outputs, Any]:
         rows = inputs[:, self._columns].to(self._like).contiguous()
         with evaluating(self._module):
-            call = self._call(tuple(rows.shape[1:]))
+            try:
+                call = self._call(shape := tuple(rows.shape[1:]))
+            except (RuntimeError, IndexError, TypeError, AssertionError) as error:
+                said = f"The module fails on observations of shape {list(shape)}: {error}"
+                raise StagewiseError(f"{said}. {trials.HOW_TO_STATE}") from error
             if not (call.sequence or call.state):
-                self._require_apart(lambda own: call(own, None)[0], rows)
+                self._require_apart(lambda own: call(own, None)[0], rows, trials.HOW_TO_STATE)
             return call(rows, memory)
 
     def _call(self, shape: tuple[int, ...]) -> Call:

@@ -13,7 +13,7 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.outside_models.calling import Call, Outputs, evaluating
 from stagewise.core.seeding import Noise, borrowed_global_rng
 
-_COMPARED = 64  # patients
+COMPARED = 64  # patients
 # TorchScript otherwise fuses operations after a few calls, which changes their rounding.
 _as_written = functools.partial(torch.jit.optimized_execution, False)  # type: ignore[attr-defined]
 HOW_TO_STATE = (
@@ -25,7 +25,7 @@ HOW_TO_STATE = (
 
 def verified(call: Call, shape: tuple[int, ...], like: Tensor) -> Call:
     """`call`, once it has kept made-up patients apart over two stages, and forgotten nothing."""
-    noise, size = Noise(0), (3, _COMPARED, *shape)
+    noise, size = Noise(0), (3, COMPARED, *shape)
     mild, wild = noise.uniform(*size).to(like), 4 * noise.normal(*size).to(like)
     with borrowed_global_rng(0):
         if _run(call, mild[:1])[0].shape != _run(call, mild[:2])[0].shape:
@@ -50,18 +50,18 @@ def _try(call: Call, stages: Tensor) -> None:
             "The module gives other outputs when it is given the same inputs again. Write a "
             "Policy, and keep any state in its memory."
         )
-    require_apart(lambda rows: _run(call, stages[:2, rows]), _COMPARED, stages.device)
+    everyone = torch.arange(COMPARED, device=stages.device)
+    require_apart(lambda rows: _run(call, stages[:2, rows]), everyone, HOW_TO_STATE)
     if not (call.sequence or call.state) and _has_memory(call, stages):
         raise StagewiseError(f"The module takes sequences as well as rows. {HOW_TO_STATE}")
 
 
-def require_apart(run: Callable[[Tensor], Outputs], patients: int, device: torch.device) -> None:
+def require_apart(run: Callable[[Tensor], Outputs], rows: Tensor, remedy: str) -> None:
     """Refuse a module whose outputs need a patient's neighbours, or their place in the batch.
 
-    `run` gives its outputs for the patients at some positions. The batch keeps its shape while the
-    neighbours change, so rounding stays the same and the outputs must be equal to the last bit.
+    `run` gives its outputs for the patients at `rows`, which count from 0 in pairs. The batch keeps
+    its shape as the neighbours change, so the rounding does too, and outputs must be exactly equal.
     """
-    rows = torch.arange(min(patients - patients % 2, _COMPARED), device=device)
 
     def are_apart(usual: Outputs, twins: Outputs, drew: bool = False) -> bool:
         return all(
@@ -77,7 +77,7 @@ def require_apart(run: Callable[[Tensor], Outputs], patients: int, device: torch
 
     # The first try is the quick one. The second allows for a module that draws.
     if not (are_apart(run(rows), run(rows | 1)) or are_apart(seeded(rows)[0], *seeded(rows | 1))):
-        raise StagewiseError(f"The module mixes the patients of a batch. {HOW_TO_STATE}")
+        raise StagewiseError(f"The module mixes the patients of a batch. {remedy}")
 
 
 def _has_memory(call: Call, stages: Tensor) -> bool:
@@ -96,7 +96,7 @@ def _has_memory(call: Call, stages: Tensor) -> bool:
 def _flattens(call: Call, stages: Tensor, outputs: Outputs) -> bool:
     """Whether it takes rows of any length, and two stages are only a longer one to it."""
     with contextlib.suppress(Exception):
-        _run(call, torch.cat([stages, stages[..., :1]], dim=2))
+        _run(call, torch.cat([stages, stages[:, :, :1]], dim=2))
         return _same(outputs, _run(call, torch.cat([stages[:1], stages[2:]], dim=2)))
     return False
 

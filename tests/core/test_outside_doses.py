@@ -13,7 +13,7 @@ from outside_problems import TwoDrugs
 from scipy import stats
 from torch import nn
 
-from stagewise.core import StagewiseError, as_policy
+from stagewise.core import StagewiseError, TruncatedNormal, as_policy
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
 from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
@@ -138,6 +138,14 @@ def test_a_module():
         evaluate(squashed, PROBLEM, 5)
     with pytest.raises(StagewiseError, match="shape"):
         evaluate(nn.Linear(6, 3), PROBLEM, 5)
+
+
+def test_a_module_of_an_observation_may_return_a_distribution():
+    class Around(nn.Module):
+        def forward(self, seen):
+            return TruncatedNormal(seen.covariates[:, :1].sigmoid().expand(-1, 2), 0.1, seen.doses)
+
+    assert collect(PROBLEM, 9, Around()) == collect(PROBLEM, 9, Around().forward)
 
 
 def test_a_model_of_the_other_kind_of_action_is_refused_by_name():

@@ -59,7 +59,7 @@ def test_a_policy_that_asks_is_shown_its_last_reward_in_rollouts_and_in_replays(
             return rule(observation), None
 
     log = collect(problem, 30, Reads())
-    rolled, shown[:] = shown[:], []
+    rolled, shown[:] = shown[: int(log.lengths.max())], []  # it was then asked again
     Reads().recommend(log)
     assert not rolled[0].any() and not shown[0].any()
     for stage in range(1, len(rolled)):
