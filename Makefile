@@ -52,9 +52,9 @@ lint: install .typing
 
 # d3rlpy pins Gymnasium 1.0.0, so the newest release goes in a folder that shadows it. TorchRL and
 # Tianshou go there too, with only what they import, since their own pins would replace ours.
-NEWEST := gymnasium torchrl==0.15.0 tensordict==0.15.7 pyvers==0.2.3 hoptorch==0.1.4 tianshou==2.1.0 \
-	deepdiff==7.0.1 ordered-set overrides numba==0.68.1 llvmlite==0.50.0 pettingzoo sensai-utils \
-	tensorboard protobuf absl-py
+NEWEST := gymnasium array-api-compat torchrl==0.15.0 tensordict==0.15.7 pyvers==0.2.3 hoptorch==0.1.4 \
+	tianshou==2.1.0 deepdiff==7.0.1 ordered-set overrides numba==0.68.1 llvmlite==0.50.0 \
+	pettingzoo sensai-utils tensorboard protobuf absl-py
 test-newest: install
 	rm -rf $(VENV)/newest
 	$(BIN)/pip install --quiet --no-deps --no-compile --target $(VENV)/newest $(NEWEST)
