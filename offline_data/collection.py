@@ -147,7 +147,8 @@ def _logged(
 ) -> tuple[dict[str, Any], Policy]:
     columns = _Columns(patients, simulator.horizon, simulator.covariates)
     with prepared(simulator, patients, where) as placed:
-        policy = fitted_to(witnessed(behavior, placed.simulator), simulator, where)
+        policy = witnessed(behavior, placed.simulator, simulator.stepper.actions)
+        policy = fitted_to(policy, simulator, where)
         kept = simulator.known() if compile or where != CPU else {}
         if (key := ("logging", placed.simulator.stepper.device, compile)) not in kept:
             kept[key] = Blocks(placed.simulator, Observer(_note), compile)

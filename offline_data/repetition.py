@@ -7,6 +7,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from stagewise.core.actions import Actions
+from stagewise.core.doses import Doses
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy, as_probabilities, guarded
 from stagewise.core.utilities.nested import map_tensors
@@ -41,7 +43,7 @@ class Witnessed(Policy):
             memory = (self._courses[-1], None)
         course, own = memory or (None, None)
         choice, own = self._policy.act(observation, own)
-        if course is not None and observation.doses is None:
+        if course is not None:
             course.append(map_tensors(torch.clone, (observation, choice)))
             self._decisions += len(observation)
         return choice, None if course is None and own is None else (course, own)
@@ -64,11 +66,11 @@ class Witnessed(Policy):
         return True
 
 
-def witnessed(behavior: Any, simulator: Simulator) -> Policy:
+def witnessed(behavior: Any, simulator: Simulator, actions: Actions) -> Policy:
     """The behaviour's policy. Our own never draw, and a dose that is certain has no density."""
     policy = make_behavior(behavior, simulator)
     is_ours = isinstance(behavior, str) and not names_code(behavior)
-    return policy if is_ours or simulator.doses else Witnessed(policy)
+    return policy if is_ours or isinstance(actions, Doses) else Witnessed(policy)
 
 
 def is_believed(policy: Policy, propensities: Tensor) -> bool:

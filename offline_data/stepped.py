@@ -22,7 +22,7 @@ def stepped_log(
     like any other to that behaviour, so the log has no masks.
     """
     simulator, lanes = env.simulator, env.lanes.count
-    actor = Actor(policy := witnessed(behavior, simulator), env, weighs=True)
+    actor = Actor(policy := witnessed(behavior, simulator, env.actions), env, weighs=True)
     steps, patient, stage = list[Taken](), list[Tensor](), list[Tensor]()
     for first in range(0, patients, lanes):
         for taken in episodes(env, actor, patients, seed, first):

@@ -8,7 +8,7 @@ import pytest
 import torch
 
 from stagewise.core import Policy, StagewiseError
-from stagewise.envs import Simulator
+from stagewise.envs import RandomPolicy, Simulator
 from stagewise.offline_data import Softmax, collect
 
 pytestmark = pytest.mark.filterwarnings("ignore:The environment is stepped")
@@ -35,6 +35,15 @@ def test_a_behaviour_that_draws_for_itself_gives_no_propensities(name):
 def test_one_patient_is_enough_to_find_that_out(problem):
     with pytest.warns(match="does not repeat itself"):
         assert collect(problem, 1, DRAWS["its own generator"]).propensities is None
+
+
+def test_it_is_the_wrapper_s_kind_of_action_that_counts():
+    levels, shares = gym.spaces.Discrete(2), gym.spaces.Box(0, 1, (1,))
+    env = gym.wrappers.TransformAction(gym.make("stagewise/Dose-v0"), np.float32, levels)
+    with pytest.warns(match="does not repeat itself"):
+        assert collect(env, 9, DRAWS["its own generator"]).propensities is None
+    env = gym.wrappers.TransformAction(gym.make("stagewise/Smart-v0"), lambda x: 0, shares)
+    assert (collect(env, 9, RandomPolicy()).propensities == 1).all()  # a density
 
 
 class Remembers(Policy):
