@@ -4,7 +4,7 @@ import contextlib
 from typing import Any
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.outside_models.layers import BARE, PASSIVE, known_as, stacks_of
+from stagewise.core.outside_models.layers import BARE, PASSIVE, known_as, rescales, stacks_of
 from stagewise.envs.simulator import Simulator
 from stagewise.envs.stepper import Stepper
 
@@ -79,7 +79,7 @@ def changing_layers(env: Any) -> list[str]:
 
 def _is_plain(layer: Any) -> bool:
     is_known = known_as(layer) in {*PASSIVE, *BARE, "Simulator", "TimeLimit"}
-    return is_known and not vars(layer).get("_stretched")  # as by to_sb3(rescale=True)
+    return is_known and not rescales(layer)
 
 
 def _time_limit(stack: list[Any], horizon: int) -> int:

@@ -190,9 +190,8 @@ def _is_ours(floor: Any) -> bool:
 def _oracle_kind(simulator: Simulator, totals: tuple[Totals, Totals, Totals], patients: int) -> str:
     """What the simulator says, unless the returns show that a researcher's claim is wrong."""
     kind = simulator.oracle_kind
-    believed = (
-        simulator.stepper.is_trusted or simulator.limit
-    )  # a policy over a limit may beat its oracle
+    # A policy over a limit may beat its oracle.
+    believed = simulator.stepper.is_trusted or simulator.limit
     if kind == "reference" or believed or not contradicts_oracle(simulator, *totals, patients):
         return kind
     warnings.warn(

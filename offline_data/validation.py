@@ -97,4 +97,4 @@ def as_positions(chosen: Any, patients: int) -> Tensor:
         ) from None
     if rows.ndim > 1 or not len(rows):
         raise StagewiseError(f"Choose one or more patients, not an array of shape {rows.shape}.")
-    return torch.tensor(rows.copy())
+    return torch.from_numpy(rows.copy())

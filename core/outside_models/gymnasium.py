@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation, ObservationKind, WrappedObservation
-from stagewise.core.outside_models.layers import BARE, PASSIVE, known_as, stacks_of
+from stagewise.core.outside_models.layers import BARE, PASSIVE, known_as, rescales, stacks_of
 
 Batch = NDArray[Any]
 # From observations and what it kept at the stage before, to both anew.
@@ -81,7 +81,7 @@ def follow(env: Any) -> Chain:
         chain.steps.append(Step("environments with unlike wrappers", is_opaque=True))
     if not all(known_as(stack[-1]) in BARE for stack in stacks):
         chain.steps.append(Step(type(inner).__name__, is_opaque=True))
-    elif vars(inner).get("_stretched"):  # as by to_sb3(rescale=True)
+    elif rescales(inner):
         chain.steps.append(_rescaling(inner))
     if hasattr(simulator := getattr(inner, "simulator", None), "stepper"):
         chain.simulator, chain.kind = simulator, inner.observation_kind

@@ -23,6 +23,11 @@ def known_as(layer: Any) -> str:
     return type(layer).__name__ if is_known and not patched else ""
 
 
+def rescales(layer: Any) -> bool:
+    """Whether it is our own `to_sb3(rescale=True)`, which does a `RescaleAction`'s work."""
+    return bool(vars(layer).get("_stretched"))
+
+
 def stacks_of(env: Any) -> list[list[Any]]:
     """For each environment inside `env`, all its layers from the outside in, itself included."""
     held = getattr(env, "__dict__", {})

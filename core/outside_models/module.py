@@ -29,7 +29,6 @@ from stagewise.core.utilities.nested import select
 
 _RANGES = {"tanh": Doses(-1, 1), "sigmoid": Doses(0, 1)}  # by a module's last operation
 _SIGNED = {"addmm", "mm", "tanh"}  # those whose result is read as a logit
-_OF_OBSERVATION = "Write a Policy, and keep any state in its memory."
 
 
 class ModulePolicy(FlatModel):
@@ -61,7 +60,7 @@ class ModulePolicy(FlatModel):
         if self._form(observation) != "observation":
             return super().act(observation, memory)
         with self._lock, evaluating(self._module):
-            self._require_apart(self._compared, observation, _OF_OBSERVATION)
+            self._require_apart(self._compared, observation, trials.WRITE_A_POLICY)
             choice = self._of_observation(observation)
         if observation.doses is None and (allowed := self._allowed(observation)) is not None:
             choice = narrowed(as_probabilities(choice, observation).log(), allowed).softmax(dim=1)

@@ -16,6 +16,7 @@ from stagewise.core.seeding import Noise, borrowed_global_rng
 COMPARED = 64  # patients
 # TorchScript otherwise fuses operations after a few calls, which changes their rounding.
 _as_written = functools.partial(torch.jit.optimized_execution, False)  # type: ignore[attr-defined]
+WRITE_A_POLICY = "Write a Policy, and keep any state in its memory."
 HOW_TO_STATE = (
     'If it takes a sequence, say how: as_policy(module, sequence="batch_first") for [patients, '
     'stages, size], "time_first", or "unbatched" for one patient\'s [stages, size]. Add state=True '
@@ -47,8 +48,8 @@ def _try(call: Call, stages: Tensor) -> None:
 
     if not _same(after(stages[:1]), after(stages[1:2]), 0):
         raise StagewiseError(
-            "The module gives other outputs when it is given the same inputs again. Write a "
-            "Policy, and keep any state in its memory."
+            "The module gives other outputs when it is given the same inputs again. "
+            + WRITE_A_POLICY
         )
     everyone = torch.arange(COMPARED, device=stages.device)
     require_apart(lambda rows: _run(call, stages[:2, rows]), everyone, HOW_TO_STATE)

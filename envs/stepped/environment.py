@@ -14,7 +14,7 @@ from torch import Tensor
 from stagewise.core.actions import Actions, Arms
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.outside_models.layers import known_as, stacks_of
+from stagewise.core.outside_models.layers import known_as, rescales, stacks_of
 from stagewise.envs.stepped.lanes import Infos, as_array, column, lanes_of
 from stagewise.envs.stepped.patients import patients_of
 from stagewise.envs.stepped.statistics import frozen, in_each_process
@@ -99,8 +99,9 @@ class Stepped:
 
 
 def _names(layers: list[Any]) -> list[str]:
-    rescales = any(vars(layer).get("_stretched") for layer in layers)  # as by to_sb3(rescale=True)
-    return [type(layer).__name__ for layer in layers] + ["RescaleAction"] * rescales
+    return [type(layer).__name__ for layer in layers] + ["RescaleAction"] * any(
+        map(rescales, layers)
+    )
 
 
 def _masker(stack: list[Any]) -> Any:

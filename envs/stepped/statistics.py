@@ -10,9 +10,10 @@ from stagewise.envs.wrappers import attribute_of, remote_call
 
 def in_each_process(env: Any, function: Callable[[list[Any]], list[Any]]) -> list[Any]:
     """What `function` gives for the layers of `env` here, and for those in other processes."""
-    layers = {id(layer): layer for stack in stacks_of(env) for layer in stack}
+    stacks = stacks_of(env)
+    layers = {id(layer): layer for stack in stacks for layer in stack}
     found = function(list(layers.values()))
-    for *_, inner in stacks_of(env):
+    for *_, inner in stacks:
         if (call := remote_call(inner)) and attribute_of(inner, "observation_kind"):
             found += [item for own in call("_with_wrappers", function) for item in own]
     return found
