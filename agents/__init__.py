@@ -1,6 +1,7 @@
 """Learners: a `Dataset` in, a `Policy` out. None of them sees the simulator."""
 
 from stagewise.agents.auto.agent import Auto
+from stagewise.agents.bootstrapping.spibb import SPIBB
 from stagewise.agents.checks import check_agent
 from stagewise.agents.classic.backward import BOWL, RWL
 from stagewise.agents.classic.c_learning import CLearning
@@ -48,6 +49,7 @@ __all__ = [
     "SAC",
     "SAL",
     "SOWL",
+    "SPIBB",
     "SWL",
     "TD3BC",
     "AdaptiveSWL",

@@ -1,9 +1,10 @@
 """What all offline agents share: their common options, and the checks before a fit."""
 
+import copy
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, ClassVar, Literal
+from typing import Any, ClassVar, Literal, TypeVar
 
 import torch
 from torch import Tensor
@@ -19,6 +20,8 @@ from stagewise.core.errors import NotApplicableError, StagewiseError
 from stagewise.core.utilities.options import Feedback, Index, Options
 from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import Scaling
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +71,7 @@ class Agent(Options):
         data.check_positivity(self._pools_stages())
         with one_thread(), repeatable(), in_float32(), torch.enable_grad():
             training = (DoseTraining if data.doses else Training)(data, self)
+            training = self._near_the_log(training)
             training.checkpoints = Checkpoints(on_checkpoint)
             policy = (
                 self._fit_doses(training)
@@ -97,6 +101,10 @@ class Agent(Options):
         for unused in given(self._switched_off()):
             warnings.warn(unused, stacklevel=3)
 
+    def _near_the_log(self, training: Training) -> Training:
+        """What to learn from, for a policy that goes no further than the log supports."""
+        return training
+
     def _fit(self, training: Training) -> FittedPolicy:
         raise NotImplementedError
 
@@ -112,6 +120,17 @@ class Agent(Options):
     def _pools_stages(self) -> bool:
         """Whether one model serves all stages, so that one stage's evidence counts at another."""
         return False
+
+
+def fresh(learner: T) -> T:
+    """A copy to fit, so that no earlier policy changes if the learner keeps a model on `self`."""
+    try:
+        return copy.deepcopy(learner)
+    except Exception as error:
+        raise StagewiseError(
+            f"Each fit needs a copy of the learner, but copy.deepcopy failed: {error}. Make "
+            "whatever cannot be copied inside fit, or define __deepcopy__."
+        ) from error
 
 
 def require_actions(agent: Any, doses: bool) -> None:

@@ -43,6 +43,7 @@ class Training:
         if "seed" in data.metadata:  # it was simulated, and `evaluate` should use other patients
             self.info["data"] = json_part(data.metadata)[0]
         self.checkpoints = NOWHERE
+        self.bounds: dict[str, Tensor] = {}  # what keeps each policy near the log's
         self.summaries: Tensor | None = None  # learned histories to model propensities on
         self.carry = torch.ones(self.mask.shape, dtype=torch.float64)
 
@@ -199,6 +200,7 @@ class Training:
             "info": self.info,
         }
         config.setdefault("history", self._agent.history)
+        tensors = tensors | self.bounds
         learned = {name: tensor.detach().to("cpu", copy=True) for name, tensor in tensors.items()}
         if self.data.doses:
             config["doses"] = vars(self.data.doses)

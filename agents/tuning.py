@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import torch
 
-from stagewise.agents.base import Agent
+from stagewise.agents.base import Agent, fresh
 from stagewise.agents.checkpoints import OnCheckpoint, keyword_for
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.valuation import dose_gains, held_out_doses
@@ -77,6 +77,7 @@ class CrossValidated(Options):
         agents = [agent for _, agent in candidates]
         scores = (self._dose_scores if data.doses else self._scores)(data, agents, fold)
         setting, best = candidates[scores.index(max(scores))]
+        best = fresh(best)
         policy = best.fit(data, **keyword_for(best.fit, on_checkpoint))
         if hasattr(policy, "info"):
             policy.info["cross_validation"] = {
@@ -95,7 +96,7 @@ class CrossValidated(Options):
         for agent in agents:
             chosen = torch.zeros_like(data.actions)
             for rows, train, test in splits:
-                chosen[rows] = as_policy(agent.fit(train)).recommend(test)
+                chosen[rows] = as_policy(fresh(agent).fit(train)).recommend(test)
             scores.append(self._score(training, chosen.T, explained))
         return scores
 

@@ -38,6 +38,7 @@ class Table(NamedTuple):
     agents_across: bool = False
     brief: bool = False  # name a setting only by what departs from `USUAL`
     scale: float = 1.0
+    alone: bool = False  # run only these of the study's agents
 
 
 _CLASSICS = "c-learning aipwe bowl rwl"
@@ -47,6 +48,9 @@ _STRONG = "joint sal k-ipwl q-learning c-learning aipwe dtreslo dqn"
 _SWITCHES = "linear-basis dense-only sparse-only linear-link no-pooling no-pairs no-mediation"
 TABLES = {
     "sample-size": Table("sample-size", 20, "horizon patients", _PAPER, agents_across=True),
+    "algorithm-1": Table(
+        "sample-size", 5, "horizon patients", "algorithm-1 swl", agents_across=True, alone=True
+    ),
     "matching": Table("matching", 10, "behavior", f"{_PAPER} behavior"),
     "long-horizon": Table("long-horizon", 10, "horizon", f"{_PAPER} dqn"),
     "important-stages": Table(
@@ -150,10 +154,12 @@ WORDS = {
 }
 
 
-def finished(name: str, seeds: int) -> tuple[Any, list[dict[str, Any]]]:
+def finished(name: str, seeds: int, **changes: Any) -> tuple[Any, list[dict[str, Any]]]:
     """A study's runs, and the paper's figures for it."""
     file = ROOT / "benchmarks" / "studies" / f"{name}.toml"
-    study = (Study.load(file) if file.exists() else Study.suite(name)).replace(seeds=seeds)
+    study = (Study.load(file) if file.exists() else Study.suite(name)).replace(
+        seeds=seeds, **changes
+    )
     if not all(map(Store(RESULTS / name).is_done, study.tasks())):
         benchmark(study, RESULTS / name, jobs=2)
     if (runs := load_results(RESULTS / name, study.seeds))["status"].eq("failed").any():
@@ -192,8 +198,8 @@ def markdown(cells: dict[tuple[str, str], str]) -> str:
 
 
 def means(table: Table) -> str:
-    runs, paper = finished(table.study, table.seeds)
     agents, tracks = table.agents.split(), table.tracks.split()
+    runs, paper = finished(table.study, table.seeds, **{"agents": agents} if table.alone else {})
     runs = runs[runs["agent"].isin(agents) & runs["feedback"].isin(tracks)]
     summary, cells = statistics.summarise(with_settings(runs, table.keys, table.brief), paper), {}
     digits = 1 if table.measure == "score" or table.scale != 1 else 3

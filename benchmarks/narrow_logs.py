@@ -8,11 +8,12 @@ import numpy as np
 import torch
 
 from stagewise.agents import make_agent
+from stagewise.agents.registry import agents_with
 from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import DoseNoise, collect
 
-AGENTS = ["counterfactual", "auto", "rebrac", "td3-bc", "iql", "awac", "cql", "bc"]
+AGENTS = agents_with(doses=True, online=False)
 INSTANCES, PATIENTS, NOISE = 20, 800, 0.05
 
 
@@ -31,7 +32,7 @@ def gains(instance: int) -> list[float]:
 if __name__ == "__main__":
     torch.set_num_threads(1)
     found = np.array([gains(instance) for instance in range(INSTANCES)])
-    print("| score less the log's |", " | ".join(f"`{name}`" for name in AGENTS), "|")
-    print("| --- " * (1 + len(AGENTS)) + "|")
-    for row, values in (("mean", found.mean(axis=0)), ("worst", found.min(axis=0))):
-        print(f"| {row} |", " | ".join(f"{value:z.1f}" for value in values), "|")
+    print("| score less the log's | mean | worst |\n| --- | ---: | ---: |")
+    for column in np.argsort(-found.mean(axis=0), kind="stable"):
+        own = found[:, column]
+        print(f"| `{AGENTS[column]}` | {own.mean():z.1f} | {own.min():z.1f} |")

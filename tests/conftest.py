@@ -62,7 +62,7 @@ def small_models():
     few = {"max_iter": 8, "learning_rate": 0.5}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(learners, "_boosting", lambda *sizes: usual(*sizes) | few)
-        patch.setattr("stagewise.agents.deep.actors._CLONE_STEPS", 10)
+        patch.setattr("stagewise.agents.dosing.moves._CLONE_STEPS", 10)
         patch.setattr("stagewise.agents.deep.rewards._STEPS", 10)
         for member, options in members.items():
             patch.setattr(

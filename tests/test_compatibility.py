@@ -20,7 +20,7 @@ from stagewise.evaluation.leaderboards.standings import Standings
 from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
 
 pytestmark = pytest.mark.usefixtures("undrawn")
-V1, V2, V3, V4, V5, V6, V7, V8 = (ROOT / "tests" / "fixtures" / f"v{n}" for n in range(1, 9))
+V1, V2, V3, V4, V5, V6, V7, V8, V9 = (ROOT / "tests" / "fixtures" / f"v{n}" for n in range(1, 10))
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 # The mean covariate, the mean action, and the first 50 patients' mean outcome.
 FINGERPRINTS = {
@@ -180,6 +180,13 @@ def test_a_version_5_policy_acts_as_it_did_under_a_version_4_dataset_s_limit(kin
     chosen = load_policy(V7 / f"{kind}.policy").recommend(log).float().nan_to_num(-1)
     assert chosen.flatten().tolist() == pytest.approx(stored[1], abs=1e-3)
     assert (str(log.limit), round(log.costs.sum().item())) in (("drugs=2", 30), ("drip=7", 103))
+
+
+@pytest.mark.parametrize(("kind", "stored"), json.loads((V9 / "expected.json").read_text()).items())
+def test_a_version_6_policy_acts_as_it_did(kind, stored):
+    log = Dataset.load(V9 / f"{stored[0]}.parquet")
+    chosen = load_policy(V9 / f"{kind}.policy").recommend(log).float().nan_to_num(-1)
+    assert chosen.flatten().tolist() == pytest.approx(stored[1], abs=1e-3)
 
 
 def test_a_version_5_dataset_keeps_its_final_covariates():

@@ -9,10 +9,12 @@ from torch import Tensor
 from stagewise.agents.auto.candidates import COUNTERFACTUAL, IMITATION, candidates, dose_candidates
 from stagewise.agents.auto.dose_race import dose_race
 from stagewise.agents.auto.evidence import findings
-from stagewise.agents.auto.limits import priced, quietly, within_limit
+from stagewise.agents.auto.limits import as_learner, quietly, within_limit
 from stagewise.agents.auto.policy import EnsemblePolicy, typical_margins
 from stagewise.agents.auto.race import chances_of_best, race
 from stagewise.agents.base import Agent
+from stagewise.agents.bootstrapping.option import Bootstrapping
+from stagewise.agents.bootstrapping.spibb import SPIBB
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.registry import register
@@ -28,7 +30,7 @@ _FEWEST = 5  # patients for each fold; with fewer, nothing can be compared
 
 @register("auto")
 @dataclass(frozen=True, kw_only=True)
-class Auto(Agent):
+class Auto(Bootstrapping):
     """Try unlike learners on held-out patients, and let the likeliest best ones vote.
 
     Each candidate's value is estimated stage by stage, without multiplying importance weights. Its
@@ -64,7 +66,10 @@ class Auto(Agent):
             return _vote(training, members, list(weights.values()))
 
         chosen = training.info["chosen"]
-        keepers = {} if chosen == IMITATION else {chosen: priced(agents[chosen], self._shared)}
+        keepers = {}
+        if chosen != IMITATION:
+            wrapped = SPIBB(**as_learner(agents[chosen], self._shared), support=self.support)
+            keepers[chosen] = Lagrangian(**as_learner(wrapped, self._shared), **self._shared)
         keepers.setdefault("fqi", Lagrangian(**self._shared))
         return _as_ours(training, within_limit(training, data, keepers, {}))
 
@@ -81,8 +86,9 @@ class Auto(Agent):
         if data.limit is None:
             return _as_ours(training, agents[chosen].fit(data) if chosen in agents else replayed)
 
-        is_priced = chosen not in (IMITATION, COUNTERFACTUAL)
-        keepers = {chosen: priced(agents[chosen], self._shared)} if is_priced else {}
+        keepers = {}
+        if chosen not in (IMITATION, COUNTERFACTUAL):
+            keepers[chosen] = Lagrangian(**as_learner(agents[chosen], self._shared), **self._shared)
         policy = within_limit(training, data, keepers, {COUNTERFACTUAL: replayed})
         return _as_ours(training, policy)
 

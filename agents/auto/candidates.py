@@ -30,12 +30,15 @@ _FULL_RIDGE = 10.0
 
 
 def candidates(training: Training, shared: dict[str, Any]) -> tuple[dict[str, Agent], Report]:
-    """The candidates to try, the likeliest first, and a note on each that is left out."""
+    """The candidates to try, the likeliest first, and a note on each that is left out.
+
+    `auto` keeps them all to one `support`, that of the whole log.
+    """
     data, long_memory = training.data, past_matters(training)
     stages = int(data.lengths.max())
     terms = stages * (data.covariates.shape[2] + data.arms - 1)
     by_stage: dict[str, Agent] = {
-        "joint": Joint(history="full", **shared),
+        "joint": Joint(history="full", support=0, **shared),
         "dwols": DWOLS(**shared),
         "sal": SAL(**shared),
         "policy-tree": PolicyTree(**shared),
@@ -55,7 +58,9 @@ def candidates(training: Training, shared: dict[str, Any]) -> tuple[dict[str, Ag
         left_out.setdefault("q-learning", "too few patients for the whole history")
     if _is_uniform(training):
         left_out[IMITATION] = "the log is randomised"
-    offered = by_stage | pooled | {"belief": Belief(**shared), IMITATION: Imitation(**shared)}
+    offered = (
+        by_stage | pooled | {"belief": Belief(support=0, **shared), IMITATION: Imitation(**shared)}
+    )
     report = {name: {"left out": left_out[name]} if name in left_out else {} for name in offered}
     return {name: agent for name, agent in offered.items() if name not in left_out}, report
 

@@ -9,6 +9,7 @@ from stagewise.agents.base import Agent
 from stagewise.agents.counterfactual.agent import Counterfactual
 from stagewise.agents.counterfactual.policy import CounterfactualPolicy
 from stagewise.agents.dosing.policies import DoseTreesPolicy
+from stagewise.agents.dosing.reach import Reaching
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.trees import imitate
 from stagewise.core.utilities.arrays import Array
@@ -27,7 +28,7 @@ class DoseImitation(Counterfactual):
 
 
 @dataclass(frozen=True, kw_only=True)
-class CurvedPeak(Agent):
+class CurvedPeak(Reaching):
     """Q_t(h, a) = m(h) - c |a - f(h)|^2, where m and the best dose f may curve and interact.
 
     Given c and f, m is a regression. Given m and c, so is f, by a Gauss-Newton step. Each stage

@@ -1,5 +1,6 @@
 """The race between candidates for doses, on held-out patients."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,11 @@ from torch import Tensor
 from stagewise.agents.auto.candidates import COUNTERFACTUAL, IMITATION
 from stagewise.agents.auto.evidence import CAUTION, Report, stderr
 from stagewise.agents.base import Agent
+from stagewise.agents.dosing.clone import REACH
+from stagewise.agents.dosing.moves import LoggedRule
+from stagewise.agents.dosing.reach import Reach, Reaching
 from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.dosing.valuation import dose_gains, held_out_doses
+from stagewise.agents.dosing.valuation import dose_gains, held_out_doses, leverage
 from stagewise.core.utilities.arrays import Array
 
 
@@ -25,13 +29,20 @@ def dose_race(
     `agents` are refitted without each fold. `counterfactual` has judged its gain over a clone on
     held-out patients itself, and `replayed` is its `policy.info`.
     """
-    regimes = {name: held_out_doses(training, one, fold.numpy()) for name, one in agents.items()}
+    # The race is itself a check on held-out patients, so the candidates need none of their own.
+    reach: Reach = "unlimited" if LoggedRule.of(training).is_wide(training.mask) else REACH
+    regimes = {}
+    for name, agent in agents.items():
+        racing = dataclasses.replace(agent, reach=reach) if isinstance(agent, Reaching) else agent
+        regimes[name] = held_out_doses(training, racing, fold.numpy())
     unit, folds = 1 / (training.outcome_scale or 1), len(fold.unique())
     gains, noise = dose_gains(training, regimes, training._agent.seed)
     logged, cautious = float(training.raw_outcome.mean()), {}
     for name, terms in gains.items():
         distances = _distances(training, regimes[name], regimes[IMITATION])
-        unseen = _exposure(training, distances, noise)
+        # The observed error is too small where a model extrapolates unchecked.
+        variances = (leverage(distances) * np.square(noise))[training.log.mask]
+        unseen = float(np.sqrt(variances.sum())) / len(training.data)
         gain, error = float(terms.mean()) * unit, max(stderr(terms), unseen) * unit
         far = float(np.sqrt(np.square(distances)[training.log.mask].mean()))
         report[name] |= {"value": logged + gain, "stderr": error, "distance": far, "folds": folds}
@@ -48,16 +59,3 @@ def _distances(training: DoseTraining, wanted: Array, usual: Array) -> Array:
     """`[n, T, d]` from the log's `usual` doses, in standard deviations of the logged ones."""
     variances = np.square(training.log.doses - usual)[training.log.mask].mean(axis=0)
     return (wanted - usual) / np.sqrt(variances.clip(min=1e-12))
-
-
-def _exposure(training: DoseTraining, distances: Array, noise: Array) -> float:
-    """The standard error that a regime's distances from the log should cause.
-
-    The observed one is too small where the regime goes further than the log ever did, since a model
-    then extrapolates unchecked. This is the error of a least-squares parabola, at z standard
-    deviations from the middle of normal doses: z^2 from its slope, and (z^2 - 1)^2 / 2 from its
-    bend, in units of the variance of a mean.
-    """
-    mask, squares = training.log.mask, np.square(distances)
-    leverage = (squares + np.square(squares - 1) / 2).sum(axis=2)
-    return float(np.sqrt((leverage * np.square(noise))[mask].sum())) / len(mask)

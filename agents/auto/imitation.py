@@ -20,7 +20,7 @@ _DEPTH, _LEAF = 14, 10  # of the tree; a leaf's size is in decisions
 class ImitationPolicy(FittedPolicy):
     """One tree on the history and the stage, whose leaves hold the treatments' shares."""
 
-    _kind, _format = "imitation", 2
+    _kind = "imitation"
     _splits = True
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:

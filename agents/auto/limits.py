@@ -1,7 +1,6 @@
 """How `auto` keeps a limit on harm, once it knows which learner suits the log."""
 
 import contextlib
-import dataclasses
 import math
 import warnings
 from collections.abc import Iterator
@@ -10,17 +9,17 @@ from typing import Any
 from stagewise.agents.auto.evidence import weighted
 from stagewise.agents.base import Agent
 from stagewise.agents.policies.fitted import FittedPolicy
-from stagewise.agents.safe.costs import LimitWarning
+from stagewise.agents.safe.check import LimitWarning
 from stagewise.agents.safe.lagrangian import Lagrangian
 from stagewise.agents.training import Training
 from stagewise.core.errors import PositivityWarning
 from stagewise.offline_data import Dataset
 
 
-def priced(agent: Agent, shared: dict[str, Any]) -> Lagrangian:
-    """`lagrangian` around `agent`. It sets the options in `shared` itself."""
-    own = {name: value for name, value in dataclasses.asdict(agent).items() if name not in shared}
-    return Lagrangian(learner=type(agent), options=own, **shared)
+def as_learner(agent: Agent, shared: dict[str, Any]) -> dict[str, Any]:
+    """The keywords for an agent that is to wrap `agent`, and to set the options in `shared`."""
+    options = {name: value for name, value in vars(agent).items() if name not in shared}
+    return {"learner": type(agent), "options": options}
 
 
 @contextlib.contextmanager

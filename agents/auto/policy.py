@@ -14,7 +14,7 @@ _SURE = 3.0  # typical margins, beyond which a member's vote grows no stronger
 class EnsemblePolicy(FittedPolicy):
     """Gives the treatment that its members, by their weights, regret least."""
 
-    _kind, _format = "ensemble", 2
+    _kind = "ensemble"
 
     def __init__(self, config: dict[str, Any], tensors: dict[str, Tensor], *rest: Any) -> None:
         super().__init__(config, tensors, *rest)
@@ -24,9 +24,6 @@ class EnsemblePolicy(FittedPolicy):
             held = {name.partition("/")[2]: tensors[name] for name in names}
             self._members.append(KINDS[kind](own, held))
         self.sees_rewards = any(member.sees_rewards for member in self._members)
-
-    def _version(self) -> int:
-        return max(super()._version(), *(member._version() for member in self._members))
 
     def to(self, device: torch.device) -> Self:
         clone = super().to(device)

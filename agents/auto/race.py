@@ -8,6 +8,7 @@ from torch import Tensor
 from stagewise.agents.auto.candidates import IMITATION
 from stagewise.agents.auto.evidence import CAUTION, Report, stderr
 from stagewise.agents.base import Agent
+from stagewise.agents.bootstrapping.spibb import bootstrapped
 from stagewise.agents.history import prognosis
 from stagewise.agents.training import Training
 from stagewise.agents.valuation import regime_outcomes
@@ -36,9 +37,8 @@ def race(
         train, test = data.subset(fold != held), data.subset(fold == held)
         for name in list(chosen):
             try:
-                chosen[name][:, fold == held] = (
-                    agents[name].fit(train).recommend(test).T.clamp(min=0)
-                )
+                policy = bootstrapped(agents[name].fit(train), training.bounds)
+                chosen[name][:, fold == held] = policy.recommend(test).T.clamp(min=0)
             except StagewiseError as error:
                 report[name]["left out"] = str(error)
                 del chosen[name]

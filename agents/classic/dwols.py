@@ -16,6 +16,7 @@ from stagewise.agents.classic.shrinkage import (
     some_end_before,
 )
 from stagewise.agents.dosing.quadratic import backward_quadratic
+from stagewise.agents.dosing.reach import Reaching
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
@@ -38,7 +39,7 @@ class BlipPolicy(NetworkPolicy):
         config, tensors, preparation: as in `FittedPolicy`.
     """
 
-    _kind, _format = "blips", 2
+    _kind = "blips"
 
     def blips(self) -> Any:
         """A data frame of `stage`, `treatment`, `versus`, `term`, `estimate` and `stderr`.
@@ -65,7 +66,7 @@ class BlipPolicy(NetworkPolicy):
 
 @register("dwols")
 @dataclass(frozen=True, kw_only=True)
-class DWOLS(Agent):
+class DWOLS(Reaching):
     """Dynamic weighted least squares: linear blips, doubly robust through balancing weights.
 
     From the last stage backward, minimises sum w (Y_t - H b - H psi_A)^2, and adds the estimated
@@ -90,7 +91,7 @@ class DWOLS(Agent):
     _tags = Agent._tags.but(doses=True)
 
     def _idle(self, data: Dataset) -> dict[str, str]:
-        return {"calibrate": "it is for arms"} if data.doses else {}
+        return super()._idle(data) | ({"calibrate": "it is for arms"} if data.doses else {})
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         ridge = _RIDGE if self.ridge is None else self.ridge

@@ -16,6 +16,7 @@ from stagewise.agents.classic.shrinkage import (
     some_end_before,
 )
 from stagewise.agents.dosing.quadratic import backward_quadratic
+from stagewise.agents.dosing.reach import Reaching
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.policies.kinds import ForestPolicy
@@ -68,7 +69,7 @@ def backward_regressions(
 
 @register("q-learning")
 @dataclass(frozen=True, kw_only=True)
-class QLearning(UsesRegressor, Agent):
+class QLearning(UsesRegressor, Reaching):
     """Q-learning: regress the outcome on history and treatment, from the last stage backward.
 
     Stage t minimises sum (Y_t - Q_t(H_t, A_t))^2 and recommends argmax_a Q_t(H_t, a). The policy's
@@ -93,7 +94,7 @@ class QLearning(UsesRegressor, Agent):
     _tags = Agent._tags.but(doses=True)
 
     def _idle(self, data: Dataset) -> dict[str, str]:
-        return {"calibrate": "it is for arms"} if data.doses else {}
+        return super()._idle(data) | ({"calibrate": "it is for arms"} if data.doses else {})
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         if self.regressor != "linear":

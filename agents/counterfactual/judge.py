@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 from stagewise.agents.policies.layers import Tensors
+from stagewise.agents.safe.check import Verdict
 from stagewise.agents.valuation import Figure
-from stagewise.core.costs import Limit, as_table
 
 
 class Trial(NamedTuple):
@@ -12,61 +12,51 @@ class Trial(NamedTuple):
 
     moves: Tensors
     steps: int
+    reach: float
     price: float
     gain: Figure
-    cost: Figure
+    caution: float  # the standard errors that count against the gain
+    verdict: Verdict | None  # if the log has a limit
+
+    @property
+    def is_safe(self) -> bool:
+        """Whether it is thought to keep any limit."""
+        return self.verdict is None or self.verdict.is_safe
+
+    @property
+    def cautious_gain(self) -> float:
+        """The least that it is thought to gain."""
+        return self.gain.mean - self.caution * self.gain.stderr
+
+    def describe(self) -> dict[str, Any]:
+        """For `policy.info`."""
+        found = {"gradient steps": self.steps, "reach": self.reach, "gain": self.gain.mean}
+        found |= {"gain stderr": self.gain.stderr, "cautious gain": self.cautious_gain}
+        return found | ({"price": self.price} | self.verdict.estimate() if self.verdict else {})
 
 
-class Judge(NamedTuple):
-    """`caution` and `margin` are the standard errors that count against a gain and a cost."""
-
-    limit: Limit | None
-    caution: float
-    margin: float
-
-    def is_safe(self, trial: Trial) -> bool:
-        """Whether it is thought to keep the limit."""
-        return self.limit is None or self._most_cost(trial) <= self.limit.bound
-
-    def chosen(self, trials: list[Trial]) -> Trial:
-        """The safe trial with the surest gain, or else the cheapest."""
-        safe = [trial for trial in trials if self.is_safe(trial)]
-        return max(safe, key=self._least_gain) if safe else min(trials, key=self._most_cost)
-
-    def findings(self, trials: list[Trial]) -> dict[str, Any]:
-        """For `policy.info`. There are no trials if the log is too small for them."""
-        found: dict[str, Any] = {"leaves the clone": False}
-        reason, is_safe = "Too few patients to judge a move, so the policy is the clone.", False
-        if trials:
-            chosen = self.chosen(trials)
-            shown = chosen if chosen.steps else max(trials[1:], key=self._least_gain)
-            found = {"leaves the clone": chosen.steps > 0} | self._describe(chosen)
-            found["cautious gain"] = self._least_gain(chosen)
-            is_safe = self.is_safe(chosen)
-            reason = (
-                f"On held-out patients, moving the doses changed the clone's return by "
-                f"{_in_words(shown.gain)}, so the policy "
-                f"{'makes that move' if chosen.steps else 'stays the clone'}."
-            )
-            if self.limit is not None:
-                reason += f" Its estimated cost is {_in_words(chosen.cost)}."
-        if self.limit is not None:
-            found |= {"limit": as_table(self.limit), "thought to keep the limit": is_safe}
-            reason += f" It {'should' if is_safe else 'may not'} keep the limit {self.limit}."
-        return found | {"reason": reason, "trials": list(map(self._describe, trials))}
-
-    def _least_gain(self, trial: Trial) -> float:
-        return trial.gain.mean - self.caution * trial.gain.stderr
-
-    def _most_cost(self, trial: Trial) -> float:
-        return trial.cost.mean + self.margin * trial.cost.stderr
-
-    def _describe(self, trial: Trial) -> dict[str, Any]:
-        gain = {"gain": trial.gain.mean, "gain stderr": trial.gain.stderr}
-        cost = {"estimated cost": trial.cost.mean, "cost stderr": trial.cost.stderr}
-        priced = {} if self.limit is None else {"price": trial.price} | cost
-        return {"gradient steps": trial.steps} | gain | priced
+def chosen(trials: list[Trial]) -> Trial:
+    """The safe trial with the surest gain, or else the cheapest."""
+    if safe := [trial for trial in trials if trial.is_safe]:
+        return _surest(safe)
+    return min(trials, key=lambda trial: trial.verdict.most_cost if trial.verdict else 0)
 
 
-def _in_words(figure: Figure) -> str:
-    return f"{figure.mean:.3g} (standard error {figure.stderr:.2g})"
+def findings(trials: list[Trial]) -> dict[str, Any]:
+    """For `policy.info`. There are no trials if the log is too small for them."""
+    if not trials:
+        reason = "Too few patients to judge a move, so the policy is the clone."
+        return {"leaves the clone": False, "reason": reason, "trials": []}
+    best = chosen(trials)
+    gain = (best if best.steps else _surest(trials[1:])).gain
+    reason = (
+        f"On held-out patients, moving the doses changed the clone's return by {gain.mean:.3g} "
+        f"(standard error {gain.stderr:.2g}), so the policy "
+        f"{'makes that move' if best.steps else 'stays the clone'}."
+    )
+    found = {"leaves the clone": best.steps > 0, "reason": reason}
+    return found | best.describe() | {"trials": [trial.describe() for trial in trials]}
+
+
+def _surest(trials: list[Trial]) -> Trial:
+    return max(trials, key=lambda trial: trial.cautious_gain)

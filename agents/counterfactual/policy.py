@@ -40,16 +40,16 @@ def new_move(states: Tensor, doses: Tensor, noise: Noise) -> Tensors:
     return prefixed("move.", new_networks(1, states.shape[1], doses.shape[1], noise, doses))
 
 
-def moved(moves: Tensors, spread: Tensor, states: Tensor, usual: Tensor) -> Tensor:
-    """The clone's doses, `usual`, plus the mean of the moves."""
-    shares = predict_all(moves, states, "move.").tanh().mean(dim=0)
-    return (usual + REACH * spread * shares).clamp(-1, 1)
+def moved(moves: Tensors, reach: float, spread: Tensor, states: Tensor, usual: Tensor) -> Tensor:
+    """The clone's doses, `usual`, plus the mean of the moves, within `reach` times the spread."""
+    distances = REACH * predict_all(moves, states, "move.").tanh().mean(dim=0)
+    return (usual + spread * distances.clamp(-reach, reach)).clamp(-1, 1)
 
 
 class CounterfactualPolicy(DosePolicy):
     """A clone of the log, and a bounded move away from it."""
 
-    _kind, _format = "counterfactual", 5
+    _kind = "counterfactual"
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features = self._features(observation, None)[0].float()
@@ -61,4 +61,5 @@ class CounterfactualPolicy(DosePolicy):
             earlier, last_covariates = memory
             means = remembered(earlier, last_covariates, clone.standard(last))
         states = state_of(covariates, means, observation.stage, self.horizon)
-        return moved(self._tensors, clone.spread, states, clone(states)), (means, covariates)
+        reach = self._config.get("reach", REACH)
+        return moved(self._tensors, reach, clone.spread, states, clone(states)), (means, covariates)

@@ -1,32 +1,29 @@
 """Training d3rlpy's algorithms on our transitions, and an actor for doses by one of them."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from stagewise.agents.checkpoints import Checkpoints
 from stagewise.agents.deep.network import Histories
 from stagewise.agents.deep.settings import DeepAgent, Plan
 from stagewise.agents.deep.transitions import Transitions
-from stagewise.agents.dosing.clone import Clone
-from stagewise.agents.dosing.policies import DoseNetworkPolicy, with_clock
+from stagewise.agents.dosing.moves import cloned
+from stagewise.agents.dosing.policies import DoseNetworkPolicy
 from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.ensembles import shuffled_rows
 from stagewise.agents.policies.fitted import FittedPolicy
-from stagewise.agents.policies.layers import Tensors, from_linear, name_layers
+from stagewise.agents.policies.layers import from_linear, name_layers
 from stagewise.core.devices import resolve_device
 from stagewise.core.doses import needs_arms
 from stagewise.core.outside_models.d3rlpy import quiet_d3rlpy
-from stagewise.core.seeding import Noise, borrowed_global_rng, derive_seed
+from stagewise.core.seeding import borrowed_global_rng, derive_seed
 
-_CLONE_STEPS = 2000
 _FOLLOWS_IN = 200  # steps, or one over a soft target's rate
 
-# The settings of one network, such as the `actor`, under d3rlpy's keywords. Any further keywords
-# are for its layers.
+# The settings of one network, such as the `actor`, under d3rlpy's keywords. It takes a step at
+# `every` so many updates, and any further keywords are for its layers.
 Part = Callable[..., dict[str, Any]]
 
 
@@ -62,9 +59,10 @@ def fit_actor(
         raise needs_arms("network='by-stage'", ", or use network='pooled'")
     plan, seed = agent._plan(training), derive_seed(agent.seed, "d3rlpy")
     histories, own = Histories.of(training, agent, plan), agent._own(plan, doses=True)
-    clone, actions = Tensors(), training.actions
+    actions = training.actions
     if own.get("band around a clone"):
-        clone, actions = _within_band(training, histories.inputs)
+        clone, band = cloned(training, histories.inputs)
+        training.bounds, actions = clone.tensors, band.moves(actions.float())
     transitions = Transitions(training, histories.inputs, actions, plan)
     agent._record(training, plan)
     training.info["discount"] = plan.gamma  # its released name, with doses
@@ -73,7 +71,7 @@ def fit_actor(
         actor = getattr(modules, "policy", None) or modules.imitator
         layers = from_linear(actor)[: plan.layers + 1]  # the last is the mean; more is the spread
         config = histories.config | {"width": histories.inputs.shape[2], "tanh": True}
-        tensors = name_layers(layers) | histories.tensors | clone
+        tensors = name_layers(layers) | histories.tensors
         return training.policy(DoseNetworkPolicy, tensors, **config)
 
     with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
@@ -88,23 +86,9 @@ def fit_actor(
         return policy(train_with_d3rlpy(algorithm, transitions, plan.steps, seed, checkpoints))
 
 
-def _within_band(training: DoseTraining, inputs: Tensor) -> tuple[Tensors, Tensor]:
-    """A clone, and the `[T, n, d]` logged doses on the scale where its band is from -1 to 1."""
-    horizon, noise = len(inputs), Noise(derive_seed(training._agent.seed, "clone"))
-    rows = shuffled_rows(training.mask, noise)
-    states = with_clock(inputs, torch.arange(horizon)[:, None, None], horizon)[rows].float()
-    doses, actions = training.actions[rows].float(), torch.zeros(training.actions.shape)
-    clone = Clone.unfitted(doses, training.data.covariates.shape[2], horizon)
-    clone = clone.fit(states, doses, rows[0], noise, _CLONE_STEPS)
-    middle, reach = clone.band(states)
-    actions[rows] = (doses - middle) / reach
-    training.info["spread around the clone"] = training.in_doses(clone.spread)
-    return clone.tensors, actions
-
-
 def _parts(d3rlpy: Any, plan: Plan, learning_rate: float) -> Part:
-    def part(name: str = "", **layers: Any) -> dict[str, Any]:
-        schedule = d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=plan.steps)
+    def part(name: str = "", every: int = 1, **layers: Any) -> dict[str, Any]:
+        schedule = d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=math.ceil(plan.steps / every))
         sizes = [plan.hidden] * plan.layers
         settings = {
             "learning_rate": learning_rate,

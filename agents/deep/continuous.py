@@ -11,6 +11,12 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.registry import register
 from stagewise.core.utilities.options import NonNegative, Positive
 
+_DELAY = 2  # updates of the critics for each of the actor
+
+
+def _delayed_actor(part: Part) -> dict[str, Any]:
+    return {"update_actor_interval": _DELAY} | part("actor", every=_DELAY)
+
 
 @dataclass(frozen=True, kw_only=True)
 class _DoseAgent(ValueAgent):
@@ -45,7 +51,7 @@ class TD3BC(_DoseAgent):
         return actor_critic_settings(self) | {"alpha": self._stated("alpha", 1.0, 2.5)}
 
     def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
-        return algos.TD3PlusBCConfig(alpha=own["alpha"], **part("actor"), **part("critic"))
+        return algos.TD3PlusBCConfig(alpha=own["alpha"], **_delayed_actor(part), **part("critic"))
 
 
 @register("rebrac")
@@ -81,7 +87,7 @@ class ReBRAC(_DoseAgent):
         return algos.ReBRACConfig(
             actor_beta=own["actor_beta"],
             critic_beta=own["critic_beta"],
-            **part("actor"),
+            **_delayed_actor(part),
             **part("critic", use_layer_norm=True),
         )
 

@@ -27,7 +27,7 @@ class _Memory(NamedTuple):
 class TransformerPolicy(FittedPolicy):
     """Gives the treatment that is likeliest, given the history and the return that it asks for."""
 
-    _kind, _format = "transformer", 4
+    _kind = "transformer"
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         stage, config, tensors = observation.stage, self._config, self._tensors
@@ -63,9 +63,6 @@ class TransformerPolicy(FittedPolicy):
             self._read(token, caches, needs_output=False)
         last = self._norm("layer_norm", self._read(tokens[-1], caches, needs_output=True))
         return self._linear("output", last), _Memory(to_go, tokens, caches)
-
-    def _version(self) -> int:
-        return 5 if "stride" in self._config else super()._version()
 
     def _read(self, x: Tensor, caches: list[list[Tensor]], needs_output: bool) -> Tensor:
         """Pass one token through the blocks, adding its keys and values to `caches`."""

@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stagewise.agents.dosing.clone import Clone
+from stagewise.agents.dosing.clone import REACH, Clone
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import forward, lstm_step
 from stagewise.core.doses import Doses
@@ -19,7 +19,6 @@ _SWEEPS = 12  # of coordinate ascent over several doses
 class DosePolicy(FittedPolicy):
     """A learned regime whose outputs are doses on the scale from -1 to 1."""
 
-    _format = 3
     doses: Doses
 
     def __init__(self, config: dict[str, Any], *rest: Any) -> None:
@@ -32,6 +31,15 @@ class DosePolicy(FittedPolicy):
 
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         raise StagewiseError("A dosing policy has no score for each treatment. Use act.")
+
+    def _moved(self, outputs: Tensor, features: Tensor, stage: int) -> Tensor:
+        """The doses for some outputs, which are moves within its band if the policy has a clone."""
+        if "residual_spread" not in self._tensors:
+            return outputs
+        clone = Clone(self._tensors, self.covariates, self.horizon)
+        seen = torch.nn.functional.pad(features.float(), (0, clone.width - features.shape[1]))
+        band = clone.band(with_clock(seen, stage, self.horizon))
+        return band.doses(outputs.float().clamp(-1, 1), self._config.get("reach", REACH))
 
     def _pooled(self, features: Tensor, stage: int) -> Tensor:
         """What a model of all stages sees: the history, padded to one width, and the stage."""
@@ -47,33 +55,25 @@ def with_clock(features: Tensor, stage: Any, horizon: int) -> Tensor:
 
 
 class DoseNetworkPolicy(DosePolicy):
-    """A ReLU network on the history, or on the flat observation. It may end in a tanh.
-
-    If it has a clone, its outputs from -1 to 1 span the band of doses around that.
-    """
+    """A ReLU network on the history, or on the flat observation. It may end in a tanh."""
 
     _kind = "dose-network"
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        stage = observation.stage
         if kind := self._config.get("observation"):
-            features = flatten(observation, kind, memory)
+            inputs = features = flatten(observation, kind, memory)
             memory = features if kind == "history" else None
         elif self._config["history"] == "lstm":
-            memory = lstm_step(self._tensors, self._features(observation, None)[0], memory)
-            features = memory[0]
+            features = self._features(observation, None)[0]
+            memory = lstm_step(self._tensors, features, memory)
+            inputs = memory[0]
         else:
             features, memory = self._features(observation, memory)
-        if "width" in self._config:
-            features = self._pooled(features, observation.stage)
-        outputs = forward(self._tensors, features, observation.stage)
+            inputs = self._pooled(features, stage) if "width" in self._config else features
+        outputs = forward(self._tensors, inputs, stage)
         outputs = outputs.tanh() if self._config.get("tanh") else outputs
-        if "residual_spread" not in self._tensors:
-            return outputs, memory
-        middle, reach = Clone(self._tensors, self.covariates, self.horizon).band(features.float())
-        return middle + reach * outputs, memory
-
-    def _version(self) -> int:
-        return 5 if "residual_spread" in self._tensors else super()._version()
+        return self._moved(outputs, features, stage), memory
 
 
 class QuadraticPolicy(DosePolicy):
@@ -84,7 +84,8 @@ class QuadraticPolicy(DosePolicy):
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self._features(observation, memory)
         slopes = forward(self._tensors, features, observation.stage)
-        return peak(slopes, self._tensors["curvature"][observation.stage].to(slopes.dtype)), memory
+        best = peak(slopes, self._tensors["curvature"][observation.stage].to(slopes.dtype))
+        return self._moved(best, features, observation.stage), memory
 
 
 def peak(slopes: Tensor, curvature: Tensor) -> Tensor:
@@ -107,4 +108,4 @@ class DoseTreesPolicy(DosePolicy):
         features, memory = self._features(observation, memory)
         inputs = self._pooled(features, observation.stage)
         doses = [predict_trees(self._tensors, f"{j}.", inputs) for j in range(self.doses.count)]
-        return torch.stack(doses, dim=1), memory
+        return self._moved(torch.stack(doses, dim=1), features, observation.stage), memory

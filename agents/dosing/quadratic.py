@@ -39,9 +39,9 @@ def backward_quadratic(
         best = peak(torch.from_numpy(x @ linear.reshape(-1, count)), curvatures[stage]).numpy()
         kept = response[rows] - design @ fit if regret and stage else 0
         response[rows] = _terms(x, best) @ fit + kept
-    training.info["estimated_value"] = training.outcome_mean + float(response.mean()) / (
-        training.outcome_scale or 1
-    )
+    if not training.bounds:  # otherwise the policy may stop short of the best doses
+        value = float(response.mean()) / (training.outcome_scale or 1)
+        training.info["estimated_value"] = training.outcome_mean + value
     tensors = name_layers([(slopes[:, 1:], slopes[:, 0])]) | {"curvature": curvatures}
     return training.policy(QuadraticPolicy, tensors)
 

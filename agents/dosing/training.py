@@ -32,6 +32,9 @@ class DoseTraining(Training):
 
     @functools.cached_property
     def propensities(self) -> Tensor:
+        return self._densities()
+
+    def _densities(self) -> Tensor:
         if self._logged is not None:
             return torch.from_numpy(logged_densities(self.data)).T
         return torch.from_numpy(estimated_densities(self.log, self._history, self._agent.seed)).T

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from stagewise.agents.base import fresh
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.core.adapters import as_policy
 from stagewise.core.utilities.arrays import Array
@@ -58,12 +59,22 @@ def kernel_weights(given: Array, wanted: Array, inverse_densities: Array) -> Arr
     return near / max(near.mean(), 1e-12)
 
 
+def leverage(distances: Array) -> Array:
+    """The variance of a least-squares parabola at `[..., d]` distances from normal doses' middle.
+
+    At z standard deviations it is z^2 from the slope, and (z^2 - 1)^2 / 2 from the bend, in units
+    of the variance of a mean. A model that goes further than the log did is no surer than that.
+    """
+    squares = np.square(distances)
+    return (squares + np.square(squares - 1) / 2).sum(axis=-1)
+
+
 def held_out_doses(training: DoseTraining, agent: Any, fold: Any) -> Array:
     """`[n, T, d]` each patient's doses from -1 to 1, by `agent` fitted on the other folds."""
     data, chosen = training.with_densities, np.zeros_like(training.log.doses)
     assert data.doses
     for held in np.unique(fold):
-        policy = as_policy(agent.fit(data.subset(fold != held)))
+        policy = as_policy(fresh(agent).fit(data.subset(fold != held)))
         chosen[fold == held] = (
             data.doses.to_unit(policy.recommend(data.subset(fold == held))).nan_to_num().numpy()
         )

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.bootstrapping.option import Bootstrapping
 from stagewise.agents.history import prognosis
 from stagewise.agents.joint.blend import Switches, explain
 from stagewise.agents.joint.design import Design
@@ -26,7 +27,7 @@ _DRIFT, _DRIFT_BY_CHANCE = 0.2, 3  # a covariate is alike over stages within thi
 
 @register("joint")
 @dataclass(frozen=True, kw_only=True)
-class Joint(Agent):
+class Joint(Bootstrapping):
     """Fit every stage's treatment effect in one regression of the outcome.
 
     R = sum_t (A_t - E[A_t | H_t]) C_t(H_t) + main effects, with C_t = s_t g(f_t(H_t)) + a linear

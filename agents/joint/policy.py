@@ -42,9 +42,6 @@ class JointPolicy(FittedPolicy):
             found.append({names[column]: share for column, share in ranked[:top] if column != NONE})
         return found
 
-    def _version(self) -> int:
-        return 2 if self.arms > 2 or "memory" in self._tensors else super()._version()
-
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         stage, tensors, codes = observation.stage, self._tensors, self.arms - 1
         now, memory = self._features(observation, memory)

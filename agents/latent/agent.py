@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.bootstrapping.option import Bootstrapping
 from stagewise.agents.latent.markov import fit_markov
 from stagewise.agents.latent.planning import Decisions, fit_rewards, solve
 from stagewise.agents.latent.policy import BeliefPolicy, Beliefs, ranks, recurrent_inputs
@@ -29,7 +30,7 @@ _RECURRENT_RATE = 0.4  # of the learning rate
 
 @register("belief")
 @dataclass(frozen=True, kw_only=True)
-class Belief(Agent):
+class Belief(Bootstrapping):
     """Fit a model with a hidden state to the log, filter, and plan over the beliefs.
 
     Both a hidden Markov model and an LSTM maximise the likelihood of the covariates, the endings

@@ -53,7 +53,7 @@ def action_values(tensors: dict[str, Tensor], beliefs: Beliefs, stage: int) -> T
 class BeliefPolicy(FittedPolicy):
     """Keeps a belief about each patient's hidden state, and gives the best treatment under it."""
 
-    _kind, _format = "belief", 4
+    _kind = "belief"
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         beliefs, memory = self._filter(observation, memory)

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.bootstrapping.option import Bootstrapping
 from stagewise.agents.checkpoints import NOWHERE, Checkpoints
 from stagewise.agents.history import prognosis
 from stagewise.agents.matching.margins import Margins
@@ -48,7 +49,7 @@ class AttentivePolicy(NetworkPolicy):
         config, tensors, preparation: as in `FittedPolicy`.
     """
 
-    _kind, _format = "attentive", 4
+    _kind = "attentive"
 
     def patient_weights(self, data: Histories) -> Tensor:
         """`[n, T]` each patient's own stage weights, the w_t(H_t) of the objective; 0 in padding.
@@ -78,7 +79,7 @@ def _spread(effects: Tensor, allowed: Tensor | None) -> Tensor:
 
 @register("swl-adaptive")
 @dataclass(frozen=True, kw_only=True)
-class AdaptiveSWL(Agent):
+class AdaptiveSWL(Bootstrapping):
     """SWL whose rule is partly shared and partly a network, with stage weights for each patient.
 
     Maximises E[R sum_t w_t(H_t) psi(A_t f_t(H_t)) / pi_t], as SWL does. Here f_t = g + g_t, and

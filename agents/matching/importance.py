@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.history import prognosis
-from stagewise.agents.policies.layers import Tensors, init_layers, init_lstm, lstm
+from stagewise.agents.policies.layers import Tensors, init_layers, init_lstm, lstm, passing_lstm
 from stagewise.agents.steps import descend
 from stagewise.agents.training import Training
 from stagewise.core.masks import only_allowed
@@ -16,6 +16,7 @@ from stagewise.offline_data.features import moments
 
 _BATCH = 500  # most patients in a step of the attention network
 _RATE = 0.04  # its learning rate
+_ANCHORED = 30  # times the ridge of the other weights, on an LSTM that the rule reuses
 
 
 def contrast_weights(training: Training, shared: bool) -> Tensor:
@@ -63,7 +64,7 @@ def contrast_weights(training: Training, shared: bool) -> Tensor:
 
 
 def attention_weights(
-    training: Training, inputs: Tensor, hidden: int, steps: int, tolerance: float, seed: int
+    training: Training, inputs: Tensor, hidden: int, steps: int, tolerance: float, reused: bool
 ) -> tuple[Tensor, Tensors]:
     """The paper's weights and LSTM, from the fit of R = sum_t FC(w_t LSTM(H_t), A_t).
 
@@ -71,11 +72,18 @@ def attention_weights(
     current treatment, which line 5 of Algorithm 1 leaves out, by having one output for each. The
     weights are to follow effects, not prognosis: so R is what the covariates alone do not predict,
     and each output is centred over the treatments that the patient might have had.
+
+    An LSTM that is `reused` by the rule starts out passing the current stage on whole, and is
+    penalised for leaving that start. One number for each patient cannot teach it to keep what each
+    stage's rule needs, and from a random start it would also learn the outcomes by heart.
     """
-    stages, patients, width = inputs.shape
+    (stages, patients, width), seed = inputs.shape, training._agent.seed
+    hidden = max(hidden, width) if reused else hidden
     noise = Noise(derive_seed(seed, "attention"))
     (first, _), (last, _) = init_layers(1, [hidden, hidden, training.innovations.shape[2]], noise)
-    start = init_lstm(width, hidden, noise) | {"first": first, "last": 0.1 * last}
+    start = passing_lstm(width, hidden) if reused else init_lstm(width, hidden, noise)
+    anchor = start["lstm.weight"].to(inputs.device) * reused
+    start |= {"first": first, "last": 0.1 * last}
     start |= {"scores": torch.ones(stages), "level": torch.zeros(())}
     tensors = {name: value.to(inputs.device).requires_grad_() for name, value in start.items()}
     outcome = training.outcome - torch.from_numpy(prognosis(training))
@@ -91,7 +99,8 @@ def attention_weights(
         weighted = stages * weights[:, None, None] * lstm(tensors, inputs[:, batch])
         effects = (weighted @ tensors["first"]).relu() @ tensors["last"]
         fitted = tensors["level"] + (effects * centred_actions[:, batch]).sum(dim=(0, 2))
-        size = sum(tensors[name].square().sum() for name in ("lstm.weight", "first", "last"))
+        size = (_ANCHORED if reused else 1) * (tensors["lstm.weight"] - anchor).square().sum()
+        size = size + tensors["first"].square().sum() + tensors["last"].square().sum()
         return (outcome[batch] - fitted).square().mean() + 8 / patients * size
 
     previous = math.inf

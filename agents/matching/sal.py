@@ -6,6 +6,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from stagewise.agents.dosing.reach import Reaching
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.matching.importance import attention_weights, contrast_weights
 from stagewise.agents.matching.margins import Margins
@@ -31,7 +32,7 @@ _MARGIN_OVER_DOSE = 5  # a margin may grow to about this size, where a dose stay
 
 @register("sal")
 @dataclass(frozen=True, kw_only=True)
-class SAL(GradientAgent):
+class SAL(GradientAgent, Reaching):
     """Stage-Aware Learning: reward every stage at which the rule agrees with a good patient's log.
 
     Maximises E[R W (1/T) sum_t psi(A_t f_t(H_t))], with R centred, W an inverse propensity and psi
@@ -45,7 +46,8 @@ class SAL(GradientAgent):
         surrogate: the smooth step psi. `logistic` is the paper's sigmoid, and `cross-entropy` its
             logarithm, which makes the problem convex for a linear rule.
         sharpness: the paper's lambda, in psi(x) = sigmoid(sharpness x).
-        bandwidth: with doses, the kernel's standard deviation as a share of the range.
+        bandwidth: with doses, the kernel's standard deviation as a share of the range, or on a
+            narrow log of the band around its clone.
     """
 
     weighting: Weighting = "stage"
@@ -58,7 +60,7 @@ class SAL(GradientAgent):
     def _idle(self, data: Dataset) -> dict[str, str]:
         if data.doses:
             return dict.fromkeys(["surrogate", "sharpness"], "with doses, a kernel takes its place")
-        return {"bandwidth": "it is for doses"}
+        return super()._idle(data) | {"bandwidth": "it is for doses"}
 
     def _rate(self, training: Training) -> float:
         return self.learning_rate / (_MARGIN_OVER_DOSE if training.data.doses else 1)
@@ -111,7 +113,7 @@ class SWL(SAL):
 
     @classmethod
     def algorithm_1(cls, **changes: Any) -> "SWL":
-        """The paper's Algorithm 1, with a centred outcome and the Adam steps that it suggests.
+        """The paper's Algorithm 1, with a centred outcome and the Adam and cosine that it suggests.
 
         Args:
             changes: any options that should differ from it.
@@ -121,9 +123,10 @@ class SWL(SAL):
             "rule": "mlp",
             "weighting": "trajectory",
             "propensity": "estimated",
-            "schedule": "constant",
+            "steps": 100,
+            "learning_rate": 0.2,
             "tolerance": 1e-7,
-            "ridge": 1.0,  # the linear rule's would shrink a network on LSTM summaries to nothing
+            "ridge": 1.5,  # the linear rule's would shrink a network on LSTM summaries to nothing
         }
         return cls(**settings | changes)
 
@@ -142,10 +145,11 @@ class SWL(SAL):
             weights = contrast_weights(training, self.shared)
         else:
             inputs = self._place(training.features.current)
+            reused = self.history == "lstm"
             weights, network = attention_weights(
-                training, inputs, self.hidden, self.attention_steps, self.tolerance, self.seed
+                training, inputs, self.hidden, self.attention_steps, self.tolerance, reused
             )
-            if self.history == "lstm":
+            if reused:
                 encoder = network
                 training.summaries = lstm(encoder, inputs).cpu()
         training.info["stage_weights"] = weights.tolist()

@@ -26,7 +26,7 @@ _UNTRIED = -1e6  # the value of a treatment that a state never had
 class TablePolicy(FittedPolicy):
     """A table of values by stage, state and treatment. Its last state stands for any unseen one."""
 
-    _kind, _format = "table", 2
+    _kind = "table"
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         known, by = self._tensors["keys"], self._tensors["multipliers"]

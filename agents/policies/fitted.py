@@ -2,13 +2,14 @@
 
 import copy
 from abc import abstractmethod
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeGuard
 
 import torch
 from torch import Tensor
 
 from stagewise.agents.policies import storage
 from stagewise.agents.policies.layers import lstm_step
+from stagewise.agents.policies.support import PREFIX, Support
 from stagewise.core.devices import WITHOUT_FLOAT64
 from stagewise.core.errors import FormatError
 from stagewise.core.limits import check_limits
@@ -41,7 +42,6 @@ class FittedPolicy(Policy):
     """
 
     _kind: ClassVar[str]
-    _format: ClassVar[int] = 1  # the first file format that has this kind
     # Trees may split exactly at a logged value, so their features must be formed as in training.
     _splits: ClassVar[bool] = False
     horizon: int
@@ -67,7 +67,7 @@ class FittedPolicy(Policy):
         self.horizon, self.arms = config["horizon"], len(self.labels)
         self.covariates = len(self.covariate_names)
         self.sees_rewards = config.get("sees_rewards", False)
-        self._costly = any(name.endswith("roots") for name in tensors)
+        self._costly = any(name.endswith("roots") and PREFIX not in name for name in tensors)
 
     @property
     def stage_weights(self) -> Tensor | None:
@@ -89,10 +89,15 @@ class FittedPolicy(Policy):
         """A score for each arm, which is -inf for those that are not to be picked."""
         if outputs.shape[1] == 1:
             outputs = torch.cat([torch.zeros_like(outputs), outputs], dim=1)
-        return only_allowed(outputs, self._candidates(seen))
+        scores = only_allowed(outputs, self._candidates(seen))
+        return Support.at(seen, self._tensors).scores(scores) if self._keeps_to_log else scores
+
+    @property
+    def _keeps_to_log(self) -> bool:
+        return f"{PREFIX}roots" in self._tensors
 
     def _is_restricted(self, seen: Observation) -> bool:
-        return seen.allowed is not None or "supported" in self._tensors
+        return seen.allowed is not None or "supported" in self._tensors or self._keeps_to_log
 
     def _candidates(self, seen: Observation) -> Tensor | None:
         """The allowed treatments that the training log gave; if it gave none, all allowed ones."""
@@ -132,13 +137,12 @@ class FittedPolicy(Policy):
         if self.preparation is not None:
             contents["preparation"] = self.preparation.config
             tensors |= prefixed(_PREPARATION, self.preparation.tensors)
-        storage.write(path, contents, tensors, self._version())
+        storage.write(path, contents, tensors)
 
-    def _version(self) -> int:
-        """The oldest file format that holds this policy."""
-        prepared = self.preparation is not None and "reading" in self.preparation.config
-        least = 2 if prepared or "supported" in self._tensors else 1
-        return max(4 if self._config.get("history") == SUMMARISED else least, self._format)
+
+def is_ours(policy: object) -> TypeGuard[FittedPolicy]:
+    """Whether it is of a kind that a file can hold: all in its tensors and its configuration."""
+    return type(policy) in KINDS.values()
 
 
 def prefixed(prefix: str, tensors: dict[str, Tensor]) -> dict[str, Tensor]:

@@ -76,7 +76,7 @@ class ConstrainedPolicy(NetworkPolicy):
 class PairwisePolicy(NetworkPolicy):
     """A linear rule for each pair of arms. It gives the arm whose worst comparison is best."""
 
-    _kind, _format = "pairwise", 2
+    _kind = "pairwise"
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         outputs, memory = super()._outputs(observation, memory)

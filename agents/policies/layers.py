@@ -14,6 +14,7 @@ from stagewise.core.seeding import Noise
 
 Tensors = dict[str, Tensor]
 Cell = tuple[Tensor, Tensor]
+_PASSED, _OPEN_GATES = 0.3, (3.0, -4.0, 3.0, 0.0)  # the gates write, keep and read
 
 
 def name_layers(layers: Sequence[tuple[Tensor, Tensor]], prefix: str = "") -> Tensors:
@@ -65,6 +66,17 @@ def init_lstm(inputs: int, hidden: int, noise: Noise) -> Tensors:
     gates = torch.tensor([1.0, -1.0, 1.0, 0.0]).repeat_interleave(hidden)
     weight = noise.normal(inputs + hidden, 4 * hidden) / math.sqrt(inputs + hidden)
     return {"lstm.weight": weight.contiguous(), "lstm.bias": gates}
+
+
+def passing_lstm(inputs: int, hidden: int) -> Tensors:
+    """An LSTM whose first outputs start out as a small multiple of its inputs, and the rest as 0.
+
+    Its gates are open, it forgets, and its tanh are near their linear part. So nothing of the
+    current stage is lost before it has learned anything.
+    """
+    weight = torch.zeros(inputs + hidden, 4 * hidden)
+    weight[:inputs, 3 * hidden :] = _PASSED * torch.eye(inputs, hidden)
+    return {"lstm.weight": weight, "lstm.bias": torch.tensor(_OPEN_GATES).repeat_interleave(hidden)}
 
 
 def lstm_step(tensors: Mapping[str, Tensor], inputs: Tensor, cell: Cell | None) -> Cell:

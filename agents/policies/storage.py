@@ -14,10 +14,7 @@ from stagewise.core.outside_models.trees import check_trees
 from stagewise.core.utilities.files import PathLike, atomic_path, read_header
 from stagewise.core.utilities.json_values import NUMBER, require_fields
 
-# 2 adds kinds and the treatments that a log supported, 3 dosing policies, 4 those with a filter, a
-# transformer, attention or an LSTM beside the features, and 5 those that act on their cost so far,
-# or move away from a clone.
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6  # docs/formats.md says what each version added
 _LARGEST = 10**6
 _CONTENTS = {
     "class": str,
@@ -40,12 +37,10 @@ def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
     return digest.hexdigest()
 
 
-def write(
-    path: PathLike, contents: dict[str, Any], tensors: dict[str, Tensor], version: int
-) -> None:
-    """Write JSON `contents` and `tensors` atomically, as the oldest `version` that holds them."""
+def write(path: PathLike, contents: dict[str, Any], tensors: dict[str, Tensor]) -> None:
+    """Write JSON `contents` and `tensors` atomically."""
     tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    header = json.dumps({"kind": "policy", "format_version": version} | contents)
+    header = json.dumps({"kind": "policy", "format_version": FORMAT_VERSION} | contents)
     metadata = {"stagewise": header, "sha256": _checksum(header, tensors)}
     with atomic_path(path) as scratch:
         scratch.write_bytes(safetensors.torch.save(tensors, metadata))

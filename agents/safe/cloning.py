@@ -1,6 +1,8 @@
 """Cloning only the episodes that kept the limit."""
 
-import warnings
+import functools
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -8,45 +10,53 @@ from stagewise.agents.deep.offline import BC
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.registry import register
+from stagewise.agents.safe.check import KeepsLimit
 from stagewise.agents.training import Training
-from stagewise.core.costs import as_table
 
 T = TypeVar("T", bound=Training)
+_FIRST_RESERVE = 0.1  # below the limit, in standard deviations of the episodes' costs
 
 
 @register("bc-safe")
 @dataclass(frozen=True, kw_only=True)
-class BCSafe(BC):
+class BCSafe(KeepsLimit, BC):
     """Behaviour cloning of the episodes whose cost is within the log's limit.
 
-    A censored episode's cost is not known, so it is left out. Source: Liu et al. (2023), "Datasets
-    and Benchmarks for Offline Safe Reinforcement Learning".
+    A censored episode's cost is not known, so it is left out. Episodes may be cheap by luck, so
+    ever cheaper ones are cloned until the log shows that the limit holds. That check is ours.
+    Source: Liu et al. (2023), "Datasets and Benchmarks for Offline Safe Reinforcement Learning".
     """
 
     _tags = BC._tags.but(keeps_limits=True)
 
     def _fit(self, training: Training) -> FittedPolicy:
-        return super()._fit(self._within_limit(training))
+        return self._within_limit(training, super()._fit)
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        return super()._fit_doses(self._within_limit(training))
+        return self._within_limit(training, super()._fit_doses)
 
-    def _within_limit(self, training: T) -> T:
+    def _within_limit(self, training: T, clone: Callable[[T], FittedPolicy]) -> FittedPolicy:
         data = training.data
         if data.limit is None or data.costs is None:
             training.info["limit"] = None
-            return training
-        costs = data.costs.sum(dim=1)
+            return clone(training)
+        costs, bound = data.costs.sum(dim=1), data.limit.bound
+        unit = float(costs.std(correction=0))
         if data.censored is not None and not data.censored.all():
-            costs = costs.masked_fill(data.censored, float("inf"))
-        least = float(costs.min())
-        if least > data.limit.bound:
-            warnings.warn(
-                f"No episode is within the limit {data.limit}, so those that cost the least, "
-                f"{least:g}, are cloned.",
-                stacklevel=4,
-            )
-        kept = type(training)(data.subset(costs <= max(data.limit.bound, least)), self)
-        kept.checkpoints = training.checkpoints
-        kept.info |= {"limit": as_table(data.limit), "episodes cloned": len(kept.data)}
-        return kept
+            costs = costs.masked_fill(data.censored, math.inf)
+
+        @functools.cache
+        def clone_up_to(most: float) -> FittedPolicy:
+            kept = type(training)(data.subset(costs <= most), self)
+            kept.info["episodes cloned"] = len(kept.data)
+            if not clone_up_to.cache_info().currsize:  # only the first fit has a learning curve
+                kept.checkpoints = training.checkpoints
+            return clone(kept)
+
+        def at_price(price: float) -> FittedPolicy:
+            within = costs[costs <= bound - price * unit]
+            return clone_up_to(float(within.max() if len(within) else costs.min()))
+
+        policy = self._retreat(training, at_price, _FIRST_RESERVE)
+        policy.info |= training.info
+        return policy

@@ -17,7 +17,7 @@ REWARD, SAVING = range(2)  # the two critics; the second is of minus the cost
 
 
 class _Switching(FittedPolicy):
-    """An actor with a head for each proposal, the last of which is the cheapest, and two critics.
+    """An actor, or a head of one, for each proposal, and two critics.
 
     It keeps whatever bound it is shown, so one fit serves every limit on the same measure.
     """
@@ -30,8 +30,8 @@ class _Switching(FittedPolicy):
         features, memory = self._features(observation, memory)
         features = torch.nn.functional.pad(features, (0, self._config["width"] - features.shape[1]))
         states = with_clock(features, observation.stage, self.horizon)
-        heads = forward(self._tensors, states, 0, "actor.")
-        heads = heads.view(len(states), self._config["proposals"], -1)
+        heads = forward(self._tensors, states.float(), prefix="actor.").transpose(0, 1)
+        heads = heads.reshape(len(states), self._config["proposals"], -1)
         proposals = self._proposals(heads, observation).to(states.dtype)
         inputs = torch.cat([states[:, None].expand(-1, heads.shape[1], -1), proposals], dim=2)
         reward, saving = (
@@ -40,8 +40,12 @@ class _Switching(FittedPolicy):
         )
         fits = self._fit_budget(saving, observation)
         best = reward.masked_fill(~fits, -math.inf).argmax(dim=1)
-        best = best.where(fits.any(dim=1), heads.shape[1] - 1)
-        return (proposals * one_hot(best, heads.shape[1])[..., None]).sum(dim=1), memory
+        best = best.where(fits.any(dim=1), self._cheapest(saving))
+        taken = (proposals * one_hot(best, heads.shape[1])[..., None]).sum(dim=1)
+        return self._as_outputs(taken, features, observation.stage), memory
+
+    def _as_outputs(self, taken: Tensor, features: Tensor, stage: int) -> Tensor:
+        return taken
 
     def _fit_budget(self, saving: Tensor, seen: Observation) -> Tensor:
         """`[n, K]` whether each proposal leaves a way to end within the limit."""
@@ -52,13 +56,18 @@ class _Switching(FittedPolicy):
                 f"This policy acts on its cost so far, so it needs a limit on {measure!r}."
             )
         to_come = -saving * self._tensors["cost_unit"]
-        return seen.cost_so_far[:, None] + to_come <= seen.limit.bound
+        budget = seen.limit.bound - self._config.get("held_back", 0)
+        return seen.cost_so_far[:, None] + to_come <= budget
+
+    def _cheapest(self, saving: Tensor) -> Tensor | int:
+        """By the critic. A file from before format 6 holds nothing back, and takes the last."""
+        return saving.argmax(dim=1) if "held_back" in self._config else saving.shape[1] - 1
 
 
 class SwitchingPolicy(_Switching):
     """Among arms."""
 
-    _kind, _format = "switching", 5
+    _kind = "switching"
 
     def _proposals(self, heads: Tensor, seen: Observation) -> Tensor:
         candidates = self._candidates(seen)
@@ -69,7 +78,10 @@ class SwitchingPolicy(_Switching):
 class DoseSwitchingPolicy(_Switching, DosePolicy):
     """Among doses."""
 
-    _kind, _format = "dose-switching", 5
+    _kind = "dose-switching"
 
     def _proposals(self, heads: Tensor, seen: Observation) -> Tensor:
         return heads.tanh()
+
+    def _as_outputs(self, taken: Tensor, features: Tensor, stage: int) -> Tensor:
+        return self._moved(taken, features, stage)

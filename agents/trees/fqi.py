@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
+from stagewise.agents.dosing.reach import Reaching
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.trees import decision_states, imitate
 from stagewise.agents.history import past_matters
@@ -39,7 +40,7 @@ _GRID, _MOST_SCORED, _CLOSE, _FINER = 15, 300_000, 0.1, 4
 class PooledTreesPolicy(FittedPolicy):
     """One set of trees on the history, the stage and the treatment."""
 
-    _kind, _format = "pooled-trees", 2
+    _kind = "pooled-trees"
     _splits = True
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
@@ -62,7 +63,7 @@ def _states(features: Tensor, stage: int, width: int) -> Tensor:
 
 @register("fqi")
 @dataclass(frozen=True, kw_only=True)
-class FQI(Agent):
+class FQI(Reaching):
     """Fitted-Q iteration: boosted trees on the decisions of all stages together.
 
     Each round minimises sum (r + max_a Q'(H', a) - Q(H, A))^2, Q' being the last round's fit. The

@@ -25,6 +25,7 @@ from stagewise.offline_data.nuisance.models import Outcomes
 
 _PRICES = (0.1, 0.2, 0.4, 0.8, 1.6, 3.2)  # of a split, in standard errors of the scores' total
 _LEAF_SHARE = 0.02  # of a stage's patients, the least in a leaf
+_KEEPS_TO_LOG = "Where too few patients like this one got that treatment, give the usual one."
 
 
 class Rule(NamedTuple):
@@ -54,7 +55,7 @@ class TreePolicy(FittedPolicy):
         config, tensors, preparation: as in `FittedPolicy`.
     """
 
-    _kind, _format = "tree", 2
+    _kind = "tree"
 
     def rules(self) -> list[Rule]:
         """Each stage's tree, in the data's own names and units."""
@@ -65,7 +66,8 @@ class TreePolicy(FittedPolicy):
             [f"Stage {t + 1}:", *(f"  {line}" for line in rule.lines())]
             for t, rule in enumerate(self.rules())
         )
-        return "\n".join(printable(line.replace("\n", " ")) for lines in stages for line in lines)
+        text = "\n".join(printable(line.replace("\n", " ")) for lines in stages for line in lines)
+        return f"{text}\n{_KEEPS_TO_LOG}" if self._keeps_to_log else text
 
     def _rule(self, stage: int, node: int) -> Rule:
         below, above = self._tensors[f"{stage}.children"].view(-1, 2)[node].tolist()

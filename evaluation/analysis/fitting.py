@@ -6,6 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from stagewise.agents.base import fresh
+from stagewise.agents.bootstrapping.option import Bootstrapping
+from stagewise.agents.bootstrapping.spibb import SPIBB
+from stagewise.agents.registry import make_offline_agent
 from stagewise.core.adapters import as_policy
 from stagewise.core.errors import NotApplicableError
 from stagewise.core.policy import Policy
@@ -20,6 +24,12 @@ from stagewise.offline_data import Cohort, Dataset, Preparation
 from stagewise.offline_data.nuisance.crossfit import Rows
 
 
+def kept_near_the_log(name: str, options: dict[str, Any], seed: int) -> Any:
+    """An agent within `spibb`, unless it has the option `support` itself."""
+    agent = make_offline_agent(name, options, seed=seed)
+    return agent if isinstance(agent, Bootstrapping) else SPIBB(learner=agent, seed=seed)
+
+
 @dataclasses.dataclass
 class Learners:
     """Agents by name. One that fails is noted, and the others go on."""
@@ -30,11 +40,11 @@ class Learners:
     unfit: dict[str, str] = dataclasses.field(default_factory=dict)
 
     def fit(self, data: Dataset, where: str) -> dict[str, Policy]:
-        """Each agent gets a copy, so that none can change what the others see."""
+        """Of a copy of each agent, on a copy of the log, so that no fit can change another."""
         policies = {}
         for name, agent in self.agents.items():
             try:
-                policies[name] = as_policy(agent.fit(data.replace()))
+                policies[name] = as_policy(fresh(agent).fit(data.replace()))
             except NotApplicableError as error:
                 self.unfit[name] = f"{name} does not apply: {error}"
             except Exception as error:

@@ -8,14 +8,13 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from stagewise.agents.registry import make_offline_agent
 from stagewise.core.errors import PositivityWarning, StagewiseError
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.options import Between, Count, check
 from stagewise.evaluation.analysis import diagnostics, leaks
 from stagewise.evaluation.analysis.comparison import compare
 from stagewise.evaluation.analysis.conclusion import best_regime, conclude
-from stagewise.evaluation.analysis.fitting import Learners
+from stagewise.evaluation.analysis.fitting import Learners, kept_near_the_log
 from stagewise.evaluation.analysis.prepared import prepare
 from stagewise.evaluation.analysis.readings import unsettled
 from stagewise.evaluation.analysis.regimes import embedded
@@ -48,7 +47,8 @@ def analyze(
     embedded regimes are the fixed sequences of treatments that the design allows. If the answer
     depends on something that the table leaves open, no conclusion is drawn: see `unsettled`. Nor is
     one if a confounder is partly missing. A covariate that gives away a patient's outcome or end is
-    an error.
+    an error. Every learned regime keeps the usual treatment wherever the table has too few patients
+    on the alternative, as `spibb` does.
 
     Args:
         cohort: what `read_cohort` returned.
@@ -63,7 +63,7 @@ def analyze(
     check("test_share", test_share, _Share)
     names = [agents] if isinstance(agents, str) else agents
     options = names if isinstance(names, Mapping) else {name: {} for name in names}
-    learners = {name: make_offline_agent(name, own, seed=seed) for name, own in options.items()}
+    learners = {name: kept_near_the_log(name, own, seed) for name, own in options.items()}
     if not learners:
         raise StagewiseError("Name at least one agent.")
     if len(cohort) < _FEWEST_PATIENTS:

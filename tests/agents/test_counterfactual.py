@@ -78,6 +78,16 @@ def test_it_stays_the_clone_unless_the_other_half_of_the_patients_bears_a_move_o
     assert not policy._tensors["move.linear"].any()
 
 
+def test_a_long_narrow_log_tries_shorter_reaches_and_asks_more_of_a_far_move():
+    log = narrow_log(Simulator(Titration(horizon=12, slope=3)), 40)
+    trials = Counterfactual(**QUICK).fit(log).info["trials"]
+    cautions = {
+        one["reach"]: (one["gain"] - one["cautious gain"]) / one["gain stderr"]
+        for one in trials[1:]
+    }
+    assert cautions[0.25] == pytest.approx(1) and cautions[3] > 1.5
+
+
 def test_those_who_were_followed_stand_for_the_censored():
     log = narrow_log(Simulator(Titration(pay=1)), 600)
     lost = torch.arange(600) % 2 == 0
@@ -99,7 +109,7 @@ def test_it_gives_up_reward_to_keep_a_limit_and_warns_of_one_out_of_reach():
     cost = evaluate(policy, problem).cost
     assert 1.05 < cost < 1.4 and policy.info["estimated cost"] == pytest.approx(cost, abs=0.08)
     assert policy.info["thought to keep the limit"] and policy.info["price"] > 0
-    with pytest.warns(UserWarning, match="may not keep the limit"):
+    with pytest.warns(UserWarning, match="which was tried keeps the limit"):
         Counterfactual(**QUICK).fit(log.replace(limit={"drug": 0.5}))
 
 
@@ -119,7 +129,7 @@ def able_candidate(monkeypatch):
 def test_auto_takes_it_over_learners_that_extrapolate_from_a_narrow_log(able_candidate):
     log = narrow_log(Simulator(Titration(horizon=2, effect=2)))
     info = Auto(feedback="stage", folds=2).fit(log).info
-    assert info["chosen"] == "counterfactual" and info["candidates"]["dwols"]["distance"] > 3
+    assert info["chosen"] == "counterfactual" and info["candidates"]["dwols"]["distance"] > 2
 
 
 def test_auto_keeps_a_limit_with_doses(able_candidate):

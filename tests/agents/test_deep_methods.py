@@ -6,6 +6,7 @@ import pytest
 import torch
 from helpers import narrow_log, simulator
 from outside_problems import Titration
+from torch.optim.optimizer import register_optimizer_step_pre_hook
 
 from stagewise.agents import AWAC, CQL, DecisionTransformer, load_policy, make_agent
 from stagewise.agents.decomposition import decomposed
@@ -163,3 +164,14 @@ def test_an_online_agent_looks_further_ahead_in_longer_episodes():
         return make_agent("ppo", steps=4, **options).learn(env).info["gamma"]
 
     assert [gamma(20), gamma(56), gamma(56, gamma=0.3)] == pytest.approx([0.5, 0.95, 0.3])
+
+
+@pytest.mark.parametrize("name", ["td3-bc", "rebrac"])
+def test_a_delayed_actor_s_learning_rate_falls_to_zero_too(name):
+    pytest.importorskip("d3rlpy")
+    rates, agent = {}, make_agent(name, steps=40, batch_size=16, hidden=8, textbook=True)
+    with register_optimizer_step_pre_hook(
+        lambda optimizer, *_: rates.update({optimizer: optimizer.param_groups[0]["lr"]})
+    ):
+        agent.fit(collect(simulator("dose"), 50, "uniform"))
+    assert len(rates) == 2 and max(rates.values()) < 0.05 * agent.learning_rate

@@ -26,6 +26,7 @@ from stagewise.agents import (
     QLearning,
     Tabular,
     load_policy,
+    make_agent,
 )
 from stagewise.agents.base import Agent
 from stagewise.agents.training import Training
@@ -34,7 +35,7 @@ from stagewise.agents.valuation import regime_outcomes
 from stagewise.core import NotApplicableError
 from stagewise.core.outside_models.trees import export_boosting, predict_trees
 from stagewise.envs import Simulator, TabularDynamics
-from stagewise.evaluation import evaluate
+from stagewise.evaluation import Study, evaluate
 from stagewise.offline_data import Dataset, collect
 
 INTERACTING = np.array([[0, 0.1], [-2, 1]])  # the first treatment pays only with the second
@@ -141,9 +142,22 @@ def test_swl_s_weights_follow_effects_and_not_prognosis(importance, prognostic_s
     assert SWL(importance=importance).fit(data).stage_weights[2] > 0.6
 
 
-def test_algorithm_1_works_at_ten_stages():
+def test_algorithm_1_reaches_the_paper_s_value_at_ten_stages():
     problem = simulator(seed=1)
-    assert evaluate(SWL.algorithm_1().fit(collect(problem, 800)), problem).value > 0.3
+    assert evaluate(SWL.algorithm_1().fit(collect(problem, 800)), problem).value > 0.44
+
+
+def test_algorithm_1_learns_to_remember_an_earlier_stage():
+    rng = np.random.default_rng(0)
+    x, given = rng.normal(size=(800, 3, 3)), rng.integers(2, size=(800, 3))
+    best = x[:, [0, 0, 1], 0] > 0
+    data = Dataset(x, given, (given == best).sum(axis=1) + 0.5 * rng.normal(size=800))
+    assert (SWL.algorithm_1().fit(data).recommend(data).numpy() == best)[:, 1:].mean() > 0.85
+
+
+def test_the_suite_s_algorithm_1_is_the_class_s():
+    options = dict(Study.suite("sample-size").settings["options"]["algorithm-1"])
+    assert make_agent(options.pop("agent"), **options) == SWL.algorithm_1()
 
 
 def test_dwols_recovers_the_blips_and_their_errors_are_their_spread():

@@ -146,7 +146,7 @@ def test_bad_policy_files_and_wrong_problems_are_refused(tmp_path):
     cases = {
         whole[:-9]: "truncated",
         whole[:-4] + b"oops": "checksum",
-        whole.replace(b'version\\": 1', b'version\\": 9'): "newer",
+        whole.replace(b'version\\": 6', b'version\\": 9'): "newer",
         b"\x80\x04pickle": "not a policy",
     }
     for content, message in cases.items():

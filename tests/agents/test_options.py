@@ -43,6 +43,8 @@ NUMBERS = (2, 4, 0.01, 0.6, 0.99, 50, 0)
 GIVEN = {
     "counterfactual": {"model_steps": 20, "steps": 1, "learning_rate": 0.05},
     "lagrangian": {"learner": "q-learning", "margin": 20},
+    "bc-safe": {"margin": 20},
+    "caps": {"margin": 20},
     "joint": {"sweeps": 4},
 }
 FOR_OPTION = {"initializations": {"init": "positive"}}

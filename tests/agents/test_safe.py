@@ -2,12 +2,13 @@
 
 import numpy as np
 import pytest
-from helpers import always, simulator
-from outside_problems import Dripped, Rationed
+import torch
+from helpers import always, narrow_log, simulator
+from outside_problems import Dripped, Rationed, Titration
 
 from stagewise.agents import BC, CAPS, BCSafe, Lagrangian, QLearning, load_policy, make_agent
 from stagewise.agents.safe import lagrangian
-from stagewise.agents.safe.costs import cost_training, estimated_cost
+from stagewise.agents.safe.costs import CostModel
 from stagewise.core import NotApplicableError, StagewiseError, as_policy
 from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
@@ -56,7 +57,7 @@ def test_a_wider_margin_costs_less_and_a_loose_limit_has_no_price():
 
 def test_a_limit_that_no_price_keeps_is_told():
     _, log = limited(Rationed(), 200, given=1)
-    with pytest.warns(UserWarning, match="No price was found to keep the limit given=-1"):
+    with pytest.warns(UserWarning, match="which was tried keeps the limit given=-1"):
         policy = Lagrangian(learner="q-learning", fits=3).fit(log.replace(limit={"given": -1}))
     assert policy.info["thought to keep the limit"] is False
 
@@ -98,15 +99,15 @@ def test_the_estimated_cost_covers_the_true_one(horizon):
     problem, errors = Simulator(Rationed(horizon), limit={"given": 1}), []
     for seed in range(12):
         log = collect(problem, 200, "epsilon:0.6", seed)
-        found = estimated_cost(cost_training(log, Lagrangian()), as_policy(picky), log)
+        found = CostModel(log, Lagrangian()).estimate(as_policy(picky))
         errors.append((found.mean - 0.3 * horizon) / found.stderr)
-    assert abs(np.mean(errors)) < 1 and 0.4 < np.std(errors) < 1.8
+    assert abs(np.mean(errors)) < 1 and 0.25 < np.std(errors) < 1.8
 
 
 def test_the_estimated_cost_follows_patients_who_leave_early():
     problem = simulator("sepsis", horizon=5, limit={"drugs": 3})
     log, policy = collect(problem, 2000, "uniform"), as_policy(always(4))
-    found = estimated_cost(cost_training(log, Lagrangian()), policy, log)
+    found = CostModel(log, Lagrangian()).estimate(policy)
     assert found.mean == pytest.approx(evaluate(policy, problem).cost, abs=0.25)
 
 
@@ -119,7 +120,7 @@ def test_bc_safe_clones_only_the_episodes_within_the_limit():
     assert (
         evaluate(policy, problem).cost == 0 and evaluate(BC(**options).fit(log), problem).cost > 2
     )
-    with pytest.warns(UserWarning, match="those that cost the least, 0, are cloned"):
+    with pytest.warns(UserWarning, match="which was tried keeps the limit"):
         BCSafe(steps=1).fit(log.replace(limit={"given": -1}))
 
 
@@ -143,3 +144,78 @@ def test_caps_keeps_a_limit_on_a_dose():
     problem, log = limited(Dripped(), drip=7)
     found = evaluate(CAPS(steps=400, feedback="stage").fit(log), problem)
     assert 4 < found.cost <= 7.2 and found.value > found.random_value
+
+
+class KeepsItsModel:
+    """Its policy reads whatever it learned last."""
+
+    def fit(self, data):
+        self.model = QLearning(feedback="stage").fit(data)
+        return lambda seen: self.model.act(seen, None)[0]
+
+
+def test_each_price_is_fitted_by_a_fresh_copy_of_the_learner():
+    problem, log = limited(Rationed(), 400, given=1.2)
+    policy = Lagrangian(learner=(own := KeepsItsModel()), feedback="stage", fits=3).fit(log)
+    assert policy.info["prices tried"][-1]["price"] != policy.info["price"]
+    assert evaluate(policy, problem).cost == pytest.approx(policy.info["estimated cost"], abs=0.15)
+    assert not hasattr(own, "model")
+
+
+class Stubborn:
+    def fit(self, data):
+        return lambda seen: torch.full_like(seen.last_action, 10 if data.doses else 1)
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "limit"), [(Rationed(), {"given": 1}), (Dripped(), {"drip": 3})]
+)
+def test_where_no_price_helps_the_policy_moves_toward_the_cheapest_treatment(dynamics, limit):
+    problem, log = limited(dynamics, 400, **limit)
+    policy = Lagrangian(learner=Stubborn, fits=6).fit(log)
+    (bound,) = limit.values()
+    assert 0.7 * bound < evaluate(policy, problem).cost <= bound
+    assert (
+        policy.info["thought to keep the limit"] and policy.info["moved to a fixed treatment"] < 1
+    )
+
+
+def test_caps_retreats_until_a_tight_limit_on_a_dose_holds(tmp_path):
+    problem, log = limited(Dripped(), 400, drip=0.5)
+    CAPS(steps=100, feedback="stage", fits=4).fit(log).save(tmp_path / "own.policy")
+    policy = load_policy(tmp_path / "own.policy")
+    assert policy.info["prices tried"][0]["estimated cost"] > 0.5
+    assert evaluate(policy, problem).cost <= 0.5 and policy.info["thought to keep the limit"]
+
+
+def test_caps_takes_its_critic_s_cheapest_proposal_where_none_fits():
+    _, log = limited(Dripped(), 400, drip=7)
+    policy = CAPS(steps=200, feedback="stage", fits=1).fit(log)
+    spent = log.replace(limit={"drip": -1})
+    cheapest = policy.recommend(spent)
+    for name in [name for name in policy._tensors if name.startswith("actor.")]:
+        policy._tensors[name] = policy._tensors[name].flip(0)
+    torch.testing.assert_close(policy.recommend(spent), cheapest)
+
+
+def test_no_retreat_leaves_a_narrow_log_s_doses():
+    log = narrow_log(Simulator(Titration(horizon=2), limit={"drug": 0.2}), 100)
+    with pytest.warns(UserWarning, match="which was tried keeps the limit"):
+        policy = Lagrangian(learner="q-learning", feedback="stage", fits=3).fit(log)
+    assert policy.recommend(log).min() > 0.3
+
+
+def test_the_error_of_a_cost_allows_for_treatments_that_the_log_hardly_gave():
+    problem = simulator("sepsis", horizon=3, limit={"drugs": 3})
+    rare, even = (collect(problem, 400, behavior) for behavior in ("epsilon:0.02", "uniform"))
+    errors = [
+        CostModel(log, Lagrangian()).estimate(as_policy(always(5))).stderr for log in (rare, even)
+    ]
+    assert errors[0] > 2 * errors[1]
+
+
+def test_a_treatment_that_a_stage_never_had_is_not_thought_to_be_free():
+    problem = Simulator(Rationed(horizon=2), limit={"given": 0.5})
+    log = collect(problem, 300, lambda seen: (seen.covariates[:, 0] > 0.5) * (1 - seen.stage))
+    found = CostModel(log, Lagrangian()).estimate(as_policy(lambda seen: always(seen.stage)(seen)))
+    assert found.mean + 2 * found.stderr > 0.8
