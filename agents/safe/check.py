@@ -100,12 +100,13 @@ class KeepsLimit(Agent):
             return judged(share, LeaningPolicy.of(as_policy(cheapest.policy), data, toward, share))
 
         if not best.verdict.is_safe and not costs.is_narrow:
-            fixed = {
-                end: leaning(end, 1.0) for end in ((-1, 1) if data.doses else range(data.arms))
-            }
-            toward = min(fixed, key=lambda end: fixed[end].verdict.most_cost)
+            ends = (-1, 1) if data.doses else range(data.arms)
+            fixed = {end: leaning(end, 1.0) for end in ends}
+            toward = min(ends, key=lambda end: fixed[end].verdict.most_cost)
+            tries = [cheapest, fixed[toward]]
             if fixed[toward].verdict.is_safe:
-                best = _best(self._search(functools.partial(leaning, toward), 1.0, 1.0))
+                tries = self._search(functools.partial(leaning, toward), 1.0, 1.0)
+            if (best := _best(tries)) is not cheapest:
                 training.info["moved to a fixed treatment"] = best.setting
         best.verdict.announce(training.info)
         return best.policy

@@ -181,11 +181,11 @@ def test_where_no_price_helps_the_policy_moves_toward_the_cheapest_treatment(dyn
 
 
 def test_caps_retreats_until_a_tight_limit_on_a_dose_holds(tmp_path):
-    problem, log = limited(Dripped(), 400, drip=0.5)
+    problem, log = limited(Dripped(), 400, drip=1.5)
     CAPS(steps=100, feedback="stage", fits=4).fit(log).save(tmp_path / "own.policy")
     policy = load_policy(tmp_path / "own.policy")
-    assert policy.info["prices tried"][0]["estimated cost"] > 0.5
-    assert evaluate(policy, problem).cost <= 0.5 and policy.info["thought to keep the limit"]
+    assert policy.info["prices tried"][0]["estimated cost"] > 1.5
+    assert evaluate(policy, problem).cost <= 1.5 and policy.info["thought to keep the limit"]
 
 
 def test_caps_takes_its_critic_s_cheapest_proposal_where_none_fits():
