@@ -16,6 +16,7 @@ from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.agents.wrapping import Wrapping, info_of, with_info
 from stagewise.core.adapters import as_policy
+from stagewise.core.errors import StagewiseError
 from stagewise.core.masks import as_given
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy, as_probabilities, guarded
@@ -50,6 +51,11 @@ class SPIBB(Bootstrapping, Wrapping):
 
         learned = learner.fit(training.data, **keyword_for(learner.fit, receiver and pass_on))
         info = training.info | info_of(learned) | {"support": training.info["support"]}
+        if "thought to keep the limit" in info:
+            raise StagewiseError(
+                "spibb would change a policy whose limit has been checked. Wrap them the other way "
+                "round, as in Lagrangian(learner='spibb')."
+            )
         return with_info(bootstrapped(learned, training.bounds), info)
 
 

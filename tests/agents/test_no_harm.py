@@ -159,3 +159,9 @@ def test_an_analysis_does_not_recommend_what_a_lucky_few_got():
     )
     policy = analyze(cohort, ["q-learning"]).policies["q-learning"]
     assert (policy.recommend(policy.preparation.apply(cohort)) == usual).double().mean() > 0.95
+
+
+def test_it_refuses_to_change_a_policy_whose_limit_was_checked():
+    log = collect(simulator("sepsis", horizon=2, limit={"drugs": 9}), 100, "uniform")
+    with pytest.raises(StagewiseError, match="the other way round"):
+        SPIBB(learner="lagrangian", options={"learner": "q-learning"}).fit(log)

@@ -6,6 +6,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from stagewise.agents import SAL, make_agent
+from stagewise.agents.bootstrapping.spibb import bootstrapped
+from stagewise.agents.safe.leaning import LeaningPolicy
 from stagewise.core import Policy
 from stagewise.core.seeding import Noise
 from stagewise.envs import RandomPolicy, presets
@@ -128,6 +130,19 @@ def test_and_with_any_learned_doses_or_levels(run_on_fake_device, name):
     assert run_on_fake_device(problem, make_agent(name).fit(collect(problem, 40))).shape == (2,)
     levels = Levels.of(problem.doses, 3)
     assert run_on_fake_device(problem, AtLevels(RandomPolicy(), levels)).shape == (2,)
+
+
+def test_and_with_whatever_keeps_a_policy_near_its_log_or_within_a_limit(run_on_fake_device):
+    problem = simulator("sepsis", horizon=2)
+    log = collect(problem, 100, "source")
+    kept = make_agent("spibb", learner="q-learning").fit(log)
+    outside = bootstrapped(RandomPolicy(), kept._tensors)
+    assert kept._keeps_to_log
+    for policy in (kept, outside, LeaningPolicy.of(kept, log, 0, 0.5)):
+        assert run_on_fake_device(problem, policy).shape == (2,)
+    problem = simulator("generated-doses", horizon=2, covariates=2, drugs=2)
+    moved = make_agent("q-learning", reach=1).fit(log := collect(problem, 40))
+    assert run_on_fake_device(problem, LeaningPolicy.of(moved, log, -1, 0.5)).shape == (2,)
 
 
 @pytest.mark.parametrize("preset", presets())
