@@ -148,8 +148,6 @@ WORDS = {
     "group=all": "all groups",
     "group=adults": "adults",
     "scored_on.group=children": "scored on children",
-    "limit.below 70=1": "`below 70` at most 1",
-    **{f"limit.drugs={bound}": f"at most {bound} drugs" for bound in (2, 3, 4)},
     **{f"important_stages={count}": str(count) for count in range(11)},
 }
 
@@ -258,9 +256,6 @@ OTHERS = {
     **leaderboard_tables.BLOCKS,
     **manual_examples.BLOCKS,
     "sample-size-plot": sample_size_plot,
-    "harm": lambda: figures(
-        "harm", "scenario limit", {"floor_score": 1, "value": 3, "cost": 2, "within_limit": 1}
-    ),
     "glucose": lambda: figures(
         "glucose",
         "group scored_on",
