@@ -100,7 +100,7 @@ TABLES = {
         "doses",
         5,
         "scenario case",
-        "auto q-learning dwols sal fqi td3-bc iql cql bc behavior",
+        "auto q-learning dwols sal fqi iql cql bc behavior",
         "score",
         agents_across=True,
     ),

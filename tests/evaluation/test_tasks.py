@@ -63,8 +63,10 @@ def test_an_agent_that_is_fitted_on_a_task_and_submitted_has_the_score_of_a_stud
     name, agent, exactly, tmp_path
 ):
     """The stored runs are a study's, on a machine that may round differently."""
+    as_stored = {"reach": "unlimited"} if agent == "dwols" else {}  # the suite is superseded
     for task in load_tasks(name, seeds=[1]):
-        policy = make_agent(agent, seed=task.seed, feedback=task.feedback).fit(task.data)
+        learner = make_agent(agent, seed=task.seed, feedback=task.feedback, **as_stored)
+        policy = learner.fit(task.data)
         task.submit(policy, tmp_path, agent="mine")
     runs = load_results(tmp_path, [1]).set_index(["agent", "problem"])
     scores = runs["score"]
