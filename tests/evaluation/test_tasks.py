@@ -343,7 +343,7 @@ def test_the_example_trains_in_plain_torch_submits_and_prints_its_rank(
     with warnings.catch_warnings(action="ignore"), torch.random.fork_rng():
         runpy.run_path(str(path), run_name="__main__")
         row = rank_agents("results/mine").loc["monte-carlo-q"]
-    assert f"has rank {row['rank']} of 30" in capsys.readouterr().out and row["score"] > 30
+    assert f"has rank {row['rank']} of 31" in capsys.readouterr().out and row["score"] > 30
 
 
 def test_a_folder_s_header_chooses_no_code_to_run(tmp_path, monkeypatch):
