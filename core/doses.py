@@ -12,8 +12,8 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from stagewise.core.errors import NotApplicableError, StagewiseError
-from stagewise.core.limits import check_limits
 from stagewise.core.seeding import Noise
+from stagewise.core.sizes import check_sizes
 
 
 @dataclass(frozen=True, init=False)
@@ -43,7 +43,7 @@ class Doses:
                 f"Doses need finite bounds, each low below its high, not {low!r} and {high!r}."
             )
         count = bounds.shape[1]
-        check_limits(arms=count)
+        check_sizes(arms=count)
         if names is None:
             names = ["dose"] if count == 1 else [f"dose_{number + 1}" for number in range(count)]
         names = [names] if isinstance(names, str) else list(map(str, names))

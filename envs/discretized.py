@@ -13,11 +13,11 @@ from stagewise.core.adapters import as_policy
 from stagewise.core.distributions import DoseDistribution, as_dose_choice
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.limits import check_limits
 from stagewise.core.masks import is_distribution, sample
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy, check_shape, guarded
 from stagewise.core.seeding import Noise
+from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.options import Between, check
 from stagewise.envs.dynamics import Dynamics, overrides
 from stagewise.envs.records import Outcome
@@ -45,7 +45,7 @@ class Levels:
     @classmethod
     def of(cls, doses: Doses, count: int) -> Self:
         """The last dose's level changes fastest."""
-        check_limits(arms=check("doses", count, LevelCount) ** doses.count)
+        check_sizes(arms=check("doses", count, LevelCount) ** doses.count)
         units = torch.linspace(-1, 1, count).tolist()
         return cls(
             doses,

@@ -11,10 +11,10 @@ from torch import Tensor
 from stagewise.core.costs import as_limit
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.kernels.tracing import is_tracing
-from stagewise.core.limits import check_limits
 from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import UNIFORM_STEPS, Noise
+from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count, NonNegative, check
 from stagewise.core.utilities.rows import multipliers, row_keys
@@ -241,7 +241,7 @@ class TabularDynamics(Dynamics):
         return entry
 
     def _solve(self) -> None:
-        check_limits(horizon=check("horizon", self.horizon, Count))
+        check_sizes(horizon=check("horizon", self.horizon, Count))
         tables = self._tables
         optimal = tables.solve(self.horizon)
         q = torch.from_numpy(optimal)
@@ -257,7 +257,7 @@ class TabularDynamics(Dynamics):
     def _describe(self, covariates: ArrayLike | None) -> None:
         states, live = self._tables.states, np.flatnonzero(~self._tables.terminal)
         if covariates is None:
-            check_limits(covariates=states)
+            check_sizes(covariates=states)
         table = np.eye(states) if covariates is None else numbers("covariates", covariates)
         if table.ndim != 2 or len(table) != states or not np.isfinite(table).all():
             raise StagewiseError(f"covariates must be finite numbers of shape [{states}, p].")

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
-from stagewise.core.limits import check_limits
+from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.arrays import Array
 
 _SLACK = 1e-6  # how far from 1 a distribution may sum, which allows for float32 input
@@ -38,7 +38,7 @@ class FiniteMDP:
         self.states = len(self.start)
         moves = sparse.coo_array(_by_pair(transitions, self.states))
         self.arms = moves.shape[0] // self.states
-        check_limits(arms=self.arms)
+        check_sizes(arms=self.arms)
         self.terminal = _terminal(terminal, self.states)
         self.allowed = self._allowed(allowed)
         check_distributions("start", self.start[None], [()])

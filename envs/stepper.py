@@ -11,9 +11,9 @@ from stagewise.core.actions import Actions, Arms
 from stagewise.core.devices import CPU, in_float32
 from stagewise.core.doses import Doses
 from stagewise.core.errors import DynamicsError, StagewiseError
-from stagewise.core.limits import check_limits
 from stagewise.core.observation import COMPACT_FROM, FlatLayout, Observation, ObservationKind
 from stagewise.core.seeding import Noise
+from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.options import Count, check
 from stagewise.envs.contract.guard import HOOKS, GuardedDynamics
 from stagewise.envs.contract.shapes import (
@@ -74,7 +74,7 @@ class Stepper:
         is_dosed = bool(self.doses) or isinstance(dynamics, Discretized)
         self.compact_stage = is_dosed and self.horizon >= COMPACT_FROM
         width: int = check("covariates", getattr(dynamics, "covariates", None), Count)
-        check_limits(horizon=self.horizon, covariates=width, arms=self.arms)
+        check_sizes(horizon=self.horizon, covariates=width, arms=self.arms)
         shown = [column for column in range(width) if column not in dynamics.unobserved_columns]
         if not shown or len(shown) + len(dynamics.unobserved_columns) != width:
             raise StagewiseError(

@@ -9,9 +9,9 @@ import torch
 from stagewise.agents import FittedPolicy
 from stagewise.core.adapters import as_policy
 from stagewise.core.devices import in_float32, require_memory, resolve_device
-from stagewise.core.limits import check_limits
 from stagewise.core.policy import Policy, fitted_to
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.json_values import json_part
 from stagewise.core.utilities.nested import map_tensors
 from stagewise.core.utilities.options import Count, check
@@ -68,7 +68,7 @@ def evaluate(
             with. It is a policy, or a behaviour as `collect` names it, such as `source`.
     """
     patients, bare = check("patients", patients, Count), as_batched(simulator)
-    check_limits(patients=patients)
+    check_sizes(patients=patients)
     where, policy = resolve_device(device), as_policy(policy)
     problem = bare or as_simulator(simulator)
     if _trained_on(policy, problem, seed, check("compile", compile, bool)):

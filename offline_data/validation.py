@@ -10,7 +10,7 @@ from torch import Tensor
 
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.limits import LIMITS
+from stagewise.core.sizes import LARGEST
 from stagewise.core.utilities.options import Count, check
 
 Values = ArrayLike | Tensor
@@ -56,9 +56,9 @@ def count_arms(actions: Tensor, arms: int | None, labels: Sequence[str] | None) 
     """As stated, or as many as there are labels, or else as the actions show."""
     if arms is None:
         arms = max(2, int(actions.max()) + 1) if labels is None else len(labels)
-    if not 2 <= check("arms", arms, Count) <= LIMITS["arms"]:
+    if not 2 <= check("arms", arms, Count) <= LARGEST["arms"]:
         raise StagewiseError(
-            f"There must be 2 to {LIMITS['arms']} arms, counted from 0, not {arms}."
+            f"There must be 2 to {LARGEST['arms']} arms, counted from 0, not {arms}."
         )
     return int(arms)
 

@@ -11,8 +11,8 @@ from stagewise.agents.base import Agent
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.training import Training
 from stagewise.core.observation import Observation
-from stagewise.core.outside_models.trees import export_trees, find_leaves
 from stagewise.core.seeding import derive_seed
+from stagewise.core.tensor_trees import export_trees, find_leaves
 
 _DEPTH, _LEAF = 14, 10  # of the tree; a leaf's size is in decisions
 

@@ -9,9 +9,9 @@ from stagewise.agents.policies.fitted import prefixed
 from stagewise.agents.policies.layers import Tensors
 from stagewise.agents.policies.support import PREFIX, USUAL_SHARE, support_inputs
 from stagewise.agents.training import Training
-from stagewise.core.outside_models.trees import export_trees
 from stagewise.core.policy import logged_observations
 from stagewise.core.seeding import derive_seed
+from stagewise.core.tensor_trees import export_trees
 from stagewise.core.utilities.arrays import Array
 
 _DEPTH, _LEAF = 12, 10  # of the tree before it is pruned; a leaf's size is in decisions

@@ -13,8 +13,8 @@ from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.policies.kinds import ForestPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
-from stagewise.core.outside_models.trees import export_trees
 from stagewise.core.seeding import derive_seed
+from stagewise.core.tensor_trees import export_trees
 from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count, NonNegative, Positive
 from stagewise.offline_data.nuisance.by_arm import ArmModels

@@ -11,7 +11,7 @@ from stagewise.agents.policies.layers import forward, lstm_step
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation, flatten
-from stagewise.core.outside_models.trees import predict_trees
+from stagewise.core.tensor_trees import predict_trees
 
 _SWEEPS = 12  # of coordinate ascent over several doses
 

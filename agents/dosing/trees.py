@@ -8,8 +8,8 @@ import torch
 from stagewise.agents.dosing.policies import DoseTreesPolicy, with_clock
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import prefixed
-from stagewise.core.outside_models.trees import export_trees
 from stagewise.core.seeding import derive_seed
+from stagewise.core.tensor_trees import export_trees
 from stagewise.core.utilities.arrays import Array
 
 _MOST_STATES, _COPIES = 8000, 8  # that the trees are fitted on: in all, and for each logged one

@@ -12,10 +12,10 @@ from stagewise.agents.policies.layers import lstm_step
 from stagewise.agents.policies.support import PREFIX, Support
 from stagewise.core.devices import WITHOUT_FLOAT64
 from stagewise.core.errors import FormatError
-from stagewise.core.limits import check_limits
 from stagewise.core.masks import only_allowed, within
 from stagewise.core.observation import COMPACT_FROM, Observation
 from stagewise.core.policy import Policy
+from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.files import PathLike, existing_file, reading
 from stagewise.offline_data import Dataset, Preparation
 from stagewise.offline_data.features import Scaling
@@ -172,7 +172,7 @@ def load_policy(path: PathLike) -> FittedPolicy:
 
 def _try_out(policy: FittedPolicy) -> None:
     """Treat one made-up patient, which shows whether a file's tensors fit its configuration."""
-    check_limits(covariates=policy.covariates, arms=policy.arms)
+    check_sizes(covariates=policy.covariates, arms=policy.arms)
     stages, doses = min(policy.horizon, _TRIED_STAGES), policy.doses
     actions = torch.tensor(doses.low).expand(1, stages, -1) if doses else torch.zeros(1, stages)
     measure = policy._config.get("measure")  # that of the limit, if the policy acts on its cost

@@ -10,7 +10,7 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import forward, lstm_step
 from stagewise.core.masks import only_allowed
 from stagewise.core.observation import Observation, flatten
-from stagewise.core.outside_models.trees import predict_trees
+from stagewise.core.tensor_trees import predict_trees
 
 
 class NetworkPolicy(FittedPolicy):

@@ -9,8 +9,8 @@ import safetensors.torch
 from torch import Tensor
 
 from stagewise.core.errors import FormatError
-from stagewise.core.limits import LIMITS
-from stagewise.core.outside_models.trees import check_trees
+from stagewise.core.sizes import LARGEST
+from stagewise.core.tensor_trees import check_trees
 from stagewise.core.utilities.files import PathLike, atomic_path, read_header
 from stagewise.core.utilities.json_values import NUMBER, require_fields
 
@@ -19,7 +19,7 @@ _LARGEST = 10**6
 _CONTENTS = {
     "class": str,
     "config": {
-        "horizon": range(1, LIMITS["horizon"] + 1),
+        "horizon": range(1, LARGEST["horizon"] + 1),
         "labels": [str],
         "covariate_names": [str],
         "sees_rewards?": bool,

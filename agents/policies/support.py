@@ -8,7 +8,7 @@ from torch import Tensor
 from stagewise.agents.policies.layers import Tensors
 from stagewise.core.masks import only_allowed, pick
 from stagewise.core.observation import Observation, one_hot
-from stagewise.core.outside_models.trees import find_leaves
+from stagewise.core.tensor_trees import find_leaves
 
 PREFIX = "support."
 # A treatment that is given this often, against the likeliest one, is part of the log's own policy.

@@ -16,8 +16,8 @@ from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.observation import Observation
-from stagewise.core.outside_models.trees import export_boosting, predict_trees
 from stagewise.core.seeding import derive_seed
+from stagewise.core.tensor_trees import export_boosting, predict_trees
 from stagewise.core.utilities.options import Count, Positive
 from stagewise.core.utilities.rows import distinct
 from stagewise.offline_data.nuisance.learners import coarsened

@@ -17,7 +17,7 @@ from stagewise.agents.trees.search import Node, grow
 from stagewise.agents.trees.words import question
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation
-from stagewise.core.outside_models.trees import find_leaves
+from stagewise.core.tensor_trees import find_leaves
 from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count
 from stagewise.core.utilities.text import printable

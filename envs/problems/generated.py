@@ -51,11 +51,11 @@ from torch import Tensor
 
 from stagewise.core.devices import require_memory
 from stagewise.core.kernels.stages import ByStage
-from stagewise.core.limits import check_limits
 from stagewise.core.masks import pick
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise, instance_stream
+from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.options import Between, Count, NonNegative, Options
 from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.problem import FILTER, Preset, Problem
@@ -154,7 +154,7 @@ class Generated(Dynamics):
         self.horizon, self._seen = axes["horizon"], axes["covariates"]
         self.arms = self._columns()
         self._severity, self._benefit = axes.get("severity", 0.0), axes.get("benefit", 0.0)
-        check_limits(horizon=self.horizon, arms=self.arms, covariates=self._seen)
+        check_sizes(horizon=self.horizon, arms=self.arms, covariates=self._seen)
         require_memory(self.horizon * (100 * self.arms + 8 * self._seen + 4000), "This scenario")
         traits = [f"trait_{column + 1}" for column in range(self._seen * (axes["hidden"] > 0))]
         self.covariate_names = [f"marker_{column + 1}" for column in range(self._seen)] + traits

@@ -61,9 +61,9 @@ from torch import Tensor
 
 from stagewise.core.devices import require_memory
 from stagewise.core.kernels.stages import ByStage
-from stagewise.core.limits import check_limits
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise, instance_stream
+from stagewise.core.sizes import check_sizes
 from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.problem import Preset, Problem
 from stagewise.envs.problems.paper_rules import draw_linear, draw_rule, of_one_shape
@@ -85,7 +85,7 @@ class PaperDynamics(Dynamics):
         self.settings = settings
         self.horizon, self.covariates = settings.horizon, settings.covariates
         require_memory(self.horizon * (24 * self.covariates + 8000), "This scenario")
-        check_limits(horizon=self.horizon, covariates=self.covariates)
+        check_sizes(horizon=self.horizon, covariates=self.covariates)
         self.unobserved_columns = range(
             self.covariates - settings.hidden_covariates, self.covariates
         )

@@ -14,10 +14,10 @@ from stagewise.core.devices import CPU
 from stagewise.core.distributions import require_density
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.limits import LIMITS
 from stagewise.core.observation import Observation, WrappedObservation
 from stagewise.core.policy import Policy, check_doses, check_shape, guarded
 from stagewise.core.seeding import Noise, derive_seed
+from stagewise.core.sizes import LARGEST
 from stagewise.envs.stepped.environment import Stepped
 from stagewise.envs.stepped.lanes import Infos, column
 
@@ -160,7 +160,7 @@ def episodes(
     )
     paid = spent = torch.zeros(lanes.count)
     for stage in itertools.count():
-        if stage == LIMITS["horizon"]:
+        if stage == LARGEST["horizon"]:
             raise StagewiseError(f"An episode has not ended after {stage:,} steps.")
         seen = WrappedObservation(
             stage=stage,

@@ -14,8 +14,8 @@ from stagewise.core.costs import as_limit
 from stagewise.core.devices import require_memory
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
-from stagewise.core.limits import check_limits
 from stagewise.core.observation import COMPACT_FROM, FlatLayout, ObservationKind
+from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.files import reading
 from stagewise.core.utilities.options import Count, check
 from stagewise.envs.adapters.infos import COST, NOT_MEASURES
@@ -58,7 +58,7 @@ def _arguments(
         layout, horizon = found
         width, compact = layout.covariates.stop, layout.stage.stop - layout.stage.start < horizon
     action_set, given = _given(episodes, flats, layout, recorded, known, space)
-    check_limits(horizon=horizon, covariates=width, arms=action_set.count)
+    check_sizes(horizon=horizon, covariates=width, arms=action_set.count)
     require_memory(24 * len(lengths) * horizon * (width + action_set.count), "The log")
     mask = np.arange(horizon) < lengths[:, None]
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from stagewise.core.costs import as_table
 from stagewise.core.errors import StagewiseError
-from stagewise.core.limits import LIMITS
+from stagewise.core.sizes import LARGEST
 from stagewise.core.utilities.files import reading
 from stagewise.core.utilities.json_values import require_fields
 from stagewise.envs.adapters.arguments import foreign_code, make_simulator
@@ -15,7 +15,7 @@ from stagewise.offline_data.formats.minari_export import ID, load_library
 
 _METADATA = {"observation_space": str, "action_space": str, "total_episodes": range(10**7)}
 _HEADER = {
-    "horizon?": range(1, LIMITS["horizon"] + 1),
+    "horizon?": range(1, LARGEST["horizon"] + 1),
     "labels?": [str],
     "covariate_names?": [str],
     "ids?": (None, [str]),

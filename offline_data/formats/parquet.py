@@ -11,7 +11,7 @@ from torch import Tensor
 
 from stagewise.core.devices import require_memory
 from stagewise.core.doses import Doses
-from stagewise.core.limits import LIMITS, check_limits
+from stagewise.core.sizes import LARGEST, check_sizes
 from stagewise.core.utilities.files import PathLike, atomic_path, existing_file, read_header
 from stagewise.core.utilities.json_values import require_fields
 from stagewise.core.utilities.naming import unused_name
@@ -24,7 +24,7 @@ _KEY = b"stagewise"
 _BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
 _COPIES = 3  # of the data, that reading holds at once
 _HEADER = {
-    "horizon": range(1, LIMITS["horizon"] + 1),
+    "horizon": range(1, LARGEST["horizon"] + 1),
     "labels": [str],
     "covariate_names": [str],
     "metadata": dict,
@@ -159,7 +159,7 @@ def load(path: PathLike) -> dict[str, Any]:
         header = read_header(text, path, "dataset", FORMAT_VERSION)
         require_fields(header, _HEADER)
         rows, columns = file.metadata.num_rows, file.metadata.num_columns
-        check_limits(covariates=len(header["covariate_names"]), arms=len(header["labels"]))
+        check_sizes(covariates=len(header["covariate_names"]), arms=len(header["labels"]))
         require_memory(_COPIES * 8 * rows * columns, "Its table")
         return _arguments(file.read(), header)
 

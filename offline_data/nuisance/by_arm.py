@@ -8,8 +8,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.core.outside_models.trees import export_trees
 from stagewise.core.seeding import assign_folds, derive_seed
+from stagewise.core.tensor_trees import export_trees
 from stagewise.core.utilities.arrays import Array
 
 _DOUBT = 5  # patients' worth of belief that a rare treatment is like the average

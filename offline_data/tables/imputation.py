@@ -5,9 +5,9 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from stagewise.core.outside_models.trees import export_trees, predict_trees
 from stagewise.core.parsing.values import Floats
 from stagewise.core.seeding import derive_seed
+from stagewise.core.tensor_trees import export_trees, predict_trees
 
 _FEWEST, _MOST = 10, 2000  # patients that a forest learns from
 

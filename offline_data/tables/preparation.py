@@ -10,10 +10,10 @@ from torch import Tensor
 
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
-from stagewise.core.limits import LIMITS
-from stagewise.core.outside_models.trees import check_trees
 from stagewise.core.parsing.raw import fold
 from stagewise.core.parsing.values import Floats
+from stagewise.core.sizes import LARGEST
+from stagewise.core.tensor_trees import check_trees
 from stagewise.core.utilities.docstrings import described_as
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.json_values import NUMBER, require_fields
@@ -28,7 +28,7 @@ from stagewise.offline_data.tables.smoothing import default_bandwidth, smooth
 
 _CONFIG = {
     "layout": dict,
-    "horizon": range(1, LIMITS["horizon"] + 1),
+    "horizon": range(1, LARGEST["horizon"] + 1),
     "labels": [str],
     "levels": {str: (None, [str])},
     "timed": [str],

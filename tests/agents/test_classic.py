@@ -13,7 +13,7 @@ from sklearn.svm import SVR
 
 from stagewise.agents import BOWL, CLearning, QLearning, SharedQ, load_policy
 from stagewise.core import StagewiseError
-from stagewise.core.outside_models.trees import export_trees
+from stagewise.core.tensor_trees import export_trees
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import Dataset, collect
 

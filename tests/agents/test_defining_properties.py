@@ -33,7 +33,7 @@ from stagewise.agents.training import Training
 from stagewise.agents.trees.search import grow
 from stagewise.agents.valuation import regime_outcomes
 from stagewise.core import NotApplicableError
-from stagewise.core.outside_models.trees import export_boosting, predict_trees
+from stagewise.core.tensor_trees import export_boosting, predict_trees
 from stagewise.envs import Simulator, TabularDynamics
 from stagewise.evaluation import Study, evaluate
 from stagewise.offline_data import Dataset, collect

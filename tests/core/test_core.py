@@ -11,8 +11,8 @@ from sklearn.ensemble import RandomForestRegressor
 
 from stagewise.core import StagewiseError, as_policy
 from stagewise.core.devices import resolve_device
-from stagewise.core.outside_models.trees import export_trees, predict_trees
 from stagewise.core.seeding import assign_folds, borrowed_global_rng
+from stagewise.core.tensor_trees import export_trees, predict_trees
 from stagewise.core.utilities.files import atomic_path, write_csv
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect

@@ -14,7 +14,7 @@ from stagewise.agents import make_agent
 from stagewise.agents.deep.network import StageNetwork
 from stagewise.cli import main
 from stagewise.core import Noise, devices
-from stagewise.core.outside_models import trees
+from stagewise.core import tensor_trees as trees
 from stagewise.envs import DTRVectorEnv
 from stagewise.envs.rollout import BLOCK, block_size
 from stagewise.evaluation import Study, benchmark, doctor, evaluate
