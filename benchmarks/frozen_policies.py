@@ -5,11 +5,11 @@ at a tuning seed, from another log than any that an estimator sees.
 """
 
 from stagewise.agents import make_agent
-from stagewise.evaluation.design.cells import as_shown, cell_log
-from stagewise.evaluation.design.config import Study
-from stagewise.evaluation.design.plans import TUNING_FROM
-from stagewise.evaluation.leaderboards.catalogue import suite_settings
-from stagewise.evaluation.leaderboards.frozen_policies import FOLDER
+from stagewise.evaluation.benchmark.plan.frozen_policies import FOLDER
+from stagewise.evaluation.benchmark.plan.study import Study
+from stagewise.evaluation.benchmark.plan.suites import suite_settings
+from stagewise.evaluation.benchmark.records.cell import as_shown, cell_log
+from stagewise.evaluation.benchmark.records.plans import TUNING_FROM
 
 # Their files are small, and they are of unlike kinds.
 FOR_ARMS, FOR_DOSES = ("q-learning", "cql", "iql"), ("bc", "td3-bc", "iql")

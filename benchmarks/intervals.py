@@ -21,13 +21,13 @@ from scipy.special import expit
 
 from stagewise.core import NoMatchError, as_policy
 from stagewise.evaluation import analyze
-from stagewise.evaluation.estimators.estimate import ask, estimate
-from stagewise.evaluation.leaderboards.intervals import (
+from stagewise.evaluation.benchmark.rank.intervals import (
     interquartile_mean,
     mean,
     share,
     with_interval,
 )
+from stagewise.evaluation.estimators.estimate import ask, estimate
 from stagewise.offline_data import Cohort, Dataset, read_cohort
 
 warnings.simplefilter("ignore")

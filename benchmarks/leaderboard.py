@@ -9,11 +9,11 @@ import argparse
 from pathlib import Path
 
 from stagewise.evaluation import Study, benchmark
-from stagewise.evaluation.design import fingerprint
-from stagewise.evaluation.design.fingerprint import versions
-from stagewise.evaluation.folders.store import Store
-from stagewise.evaluation.leaderboards import standard
-from stagewise.evaluation.leaderboards.stored_runs import SHIPPED, StoredRuns
+from stagewise.evaluation.benchmark.plan import fingerprint
+from stagewise.evaluation.benchmark.plan.fingerprint import versions
+from stagewise.evaluation.benchmark.records.stored_runs import SHIPPED, StoredRuns
+from stagewise.evaluation.benchmark.store import rivals as standard
+from stagewise.evaluation.benchmark.store.folder import Store
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

@@ -9,15 +9,15 @@ from pathlib import Path
 import pandas as pd
 
 from stagewise.agents.registry import tags_of
+from stagewise.core.pages.tables import markdown
 from stagewise.envs.problems import PRESETS
 from stagewise.evaluation import Study, benchmark, export_results
-from stagewise.evaluation.controls.findings import findings, in_words
-from stagewise.evaluation.design.cells import problem_of
-from stagewise.evaluation.design.names import describe
-from stagewise.evaluation.leaderboards.catalogue import suite_settings
-from stagewise.evaluation.leaderboards.pairs import is_clear
-from stagewise.evaluation.leaderboards.standings import Standings
-from stagewise.evaluation.report.tables import markdown
+from stagewise.evaluation.benchmark.plan.names import describe
+from stagewise.evaluation.benchmark.plan.suites import suite_settings
+from stagewise.evaluation.benchmark.rank.findings import findings, in_words
+from stagewise.evaluation.benchmark.rank.pairs import is_clear
+from stagewise.evaluation.benchmark.rank.standings import Standings
+from stagewise.evaluation.benchmark.records.cell import problem_of
 
 DOCS = Path(__file__).parents[1] / "docs"
 _WHOSE = {"paper": "the paper's", "project": "ours", "baseline": "a baseline"}

@@ -16,11 +16,12 @@ from typing import Any, NamedTuple
 import leaderboard_tables
 import manual_examples
 
+from stagewise.core.pages import tables
 from stagewise.core.utilities.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
-from stagewise.evaluation.design.names import assignment, describe, flat_cell
-from stagewise.evaluation.folders.store import Store
-from stagewise.evaluation.report import statistics, tables
+from stagewise.evaluation.benchmark.plan.names import assignment, describe, flat_cell
+from stagewise.evaluation.benchmark.report import statistics
+from stagewise.evaluation.benchmark.store.folder import Store
 
 ROOT = Path(__file__).parents[1]
 RESULTS, DOCS = ROOT / "results", ROOT / "docs"
@@ -224,7 +225,8 @@ def figures(study: str, keys: str, digits: dict[str, int]) -> str:
 
 
 def sample_size_plot() -> str:
-    from stagewise.evaluation.report import page, plots
+    from stagewise.core.pages import page
+    from stagewise.evaluation.benchmark.report import plots
 
     runs, paper = finished(*TABLES["sample-size"][:2])
     runs = statistics.with_differences(

@@ -141,8 +141,8 @@ def analyze(
         common.protect(out / name, file, measurements)
     from stagewise import evaluation
     from stagewise.agents import TreePolicy
+    from stagewise.evaluation.analysis.report import DISCLAIMER
     from stagewise.evaluation.analysis.run import AGENTS
-    from stagewise.evaluation.report.analysis import DISCLAIMER
     from stagewise.offline_data import read_cohort
 
     lists = {

@@ -97,8 +97,8 @@ def benchmark(
     from stagewise import evaluation
     from stagewise.core.utilities.files import read_toml
     from stagewise.core.utilities.naming import resolve
-    from stagewise.evaluation.design.settings import Settings
-    from stagewise.evaluation.leaderboards.catalogue import suite_settings
+    from stagewise.evaluation.benchmark.plan.suites import suite_settings
+    from stagewise.evaluation.benchmark.records.study import Settings
 
     lists = common.given(
         scenario=scenario, horizon=horizon, patients=patients, behavior=behavior, feedback=feedback
@@ -138,7 +138,7 @@ def benchmark(
             run_built_in=run_built_in,
             callback=None if callback is None else resolve("callback", callback),
         )
-    from stagewise.evaluation.leaderboards.standings import Standings  # by now it is loaded
+    from stagewise.evaluation.benchmark.rank.standings import Standings  # by now it is loaded
 
     standings = Standings(out, study.seeds)
     show(standings, as_json)

@@ -31,7 +31,7 @@ def check(
         raise typer.BadParameter("give either a TOML file or --suite.")
     from stagewise.core.utilities.files import read_toml
     from stagewise.evaluation import Study, check_suite
-    from stagewise.evaluation.leaderboards.catalogue import suite_settings
+    from stagewise.evaluation.benchmark.plan.suites import suite_settings
 
     settings = {"name": file.stem} | read_toml(file) if file else suite_settings(str(suite))
     study = Study(**settings | ({"problems": common.split(problems)} if problems else {}))

@@ -91,7 +91,7 @@ def first_seed(stated: int | None, tuning: bool) -> int | None:
         return stated
     if stated is not None:
         raise typer.BadParameter("give --tuning or --first-seed, not both.")
-    from stagewise.evaluation.design.plans import TUNING_FROM
+    from stagewise.evaluation.benchmark.records.plans import TUNING_FROM
 
     return TUNING_FROM
 
@@ -160,7 +160,7 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> None:
 
 def print_frame(frame: Any, digits: int | dict[str, int] = 3) -> None:
     """A data frame, formatted as in the reports."""
-    from stagewise.evaluation.report.tables import Table
+    from stagewise.core.pages.tables import Table
 
     table = Table.of(frame, digits)
     print_table(table.header, table.rows)

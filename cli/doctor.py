@@ -28,7 +28,7 @@ def doctor(
       stagewise doctor --device cuda:1 --quick
     """
     from stagewise.envs import presets
-    from stagewise.evaluation.doctor import examine
+    from stagewise.evaluation.rollouts.doctor import examine
 
     devices, described = _devices(device)
     about, findings = _installation() | {"devices": described}, []
@@ -54,7 +54,7 @@ def doctor(
 def _installation() -> dict[str, dict[str, str]]:
     import torch
 
-    from stagewise.evaluation.design.fingerprint import versions
+    from stagewise.evaluation.benchmark.plan.fingerprint import versions
 
     extras: dict[str, list[str]] = {}
     for line in metadata.requires("stagewise") or ():

@@ -124,9 +124,9 @@ def _write_suite(
     if form not in _SUFFIXES:
         raise typer.BadParameter("a suite's logs are files: give --format parquet, d4rl or csv.")
     from stagewise.evaluation import load_tasks
-    from stagewise.evaluation.design.settings import Settings
-    from stagewise.evaluation.leaderboards.catalogue import suite_settings
-    from stagewise.evaluation.leaderboards.log_files import write_logs
+    from stagewise.evaluation.benchmark.log_files import write_logs
+    from stagewise.evaluation.benchmark.plan.suites import suite_settings
+    from stagewise.evaluation.benchmark.records.study import Settings
 
     chosen = common.seed_range(first_seed, seeds, Settings.read(suite_settings(suite)).seeds)
     tasks = load_tasks(suite, chosen, common.split(problems) or None)

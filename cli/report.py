@@ -54,12 +54,12 @@ def report(
         raise typer.BadParameter("--json is for the whole ranking. For numbers, give --out a.csv.")
     for path in out or []:
         common.protect(path, *(folder / name for name in ("results.csv", "estimates.csv")))
-    from stagewise.evaluation.folders.store import Store
-    from stagewise.evaluation.leaderboards.standings import Standings
-    from stagewise.evaluation.report.exports import export, table_of
-    from stagewise.evaluation.report.layout import Layout
-    from stagewise.evaluation.report.sheets import chosen_sheet
-    from stagewise.evaluation.report.study import write_folder
+    from stagewise.evaluation.benchmark.rank.standings import Standings
+    from stagewise.evaluation.benchmark.report.exports import export, table_of
+    from stagewise.evaluation.benchmark.report.layout import Layout
+    from stagewise.evaluation.benchmark.report.sheets import chosen_sheet
+    from stagewise.evaluation.benchmark.report.study import write_folder
+    from stagewise.evaluation.benchmark.store.folder import Store
 
     layout, first_seed = Layout(**looks), common.first_seed(first_seed, tuning)
     chosen = common.seed_range(first_seed, seeds, Store(folder).header()["seeds"])

@@ -9,7 +9,7 @@ from typer import Argument, Option
 from stagewise.cli import common
 
 if TYPE_CHECKING:
-    from stagewise.evaluation.leaderboards.standings import Standings
+    from stagewise.evaluation.benchmark.rank.standings import Standings
 
 _BEFORE_MEASURES = [
     *("setting", "agent", "seeds", "value", "value_low", "value_high", "paper_value", "score"),
@@ -60,8 +60,8 @@ def compare(
 
 def show(standings: "Standings", as_json: bool) -> None:
     """Print a folder's rankings or summaries, once its report has been written."""
-    from stagewise.evaluation.report import agents, statistics
-    from stagewise.evaluation.report.cautions import cautions
+    from stagewise.evaluation.benchmark.report import agents, statistics
+    from stagewise.evaluation.benchmark.report.cautions import cautions
 
     folder, of_agents = standings.folder, standings.criterion.entrant == "agent"
     tables = agents.tables_of(standings) if of_agents else {}
@@ -85,7 +85,7 @@ def show(standings: "Standings", as_json: bool) -> None:
 
 
 def _rankings_as_json(standings: "Standings") -> dict[str, Any]:
-    from stagewise.evaluation.leaderboards import breakdown
+    from stagewise.evaluation.benchmark.rank import breakdown
 
     found: dict[str, Any] = {name: {} for name in ("leaderboard", "problems", "tags", "headroom")}
     for track, ranking in standings.rankings.items():
@@ -101,10 +101,10 @@ def _rankings_as_json(standings: "Standings") -> dict[str, Any]:
 
 
 def _print_rankings(standings: "Standings") -> None:
-    from stagewise.evaluation.leaderboards import breakdown
-    from stagewise.evaluation.leaderboards.standings import seed_words
-    from stagewise.evaluation.report import opening
-    from stagewise.evaluation.report.study import main_tracks
+    from stagewise.evaluation.benchmark.rank import breakdown
+    from stagewise.evaluation.benchmark.rank.standings import seed_words
+    from stagewise.evaluation.benchmark.report import opening
+    from stagewise.evaluation.benchmark.report.study import main_tracks
 
     criterion = standings.criterion
     unusual = " (not the standard ranking)" if standings.departures else ""
@@ -125,7 +125,7 @@ def _print_rankings(standings: "Standings") -> None:
 
 
 def _print_summaries(standings: "Standings", summary: Any) -> None:
-    from stagewise.evaluation.folders.results import measure_columns
+    from stagewise.evaluation.benchmark.store.results import measure_columns
 
     runs = standings.runs
     shown = [*_BEFORE_MEASURES, *measure_columns(runs).values(), *_AFTER_MEASURES]
@@ -155,7 +155,7 @@ def _print_summary(rows: Any) -> None:
 
 
 def _print_estimates(chosen: Any, estimators: Any) -> None:
-    from stagewise.evaluation.report import selection
+    from stagewise.evaluation.benchmark.report import selection
 
     if len(chosen):
         common.say("The cost of choosing a setting by each estimator, in score points:")

@@ -3,23 +3,23 @@
 from stagewise.evaluation.analysis.recommendations import recommend_table
 from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.analysis.run import analyze
-from stagewise.evaluation.controls.checking import check_suite
-from stagewise.evaluation.design.config import Study
+from stagewise.evaluation.benchmark.checking import check_suite
+from stagewise.evaluation.benchmark.plan.study import Study
+from stagewise.evaluation.benchmark.plan.suites import suites
+from stagewise.evaluation.benchmark.rank.comparing import Comparison, compare_agents, rank_agents
+from stagewise.evaluation.benchmark.report.interface import export_results, write_report
+from stagewise.evaluation.benchmark.run.events import Event
+from stagewise.evaluation.benchmark.runner import benchmark
+from stagewise.evaluation.benchmark.store.results import load_results
+from stagewise.evaluation.benchmark.tasks import Task, load_task, load_tasks
 from stagewise.evaluation.estimators.interface import (
     estimate_value,
     estimator_names,
     make_estimator,
 )
 from stagewise.evaluation.estimators.result import Estimate
-from stagewise.evaluation.folders.results import load_results
-from stagewise.evaluation.leaderboards.catalogue import suites
-from stagewise.evaluation.leaderboards.comparing import Comparison, compare_agents, rank_agents
-from stagewise.evaluation.leaderboards.tasks import Task, load_task, load_tasks
-from stagewise.evaluation.outcome import Evaluation
-from stagewise.evaluation.report.interface import export_results, write_report
-from stagewise.evaluation.rollouts import evaluate
-from stagewise.evaluation.study.events import Event
-from stagewise.evaluation.study.runner import benchmark
+from stagewise.evaluation.rollouts.interface import evaluate
+from stagewise.evaluation.rollouts.outcome import Evaluation
 
 __all__ = [
     "Analysis",

@@ -29,7 +29,7 @@ _SETTINGS = dict.fromkeys(_THREAD_LIMITS, "1") | {
 _TRIMS = "MALLOC_TRIM_THRESHOLD_"
 _SERVE = (  # collecting garbage would only slow the imports
     "import gc, sys; sys.path[:] = sys.argv[1:]; gc.disable(); "
-    "from stagewise.evaluation.study.worker import serve; gc.freeze(); gc.enable(); serve()"
+    "from stagewise.evaluation.benchmark.run.worker import serve; gc.freeze(); gc.enable(); serve()"
 )
 _waiting: list["subprocess.Popen[str]"] = []
 

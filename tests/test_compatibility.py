@@ -15,8 +15,8 @@ from stagewise.evaluation import (
     recommend_table,
     write_report,
 )
-from stagewise.evaluation.leaderboards.breakdown import harm_rates
-from stagewise.evaluation.leaderboards.standings import Standings
+from stagewise.evaluation.benchmark.rank.breakdown import harm_rates
+from stagewise.evaluation.benchmark.rank.standings import Standings
 from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
 
 pytestmark = pytest.mark.usefixtures("undrawn")

@@ -18,9 +18,9 @@ from stagewise.core.utilities.docstrings import descriptions
 from stagewise.envs import Simulator
 from stagewise.envs.problems import PROBLEMS
 from stagewise.evaluation import Study, load_results
-from stagewise.evaluation.design.briefs import Brief
-from stagewise.evaluation.design.cells import CELL
-from stagewise.evaluation.design.settings import STUDY_KEYS
+from stagewise.evaluation.benchmark.records.briefs import Brief
+from stagewise.evaluation.benchmark.records.cell import CELL
+from stagewise.evaluation.benchmark.records.study import STUDY_KEYS
 from stagewise.offline_data import collect, read_cohort
 from stagewise.offline_data.tables.layout import Layout
 

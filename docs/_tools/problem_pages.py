@@ -15,11 +15,11 @@ from stagewise.envs import DTREnv, Simulator
 from stagewise.envs.adapters.registration import id_of
 from stagewise.envs.problems import PRESETS, PROBLEMS
 from stagewise.evaluation import Study
-from stagewise.evaluation.design.cells import problem_of
-from stagewise.evaluation.design.names import describe
-from stagewise.evaluation.design.plans import CONTROLS
-from stagewise.evaluation.design.settings import PROBLEM_REFERENCES, REFERENCES
-from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
+from stagewise.evaluation.benchmark.plan.names import describe
+from stagewise.evaluation.benchmark.records.cell import problem_of
+from stagewise.evaluation.benchmark.records.plans import CONTROLS
+from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
+from stagewise.evaluation.benchmark.records.study import PROBLEM_REFERENCES, REFERENCES
 from stagewise.offline_data import collect
 
 HEADINGS = ("Observation", "Actions", "Reward", "Endings", "Logs", "Truth")

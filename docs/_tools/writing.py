@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from stagewise.evaluation.report.tables import markdown
+from stagewise.core.pages.tables import markdown
 
 ROOT = Path(__file__).parents[2]
 DOCS = ROOT / "docs"

@@ -20,7 +20,7 @@ from stagewise.evaluation.analysis.readings import unsettled
 from stagewise.evaluation.analysis.regimes import embedded
 from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.analysis.words import describe_rule
-from stagewise.evaluation.summaries import Progress
+from stagewise.evaluation.rollouts.summaries import Progress
 from stagewise.offline_data import Cohort
 from stagewise.offline_data.nuisance.log import FOLDS
 
@@ -93,7 +93,7 @@ def analyze(
         analysis = _analyze(cohort, Learners(learners, step), splits, test_share, seed)
     step()
     if out is not None:
-        from stagewise.evaluation.report.analysis import write_analysis
+        from stagewise.evaluation.analysis.report import write_analysis
 
         write_analysis(analysis, cohort, Path(out))
     return analysis

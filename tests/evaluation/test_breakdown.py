@@ -7,9 +7,9 @@ from scipy import stats
 
 from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, compare_agents
-from stagewise.evaluation.design.cells import cell_log, problem_of, tracks_of
-from stagewise.evaluation.leaderboards import breakdown
-from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
+from stagewise.evaluation.benchmark.rank import breakdown
+from stagewise.evaluation.benchmark.records.cell import cell_log, problem_of, tracks_of
+from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 PROBLEMS = {"long-horizon": "paper-tables", "hidden-state": "epicare", "censoring": "survival"}

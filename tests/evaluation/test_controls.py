@@ -18,17 +18,17 @@ from scipy import optimize, stats
 from stagewise.core import NotApplicableError, StagewiseError, as_policy
 from stagewise.envs import Scenario, Simulator, TabularDynamics
 from stagewise.evaluation import Study, benchmark, check_suite, evaluate, load_results
-from stagewise.evaluation.controls import findings
-from stagewise.evaluation.controls.decisiveness import decisiveness
-from stagewise.evaluation.controls.hiding import hidden_from, hidden_log
-from stagewise.evaluation.controls.logs import for_the_problem, log_of
-from stagewise.evaluation.controls.schedules import best_schedule
-from stagewise.evaluation.controls.verdicts import _beaten_oracles
-from stagewise.evaluation.design.cells import simulator_of
-from stagewise.evaluation.design.plans import CONTROLS
-from stagewise.evaluation.leaderboards.criteria import SCORE
-from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
-from stagewise.evaluation.study.runs import run_plan
+from stagewise.evaluation.benchmark.plan.criteria import SCORE
+from stagewise.evaluation.benchmark.plan.logs import for_the_problem, log_of
+from stagewise.evaluation.benchmark.rank import findings
+from stagewise.evaluation.benchmark.rank.verdicts import _beaten_oracles
+from stagewise.evaluation.benchmark.records.cell import simulator_of
+from stagewise.evaluation.benchmark.records.plans import CONTROLS
+from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
+from stagewise.evaluation.benchmark.run.agents import run_plan
+from stagewise.evaluation.benchmark.run.decisiveness import decisiveness
+from stagewise.evaluation.benchmark.run.hiding import hidden_from, hidden_log
+from stagewise.evaluation.benchmark.run.schedules import best_schedule
 from stagewise.offline_data import DoseNoise, EpsilonGreedy, collect
 
 pytestmark = pytest.mark.usefixtures("undrawn")

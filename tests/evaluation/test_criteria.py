@@ -15,6 +15,7 @@ from matplotlib.colors import to_hex
 
 from stagewise.cli import main
 from stagewise.core import StagewiseError
+from stagewise.core.pages.page import Section
 from stagewise.evaluation import (
     Study,
     benchmark,
@@ -23,13 +24,12 @@ from stagewise.evaluation import (
     load_task,
     rank_agents,
 )
-from stagewise.evaluation.design import fingerprint
-from stagewise.evaluation.leaderboards import catalogue, criteria
-from stagewise.evaluation.leaderboards.catalogue import suite_settings, task_suites
-from stagewise.evaluation.leaderboards.criteria import SCORE, Criterion
-from stagewise.evaluation.leaderboards.ranking import rank
-from stagewise.evaluation.report import opening
-from stagewise.evaluation.report.page import Section
+from stagewise.evaluation.benchmark.plan import criteria, fingerprint
+from stagewise.evaluation.benchmark.plan import suites as catalogue
+from stagewise.evaluation.benchmark.plan.criteria import SCORE, Criterion
+from stagewise.evaluation.benchmark.plan.suites import suite_settings, task_suites
+from stagewise.evaluation.benchmark.rank.ranking import rank
+from stagewise.evaluation.benchmark.report import opening
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 DEATHS = Criterion(

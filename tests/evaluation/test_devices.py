@@ -17,9 +17,10 @@ from stagewise.core import Noise, devices
 from stagewise.core import tensor_trees as trees
 from stagewise.envs import DTRVectorEnv
 from stagewise.envs.rollout import BLOCK, block_size
-from stagewise.evaluation import Study, benchmark, doctor, evaluate
-from stagewise.evaluation.study.runs import run_plan
-from stagewise.evaluation.tally import tallying
+from stagewise.evaluation import Study, benchmark, evaluate
+from stagewise.evaluation.benchmark.run.agents import run_plan
+from stagewise.evaluation.rollouts import doctor
+from stagewise.evaluation.rollouts.tally import tallying
 from stagewise.offline_data import collect
 
 pytestmark = pytest.mark.usefixtures("undrawn")

@@ -17,7 +17,7 @@ from stagewise.cli import main
 from stagewise.core import StagewiseError
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.evaluation import Study, benchmark, compare_agents, evaluate, load_results
-from stagewise.evaluation.study.runs import run_plan
+from stagewise.evaluation.benchmark.run.agents import run_plan
 from stagewise.offline_data import collect, standard_dataset
 
 pytestmark = pytest.mark.usefixtures("undrawn")

@@ -23,9 +23,9 @@ from stagewise.core.utilities.json_values import json_part
 from stagewise.envs import Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.evaluation import Study, benchmark, evaluate, load_results
-from stagewise.evaluation.leaderboards import standard
-from stagewise.evaluation.study import estimates
-from stagewise.evaluation.study.runs import run_plan
+from stagewise.evaluation.benchmark.run import estimators as estimates
+from stagewise.evaluation.benchmark.run.agents import run_plan
+from stagewise.evaluation.benchmark.store import rivals as standard
 from stagewise.offline_data import collect
 
 pytestmark = pytest.mark.usefixtures("undrawn")

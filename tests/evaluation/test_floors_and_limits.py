@@ -7,9 +7,10 @@ import pytest
 from helpers import always, simulator
 
 from stagewise.core import StagewiseError
+from stagewise.core.pages import page
 from stagewise.evaluation import Study, benchmark, evaluate, load_results, rank_agents
-from stagewise.evaluation.design.cells import as_shown, cell_log
-from stagewise.evaluation.report import limits, page, statistics
+from stagewise.evaluation.benchmark.records.cell import as_shown, cell_log
+from stagewise.evaluation.benchmark.report import limits, statistics
 from stagewise.offline_data import Dataset
 
 pytestmark = pytest.mark.usefixtures("undrawn", "small_models")

@@ -14,14 +14,15 @@ from scipy import stats
 
 from stagewise.cli import main
 from stagewise.core import StagewiseError
+from stagewise.core.pages import latex
 from stagewise.evaluation import export_results, load_results
-from stagewise.evaluation.leaderboards.criteria import SCORE
-from stagewise.evaluation.leaderboards.ranking import rank
-from stagewise.evaluation.leaderboards.standings import Standings
-from stagewise.evaluation.report import exports, latex
-from stagewise.evaluation.report.heat_map import heat_map
-from stagewise.evaluation.report.layout import Layout
-from stagewise.evaluation.report.sheets import Sheet, chosen_sheet
+from stagewise.evaluation.benchmark.plan.criteria import SCORE
+from stagewise.evaluation.benchmark.rank.ranking import rank
+from stagewise.evaluation.benchmark.rank.standings import Standings
+from stagewise.evaluation.benchmark.report import exports
+from stagewise.evaluation.benchmark.report.heat_map import heat_map
+from stagewise.evaluation.benchmark.report.layout import Layout
+from stagewise.evaluation.benchmark.report.sheets import Sheet, chosen_sheet
 
 AWKWARD = ["*α_1 & 50% #{x}~^\\", "[a]--b <$|>", "=my_package.my_module:MyAgent[alpha=0.1]"]  # noqa: RUF001
 

@@ -19,10 +19,10 @@ from stagewise.cli import main
 from stagewise.core import StagewiseError
 from stagewise.envs import Simulator
 from stagewise.evaluation import Study, benchmark, compare_agents, evaluate, load_results
-from stagewise.evaluation.leaderboards import ladder_scores
-from stagewise.evaluation.leaderboards.ladder import ladder, matched_ladder
-from stagewise.evaluation.leaderboards.stored_runs import SHIPPED, StoredRuns
-from stagewise.evaluation.study.runs import run_plan
+from stagewise.evaluation.benchmark.records import ladder_scores
+from stagewise.evaluation.benchmark.records.stored_runs import SHIPPED, StoredRuns
+from stagewise.evaluation.benchmark.run.agents import run_plan
+from stagewise.evaluation.benchmark.run.ladder import ladder, matched_ladder
 from stagewise.offline_data import collect
 
 pytestmark = pytest.mark.usefixtures("undrawn")

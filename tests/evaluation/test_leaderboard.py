@@ -17,13 +17,15 @@ from stagewise.core import FormatError, StagewiseError
 from stagewise.core.errors import missing_extra
 from stagewise.envs.problems import icu_sepsis
 from stagewise.evaluation import Study, benchmark, load_results, suites
-from stagewise.evaluation.design.cells import cell_log
-from stagewise.evaluation.design.plans import CONTROLS
-from stagewise.evaluation.leaderboards import catalogue, standard, stored_runs
-from stagewise.evaluation.leaderboards.criteria import SCORE
-from stagewise.evaluation.leaderboards.ranking import rank
-from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
-from stagewise.evaluation.study.runs import run_plan
+from stagewise.evaluation.benchmark.plan import suites as catalogue
+from stagewise.evaluation.benchmark.plan.criteria import SCORE
+from stagewise.evaluation.benchmark.rank.ranking import rank
+from stagewise.evaluation.benchmark.records import stored_runs
+from stagewise.evaluation.benchmark.records.cell import cell_log
+from stagewise.evaluation.benchmark.records.plans import CONTROLS
+from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
+from stagewise.evaluation.benchmark.run.agents import run_plan
+from stagewise.evaluation.benchmark.store import rivals as standard
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 CLASSICS = {"scenario": ["cd4", "polle"], "patients": 500, "behavior": "source"}

@@ -9,7 +9,7 @@ from outside_problems import Frail
 
 from stagewise.envs import Scenario, Simulator, presets
 from stagewise.evaluation import Study, benchmark, evaluate
-from stagewise.evaluation.design.cells import as_shown
+from stagewise.evaluation.benchmark.records.cell import as_shown
 from stagewise.offline_data import Dataset, collect
 
 pytestmark = pytest.mark.usefixtures("undrawn")

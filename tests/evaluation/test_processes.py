@@ -57,7 +57,7 @@ def test_what_an_agent_prints_is_shown_in_any_script_even_if_it_then_dies(
         monkeypatch.setenv(name, value)
     if not forks:
         at_start(
-            "from stagewise.evaluation.study import forks, worker\n"
+            "from stagewise.evaluation.benchmark.run import forks, worker\n"
             "forks.has_forks = worker.has_forks = lambda: False"
         )
     runs = benchmark(Study(**SMALL, agents=["q-learning", Prints]), tmp_path / "out")

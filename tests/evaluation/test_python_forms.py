@@ -132,7 +132,7 @@ def test_so_is_a_class_of_the_main_script(tmp_path):
         "import outside_problems\nfrom stagewise.evaluation import Study, benchmark\n"
         "class Mine(outside_problems.Ward):\n    pass\n"
         "study = Study(scenario=[Mine, '__main__:Mine'], agents='oracle', seeds=1)\n"
-        "import stagewise.evaluation.report.page as page\npage.Section.add_plot = print\n"
+        "import stagewise.core.pages.page as page\npage.Section.add_plot = print\n"
         "print(benchmark(study, 'out')[['scenario', 'score']].values.tolist())\n"
     )
     assert "[['__main__:Mine', 100.0]]" in warm.run_script(tmp_path / "script.py", tmp_path)

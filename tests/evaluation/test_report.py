@@ -8,11 +8,11 @@ from scipy import stats
 
 from stagewise.agents import load_policy
 from stagewise.core import StagewiseError
+from stagewise.core.pages.page import write_table
 from stagewise.evaluation import Study, analyze, benchmark
-from stagewise.evaluation.folders.results import SETTING
-from stagewise.evaluation.leaderboards import intervals
-from stagewise.evaluation.report import comparisons, estimates
-from stagewise.evaluation.report.page import write_table
+from stagewise.evaluation.benchmark.rank import intervals
+from stagewise.evaluation.benchmark.report import comparisons, estimates
+from stagewise.evaluation.benchmark.store.results import SETTING
 from stagewise.offline_data import read_cohort
 
 pytestmark = pytest.mark.usefixtures("small_models")

@@ -15,7 +15,7 @@ from stagewise.envs.discretized import AtLevels, Levels
 from stagewise.envs.rollout import Rollout
 from stagewise.envs.stepper import Stepper
 from stagewise.evaluation import evaluate
-from stagewise.evaluation.tally import tally, tallying
+from stagewise.evaluation.rollouts.tally import tally, tallying
 from stagewise.offline_data import Softmax, collect, make_behavior
 
 pytestmark = pytest.mark.usefixtures("small_models")

@@ -29,9 +29,9 @@ from stagewise.evaluation import (
     rank_agents,
     write_report,
 )
-from stagewise.evaluation.leaderboards import stored_runs
-from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
-from stagewise.evaluation.study.runs import run_plan
+from stagewise.evaluation.benchmark.records import stored_runs
+from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
+from stagewise.evaluation.benchmark.run.agents import run_plan
 from stagewise.offline_data import Dataset, standard_dataset
 
 pytestmark = pytest.mark.usefixtures("undrawn")

@@ -13,8 +13,8 @@ from sklearn.linear_model import LinearRegression
 from stagewise.agents import SAL
 from stagewise.core import PositivityWarning
 from stagewise.evaluation import analyze, estimate_value
+from stagewise.evaluation.benchmark.rank.intervals import interquartile_mean, share, with_interval
 from stagewise.evaluation.estimators.intervals import Spread
-from stagewise.evaluation.leaderboards.intervals import interquartile_mean, share, with_interval
 from stagewise.offline_data import Dataset, read_cohort
 from stagewise.offline_data.nuisance.models import Outcomes, Propensities
 

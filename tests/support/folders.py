@@ -5,13 +5,13 @@ import functools
 import pandas as pd
 
 from stagewise.evaluation import Study
-from stagewise.evaluation.design.settings import Settings
-from stagewise.evaluation.folders import headers
-from stagewise.evaluation.folders.store import Store
-from stagewise.evaluation.leaderboards import tasks
-from stagewise.evaluation.leaderboards.catalogue import suite_settings, task_suites
-from stagewise.evaluation.leaderboards.standings import Standings
-from stagewise.evaluation.leaderboards.stored_runs import StoredRuns
+from stagewise.evaluation.benchmark import tasks
+from stagewise.evaluation.benchmark.plan.suites import suite_settings, task_suites
+from stagewise.evaluation.benchmark.rank.standings import Standings
+from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
+from stagewise.evaluation.benchmark.records.study import Settings
+from stagewise.evaluation.benchmark.store import headers
+from stagewise.evaluation.benchmark.store.folder import Store
 
 
 def suite(name, **changes):

@@ -12,8 +12,8 @@ from stagewise.core import Doses
 from stagewise.core.devices import CPU
 from stagewise.core.kernels.batched import Batched
 from stagewise.envs import DTRVectorEnv, Dynamics, Outcome, RandomPolicy, presets
-from stagewise.evaluation.engines import batched
-from stagewise.evaluation.tally import tallying
+from stagewise.evaluation.rollouts.engines import batched
+from stagewise.evaluation.rollouts.tally import tallying
 
 # Each preset as it is, and then settings that take other paths through its code.
 SETTINGS = [(name, {"hold": 15} if name == "chemo" else {}) for name in presets()] + [

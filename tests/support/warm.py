@@ -19,7 +19,7 @@ METHOD = "forkserver" if IS_USED else "spawn"
 _CONTEXT = multiprocessing.get_context(METHOD)
 _CONTEXT.set_forkserver_preload(
     [
-        *("stagewise.evaluation.study.worker", "sklearn.ensemble", "scipy.stats", "pandas"),
+        *("stagewise.evaluation.benchmark.run.worker", "sklearn.ensemble", "scipy.stats", "pandas"),
         "torch._dynamo",
     ]
 )

@@ -1,0 +1,3 @@
+"""From a study to its runs: its cells, its entrants, the suites and the criteria."""
+
+__all__: list[str] = []

@@ -1,0 +1,3 @@
+"""Rankings, comparisons and the controls' verdicts."""
+
+__all__: list[str] = []

@@ -1,0 +1,97 @@
+"""A result folder's ranking, and two of its agents on the aggregate."""
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from stagewise.core.errors import StagewiseError
+from stagewise.core.utilities.files import PathLike
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One agent against another, on the same problems, logs and test patients.
+
+    Attributes:
+        agent, against: their labels.
+        seeds: how many seeds the test rests on.
+        difference: the first's aggregate less the second's, in score points. For estimators it is
+            the second's error less the first's, so above 0 always means that the first is better.
+        interval: its 95% interval, Student's over seeds.
+        p_value: of the two-sided paired t-test over seeds. It allows for no other comparison.
+        improvement: the probability of improvement: the share of problems and seeds on which the
+            first is better, a tie counting half.
+        improvement_interval: its 95% interval, Wilson's.
+    """
+
+    agent: str
+    against: str
+    seeds: int
+    difference: float
+    interval: tuple[float, float]
+    p_value: float
+    improvement: float
+    improvement_interval: tuple[float, float]
+
+
+def rank_agents(
+    folder: PathLike, track: str | None = None, seeds: Iterable[int] | None = None
+) -> Any:
+    """A result folder's ranking, as a data frame with a row for each agent's label, best first.
+
+    Its columns are the `rank`, the aggregate `score`, that score's 95% interval from `score_low` to
+    `score_high`, the worst problem, and where the `runs` are from. Stored runs count only on the
+    tasks that were run here. A warning names any tasks that are missing.
+
+    Args:
+        folder: the result folder. That of a ladder ranks its estimators, by `absolute_error`.
+        track: the track to rank. It is needed only if the folder has several offline ones.
+        seeds: the seeds to keep to. By default those of the study or leaderboard.
+    """
+    from stagewise.evaluation.benchmark.rank.standings import Standings  # it is slow to import
+
+    standings = Standings(folder, seeds)
+    ranking = standings.rankings[standings.track(track)]
+    for note in standings.notes:
+        warnings.warn(note, stacklevel=2)
+    return ranking.table.set_index(ranking.criterion.entrant).astype({"rank": "Int64"})
+
+
+def compare_agents(
+    folder: PathLike, agent: str, against: str, track: str | None = None
+) -> Comparison:
+    """Compare two agents of a result folder, or two estimators of a ladder's, stored or run here.
+
+    As in the aggregate, a run that is below 0, failed or was not applicable counts as 0. The seeds
+    are those of the study that last wrote to the folder.
+
+    Args:
+        folder: the result folder.
+        agent: one agent's label.
+        against: the other's.
+        track: the track to compare them on. It is needed only if both are on several.
+    """
+    from stagewise.evaluation.benchmark.rank.pairs import paired  # it is slow to import
+    from stagewise.evaluation.benchmark.rank.standings import Standings
+
+    standings = Standings(folder)
+    ranking = standings.rankings[standings.track(track, of=(agent, against))]
+    for label in (agent, against):
+        if label not in ranking.entrants:
+            raise StagewiseError(f"{label} is run on some problems only, so it has no aggregate.")
+        if ranking.counted[label].isna().any():
+            raise StagewiseError(f"{label} has runs still to do, so it has no aggregate.")
+    if standings.missing.keys() & {agent, against}:
+        warnings.warn(" ".join(standings.departures), stacklevel=2)
+    row = paired(ranking, agent, against)
+    return Comparison(
+        agent=agent,
+        against=against,
+        seeds=row["seeds"],
+        difference=row["difference"],
+        interval=(row["difference_low"], row["difference_high"]),
+        p_value=row["p_value"],
+        improvement=row["improvement"],
+        improvement_interval=(row["improvement_low"], row["improvement_high"]),
+    )

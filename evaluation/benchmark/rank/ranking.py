@@ -1,0 +1,196 @@
+"""Entrants ranked over several problems, by any criterion."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from stagewise.core.utilities.arrays import Array
+from stagewise.evaluation.benchmark.plan.criteria import Criterion, Metric
+from stagewise.evaluation.benchmark.rank.intervals import interval_columns
+from stagewise.evaluation.benchmark.records.briefs import Brief
+from stagewise.evaluation.benchmark.records.plans import NOT_APPLICABLE
+
+NOT_RUN = "not run"
+_GAPS = (NOT_RUN, "failed", NOT_APPLICABLE)  # a problem is named by the first that it has
+TASK = ["problem", "seed"]
+
+
+@dataclass(frozen=True)
+class Ranking:
+    """One track's leaderboard. Its frames list the entrants in one order, the best first.
+
+    Attributes:
+        criterion: what it ranks by.
+        runs: the runs that it was made from.
+        briefs: those of its problems that have one.
+        table: a row for each entrant: its rank, its aggregates, its worst problem, and where its
+            runs are from.
+        figures: for each metric's column, every run's own figure, by task and entrant.
+        counted: the same for the criterion, as the runs count in the aggregate.
+        gaps: by entrant and problem, why not every seed has a figure; otherwise empty.
+        references: the entrants that are reference policies.
+    """
+
+    criterion: Criterion
+    runs: pd.DataFrame
+    briefs: Mapping[str, Brief]
+    table: pd.DataFrame
+    figures: dict[str, pd.DataFrame]
+    counted: pd.DataFrame
+    gaps: pd.DataFrame
+    references: list[str]
+
+    @property
+    def entrants(self) -> list[str]:
+        """Their labels."""
+        return list(self.gaps.index)
+
+    @property
+    def seeds(self) -> list[int]:
+        """Those that it rests on."""
+        return sorted(self.counted.index.unique("seed"))
+
+    @property
+    def digits(self) -> dict[str, int]:
+        """The decimals of each column that holds a metric."""
+        own = self.criterion
+        derived = {f"{kind}_{own.column}": own.digits for kind in ("worst", "best", "median")}
+        return {metric.column: metric.digits for metric in own.metrics} | derived
+
+    def means(self, metric: Metric | None = None) -> pd.DataFrame:
+        """By entrant and problem, the criterion or a companion over seeds; NaN at a gap."""
+        metric = metric or self.criterion
+        return _by_problem(self.figures[metric.column], metric).where(self.gaps == "")
+
+    def beyond_bounds(self, entrant: str) -> int:
+        """How many of its runs count as a bound of the criterion, since they lie beyond it."""
+        low, high = self.criterion.bounds
+        own = self.figures[self.criterion.column][entrant]
+        return int(((own < low) | (own > high)).sum())
+
+    def within(self, tasks: Collection[tuple[str, int]]) -> "Ranking":
+        """The same entrants on some of the tasks."""
+        return rank(self.runs[tasks_of(self.runs).isin(tasks)], self.criterion, self.briefs)
+
+
+def tasks_of(runs: pd.DataFrame) -> pd.MultiIndex:
+    """Each run's problem and seed."""
+    return pd.MultiIndex.from_frame(runs[TASK])
+
+
+def figures_of(runs: pd.DataFrame, metric: Metric) -> pd.Series:
+    """Each run's figure; NaN unless it succeeded."""
+    found = metric.formula(runs) if metric.formula else runs.get(metric.column, np.nan)
+    return pd.Series(found, runs.index, float).where(runs["status"] == "ok")
+
+
+def is_reachable(runs: pd.DataFrame, briefs: Mapping[str, Brief]) -> pd.Series:
+    """Which runs are of their problem's reachable reference."""
+    return runs["agent"] == runs["problem"].map({k: v.reachable for k, v in briefs.items()})
+
+
+def rank(runs: pd.DataFrame, criterion: Criterion, briefs: Mapping[str, Brief]) -> Ranking:
+    """One track's entrants, on the tasks that any has run. With stored runs, only theirs count.
+
+    A run that failed or was refused counts as the criterion says, so that it never beats an
+    attempt. References, and entrants that lack some of the tasks, get no rank. The problems keep
+    the order of the column `order`.
+    """
+    # A reachable reference is of some problems only, so it stands beside them and has no row.
+    beside = is_reachable(runs, briefs)
+    ranked = runs if beside.all() else runs[~beside]
+    deciding = ranked[ranked["stored"]] if ranked["stored"].any() else ranked
+    tasks = tasks_of(deciding.sort_values(["order", "seed"])).unique()
+    entrants = ranked["agent"].unique()
+
+    def by_task(values: pd.Series) -> pd.DataFrame:
+        table = ranked.assign(cell=values).pivot(index=TASK, columns="agent", values="cell")
+        return table.reindex(index=tasks, columns=entrants).rename_axis(columns=criterion.entrant)
+
+    status = by_task(ranked["status"]).astype(object).fillna(NOT_RUN)
+    gaps = status.groupby("problem", sort=False).agg(_first_gap).T
+    figures, counted = {}, {}
+    for metric in criterion.metrics:
+        figures[metric.column] = own = by_task(figures_of(ranked, metric))
+        instead = metric.on_failure
+        if isinstance(instead, str):
+            instead = by_task(ranked[instead]).mean(axis=1)
+        filled = own.where(own.notna(), instead, axis=0).clip(*metric.bounds)
+        counted[metric.column] = filled.where(status != NOT_RUN)
+
+    references = list(ranked.loc[ranked["reference"], "agent"].unique())
+    means = _by_problem(figures[criterion.column], criterion).where(gaps == "")
+    rows = []
+    for entrant, own in ranked.groupby("agent", sort=False):
+        finished = NOT_RUN not in set(gaps.loc[entrant])
+        row: dict[str, object] = {criterion.entrant: entrant}
+        for metric in criterion.metrics:
+            row |= _aggregate(counted[metric.column][entrant], metric, finished)
+        worst = (criterion.sign * means.loc[entrant]).fillna(-np.inf).idxmin()
+        row |= {"worst_problem": worst, f"worst_{criterion.column}": means.loc[entrant, worst]}
+        row["note"] = _note(gaps.loc[entrant], entrant in references)
+        rows.append(row | {"runs": _source(own)})
+    table = pd.DataFrame(rows)
+    competing = table[criterion.column].where(~table[criterion.entrant].isin(references))
+    table.insert(0, "rank", competing.rank(method="min", ascending=not criterion.higher_is_better))
+    table = table.sort_values("rank", kind="stable", ignore_index=True)
+    order = list(table[criterion.entrant])
+    return Ranking(
+        criterion=criterion,
+        runs=runs,
+        briefs={name: briefs[name] for name in gaps if name in briefs},
+        table=table,
+        figures={column: own[order] for column, own in figures.items()},
+        counted=counted[criterion.column][order],
+        gaps=gaps.loc[order],
+        references=references,
+    )
+
+
+def by_seed(counted: pd.Series) -> Array:
+    """One entrant's mean over the problems at each seed, which intervals and tests rest on.
+
+    If the problems have unlike seeds, no seed stands for them all. There is then one figure, in
+    which each problem still weighs the same.
+    """
+    problems, seeds = (np.unique(codes, return_inverse=True)[1] for codes in counted.index.codes)
+    table = np.full((problems.max() + 1, seeds.max() + 1), np.nan)
+    table[problems, seeds] = counted.to_numpy()
+    known = np.ma.masked_invalid(table)
+    if len(counted) == table.size:
+        return known.mean(axis=0).compressed()
+    return np.array([np.ma.filled(known.mean(axis=1).mean(), np.nan)])
+
+
+def _aggregate(counted: pd.Series, metric: Metric, finished: bool) -> dict[str, float]:
+    """A metric over all tasks, under its column. That of the criterion has an interval too."""
+    values = by_seed(counted) if finished else np.array([])
+    if metric.median:
+        return {metric.column: counted.dropna().median() if finished else np.nan}
+    found = interval_columns(metric.column, values)
+    return found if isinstance(metric, Criterion) else {metric.column: found[metric.column]}
+
+
+def _by_problem(figures: pd.DataFrame, metric: Metric) -> pd.DataFrame:
+    return figures.groupby("problem", sort=False).agg("median" if metric.median else "mean").T
+
+
+def _first_gap(statuses: pd.Series) -> str:
+    found = set(statuses)
+    return next((gap for gap in _GAPS if gap in found), "")
+
+
+def _note(gaps: pd.Series, reference: bool) -> str | None:
+    """Whether an entrant is a reference, and on how many problems it has each kind of gap."""
+    said = ["reference"] if reference else []
+    said += [f"{gap} on {(gaps == gap).sum()}" for gap in _GAPS if gap in set(gaps)]
+    return "; ".join(said) or None
+
+
+def _source(runs: pd.DataFrame) -> str:
+    """Where one entrant's runs are from."""
+    if runs["stored"].any():
+        return f"stored, {runs['versions'].iloc[0]['stagewise']}"
+    return "trained outside a study" if runs["submitted"].any() else "here"

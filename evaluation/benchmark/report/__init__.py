@@ -1,0 +1,3 @@
+"""A result folder's page, tables and figures."""
+
+__all__: list[str] = []

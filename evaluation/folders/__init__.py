@@ -1,3 +1,0 @@
-"""Result folders. The public names are in `stagewise.evaluation`."""
-
-__all__: list[str] = []
