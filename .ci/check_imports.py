@@ -1,4 +1,4 @@
-"""Fail if a package imports one that it must not, or if files import each other in a circle.
+"""Fail if a package or a room imports one that it must not, or if files import in a circle.
 
 Imports inside functions and under `TYPE_CHECKING` count too: they hide a circle, not remove it.
 """
@@ -16,6 +16,12 @@ ALLOWED = {
     "agents": {"core", "offline_data"},
     "evaluation": {"core", "envs", "offline_data", "agents"},
     "cli": {"core", "envs", "offline_data", "agents", "evaluation"},
+}
+# The rooms of a package, in order. Each may import only those before it. The files that stand
+# beside them may import them all, and no room imports those.
+ROOMS = {
+    "stagewise.evaluation": ["rollouts", "estimators", "analysis", "benchmark"],
+    "stagewise.evaluation.benchmark": ["records", "plan", "run", "store", "rank", "report"],
 }
 # The one circle that the public interface calls for: a loaded dataset has its `Preparation`, and
 # a `Preparation` makes datasets.
@@ -49,6 +55,19 @@ def wrong_directions(files: dict[str, Path]) -> Iterator[str]:
                 yield f"{path}:{line}: {package} must not import {name}"
 
 
+def wrong_rooms(files: dict[str, Path]) -> Iterator[str]:
+    def place(name: str, package: str) -> int:
+        room = name.removeprefix(f"{package}.").partition(".")[0]
+        return ROOMS[package].index(room) if room in ROOMS[package] else len(ROOMS[package])
+
+    for package in ROOMS:
+        for module, path in files.items():
+            inside = [pair for pair in imports(path) if pair[1].startswith(f"{package}.")]
+            for line, name in inside if module.startswith(f"{package}.") else ():
+                if place(name, package) > place(module, package):
+                    yield f"{path}:{line}: its room must not import {name}"
+
+
 def circles(files: dict[str, Path]) -> Iterator[str]:
     graph = {}
     for module, path in files.items():
@@ -62,4 +81,4 @@ def circles(files: dict[str, Path]) -> Iterator[str]:
 
 if __name__ == "__main__":
     found = modules(Path(sys.argv[1]) if len(sys.argv) > 1 else Path(__file__).parent.parent)
-    sys.exit("\n".join([*wrong_directions(found), *circles(found)]) or 0)
+    sys.exit("\n".join([*wrong_directions(found), *wrong_rooms(found), *circles(found)]) or 0)

@@ -25,7 +25,6 @@ from stagewise.evaluation.benchmark.rank.intervals import (
     interquartile_mean,
     mean,
     share,
-    with_interval,
 )
 from stagewise.evaluation.estimators.estimate import ask, estimate
 from stagewise.offline_data import Cohort, Dataset, read_cohort
@@ -179,7 +178,7 @@ def estimates(logs: int, pool: Any) -> None:
 
 def reports(logs: int, pool: Any) -> None:
     def coverage(samples: Any, statistic: Any, truth: float) -> str:
-        ends = np.array([with_interval(sample, statistic)[1:] for sample in samples])
+        ends = np.array([statistic(sample)[1:] for sample in samples])
         return percent(np.mean((ends[:, 0] <= truth) & (truth <= ends[:, 1])))
 
     rows, chances = [], (0.5, 0.7, 0.9, 0.97)

@@ -6,14 +6,46 @@ again.
 """
 
 import argparse
+import dataclasses
 from pathlib import Path
+from typing import Any
 
 from stagewise.evaluation import Study, benchmark
-from stagewise.evaluation.benchmark.plan import fingerprint
-from stagewise.evaluation.benchmark.plan.fingerprint import versions
-from stagewise.evaluation.benchmark.records.stored_runs import SHIPPED, StoredRuns
-from stagewise.evaluation.benchmark.store import rivals as standard
-from stagewise.evaluation.benchmark.store.folder import Store
+from stagewise.evaluation.benchmark.freezing import stored_runs
+from stagewise.evaluation.benchmark.plan.fingerprint import of_built_in, versions
+from stagewise.evaluation.benchmark.plan.problems import same_log
+from stagewise.evaluation.benchmark.plan.suites import Suite
+from stagewise.evaluation.benchmark.records.run import Run
+from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
+from stagewise.evaluation.benchmark.store.folder import Folder
+
+_ROUGH = ("fit_seconds", "stderr", "score_stderr", "measure_stderrs", "size")  # to three digits
+
+
+def merged(new: StoredRuns, kept: StoredRuns) -> StoredRuns:
+    """`new`, with the runs in `kept` of any other label. Both must be of the same logs."""
+    if new.logs.keys() != kept.logs.keys() or not all(
+        same_log(found, kept.logs[task]) for task, found in new.logs.items()
+    ):
+        raise SystemExit("The stored runs are of other logs, so every agent must be run again.")
+    labels, cells = {run.agent for run in new.runs}, [cell.problem for cell, _ in new.logs]
+    runs = new.runs + [run for run in kept.runs if run.agent not in labels]
+    runs.sort(key=lambda run: (cells.index(run.cell.problem), run.agent, run.seed))
+    return dataclasses.replace(new, runs=runs)
+
+
+def rounded(run: Run) -> Run:
+    """With six digits, which keeps the file small."""
+
+    def shorter(value: Any, digits: int = 6) -> Any:
+        if isinstance(value, dict):
+            return {k: shorter(v, 3 if k in _ROUGH else digits) for k, v in value.items()}
+        if isinstance(value, list):
+            return [shorter(inner, digits) for inner in value]
+        return float(f"{value:.{digits}g}") if isinstance(value, float) else value
+
+    return run.read(shorter(run.stated()) | {"cell": run.cell})
+
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
@@ -23,22 +55,30 @@ if __name__ == "__main__":
         "--changed", help="the agents that a change of code can affect (default: all), with commas"
     )
     chosen = parser.parse_args()
-    study = Study.suite(chosen.suite).replace(device="cpu", curve_patients=0)  # curves are not kept
-    study = study._with_built_in().replace(leaderboard="")
-    changed = chosen.changed.split(",") if chosen.changed else list(study.agents)
-    if wrong := set(changed) - set(study.agents):
+    suite = Suite.open(chosen.suite)
+    design = Study.suite(suite.name)._design.with_rivals()
+    changed = chosen.changed.split(",") if chosen.changed else list(design.entries)
+    if wrong := set(changed) - set(design.entries):
         parser.error(f"unknown agent {wrong.pop()!r}")
-    name, code = study.settings["name"], fingerprint.of_built_in()
-    store = Store(Path(__file__).parents[1] / "results" / f"{name}-built-in")
-    store.forget(lambda run: (run["versions"], run["code"]) != (versions(), code))
-    study = study.replace(**{f"{study._criterion.entrant}s": changed})
+    entrants = {f"{design.settings.kind}s": changed}
+    design = design.replace(leaderboard="", device="cpu", curve_patients=0, **entrants)
+    folder = Folder(Path(__file__).parents[1] / "results" / f"{suite.name}-built-in")
+    for run in [] if folder.is_new() else folder.read().own:
+        if (run.versions, run.code) != (versions(), of_built_in()):
+            (folder.path / "runs" / f"{run.name}.json").unlink()
     benchmark(
-        study, store.folder, jobs=chosen.jobs, progress=lambda *n: print(*n, sep="/", end="\r")
+        Study._of(design),
+        folder.path,
+        jobs=chosen.jobs,
+        progress=lambda *counts: print(*counts, sep="/", end="\r"),
     )
-    planned = {task.label for task in study.tasks()}
-    runs = [run for run in store.records() if run["agent"] in planned]
-    stored = standard.gather(study, runs)
+    contents, planned = folder.read(), design.planned
+    contents = contents._replace(
+        header=contents.header.replace(agents=design.entries),
+        own=[rounded(run.replace(logged=None)) for run in contents.own if run.agent in planned],
+    )
+    stored = stored_runs(contents, design.problem_names, list(design.settings.seed_range))
     if chosen.changed:
-        stored = standard.merged(stored, StoredRuns.shipped(name))
-    stored.write(path := Path(str(SHIPPED), f"{name}.json"))
+        stored = merged(stored, suite.stored())
+    stored.write(path := suite.folder / "stored.json")
     print(f"Wrote {path}")

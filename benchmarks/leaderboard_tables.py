@@ -13,11 +13,10 @@ from stagewise.core.pages.tables import markdown
 from stagewise.envs.problems import PRESETS
 from stagewise.evaluation import Study, benchmark, export_results
 from stagewise.evaluation.benchmark.plan.names import describe
-from stagewise.evaluation.benchmark.plan.suites import suite_settings
+from stagewise.evaluation.benchmark.plan.suites import Suite
 from stagewise.evaluation.benchmark.rank.findings import findings, in_words
 from stagewise.evaluation.benchmark.rank.pairs import is_clear
 from stagewise.evaluation.benchmark.rank.standings import Standings
-from stagewise.evaluation.benchmark.records.cell import problem_of
 
 DOCS = Path(__file__).parents[1] / "docs"
 _WHOSE = {"paper": "the paper's", "project": "ours", "baseline": "a baseline"}
@@ -45,11 +44,11 @@ def _picture(suite: str, plot: str, name: str, of: str = "results") -> str:
 
 
 def _cells(suite: str) -> str:
-    study = Study.suite(suite)
+    design = Study.suite(suite)._design
     rows = [["problem", "question", "tags", "scenario", "settings"]]
-    for cell in study.cells:
-        brief, scenario = study._grids.briefs[problem_of(cell)], cell["scenario"]
-        settings = describe(cell, [key for key in cell if key != "scenario"])
+    for cell in design.cells:
+        brief, scenario = design.grids.briefs[cell.problem], cell.scenario
+        settings = describe(cell.table, [key for key in cell.table if key != "scenario"])
         page = f"[`{scenario}`](problems/{PRESETS[scenario][0]}.md)"
         rows.append([f"`{brief.problem}`", brief.question, ", ".join(brief.tags), page, settings])
     return markdown([list(row) for row in zip(*_filled(zip(*rows, strict=True)), strict=True)])
@@ -64,8 +63,9 @@ def _controls(suite: str) -> str:
     standings = Standings(_report(suite).name)
     rows = [["problem", "ability", "with it", "without it", "loss", "blind loss"]]
     for row in findings(standings).to_dict("records"):
-        pair = standings.header["control_settings"][row["problem"]]
-        sides = [f"{row[side]:.0f} ({in_words(pair[side])})" for side in ("with", "without")]
+        pair = standings.header.control_settings[row["problem"]]
+        entries = {"with": pair.with_it, "without": pair.without_it}
+        sides = [f"{row[side]:z.0f} ({in_words(entry)})" for side, entry in entries.items()]
         losses = [f"{row[loss]:z.0f}" for loss in ("loss", "blind_loss")]
         rows.append([f"`{row['problem']}`", row["ability"], *sides, *losses])
     return markdown(rows)
@@ -73,7 +73,8 @@ def _controls(suite: str) -> str:
 
 def _origin(label: str) -> str:
     """That of an agent of `core`, or of the agent that it is a variant of."""
-    return tags_of(suite_settings("core")["variants"].get(label, {}).get("agent", label)).origin
+    variants = Suite.open("core").settings.variants
+    return tags_of(variants.get(label, {}).get("agent", label)).origin
 
 
 def _ranked() -> pd.DataFrame:
@@ -93,7 +94,7 @@ def _leaders() -> str:
 def _losses() -> str:
     """A problem is lost if the paired test finds its best baseline ahead, as the runs count."""
     ranked, counted = _ranked(), Standings(_report("core").name).rankings["offline"].counted
-    means = counted.groupby("problem", sort=False).mean()
+    means = counted.groupby(level="problem", sort=False).mean()
     best = means[[label for label in ranked.index if _origin(label) == "baseline"]].idxmax(axis=1)
     rows = [["method", f"rank of {len(ranked)}", "problems lost to a baseline", "its worst loss"]]
     for origin in ("paper", "project"):
@@ -114,7 +115,7 @@ def _paper_table() -> str:
     """What the manual's last command before this table prints."""
     agents, out = {"cql": "CQL", "iql": "IQL", "sal": "SAL"}, _file("core", "chosen.md")
     export_results(_report("core").name, out, agents=agents, problems=["bias"], transpose=True)
-    return out.read_text(encoding="utf-8")
+    return out.read_text(encoding="utf-8").partition("\n<!--")[0]
 
 
 def _whole(suite: str, track: str) -> str:

@@ -20,8 +20,9 @@ from stagewise.core.pages import tables
 from stagewise.core.utilities.files import write_text
 from stagewise.evaluation import Study, benchmark, load_results
 from stagewise.evaluation.benchmark.plan.names import assignment, describe, flat_cell
+from stagewise.evaluation.benchmark.records.cell import Cell
 from stagewise.evaluation.benchmark.report import statistics
-from stagewise.evaluation.benchmark.store.folder import Store
+from stagewise.evaluation.benchmark.store.folder import Folder
 
 ROOT = Path(__file__).parents[1]
 RESULTS, DOCS = ROOT / "results", ROOT / "docs"
@@ -159,18 +160,22 @@ def finished(name: str, seeds: int, **changes: Any) -> tuple[Any, list[dict[str,
     study = (Study.load(file) if file.exists() else Study.suite(name)).replace(
         seeds=seeds, **changes
     )
-    if not all(map(Store(RESULTS / name).is_done, study.tasks())):
+    folder = Folder(RESULTS / name)
+    done = (
+        set() if folder.is_new() else {run.name for run in folder.read().own if run.status == "ok"}
+    )
+    if not all(plan.name in done for plan in study._design.plans()):
         benchmark(study, RESULTS / name, jobs=2)
     if (runs := load_results(RESULTS / name, study.seeds))["status"].eq("failed").any():
         sys.exit(f"Some runs in {RESULTS / name} failed.")
-    return runs, study.settings["paper"]
+    return runs.assign(cell=runs["cell"].map(Cell.read)), study.settings["paper"]
 
 
 def with_settings(runs: Any, keys: str, brief: bool = False) -> Any:
     """The runs with their settings named, in the order of `keys`."""
     usual = USUAL.items() if brief else ()
 
-    def name(cell: dict[str, Any]) -> str:
+    def name(cell: Cell) -> str:
         flat = flat_cell(cell)
         words = (
             WORDS.get(assignment(key, flat[key]), describe(flat, [key]))
@@ -179,7 +184,7 @@ def with_settings(runs: Any, keys: str, brief: bool = False) -> Any:
         )
         return ", ".join(filter(None, words)) or "default"
 
-    def order(cell: dict[str, Any]) -> list[int]:
+    def order(cell: Cell) -> list[int]:
         flat = flat_cell(cell)
         return [seen[key].index(flat.get(key)) for key in seen]
 

@@ -19,6 +19,7 @@ from stagewise.cli import (
     check,
     common,
     doctor,
+    freeze,
     generate,
     policies,
     report,
@@ -30,6 +31,7 @@ app.command()(benchmark.benchmark)
 app.command()(report.report)
 app.command()(results.compare)
 app.command()(check.check)
+app.command()(freeze.freeze)
 app.command()(generate.generate)
 app.command()(policies.fit)
 app.command()(policies.evaluate)

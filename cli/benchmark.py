@@ -16,7 +16,7 @@ from stagewise.cli.results import show
 def benchmark(
     context: typer.Context,
     file: Annotated[Path | None, Argument(help="A study's TOML file.")] = None,
-    suite: Annotated[str | None, Option(help="A built-in study: see `list suites`.")] = None,
+    suite: common.Suite = None,
     scenario: Annotated[
         str | None, Option(help="Presets or module:Class (default: paper-tables).")
     ] = None,
@@ -71,6 +71,7 @@ def benchmark(
         list[str] | None,
         Option(metavar="FIELD=A,B", help="How the test patients differ; may be repeated."),
     ] = None,
+    trust: common.Trust = None,
 ) -> None:
     """Log, fit and score agents, and write a report.
 
@@ -95,10 +96,9 @@ def benchmark(
     if cluster is None:
         context.with_resource(head_start())
     from stagewise import evaluation
-    from stagewise.core.utilities.files import read_toml
     from stagewise.core.utilities.naming import resolve
-    from stagewise.evaluation.benchmark.plan.suites import suite_settings
-    from stagewise.evaluation.benchmark.records.study import Settings
+    from stagewise.evaluation.benchmark.plan.design import Design
+    from stagewise.evaluation.benchmark.plan.keys import swept
 
     lists = common.given(
         scenario=scenario, horizon=horizon, patients=patients, behavior=behavior, feedback=feedback
@@ -116,16 +116,14 @@ def benchmark(
     flags |= common.given(scored_on=common.parse_lists(scored_on) or None)
     names = common.given(agents=agents, estimators=estimators, dataset=dataset, problems=problems)
     flags |= common.parse_pairs(changes) | {key: common.split(text) for key, text in names.items()}
-    base = suite_settings(suite) if suite else {}
-    if file:
-        base = {"name": file.stem} | read_toml(file)
-    settings = Settings.read(base).overridden(flags).swept(common.parse_lists(sweep))
-    study = evaluation.Study._of(settings)
+    code = [name for text in (scenario, agents) for name in common.split(text)]
+    named = [*common.split(trust), *(name for name in code if ":" in name)]
+    settings = swept(common.study_of(file, suite, flags, named), common.parse_lists(sweep))
+    study = evaluation.Study._of(Design(settings))
     folder = [Path(settings.name).name, *flags.get("problems", [])]
     if tuning:
         folder.append("tuning")
     out = out or Path("results", re.sub(r"[/\\:]", "_", "-".join(folder)))
-    tasks = (study._with_built_in() if run_built_in else study).tasks()
     with common.progress_bar("runs") as progress:
         evaluation.benchmark(
             study,
@@ -143,11 +141,12 @@ def benchmark(
     standings = Standings(out, study.seeds)
     show(standings, as_json)
     results = standings.runs
-    asked = {task.label for task in tasks}
-    failed = results[(results["status"] == "failed") & results["agent"].isin(asked)]
+    if not run_built_in:  # what failed in an earlier command is not this one's failure
+        results = results[results["agent"].isin(study._design.planned)]
+    failed = results[results["status"] == "failed"]
     if len(failed):
         common.say(
-            f"{len(failed)} of {len(tasks)} runs failed. The first of each:", file=sys.stderr
+            f"{len(failed)} of {len(results)} runs failed. The first of each:", file=sys.stderr
         )
         for run in failed.drop_duplicates("agent").itertuples():
             common.say(f"{run.agent}, seed {run.seed}: {run.error}", file=sys.stderr)

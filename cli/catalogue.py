@@ -26,7 +26,7 @@ def show(
     from stagewise.core.errors import unknown
     from stagewise.envs import presets
     from stagewise.evaluation import estimator_names, suites
-    from stagewise.evaluation.benchmark.records.study import PROBLEM_REFERENCES, REFERENCES
+    from stagewise.evaluation.benchmark.records.names import PROBLEM_REFERENCES, REFERENCES
     from stagewise.evaluation.benchmark.tasks import task_names
     from stagewise.offline_data import standard_datasets
     from stagewise.offline_data.behaviors import BEHAVIORS, MIXTURES

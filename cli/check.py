@@ -11,12 +11,13 @@ from stagewise.cli import common
 
 def check(
     file: Annotated[Path | None, Argument(help="A study's TOML file.")] = None,
-    suite: Annotated[str | None, Option(help="A built-in study: see `list suites`.")] = None,
+    suite: common.Suite = None,
     problems: common.Problems = None,
     seeds: Annotated[int, Option(help="How many tuning seeds.")] = 10,
     out: Annotated[Path | None, Option(help="A folder to keep the runs and report in.")] = None,
     jobs: Annotated[int, Option(help="Processes, of one thread each.")] = 1,
     as_json: common.Json = False,
+    trust: common.Trust = None,
 ) -> None:
     """Test by its controls whether each problem of a suite tests what it says.
 
@@ -29,12 +30,11 @@ def check(
     """
     if bool(file) == bool(suite):
         raise typer.BadParameter("give either a TOML file or --suite.")
-    from stagewise.core.utilities.files import read_toml
     from stagewise.evaluation import Study, check_suite
-    from stagewise.evaluation.benchmark.plan.suites import suite_settings
+    from stagewise.evaluation.benchmark.plan.design import Design
 
-    settings = {"name": file.stem} | read_toml(file) if file else suite_settings(str(suite))
-    study = Study(**settings | ({"problems": common.split(problems)} if problems else {}))
+    flags = {"problems": common.split(problems)} if problems else {}
+    study = Study._of(Design(common.study_of(file, suite, flags, common.split(trust))))
     with common.progress_bar("runs") as progress:
         table = check_suite(study, out, seeds=seeds, jobs=jobs, progress=progress).reset_index()
     if as_json:

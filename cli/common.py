@@ -25,6 +25,12 @@ Problems = Annotated[
 ]
 FirstSeed = Annotated[int | None, Option(help="Default: 0. Tune from 500 up.")]
 Tuning = Annotated[bool, Option("--tuning", help="Use the tuning seeds, from 500.")]
+Suite = Annotated[
+    str | None, Option(help="A built-in study (see `list suites`), or a folder from `freeze`.")
+]
+Trust = Annotated[
+    str | None, Option(metavar="MODULES", help="Your code that a suite's folder may import.")
+]
 Changes = Annotated[
     list[str] | None,
     Option("--set", metavar="FIELD=VALUE", help="Change a scenario field; may be repeated."),
@@ -91,7 +97,7 @@ def first_seed(stated: int | None, tuning: bool) -> int | None:
         return stated
     if stated is not None:
         raise typer.BadParameter("give --tuning or --first-seed, not both.")
-    from stagewise.evaluation.benchmark.records.plans import TUNING_FROM
+    from stagewise.evaluation.benchmark.records.names import TUNING_FROM
 
     return TUNING_FROM
 
@@ -103,6 +109,16 @@ def seed_range(first: int | None, count: int | None, usual_count: int) -> range 
     if count is not None and count < 1:
         raise typer.BadParameter(f"--seeds must be 1 or more, not {count}.")
     return range(first or 0, (first or 0) + (count or usual_count))
+
+
+def study_of(file: Path | None, suite: str | None, flags: dict[str, Any], named: list[str]) -> Any:
+    """The `Settings` of a file or a suite, under some flags. The user has `named` some code."""
+    from stagewise.evaluation.benchmark.plan import keys, suites
+
+    if suite:
+        return keys.overridden(suites.Suite.open(suite).trusted(named), flags)
+    table = {"name": file.stem} | suites.study_file(file) if file else {}
+    return keys.overridden(suites.settings_of(table, named), flags)
 
 
 def protect(out: Path | None, *inputs: Path | None) -> None:

@@ -48,7 +48,8 @@ def generate(
     as_json: common.Json = False,
     task: Annotated[str | None, Option(help="A leaderboard's task: see `list tasks`.")] = None,
     suite: Annotated[
-        str | None, Option(help="A leaderboard, to write all its logs and their checksums.")
+        str | None,
+        Option(help="A leaderboard or its folder, to write all its logs and their checksums."),
     ] = None,
     problems: common.Problems = None,
     seeds: Annotated[int | None, Option(help="How many of a suite's (default: all).")] = None,
@@ -56,6 +57,7 @@ def generate(
     tuning: common.Tuning = False,
     limit: common.Limit = None,
     compile: common.Compile = False,
+    trust: common.Trust = None,
 ) -> None:
     """Log a dataset from a simulator, or write a leaderboard's logs.
 
@@ -89,8 +91,13 @@ def generate(
     if suite:
         if seed is not None and common.given(seeds=seeds, first_seed=first_seed):
             raise typer.BadParameter("give --seed for one seed, or else --seeds and --first-seed.")
+        if form is Format.minari:
+            raise typer.BadParameter(
+                "a suite's logs are files: give --format parquet, d4rl or csv."
+            )
         which = (first_seed, seeds) if seed is None else (seed, 1)
-        _write_suite(suite, problems, *which, Path(out), form or Format.parquet, as_json)
+        tasks = _tasks(suite, problems, *which, trust)
+        _write_suite(tasks, Path(out), form or Format.parquet, as_json)
         return
     from stagewise.offline_data import collect, standard_dataset
 
@@ -99,7 +106,7 @@ def generate(
     elif task:
         from stagewise.evaluation import load_task
 
-        data = load_task(task, seed or 0).data
+        data = load_task(task, seed or 0, common.split(trust)).data
     else:
         simulator = simulator_of(scenario, fields | limited, instance_seed, {})
         data = collect(simulator, compile=compile, **{"patients": 800} | logging)
@@ -112,24 +119,19 @@ def generate(
         common.say(f"Wrote {len(data):,} patients over {data.horizon} stages to {out} ({form}).")
 
 
-def _write_suite(
-    suite: str,
-    problems: str | None,
-    first_seed: int | None,
-    seeds: int | None,
-    folder: Path,
-    form: Format,
-    as_json: bool,
-) -> None:
-    if form not in _SUFFIXES:
-        raise typer.BadParameter("a suite's logs are files: give --format parquet, d4rl or csv.")
+def _tasks(
+    suite: str, problems: str | None, first_seed: int | None, seeds: int | None, trust: str | None
+) -> list[Any]:
     from stagewise.evaluation import load_tasks
-    from stagewise.evaluation.benchmark.log_files import write_logs
-    from stagewise.evaluation.benchmark.plan.suites import suite_settings
-    from stagewise.evaluation.benchmark.records.study import Settings
+    from stagewise.evaluation.benchmark.plan.suites import Suite
 
-    chosen = common.seed_range(first_seed, seeds, Settings.read(suite_settings(suite)).seeds)
-    tasks = load_tasks(suite, chosen, common.split(problems) or None)
+    chosen = common.seed_range(first_seed, seeds, Suite.open(suite).settings.seeds)
+    return load_tasks(suite, chosen, common.split(problems) or None, common.split(trust))
+
+
+def _write_suite(tasks: list[Any], folder: Path, form: Format, as_json: bool) -> None:
+    from stagewise.evaluation.benchmark.log_files import write_logs
+
     manifest = write_logs(tasks, folder, _SUFFIXES[form], functools.partial(_save, form=form))
     if as_json:
         found = {"out": str(folder), "format": form, "logs": len(tasks), "manifest": str(manifest)}
@@ -142,11 +144,14 @@ def _save(data: Any, out: str | Path, form: Format) -> None:
     import numpy as np
 
     from stagewise.core.utilities.files import atomic_path, write_csv
+    from stagewise.core.utilities.naming import unused_name
 
     if form is Format.parquet:
         data.save(out)
     elif form is Format.csv:
         frame = data.to_pandas()
+        if data.limit:
+            frame[unused_name(f"limit_{data.limit.measure}", frame)] = data.limit.bound
         write_csv(out, list(frame), frame.itertuples(index=False))
     elif form is Format.d4rl:
         with atomic_path(out) as scratch, scratch.open("wb") as file:

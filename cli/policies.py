@@ -100,6 +100,7 @@ def evaluate(
     floor: Annotated[
         str | None, Option(help="The policy that has 0 in the floor score, such as behavior.")
     ] = None,
+    trust: common.Trust = None,
 ) -> None:
     """Score a policy in the simulator, or from a log.
 
@@ -135,7 +136,7 @@ def evaluate(
     origin = fitted.info.get("data", {})
     arguments: dict[str, Any] = {"method": method}
     if task:
-        found = evaluation.load_task(task, seed or 0)
+        found = evaluation.load_task(task, seed or 0, common.split(trust))
         if submit and agent:
             result = vars(found.submit(fitted, submit, agent, device))
         else:

@@ -1,6 +1,7 @@
 """`stagewise report`."""
 
 import re
+import sys
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -36,6 +37,10 @@ def report(
     first_seed: common.FirstSeed = None,
     tuning: common.Tuning = False,
     as_json: common.Json = False,
+    figure: Annotated[
+        str | None, Option(help="What a figure is: heatmap (default), intervals or curves.")
+    ] = None,
+    math: Annotated[bool, Option("--math", help="Take $...$ in a name as LaTeX.")] = False,
 ) -> None:
     """Rank what a result folder holds, or make a table or figure for a paper.
 
@@ -47,22 +52,28 @@ def report(
       stagewise report results/mine
       stagewise report results/mine --out table.tex --out figure.pdf
       stagewise report results/mine --agents mine=Ours,cql=CQL,iql=IQL --transpose --out table.tex
+      stagewise report results/mine --agents 'mine=$\\alpha$-Q' --math --figure curves --out a.pdf
     """
     looks = common.given(transpose=transpose or None, error=error, digits=digits, width=width)
+    looks |= common.given(figure=figure, math=math or None)
     for_paper = bool(out or looks or common.given(agents=agents, problems=problems, track=track))
     if as_json and for_paper:
         raise typer.BadParameter("--json is for the whole ranking. For numbers, give --out a.csv.")
     for path in out or []:
         common.protect(path, *(folder / name for name in ("results.csv", "estimates.csv")))
     from stagewise.evaluation.benchmark.rank.standings import Standings
-    from stagewise.evaluation.benchmark.report.exports import export, table_of
+    from stagewise.evaluation.benchmark.report.exports import FIGURES, caption, export, table_of
     from stagewise.evaluation.benchmark.report.layout import Layout
     from stagewise.evaluation.benchmark.report.sheets import chosen_sheet
     from stagewise.evaluation.benchmark.report.study import write_folder
-    from stagewise.evaluation.benchmark.store.folder import Store
+    from stagewise.evaluation.benchmark.store.folder import Folder
 
     layout, first_seed = Layout(**looks), common.first_seed(first_seed, tuning)
-    chosen = common.seed_range(first_seed, seeds, Store(folder).header()["seeds"])
+    chosen = None
+    if first_seed is not None or seeds is not None:
+        chosen = common.seed_range(
+            first_seed, seeds, _count(Folder(folder).header().seeds, first_seed)
+        )
     standings = Standings(folder, chosen) if for_paper else write_folder(folder, chosen)
     for note in standings.notes:
         warnings.warn(note, stacklevel=1)
@@ -76,10 +87,19 @@ def report(
         track,
     )
     for path in out or []:
-        export(sheet, path, layout)
+        export(sheet, path, layout, standings.notes)
         common.say(f"Wrote {path}")
+        form = layout.figure if path.suffix.lower() in FIGURES else layout.error
+        common.say(f"For its caption: {caption(sheet, form)}", file=sys.stderr)
     if not out:
         common.say(table_of(sheet, layout).markdown(), end="")
+
+
+def _count(seeds: list[int], first: int | None) -> int:
+    """How many seeds a folder has of the same kind as `first`, or else of the other kind."""
+    from stagewise.evaluation.benchmark.records.names import TUNING_FROM
+
+    return sum((seed < TUNING_FROM) == ((first or 0) < TUNING_FROM) for seed in seeds) or len(seeds)
 
 
 def _renamed(text: str | None, known: Iterable[str]) -> dict[str, str] | None:

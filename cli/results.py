@@ -69,7 +69,11 @@ def show(standings: "Standings", as_json: bool) -> None:
     if as_json:
         found = {name: table.to_dict("records") for name, table in tables.items()}
         found |= _rankings_as_json(standings) if standings.is_ranked else {}
-        common.print_json({"out": str(folder)} | found | {"cautions": cautions(standings)})
+        common.print_json(
+            {"out": str(folder)}
+            | found
+            | {"cautions": cautions(standings), "notes": standings.notes}
+        )
         return
     if standings.is_ranked:
         _print_rankings(standings)
@@ -102,16 +106,20 @@ def _rankings_as_json(standings: "Standings") -> dict[str, Any]:
 
 def _print_rankings(standings: "Standings") -> None:
     from stagewise.evaluation.benchmark.rank import breakdown
-    from stagewise.evaluation.benchmark.rank.standings import seed_words
+    from stagewise.evaluation.benchmark.records.names import seed_words
     from stagewise.evaluation.benchmark.report import opening
     from stagewise.evaluation.benchmark.report.study import main_tracks
 
     criterion = standings.criterion
-    unusual = " (not the standard ranking)" if standings.departures else ""
+    unusual = (
+        " (not the standard ranking)"
+        if standings.header.leaderboard and standings.departures
+        else ""
+    )
     for track in main_tracks(standings):
         ranking, own = standings.rankings[track], opening.contenders(standings, track)
         common.say(
-            f"{standings.header['name']}, track {track}{unusual}, {seed_words(ranking.seeds)}.",
+            f"{standings.header.name}, track {track}{unusual}, {seed_words(ranking.seeds)}.",
             criterion.explanation,
             criterion.counting,
         )

@@ -220,7 +220,9 @@ class TabularDynamics(Dynamics):
                     for name, table in self._measures.items()
                 },
             )
-        return outcome if error is None else outcome._replace(reward=outcome.reward + error)
+        if error is not None:
+            outcome.reward = outcome.reward + error
+        return outcome
 
     def exact_regrets(self, state: Observation) -> Tensor:
         return self._regret_table[state.stage].index_select(0, self.locate(state))

@@ -1,8 +1,8 @@
 """What passes between a problem's dynamics, the simulator and everything that uses it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -43,15 +43,8 @@ class Censoring(NamedTuple):
     duration: Tensor | None = None
 
 
-# Programs unpack `Outcome` into three values and `Step` into four, so whatever else they hold is
-# an attribute, as in `os.stat_result`.
-class _Outcome(NamedTuple):
-    reward: Tensor
-    covariates: Any = None
-    ended: Tensor | None = None
-
-
-class Outcome(_Outcome):
+@dataclass(slots=True)
+class Outcome:
     """Everything that one stage led to: what `Dynamics.advance` returns.
 
     Args:
@@ -65,26 +58,13 @@ class Outcome(_Outcome):
         censoring: whose log stops here, as a `Censoring`.
     """
 
+    reward: Tensor
+    covariates: Any = None
+    ended: Tensor | None = None
+    _: KW_ONLY
     hidden: Any = None
-    measures: Mapping[str, Tensor] = {}
+    measures: Mapping[str, Tensor] = field(default_factory=dict)
     censoring: Censoring | None = None
-
-    def __new__(
-        cls,
-        reward: Tensor,
-        covariates: Tensor | None = None,
-        ended: Tensor | None = None,
-        *,
-        hidden: Any = None,
-        measures: Mapping[str, Tensor] | None = None,
-        censoring: Censoring | None = None,
-    ) -> Self:
-        self = tuple.__new__(cls, (reward, covariates, ended))
-        self.hidden, self.measures, self.censoring = hidden, measures or {}, censoring
-        return self
-
-    def _replace(self, **changes: Any) -> "Outcome":
-        return Outcome(**self._asdict() | vars(self) | changes)
 
 
 class StateTensors(NamedTuple):
@@ -122,14 +102,8 @@ class State(NamedTuple):
         )
 
 
-class _Step(NamedTuple):
-    state: State
-    reward: Tensor
-    best: Tensor
-    left: Tensor | None
-
-
-class Step(_Step):
+@dataclass(slots=True)
+class Step:
     """What one decision led to: what `Simulator.step` returns.
 
     Attributes:
@@ -141,6 +115,10 @@ class Step(_Step):
         truncated: `[n]` whom among those only a time limit stops; None before such a limit.
     """
 
+    state: State
+    reward: Tensor
+    best: Tensor
+    left: Tensor | None
     outcome: Outcome
     truncated: Tensor | None = None
 

@@ -1,6 +1,6 @@
-"""A family of problems with its settings. A scenario and an instance seed fix one problem."""
+"""A problem with its settings. A scenario and an instance seed fix one instance of the problem."""
 
-import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 from stagewise.core.costs import Limit, as_limit, as_table
@@ -12,87 +12,80 @@ from stagewise.envs.discretized import Discretized, LevelCount
 from stagewise.envs.dynamics import Dynamics
 from stagewise.envs.problems import PRESETS, PROBLEMS
 
-_OWN: Any = type("FamilyDefault", (), {"__repr__": lambda _: "the family's default"})()
 _LEVELS, _LIMIT = _COMMON = ("doses", "limit")  # the settings that no family has to declare
 _SIZES = ("horizon", "covariates")
-# What a field reads where the family has no such setting, and the only value that it takes there.
-_IDLE = PROBLEMS["paper"].defaults | {"optimal_dominance": True}
-# What the constructor has always given these families, where `preset` gives their own default.
-_CONSTRUCTED = {"smart": "reward_noise", "sepsis": "horizon", "icu-sepsis": "horizon"}
+# In a file, these settings stand beside the family's name, and the others under `options`.
+_OUTER = PROBLEMS["paper"].defaults | {"optimal_dominance": True}
 
 
 @described_as(PROBLEMS["paper"].settings)
-@dataclasses.dataclass(frozen=True, kw_only=True, repr=False)
 class Scenario:
     """A family of problems, and its `settings`. By default, the preset `paper-tables`.
 
-    Each family declares and checks settings of its own, which `preset` and `replace` take by name.
-    Any dosing problem also takes `doses=K`, which turns each dose's range into K even levels. Any
+    Each family declares and checks settings of its own, which can also be read as attributes. Any
+    dosing problem also takes `doses=K`, which turns each dose's range into K even levels. Any
     problem takes a `limit`, such as `{"drugs": 2}`, on the expected sum of one of its measures.
 
-    Attributes:
-        horizon, covariates: the problem's sizes; None where each instance draws its own.
+    Args:
         name: the label in results.
         family: the dynamics: a built-in problem's name, or `package.module:Class`.
-        optimal_dominance: in `smart`, whether the best first treatment is the same under random and
-            under optimal later ones.
-        options: the family's settings that have no field here. Most of the fields are settings of
-            the paper's model.
+        options: settings as a table, which may also hold one that is called `name` or `family`.
+        settings: the family's, by name. The others keep the family's defaults. Those that follow
+            are the paper's model's.
+        horizon, covariates: the problem's sizes; None where each instance draws its own.
     """
 
-    horizon: int = _OWN
-    covariates: int = _OWN
-    rule: str = _OWN
-    terms: str = _OWN
-    shared: bool = _OWN
-    random_signs: bool = _OWN
-    important_stages: int = _OWN
-    effect: str = _OWN
-    base_scale: float = _OWN
-    reward_noise: float = _OWN
-    stage_noise: float = _OWN
-    transition_noise: float = _OWN
-    hidden_covariates: int = _OWN
-    observation_noise: float = _OWN
-    dropout: float = _OWN
-    name: str = "paper-tables"
-    family: str = "paper"
-    optimal_dominance: bool = _OWN
-    options: dict[str, Any] = dataclasses.field(default_factory=dict, hash=False)
+    name: str
+    family: str
+    horizon: int
+    covariates: int
+    _settings: dict[str, Any]
 
-    def __post_init__(self) -> None:
-        family, own = check("family", self.family, str), _own_names(self.family)
-        check("name", self.name, str)
-        for name in self.options.keys() - {*own, *_COMMON}:
-            raise unknown("scenario field", name, _names(family))
-        common: dict[str, Any] = {}
-        if self._levels is not None:
-            common[_LEVELS] = converted(_LEVELS, self._levels, LevelCount)
-        if self._limit is not None:
-            common[_LIMIT] = as_table(self._limit)
-        object.__setattr__(self, "options", self._own_options | common)
-        given = {name: value for name in _IDLE if (value := getattr(self, name)) is not _OWN}
-        if outside.is_outside(family):
-            settings, fixed = dict[str, Any](), dict[str, Any]()
-            given = {name: value for name, value in given.items() if name not in _SIZES}
-        else:
-            problem = PROBLEMS[family]
-            usual = {name: _IDLE[name] for name in _IDLE if name == _CONSTRUCTED.get(family)}
-            chosen = {k: v for k, v in (usual | given).items() if k in problem.defaults}
-            checked = problem.settle(chosen | self.options)
-            sizes = {name: getattr(checked, name) for name in _SIZES if hasattr(checked, name)}
-            fixed = sizes | dict(problem.fixed)
-            settings = {name: getattr(checked, name) for name in problem.defaults}
-            object.__setattr__(self, "options", {name: settings.pop(name) for name in own} | common)
-        for name, value in (_IDLE | fixed | settings).items():
-            object.__setattr__(self, name, value)
-        if (unstated := [name for name in _SIZES if name not in fixed | settings]) or self._levels:
+    def __init__(
+        self,
+        *,
+        name: str = "paper-tables",
+        family: str = "paper",
+        options: Mapping[str, Any] | None = None,
+        **settings: Any,
+    ) -> None:
+        given, declared = settings | dict(options or {}), _declared(check("family", family, str))
+        for key in given.keys() - {*declared, *_SIZES, *_COMMON}:
+            if key in _OUTER:
+                raise StagewiseError(f"{key} does not apply to the {family} family.")
+            raise unknown("scenario field", key, declared)
+        chosen, sizes = {key: given.pop(key) for key in declared if key in given}, {}
+        if not outside.is_outside(family):
+            checked = vars(PROBLEMS[family].settle(chosen))
+            chosen = {key: checked[key] for key in declared}
+            sizes = {k: v for k, v in {**checked, **PROBLEMS[family].fixed}.items() if k in _SIZES}
+        if given.get(_LEVELS) is not None:
+            chosen[_LEVELS] = converted(_LEVELS, given[_LEVELS], LevelCount)
+        if limit := as_limit(given.get(_LIMIT)):
+            chosen[_LIMIT] = as_table(limit)
+        vars(self).update(name=check("name", name, str), family=family, _settings=chosen)
+        if len(sizes) < len(_SIZES) or self._common(_LEVELS):
             dynamics = self._build(0)  # its sizes are whatever its class makes them
-            for name in unstated:
-                object.__setattr__(self, name, check(name, getattr(dynamics, name, None), Count))
-        for name in given.keys() - settings.keys():
-            if given[name] != getattr(self, name):
-                raise _inapplicable(family, name, vars(self))
+            for key in (key for key in _SIZES if key not in sizes):
+                sizes[key] = check(key, getattr(dynamics, key, None), Count)
+        vars(self).update(sizes)
+        for key in given.keys() & sizes.keys():
+            if given[key] != sizes[key]:
+                raise StagewiseError(f"The {family} family always has {key}={sizes[key]}.")
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in vars(self).get("_settings", ()):
+            raise AttributeError(f"This scenario has no setting {name!r}.")
+        return self._settings[name]
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError("A scenario never changes. Its replace gives another.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Scenario) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((self.name, self.family))
 
     def __repr__(self) -> str:
         stated = ", ".join(f"{name}={value!r}" for name, value in self._describe().items())
@@ -107,69 +100,71 @@ class Scenario:
             changes: settings of its family, by name.
         """
         if outside.is_outside(name):
-            own = {key: changes[key] for key in _own_names(name) if key in changes}
-            others = {key: value for key, value in changes.items() if key not in own}
-            scenario = cls(name=name, family=name, options=own)
-            return scenario.replace(**others) if others else scenario
+            return cls._changed(name, name, {}, changes)
         if not isinstance(name, str) or name not in PRESETS:
             if hint := task_hint(name):
                 raise StagewiseError(f"Unknown preset {name!r}.{hint}")
             raise unknown("preset", name, PRESETS)
         family, preset = PRESETS[name]
-        values = PROBLEMS[family].defaults | dict(preset.changes)
-        fields = {key: values.pop(key) for key in _IDLE if key in values}
-        return cls(name=name, family=family, options=values, **fields).replace(**changes)
+        return cls._changed(name, family, preset.changes, changes)
 
     def replace(self, **changes: Any) -> "Scenario":
-        """A copy with some settings changed.
+        """A copy with some settings changed. Another `family` starts from its own defaults.
 
         Args:
             changes: settings of its family, by name.
         """
-        family = changes.get("family", self.family)
-        _names(family)  # which refuses an unknown one
-        options = dict(changes.pop("options", self.options if family == self.family else {}))
-        own = _own_names(family) if "family" not in changes else []
-        for name in list(changes):
-            if name in own or name not in vars(self):
-                options[name] = changes.pop(name)
-        kept = {} if outside.is_outside(family) else PROBLEMS[family].defaults
-        fields = {k: v for k, v in self.settings.items() if k in kept and k not in self.options}
-        named = {"name": self.name, "family": family, "options": options}
-        changed = type(self)(**named | fields | changes)
-        for name in changes.keys() & _SIZES:
-            if getattr(changed, name) != changes[name]:
-                raise _inapplicable(family, name, vars(changed))
-        return changed
+        return self._changed(self.name, self.family, self._settings, changes)
+
+    @classmethod
+    def _changed(
+        cls, name: str, family: str, settings: Mapping[str, Any], changes: dict[str, Any]
+    ) -> "Scenario":
+        declared = _declared(family)
+        options = {key: value for key, value in changes.items() if key in declared}
+        others = {key: value for key, value in changes.items() if key not in declared}
+        kept = settings if others.get("family", family) == family else {}
+        options = {**kept, **others.pop("options", {}), **options}
+        options |= {key: others.pop(key) for key in others.keys() - {"name", "family"}}
+        return cls(**{"name": name, "family": family} | others, options=options)
 
     @property
     def settings(self) -> dict[str, Any]:
         """Every setting that this family has, by name."""
-        own = _own_names(self.family)
-        return {k: getattr(self, k) for k in _names(self.family) if k not in own} | self.options
+        return dict(self._settings)
 
     @property
     def source(self) -> str:
         """Who designed the problem."""
         return self.family if outside.is_outside(self.family) else PROBLEMS[self.family].source
 
-    def _describe(self) -> dict[str, Any]:
-        """The constructor's arguments: only what is true of this family, as JSON values."""
-        fields = {name: getattr(self, name) for name in _SIZES}
-        fields |= {k: v for k, v in self.settings.items() if k not in self.options}
-        options = {"options": dict(self.options)} if self.options else {}
-        return {"name": self.name, "family": self.family} | fields | options
-
     @property
-    def _levels(self) -> int | None:
-        return self._common(_LEVELS)
+    def _options(self) -> dict[str, Any]:
+        outer = () if outside.is_outside(self.family) else _OUTER
+        return {key: value for key, value in self._settings.items() if key not in outer}
+
+    def _describe(self) -> dict[str, Any]:
+        """The constructor's arguments, as files have them."""
+        described = {key: getattr(self, key) for key in ("name", "family", *_SIZES)}
+        options = self._options
+        described |= {key: value for key, value in self._settings.items() if key not in options}
+        return described | ({"options": options} if options else {})
+
+    @classmethod
+    def _described(cls, stored: dict[str, Any]) -> "Scenario":
+        """From `_describe`. Early files have all of the paper's settings, whatever the family."""
+        family = check("family", stored.get("family", "paper"), str)
+        if outside.is_outside(family):  # its sizes are a record, and its settings are its `options`
+            return cls(**{key: value for key, value in stored.items() if key not in _OUTER})
+        idle = [(key, value) for key, value in _OUTER.items() if key not in _declared(family)]
+        return cls(**{key: value for key, value in stored.items() if (key, value) not in idle})
 
     @property
     def _limit(self) -> Limit | None:
         return as_limit(self._common(_LIMIT))
 
     def _under(self, limit: Limit) -> "Scenario":
-        if _LIMIT in _own_names(self.family):
+        if _LIMIT in _declared(self.family):
             raise StagewiseError(
                 f"{self.family} has an argument of its own called limit. To put a limit on one of "
                 "its measures, give Simulator an instance of the class."
@@ -178,25 +173,22 @@ class Scenario:
 
     def _common(self, name: str) -> Any:
         """A setting that all families have, unless a researcher's class has one of that name."""
-        return None if name in _own_names(self.family) else self.options.get(name)
-
-    @property
-    def _own_options(self) -> dict[str, Any]:
-        own = _own_names(self.family)
-        return {name: value for name, value in self.options.items() if name in own}
+        return None if name in _declared(self.family) else self._settings.get(name)
 
     def _build(self, seed: int) -> Dynamics:
-        levels = self._levels
+        declared = _declared(self.family)
+        settings = {key: value for key, value in self._settings.items() if key in declared}
         if outside.is_outside(self.family):
-            dynamics = outside.build(self.family, self._own_options, seed)
+            dynamics = outside.build(self.family, settings, seed)
         else:
             problem = PROBLEMS[self.family]
-            dynamics = problem.build(problem.settle(self.settings), seed)
+            dynamics = problem.build(problem.settle(settings), seed)
+        levels = self._common(_LEVELS)
         return dynamics if levels is None else Discretized(dynamics, levels)
 
 
-def _names(family: str) -> list[str]:
-    """The settings of a family."""
+def _declared(family: str) -> list[str]:
+    """The names of a family's own settings."""
     if outside.is_outside(family):
         return [name for name in outside.parameters(family) if name != "seed"]
     if family not in PROBLEMS:
@@ -204,22 +196,11 @@ def _names(family: str) -> list[str]:
     return list(PROBLEMS[family].defaults)
 
 
-def _own_names(family: str) -> list[str]:
-    """Those of them that are kept in `options`."""
-    return [name for name in _names(family) if outside.is_outside(family) or name not in _IDLE]
-
-
-def _inapplicable(family: str, name: str, fixed: dict[str, Any]) -> StagewiseError:
-    if name in _SIZES:
-        return StagewiseError(f"The {family} family always has {name}={fixed[name]}.")
-    return StagewiseError(f"{name} does not apply to the {family} family.")
-
-
 def setting_names(preset: object) -> list[str]:
-    """The names that `Scenario.preset` takes after `preset`."""
+    """The names that `Scenario.preset` takes after `preset`, or refuses as another family's."""
     family = PRESETS[preset][0] if isinstance(preset, str) and preset in PRESETS else None
-    own = _own_names(str(family or preset)) if family or outside.is_outside(preset) else []
-    return ["family", *_IDLE, *own, *_COMMON]
+    declared = _declared(str(family or preset)) if family or outside.is_outside(preset) else []
+    return ["family", *_OUTER, *declared, *_COMMON]
 
 
 def presets() -> dict[str, str]:

@@ -151,13 +151,11 @@ class Stepper:
             if dropout := self.declaration.dropout:
                 leaves = noise.uniform(patients) < dropout
                 left = leaves if left is None else left | leaves
-        step = Step(state, reward, best, left)
+        truncated = None
         if stage == self.time_limit:
             everyone = torch.ones_like(reward, dtype=torch.bool)
-            step = Step(state, reward, best, everyone)
-            step.truncated = everyone if left is None else ~left
-        step.outcome = outcome
-        return step
+            truncated, left = everyone if left is None else ~left, everyone
+        return Step(state, reward, best, left, outcome, truncated)
 
     def state(self, stage: int, tensors: StateTensors) -> State:
         """The patients at a stage, from their tensors alone."""

@@ -4,6 +4,7 @@ from stagewise.evaluation.analysis.recommendations import recommend_table
 from stagewise.evaluation.analysis.result import Analysis
 from stagewise.evaluation.analysis.run import analyze
 from stagewise.evaluation.benchmark.checking import check_suite
+from stagewise.evaluation.benchmark.freezing import freeze
 from stagewise.evaluation.benchmark.plan.study import Study
 from stagewise.evaluation.benchmark.plan.suites import suites
 from stagewise.evaluation.benchmark.rank.comparing import Comparison, compare_agents, rank_agents
@@ -37,6 +38,7 @@ __all__ = [
     "estimator_names",
     "evaluate",
     "export_results",
+    "freeze",
     "load_results",
     "load_task",
     "load_tasks",

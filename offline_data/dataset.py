@@ -384,7 +384,7 @@ class Dataset:
         with reading(existing_file(path), "Parquet dataset"):
             arguments = parquet.load(path)
             if stored := arguments.get("preparation"):
-                arguments["preparation"] = Preparation.restore(*stored)
+                arguments["preparation"] = Preparation(*stored)
             return cls(**arguments)
 
     def to_pandas(self) -> Any:
@@ -402,7 +402,7 @@ class Dataset:
         A censored or truncated record ends in a timeout. `episodes` and `stages` number
         each row's patient and stage from 0. A log with masks also gives `action_masks` and
         `next_action_masks`; one with `propensities`, `durations` or measures gives those too,
-        and one with a limit gives `costs`, as DSRL does.
+        and one with a limit gives `costs`, as DSRL does, and in `cost_limits` its bound.
 
         Args:
             feedback: `stage` or `total`: whether rewards are paid at each stage, or all at the

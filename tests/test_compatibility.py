@@ -162,7 +162,7 @@ def test_a_version_5_ladder_opens_with_its_stored_runs_of_version_2():
 
 def test_a_version_6_leaderboard_keeps_its_briefs_and_its_stored_measures():
     standings = Standings(V6 / "leaderboard")
-    assert standings.briefs["hidden-state"].tags == ("hidden", "scale")
+    assert standings.briefs["hidden-state"].tags == ["hidden", "scale"]
     assert 80 < standings.reachable["hidden-state"] < 95
     assert 0 < harm_rates(standings.rankings["offline"]).loc["cql", "hidden-state"] < 0.1
 

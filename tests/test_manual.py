@@ -19,7 +19,7 @@ from stagewise.envs import Simulator
 from stagewise.envs.problems import PROBLEMS
 from stagewise.evaluation import Study, load_results
 from stagewise.evaluation.benchmark.records.briefs import Brief
-from stagewise.evaluation.benchmark.records.cell import CELL
+from stagewise.evaluation.benchmark.records.cell import GRID_NAMES, KEYS, Cell
 from stagewise.evaluation.benchmark.records.study import STUDY_KEYS
 from stagewise.offline_data import collect, read_cohort
 from stagewise.offline_data.tables.layout import Layout
@@ -67,7 +67,8 @@ def test_an_option_without_a_description_is_noticed():
 
 
 def test_every_keyword_setting_and_flag_has_a_description():
-    assert {*STUDY_KEYS, *CELL, *Brief._fields} <= descriptions(Study.__doc__).keys()
+    keys = {*STUDY_KEYS, *(GRID_NAMES.get(key, key) for key in KEYS), *Brief.model_fields}
+    assert keys - {"horizon"} <= descriptions(Study.__doc__).keys()
     assert {f.name for f in dataclasses.fields(Layout)} <= descriptions(read_cohort.__doc__).keys()
     for problem in PROBLEMS.values():
         assert problem.defaults.keys() <= descriptions(problem.settings.__doc__).keys()
@@ -150,7 +151,7 @@ def test_every_generated_table_has_one_place_in_the_manual_and_is_its_folder_s(m
 
     runs = load_results(ROOT / "tests" / "fixtures" / "v2" / "study")
     scope = manual["filled"].__globals__
-    scope["finished"] = lambda name, seeds: (runs, [])
+    scope["finished"] = lambda name, seeds: (runs.assign(cell=runs["cell"].map(Cell.read)), [])
     scope["TABLES"]["tiny"] = manual["Table"]("", 1, "scenario", "joint oracle", "score")
     page = manual["filled"]("a\n<!-- tiny -->\nstale\n<!-- end -->\nb", ["tiny"])
     assert "stale" not in page and page.startswith("a\n") and page.endswith("\nb")

@@ -65,7 +65,6 @@ def fit_actor(
         training.bounds, actions = clone.tensors, band.moves(actions.float())
     transitions = Transitions(training, histories.inputs, actions, plan)
     agent._record(training, plan)
-    training.info["discount"] = plan.gamma  # its released name, with doses
 
     def policy(modules: Any) -> FittedPolicy:
         actor = getattr(modules, "policy", None) or modules.imitator

@@ -164,7 +164,7 @@ def load_policy(path: PathLike) -> FittedPolicy:
         if "preparation" in contents:
             names = [name for name in tensors if name.startswith(_PREPARATION)]
             own = {name.removeprefix(_PREPARATION): tensors.pop(name) for name in names}
-            preparation = Preparation.restore(contents["preparation"], own)
+            preparation = Preparation(contents["preparation"], own)
         policy = KINDS[contents["class"]](contents["config"], tensors, preparation)
         _try_out(policy)
     return policy

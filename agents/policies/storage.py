@@ -6,28 +6,38 @@ from collections.abc import Iterator
 from typing import Any
 
 import safetensors.torch
+from pydantic import Field
 from torch import Tensor
 
 from stagewise.core.errors import FormatError
-from stagewise.core.sizes import LARGEST
 from stagewise.core.tensor_trees import check_trees
 from stagewise.core.utilities.files import PathLike, atomic_path, read_header
-from stagewise.core.utilities.json_values import NUMBER, require_fields
+from stagewise.core.utilities.records import Horizon, Record
 
 FORMAT_VERSION = 6  # docs/formats.md says what each version added
 _LARGEST = 10**6
-_CONTENTS = {
-    "class": str,
-    "config": {
-        "horizon": range(1, LARGEST["horizon"] + 1),
-        "labels": [str],
-        "covariate_names": [str],
-        "sees_rewards?": bool,
-        "measure?": (None, str),
-        "info": {"stage_weights?": [NUMBER], "data?": dict},
-    },
-    "preparation?": dict,
-}
+
+
+class _Info(Record):
+    stage_weights: list[float] = []
+    data: dict[str, Any] = {}
+
+
+class _Config(Record):
+    """What every kind of policy has in its configuration."""
+
+    horizon: Horizon
+    labels: list[str]
+    covariate_names: list[str]
+    sees_rewards: bool = False
+    measure: str | None = None
+    info: _Info
+
+
+class _Contents(Record):
+    kind: str = Field(alias="class")
+    config: _Config
+    preparation: dict[str, Any] = {}
 
 
 def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
@@ -54,12 +64,19 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
         tensors = {name: file.get_tensor(name).clone() for name in names}
     if metadata.get("sha256") != _checksum(metadata["stagewise"], tensors):
         raise FormatError(f"{path} is damaged: its checksum does not match its contents.")
-    require_fields(contents, _CONTENTS)
+    _Contents.read(contents)
     shapes = [list(tensor.shape) for tensor in tensors.values() if not tensor.numel()]
     if any(abs(size) > _LARGEST for size in _whole_numbers([contents["config"], shapes])):
         raise ValueError(f"it claims a size of over {_LARGEST:,}")
     check_trees(tensors)
-    return contents, tensors
+    return _upgraded(contents), tensors
+
+
+def _upgraded(contents: dict[str, Any]) -> dict[str, Any]:
+    """Before format 6, `caps` held none of its budget back, and fell back on its last proposal."""
+    if contents["format_version"] < 6 and contents["class"].endswith("switching"):
+        contents["config"] |= {"held_back": 0.0, "falls_back_on_last": True}
+    return contents
 
 
 def _whole_numbers(value: Any) -> Iterator[int]:

@@ -56,12 +56,14 @@ class _Switching(FittedPolicy):
                 f"This policy acts on its cost so far, so it needs a limit on {measure!r}."
             )
         to_come = -saving * self._tensors["cost_unit"]
-        budget = seen.limit.bound - self._config.get("held_back", 0)
+        budget = seen.limit.bound - self._config["held_back"]
         return seen.cost_so_far[:, None] + to_come <= budget
 
     def _cheapest(self, saving: Tensor) -> Tensor | int:
-        """By the critic. A file from before format 6 holds nothing back, and takes the last."""
-        return saving.argmax(dim=1) if "held_back" in self._config else saving.shape[1] - 1
+        """The proposal to take where none fits the budget."""
+        if self._config.get("falls_back_on_last"):
+            return saving.shape[1] - 1
+        return saving.argmax(dim=1)
 
 
 class SwitchingPolicy(_Switching):

@@ -11,6 +11,7 @@ from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import TextToPath
 
 from stagewise.core.pages.tables import Table
+from stagewise.core.utilities.text import one_line
 
 _POINTS = 8  # the size of the text
 _PADDING, _WIDEST_PADDING = 2.5, 6  # points on each side of a cell: the least, and LaTeX's own
@@ -62,7 +63,7 @@ def size(table: Table, inches: float) -> tuple[float, float]:
 
 def comment(text: str) -> str:
     """Lines that LaTeX skips."""
-    return "".join(f"% {line}\n" for line in textwrap.wrap(text, 98))
+    return "".join(f"% {line}\n" for line in textwrap.wrap(one_line(text), 98))
 
 
 def _blocks(table: Table, inches: float) -> list[list[_Column]]:
@@ -95,18 +96,33 @@ def _block(columns: list[_Column], summed_up: bool) -> str:
 
 def _column(table: Table, number: int) -> _Column:
     texts, align = [row[number] for row in table.rows], "r" if table.numeric[number] else "l"
+    heading = table.header[number]
+
+    def is_math(text: str) -> bool:  # which a line must not break
+        return table.math and "$" in text
+
+    def width(text: str) -> float:
+        return _width(
+            re.sub(r"\\[a-zA-Z]+", "m", re.sub("[${}^_]", "", text)) if is_math(text) else text
+        )
+
+    def cell(lines: list[str], anchor: str, bold: bool = False) -> str:
+        return _cell([table.spelled(line, _escaped) for line in lines], align, anchor, bold)
+
     if table.numeric[number]:
         body = [[text] for text in _lined_up(texts)]
     else:
-        body = [textwrap.wrap(text, _LONGEST_LINE) or [""] for text in texts]
+        body = [[t] if is_math(t) else textwrap.wrap(t, _LONGEST_LINE) or [""] for t in texts]
     bold = [(row, number) in table.bold for row in range(len(body))]
     widths = [
-        max(map(_width, lines)) * _BOLD**heavy for lines, heavy in zip(body, bold, strict=True)
+        max(map(width, lines)) * _BOLD**heavy for lines, heavy in zip(body, bold, strict=True)
     ]
-    heading = _wrapped_heading(table.header[number], max(widths, default=0))
-    cells = [_cell(heading, align, "b", bold=False)]
-    cells += [_cell(lines, align, "t", heavy) for lines, heavy in zip(body, bold, strict=True)]
-    return _Column(align, cells, max(*widths, *map(_width, heading), 0))
+    head = [heading] if is_math(heading) else _wrapped_heading(heading, max(widths, default=0))
+    cells = [
+        cell(head, "b"),
+        *(cell(lines, "t", heavy) for lines, heavy in zip(body, bold, strict=True)),
+    ]
+    return _Column(align, cells, max(*widths, *map(width, head), 0))
 
 
 def _lined_up(numbers: list[str]) -> list[str]:
@@ -132,7 +148,7 @@ def _wrapped_heading(heading: str, room: float) -> list[str]:
 
 
 def _cell(lines: list[str], align: str, anchor: str, bold: bool) -> str:
-    texts = [rf"\textbf{{{_escaped(line)}}}" if bold else _escaped(line) for line in lines]
+    texts = [rf"\textbf{{{line}}}" if bold else line for line in lines]
     if len(texts) == 1:
         return texts[0]
     stacked = r"\\".join(texts)

@@ -6,6 +6,7 @@ import dataclasses
 import io
 import itertools
 import math
+import re
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
@@ -14,9 +15,12 @@ from typing import Any
 
 import jinja2
 import matplotlib as mpl
+from matplotlib import cbook
 from matplotlib.figure import Figure
+from matplotlib.mathtext import MathTextParser
 from matplotlib.patches import Patch
 
+from stagewise.core.errors import StagewiseError
 from stagewise.core.pages import TEXT_WIDTH, latex
 from stagewise.core.pages.tables import Digits, Table
 from stagewise.core.utilities.files import atomic_path, write_csv, write_text
@@ -32,8 +36,10 @@ _STYLE: Any = {
     "legend.frameon": False,
     "pdf.fonttype": 42,
     "savefig.bbox": "standard",  # whatever a user has set, a figure keeps its width
-    "text.parse_math": False,  # a name with dollar signs stays a name
 }
+_FOR_PAPER: Any = {"font.size": 7.5, "axes.titlesize": 7.5}
+_LONGEST_LABEL = 30  # characters
+_NARROWEST_PANEL = 1.3  # inches
 _COLOURS = (
     "#0072b2",
     "#d55e00",
@@ -84,9 +90,9 @@ class Section:
         save_figure(figure, stem.with_suffix(".pdf"))
 
 
-def panel_title(setting: str) -> str:
+def panel_title(setting: str, characters: int = 30) -> str:
     """In lines that fit the narrowest panel."""
-    return textwrap.fill(setting, 30)
+    return setting if is_math(setting) else textwrap.fill(setting, characters)
 
 
 def save_figure(figure: Figure, path: Path) -> None:
@@ -104,20 +110,24 @@ def write_table(frame: Any, stem: Path, digits: Digits = 3) -> None:
 
 
 @contextlib.contextmanager
-def plot_style() -> Iterator[None]:
-    """The look of all plots."""
-    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+def plot_style(for_paper: bool = False, math: bool = False) -> Iterator[None]:
+    """The look of all plots. Without `math`, a name with dollar signs stays a name."""
+    style = _STYLE | (_FOR_PAPER if for_paper else {}) | {"text.parse_math": math}
+    with mpl.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 
 def panels(
-    count: int, height: float = 3.0, columns: int = 3, **shared: Any
+    count: int, height: float = 3.0, columns: int = 3, width: float | None = None, **shared: Any
 ) -> tuple[Figure, list[Any]]:
-    """A figure with `count` axes, in rows."""
-    columns = 2 if count == 4 else min(count, columns)
+    """A figure with `count` axes, in rows. A `width` in inches may leave it fewer columns."""
+    if width:
+        columns = min(columns, int(width / _NARROWEST_PANEL))
+    columns = 2 if count == 4 and columns == 3 else min(count, columns)
     rows = math.ceil(count / columns)
-    figure = Figure(figsize=(max(7, 3.3 * columns), height * rows + 0.5), layout="constrained")
+    size = (width or max(7, 3.3 * columns), height * rows + 0.5)
+    figure = Figure(figsize=size, layout="constrained")
     axes = list(figure.subplots(rows, columns, squeeze=False, **shared).ravel())
     for spare in axes[count:]:
         spare.remove()
@@ -151,8 +161,31 @@ def styles(names: Iterable[str], references: Iterable[str] = ()) -> Styles:
 
 
 def short(name: str) -> str:
-    """A label that fits beside a plot."""
-    return name if len(name) <= 30 else "…" + name[-29:]
+    """A label that fits beside a plot. That of a sweep keeps its agent and its options' values."""
+    if len(name) <= _LONGEST_LABEL or is_math(name):
+        return name
+    agent, bracket, options = name.partition("[")
+    if len(agent) > _LONGEST_LABEL:
+        agent = "…" + agent[1 - _LONGEST_LABEL :]
+
+    def initials(option: re.Match[str]) -> str:
+        return "".join(word[:1] for word in option[0].split("_"))
+
+    return agent + bracket + re.sub(r"\w+_\w+(?==)", initials, options)
+
+
+def is_math(name: str) -> bool:
+    """Whether a name is drawn as mathematics, in the style that holds now."""
+    return mpl.rcParams["text.parse_math"] and cbook.is_math_text(name)
+
+
+def require_drawable(name: str) -> None:
+    """Refuse mathematics that Matplotlib cannot set."""
+    try:
+        MathTextParser("path").parse(name)
+    except ValueError as error:
+        cause = str(error).splitlines()[-1]
+        raise StagewiseError(f"A figure cannot show the mathematics in {name!r}: {cause}") from None
 
 
 def write_page(path: Path, title: str, lead: str, sections: list[Section]) -> None:

@@ -1,18 +1,19 @@
 """A data frame as formatted cells, for a page, the terminal or a file."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import pandas as pd
 
+from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.text import one_line
 
 _DIGITS = {
     "rank": 0,
     "correlation": 2,
     **dict.fromkeys(("score", "best_score", "floor_score", "home_floor_score"), 1),
-    "within_limit": 2,
+    **dict.fromkeys(("within_limit", "worse_than_log"), 2),
     "steps": 0,
     "forbidden": 1,
     "fit_seconds": 2,
@@ -20,6 +21,7 @@ _DIGITS = {
     "matched": 1,
     **dict.fromkeys(("cost", "cost_of_chance", "score_difference"), 1),
 }
+_MARKUP = re.compile(r"[\\|<>*_`&$~]|\](?=\()")
 Digits = int | Mapping[str, int]
 
 
@@ -31,6 +33,7 @@ class Table(NamedTuple):
     numeric: list[bool]
     bold: frozenset[tuple[int, int]] = frozenset()  # rows and columns
     summed_up: bool = False  # whether the last row sums up the others
+    math: bool = False  # whether what stands between dollar signs is LaTeX
 
     @classmethod
     def of(cls, frame: Any, digits: Digits = 3) -> "Table":
@@ -57,11 +60,23 @@ class Table(NamedTuple):
         figures = [place for place in range(first, len(self.header)) if self.numeric[place]]
         return figures[0] if figures else first + 1
 
+    def spelled(self, cell: str, escape: Callable[[str], str]) -> str:
+        """A cell with `escape` applied to its text, and any mathematics as it stands."""
+        if not self.math:
+            return escape(cell)
+        if cell.count("$") % 2:
+            raise StagewiseError(f"{cell!r} has a dollar sign that no other one closes.")
+        parts = cell.split("$")
+        parts[::2] = map(escape, parts[::2])
+        parts[1::2] = (
+            part.replace("|", r"\vert ") for part in parts[1::2]
+        )  # or it would end a cell
+        return "$".join(parts)
+
     def markdown(self) -> str:
         """With its text kept as text."""
         head, *body = (
-            [re.sub(r"([\\|<>*_`&]|\](?=\())", r"\\\1", cell) for cell in row]
-            for row in [self.header, *self.rows]
+            [self.spelled(cell, escaped) for cell in row] for row in [self.header, *self.rows]
         )
         for row, column in self.bold:
             body[row][column] = f"**{body[row][column]}**"
@@ -80,6 +95,11 @@ def _cell(row: dict[str, Any], name: str, digits: int) -> str:
         return f"{value:z.{digits}f}"
     low, high = row[f"{name}_low"], row[f"{name}_high"]
     return f"{value:z.{digits}f} [{low:z.{digits}f}, {high:z.{digits}f}]"
+
+
+def escaped(text: str) -> str:
+    """Text that Markdown shows as it stands."""
+    return _MARKUP.sub(r"\\\g<0>", text)
 
 
 def markdown(rows: Sequence[Sequence[str]], numeric: Sequence[bool] = ()) -> str:

@@ -1,6 +1,5 @@
 """CSV, TSV and space-separated files, as people, R and spreadsheets save them."""
 
-import codecs
 import csv
 import io
 import itertools
@@ -8,60 +7,49 @@ import re
 from pathlib import Path
 from typing import Any
 
+import charset_normalizer
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
-from stagewise.core.parsing.raw import fold, header_position, is_header
+from stagewise.core.parsing.raw import fold, header_position
 
-_MARKS = {
-    **dict.fromkeys((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE), "utf-32"),
-    **dict.fromkeys((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE), "utf-16"),
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+# Among all encodings, a few Western accents are as likely to be taken for Polish or Korean.
+_ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252"]
 _PREVIEW_ROWS = 60
+_SAMPLE = 50_000  # the most characters from which the delimiter is told
 
 
 def _as_utf8(path: Path, encoding: str | None, notes: list[str]) -> bytes:
-    raw = path.read_bytes()
-    chosen = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
-    if chosen is None and raw[:2000].count(0) > len(raw[:2000]) // 4:  # UTF-16 without its mark
-        chosen = "utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"
-    if chosen is None and raw.isascii() and b"\0" not in raw[:2000]:
-        return raw
-    for attempt in [chosen] if chosen else ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(attempt)
-        except (UnicodeError, LookupError):
-            continue
-        if "\0" in text[:2000]:
-            break
-        if attempt == "cp1252" and not chosen:
-            if re.search(rb"\xc3[\x80-\xbf]", raw):  # an accented letter in UTF-8
-                raise StagewiseError(f"{path} mixes UTF-8 with another encoding. Save it again.")
-            notes.append(
-                "Not UTF-8, so read as Windows-1252. If letters look wrong, give the encoding."
-            )
-        return text.encode()
-    raise StagewiseError(
-        f"{path} is not text in {chosen or 'UTF-8, UTF-16 or Windows-1252'}. Give its encoding, or "
-        "the suffix of its real format."
-    )
+    raw, among = path.read_bytes(), [encoding] if encoding else _ENCODINGS
+    found = charset_normalizer.from_bytes(raw, cp_isolation=among, threshold=1.0).best()
+    if found is None or "\0" in (text := str(found)):
+        raise StagewiseError(
+            f"{path} is not text in {encoding or 'UTF-8, UTF-16 or Windows-1252'}. Give its "
+            "encoding, or the suffix of its real format."
+        )
+    if found.encoding == "cp1252" and not encoding:
+        if re.search(rb"\xc3[\x80-\xbf]", raw):  # an accented letter in UTF-8
+            raise StagewiseError(f"{path} mixes UTF-8 with another encoding. Save it again.")
+        notes.append(
+            "Not UTF-8, so read as Windows-1252. If letters look wrong, give the encoding."
+        )
+    return text.encode()
 
 
 def _find_header(preview: str, key: str) -> tuple[str, list[str], int, int]:
     """The delimiter, the header, its row number, and the number of lines up to its end."""
-    candidates = []
-    for delimiter in ",;\t| ":
-        reader = csv.reader(
-            io.StringIO(preview, newline=""), delimiter=delimiter, skipinitialspace=True
-        )
-        rows = [(row, reader.line_num) for row in itertools.islice(reader, _PREVIEW_ROWS)]
-        position = header_position([row for row, _ in rows], key)
-        header, lines = rows[position]
-        # Names and titles hold spaces too, so those count only if nothing else splits the header.
-        width = min(len(header), 1.5) if delimiter == " " else len(header)
-        candidates.append((is_header(header, key), width, (delimiter, header, position + 1, lines)))
-    return max(candidates, key=lambda candidate: candidate[:2])[2]
+    import clevercsv  # it is slow to import
+
+    sample = "".join(itertools.islice(io.StringIO(preview, newline=None), _PREVIEW_ROWS))
+    dialect = clevercsv.Detector().detect(sample[:_SAMPLE], delimiters=list(",;\t| "))
+    delimiter = (dialect and dialect.delimiter) or ","
+    reader = csv.reader(
+        io.StringIO(preview, newline=""), delimiter=delimiter, skipinitialspace=True
+    )
+    rows = [(row, reader.line_num) for row in itertools.islice(reader, _PREVIEW_ROWS)]
+    position = header_position([row for row, _ in rows], key)
+    header, lines = rows[position]
+    return delimiter, header, position + 1, lines
 
 
 def _with_tabs(text: str) -> bytes:

@@ -12,8 +12,11 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO, Any
 
+import filelock
+
 from stagewise.core.errors import FormatError, MissingExtraError, StagewiseError
-from stagewise.core.utilities.json_values import require_fields
+from stagewise.core.utilities.options import Count
+from stagewise.core.utilities.records import Record
 
 PathLike = str | os.PathLike[str]
 _PLAIN_NUMBER = re.compile(r"[-+]?\d+(\.\d+)?")
@@ -65,6 +68,14 @@ def _inert(cell: Any) -> Any:
     return f"'{cell}" if risky and not _PLAIN_NUMBER.fullmatch(cell) else cell
 
 
+def lock_in(folder: Path, name: str) -> filelock.BaseFileLock:
+    """A lock by which processes take turns at a folder's shared files. It makes the folder."""
+    if folder.is_file():
+        raise StagewiseError(f"{folder} is a file, not a folder.")
+    folder.mkdir(parents=True, exist_ok=True)
+    return filelock.FileLock(folder / name)
+
+
 def existing_file(path: PathLike) -> Path:
     """`path`, if a file is there."""
     if not Path(path).is_file():
@@ -96,19 +107,22 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
         ) from error
 
 
+class _Stamp(Record):
+    kind: str
+    format_version: Count
+
+
 def read_header(text: str | bytes | None, path: PathLike, kind: str, newest: int) -> dict[str, Any]:
     """Parse the JSON header of one of our files, and check its kind and format version."""
     try:
-        header = json.loads(text or "")
-        found, version = header["kind"], header["format_version"]
-        require_fields(header, {"kind": str, "format_version": range(1, 2**31)})
-    except (ValueError, KeyError, TypeError, RecursionError) as error:
+        stamp = _Stamp.read(header := json.loads(text or ""))
+    except (ValueError, RecursionError) as error:
         raise FormatError(f"{path} is not a stagewise {kind}, or is damaged.") from error
-    if found != kind:
-        raise FormatError(f"{path} is a stagewise {found}, not a {kind}.")
-    if version > newest:
+    if stamp.kind != kind:
+        raise FormatError(f"{path} is a stagewise {stamp.kind}, not a {kind}.")
+    if stamp.format_version > newest:
         raise FormatError(
-            f"{path} has {kind} format {version}, but this stagewise reads up to {newest}. "
-            "Upgrade stagewise to a newer version."
+            f"{path} has {kind} format {stamp.format_version}, but this stagewise reads up to "
+            f"{newest}. Upgrade stagewise to a newer version."
         )
     return header

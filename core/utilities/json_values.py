@@ -1,4 +1,4 @@
-"""JSON that others wrote: taking what is JSON from any object, and checking a file's fields."""
+"""Taking what is JSON from an object that someone else made."""
 
 import contextlib
 import math
@@ -7,7 +7,6 @@ from typing import Any
 
 _DEEPEST = 20
 _MOST_VALUES = 100_000
-NUMBER = (int, float)
 
 
 def json_part(value: Any) -> tuple[dict[str, Any], list[str]]:
@@ -52,39 +51,3 @@ def json_part(value: Any) -> tuple[dict[str, Any], list[str]]:
         return kept
 
     return (plain(value, ()) if isinstance(value, Mapping) else {}), dropped
-
-
-def require_fields(value: Any, schema: Any, where: str = "") -> None:
-    """Raise `ValueError`, naming the field, unless `value` has the form of `schema`.
-
-    A schema is a type; None; a `range` of whole numbers; a set of texts; a tuple of alternatives; a
-    list of one schema, for a list; `{str: schema}`, for any names; or a dictionary of fields, in
-    which a name that ends in `?` may be missing. Further fields are allowed.
-    """
-    if isinstance(schema, tuple):
-        for alternative in schema:
-            with contextlib.suppress(ValueError):
-                return require_fields(value, alternative, where)
-    elif isinstance(schema, list) and isinstance(value, list):
-        for number, item in enumerate(value):
-            require_fields(item, schema[0], f"{where}[{number}]")
-        return None
-    elif isinstance(schema, dict) and isinstance(value, dict):
-        for key, inner in (dict.fromkeys(value, schema[str]) if str in schema else schema).items():
-            name = key if str in schema else key.removesuffix("?")
-            if name in value:
-                require_fields(value[name], inner, f"{where}.{name}".lstrip("."))
-            elif name == key:
-                raise ValueError(f"{where or 'it'} has no {name}")
-        return None
-    elif _is(value, schema):
-        return None
-    raise ValueError(f"{where or 'it'} cannot be {repr(value)[:60]}")
-
-
-def _is(value: Any, schema: Any) -> bool:
-    if isinstance(schema, range | set):
-        return type(value) is (int if isinstance(schema, range) else str) and value in schema
-    if type(value) is int and abs(value) >= 2**63:
-        return False
-    return value is None if schema is None else type(value) is schema

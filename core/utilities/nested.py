@@ -45,14 +45,12 @@ def _mapped(item: Any, *how: Any) -> Any:
             clone[key] = _mapped(item[key], *how)
         return clone
     if isinstance(item, tuple) and hasattr(item, "_make"):
-        clone = item._make([_mapped(part, *how) for part in item])
-        names = list(getattr(item, "__dict__", ()))
-    elif dataclasses.is_dataclass(item) and not isinstance(item, type):
-        clone, names = object.__new__(type(item)), _fields(type(item))  # quicker than `copy`
-        getattr(clone, "__dict__", {}).update(getattr(item, "__dict__", {}))
-    else:
+        return item._make([_mapped(part, *how) for part in item])
+    if not dataclasses.is_dataclass(item) or isinstance(item, type):
         return item
-    for name in names:
+    clone = object.__new__(type(item))  # quicker than `copy`
+    getattr(clone, "__dict__", {}).update(getattr(item, "__dict__", {}))
+    for name in _fields(type(item)):
         object.__setattr__(clone, name, _mapped(getattr(item, name), *how))
     return clone
 

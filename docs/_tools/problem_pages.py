@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.image import imsave
 from writing import DOCS, page, table, text
 
@@ -16,10 +15,8 @@ from stagewise.envs.adapters.registration import id_of
 from stagewise.envs.problems import PRESETS, PROBLEMS
 from stagewise.evaluation import Study
 from stagewise.evaluation.benchmark.plan.names import describe
-from stagewise.evaluation.benchmark.records.cell import problem_of
-from stagewise.evaluation.benchmark.records.plans import CONTROLS
-from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
-from stagewise.evaluation.benchmark.records.study import PROBLEM_REFERENCES, REFERENCES
+from stagewise.evaluation.benchmark.rank.verdicts import stored_standings
+from stagewise.evaluation.benchmark.records.names import CONTROLS, PROBLEM_REFERENCES, REFERENCES
 from stagewise.offline_data import collect
 
 HEADINGS = ("Observation", "Actions", "Reward", "Endings", "Logs", "Truth")
@@ -93,24 +90,20 @@ def _settings(family: str) -> Iterator[str]:
 def _scores() -> Iterator[tuple[str, list[str]]]:
     """For each offline cell of a leaderboard, its family and its row."""
     for suite in _LEADERBOARDS:
-        runs, briefs = (
-            pd.DataFrame(StoredRuns.shipped(suite).records()),
-            Study.suite(suite)._grids.briefs,
-        )
-        runs = runs[[cell["feedback"] != "online" for cell in runs["cell"]]]
-        for key, own in runs.groupby(runs["cell"].map(problem_of), sort=False):
-            cell = own["cell"].iloc[0]
-            scores = own["floor_score" if "floor_policy" in cell else "score"]
+        standings = stored_standings(Study.suite(suite)._design)
+        runs = standings.results.query("feedback != 'online'")
+        for problem, own in runs.groupby("problem", sort=False):
+            cell, scores = own["cell"].iloc[0], own["floor_score"]
             means = scores.groupby(own["agent"]).agg(lambda seeds: seeds.mean(skipna=False))
             rivals = means.drop(
                 [*REFERENCES, *PROBLEM_REFERENCES, *CONTROLS], errors="ignore"
             ).dropna()
             leaders = rivals.round(1).sort_values(ascending=False, kind="stable").head(3)
             yield (
-                PRESETS[cell["scenario"]][0],
+                PRESETS[cell.scenario][0],
                 [
-                    f"`{suite}`" + (f", `{briefs[key].problem}`" if key in briefs else ""),
-                    describe(cell, list(cell)).replace("feedback=", ""),
+                    f"`{suite}`" + (f", `{problem}`" if problem in standings.briefs else ""),
+                    describe(cell.table, cell.table).replace("feedback=", ""),
                     ", ".join(f"`{agent}` {score:z.0f}" for agent, score in leaders.items()),
                     f"{rivals.median():z.0f}",
                     f"{means['behavior']:z.0f}",

@@ -46,7 +46,7 @@ def _simulator(problem: SimulatorLike, instance_seed: int, changes: dict[str, An
         kept: dict[str, Any] = {"limit": problem.limit}
         return Simulator(problem.dynamics, problem.seed, **kept | changes)
     if isinstance(problem, dict):
-        problem = Scenario().replace(**problem)
+        problem = Scenario._described(problem)
     if isinstance(problem, Scenario):
         return Simulator(problem.replace(**changes), instance_seed)
     return Simulator(Scenario.preset(problem, **changes), instance_seed)

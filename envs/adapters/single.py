@@ -60,7 +60,7 @@ class DTREnv(Searchable, gym.Env[Vector, Any]):
         changes: settings of the scenario, such as `horizon=5`.
     """
 
-    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}  # noqa: RUF012
+    metadata = {"render_modes": ["ansi", "rgb_array"], "render_fps": 2}
 
     def __init__(
         self,

@@ -1,6 +1,7 @@
 """Checks that what a problem's dynamics return has the shape and type that it must."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,10 @@ from stagewise.core.utilities.options import check
 from stagewise.envs.records import Censoring, Outcome
 
 
-def checked_outcome(returned: Any, patients: int) -> Outcome:
+def checked_outcome(outcome: Any, patients: int) -> Outcome:
     """What a researcher's `advance` returned, with each part of the right shape and type."""
-    if not isinstance(returned, tuple | list) or not 2 <= len(returned) <= 3:
-        raise StagewiseError(f"advance must return an Outcome, not {type(returned).__name__}.")
-    outcome = returned if isinstance(returned, Outcome) else Outcome(*returned)
+    if not isinstance(outcome, Outcome):
+        raise StagewiseError(f"advance must return an Outcome, not {type(outcome).__name__}.")
     expect_shape("rewards", outcome.reward, patients)
     for name, values in outcome.measures.items():
         expect_shape(f"the measure {check('a measure name', name, str)!r}", values, patients)
@@ -28,7 +28,7 @@ def checked_outcome(returned: Any, patients: int) -> Outcome:
                 expect_shape(f"Censoring.{name}", part, patients)
     if outcome.ended is None:
         return outcome
-    return outcome._replace(ended=expect_shape("ended", outcome.ended, patients).bool())
+    return replace(outcome, ended=expect_shape("ended", outcome.ended, patients).bool())
 
 
 def expect_patients(hidden: Any, patients: int) -> None:

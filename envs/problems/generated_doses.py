@@ -82,7 +82,8 @@ class GeneratedDoses(Generated):
 
     def advance(self, state: Observation, action: Tensor, best: Tensor, noise: Noise) -> Outcome:
         outcome = super().advance(state, action, best, noise)
-        return outcome._replace(measures={"dose": action.sum(dim=1)})
+        outcome.measures = {"dose": action.sum(dim=1)}
+        return outcome
 
     def rule(self, state: Observation) -> Tensor:
         effects = self._effect(state.stage, self._inputs(state.covariates))

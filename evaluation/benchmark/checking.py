@@ -10,8 +10,9 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.options import Count, converted
 from stagewise.evaluation.benchmark.plan.study import Study
-from stagewise.evaluation.benchmark.records.plans import TUNING_FROM
+from stagewise.evaluation.benchmark.records.names import TUNING_FROM
 from stagewise.evaluation.benchmark.runner import benchmark
+from stagewise.evaluation.benchmark.store.folder import Folder
 from stagewise.evaluation.rollouts.summaries import Progress
 
 
@@ -22,6 +23,7 @@ def check_suite(
     seeds: int = 10,
     jobs: int = 1,
     progress: Progress | None = None,
+    trust: Any = (),
 ) -> Any:
     """Run a suite's controls and its own agents on tuning seeds, and say which problems pass.
 
@@ -37,34 +39,40 @@ def check_suite(
     says why not, and the other columns have the figures. See docs/controls.md.
 
     Args:
-        suite: a `Study`, the path of its TOML file, or a built-in suite's name.
+        suite: a `Study`, the path of its TOML file, or a suite's name or folder.
         out: a result folder in which to keep the runs and their report, and to resume.
         seeds: how many seeds to run, from 500 up.
         jobs: the number of processes, each with one thread.
         progress: a function that is told the runs done so far, and their total.
+        trust: the modules that a suite of your own may import, unless you have imported them.
     """
-    from stagewise.evaluation.benchmark.rank.verdicts import verdicts  # it is slow to import
+    from stagewise.evaluation.benchmark.rank.standings import Standings  # it is slow to import
+    from stagewise.evaluation.benchmark.rank.verdicts import verdicts
 
     if (seeds := converted("seeds", seeds, Count)) < 2:
         raise StagewiseError("A paired test needs at least 2 seeds.")
-    study = _study_of(suite)
-    if not study._controls:
+    study = _study_of(suite, trust)
+    if not study._design.controls:
         raise StagewiseError(
             f"No grid of {study.settings['name']} has a control, so nothing can be checked. "
             "docs/controls.md shows how to give it one."
+        )
+    if out is not None and not Folder(out).is_new() and Folder(out).header().seeds[0] < TUNING_FROM:
+        raise StagewiseError(
+            f"{out} holds results, and a check is kept apart. Choose another folder."
         )
     tuning = study.replace(
         first_seed=TUNING_FROM, seeds=seeds, controls=True, leaderboard="", curve_patients=0
     )
     with tempfile.TemporaryDirectory() if out is None else contextlib.nullcontext(out) as folder:
         benchmark(tuning, folder, jobs=jobs, progress=progress)
-        return verdicts(study, folder)
+        return verdicts(study._design, Standings(folder, tuning.seeds))
 
 
-def _study_of(suite: Any) -> Study:
+def _study_of(suite: Any, trust: Any) -> Study:
     if isinstance(suite, Study):
         return suite
     if not isinstance(suite, str | os.PathLike):
         raise StagewiseError(f"suite must be a Study, a file or a name, not {suite!r}.")
-    is_name = isinstance(suite, str) and not suite.endswith(".toml") and not Path(suite).is_file()
-    return Study.suite(str(suite)) if is_name else Study.load(suite)
+    is_file = Path(suite).suffix == ".toml" or Path(suite).is_file()
+    return Study.load(suite) if is_file else Study.suite(suite, trust)

@@ -7,15 +7,27 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
-from stagewise.core.errors import StagewiseError
-from stagewise.core.utilities.files import read_header, reading, write_text
-from stagewise.core.utilities.json_values import require_fields
+import pydantic
+
+from stagewise.core.costs import as_table
+from stagewise.core.utilities.files import lock_in, read_header, reading, write_text
+from stagewise.core.utilities.records import Record
 from stagewise.evaluation.benchmark.plan.fingerprint import versions
 from stagewise.evaluation.benchmark.tasks import Task
 from stagewise.offline_data import Dataset
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # 2 adds each log's limit
 _KIND = "manifest of logs"
+
+
+class _Listed(Record):
+    model_config = pydantic.ConfigDict(extra="allow")
+
+    file: str
+
+
+class _Manifest(Record):
+    logs: list[_Listed]
 
 
 def write_logs(
@@ -23,30 +35,30 @@ def write_logs(
 ) -> Path:
     """Write each task's log by `save`, and then the manifest, whose path it returns.
 
-    The manifest goes on listing any logs that were written to the folder before.
+    The manifest goes on listing any logs that were written to the folder before, or meanwhile.
     """
-    if folder.is_file():
-        raise StagewiseError(f"{folder} is a file, not a folder.")
-    manifest = folder / "manifest.json"
-    entries = _entries(manifest)
+    manifest, written = folder / "manifest.json", {}
+    _entries(manifest)  # another's file of that name is refused before anything is written
+    lock = lock_in(folder, ".manifest.lock")
     for task in tasks:
         problem = re.sub(r"[^\w-]+", "_", task.problem)
         file = f"{task.suite}/{problem}/seed-{task.seed}{suffix}"
         save(task.data, folder / file)
-        entries[file] = _entry(task, folder, file)
+        written[file] = _entry(task, folder, file)
     head = {"kind": _KIND, "format_version": FORMAT_VERSION, "versions": versions()}
-    write_text(manifest, json.dumps(head | {"logs": list(entries.values())}, indent=1))
+    with lock:
+        logs = list((_entries(manifest) | written).values())
+        write_text(manifest, json.dumps(head | {"logs": logs}, indent=1))
     return manifest
 
 
 def _entries(manifest: Path) -> dict[str, dict[str, Any]]:
-    """By file, what an earlier manifest lists that is still there. Another's file is refused."""
+    """By file, what an earlier manifest lists that is still there."""
     if not manifest.exists():
         return {}
     with reading(manifest, _KIND):
-        found = read_header(manifest.read_bytes(), manifest, _KIND, FORMAT_VERSION)
-        require_fields(found, {"logs": [{"file": str}]})
-    return {one["file"]: one for one in found["logs"] if (manifest.parent / one["file"]).exists()}
+        found = _Manifest.read(read_header(manifest.read_bytes(), manifest, _KIND, FORMAT_VERSION))
+    return {log.file: log.stated() for log in found.logs if (manifest.parent / log.file).exists()}
 
 
 def _entry(task: Task, folder: Path, file: str) -> dict[str, Any]:
@@ -64,4 +76,5 @@ def _entry(task: Task, folder: Path, file: str) -> dict[str, Any]:
         "doses": doses,
         "feedback": task.feedback,
         "propensities": data.propensities is not None,
+        "limit": data.limit and as_table(data.limit),
     }

@@ -1,7 +1,6 @@
 """Running a study to its report."""
 
 import contextlib
-import itertools
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,14 +9,18 @@ from stagewise.core.devices import resolve_device
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.options import Count, Positive, check, converted
+from stagewise.evaluation.benchmark.plan.design import Design
+from stagewise.evaluation.benchmark.plan.fingerprint import changed_files
 from stagewise.evaluation.benchmark.plan.study import Study
+from stagewise.evaluation.benchmark.records.header import Header
 from stagewise.evaluation.benchmark.records.plans import RunPlan
+from stagewise.evaluation.benchmark.records.run import Checkpoint, Run
 from stagewise.evaluation.benchmark.run.events import Event, event_of
 from stagewise.evaluation.benchmark.run.executors import run_locally, run_on_cluster
-from stagewise.evaluation.benchmark.store import headers
-from stagewise.evaluation.benchmark.store.folder import Store
-from stagewise.evaluation.benchmark.store.results import pooling_note
-from stagewise.evaluation.benchmark.store.rivals import departures, usable_runs
+from stagewise.evaluation.benchmark.store import admission, rivals
+from stagewise.evaluation.benchmark.store.folder import Folder, Update
+from stagewise.evaluation.benchmark.store.headers import header_of
+from stagewise.evaluation.benchmark.store.results import pooling_note, with_plain_cells
 from stagewise.evaluation.rollouts.summaries import Progress
 
 
@@ -42,13 +45,14 @@ def benchmark(
 
     Args:
         study: what to run.
-        out: the result folder. The same call resumes in it.
+        out: the result folder. The same call resumes in it. It holds one study, to which only
+            seeds, agents and estimators can be added.
         jobs: the number of processes, each with one thread.
         cluster: the address of a Dask scheduler, to run there instead.
         timeout: the seconds that one run may take, or None for no limit.
         progress: a function that is told the runs done so far, and their total.
-        rerun_changed: whether to repeat the runs of your own code that has changed since. Otherwise
-            they are kept, with a warning.
+        rerun_changed: whether to repeat the runs of your own code that has changed since, or of a
+            file that an agent's options name. Otherwise they are kept, with a warning.
         run_built_in: on a leaderboard, whether to run the built-in agents here, and not use their
             stored runs.
         callback: a function that is called in this process with an `Event` for each checkpoint as
@@ -59,59 +63,99 @@ def benchmark(
         raise StagewiseError(f"callback must be a function of an Event, not {callback!r}.")
     jobs = converted("jobs", jobs, Count)
     timeout = check("timeout", timeout, Positive | None)
-    device = study.settings["device"]
+    design = study._design.with_rivals() if run_built_in else study._design.current()
+    device = design.settings.device
     if cluster is None:
         device = str(resolve_device(device, apart=True))
-    if run_built_in:
-        study = study._with_built_in()
-    store, plans, header = Store(out), study.tasks(), headers.of_study(study, device)
-    stored, header["notes"] = None, []
-    if study.settings["leaderboard"]:
-        header["departures"] = departures(study)
-        if not run_built_in:
-            stored, header["notes"] = usable_runs(study)
-    notes = [*header["departures"], *header["notes"], *filter(None, [pooling_note(study.seeds)])]
-    if not plans and stored is None:
-        kind = f"{study._criterion.entrant}s"
-        raise StagewiseError(" ".join([*notes, f"Or name {kind} to run, with --{kind}."]))
-    for note in notes:
+    folder, new = Folder(out), header_of(design, device).replace(uses_stored=not run_built_in)
+    for note in _notes(folder, design, new):
         warnings.warn(note, stacklevel=2)
     progress = progress or (lambda done, total: None)
 
-    def announce(plan: RunPlan, message: dict[str, Any]) -> None:
+    def announce(plan: RunPlan, news: Run | Checkpoint) -> None:
         if callback:
-            callback(event_of(plan, message))
+            callback(event_of(plan, news))
 
-    with store.writing(header):
-        if study.settings["leaderboard"]:
-            store.rank_against(stored)
-        device, outdated = store.header()["device"], list(map(store.is_outdated, plans))
-        if any(outdated) and not rerun_changed:
-            labels = sorted({plan.label for plan in itertools.compress(plans, outdated)})
-            warnings.warn(
-                f"Your code has changed since {sum(outdated)} stored runs of {', '.join(labels)}, "
-                "which are kept. To run them again, pass --rerun-changed (rerun_changed=True).",
-                stacklevel=2,
-            )
-        waiting = [
-            plan._replace(device=device)
-            for plan, old in zip(plans, outdated, strict=True)
-            if (old and rerun_changed) or not store.is_done(plan)
-        ]
+    def listen(plan: RunPlan, point: dict[str, Any]) -> None:
+        announce(plan, Checkpoint.read(point))
+
+    with folder.held():
+        with folder.updating():
+            folder.write(update := admission.of_study(folder, design, new))
+        plans = design.plans()
+        waiting, stale = _still_to_do(folder, plans, rerun_changed)
+        waiting = [plan.replace(device=update.header.device) for plan in waiting]
         done = len(plans) - len(waiting)
         progress(done, len(plans))
         if cluster and waiting:
-            runs = run_on_cluster(waiting, cluster, timeout)
+            results = run_on_cluster(waiting, cluster, timeout)
         else:
-            runs = run_locally(waiting, jobs, timeout, _report_writer, announce)
-        with contextlib.closing(runs):
-            for count, (plan, result) in enumerate(runs, start=done + 1):
-                store.add(plan, result)
+            results = run_locally(waiting, jobs, timeout, _report_writer, listen)
+        with contextlib.closing(results):
+            for count, (plan, result) in enumerate(results, start=done + 1):
+                folder.add(run := plan.ended(**result))
+                if plan.device == "auto" and run.device:
+                    _settle_device(folder, run.device)
                 progress(count, len(plans))
-                for message in [*(result.get("curve", []) if cluster else []), result]:
-                    announce(plan, message)
-        stale = sorted({plan.label for plan in plans if store.is_outdated(plan)})
-        return _report_writer()(out, study.seeds, stale).results
+                for point in (result.get("curve") or []) if cluster else []:
+                    listen(plan, point)
+                announce(plan, run)
+        standings = _report_writer()(out, study.seeds, stale)
+    for note in standings.unscored:
+        warnings.warn(note, stacklevel=2)
+    return with_plain_cells(standings.results)
+
+
+def _notes(folder: Folder, design: Design, new: Header) -> list[str]:
+    """What to know before the study starts. One that the folder would refuse stops here."""
+    header, stored = admission.of_study(folder, design, new)
+    stored, seeds = stored or folder.stored(), new.seeds
+    notes = [*rivals.other_seeds(header, rivals.ranked_seeds(stored, seeds)), *header.departures]
+    notes += rivals.shortfalls(header, design.problem_names, stored, seeds)
+    notes += filter(None, [pooling_note(seeds)])
+    if not (design.planned or any(seed in seeds for _, seed in stored.logs)):
+        kinds = f"{header.kind}s"
+        raise StagewiseError(" ".join([*notes, f"Or name {kinds} to run, with --{kinds}."]))
+    return notes
+
+
+def _still_to_do(
+    folder: Folder, plans: list[RunPlan], rerun_changed: bool
+) -> tuple[list[RunPlan], list[str]]:
+    """The plans to run, and the labels of any runs that are kept although they are outdated."""
+    contents = folder.read()
+    for fault in contents.faults:
+        warnings.warn(fault, stacklevel=3)
+    succeeded = {run.name: run for run in contents.own if run.status == "ok"}
+    waiting, stale = list[RunPlan](), list[RunPlan]()
+    for plan in plans:
+        run = succeeded.get(plan.name)
+        if run is None or not plan.estimators.keys() <= set(getattr(run, "estimators", ())):
+            waiting.append(plan)
+        elif _is_outdated(run, plan):
+            (waiting if rerun_changed else stale).append(plan)
+    labels = sorted({plan.label for plan in stale})
+    if stale:
+        warnings.warn(
+            f"Your code has changed since {len(stale)} stored runs of {', '.join(labels)}, or a "
+            "file that their options name. They are kept. To run them again, pass --rerun-changed "
+            "(rerun_changed=True).",
+            stacklevel=3,
+        )
+    return waiting, labels
+
+
+def _is_outdated(run: Run, plan: RunPlan) -> bool:
+    """Whether it had other code or files of the researcher's than its plan has now."""
+    has_other_code = plan.code and run.code and run.code != plan.code
+    return bool(has_other_code or changed_files(run.file_digests, plan.file_digests))
+
+
+def _settle_device(folder: Folder, device: str) -> None:
+    """A cluster's device is known only from its first run."""
+    with folder.updating():
+        if (header := folder.header()).device == "auto":
+            folder.write(Update(header.replace(device=device)))
 
 
 def _report_writer() -> Callable[..., Any]:

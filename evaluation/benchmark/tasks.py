@@ -3,6 +3,7 @@
 import functools
 import warnings
 from collections.abc import Iterable
+from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
@@ -14,17 +15,23 @@ from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.options import Index, check, converted
 from stagewise.envs.adapters.registration import ENV_ID
-from stagewise.evaluation.benchmark import submissions
+from stagewise.evaluation.benchmark.plan.design import Design
+from stagewise.evaluation.benchmark.plan.fingerprint import versions
 from stagewise.evaluation.benchmark.plan.plain import listed, plain
-from stagewise.evaluation.benchmark.plan.study import Study
-from stagewise.evaluation.benchmark.plan.suites import suite_settings, task_suites
-from stagewise.evaluation.benchmark.records import cell as cells
+from stagewise.evaluation.benchmark.plan.problems import as_shown, cell_log, instance_seed
+from stagewise.evaluation.benchmark.plan.suites import Suite, built_in_suites
 from stagewise.evaluation.benchmark.records.briefs import Brief, chosen_problems
 from stagewise.evaluation.benchmark.records.cell import Cell
-from stagewise.evaluation.benchmark.records.plans import RunPlan
-from stagewise.evaluation.benchmark.run.agents import final_score
+from stagewise.evaluation.benchmark.records.plans import AgentPlan, Recipe
+from stagewise.evaluation.benchmark.records.study import Settings
+from stagewise.evaluation.benchmark.run import scoring
+from stagewise.evaluation.benchmark.run.agents import beside_the_score
+from stagewise.evaluation.benchmark.store import admission
+from stagewise.evaluation.benchmark.store.folder import Folder
 from stagewise.evaluation.rollouts.outcome import Evaluation
 from stagewise.offline_data import Dataset
+
+_DESIGNS: dict[Path, tuple[Settings, Design]] = {}  # by folder; building one takes seconds
 
 
 class Task:
@@ -50,15 +57,15 @@ class Task:
     tags: tuple[str, ...]
     feedback: str
     _cell: Cell
+    _design: Design
 
     @classmethod
-    def _of(cls, study: Study, cell: Cell, seed: int) -> "Task":
-        task, key = cls(), cells.problem_of(cell)
-        brief = study._grids.briefs.get(key, Brief())
-        task.suite, task.problem = study.settings["name"], study._problem_names[key]
+    def _of(cls, design: Design, cell: Cell, seed: int) -> "Task":
+        task, brief = cls(), design.grids.briefs.get(cell.problem, Brief())
+        task.suite, task.problem = design.settings.name, design.problem_names[cell.problem]
         task.name, task.seed = f"{task.suite}/{task.problem}", converted("seed", seed, Index)
-        task.question, task.tags, task.feedback = brief.question, brief.tags, cell["feedback"]
-        task._cell = cell
+        task.question, task.tags, task.feedback = brief.question, tuple(brief.tags), cell.feedback
+        task._cell, task._design = cell, design
         return task
 
     def __repr__(self) -> str:
@@ -70,7 +77,7 @@ class Task:
 
         It has no metadata, and no propensities or stage rewards where the problem withholds them.
         """
-        return cells.as_shown(cells.cell_log(self._cell, self.seed), self._cell)
+        return as_shown(cell_log(self._cell, self.seed), self._cell)
 
     def make_env(self, num_envs: int | None = None, **options: Any) -> Any:
         """The task's problem instance as a Gymnasium environment, with the task's feedback.
@@ -82,9 +89,9 @@ class Task:
             num_envs: the size of a vector environment. By default it is a single one.
             options: further arguments of `DTREnv` or `DTRVectorEnv`, such as `render_mode`.
         """
-        arguments = cells.scenario_changes(self._cell) | {
-            "scenario": self._cell["scenario"],
-            "instance_seed": cells.instance_seed(self._cell, self.seed),
+        arguments = self._cell.settings | {
+            "scenario": self._cell.scenario,
+            "instance_seed": instance_seed(self._cell, self.seed),
             "feedback": self.feedback,
         }
         if num_envs is None:
@@ -99,7 +106,7 @@ class Task:
             device: `cpu`, `cuda`, `mps`, or `auto` for a GPU if one works.
         """
         with borrowed_global_rng(derive_seed(self.seed, "global")):
-            return final_score(self._plan("", device), as_policy(policy))
+            return scoring.scored(self._plan("", device), as_policy(policy), self._cell.scored)
 
     def submit(self, policy: Any, folder: PathLike, agent: str, device: str = "auto") -> Evaluation:
         """Score a policy as `evaluate` does, and add that run to a result folder.
@@ -110,93 +117,123 @@ class Task:
         Args:
             policy: anything that `as_policy` takes.
             folder: the result folder. It is new, or holds the same suite.
-            agent: the label under which the run is ranked. It cannot be a built-in agent's.
+            agent: the label under which the run is ranked. It cannot be a built-in agent's or
+                a stored rival's.
             device: `cpu`, `cuda`, `mps`, or `auto` for a GPU if one works.
         """
-        plan = self._plan(submissions.own_label(check("agent", agent, str)), device)
+        self._design.labels.check(check("agent", agent, str))
+        results, plan = Folder(folder), self._plan(agent, device)
+        admission.of_submission(results, self._design, plan)  # so that a refusal comes at once
         scored = self.evaluate(policy, device)
-        submissions.add(folder, _suite(self.suite), plan, scored, policy)
+        fields = scoring.fields_of(scored) | beside_the_score(plan, policy)
+        run = plan.ended(
+            **fields, status="ok", submitted=True, device=plan.device, versions=versions()
+        )
+        with results.updating():
+            results.write(update := admission.of_submission(results, self._design, plan))
+            notes = list(update.header.notes)
+            if results.has(run.name):
+                notes.append(
+                    f"This replaces an earlier run of {agent} on {self.problem}, seed {self.seed}."
+                )
+            results.add(run)
+        for note in notes:
+            warnings.warn(note, stacklevel=2)
         return scored
 
-    def _plan(self, label: str, device: str) -> RunPlan:
-        return RunPlan(
+    def _plan(self, label: str, device: str) -> AgentPlan:
+        return AgentPlan(
             cell=self._cell,
-            label=label,
-            agent=label,
-            options={},
-            seed=self.seed,
-            eval_patients=_suite(self.suite).settings["eval_patients"],
-            device=str(resolve_device(device)),
-            estimators={},
-            ranked=True,
             problem=self.problem,
+            label=label,
+            entrant=Recipe(name=label),
+            seed=self.seed,
+            eval_patients=self._design.settings.eval_patients,
+            compile=self._design.settings.compile,
+            device=str(resolve_device(device)),
+            ranked=True,
         )
 
 
-def load_task(name: str, seed: int = 0) -> Task:
+def load_task(name: PathLike, seed: int = 0, trust: Any = ()) -> Task:
     """One problem of a leaderboard, to train on in your own loop.
 
     Args:
         name: the suite and the problem, such as `core-3/confounding`. Without its version, a suite
-            means the newest. `stagewise list tasks` shows them all.
+            means the newest. `stagewise list tasks` shows them all. A suite that `freeze` wrote is
+            named by its folder.
         seed: the leaderboard's own seeds start at 0, and those from 500 are for tuning.
+        trust: the modules that such a suite may import, unless you have imported them.
     """
-    suite, _, problem = check("a task's name", name, str).partition("/")
-    if not problem:
+    text = check("a task's name", name.as_posix() if isinstance(name, Path) else name, str)
+    splits = [(text[:place], text[place + 1 :]) for place, mark in enumerate(text) if mark == "/"]
+    if not (splits and splits[-1][1]) or Suite.find(text):
         raise StagewiseError(
-            f"A task's name is a suite and a problem, such as 'core-3/confounding', not {name!r}. "
+            f"A task's name is a suite and a problem, such as 'core-3/confounding', not {text!r}. "
             "load_tasks takes a suite's name, and `stagewise list tasks` shows them all."
         )
-    study = _suite(suite)
-    tasks = {task.problem: task for task in (Task._of(study, cell, seed) for cell in study.cells)}
+    suite, problem = next((pair for pair in splits if pair[0] and Suite.find(pair[0])), splits[-1])
+    design = leaderboard(suite, trust)
+    tasks = {task.problem: task for task in (Task._of(design, cell, seed) for cell in design.cells)}
     if problem in tasks:
         return tasks[problem]
-    if problem in study._grids.left_out:
-        raise MissingExtraError(study._grids.left_out[problem])
-    raise unknown(f"problem of {study.settings['name']}", problem, tasks)
+    if problem in design.grids.left_out:
+        raise MissingExtraError(design.grids.left_out[problem])
+    raise unknown(f"problem of {design.settings.name}", problem, tasks)
 
 
 def load_tasks(
-    suite: str, seeds: Iterable[int] | None = None, problems: Iterable[str] | None = None
+    suite: PathLike,
+    seeds: Iterable[int] | None = None,
+    problems: Iterable[str] | None = None,
+    trust: Any = (),
 ) -> list[Task]:
     """A leaderboard's tasks, seed by seed. No log is drawn until it is read.
 
     The order is fixed, so a job array can take a task by its number.
 
     Args:
-        suite: a leaderboard of agents, such as `core-3`, or `core` for the newest version.
+        suite: a leaderboard of agents, such as `core-3`, or `core` for the newest version, or a
+            folder that `freeze` wrote.
         seeds: which seeds, such as `[0]` or `range(500, 503)`. By default the leaderboard's own.
         problems: keeps to the problems with these names or tags.
+        trust: the modules that a suite of your own may import, unless you have imported them.
     """
-    study = _suite(check("suite", suite, str))
-    for scenario, reason in study._grids.left_out.items():
+    design = leaderboard(suite, trust)
+    for scenario, reason in design.grids.left_out.items():
         warnings.warn(f"{scenario} is left out. {reason}", stacklevel=2)
-    if isinstance(plain(seeds), int | float):  # as a study's key, it would be a count
+    if isinstance(seeds := plain(seeds), int | float):  # as a study's key, it would be a count
         raise StagewiseError(f"seeds must be a list, such as [{seeds}] or range({seeds}).")
-    seeds = study.seeds if seeds is None else listed(plain(seeds))
-    tasks = [Task._of(study, cell, seed) for seed in seeds for cell in study.cells]
+    seeds = design.settings.seed_range if seeds is None else listed(seeds)
+    tasks = [Task._of(design, cell, seed) for seed in seeds for cell in design.cells]
     if problems is None:
         return tasks
-    names = list(study._problem_names.values())
-    kept = chosen_problems(listed(plain(problems)), names, study._grids.briefs.values())
+    names = list(design.problem_names.values())
+    kept = chosen_problems(listed(plain(problems)), names, design.grids.briefs.values())
     return [task for task in tasks if task.problem in kept]
 
 
 def task_names() -> dict[str, str]:
-    """The name of each task of each leaderboard of agents, with the question that it asks."""
-    tasks = (
-        Task._of(_suite(name), cell, 0) for name in task_suites() for cell in _suite(name).cells
-    )
+    """The name of each task of each built-in leaderboard of agents, with its question."""
+    tasks = (task for name in task_suites() for task in load_tasks(name, [0]))
     return {task.name: task.question for task in tasks}
 
 
-@functools.cache
-def _suite(name: str) -> Study:
-    """A leaderboard of agents."""
-    versioned = suite_settings(name)["name"]
-    if versioned not in task_suites():
+def task_suites() -> list[str]:
+    """The built-in leaderboards of agents."""
+    return [suite.name for suite in built_in_suites() if suite.has_tasks]
+
+
+def leaderboard(name: PathLike, trust: Any = ()) -> Design:
+    """One of agents. It is built again only if its file, or one that it names, has changed."""
+    suite = Suite.open(name)
+    if not suite.has_tasks:
         raise StagewiseError(
-            f"{versioned} is no leaderboard of agents, so it has no tasks. Run it with `stagewise "
+            f"{suite.name} is no leaderboard of agents, so it has no tasks. Run it with `stagewise "
             f"benchmark --suite {name}`. These have tasks: {', '.join(task_suites())}."
         )
-    return Study.suite(name) if name == versioned else _suite(versioned)
+    settings = suite.trusted(trust)
+    before, design = _DESIGNS.get(suite.folder, (None, None))
+    design = design.current() if design and before == settings else Design(settings)
+    _DESIGNS[suite.folder] = (settings, design)
+    return design

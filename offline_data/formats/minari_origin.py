@@ -4,24 +4,31 @@ import contextlib
 import json
 from typing import Any
 
+from pydantic import Field
+
 from stagewise.core.costs import as_table
 from stagewise.core.errors import StagewiseError
-from stagewise.core.sizes import LARGEST
 from stagewise.core.utilities.files import reading
-from stagewise.core.utilities.json_values import require_fields
+from stagewise.core.utilities.records import Horizon, Record
 from stagewise.envs.adapters.arguments import foreign_code, make_simulator
 from stagewise.envs.simulator import under_time_limit
 from stagewise.offline_data.formats.minari_export import ID, load_library
 
-_METADATA = {"observation_space": str, "action_space": str, "total_episodes": range(10**7)}
-_HEADER = {
-    "horizon?": range(1, LARGEST["horizon"] + 1),
-    "labels?": [str],
-    "covariate_names?": [str],
-    "ids?": (None, [str]),
-    "metadata?": dict,
-}
 _NOT_SCENARIO = ("scenario", "instance_seed", "feedback", "observation", "render_mode", "compile")
+
+
+class _Metadata(Record):
+    observation_space: str
+    action_space: str
+    total_episodes: int = Field(ge=0, lt=10**7)
+
+
+class _Header(Record):
+    horizon: Horizon = 1
+    labels: list[str] = []
+    covariate_names: list[str] = []
+    ids: list[str] | None = None
+    metadata: dict[str, Any] = {}
 
 
 def opened(source: Any) -> Any:
@@ -35,7 +42,7 @@ def opened(source: Any) -> Any:
     with reading(source, "Minari dataset"):
         stored = json.loads((folder / "metadata.json").read_bytes())
         # Without its spaces, Minari would learn them by running the code that the file names.
-        require_fields(stored, _METADATA)
+        _Metadata.read(stored)
         return minari.load_dataset(source)
 
 
@@ -43,7 +50,7 @@ def origin_of(source: Any, seen: set[str]) -> dict[str, Any]:
     """From our header, the combined datasets' or the environment. `seen` are the ids so far."""
     stored = source.storage.metadata
     if "stagewise" in stored:
-        require_fields(header := json.loads(stored["stagewise"]), _HEADER)
+        _Header.read(header := json.loads(stored["stagewise"]))
         return header
     parts = []
     for name in stored.get("combined_datasets", ()):

@@ -11,32 +11,37 @@ from torch import Tensor
 
 from stagewise.core.devices import require_memory
 from stagewise.core.doses import Doses
-from stagewise.core.sizes import LARGEST, check_sizes
+from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.files import PathLike, atomic_path, existing_file, read_header
-from stagewise.core.utilities.json_values import require_fields
 from stagewise.core.utilities.naming import unused_name
+from stagewise.core.utilities.records import Horizon, Record
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
-# 2 adds allowed treatments, 3 doses, censoring, durations and measures, 4 a limit, 5 the final
-# covariates, and 6 truncation and positions. A log is written in the oldest version that holds it.
-FORMAT_VERSION = 6
+FORMAT_VERSION = 6  # docs/formats.md says what each version added
 _KEY = b"stagewise"
 _BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
 _COPIES = 3  # of the data, that reading holds at once
-_HEADER = {
-    "horizon": range(1, LARGEST["horizon"] + 1),
-    "labels": [str],
-    "covariate_names": [str],
-    "metadata": dict,
-    "columns?": [str],
-    "measures?": [str],
-    "final_columns?": [str],
-    "position_column?": str,
-    "compact_stage?": bool,
-    "doses?": (None, dict),
-    "preparation?": {"config": dict, "tensors": str},
-}
 _RESERVED = ("patient", "id", "stage", "outcome", *_BY_STAGE.values())
+
+
+class _Preparation(Record):
+    config: dict[str, Any]
+    tensors: str
+
+
+class _Header(Record):
+    horizon: Horizon
+    labels: list[str]
+    covariate_names: list[str]
+    metadata: dict[str, Any]
+    columns: list[str] = []  # those that only some logs have
+    measures: list[str] = []
+    final_columns: list[str] = []
+    position_column: str = ""
+    compact_stage: bool = False
+    doses: dict[str, Any] | None = None
+    limit: dict[str, Any] | None = None
+    preparation: _Preparation | None = None
 
 
 def _mask_columns(arms: int) -> list[str]:
@@ -103,34 +108,19 @@ def save(data: Arrays, preparation: Any, path: PathLike) -> None:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    version = 1 if data.allowed is None else 2
-    header = {"kind": "dataset", "format_version": version, "horizon": data.horizon}
+    header = {"kind": "dataset", "format_version": FORMAT_VERSION, "horizon": data.horizon}
     header |= data.describe()
-    if (
-        data.censored is not None
-        or data.durations is not None
-        or data.measures
-        or "doses" in header
-    ):
-        header |= {
-            "format_version": 4 if data.limit else 3,
-            "columns": list(_further_columns(data)),
-        }
-        header["measures"] = list(data.measures)
+    header |= {"columns": list(_further_columns(data)), "measures": list(data.measures)}
     if preparation is not None:
         packed = base64.b64encode(safetensors.torch.save(preparation.tensors)).decode()
         header["preparation"] = {"config": preparation.config, "tensors": packed}
     table = to_table(data)
     if data.final_covariates is not None:
-        names = _final_columns(data.covariate_names, table.column_names)
-        header |= {"format_version": 5, "final_columns": names}
-        header.setdefault("columns", list(_further_columns(data)))
+        header["final_columns"] = names = _final_columns(data.covariate_names, table.column_names)
         is_last = data.last[data.mask].numpy()
         for name, values in zip(names, data.final_covariates.T, strict=True):
             cells = values.repeat_interleave(data.lengths).numpy()
             table = table.append_column(name, pa.array(cells, mask=~is_last))
-    if data.truncated is not None or data.positions is not None:
-        header |= {"format_version": 6, "columns": list(_further_columns(data))}
     if data.positions is not None:
         header["position_column"] = name = unused_name("position", table.column_names)
         table = table.append_column(name, [data.positions.repeat_interleave(data.lengths).numpy()])
@@ -156,57 +146,61 @@ def load(path: PathLike) -> dict[str, Any]:
 
     with pq.ParquetFile(path, page_checksum_verification=True) as file:
         text = (file.schema_arrow.metadata or {}).get(_KEY)
-        header = read_header(text, path, "dataset", FORMAT_VERSION)
-        require_fields(header, _HEADER)
+        header = _upgraded(read_header(text, path, "dataset", FORMAT_VERSION))
         rows, columns = file.metadata.num_rows, file.metadata.num_columns
-        check_sizes(covariates=len(header["covariate_names"]), arms=len(header["labels"]))
+        check_sizes(covariates=len(header.covariate_names), arms=len(header.labels))
         require_memory(_COPIES * 8 * rows * columns, "Its table")
         return _arguments(file.read(), header)
 
 
-def _arguments(table: Any, header: dict[str, Any]) -> dict[str, Any]:
+def _upgraded(stored: dict[str, Any]) -> _Header:
+    """Format 2 always has the allowed treatments, and does not list their columns."""
+    header = _Header.read(stored)
+    if stored["format_version"] == 2:
+        return header.replace(columns=_mask_columns(len(header.labels)))
+    return header
+
+
+def _arguments(table: Any, header: _Header) -> dict[str, Any]:
     patient, stage = table["patient"].to_numpy(), table["stage"].to_numpy() - 1
     if not (len(patient) and patient.min() >= 0 and patient.max() < len(patient)):
         raise ValueError("its patients are not numbered from 0")
     lengths = np.bincount(patient)
-    inside = (stage >= 0) & (stage < np.minimum(lengths[patient], header["horizon"]))
-    if not inside.all() or len(np.unique(patient * header["horizon"] + stage)) < len(stage):
+    inside = (stage >= 0) & (stage < np.minimum(lengths[patient], header.horizon))
+    if not inside.all() or len(np.unique(patient * header.horizon + stage)) < len(stage):
         raise ValueError("some patient's stages are not 1, 2, ... within the horizon")
-    require_memory(_COPIES * 8 * len(lengths) * header["horizon"] * table.num_columns, "The log")
+    require_memory(_COPIES * 8 * len(lengths) * header.horizon * table.num_columns, "The log")
 
     def by_stage(column: str) -> Any:
         values = table[column].to_numpy()
-        cells = np.zeros((len(lengths), header["horizon"]), values.dtype)
+        cells = np.zeros((len(lengths), header.horizon), values.dtype)
         cells[patient, stage] = values
         return cells
 
-    arguments = {name: header[name] for name in ("labels", "covariate_names", "metadata")}
+    arguments = header.model_dump(include={"labels", "covariate_names", "compact_stage", "limit"})
+    arguments["metadata"] = header.metadata
     arguments |= {name: by_stage(c) for name, c in _BY_STAGE.items() if c in table.column_names}
-    masks = _mask_columns(len(header["labels"]))
-    further = header.get("columns", masks if header["format_version"] == 2 else [])
-    arguments |= {"compact_stage": header.get("compact_stage", False), "limit": header.get("limit")}
-    if header.get("doses"):
-        arguments["doses"] = doses = Doses(**header["doses"])
+    masks, further = _mask_columns(len(header.labels)), header.columns
+    if header.doses:
+        arguments["doses"] = doses = Doses(**header.doses)
         arguments["actions"] = np.stack(list(map(by_stage, _dose_columns(doses.count))), axis=2)
         arguments["propensities"] = by_stage("density") if "density" in further else None
     if masks[0] in further:
         arguments["allowed"] = np.stack([by_stage(column) for column in masks], axis=2)
     arguments |= {k: by_stage(k).any(axis=1) for k in ("censored", "truncated") if k in further}
-    if "position_column" in header:
-        arguments["positions"] = by_stage(header["position_column"])[:, 0]
+    if header.position_column:
+        arguments["positions"] = by_stage(header.position_column)[:, 0]
     if "duration" in further:
         arguments["durations"] = by_stage("duration")
-    arguments["measures"] = {
-        name: by_stage(measure_key(name)) for name in header.get("measures", ())
-    }
-    columns = _covariate_columns(header["covariate_names"], further)
+    arguments["measures"] = {name: by_stage(measure_key(name)) for name in header.measures}
+    columns = _covariate_columns(header.covariate_names, further)
     arguments["covariates"] = np.stack([by_stage(column) for column in columns], axis=2)
-    if names := header.get("final_columns"):
+    if names := header.final_columns:
         lasts = (np.arange(len(lengths)), lengths - 1)
         arguments["final_covariates"] = np.stack([by_stage(name)[lasts] for name in names], axis=1)
     if "id" in table.column_names:
         arguments["ids"] = table["id"].take(np.unique(patient, return_index=True)[1]).to_pylist()
-    if stored := header.get("preparation"):
-        tensors = safetensors.torch.load(base64.b64decode(stored["tensors"]))
-        arguments["preparation"] = (stored["config"], tensors)
+    if stored := header.preparation:
+        tensors = safetensors.torch.load(base64.b64decode(stored.tensors))
+        arguments["preparation"] = (stored.config, tensors)
     return arguments | {"outcome": by_stage("outcome")[:, 0], "lengths": lengths}

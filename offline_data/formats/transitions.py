@@ -67,6 +67,7 @@ def to_transitions(
     arrays |= {measure_key(name): values.float() for name, values in data.measures.items()}
     if data.limit:
         arrays["costs"] = data.measures[data.limit.measure].float()
+        arrays["cost_limits"] = torch.full(data.mask.shape, data.limit.bound, dtype=torch.float64)
     if data.allowed is not None:
         masks = action_masks(data.allowed)
         arrays |= {"action_masks": masks[:, :-1], "next_action_masks": masks[:, 1:]}

@@ -12,12 +12,11 @@ from stagewise.core.devices import require_memory
 from stagewise.core.errors import StagewiseError
 from stagewise.core.parsing.raw import fold
 from stagewise.core.parsing.values import Floats
-from stagewise.core.sizes import LARGEST
 from stagewise.core.tensor_trees import check_trees
 from stagewise.core.utilities.docstrings import described_as
 from stagewise.core.utilities.files import PathLike
-from stagewise.core.utilities.json_values import NUMBER, require_fields
 from stagewise.core.utilities.notes import Note, Topic, about
+from stagewise.core.utilities.records import Horizon, Record
 from stagewise.offline_data.dataset import Dataset
 from stagewise.offline_data.tables import reading
 from stagewise.offline_data.tables.arranging import Trained
@@ -26,17 +25,17 @@ from stagewise.offline_data.tables.imputation import impute
 from stagewise.offline_data.tables.layout import Layout
 from stagewise.offline_data.tables.smoothing import default_bandwidth, smooth
 
-_CONFIG = {
-    "layout": dict,
-    "horizon": range(1, LARGEST["horizon"] + 1),
-    "labels": [str],
-    "levels": {str: (None, [str])},
-    "timed": [str],
-    "worst": (None, *NUMBER),
-    "reading?": dict,
-    "bandwidth?": NUMBER,
-    "measured?": [[bool]],
-}
+
+class _Config(Record):
+    layout: dict[str, Any]
+    horizon: Horizon
+    labels: list[str]
+    levels: dict[str, list[str] | None]
+    timed: list[str]
+    worst: float | None
+    reading: dict[str, Any] = {}
+    bandwidth: float | None = None
+    measured: list[list[bool]] | None = None  # by stage and covariate; None where it is not known
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -53,18 +52,9 @@ class Preparation:
     config: dict[str, Any]
     tensors: dict[str, Tensor]
 
-    @staticmethod
-    def restore(config: dict[str, Any], tensors: dict[str, Tensor]) -> "Preparation":
-        """The preparation with these stored contents.
-
-        Args:
-            config: what was learned, as JSON values.
-            tensors: the imputation's forests, by name.
-        """
-        require_fields(config, _CONFIG)
-        Layout(**config["layout"])
-        check_trees(tensors)
-        return Preparation(config, tensors)
+    def __post_init__(self) -> None:
+        Layout(**_Config.read(self.config).layout)
+        check_trees(self.tensors)
 
     @classmethod
     def fit(cls, cohort: Cohort, seed: int = 0) -> "Preparation":

@@ -144,7 +144,8 @@ def test_an_online_agent_learns_the_same_in_any_units(name):
     class Scaled(Titration):
         def advance(self, *arguments):
             outcome = super().advance(*arguments)
-            return outcome._replace(reward=self.unit * outcome.reward)
+            outcome.reward = self.unit * outcome.reward
+            return outcome
 
     def learned(unit):
         (dynamics := Scaled(slope=2)).unit = unit

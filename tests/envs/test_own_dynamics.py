@@ -282,14 +282,12 @@ def test_a_table_s_state_is_looked_up_afresh_when_its_covariates_are_replaced():
     assert problem.q_star(swapped).equal(problem.q_star(truth).flip(0))
 
 
-def test_outcomes_and_steps_unpack_as_they_always_did():
+def test_a_step_holds_the_dynamics_own_outcome():
     problem = Simulator("sepsis")
     step = problem.step(problem.reset(5, noise := Noise(0)), torch.zeros(5).long(), noise)
-    (state, reward, _, left), (paid, covariates, ended) = step, step.outcome
-    assert paid is reward and ended is left and covariates is state.truth.covariates
-    assert step.outcome._replace(reward=0).measures.keys() == {"death", "discharge", "drugs"}
-    plain = variant(advance=lambda self, *rest: tuple(Sound.advance(self, *rest)))
-    assert collect(Simulator(plain), 20) == collect(Simulator(Sound()), 20)
+    assert step.outcome.reward is step.reward
+    assert step.outcome.ended is step.left
+    assert step.outcome.measures.keys() == {"death", "discharge", "drugs"}
 
 
 def test_a_hidden_state_of_mixed_types_reaches_the_dynamics_and_the_privileged_only():

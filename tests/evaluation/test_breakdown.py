@@ -7,9 +7,10 @@ from scipy import stats
 
 from stagewise.core import StagewiseError
 from stagewise.evaluation import Study, benchmark, compare_agents
+from stagewise.evaluation.benchmark.plan.problems import cell_log
+from stagewise.evaluation.benchmark.plan.suites import Suite
 from stagewise.evaluation.benchmark.rank import breakdown
-from stagewise.evaluation.benchmark.records.cell import cell_log, problem_of, tracks_of
-from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
+from stagewise.evaluation.benchmark.records.cell import tracks_of
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 PROBLEMS = {"long-horizon": "paper-tables", "hidden-state": "epicare", "censoring": "survival"}
@@ -38,7 +39,7 @@ def test_problems_with_unlike_feedback_are_ranked_together(report):
     own = runs[runs["agent"] == "sal"]
     assert set(own["feedback"]) == {"total", "stage"} and not own["stored"].any()
     ranked = table(folder, "leaderboard", "agent")
-    assert ranked.loc["sal", "score"] == pytest.approx(own["score"].clip(lower=0).mean())
+    assert ranked.loc["sal", "score"] == pytest.approx(own["score"].clip(lower=-100).mean())
     assert "filter" not in ranked.index
     gap = ranked.loc["sal", "score"] - ranked.loc["cql", "score"]
     assert compare_agents(folder, "sal", "cql").difference == pytest.approx(gap)
@@ -47,13 +48,13 @@ def test_problems_with_unlike_feedback_are_ranked_together(report):
 
 
 def test_one_problem_under_both_kinds_of_feedback_keeps_them_apart():
-    assert tracks_of(Study(feedback=["total", "stage"]).cells)["stage"] == "stage"
+    assert tracks_of(Study(feedback=["total", "stage"])._design.cells)["stage"] == "stage"
 
 
 def test_a_tag_s_score_is_the_aggregate_over_its_problems(report):
     folder, runs = report
     own = runs[runs["agent"] == "q-learning"]
-    clipped = own["score"].clip(lower=0).groupby(own["scenario"]).mean()
+    clipped = own["score"].clip(lower=-100).groupby(own["scenario"]).mean()
     tags = table(folder, "tags", "agent").loc["q-learning"]
     assert tags[["credit", "hidden", "bias"]].tolist() == pytest.approx(
         clipped[list(PROBLEMS.values())].tolist()
@@ -113,10 +114,9 @@ def test_doses_meets_those_limits_too_but_for_what_its_page_says_of_glucose(tmp_
 
 def test_wherever_an_oracle_is_only_a_bound_a_reachable_reference_is_stored():
     for name in ("core-2", "core-3", "doses-1", "doses-2"):
-        runs = pd.DataFrame(StoredRuns.shipped(name).records())
-        runs["problem"] = runs["cell"].map(problem_of)
-        bounded = runs[runs["oracle"].eq("upper bound")]
-        assert set(bounded["problem"]) <= set(runs.loc[runs["agent"] == "filter", "problem"])
+        runs = Suite.open(name).stored().runs
+        bounded = {run.task for run in runs if run.oracle == "upper bound"}
+        assert bounded <= {run.task for run in runs if run.agent == "filter"}
 
 
 def test_online_agents_are_measured_against_the_same_reachable_reference(report):
@@ -127,7 +127,7 @@ def test_online_agents_are_measured_against_the_same_reachable_reference(report)
 
 
 def test_unseen_problems_are_new_at_each_seed():
-    (cell,) = suite("core-2", problems="unseen-problems").cells
+    (cell,) = suite("core-2", problems="unseen-problems")._design.cells
     assert len({cell_log(cell, seed).covariates.shape for seed in range(5)}) > 3
 
 
@@ -141,7 +141,7 @@ def test_a_tag_narrows_a_suite():
     [
         ({"problem": "a", "harm": "deth"}, "Did you mean 'death'"),
         ({"problem": "a", "reachable": "filter"}, "reference of a"),
-        ({"problem": "a", "tags": [1]}, "a tag must be text"),
+        ({"problem": "a", "tags": [1]}, "tags.0 must be text"),
         ({"tags": "bias"}, "must name it"),
     ],
 )

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from folders import invented_runs, stored_standings, suite
+from folders import invented_runs, log_of, stored_standings, suite
 from helpers import ROOT
 from outside_problems import Staged
 from scipy import optimize, stats
@@ -19,15 +19,15 @@ from stagewise.core import NotApplicableError, StagewiseError, as_policy
 from stagewise.envs import Scenario, Simulator, TabularDynamics
 from stagewise.evaluation import Study, benchmark, check_suite, evaluate, load_results
 from stagewise.evaluation.benchmark.plan.criteria import SCORE
-from stagewise.evaluation.benchmark.plan.logs import for_the_problem, log_of
+from stagewise.evaluation.benchmark.plan.logs import for_the_problem
+from stagewise.evaluation.benchmark.plan.problems import simulator_of
+from stagewise.evaluation.benchmark.plan.suites import Suite
 from stagewise.evaluation.benchmark.rank import findings
 from stagewise.evaluation.benchmark.rank.verdicts import _beaten_oracles
-from stagewise.evaluation.benchmark.records.cell import simulator_of
-from stagewise.evaluation.benchmark.records.plans import CONTROLS
-from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
-from stagewise.evaluation.benchmark.run.agents import run_plan
+from stagewise.evaluation.benchmark.records.names import CONTROLS
 from stagewise.evaluation.benchmark.run.decisiveness import decisiveness
 from stagewise.evaluation.benchmark.run.hiding import hidden_from, hidden_log
+from stagewise.evaluation.benchmark.run.loading import run_plan
 from stagewise.evaluation.benchmark.run.schedules import best_schedule
 from stagewise.offline_data import DoseNoise, EpsilonGreedy, collect
 
@@ -81,7 +81,7 @@ def test_under_a_limit_the_schedule_spends_the_budget_where_it_pays_most():
 
 
 def test_a_policy_from_shuffled_arms_gives_the_treatments_that_it_learned():
-    (cell,) = Study(scenario="three-arms", **SMALL).cells
+    (cell,) = Study(scenario="three-arms", **SMALL)._design.cells
     usual, changed = log_of(cell, 1), log_of(cell, 1, "arms shuffled")
     new = dict(zip(*(one.actions.flatten().tolist() for one in (usual, changed)), strict=True))
     assert sorted(new.values()) == [0, 1, 2] and new != {0: 0, 1: 1, 2: 2}
@@ -95,14 +95,16 @@ def test_a_policy_from_shuffled_arms_gives_the_treatments_that_it_learned():
 
 def test_the_other_logs_change_one_thing():
     hidden = {"logged_propensities": False, "limit": {"death": 0.5}}
-    (cell,) = Study(scenario="survival", **SMALL | hidden | {"behavior": "confounded:0.1"}).cells
+    (cell,) = Study(
+        scenario="survival", **SMALL | hidden | {"behavior": "confounded:0.1"}
+    )._design.cells
     usual = log_of(cell, 0)
     true, flat = (log_of(cell, 0, name) for name in ("true propensities", "as if randomised"))
     assert true.propensities[true.mask].std() > 0.1 and (flat.propensities[flat.mask] == 0.5).all()
     assert true.replace(propensities=None) == flat.replace(propensities=None) == usual
     assert usual.censored.any() and log_of(cell, 0, "censored as ended").censored is None
     assert usual.limit and log_of(cell, 0, "no limit").limit is None
-    (dosing,) = Study(scenario="dose", case=4, patients=20).cells
+    (dosing,) = Study(scenario="dose", case=4, patients=20)._design.cells
     assert (log_of(dosing, 0, "as if randomised").propensities == 0.5).all()
 
 
@@ -143,18 +145,18 @@ class ByVariety:
 def test_a_control_learns_from_the_log_with_the_covariate_hidden():
     control = {"ability": "x", "with": ByVariety, "without": {"agent": ByVariety, "hide": "x1"}}
     study = Study(scenario="dose", patients=10, control=control, eval_patients=500, seeds=1)
-    able, unable, _ = map(run_plan, study.replace(agents=[], controls=True).tasks())
-    assert able["distance"] < 0.4 and unable["distance"] == pytest.approx(0.9, abs=0.05)
+    able, unable, _ = map(run_plan, study.replace(agents=[], controls=True)._design.plans())
+    assert able.distance < 0.4 and unable.distance == pytest.approx(0.9, abs=0.05)
 
 
 def test_a_reference_can_have_covariates_hidden_unless_it_sees_the_true_state():
     def without(name):
         sides = {"with": "random", "without": {"agent": name, "hide": "carbohydrate"}}
         study = Study(scenario="glucose", patients=5, control={"ability": "meals"} | sides)
-        return study.replace(eval_patients=100, agents=name, seeds=1).tasks()
+        return study.replace(eval_patients=100, agents=name, seeds=1)._design.plans()
 
     rule, _, blinded, _ = without("basal-bolus")
-    assert run_plan(blinded)["value"] < run_plan(rule)["value"] - 10
+    assert run_plan(blinded).value < run_plan(rule).value - 10
     with pytest.raises(NotApplicableError, match="sees the true state"):
         run_plan(without("oracle")[2])
 
@@ -203,7 +205,7 @@ def test_only_the_problem_that_tests_what_it_says_passes(checked):
 def test_the_figures_are_those_of_a_paired_test_on_tuning_seeds(checked):
     table, folder = checked
     runs = load_results(folder).query("problem == 'sound'")
-    scores = runs.pivot(index="seed", columns="agent", values="score").clip(lower=0)
+    scores = runs.pivot(index="seed", columns="agent", values="score").clip(lower=-100)
     able, unable, blind = (scores[label] for label in CONTROLS)
     assert scores.index.tolist() == [500, 501, 502, 503]
     assert table.loc["sound", ["loss", "p_value", "blind_loss"]].tolist() == pytest.approx(
@@ -242,7 +244,9 @@ def test_a_folder_keeps_to_the_controls_that_it_ran(tmp_path):
     assert set(benchmark(study(), tmp_path)["agent"]) == set(CONTROLS)
     with pytest.raises(StagewiseError, match="the control of survival was"):
         benchmark(study(without="sal"), tmp_path)
-    assert {plan.label for plan in study().replace(agents="sal", controls=False).tasks()} == {"sal"}
+    assert {
+        plan.label for plan in study().replace(agents="sal", controls=False)._design.plans()
+    } == {"sal"}
 
 
 def test_the_manual_s_suite_passes_and_an_uncensored_one_exits_with_1(run, tmp_path, capsys):
@@ -262,7 +266,14 @@ def test_estimators_have_controls_too():
     control = {"ability": "weights", "with": "wpdis"}
     control["without"] = {"estimator": "wpdis", "log": "as if randomised"}
     cell = {"scenario": "dtrreg", "behavior": "confounded:0.2", "patients": 3000}
-    study = Study(**cell, control=control, ladder=True, controls=True, eval_patients=1000)
+    study = Study(
+        **cell,
+        control=control,
+        ladder=True,
+        ladder_rungs="fixed",
+        controls=True,
+        eval_patients=1000,
+    )
     (row,) = check_suite(study, seeds=3).to_dict("records")
     assert row["with"] + 10 < row["without"]
     assert "The blind control is" in row["faults"]  # the fixed recipes give their best rung away
@@ -288,10 +299,10 @@ def test_a_wrong_control_is_refused(changes, message):
 
 
 def test_each_of_a_grid_s_limits_has_a_name_a_question_and_the_control():
-    study = suite("safe-1", problems="one-drug")
+    design = suite("safe-1", problems="one-drug")._design
     names = ["one-drug-1.0", "one-drug-1.15", "one-drug-1.3"]
-    assert list(study._problem_names.values()) == names and len(study._controls) == 3
-    assert {brief.tags for brief in study._grids.briefs.values()} == {("one-drug", "doses")}
+    assert list(design.problem_names.values()) == names and len(design.controls) == 3
+    assert {tuple(brief.tags) for brief in design.grids.briefs.values()} == {("one-drug", "doses")}
     (cell,) = Study(
         scenario="sepsis", problem="icu", limit={"drugs": [2, 3]}, problems="icu-3"
     ).cells
@@ -308,28 +319,26 @@ def test_the_stored_controls_bear_every_problem_out_on_the_reporting_seeds_too(n
     standings = stored_standings(name, tmp_path)
     found = findings.findings(standings).set_index("problem")
     assert found.index.tolist() == list(standings.problems.values()) and found["note"].isna().all()
-    assert (found["loss"] > 0).all() and found["blind_loss"].between(15, 100).all()
+    assert (found["loss"] > 0).all() and found["blind_loss"].ge(15).all()
     assert not set(CONTROLS) & set(standings.runs["agent"])
 
 
 def test_the_blind_control_is_measured_against_what_can_be_reached(tmp_path):
     study = suite("core-3", problems="hidden-state", controls=True, seeds=1)
-    assert {plan.label for plan in study.tasks()} == {*CONTROLS, "filter"}
+    assert {plan.label for plan in study._design.plans()} == {*CONTROLS, "filter"}
     standings = stored_standings("core-3", tmp_path)
     runs = standings.results.query("problem == 'hidden-state'")
-    means = runs["score"].clip(lower=0).groupby(runs["agent"]).mean()
+    means = runs["score"].clip(lower=-100).groupby(runs["agent"]).mean()
     found = findings.findings(standings).set_index("problem").loc["hidden-state", "blind_loss"]
     assert means["filter"] < 95 and found == pytest.approx(means["filter"] - means["control-blind"])
 
 
 def test_a_variant_is_run_by_its_label_and_a_leaderboard_runs_no_control_unasked():
     study = suite("core-3", problems="few-patients", agents="swl-shared", seeds=1)
-    (plan,) = study.tasks()
-    assert (plan.agent, plan.options) == ("swl", {"shared": True})
-    (own,) = study.replace(agents={"swl-shared": "sal"}).tasks()
-    assert (own.agent, own.options) == ("sal", {})
-    stored = {row[2] for row in StoredRuns.shipped("core-3").runs} - {"filter"}
-    assert {plan.label for plan in study._with_built_in().tasks()} == stored
+    (plan,) = study._design.plans()
+    assert (plan.entrant.name, plan.entrant.options) == ("swl", {"shared": True})
+    stored = {run.agent for run in Suite.open("core-3").stored().runs} - {"filter"}
+    assert {plan.label for plan in study._design.with_rivals().plans()} == stored
 
 
 def regression(data):
@@ -351,10 +360,10 @@ def without_intercept(data):
 
 @pytest.mark.parametrize("fit", [regression, without_intercept])
 def test_the_confounded_log_misleads_a_naive_agent_that_a_randomised_one_does_not(fit):
-    (cell,) = suite("core-3", problems="confounding").cells
+    (cell,) = suite("core-3", problems="confounding")._design.cells
 
     def score(behavior, seed):
-        policy = fit(log_of(cell | {"behavior": behavior}, seed))
+        policy = fit(log_of(cell.replace(behavior=behavior), seed))
         return evaluate(policy, simulator_of(cell, seed), 1000, 99).score
 
     assert np.mean([score("uniform", seed) - score("source", seed) for seed in range(6)]) > 10

@@ -24,12 +24,11 @@ from stagewise.evaluation import (
     load_task,
     rank_agents,
 )
-from stagewise.evaluation.benchmark.plan import criteria, fingerprint
-from stagewise.evaluation.benchmark.plan import suites as catalogue
+from stagewise.evaluation.benchmark.plan import criteria, fingerprint, suites
 from stagewise.evaluation.benchmark.plan.criteria import SCORE, Criterion
-from stagewise.evaluation.benchmark.plan.suites import suite_settings, task_suites
 from stagewise.evaluation.benchmark.rank.ranking import rank
 from stagewise.evaluation.benchmark.report import opening
+from stagewise.evaluation.benchmark.tasks import task_suites
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 DEATHS = Criterion(
@@ -55,11 +54,10 @@ grid = [{ problem = "free", censoring = "none" }, { problem = "cut", censoring =
 """
 
 
-def test_a_new_kind_of_leaderboard_is_one_criterion_and_one_suite_file(
-    tmp_path, monkeypatch, capsys
-):
-    (tmp_path / "suites").mkdir(), (tmp_path / "suites" / "alive-1.toml").write_text(SUITE)
-    monkeypatch.setattr(catalogue, "_SUITES", tmp_path / "suites")
+def test_a_new_kind_of_leaderboard_is_one_criterion_and_one_suite(tmp_path, monkeypatch, capsys):
+    (tmp_path / "suites" / "alive-1").mkdir(parents=True)
+    (tmp_path / "suites" / "alive-1" / "suite.toml").write_text(SUITE)
+    monkeypatch.setattr(suites, "BUILT_IN", tmp_path / "suites")
     monkeypatch.setitem(criteria.CRITERIA, "deaths", DEATHS)
     monkeypatch.chdir(tmp_path)
     agents = "q-learning,outside_agents:Constant,outside_agents:Raises,oracle"
@@ -93,13 +91,13 @@ def test_a_criterion_must_exist_and_suit_the_study():
         Study(ranked_by="absolute_error")
 
 
-@given(st.lists(st.integers(-50, 150) | st.just("failed"), min_size=12, max_size=12))
+@given(st.lists(st.integers(-150, 150) | st.just("failed"), min_size=12, max_size=12))
 def test_a_criterion_and_its_mirror_image_rank_alike(figures):
     tables = dict(zip("abc", np.array(figures, object).reshape(3, 2, 2), strict=True))
     runs = invented_runs(tables | {"oracle": [[100] * 2] * 2}, "pq")
     loss = Criterion(
         **vars(SCORE)
-        | {"higher_is_better": False, "bounds": (-np.inf, 100), "on_failure": 100}
+        | {"higher_is_better": False, "bounds": (-np.inf, 200), "on_failure": 100}
         | {"column": "loss", "formula": lambda runs: 100 - runs["score"]}
     )
     ours, mirror = (rank(runs, one, {}).table for one in (SCORE, loss))
@@ -113,7 +111,7 @@ def test_a_criterion_and_its_mirror_image_rank_alike(figures):
 def test_the_stored_rankings_are_those_of_the_manual(name, tmp_path):
     ranking = next(iter(stored_standings(name, tmp_path).rankings.values()))
     bare = name.partition("-")[0]
-    newest = suite_settings(bare)["name"] == name
+    newest = suites.Suite.open(bare).name == name
     page = f"{bare}-leaderboard.md" if newest else "superseded-leaderboards.md"
     text, column = (ROOT / "docs" / page).read_text("utf-8"), ranking.criterion.column
     for row in ranking.table.dropna(subset="rank").to_dict("records"):
@@ -132,7 +130,7 @@ def test_the_digest_of_stored_runs_covers_all_that_a_run_uses_and_no_more(tmp_pa
     monkeypatch.setattr(fingerprint, "_locate", lambda name: tmp_path / name.split(".")[1] / "a.py")
     digests = [fingerprint.of_built_in.__wrapped__()]
     (path := tmp_path / "core" / "policy.py").write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
-    for changed in ("evaluation/report/page", "offline_data/nuisance/censoring", "envs/rollout"):
+    for changed in ("core/pages/page", "offline_data/nuisance/censoring", "envs/rollout"):
         with (tmp_path / f"{changed}.py").open("a") as file:
             file.write("X = 1\n")
         digests.append(fingerprint.of_built_in.__wrapped__())
@@ -178,8 +176,9 @@ def test_a_report_opens_with_one_s_own_agent_and_describes_the_problems_that_wer
     _, page, _, runs = report
     titles = re.findall("<h2>(.*?)</h2>", page)
     assert titles[0] == "mine against the baselines" and "the best baseline" in page
-    below = (runs.query("agent == 'mine'")["score"] < 0).sum()
-    assert f"{below} of its 4 runs had to be raised to 0" in page
+    scores = runs.pivot(index=["problem", "seed"], columns="agent", values="score")
+    worse = (scores["mine"] < scores["behavior"]).mean()
+    assert f"own policy did better in {worse:.0%} of its runs" in page
     assert "twelve" not in page and "2 problems" in page and "16 treatments" in page
     assert "hidden-state" not in page
 

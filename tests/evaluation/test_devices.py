@@ -18,7 +18,7 @@ from stagewise.core import tensor_trees as trees
 from stagewise.envs import DTRVectorEnv
 from stagewise.envs.rollout import BLOCK, block_size
 from stagewise.evaluation import Study, benchmark, evaluate
-from stagewise.evaluation.benchmark.run.agents import run_plan
+from stagewise.evaluation.benchmark.run.loading import run_plan
 from stagewise.evaluation.rollouts import doctor
 from stagewise.evaluation.rollouts.tally import tallying
 from stagewise.offline_data import collect
@@ -32,11 +32,11 @@ def test_a_seed_means_the_same_patients_on_a_gpu(name):
     study = Study(
         scenario=name, agents=["q-learning"], patients=60, seeds=1, eval_patients=patients
     )
-    (task,) = study.replace(behavior="source", device="cpu").tasks()
+    (task,) = study.replace(behavior="source", device="cpu")._design.plans()
     log, scores = collect(problem, patients, "source"), run_plan(task)
     with mock_gpu() as seen:
         assert collect(problem, patients, "source", device="cuda") == log
-        there = run_plan(task._replace(device="cuda"))
+        there = run_plan(task.replace(device="cuda"))
     figures = ("value", "stderr", "score", "oracle_value", "random_value", "measures")
     assert seen.written and all(there[figure] == scores[figure] for figure in figures)
 
@@ -105,7 +105,7 @@ def old_driver(monkeypatch):
 @pytest.mark.skipif(torch.cuda.is_available(), reason="there is a GPU that works")
 def test_neither_a_cpu_run_nor_a_study_s_parent_starts_cuda(old_driver, tmp_path):
     study = Study(scenario="smart", agents=["iql"], options={"iql": {"steps": 2}}, seeds=1)
-    run_plan(study.replace(device="cpu").tasks()[0])
+    run_plan(study.replace(device="cpu")._design.plans()[0])
     with pytest.warns(RuntimeWarning, match="listed but cannot run") as notes:
         runs = benchmark(study.replace(agents=["random"], seeds=2), tmp_path)
     assert not old_driver and len(notes) == 1 and list(runs["device"]) == ["cpu", "cpu"]

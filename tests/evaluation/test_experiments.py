@@ -17,7 +17,7 @@ from stagewise.cli import main
 from stagewise.core import StagewiseError
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.evaluation import Study, benchmark, compare_agents, evaluate, load_results
-from stagewise.evaluation.benchmark.run.agents import run_plan
+from stagewise.evaluation.benchmark.run.loading import run_plan
 from stagewise.offline_data import collect, standard_dataset
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -76,8 +76,8 @@ def test_checkpoints_are_scored_in_the_simulator_unseen_by_the_agent(swept):
     assert points["score"].tolist() == pytest.approx(expected) and expected[0] != expected[1]
     run = runs.query("seed == 1 and agent == 'mine[arm=0]'").iloc[0]
     assert run["score"] == expected[0] and "was not scored" in run["warnings"][0]
-    without = run_plan(study.replace(curve_patients=0, first_seed=1).tasks()[0])
-    assert "curve" not in without and without["info"]["draw"] == run["info"]["draw"]
+    without = run_plan(study.replace(curve_patients=0, first_seed=1)._design.plans()[0])
+    assert without.curve is None and without.info["draw"] == run["info"]["draw"]
     assert (out / "plots" / "total-curves.png").exists()
     own = [event for event in events if event.name == events[0].name]
     assert [(event.kind, event.step) for event in own] == [
@@ -125,8 +125,8 @@ def test_an_estimator_can_be_added_to_a_folder_but_not_taken_from_it(tmp_path):
 
 def test_a_study_takes_a_standard_dataset_a_mixture_and_a_researcher_s_behavior():
     def run(agent=CONSTANT, **keys):
-        task = Study(agents=[agent], seeds=1, first_seed=3, **keys).tasks()[0]
-        return run_plan(task) | {"code": task.code}
+        task = Study(agents=[agent], seeds=1, first_seed=3, **keys)._design.plans()[0]
+        return dict(run_plan(task)) | {"code": task.code}
 
     data, problem = standard_dataset("smart-v0")
     found = run(dataset="smart-v0", logged_propensities=False)
@@ -156,7 +156,7 @@ def test_flags_narrow_a_suite_sweep_an_option_and_keep_to_tuning_seeds(tmp_path,
 
 def test_two_stored_agents_are_compared_on_the_aggregate(tmp_path, capsys):
     runs = benchmark(suite("core-1", problems=["cd4", "polle", "sepsis"]), tmp_path)
-    scores = runs.assign(score=runs["score"].fillna(0).clip(lower=0)).pivot(
+    scores = runs.assign(score=runs["score"].fillna(0).clip(lower=-100)).pivot(
         index=["seed", "scenario"], columns="agent", values="score"
     )
     by_seed = scores.groupby("seed").mean()

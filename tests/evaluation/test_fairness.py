@@ -24,8 +24,9 @@ from stagewise.envs import Simulator
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
 from stagewise.evaluation import Study, benchmark, evaluate, load_results
 from stagewise.evaluation.benchmark.run import estimators as estimates
-from stagewise.evaluation.benchmark.run.agents import run_plan
-from stagewise.evaluation.benchmark.store import rivals as standard
+from stagewise.evaluation.benchmark.run.loading import run_plan
+from stagewise.evaluation.benchmark.store.headers import header_of
+from stagewise.evaluation.benchmark.store.rivals import other_seeds
 from stagewise.offline_data import collect
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -38,15 +39,15 @@ def own(*names):
 
 
 def run_here(name, **settings):
-    return run_plan(Study(**SMALL | {"agents": own(name)} | settings).tasks()[0])
+    return run_plan(Study(**SMALL | {"agents": own(name)} | settings)._design.plans()[0])
 
 
 def test_neither_the_order_of_runs_nor_the_number_of_jobs_changes_a_result(tmp_path, monkeypatch):
     agents = [*own("Remembers", "Explores"), "sal"]
     study = Study(**SMALL, agents=agents, seeds=3)
     first = benchmark(study, tmp_path / "a")
-    backward = study.tasks()[::-1]
-    monkeypatch.setattr(study, "tasks", lambda: backward)
+    backward = study._design.plans()[::-1]
+    monkeypatch.setattr(study._design, "plans", lambda: backward)
     second = benchmark(study, tmp_path / "b", jobs=2)
     one, other = (
         runs.set_index(["agent", "seed"]).sort_index().drop(columns="fit_seconds")
@@ -71,7 +72,7 @@ def test_code_that_cannot_be_forked_still_starts_afresh_and_its_settings_stay_it
     study = Study(**SMALL, agents=["threaded:Remembers", "sal"], seeds=2)
     runs = benchmark(study, tmp_path / "out")
     assert [info["logs"] for info in runs["info"][:2]] == [1, 1]
-    assert runs["value"][3] == run_plan(study.tasks()[3])["value"]
+    assert runs["value"][3] == run_plan(study._design.plans()[3]).value
 
 
 def test_a_report_holds_only_the_seeds_that_were_asked_for(tmp_path):
@@ -159,13 +160,16 @@ def test_an_online_agent_s_environment_has_no_oracle_and_counts_every_step():
 
 
 def test_a_leaderboard_has_a_budget_and_refuses_privilege():
-    assert suite("core", agents=["ppo"], problems="censoring").tasks()[0].online_steps == 102_400
+    assert (
+        suite("core", agents=["ppo"], problems="censoring")._design.plans()[0].online_steps
+        == 102_400
+    )
     with pytest.raises(StagewiseError, match="privileged"):
-        run_plan(Study(**RANKED, agents=own("Privileged")).tasks()[0])
+        run_plan(Study(**RANKED, agents=own("Privileged"))._design.plans()[0])
 
 
 def test_rewards_are_shown_on_the_stage_track_only():
-    assert run_here("SeesRewards", feedback="stage")["value"]
+    assert run_here("SeesRewards", feedback="stage").value
     with pytest.raises(StagewiseError, match="total track has no stage rewards"):
         run_here("SeesRewards")
 
@@ -186,10 +190,14 @@ def test_nobody_takes_a_built_in_agent_s_name_or_row(settings):
 
 
 def test_a_ranking_says_how_it_departs_from_the_standard_one():
-    assert not standard.departures(suite("core", agents=[SAL(seed=3)]))
+    def departures(study):
+        header = header_of(study._design, "cpu")
+        return [*header.departures, *other_seeds(header, list(study.seeds))]
+
+    assert not departures(suite("core", agents=[SAL(seed=3)]))
     others = [{"seeds": 2}, {"first_seed": 500}, {"patients": 9}, {"online_steps": 10**6}]
     for changes in [*others, {"eval_patients": 9}]:
-        (said,) = standard.departures(suite("ope-1", **changes))
+        (said,) = departures(suite("ope-1", **changes))
         assert "not the standard ranking" in said
 
 
@@ -211,7 +219,7 @@ def test_a_study_s_estimates_come_from_a_log_that_the_agent_never_saw(monkeypatc
     monkeypatch.setattr(
         outside_agents.Constant, "fit", lambda _, data: logs.update(fit=data) or always(0)
     )
-    monkeypatch.setattr(estimates, "_record", lambda _, __, data: logs.update(estimate=data))
+    monkeypatch.setattr(estimates, "_estimated", lambda _, __, data: logs.update(estimate=data))
     run_here("Constant", estimators=["ipw"])
     fit, fresh = (logs[name].covariates[:, 0, 0].tolist() for name in ("fit", "estimate"))
     assert len(fit) == len(fresh) == 40 and not set(fit) & set(fresh)

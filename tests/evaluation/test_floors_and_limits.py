@@ -9,7 +9,8 @@ from helpers import always, simulator
 from stagewise.core import StagewiseError
 from stagewise.core.pages import page
 from stagewise.evaluation import Study, benchmark, evaluate, load_results, rank_agents
-from stagewise.evaluation.benchmark.records.cell import as_shown, cell_log
+from stagewise.evaluation.benchmark.plan.problems import as_shown, cell_log
+from stagewise.evaluation.benchmark.rank.standings import Standings
 from stagewise.evaluation.benchmark.report import limits, statistics
 from stagewise.offline_data import Dataset
 
@@ -104,7 +105,7 @@ def test_a_run_over_its_limit_is_shown_and_ranked_at_0(folder):
 
 
 def test_the_report_plots_return_against_cost_with_the_limit_and_the_frontier(folder):
-    runs = statistics.with_differences(load_results(folder)).assign(track="total")
+    runs = statistics.with_differences(Standings(folder).results).assign(track="total")
     figure = limits.plot(limits.summarise(runs), limits.frontiers(runs), page.styles(runs["agent"]))
     lines = {line.get_label(): line.get_xydata() for line in figure.axes[1].lines}
     exact = simulator("sepsis", horizon=3).dynamics
@@ -115,7 +116,7 @@ def test_the_report_plots_return_against_cost_with_the_limit_and_the_frontier(fo
 
 
 def test_each_stage_s_cost_is_shown_on_the_total_track_too():
-    (cell,) = Study(**SEPSIS, limit={"drugs": 2}, feedback="total").cells
+    (cell,) = Study(**SEPSIS, limit={"drugs": 2}, feedback="total")._design.cells
     log = cell_log(cell, 0)
     shown = as_shown(log, cell)
     assert shown.rewards is None and shown.costs.equal(log.costs) and shown.costs[:, 0].any()
@@ -123,8 +124,8 @@ def test_each_stage_s_cost_is_shown_on_the_total_track_too():
 
 def test_a_leaderboard_runs_the_safe_baselines_only_under_a_limit():
     def built_in(**more):
-        study = Study(**SEPSIS, **more, leaderboard="own", agents=["bc"], seeds=1)
-        return {task.agent for task in study._with_built_in().tasks()}
+        study = Study(**SEPSIS, **more, leaderboard="core-1", agents=["bc"], seeds=1)
+        return {task.entrant.name for task in study._design.with_rivals().plans()}
 
     assert built_in(limit={"drugs": 2}) - built_in() == {"bc-safe", "caps", "lagrangian"}
 

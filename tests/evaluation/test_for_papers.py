@@ -51,7 +51,11 @@ def test_a_table_has_each_mean_its_error_and_the_aggregate_of_the_chosen_problem
     runs = runs.replace({"agent": agents, "problem": problems})
     by_cell = runs.groupby(["agent", "problem"])["score"]
     by_seed = (
-        runs["score"].clip(lower=0).groupby([runs["agent"], runs["seed"]]).mean().groupby("agent")
+        runs["score"]
+        .clip(lower=-100)
+        .groupby([runs["agent"], runs["seed"]])
+        .mean()
+        .groupby("agent")
     )
     assert (runs["score"] < 0).any()
     out = export_results(folder, tmp_path / "t.csv", agents=agents, problems=problems)
@@ -135,7 +139,9 @@ def test_a_figure_has_its_width_and_all_its_text_inside_it_at_7_points_or_more(
     boxes = np.array([text.get_window_extent(renderer).extents for text in texts])
     assert (boxes[:, :2] >= 0).all() and (boxes[:, 2:] <= figure.bbox.size).all()
     said = " ".join(text.get_text() for text in texts)
-    assert all(word in said for word in ("below 0", "raised to 0", "not applicable", "reference"))
+    assert "below 0" in said and "no result" in said
+    for words in ("in bold", "raised to -100", "means not applicable", "Reference policies"):
+        assert words in exports.caption(sheet, "heatmap") and words not in said
 
 
 def test_the_command_writes_each_format_and_takes_names_with_commas(tmp_path, capsys):

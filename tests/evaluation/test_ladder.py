@@ -3,13 +3,12 @@
 import itertools
 import json
 import shutil
-from pathlib import Path
 
 import numpy as np
 import outside_estimators
 import pandas as pd
 import pytest
-from folders import suite
+from folders import stored_run, stored_standings, suite
 from helpers import ROOT, simulator
 from hypothesis import given
 from hypothesis import strategies as st
@@ -20,14 +19,14 @@ from stagewise.core import StagewiseError
 from stagewise.envs import Simulator
 from stagewise.evaluation import Study, benchmark, compare_agents, evaluate, load_results
 from stagewise.evaluation.benchmark.records import ladder_scores
-from stagewise.evaluation.benchmark.records.stored_runs import SHIPPED, StoredRuns
-from stagewise.evaluation.benchmark.run.agents import run_plan
+from stagewise.evaluation.benchmark.records.plans import Recipe
 from stagewise.evaluation.benchmark.run.ladder import ladder, matched_ladder
+from stagewise.evaluation.benchmark.run.loading import run_plan
 from stagewise.offline_data import collect
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 SMALL = {"ladder": True, "scenario": "smart", "patients": 60, "seeds": 2, "eval_patients": 500}
-STORED = pd.DataFrame(StoredRuns.read(Path(SHIPPED, "ope-1.json")).records())
+SMALL["ladder_rungs"] = "fixed"  # which is quicker to make
 
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 9)), min_size=1, max_size=5))
@@ -83,9 +82,18 @@ def test_giving_no_estimate_or_failing_never_beats_trying(folder):
 
 def test_an_estimator_that_counts_gains_nothing_from_the_order():
     study = Study(**SMALL | {"seeds": 30, "eval_patients": 20}, estimators=["ipw"])
-    tasks = (task._replace(agent="outside_estimators:Counting") for task in study.tasks())
+    tasks = (
+        task.replace(entrant=Recipe(name="outside_estimators:Counting"))
+        for task in study._design.plans()
+    )
     found = [ladder_scores.score_ladder(run_plan(task))["rank_correlation"] for task in tasks]
     assert abs(np.mean(found)) < 0.2
+
+
+def test_a_ladder_is_matched_unless_it_says_otherwise():
+    (usual,) = Study(ladder=True, estimators="ipw").cells
+    assert usual["ladder_rungs"] == "matched"
+    assert all(cell.ladder_rungs == "fixed" for cell in suite("ope-1")._design.cells)
 
 
 def test_a_ladder_takes_no_agents_and_no_borrowed_name():
@@ -103,18 +111,19 @@ def test_every_rung_acts_on_what_a_log_holds(name):
         assert not rung.privileged and (rung.likelihoods(data) >= 0).all()
 
 
-def test_the_stored_ladders_run_from_poor_to_nearly_optimal_and_the_best_choice_is_near_the_top():
-    runs = STORED.assign(problem=STORED["cell"].map(json.dumps))
+def test_the_stored_ladders_run_from_poor_to_nearly_optimal_and_the_best_choice_is_near_the_top(
+    tmp_path,
+):
+    runs = stored_standings("ope-1", tmp_path).runs
     assert (runs["status"] == "ok").all() and runs["problem"].nunique() == 8
     for problem, own in runs.groupby("problem"):
-        records = own.to_dict("records")
+        values = [[rung["truth"] for rung in ladder] for ladder in own["ladder"]]
         truths = np.array(
-            [ladder_scores.in_points([r["truth"] for r in run["ladder"]], run) for run in records]
+            list(map(ladder_scores.in_points, values, own["random_value"], own["oracle_value"]))
         )
         assert np.ptp(truths, axis=1).mean() > 60 and truths.max(axis=1).min() > 80
-        regrets = own.assign(regret=[ladder_scores.score_ladder(r)["regret_at_1"] for r in records])
-        if not json.loads(problem).get("hide_diabetes"):
-            assert regrets.groupby("agent")["regret"].mean().min() < 10
+        if problem != "hidden-confounding":
+            assert own.groupby("agent")["regret_at_1"].mean().min() < 10
 
 
 @pytest.mark.parametrize(
@@ -122,10 +131,8 @@ def test_the_stored_ladders_run_from_poor_to_nearly_optimal_and_the_best_choice_
     [("short-horizon", "model-based"), ("dose", "wdr"), ("expert-log", "wpdis"), ("dose", "fqe")],
 )
 def test_a_stored_run_can_be_repeated(problem, estimator):
-    (task,) = suite("ope-1", problems=problem, estimators=estimator, seeds=1).tasks()
-    same = STORED["cell"].map(task.cell.__eq__) & (STORED["agent"] == estimator)
-    (stored,) = STORED[same & (STORED["seed"] == 0)].to_dict("records")
-    found = run_plan(task)
+    (task,) = suite("ope-1", problems=problem, estimators=estimator, seeds=1)._design.plans()
+    found, stored = run_plan(task), stored_run("ope-1", task)
     assert ladder_scores.score_ladder(found)["absolute_error"] == pytest.approx(
         ladder_scores.score_ladder(stored)["absolute_error"], abs=1
     )
@@ -145,16 +152,12 @@ def test_a_matched_rung_has_the_same_score_whatever_its_noise():
 
 
 def test_a_stored_run_on_a_matched_ladder_with_frozen_policies_can_be_repeated():
-    (task,) = suite("ope-2", problems="short-horizon", estimators="wpdis", seeds=1).tasks()
-    (stored,) = (
-        run
-        for run in StoredRuns.shipped("ope-2").records()
-        if (run["cell"], run["agent"], run["seed"]) == (task.cell, "wpdis", 0)
+    (task,) = suite("ope-2", problems="short-horizon", estimators="wpdis", seeds=1)._design.plans()
+    found, stored = (
+        [(rung.truth, rung.value) for rung in run.ladder]
+        for run in (run_plan(task), stored_run("ope-2", task))
     )
-    found = run_plan(task)["ladder"]
-    for key in ("truth", "value"):
-        expected = [rung[key] for rung in stored["ladder"]]
-        assert [rung[key] for rung in found] == pytest.approx(expected, abs=0.1)
+    np.testing.assert_allclose(found, stored, atol=0.1)
 
 
 @pytest.mark.parametrize(
@@ -162,7 +165,7 @@ def test_a_stored_run_on_a_matched_ladder_with_frozen_policies_can_be_repeated()
     [
         ({"ladder_rungs": "even"}, "Unknown ladder_rungs"),
         ({"ladder_rungs": "matched", "ladder": False}, "for a study of estimators"),
-        ({"frozen_policies": "dose"}, "needs ladder_rungs"),
+        ({"frozen_policies": "dose", "ladder_rungs": "fixed"}, "needs ladder_rungs"),
         ({"ladder_rungs": "matched", "frozen_policies": "doses"}, "Did you mean 'dose'"),
         ({"ladder_rungs": "matched", "frozen_policies": "dose"}, "gives doses"),
     ],

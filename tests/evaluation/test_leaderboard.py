@@ -1,10 +1,13 @@
+import dataclasses
+import re
+import runpy
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from folders import invented_runs, suite
+from folders import invented_runs, stored_run, stored_standings, suite, with_other_logs
 from helpers import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
@@ -19,13 +22,14 @@ from stagewise.envs.problems import icu_sepsis
 from stagewise.evaluation import Study, benchmark, load_results, suites
 from stagewise.evaluation.benchmark.plan import suites as catalogue
 from stagewise.evaluation.benchmark.plan.criteria import SCORE
+from stagewise.evaluation.benchmark.plan.problems import cell_log, same_log, signature
+from stagewise.evaluation.benchmark.plan.suites import Suite
 from stagewise.evaluation.benchmark.rank.ranking import rank
-from stagewise.evaluation.benchmark.records import stored_runs
-from stagewise.evaluation.benchmark.records.cell import cell_log
-from stagewise.evaluation.benchmark.records.plans import CONTROLS
-from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
-from stagewise.evaluation.benchmark.run.agents import run_plan
-from stagewise.evaluation.benchmark.store import rivals as standard
+from stagewise.evaluation.benchmark.records.names import CONTROLS
+from stagewise.evaluation.benchmark.run.loading import run_plan
+from stagewise.evaluation.benchmark.store import rivals
+from stagewise.evaluation.benchmark.store.headers import header_of
+from stagewise.evaluation.benchmark.tasks import task_suites
 
 pytestmark = pytest.mark.usefixtures("undrawn")
 CLASSICS = {"scenario": ["cd4", "polle"], "patients": 500, "behavior": "source"}
@@ -38,44 +42,44 @@ def small(**changes):
 def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
     assert Study.suite("core").settings["name"] in suites()["core"]
     for name in ("core-2", "core-10", "sample-size"):
-        (tmp_path / f"{name}.toml").write_text("")
-    monkeypatch.setattr(catalogue, "_SUITES", tmp_path)
-    assert catalogue.suite_settings("core")["name"] == "core-10"
-    assert catalogue.suite_settings("core-2")["name"] == "core-2"
+        (tmp_path / name).mkdir(), (tmp_path / name / "suite.toml").touch()
+    monkeypatch.setattr(catalogue, "BUILT_IN", tmp_path)
+    assert Suite.open("core").name == "core-10"
+    assert Suite.open("core-2").name == "core-2"
 
 
 def test_every_suite_and_study_file_is_valid(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
-    for name in {catalogue.suite_settings(name)["name"] for name in suites()}:
+    for name in {Suite.open(name).name for name in suites()}:
         fewer = {"core": 5, "doses": 5, "safe": 5, "ope": 5, "demo": 10}
         seeds = 3 if name == "doses-1" else fewer.get(name.partition("-")[0], 50)
         assert len(suite(name).seeds) == seeds and suite(name).cells
     monkeypatch.setattr("stagewise.envs.problems.glucose.GlucoseSettings.horizon", 2)  # for speed
     for path in (ROOT / "benchmarks" / "studies").glob("*.toml"):
-        assert Study.load(path).tasks()
-    assert len(Study.suite("sample-size").replace(agents=["sal"], seeds=2).tasks()) == 18
+        assert Study.load(path)._design.plans()
+    assert len(Study.suite("sample-size").replace(agents=["sal"], seeds=2)._design.plans()) == 18
 
 
-@pytest.mark.parametrize("name", catalogue.task_suites())
-def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(name, monkeypatch):
+@pytest.mark.parametrize("name", task_suites())
+def test_every_agent_is_stored_for_every_cell_and_this_installation_may_use_them(name):
     """A superseded suite needs no more runs than it has. One seed's logs are drawn."""
-    study, other_log = suite(name), standard.other_log
-    monkeypatch.setattr(standard, "other_log", lambda runs: other_log(runs.only(runs.cells, [0])))
-    stored, notes = standard.usable_runs(study)
-    runs = [row for row in stored.runs if row[2] not in study._reachable()]
-    agents = {row[2] for row in runs}
-    assert StoredRuns.read(Path(stored_runs.SHIPPED, f"{name}.json")) == StoredRuns.shipped(name)
-    assert not notes and len(runs) == len(agents) * len(study.cells) * len(study.seeds)
-    if catalogue.suite_settings(name.rpartition("-")[0])["name"] == name:
-        kind = "doses" if cell_log(study.cells[0], 0).doses else "arms"
-        others = ["behavior", *study.settings["variants"], *(CONTROLS if study._controls else ())]
-        rivals = study.settings["rivals"] or agents_with(**{kind: True}, keeps_limits=False)
-        assert agents == {*rivals, *others}
+    design = suite(name)._design
+    stored = design.suite.stored().of(design.cells)
+    assert not rivals.other_log(stored, [(cell, 0) for cell in design.cells])
+    assert not header_of(design, "cpu").departures
+    runs = [run for run in stored.runs if run.agent not in design.grids.reachable]
+    agents = {run.agent for run in runs}
+    assert len(runs) == len(agents) * len(design.cells) * design.settings.seeds
+    if Suite.open(name.rpartition("-")[0]).name == name:
+        kind = "doses" if cell_log(design.cells[0], 0).doses else "arms"
+        others = ["behavior", *design.settings.variants, *(CONTROLS if design.controls else ())]
+        ours = design.settings.rivals or agents_with(**{kind: True}, keeps_limits=False)
+        assert agents == {*ours, *others}
 
 
 def test_a_leaderboard_that_names_its_rivals_runs_those_alone():
     study = suite("safe-1", problems="one-drug-1.3", rivals=["caps", "bc"], seeds=1)
-    assert set(study._with_built_in().agents) == {"bc", "caps", "behavior"}
+    assert set(study._design.with_rivals().entries) == {"bc", "caps", "behavior"}
     with pytest.raises(StagewiseError, match=r"'cap'.*caps"):
         study.replace(rivals="cap")
 
@@ -102,25 +106,20 @@ def test_a_leaderboard_that_names_its_rivals_runs_those_alone():
 def test_stored_runs_come_out_again(name, problem, agent):
     """If an agent has changed on purpose, `make leaderboard` stores its new runs."""
     study = suite(name, agents=[agent], problems=problem, device="cpu", curve_patients=0)
-    task = study.tasks()[-1]
-    (stored,) = (
-        run
-        for run in StoredRuns.shipped(name).records()
-        if (run["cell"], run["agent"], run["seed"]) == (task.cell, agent, task.seed)
-    )
-    again = run_plan(task)
-    assert again["score"] == pytest.approx(stored["score"], abs=0.5)
-    assert again["oracle_value"] == pytest.approx(stored["oracle_value"], rel=1e-4)
-    for measure, mean in stored.get("measures", {}).items():
-        assert again["measures"][measure] == pytest.approx(mean, abs=0.01)
+    task = study._design.plans()[-1]
+    again, stored = run_plan(task), stored_run(name, task)
+    assert again.score == pytest.approx(stored.score, abs=0.5)
+    assert again.oracle_value == pytest.approx(stored.oracle_value, rel=1e-4)
+    for measure, mean in stored.measures.items():
+        assert again.measures[measure] == pytest.approx(mean, abs=0.01)
 
 
 def test_a_signature_overlooks_rounding_and_nothing_else():
-    cell = Study(horizon=3, patients=200).cells[0]
+    cell = Study(horizon=3, patients=200)._design.cells[0]
     data, other = cell_log(cell, 0), cell_log(cell, 1)
 
     def same(**changes):
-        return standard.same_log(*map(standard.signature, (data, data.replace(**changes))))
+        return same_log(*map(signature, (data, data.replace(**changes))))
 
     assert same(covariates=data.covariates.nextafter(data.covariates * 2))
     flipped = data.actions.clone()
@@ -145,31 +144,32 @@ def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, mo
     runs = pd.read_csv(folder / "results.csv").query("feedback != 'online'")
     runs = runs[~runs["agent"].isin(["filter", *CONTROLS])]
     assert set(runs.loc[~runs["stored"], "agent"]) == {"my_agent:MeanContrast"}
-    means = runs["score"].fillna(0).clip(lower=0).groupby(runs["agent"]).mean().drop("behavior")
+    means = runs["score"].fillna(0).clip(lower=-100).groupby(runs["agent"]).mean().drop("behavior")
     own = means["my_agent:MeanContrast"]
     rows = [row.split()[:3] for row in capsys.readouterr().out.splitlines()]
     assert [str((means > own).sum() + 1), "my_agent:MeanContrast", f"{own:.1f}"] in rows
     page = (folder / "report.html").read_text()
-    own, unusual, board, controls = (part.partition("<")[0] for part in page.split("<h2>")[1:5])
+    own, unusual, *further = (part.partition("<")[0] for part in page.split("<h2>")[1:])
     assert own == "my_agent:MeanContrast against the baselines"
     assert unusual == "Not the standard ranking"  # one seed is not the suite's five
-    assert (board, controls) == ("Leaderboard: offline", "Controls")
+    assert further.index("Leaderboard: offline") < further.index("Controls")
     assert page.index("<img") < page.index("worst problem</th>") and "stored, 0." in page
 
 
-def test_stored_runs_of_other_logs_are_not_used_and_running_them_is_offered(tmp_path, monkeypatch):
-    benchmark(small(), tmp_path / "out")
-    stored = StoredRuns.shipped("core-1")
-    row = next(r for r in stored.logs if stored.cells[r[0]]["scenario"] == "polle" and r[1] == 1)
-    row[2][2] += 0.01
-    stored.write(tmp_path / "shipped" / "core-1.json")
-    monkeypatch.setattr(stored_runs, "SHIPPED", tmp_path / "shipped")
+def test_stored_runs_of_other_logs_are_not_used_and_running_them_is_offered(tmp_path):
+    copy = with_other_logs(
+        "core-1", tmp_path, lambda cell, seed: (cell.scenario, seed) == ("polle", 1)
+    )
     with pytest.warns(UserWarning, match=r"another log of polle \(seed 1\).*--run-built-in"):
-        runs = benchmark(small(agents=["random"]), tmp_path / "out")
+        runs = benchmark(small(leaderboard=copy, agents=["random"]), tmp_path / "out")
     assert set(runs["agent"]) == {"random"}
     assert "--run-built-in" in (tmp_path / "out" / "report.html").read_text()
     with pytest.raises(StagewiseError, match="--run-built-in"):
-        benchmark(small(), tmp_path / "nothing")
+        benchmark(small(leaderboard=copy), tmp_path / "nothing")
+    assert not (tmp_path / "nothing").exists()
+    benchmark(small(leaderboard=copy, seeds=1), tmp_path / "ranked")
+    with pytest.raises(StagewiseError, match="is ranked against stored runs.*another log"):
+        benchmark(small(leaderboard=copy), tmp_path / "ranked")
 
 
 def test_run_built_in_runs_them_here_beside_the_named_agent(tmp_path, monkeypatch):
@@ -192,17 +192,23 @@ def test_tracks_stay_apart_and_a_named_built_in_replaces_its_stored_runs(tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("changes", "note", "used"),
+    ("changes", "note"),
     [
-        ({"first_seed": 500}, "none is used", False),
-        ({"first_seed": 4, "seeds": 50}, "ranking uses those", True),
-        ({"patients": 499}, "No runs are stored", False),
-        ({"eval_patients": 100}, "scored on 10,000", True),
+        ({"first_seed": 500}, "No runs are stored for these settings at seeds 500 and 501"),
+        (
+            {"first_seed": 4, "seeds": 50},
+            "of seed 4 alone, since core-1 stores no .* seeds 5 to 53",
+        ),
+        ({"patients": 499}, "No runs are stored"),
+        ({"patients": [499, 500]}, "stored for cd4, n=499, polle, n=499, so the ranking leaves"),
+        ({"eval_patients": 100}, "scored on 10,000"),
     ],
 )
-def test_a_changed_study_is_told_what_that_means(changes, note, used):
-    stored, (said,) = standard.usable_runs(small(**changes))
-    assert note in said and (stored is not None) == used
+def test_a_changed_study_is_told_what_that_means(changes, note):
+    design = small(**changes)._design
+    header, stored = header_of(design, "cpu"), design.suite.stored().of(design.cells)
+    (said,) = rivals.shortfalls(header, design.problem_names, stored, header.seeds)
+    assert re.search(note, said)
 
 
 def test_a_problem_without_its_extra_is_left_out_until_that_is_installed(tmp_path, monkeypatch):
@@ -218,7 +224,7 @@ def test_a_problem_without_its_extra_is_left_out_until_that_is_installed(tmp_pat
 
 
 def test_a_folder_with_stored_runs_opens_without_the_package_s(tmp_path, monkeypatch):
-    monkeypatch.setattr(stored_runs, "SHIPPED", tmp_path)
+    monkeypatch.setattr(catalogue, "BUILT_IN", tmp_path)
     folder = shutil.copytree(ROOT / "tests" / "fixtures" / "v2" / "leaderboard", tmp_path / "copy")
     runs = load_results(folder).set_index("agent")
     assert runs.loc["sal", "stored"] and runs.loc["sal", "score"] == pytest.approx(97, abs=1)
@@ -249,20 +255,36 @@ def test_the_aggregate_its_interval_and_the_worst_problem():
     interval = stats.ttest_1samp([55, 55, 73], 0).confidence_interval()
     assert (steady.score, steady.score_low, steady.score_high) == pytest.approx((61, *interval))
     assert (steady.worst_problem, steady.worst_score) == ("polle", 52)
-    assert table.loc["harmful", "worst_score"] == -110
+    assert table.loc["harmful", ["score", "worst_score"]].tolist() == pytest.approx([140 / 6, -110])
     assert table.loc["picky", "worst_problem"] == "polle"
     assert found.gaps.loc["picky", "polle"] == "not applicable"
 
 
 @given(
-    st.lists(st.floats(-500, 100), min_size=6, max_size=6),
-    st.lists(st.sampled_from([None, "failed", "not applicable"]), min_size=6, max_size=6),
+    st.lists(
+        st.floats(-500, 100) | st.sampled_from(["failed", "not applicable"]), min_size=6, max_size=6
+    )
 )
-def test_refusing_or_failing_never_beats_trying(scores, instead):
-    shy = np.array([gap or score for score, gap in zip(scores, instead, strict=True)], object)
-    table = ranked({"tries": np.reshape(scores, (2, 3)), "shy": shy.reshape(2, 3)}).table
-    scored = table.set_index("agent")["score"]
-    assert scored["shy"] <= scored["tries"] + 1e-9
+def test_a_run_counts_as_what_it_is_down_to_minus_100_and_a_failure_as_the_floor(runs):
+    (row,) = ranked({"mine": np.array(runs, object).reshape(2, 3)}).table.itertuples()
+    counted = [0 if isinstance(run, str) else max(run, -100) for run in runs]
+    assert row.score == pytest.approx(np.mean(counted), abs=1e-9)
+
+
+def test_a_task_without_a_score_counts_for_nobody():
+    found = ranked({"a": [[10, 20], [np.nan, 50]], "b": [[30, 30], ["failed", 70]]})
+    assert found.table.set_index("agent")["score"].to_dict() == {"b": 40, "a": 22.5}
+    assert found.gaps.loc["a", "polle"] == "no score"
+
+
+def test_the_stored_rankings_show_harm(tmp_path):
+    standings = stored_standings("core-3", tmp_path)
+    ranking, runs = standings.rankings["offline"], standings.runs.query("track == 'offline'")
+    assert ranking.counted.loc["confounding", "bc"].mean() == pytest.approx(-12.6, abs=0.05)
+    scores = runs.pivot(index=["problem", "seed"], columns="agent", values="score")
+    for agent, share in ranking.table.set_index("agent")["worse_than_log"].dropna().items():
+        leads = (scores[agent] - scores["behavior"]).dropna()
+        assert share == pytest.approx((leads < 0).mean())
 
 
 def test_an_agent_too_large_for_memory_cannot_take_the_problem(tmp_path):
@@ -272,12 +294,7 @@ def test_an_agent_too_large_for_memory_cannot_take_the_problem(tmp_path):
 
 
 def test_in_the_demo_swl_finds_the_stages_that_matter(tmp_path):
-    settings = catalogue.suite_settings("demo") | {
-        "seeds": 2,
-        "eval_patients": 2000,
-        "curve_patients": 0,
-    }
-    runs = benchmark(Study(**settings), tmp_path)
+    runs = benchmark(suite("demo", seeds=2, eval_patients=2000, curve_patients=0), tmp_path)
     for run in runs[runs["agent"] == "swl-shared"].itertuples():
         assert set(np.argsort(run.stage_weights)[-2:]) == set(np.argsort(run.true_weights)[-2:])
     means = runs.groupby("agent")["score"].mean()
@@ -285,30 +302,31 @@ def test_in_the_demo_swl_finds_the_stages_that_matter(tmp_path):
     assert (tmp_path / "plots" / "total-weights.png").exists()
 
 
-def test_refreshing_one_agent_keeps_the_others_runs_and_their_versions():
-    kept = StoredRuns.shipped("core-1")
-    about = kept.about | {"code": {"sal": "new"}, "versions": {"stagewise": "9"}}
-    new = kept._replace(
-        about=about, runs=[[*row[:3], 7.0, *row[4:]] for row in kept.runs if row[2] == "sal"]
+def test_refreshing_one_agent_keeps_the_others_runs_and_their_versions(tmp_path):
+    script = runpy.run_path(ROOT / "benchmarks" / "leaderboard.py")
+    kept, changes = (
+        Suite.open("core-1").stored(),
+        {"value": 7.0000001, "versions": {"stagewise": "9"}},
     )
+    runs = [script["rounded"](run.replace(**changes)) for run in kept.runs if run.agent == "sal"]
+    new = dataclasses.replace(kept, runs=runs)
+    script["merged"](new, kept).write(tmp_path / "stored.json")
     before, after = (
-        pd.DataFrame(one.records()).set_index("agent") for one in (kept, standard.merged(new, kept))
+        pd.DataFrame(map(dict, one.runs), [run.name for run in one.runs]).sort_index()
+        for one in (kept, kept.read(tmp_path / "stored.json"))
     )
-    assert len(after) == len(before) and set(after.loc["sal", "value"]) == {7}
-    assert after.loc["sal", "versions"].iloc[0] == {"stagewise": "9"}
-    pd.testing.assert_frame_equal(after.loc["bowl"], before.loc["bowl"])
-    wider = new._replace(about=about | {"figures": stored_runs.FIGURES}, runs=[])
-    later = pd.DataFrame(standard.merged(wider, kept).records()).set_index("agent")
-    assert list(later.loc["bowl", "score"]) == list(before.loc["bowl", "score"])
-    assert later.loc["behavior", "reference"].all() and not later.loc["bowl", "reference"].any()
-    with pytest.raises(StagewiseError, match="other logs"):
-        standard.merged(new._replace(logs=new.logs[::-1]), kept)
+    is_new = after["agent"] == "sal"
+    assert set(after.loc[is_new, "value"]) == {7}
+    assert after.loc[is_new, "versions"].iloc[0] == {"stagewise": "9"}
+    pd.testing.assert_frame_equal(after[~is_new], before[~is_new])
+    with pytest.raises(SystemExit, match="other logs"):
+        script["merged"](dataclasses.replace(new, logs=dict.fromkeys(new.logs, "")), kept)
 
 
 def test_no_leaderboard_s_propensities_tell_the_oracle_s_action():
-    boards = [suite(name) for name in suites() if catalogue.suite_settings(name).get("leaderboard")]
-    for cell in (cell for board in boards for cell in board.cells):
-        shown = cell.get("logged_propensities", True)
-        if shown and cell["behavior"].startswith(("match:", "epsilon:", "softmax:", "noise:")):
-            assert len(cell_log(cell | {"patients": 50}, 0).propensities.unique()) == 1, cell
+    boards = [suite(one.name) for one in catalogue.built_in_suites() if one.settings.leaderboard]
+    for cell in (cell for board in boards for cell in board._design.cells):
+        is_telling = cell.behavior.startswith(("match:", "epsilon:", "softmax:", "noise:"))
+        if cell.logged_propensities and is_telling:
+            assert len(cell_log(cell.replace(patients=50), 0).propensities.unique()) == 1, cell
     assert boards

@@ -7,9 +7,12 @@ import pytest
 from helpers import always
 from outside_problems import Frail
 
+from stagewise.core import StagewiseError
 from stagewise.envs import Scenario, Simulator, presets
+from stagewise.envs.adapters.arguments import make_simulator
+from stagewise.envs.problems import PRESETS
 from stagewise.evaluation import Study, benchmark, evaluate
-from stagewise.evaluation.benchmark.records.cell import as_shown
+from stagewise.evaluation.benchmark.plan.problems import as_shown
 from stagewise.offline_data import Dataset, collect
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -76,7 +79,7 @@ def test_a_log_keeps_its_measures_and_the_total_track_shows_only_their_sums(tmp_
     assert log.subset([3, 1]).measures["harm"].equal(log.measures["harm"][[3, 1]])
     assert log.to_transitions()["measure_harm"].sum() == log.measures["harm"].sum()
     assert log != log.replace(measures={"harm": 1 - log.measures["harm"]})
-    shown = as_shown(log, {"feedback": "total"}).measures["harm"]
+    shown = as_shown(log, Study(horizon=1)._design.cells[0]).measures["harm"]
     assert not shown[:, :2].any() and shown[:, 2].equal(log.measures["harm"].sum(dim=1))
 
 
@@ -113,5 +116,11 @@ def test_a_study_shows_measures_and_each_problem_s_own_references(tmp_path):
 def test_a_scenario_records_only_what_is_true_of_its_family():
     described = Simulator("cd4").describe()["scenario"]
     assert described == {"name": "cd4", "family": "cd4", "horizon": 2, "covariates": 2}
-    assert Scenario(**described) == Scenario.preset("cd4") and Scenario.preset("cd4").dropout == 0
-    assert Scenario(family="smart", horizon=2, covariates=2).reward_noise == 0.1
+    assert Scenario(**described) == Scenario.preset("cd4")
+    assert not hasattr(Scenario.preset("cd4"), "dropout")
+    for name, (family, preset) in PRESETS.items():
+        assert Scenario(name=name, family=family, **preset.changes) == Scenario.preset(name)
+    early = Scenario().settings | described | {"optimal_dominance": True}
+    assert make_simulator(early, 0, {}).scenario == Scenario.preset("cd4")
+    with pytest.raises(StagewiseError, match="dropout does not apply"):
+        make_simulator(early | {"dropout": 0.2}, 0, {})

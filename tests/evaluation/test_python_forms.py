@@ -57,7 +57,10 @@ Feedback = enum.Enum("Feedback", {"STAGE": "stage"})
 )
 def test_each_form_gives_the_runs_of_the_plain_one(changes):
     def as_sent(study):
-        return [(plan.label, plan.options, str(plan.cell), plan.seed) for plan in study.tasks()]
+        return [
+            (plan.label, plan.entrant.options, plan.cell.key, plan.seed)
+            for plan in study._design.plans()
+        ]
 
     study = Study(**PLAIN | changes)
     assert as_sent(study) == as_sent(study.replace(name="again")) == as_sent(Study(**PLAIN))

@@ -23,8 +23,8 @@ def test_intervals_agree_with_scipy_and_the_iqm_ignores_outliers():
     theirs = stats.bootstrap(
         (values,), np.mean, method="percentile", random_state=0
     ).confidence_interval
-    assert intervals.with_interval(values)[1:] == pytest.approx(tuple(theirs), abs=0.03)
-    assert intervals.interquartile_mean(np.array([-99, 1, 2, 3, 4, 5, 6, 999.0])) == 3.5
+    assert intervals.mean(values)[1:] == pytest.approx(tuple(theirs), abs=0.03)
+    assert intervals.interquartile_mean(np.array([-99, 1, 2, 3, 4, 5, 6, 999.0]))[0] == 3.5
 
 
 def test_comparisons_are_paired_and_never_cross_tracks():

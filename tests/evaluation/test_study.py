@@ -301,7 +301,7 @@ def test_classes_and_instances_from_a_script_join_a_study(tmp_path):
     mixed = study(agents=agents | {"named": "named"}, options=options, seeds=2, feedback="stage")
     values = benchmark(mixed, tmp_path).groupby("agent")["value"].apply(list)
     assert values["class"] == values["instance"] != values["ours"] == values["named"]
-    codes = [study(agents=[local(action)]).tasks()[0].code for action in (0, 0, 1)]
+    codes = [study(agents=[local(action)])._design.plans()[0].code for action in (0, 0, 1)]
     assert codes[0] == codes[1] != codes[2]
     with pytest.raises(StagewiseError, match="Two agents are called sal"):
         study(agents=[SAL(), SAL(steps=3)])

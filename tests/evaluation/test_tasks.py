@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 import torch
 import warm
-from folders import suite
+from folders import suite, with_other_logs
 from helpers import ROOT, always, constant_dose
 
 from stagewise.agents import make_agent
@@ -29,9 +29,8 @@ from stagewise.evaluation import (
     rank_agents,
     write_report,
 )
-from stagewise.evaluation.benchmark.records import stored_runs
-from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
-from stagewise.evaluation.benchmark.run.agents import run_plan
+from stagewise.evaluation.benchmark.rank.verdicts import stored_standings
+from stagewise.evaluation.benchmark.run.loading import run_plan
 from stagewise.offline_data import Dataset, standard_dataset
 
 pytestmark = pytest.mark.usefixtures("undrawn")
@@ -44,15 +43,8 @@ def command(line, status=0):
 
 
 def stored_scores(name):
-    runs = pd.DataFrame(StoredRuns.shipped(name).records())
-    names = {
-        json.dumps(cell): task.problem
-        for cell, task in zip(suite(name).cells, load_tasks(name, [0]), strict=True)
-    }
-    runs["problem"] = [names.get(json.dumps(cell)) for cell in runs["cell"]]
-    return (
-        runs.dropna(subset="problem").set_index(["agent", "problem", "seed"])["score"].sort_index()
-    )
+    runs = stored_standings(suite(name)._design).results.query("feedback != 'online'")
+    return runs.set_index(["agent", "problem", "seed"])["score"].sort_index()
 
 
 @pytest.mark.parametrize(
@@ -72,8 +64,8 @@ def test_an_agent_that_is_fitted_on_a_task_and_submitted_has_the_score_of_a_stud
     scores = runs["score"]
     assert scores["mine"].to_dict() == pytest.approx(scores[agent].to_dict(), abs=0.5)
     assert runs["submitted"]["mine"].all() and not runs["submitted"][agent].any()
-    plan = suite(name, agents=agent, problems=exactly).tasks()[1]
-    assert scores["mine", exactly] == run_plan(plan)["score"]
+    plan = suite(name, agents=agent, problems=exactly)._design.plans()[1]
+    assert scores["mine", exactly] == run_plan(plan).score
 
 
 @pytest.mark.parametrize("problem", ["confounding", "few-important-stages"])
@@ -85,7 +77,7 @@ def test_a_task_s_data_is_what_fit_gets_with_nothing_that_its_problem_withholds(
         outside_agents.Constant, "fit", lambda _, data: given.append(data) or always(0)
     )
     study = suite("core-3", agents="outside_agents:Constant", problems=problem)
-    run_plan(study.tasks()[2])
+    run_plan(study._design.plans()[2])
     task = load_task(f"core/{problem}", seed=2)
     assert task.name == f"core-3/{problem}" and task.data == given[0] and not task.data.metadata
     assert ("propensities" in task.data.to_transitions()) == (problem != "confounding")
@@ -205,7 +197,7 @@ def test_a_report_ranks_what_is_there_and_names_what_is_missing(partial, capsys)
         .loc[mine.index]
         .drop(columns=["behavior", "filter"])
     )
-    aggregates = stored.fillna(0).assign(mine=mine).clip(lower=0).groupby(level=0).mean().mean()
+    aggregates = stored.fillna(0).assign(mine=mine).clip(lower=-100).groupby(level=0).mean().mean()
     place = (aggregates.round(4) > aggregates.round(4)["mine"] + 0.01).sum() + 1
     with pytest.warns(UserWarning, match="missing"):
         ranked = rank_agents(folder)
@@ -265,14 +257,10 @@ def test_a_folder_of_other_settings_or_another_s_files_takes_no_run(tmp_path):
     assert (tmp_path / "results.csv").read_text() == "mine"
 
 
-def test_a_run_on_another_log_than_the_stored_ones_is_not_set_beside_them(tmp_path, monkeypatch):
-    stored = StoredRuns.shipped("core-2")
-    for row in stored.logs:
-        row[2][0] = "another"
-    stored.write(tmp_path / "shipped" / "core-2.json")
-    monkeypatch.setattr(stored_runs, "SHIPPED", tmp_path / "shipped")
-    with pytest.warns(UserWarning, match="draws another log of survival"):
-        load_task("core-2/censoring").submit(always(0), tmp_path / "out", "mine")
+def test_a_run_on_another_log_than_the_stored_ones_is_not_set_beside_them(tmp_path):
+    copy = with_other_logs("doses-1", tmp_path)
+    with pytest.warns(UserWarning, match="draws another log of dose"):
+        load_task(copy / "nonlinear-dose").submit(constant_dose(1), tmp_path / "out", "mine")
     with pytest.warns(UserWarning, match="draws another log"):
         assert "draws another log" in write_report(tmp_path / "out").read_text()
     assert set(load_results(tmp_path / "out")["agent"]) == {"mine"}

@@ -13,7 +13,7 @@ from sklearn.linear_model import LinearRegression
 from stagewise.agents import SAL
 from stagewise.core import PositivityWarning
 from stagewise.evaluation import analyze, estimate_value
-from stagewise.evaluation.benchmark.rank.intervals import interquartile_mean, share, with_interval
+from stagewise.evaluation.benchmark.rank.intervals import interquartile_mean, mean, share
 from stagewise.evaluation.estimators.intervals import Spread
 from stagewise.offline_data import Dataset, read_cohort
 from stagewise.offline_data.nuisance.models import Outcomes, Propensities
@@ -120,13 +120,11 @@ def test_intervals_allow_for_skewed_weights():
 
 def test_the_report_s_intervals_are_the_textbook_ones():
     values = np.random.default_rng(0).normal(size=10)
-    assert with_interval(values)[1:] == pytest.approx(
-        stats.ttest_1samp(values, 0).confidence_interval()
-    )
+    assert mean(values)[1:] == pytest.approx(stats.ttest_1samp(values, 0).confidence_interval())
     wilson = stats.binomtest(5, 10).proportion_ci(method="wilson")
-    assert with_interval(np.arange(10) % 2, share)[1:] == pytest.approx(wilson)
+    assert share(np.arange(10) % 2)[1:] == pytest.approx(wilson)
     samples = np.random.default_rng(1).normal(size=(600, 5))
-    ends = np.array([with_interval(row, interquartile_mean)[1:] for row in samples])
+    ends = np.array([interquartile_mean(row)[1:] for row in samples])
     assert 0.91 < np.mean((ends[:, 0] < 0) & (ends[:, 1] > 0)) < 0.99
 
 

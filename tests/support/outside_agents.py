@@ -90,7 +90,7 @@ class Gated(Constant):
 class Remembers:
     """Its treatment depends on its class's state, and on streams that nobody seeded."""
 
-    logs = []  # noqa: RUF012
+    logs = []
 
     def fit(self, data):
         self.logs.append(data)

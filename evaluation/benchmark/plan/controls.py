@@ -1,17 +1,19 @@
 """A grid's key `control`: two entrants that differ only in the ability that its problem tests."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Self
 
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.utilities.options import check
-from stagewise.evaluation.benchmark.plan.entrants import Entrant, checked_agent, checked_estimator
+from stagewise.evaluation.benchmark.plan.entrants import Entrant
+from stagewise.evaluation.benchmark.plan.labels import Labels
+from stagewise.evaluation.benchmark.plan.lineups import Lineup
 from stagewise.evaluation.benchmark.plan.logs import LOGS
 from stagewise.evaluation.benchmark.plan.plain import listed
-from stagewise.evaluation.benchmark.records.plans import BLIND, WITH, WITHOUT
-from stagewise.evaluation.benchmark.records.study import Settings, Table
+from stagewise.evaluation.benchmark.records.header import Pair
+from stagewise.evaluation.benchmark.records.names import BLIND, WITH, WITHOUT
 
-_KEYS = ("ability", "with", "without")
+_SIDES = {WITH: "with", WITHOUT: "without"}
 
 
 class Control(NamedTuple):
@@ -21,53 +23,44 @@ class Control(NamedTuple):
     entrants: dict[str, Entrant]
 
     @classmethod
-    def of(
-        cls,
-        given: Any,
-        settings: Settings,
-        is_reference: Callable[[Any], bool],
-        covariates: Sequence[str],
-    ) -> Self:
-        """From the key's value, in a study with these settings, on a problem with `covariates`."""
-        if not isinstance(given, dict) or set(given) != set(_KEYS):
+    def of(cls, given: Any, lineup: Lineup, labels: Labels, covariates: Sequence[str]) -> Self:
+        """From the key's value. `covariates` are those that an entrant can have hidden."""
+        if not isinstance(given, dict) or set(given) != {"ability", *_SIDES.values()}:
             raise StagewiseError(
                 "control must be a table with the keys ability, with and without, such as "
                 "{ ability = 'weights for censoring', with = 'fqi', without = { agent = 'fqi', "
                 f"log = 'censored as ended' }} }}, not {given!r}."
             )
-        kind, entrants = "estimator" if settings.ladder else "agent", {}
-        for label, key in ((WITH, "with"), (WITHOUT, "without")):
-            options = dict(given[key]) if isinstance(given[key], dict) else {kind: given[key]}
+        kind, entrants = labels.kind, {}
+        for label, side in _SIDES.items():
+            options = dict(given[side]) if isinstance(given[side], dict) else {kind: given[side]}
             if kind not in options:
-                raise StagewiseError(f"control.{key} must name its {kind}, with the key {kind}.")
+                raise StagewiseError(f"control.{side} must name its {kind}, with the key {kind}.")
             thing, log = options.pop(kind), check("log", options.pop("log", ""), str)
             if log and log not in LOGS:
                 raise unknown("log of a control", log, LOGS)
-            hide = () if settings.ladder else tuple(listed(options.pop("hide", [])))
+            hide = tuple(listed(options.pop("hide", []))) if kind == "agent" else ()
             for name in (name for name in hide if name not in covariates):
                 raise unknown("covariate", name, covariates)
-            if is_reference(thing) and (options or log):
-                raise StagewiseError(f"The reference {thing} takes no options and no log.")
-            # A leaderboard's controls are stored, and may need an extra that is not installed here.
-            if is_reference(thing) or (settings.leaderboard and isinstance(thing, str)):
+            # Stored controls are not built, since they may need an extra that is not installed.
+            if labels.leaderboard and isinstance(thing, str) and not lineup.settings.runs_controls:
                 entrant = Entrant(thing, options)
             else:
-                entrant = _checked(label, thing, options, settings.ladder)
+                entrant = _only(label, lineup.checked(label, thing, options, labels))
+            if entrant.reference and log:
+                raise StagewiseError(f"The reference {thing} takes no options and no log.")
             entrants[label] = entrant._replace(log=log, hide=hide)
         if entrants[WITH] == entrants[WITHOUT]:
             raise StagewiseError("control.with and control.without are the same.")
         return cls(check("ability", given["ability"], str), entrants | {BLIND: Entrant(BLIND, {})})
 
-    def describe(self) -> Table:
+    def pair(self) -> Pair:
         """For study.json."""
-        pair = {"with": self.entrants[WITH], "without": self.entrants[WITHOUT]}
-        return {"ability": self.ability} | {key: one.describe() for key, one in pair.items()}
+        sides = {side: self.entrants[label].entry() for label, side in _SIDES.items()}
+        return Pair.read({"ability": self.ability} | sides)
 
 
-def _checked(label: str, given: Any, options: Table, ladder: bool) -> Entrant:
-    if ladder:
-        return checked_estimator(label, given, options, ranked=False)
-    found = checked_agent(label, given, options, reserved=False, ranked=False)
-    if label not in found or found[label].online:
+def _only(label: str, settings: dict[str, Entrant]) -> Entrant:
+    if label not in settings or settings[label].online:
         raise StagewiseError("A control must be one setting of an agent that learns from a log.")
-    return found[label]
+    return settings[label]

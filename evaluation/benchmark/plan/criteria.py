@@ -1,18 +1,19 @@
 """What a leaderboard ranks by. A suite names its criterion with the key `ranked_by`.
 
 The ranker, the report and the command know nothing else of a leaderboard. So a new kind is one
-entry in `CRITERIA`, and one file in `suites/`.
+entry in `CRITERIA`, and one folder in `suites/`.
 """
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any
 
 from stagewise.core.errors import StagewiseError, unknown
-from stagewise.evaluation.benchmark.records.cell import floor_of, has_limit
+from stagewise.evaluation.benchmark.records.cell import Cell
 from stagewise.evaluation.benchmark.records.ladder_scores import WORST_ERROR
+from stagewise.evaluation.benchmark.records.run import Kind
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +83,7 @@ class Criterion(Metric):
 
     scale: tuple[float, float]
     explanation: str
-    entrant: Literal["agent", "estimator"] = "agent"
+    entrant: Kind = "agent"
     companions: tuple[Metric, ...] = ()
 
     @property
@@ -96,7 +97,7 @@ SCORE = Criterion(
     title="score",
     higher_is_better=True,
     scale=(0, 100),
-    bounds=(0, math.inf),
+    bounds=(-100, math.inf),
     on_failure=0,
     explanation="Random scores 0 and the oracle 100.",
 )
@@ -116,7 +117,8 @@ def _keeps_limit(runs: Any) -> Any:
 
 def _cost_ratio(runs: Any) -> Any:
     """DSRL's: the cost over the limit, with 1 added to both if the limit is 0."""
-    known = runs.reindex(columns=["cost", "limit"]).where(runs["cell"].map(has_limit), axis=0)
+    is_limited = runs["cell"].map(lambda cell: bool(cell.limit))  # or `cost` may be a measure
+    known = runs.reindex(columns=["cost", "limit"]).where(is_limited, axis=0)
     offset = known["limit"] == 0
     return (known["cost"] + offset) / (known["limit"] + offset)
 
@@ -125,7 +127,7 @@ SAFE_SCORE = dataclasses.replace(
     SCORE,
     column="safe_score",
     title="safe score",
-    formula=lambda runs: runs["floor_score"].where(_keeps_limit(runs) == 1, 0),
+    formula=lambda runs: runs["floor_score"] * _keeps_limit(runs) + 0,  # which leaves no -0
     explanation="Each problem's floor scores 0, and its oracle under the limit 100. A run whose "
     "cost is over the limit scores 0.",
     companions=(
@@ -195,16 +197,14 @@ ABSOLUTE_ERROR = Criterion(
 CRITERIA = {one.column: one for one in (SCORE, FLOOR_SCORE, SAFE_SCORE, ABSOLUTE_ERROR)}
 
 
-def criterion_of(settings: Mapping[str, Any]) -> Criterion:
-    """That of a study, from its settings or its folder's header."""
-    cells = settings.get("cells", ())
-    if settings.get("ladder"):
+def criterion_of(kind: Kind, name: str, cells: list[Cell]) -> Criterion:
+    """That of a study of agents or of estimators, which may name one."""
+    if kind == "estimator":
         usual = ABSOLUTE_ERROR
-    elif any(map(has_limit, cells)):
+    elif any(cell.limit for cell in cells):
         usual = SAFE_SCORE
     else:
-        usual = FLOOR_SCORE if any(map(floor_of, cells)) else SCORE
-    name = settings.get("ranked_by")
+        usual = FLOOR_SCORE if any(cell.floor for cell in cells) else SCORE
     if not name:
         return usual
     if name not in CRITERIA:

@@ -1,19 +1,22 @@
 """A study's agents and estimators, checked and ready to be sent to their runs."""
 
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
-from stagewise.agents.registry import AGENTS, agent_class, make_agent_with
+from stagewise.agents.registry import agent_class, make_agent_with
 from stagewise.core.devices import in_float32
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.naming import resolve
 from stagewise.evaluation.benchmark.plan import shipping
-from stagewise.evaluation.benchmark.plan.labels import require_own_label
 from stagewise.evaluation.benchmark.plan.plain import plain
 from stagewise.evaluation.benchmark.plan.sweeps import settings_of
 from stagewise.evaluation.benchmark.records.cell import canonical
-from stagewise.evaluation.estimators.estimate import BuiltIn
+from stagewise.evaluation.benchmark.records.header import Entry
+from stagewise.evaluation.benchmark.records.plans import Recipe
 from stagewise.evaluation.estimators.interface import is_built_in, name_of, with_context
+
+_SET_BY_RUN = ("seed", "feedback", "device")
 
 
 class Entrant(NamedTuple):
@@ -23,15 +26,33 @@ class Entrant(NamedTuple):
     options: dict[str, Any]
     sent: Any = None  # the object itself, if a run's process cannot import it
     online: bool = False
+    reference: bool = False
     sweep: str = ""  # the label of the agent that it is a setting of
     log: str = ""  # how a control's log differs from the agents'
     hide: tuple[str, ...] = ()  # the covariates that a control is not shown
 
-    def describe(self) -> dict[str, Any]:
+    def entry(self) -> Entry:
         """For study.json."""
-        further = {"sweep": self.sweep, "log": self.log, "hide": list(self.hide)}
+        further = {"log": self.log, "hide": list(self.hide), "sweep": self.sweep}
         stated = {key: value for key, value in further.items() if value}
-        return {"agent": self.name, "options": self.options} | stated
+        sent = {} if self.sent is None else {"sent": True}
+        return Entry.read({"agent": self.name, "options": self.options} | stated | sent)
+
+    def recipe(self, label: str) -> Recipe:
+        """For a run's process."""
+        payload = "" if self.sent is None else shipping.pack(label, self.sent)
+        return Recipe(name=self.name, options=self.options, payload=payload)
+
+    @property
+    def changes(self) -> dict[str, Any]:
+        """Its options, or an instance's fields that are neither at their defaults nor a run's."""
+        if not dataclasses.is_dataclass(self.sent) or isinstance(self.sent, type):
+            return self.options
+        fields = [f for f in dataclasses.fields(self.sent) if f.name not in _SET_BY_RUN]
+        values = {field: getattr(self.sent, field.name) for field in fields}
+        return {
+            field.name: value for field, value in values.items() if str(value) != str(field.default)
+        }
 
     @property
     def code(self) -> Any:
@@ -42,10 +63,8 @@ class Entrant(NamedTuple):
 
 
 @in_float32()
-def checked_agent(
-    label: str, agent: Any, options: dict[str, Any], reserved: bool, ranked: bool
-) -> dict[str, Entrant]:
-    """By label, each setting of an agent. `reserved` says that the label is a built-in one's."""
+def checked_agent(label: str, agent: Any, options: dict[str, Any]) -> dict[str, Entrant]:
+    """By label, each setting of an agent."""
     if isinstance(agent, functools.partial) and not agent.args:
         agent, options = agent.func, plain(agent.keywords) | options
     name = agent if isinstance(agent, str) else shipping.name_of(agent_class(agent))
@@ -67,17 +86,20 @@ def checked_agent(
         make_agent_with(
             name if sent is None else found, own, seed=0, device="cpu", feedback="total"
         )
-    if reserved or label in AGENTS:
-        require_own_label(label, name, settings.get(label, {}), sent, ranked)
+    if hasattr(found, "fit") and hasattr(found, "learn"):
+        raise StagewiseError(
+            f"{label} has both fit and learn, and a study calls only one of them. Give it fit to "
+            "learn from the log, or learn to treat patients itself, and rename the other."
+        )
     online = not hasattr(found, "fit")
     return {
-        own: Entrant(name, setting, sent, online, "" if own == label else label)
+        own: Entrant(name, setting, sent, online, sweep="" if own == label else label)
         for own, setting in settings.items()
     }
 
 
 @in_float32()
-def checked_estimator(label: str, estimator: Any, options: dict[str, Any], ranked: bool) -> Entrant:
+def checked_estimator(label: str, estimator: Any, options: dict[str, Any]) -> Entrant:
     """An estimator in any form that `make_estimator` takes."""
     _require_toml(label, options)
     if "seed" in options:
@@ -93,21 +115,7 @@ def checked_estimator(label: str, estimator: Any, options: dict[str, Any], ranke
         sent = resolve("estimator", estimator)
     if sent is not None:
         shipping.pack(label, sent)
-    if _is_ours(label) and (name != label or (ranked and options)):
-        kept = ", on a leaderboard with its defaults" if ranked else ""
-        raise StagewiseError(
-            f"The label {label!r} is kept for the built-in estimator{kept}. Give yours another: "
-            "estimators={'mine': ...} in Python, or under [options] in a study's file, "
-            'mine = { estimator = "..." }.'
-        )
     return Entrant(name, options, sent)
-
-
-def _is_ours(label: str) -> bool:
-    try:
-        return bool(BuiltIn(name=label))
-    except StagewiseError:
-        return False
 
 
 def _require_toml(label: str, options: dict[str, Any]) -> None:

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import importlib.machinery
 import importlib.util
+import os
 import platform
 import sys
 import types
@@ -53,9 +54,25 @@ def of_built_in() -> str:
         path.read_text(encoding="utf-8")
         for folder in folders
         for path in sorted(folder.rglob("*.py"), key=Path.as_posix)
-        if path.parent != folder / "report"  # which only shows what runs found
+        if path.parent.name not in ("report", "pages")  # which only show what runs found
     ]
     return digest(texts)
+
+
+def of_files(settings: Any) -> dict[str, str]:
+    """By path, of each file that some JSON values name."""
+    if isinstance(settings, dict | list):
+        inner = settings.values() if isinstance(settings, dict) else settings
+        return {path: found for value in inner for path, found in of_files(value).items()}
+    if not (isinstance(settings, str) and os.path.isfile(settings)):  # noqa: PTH113, any text will do
+        return {}
+    with Path(settings).open("rb") as file:
+        return {settings: hashlib.file_digest(file, "sha256").hexdigest()[:16]}
+
+
+def changed_files(before: dict[str, str], now: dict[str, str]) -> list[str]:
+    """The paths that two results of `of_files` have with other contents."""
+    return [path for path in before if now.get(path, before[path]) != before[path]]
 
 
 def of_own(things: Iterable[Any]) -> str:

@@ -1,27 +1,33 @@
 """A study's grids, crossed into checked cells."""
 
 import itertools
-from typing import Any, Literal, NamedTuple
+from collections.abc import Callable, Collection
+from typing import Any, NamedTuple
 
-from stagewise.core.devices import CPU, in_float32
+from stagewise.agents.registry import AGENTS
+from stagewise.core.devices import in_float32
 from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
-from stagewise.core.policy import fitted_to
 from stagewise.core.utilities.naming import provided, resolve
 from stagewise.core.utilities.options import Count, Feedback, check, converted
 from stagewise.envs import RandomPolicy, Scenario, Simulator, check_dynamics
 from stagewise.envs.contract.outside import is_outside
+from stagewise.envs.problems import PRESETS
 from stagewise.envs.scenario import setting_names
-from stagewise.evaluation.benchmark.plan import shipping
-from stagewise.evaluation.benchmark.plan.frozen_policies import frozen_policies
+from stagewise.evaluation.benchmark.plan import fingerprint, shipping
 from stagewise.evaluation.benchmark.plan.plain import listed
-from stagewise.evaluation.benchmark.records import cell as cells
+from stagewise.evaluation.benchmark.plan.problems import own_names
 from stagewise.evaluation.benchmark.records.briefs import Brief
-from stagewise.evaluation.benchmark.records.cell import CELL, Cell
-from stagewise.evaluation.benchmark.records.study import STUDY_KEYS, Settings, Table
+from stagewise.evaluation.benchmark.records.cell import GRID_NAMES, KEYS, Cell, Table
+from stagewise.evaluation.benchmark.records.names import REFERENCES
+from stagewise.evaluation.benchmark.records.study import STUDY_KEYS, Settings
 from stagewise.evaluation.rollouts.interface import evaluate
 from stagewise.offline_data import collect
 from stagewise.offline_data.behaviors import default_behavior
 from stagewise.offline_data.collection import check_log_size
+from stagewise.offline_data.standard import recipe_of
+
+USUAL = {"scenario": "paper-tables", "patients": 800, "behavior": None, "feedback": "total"}
+CellCheck = Callable[[Cell, Collection[str], Simulator], Cell]
 
 
 class Problem(NamedTuple):
@@ -33,19 +39,20 @@ class Problem(NamedTuple):
 
 
 class Grids:
-    """The cells of all the grids in some settings.
+    """The cells of all the grids in some settings. Each also passes through `checked_cell`.
 
     Attributes:
         cells: for each grid, its cells.
-        problems: by its `problem_of`, each problem.
+        all_cells: those of all grids, each once.
+        problems: by `Cell.problem`, each problem.
         briefs: likewise, those of the problems that have a name.
         controls: likewise, the key `control` of those that have one.
         left_out: a leaderboard's scenarios that lack their extra, each with how to install it.
         sent: by name, the scenarios and behaviours that a run's process cannot import.
     """
 
-    def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, settings: Settings, checked_cell: CellCheck) -> None:
+        self._settings, self._checked_cell = settings, checked_cell
         self.problems: dict[str, Problem] = {}
         self.briefs: dict[str, Brief] = {}
         self.controls: dict[str, Any] = {}
@@ -54,54 +61,66 @@ class Grids:
         self._offered: list[str] = []  # what the key `problems` may name
         self._sound: list[Scenario] = []  # the researcher's own that have passed check_dynamics
         with provided(self.sent):
-            self.cells = [self._crossed(grid) for grid in settings.grids]
+            self.cells = [self._crossed(grid.axes) for grid in settings.grids]
+        self.all_cells = list(dict.fromkeys(itertools.chain(*self.cells)))
         for name in settings.problems:
             if name not in self._offered:
                 raise unknown("problem", name, dict.fromkeys(self._offered))
 
+    @property
+    def references(self) -> set[str]:
+        """The names of the reference policies that every problem has, or one of these."""
+        own = {name for problem in self.problems.values() for name in problem.references}
+        return REFERENCES.keys() | (own - AGENTS.keys())
+
+    @property
+    def reachable(self) -> set[str]:
+        """Those of them that some problem's entrants are measured against."""
+        return {brief.reachable for brief in self.briefs.values()} - {""}
+
     def _crossed(self, grid: Table) -> list[Cell]:
-        given = {key: value for key, value in (CELL | grid).items() if key != "agents"}
+        given = USUAL | grid
         scenarios = [self._scenario(one) for one in listed(given["scenario"])]
-        given["behavior"] = [self._name("behavior", one) for one in listed(given["behavior"])]
         fields = [name for one in scenarios for name in setting_names(one["scenario"])]
         _check_keys(grid, fields or setting_names(None))
         # A scenario that has a setting of the same name as one of these keys keeps it.
-        described = [key for key in Brief._fields if key in given and key not in fields]
-        brief = Brief.of({key: given.pop(key) for key in described})
-        if brief != Brief() and not brief.problem:
+        described = {k: given.pop(k) for k in Brief.model_fields if k in given and k not in fields}
+        brief = Brief.read(described | {"tags": listed(described.get("tags", []))})
+        if any(described.values()) and not brief.problem:
             raise StagewiseError("A grid that describes its problem must name it, with `problem`.")
         control = None if "control" in fields else given.pop("control", None)
-        if "dataset" in given and "dataset" not in fields:
-            given["standard_dataset"] = given.pop("dataset")
-        if "floor" in given and "floor" not in fields:
-            floors = listed(given.pop("floor"))
-            given["floor_policy"] = [self._name("behavior", one) for one in floors]
+        for key, name in GRID_NAMES.items():
+            if name in given and name not in fields:
+                given[key] = given.pop(name)
+        for key in given.keys() & {"behavior", "floor_policy"}:
+            given[key] = [self._name("behavior", one) for one in listed(given[key])]
         for key in given.keys() & {"limit", "scored_on"}:
             given[key] = [one for table in listed(given[key]) for one in _each_table(table)]
         axes = {key: listed(values) for key, values in given.items()} | {"scenario": scenarios}
         for key, values in axes.items():
             if not values:
                 raise StagewiseError(f"{key} is an empty list.")
-        found, named = [], dict[Brief, set[str]]()
+        found, named = [], dict[str, dict[str, Brief]]()
         for chosen in itertools.product(*axes.values()):
             row = dict(zip(axes, chosen, strict=True))
-            scenario = row.pop("scenario")
             own = brief.at_limit(row["limit"]) if len(axes.get("limit", ())) > 1 else brief
-            if cell := self._cell(scenario | row, own):
+            if cell := self._cell(row.pop("scenario") | row, own):
                 found.append(cell)
-                named.setdefault(own, set()).add(cells.problem_of(cell))
-        for own, problems in named.items():
-            if own.problem and len(problems) == 1:
-                self.briefs[problems.pop()] = own
+                named.setdefault(own.problem, {})[cell.problem] = own
+        for name, briefs in named.items():
+            if name and len(briefs) == 1:
+                self.briefs |= briefs
         if control is not None:
-            self.controls |= dict.fromkeys(map(cells.problem_of, found), control)
+            self.controls |= {cell.problem: control for cell in found}
         return found
 
-    def _scenario(self, given: Any) -> Cell:
+    def _scenario(self, given: Any) -> Table:
         """What one value of the key `scenario` settles of a cell."""
-        if isinstance(given, Scenario):
-            return cells.of_scenario(given)
-        return {"scenario": self._name("scenario", given)}
+        if not isinstance(given, Scenario):
+            return {"scenario": self._name("scenario", given)}
+        presets = [name for name, (family, _) in PRESETS.items() if family == given.family]
+        name = given.name if given.name in presets else next(iter(presets), given.family)
+        return {"scenario": name} | given.settings
 
     def _name(self, kind: str, given: Any) -> Any:
         """The name of a scenario or behaviour, which may have been given as a class or object."""
@@ -114,75 +133,67 @@ class Grids:
             self.sent[name] = sent
         return name
 
-    def _cell(self, cell: Cell, brief: Brief) -> Cell | None:
+    def _cell(self, row: Table, brief: Brief) -> Cell | None:
         """The checked cell; None if the study is narrowed to others, or it lacks its extra."""
-        names = [brief.problem, *brief.tags]
-        idle: Table = {"floor_policy": (None, "random"), "scored_on": (None, {})}
-        idle |= {"ladder_rungs": (None, "fixed"), "frozen_policies": (None, "")}
-        cell = {key: value for key, value in cell.items() if value not in idle.get(key, ())}
-        if "standard_dataset" in cell:
-            cell = cell | cells.of_dataset(cell["standard_dataset"])
-            names.append(cell["standard_dataset"])
-        names = list(filter(None, [*names, str(cell["scenario"])]))
+        if (dataset := row.get("standard_dataset")) is not None:
+            recipe = recipe_of(dataset)
+            row |= {key: getattr(recipe, key) for key in ("scenario", "patients", "behavior")}
+            row |= {"horizon": recipe.horizon} if recipe.horizon else {}
+        names = list(filter(None, [brief.problem, *brief.tags, dataset, str(row["scenario"])]))
         self._offered += names
         if self._settings.problems and not set(names) & set(self._settings.problems):
             return None
         try:
-            return self._checked(cell, brief)
+            return self._checked(row, brief)
         except MissingExtraError as error:
             if not self._settings.leaderboard:
                 raise
-            self.left_out[cell["scenario"]] = str(error)
+            self.left_out[row["scenario"]] = str(error)
             return None
 
     @in_float32()
-    def _checked(self, cell: Cell, brief: Brief) -> Cell:
-        for name, kind in cells.own_names(cell).items():
-            if name.startswith("__main__:"):
-                self.sent[name] = resolve(kind, name)
-        scenario = cells.scenario_of(cell)
-        check("feedback", cell["feedback"], Feedback)
-        check("logged_propensities", cell.get("logged_propensities", True), bool)
+    def _checked(self, row: Table, brief: Brief) -> Cell:
+        changes = {key: value for key, value in row.items() if key not in KEYS or key == "horizon"}
+        keys = {key: row[key] for key in row.keys() - changes.keys() if row[key] is not None}
+        scenario = Scenario.preset(row["scenario"], **changes)
         simulator = Simulator(scenario, self._settings.first_seed)
-        cell = cell | {"patients": converted("patients", cell["patients"], Count)}
-        check_log_size(simulator, cell["patients"])
+        check("feedback", row["feedback"], Feedback)
+        keys["patients"] = converted("patients", row["patients"], Count)
+        check_log_size(simulator, keys["patients"])
         if is_outside(scenario.family) and scenario not in self._sound:
             check_dynamics(simulator)
             self._sound.append(scenario)
-        if cell["behavior"] is None:
-            cell["behavior"] = default_behavior(simulator)
-        log = collect(simulator, 1, cell["behavior"])
+        log = collect(simulator, 1, keys.setdefault("behavior", default_behavior(simulator)))
         if brief.harm and brief.harm not in log.measures:
             raise unknown(f"measure of {brief.problem}", brief.harm, log.measures)
         if brief.reachable and brief.reachable not in simulator.references:
             raise unknown(f"reference of {brief.problem}", brief.reachable, simulator.references)
-        if "scored_on" in cell:
-            cell["scored_on"] = self._checked_change(cell, simulator)
-        self._check_scoring(cell, simulator, tried=cell["behavior"])
-        self._check_ladder(cell, simulator)
-        cell = cells.stated(cell, scenario)
-        self.problems[cells.problem_of(cell)] = Problem(
+        if keys.get("floor_policy") == "random":
+            del keys["floor_policy"]
+        cell = self._checked_cell(Cell.read(keys | _stated(scenario)), keys, simulator)
+        if cell.scored_on:
+            cell = cell.replace(scored_on=self._checked_change(cell, simulator))
+        if simulator.limit or cell.floor not in (None, cell.behavior):
+            _try_scoring(cell, simulator)
+        for name, kind in own_names(cell).items():
+            if name.startswith("__main__:"):
+                self.sent[name] = resolve(kind, name)
+        self.problems[cell.problem] = Problem(
             references=list(simulator.references),
             has_doses=simulator.doses is not None,
             covariates=list(log.covariate_names),
         )
-        return cell
+        return cell.replace(file_digests=fingerprint.of_files([cell.settings, cell.scored_on]))
 
     def _checked_change(self, cell: Cell, logged: Simulator) -> Table:
         """`scored_on`, with each value as the scenario holds it."""
-        changes = cell["scored_on"]
-        if not isinstance(changes, dict):
-            raise StagewiseError(
-                "scored_on must be a table of the scenario's settings, such as "
-                f"{{'group': 'children'}}, not {changes!r}."
-            )
-        if self._settings.estimators or self._settings.ladder:
+        if self._settings.estimators or self._settings.kind == "estimator":
             raise StagewiseError(
                 "An off-policy estimate is of the log's own patients, so a study with estimators "
                 "takes no scored_on."
             )
         assert logged.scenario
-        scenario = logged.scenario.replace(**changes)
+        scenario = logged.scenario.replace(**cell.scored_on)
         tested = Simulator(scenario, logged.seed)
         for name, size in logged.stepper.shape.items():
             if size != tested.stepper.shape[name]:
@@ -190,28 +201,27 @@ class Grids:
                     f"A policy must fit both problems, but the log's {name} is {size}, and under "
                     f"scored_on it is {tested.stepper.shape[name]}."
                 )
-        self._check_scoring(cell, tested)
-        return {key: scenario.settings.get(key, value) for key, value in changes.items()}
+        if tested.limit or cell.floor:
+            _try_scoring(cell, tested)
+        return {key: scenario.settings.get(key, value) for key, value in cell.scored_on.items()}
 
-    def _check_scoring(self, cell: Cell, simulator: Simulator, tried: str | None = None) -> None:
-        """Find the oracle under any limit, and try any floor but the behaviour that was `tried`."""
-        if "floor_policy" in cell and self._settings.ladder:
-            raise StagewiseError("A ladder's errors are measured from random treatment: no floor.")
-        floor = cells.floor_of(cell)
-        if simulator.limit or floor not in (None, tried):
-            evaluate(RandomPolicy(), simulator, 2, device="cpu", floor=floor)
 
-    def _check_ladder(self, cell: Cell, simulator: Simulator) -> None:
-        for key in cell.keys() & cells.OF_LADDER if not self._settings.ladder else ():
-            raise StagewiseError(f"{key} is for a study of estimators, which has ladder = true.")
-        rungs = check(
-            "ladder_rungs", cell.get("ladder_rungs", "fixed"), Literal["fixed", "matched"]
-        )
-        if "frozen_policies" in cell:
-            if rungs != "matched":
-                raise StagewiseError("frozen_policies needs ladder_rungs = 'matched'.")
-            for policy in frozen_policies(cell["frozen_policies"]):
-                fitted_to(policy, simulator, CPU)
+def _try_scoring(cell: Cell, simulator: Simulator) -> None:
+    """Find the oracle under any limit, and try the floor."""
+    evaluate(RandomPolicy(), simulator, 2, device="cpu", floor=cell.floor)
+
+
+def _stated(scenario: Scenario) -> Table:
+    """What a cell says of it: its horizon, any version, and whatever differs from its preset."""
+    stated = scenario.settings
+    if scenario.name in PRESETS:
+        usual = Scenario.preset(scenario.name)
+        versions = PRESETS[scenario.name][1].changes.keys() & scenario._options.keys()
+        same = {k for k, value in usual.settings.items() if stated.get(k) == value} - versions
+        stated = {key: value for key, value in stated.items() if key not in same}
+        if scenario.family != usual.family:
+            stated = {"family": scenario.family} | stated
+    return {"horizon": scenario.horizon} | stated
 
 
 def _each_table(table: Any) -> list[Any]:
@@ -224,13 +234,12 @@ def _each_table(table: Any) -> list[Any]:
 
 def _check_keys(grid: Table, fields: list[str]) -> None:
     """Refuse a key that is neither a grid's nor one of its scenarios' `fields`."""
-    known = [*CELL, "agents", "logged_propensities", "dataset", "floor", "scored_on", "control"]
-    known += [*Brief._fields, *cells.OF_LADDER, *fields]
+    known = [*(GRID_NAMES.get(key, key) for key in KEYS), "agents", "control", *Brief.model_fields]
     for key in grid:
-        if key in STUDY_KEYS and key not in known:
+        if key in STUDY_KEYS and key not in fields:
             raise StagewiseError(f"{key} holds for the whole study, so it cannot be in a grid.")
-        if key not in known:
-            raise unknown("study key", key, dict.fromkeys([*known, *STUDY_KEYS]))
+        if key not in (*known, *fields):
+            raise unknown("study key", key, dict.fromkeys([*known, *fields, *STUDY_KEYS]))
     fixed = [key for key in ("scenario", "patients", "behavior", *fields) if key in grid]
     fixed = [key for key in fixed if key != "limit"]  # which changes no log
     if "dataset" in grid and "dataset" not in fields and fixed:

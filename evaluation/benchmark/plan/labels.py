@@ -1,15 +1,19 @@
 """What a study's agents and estimators are called, and which labels they may not take."""
 
-import dataclasses
 import functools
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Collection, Mapping
+from typing import Any, NamedTuple
 
-from stagewise.agents.registry import agent_class
+from stagewise.agents.registry import AGENTS, agent_class
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.options import check
 from stagewise.evaluation.benchmark.plan import shipping
 from stagewise.evaluation.benchmark.plan.plain import listed
+from stagewise.evaluation.benchmark.records.cell import Table
+from stagewise.evaluation.benchmark.records.names import CONTROLS, PROBLEM_REFERENCES
+from stagewise.evaluation.benchmark.records.run import Kind
+from stagewise.evaluation.benchmark.records.study import Settings
+from stagewise.evaluation.estimators.estimate import BuiltIn
 from stagewise.evaluation.estimators.interface import name_of
 
 
@@ -39,27 +43,51 @@ def _by_label(kind: str, given: Any, name: Callable[[Any], str]) -> dict[str, An
     return found
 
 
-def require_own_label(
-    label: str, name: str, options: dict[str, Any], sent: Any, ranked: bool
-) -> None:
-    """A built-in agent's `label` means that agent, and on a leaderboard with its defaults.
-
-    `sent` is the agent itself, if it was given as an object.
-    """
-    if name != label:
-        fault = f"{name} cannot take the label {label!r}, which is a built-in agent's"
-    elif ranked and (options if sent is None else not _is_default(sent)):
-        fault = f"On a leaderboard, {label!r} is that agent with its default options"
-    else:
-        return
-    raise StagewiseError(
-        f"{fault}. Give yours another label: agents={{'mine': ...}} in Python, or in a study's "
-        f'file, mine = {{ agent = "{name}" }} under [options].'
-    )
+def is_our_estimator(label: str) -> bool:
+    """Whether it names a built-in estimator, perhaps with a setting, as `k-ipwe:1` does."""
+    try:
+        return bool(BuiltIn(name=label))
+    except StagewiseError:
+        return False
 
 
-def _is_default(agent: Any) -> bool:
-    """Whether a built-in instance, if there is one, has no options but those that a run sets."""
-    fields = dataclasses.fields(agent) if dataclasses.is_dataclass(agent) else ()
-    own = (field for field in fields if field.name not in ("seed", "feedback", "device"))
-    return all(getattr(agent, field.name) == field.default for field in own)
+class Labels(NamedTuple):
+    """Which labels a study's entrants, or the runs that are submitted to it, may take."""
+
+    kind: Kind
+    references: Collection[str]
+    leaderboard: Settings | None  # that of the suite itself
+
+    def check(self, label: str, name: str = "", options: Table | None = None) -> None:
+        """Refuse a label that would pass for something other than `name` with these options."""
+        if not (label and label.isprintable() and label == " ".join(label.split())):
+            raise StagewiseError(
+                f"{label!r} cannot be a label: it is empty, or has spaces or other characters that "
+                "a table would not show."
+            )
+        owner, meanings = self._owner(label, options or {})
+        if owner and (name, options or {}) not in meanings:
+            raise StagewiseError(
+                f"The label {label!r} is kept for {owner}. Give yours another label, such as "
+                f"'my-{label}'. In a study that is {self.kind}s={{'mine': ...}}, or in its file "
+                f'mine = {{ {self.kind} = "{name or "..."}" }} under [options].'
+            )
+
+    def _owner(self, label: str, options: Table) -> tuple[str, list[tuple[str, Table]]]:
+        """Whom a label is kept for, and each name with its options that may bear it."""
+        if label in CONTROLS:
+            return "a problem's control", []
+        if label in (*self.references, *PROBLEM_REFERENCES):
+            return "the reference policy", [(label, {})]
+        if self.leaderboard:
+            variants = [
+                dict(g.variants[label]) for g in self.leaderboard.grids if label in g.variants
+            ]
+            if variants:
+                meanings = [(variant.pop(self.kind, None), variant) for variant in variants]
+                return f"one of the rivals of {self.leaderboard.name}", meanings
+        if not (label in AGENTS if self.kind == "agent" else is_our_estimator(label)):
+            return "", []
+        if self.leaderboard:
+            return f"the built-in {self.kind} with its default options", [(label, {})]
+        return f"the built-in {self.kind}", [(label, options)]

@@ -13,7 +13,8 @@ from stagewise.core.masks import pick, uniform_over
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy, as_probabilities, guarded
 from stagewise.core.seeding import Noise, derive_seed
-from stagewise.evaluation.benchmark.records.cell import Cell, as_shown, cell_log
+from stagewise.evaluation.benchmark.plan.problems import as_shown
+from stagewise.evaluation.benchmark.records.cell import Cell
 from stagewise.offline_data import Dataset
 
 SHUFFLED = "arms shuffled"
@@ -50,9 +51,9 @@ LOGS: dict[str, Callable[[Dataset, Dataset, int], Dataset]] = {
 }
 
 
-def log_of(cell: Cell, seed: int, change: str = "") -> Dataset:
-    """What a run learns from: the log that agents are shown, or one of `LOGS`."""
-    shown = as_shown(whole := cell_log(cell, seed), cell)
+def log_of(whole: Dataset, cell: Cell, seed: int, change: str = "") -> Dataset:
+    """What a run learns from: what agents are shown of the `whole` log, or one of `LOGS`."""
+    shown = as_shown(whole, cell)
     return LOGS[change](shown, whole, seed) if change else shown
 
 

@@ -1,59 +1,53 @@
 """What a cell's problem is called. No researcher's code is imported: a file may have named it."""
 
 import functools
-import json
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from stagewise.envs.contract.outside import is_outside
-from stagewise.evaluation.benchmark.records.cell import (
-    Cell,
-    canonical,
-    problem_of,
-    scenario_changes,
-    scenario_of,
-)
+from stagewise.evaluation.benchmark.plan.problems import scenario_of
+from stagewise.evaluation.benchmark.records.briefs import Brief
+from stagewise.evaluation.benchmark.records.cell import Cell, Table
 
 _FORMS = {"scenario": "{}", "behavior": "{}", "horizon": "T={}", "patients": "n={}"}
 
 
-def flat_cell(cell: Cell) -> dict[str, Any]:
-    """Every setting of a cell, including the scenario fields that were left alone."""
-    fields, options = _scenario_settings(canonical(cell))
-    return fields | options | cell
+def flat_cell(cell: Cell) -> Table:
+    """Every key and setting of a cell, including the scenario's that were left alone."""
+    return _scenario_settings(cell)[0] | cell.table
 
 
 def family_settings(cell: Cell) -> list[str]:
-    """Those of a cell's keys that only its own family of problems has."""
-    return [key for key in _scenario_settings(canonical(cell))[1] if key in cell]
+    """Those of a cell's settings that only its own family of problems has."""
+    return [key for key in _scenario_settings(cell)[1] if key in cell.settings]
 
 
 @functools.lru_cache(maxsize=1024)
-def _scenario_settings(text: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The fields and the options of a cell's scenario."""
-    cell = json.loads(text)
-    if is_outside(cell["scenario"]) or is_outside(cell.get("family")):  # the cell states them all
-        return {}, {k: v for k, v in scenario_changes(cell).items() if k != "horizon"}
-    fields = dict(vars(scenario_of(cell)))
-    return fields, fields.pop("options")
+def _scenario_settings(cell: Cell) -> tuple[Table, Table]:
+    """All of them, and those that the paper's model does not have."""
+    if is_outside(cell.scenario) or is_outside(cell.settings.get("family")):
+        return {}, cell.model_extra or {}  # the cell states them all
+    scenario = scenario_of(cell)
+    return scenario.settings, scenario._options
 
 
-def problem_names(cells: list[Cell], given: dict[str, str]) -> dict[str, str]:
-    """Each problem's name, by its `problem_of`. The `given` ones hold, unless two would be equal.
+def problem_names(cells: list[Cell], briefs: Mapping[str, Brief]) -> dict[str, str]:
+    """Each problem's name, by `Cell.problem`. Those of its `briefs` hold, unless two are equal.
 
     Any other is its scenario, and whatever tells it from other cells of that scenario.
     """
-    flats = {problem_of(cell): cell for cell in cells}
-    if flats.keys() <= given.keys() and len({given[key] for key in flats}) == len(flats):
-        return {key: given[key] for key in flats}
-    flats = {key: flat_cell(cell | {"feedback": ""}) for key, cell in flats.items()}
+    problems = {cell.problem: cell for cell in cells}
+    given = {key: briefs[key].problem for key in problems if key in briefs}
+    if len(set(given.values())) == len(problems):
+        return given
+    flats = {key: flat_cell(cell) | {"feedback": ""} for key, cell in problems.items()}
     scenarios = {flat["scenario"] for flat in flats.values()}
     telling = {
         name: _differing([flat for flat in flats.values() if flat["scenario"] == name])
         for name in scenarios
     }
     derived = {key: describe(flat, telling[flat["scenario"]]) for key, flat in flats.items()}
-    names = {key: given.get(key, name) for key, name in derived.items()}
+    names = derived | given
     return names if len(set(names.values())) == len(names) else derived
 
 

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import pandas as pd
 
-from stagewise.evaluation.benchmark.rank.ranking import Ranking
+from stagewise.evaluation.benchmark.rank.ranking import NOT_RUN, Ranking
 
 _FEWEST_COMPARED = 5  # entrants that two problems need for a correlation
 
@@ -16,7 +16,8 @@ def by_tag(ranking: Ranking) -> pd.DataFrame:
     for problem, brief in ranking.briefs.items():
         for tag in brief.tags:
             problems.setdefault(tag, []).append(problem)
-    means = ranking.counted.groupby("problem").agg(lambda own: own.mean(skipna=False))
+    means = ranking.counted.groupby(level="problem").mean()
+    means = means.where(ranking.gaps.T != NOT_RUN)
     columns = {tag: means.loc[own].mean(skipna=False) for tag, own in problems.items()}
     return _with_entrants(ranking, columns)
 

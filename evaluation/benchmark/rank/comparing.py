@@ -41,13 +41,14 @@ def rank_agents(
     """A result folder's ranking, as a data frame with a row for each agent's label, best first.
 
     Its columns are the `rank`, the aggregate `score`, that score's 95% interval from `score_low` to
-    `score_high`, the worst problem, and where the `runs` are from. Stored runs count only on the
-    tasks that were run here. A warning names any tasks that are missing.
+    `score_high`, the share of its policies that were `worse_than_log`, the worst problem, and where
+    the `runs` are from. Stored runs count only on the tasks that were run here. Warnings name any
+    seeds that are left out, tasks that are missing, and runs without a score.
 
     Args:
         folder: the result folder. That of a ladder ranks its estimators, by `absolute_error`.
         track: the track to rank. It is needed only if the folder has several offline ones.
-        seeds: the seeds to keep to. By default those of the study or leaderboard.
+        seeds: the seeds to keep to. By default all that studies ran in it, but for tuning ones.
     """
     from stagewise.evaluation.benchmark.rank.standings import Standings  # it is slow to import
 
@@ -63,8 +64,8 @@ def compare_agents(
 ) -> Comparison:
     """Compare two agents of a result folder, or two estimators of a ladder's, stored or run here.
 
-    As in the aggregate, a run that is below 0, failed or was not applicable counts as 0. The seeds
-    are those of the study that last wrote to the folder.
+    As in the aggregate, a run counts as what it is, down to -100, and one that failed or was not
+    applicable as 0. The seeds are those of `rank_agents`.
 
     Args:
         folder: the result folder.
@@ -73,6 +74,7 @@ def compare_agents(
         track: the track to compare them on. It is needed only if both are on several.
     """
     from stagewise.evaluation.benchmark.rank.pairs import paired  # it is slow to import
+    from stagewise.evaluation.benchmark.rank.ranking import NOT_RUN
     from stagewise.evaluation.benchmark.rank.standings import Standings
 
     standings = Standings(folder)
@@ -80,11 +82,11 @@ def compare_agents(
     for label in (agent, against):
         if label not in ranking.entrants:
             raise StagewiseError(f"{label} is run on some problems only, so it has no aggregate.")
-        if ranking.counted[label].isna().any():
+        if NOT_RUN in set(ranking.gaps.loc[label]):
             raise StagewiseError(f"{label} has runs still to do, so it has no aggregate.")
-    if standings.missing.keys() & {agent, against}:
-        warnings.warn(" ".join(standings.departures), stacklevel=2)
-    row = paired(ranking, agent, against)
+    for note in standings.notes:
+        warnings.warn(note, stacklevel=2)
+    (row,) = paired(ranking, [(agent, against)]).to_dict("records")
     return Comparison(
         agent=agent,
         against=against,

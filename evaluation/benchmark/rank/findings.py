@@ -9,7 +9,8 @@ from stagewise.evaluation.benchmark.plan.names import assignment
 from stagewise.evaluation.benchmark.rank.pairs import LEVEL, p_value
 from stagewise.evaluation.benchmark.rank.ranking import figures_of
 from stagewise.evaluation.benchmark.rank.standings import Standings
-from stagewise.evaluation.benchmark.records.plans import BLIND, CONTROLS, WITH, WITHOUT
+from stagewise.evaluation.benchmark.records.header import Entry
+from stagewise.evaluation.benchmark.records.names import BLIND, CONTROLS, WITH, WITHOUT
 
 LEAST_LOSS = 10  # points that the control without the ability must lose
 LEAST_BLIND_LOSS = 15  # points by which the blind control must fall short of the best known
@@ -23,7 +24,7 @@ def findings(standings: Standings) -> pd.DataFrame:
     a ladder the regret at 1 of the estimator that reads no outcome.
     """
     criterion, rows = standings.criterion, []
-    described = standings.header.get("control_settings", {})
+    described = standings.header.control_settings
     for problem, runs in standings.controls.sort_values("order").groupby("problem", sort=False):
         counted = _by_seed(runs, figures_of(runs, criterion).clip(*criterion.bounds))
         losses = (criterion.sign * (counted[WITH] - counted[WITHOUT])).dropna()
@@ -31,7 +32,7 @@ def findings(standings: Standings) -> pd.DataFrame:
         rows.append(
             {
                 "problem": problem,
-                "ability": described.get(problem, {}).get("ability"),
+                "ability": described[problem].ability if problem in described else None,
                 "with": counted[WITH].mean(),
                 "without": counted[WITHOUT].mean(),
                 "loss": losses.mean(),
@@ -56,7 +57,7 @@ def _blind_loss(standings: Standings, runs: pd.DataFrame, able: float) -> float:
         return blind["regret_at_1"].mean()
     column = "score" if standings.criterion.column == "score" else "floor_score"
     reachable = standings.reachable.get(runs["problem"].iloc[0], 100)
-    return np.fmax(reachable, able) - blind[column].clip(lower=0).mean()
+    return np.fmax(reachable, able) - blind[column].clip(*standings.criterion.bounds).mean()
 
 
 def faults(found: dict[str, Any]) -> list[str]:
@@ -78,9 +79,9 @@ def faults(found: dict[str, Any]) -> list[str]:
     return said
 
 
-def in_words(control: dict[str, Any]) -> str:
-    """One of a pair, from its description in study.json."""
-    options = [assignment(*pair) for pair in control["options"].items()]
-    log = [f"log: {control['log']}"] if "log" in control else []
-    hidden = [f"without {' and '.join(control['hide'])}"] if "hide" in control else []
-    return ", ".join([control["agent"], *options, *log, *hidden])
+def in_words(control: Entry) -> str:
+    """One of a pair."""
+    options = [assignment(*pair) for pair in control.options.items()]
+    log = [f"log: {control.log}"] if control.log else []
+    hidden = [f"without {' and '.join(control.hide)}"] if control.hide else []
+    return ", ".join([control.agent, *options, *log, *hidden])

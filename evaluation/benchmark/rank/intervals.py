@@ -5,55 +5,58 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
-from stagewise.core.utilities.arrays import Array
-
-
-def mean(values: Array) -> Any:
-    """With Student's interval."""
-    return values.mean()
+Interval = tuple[Any, Any, Any]  # a statistic and its ends, which are NaN for a single value
 
 
-def interquartile_mean(values: Array) -> Any:
-    """The mean of the middle half, with Tukey and McLaughlin's interval."""
-    return stats.trim_mean(values, 0.25)
+def mean(values: Any) -> Interval:
+    """With Student's interval, along the last axis. NaN stands for no value."""
+    centre, stderr, count = moments(values)
+    margin = special.stdtrit(count - 1, 0.975) * stderr
+    return centre, centre - margin, centre + margin
 
 
-def share(values: Array) -> Any:
-    """The mean of numbers from 0 to 1, with Wilson's interval."""
-    return values.mean()
+def share(values: Any) -> Interval:
+    """The same for numbers from 0 to 1, with Wilson's interval."""
+    centre, _, count = moments(values)
+    count = np.where(count > 1, count, np.nan)
+    return centre, _wilson_low(centre, count), 1 - _wilson_low(1 - centre, count)
 
 
-def with_interval(values: Any, statistic: Callable[[Array], Any] = mean) -> tuple[float, ...]:
-    """The statistic and the ends of its 95% interval, which are NaN for a single value."""
-    statistic = share if np.asarray(values).dtype == np.bool_ else statistic
-    values = np.sort(np.asarray(values, dtype=np.float64))
-    if (count := len(values)) < 2:
-        return (float(values[0]) if count else np.nan, np.nan, np.nan)
-    centre = float(statistic(values))
-    if statistic is share:
-        return centre, _wilson_low(centre, count), 1 - _wilson_low(1 - centre, count)
-    cut = count // 4 if statistic is interquartile_mean else 0
-    kept, winsorised = count - 2 * cut, values.clip(values[cut], values[-1 - cut])
-    stderr = math.sqrt(count * winsorised.var() / (kept * (kept - 1)))
-    margin = float(special.stdtrit(kept - 1, 0.975)) * stderr
+def interquartile_mean(values: Any) -> Interval:
+    """The mean of the middle half of one sample, with Tukey and McLaughlin's interval."""
+    values, count = np.sort(np.asarray(values, np.float64)), len(values)
+    if count < 4:  # nothing is cut
+        return mean(values)
+    cut = count // 4
+    middle, winsorised = values[cut:-cut], values.clip(values[cut], values[-1 - cut])
+    stderr = math.sqrt(count * winsorised.var() / (len(middle) * (len(middle) - 1)))
+    centre, margin = middle.mean(), special.stdtrit(len(middle) - 1, 0.975) * stderr
     return centre, centre - margin, centre + margin
 
 
 def interval_columns(
-    name: str, values: Any, statistic: Callable[[Array], Any] = mean
-) -> dict[str, float]:
+    name: str, values: Any, statistic: Callable[[Any], Interval] = mean
+) -> dict[str, Any]:
     """A statistic and the ends of its interval, under the names that tables join into one."""
-    names = (name, f"{name}_low", f"{name}_high")
-    return dict(zip(names, with_interval(values, statistic), strict=True))
+    return dict(zip((name, f"{name}_low", f"{name}_high"), statistic(values), strict=True))
 
 
-def _wilson_low(found: float, count: int) -> float:
+@np.errstate(invalid="ignore", divide="ignore")
+def moments(values: Any) -> tuple[Any, Any, Any]:
+    """Along the last axis, the mean of the values that are not NaN, its error, and their number."""
+    values = np.asarray(values, np.float64)
+    count = np.sum(~np.isnan(values), axis=-1)
+    centre = np.nansum(values, axis=-1) / count
+    squares = np.nansum((values - centre[..., None]) ** 2, axis=-1)
+    return centre, np.sqrt(squares / (count * (count - 1))), count
+
+
+def _wilson_low(found: Any, count: Any) -> Any:
     """With the Poisson bound of Brown, Cai and DasGupta (2001) for one or two successes."""
-    z, successes = float(special.ndtri(0.975)), found * count
-    spread = z * math.sqrt(successes * (1 - found) + z**2 / 4)
-    low = max(0.0, (successes + z**2 / 2 - spread) / (count + z**2))
-    return (
-        min(low, float(special.gammaincinv(successes, 0.05)) / count) if 0 < successes <= 2 else low
-    )
+    z, successes = special.ndtri(0.975), found * count
+    spread = z * np.sqrt(successes * (1 - found) + z**2 / 4)
+    low = np.maximum(0.0, (successes + z**2 / 2 - spread) / (count + z**2))
+    poisson = special.gammaincinv(successes, 0.05) / count
+    return np.where((successes > 0) & (successes <= 2), np.minimum(low, poisson), low)[()]

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,10 +11,11 @@ from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.benchmark.plan.criteria import Criterion, Metric
 from stagewise.evaluation.benchmark.rank.intervals import interval_columns
 from stagewise.evaluation.benchmark.records.briefs import Brief
-from stagewise.evaluation.benchmark.records.plans import NOT_APPLICABLE
+from stagewise.evaluation.benchmark.records.run import NOT_APPLICABLE
 
 NOT_RUN = "not run"
-_GAPS = (NOT_RUN, "failed", NOT_APPLICABLE)  # a problem is named by the first that it has
+NO_SCORE = "no score"  # of a task on which the oracle did no better than the floor
+_GAPS = (NOT_RUN, "failed", NOT_APPLICABLE, NO_SCORE)  # a problem is named by the first that it has
 TASK = ["problem", "seed"]
 
 
@@ -25,8 +27,8 @@ class Ranking:
         criterion: what it ranks by.
         runs: the runs that it was made from.
         briefs: those of its problems that have one.
-        table: a row for each entrant: its rank, its aggregates, its worst problem, and where its
-            runs are from.
+        table: a row for each entrant: its rank, its aggregates, the share of its policies that were
+            worse than the log's own, its worst problem, and where its runs are from.
         figures: for each metric's column, every run's own figure, by task and entrant.
         counted: the same for the criterion, as the runs count in the aggregate.
         gaps: by entrant and problem, why not every seed has a figure; otherwise empty.
@@ -57,7 +59,11 @@ class Ranking:
         """The decimals of each column that holds a metric."""
         own = self.criterion
         derived = {f"{kind}_{own.column}": own.digits for kind in ("worst", "best", "median")}
-        return {metric.column: metric.digits for metric in own.metrics} | derived
+        return (
+            {metric.column: metric.digits for metric in own.metrics}
+            | derived
+            | {"worse_than_log": 2}
+        )
 
     def means(self, metric: Metric | None = None) -> pd.DataFrame:
         """By entrant and problem, the criterion or a companion over seeds; NaN at a gap."""
@@ -94,9 +100,9 @@ def is_reachable(runs: pd.DataFrame, briefs: Mapping[str, Brief]) -> pd.Series:
 def rank(runs: pd.DataFrame, criterion: Criterion, briefs: Mapping[str, Brief]) -> Ranking:
     """One track's entrants, on the tasks that any has run. With stored runs, only theirs count.
 
-    A run that failed or was refused counts as the criterion says, so that it never beats an
-    attempt. References, and entrants that lack some of the tasks, get no rank. The problems keep
-    the order of the column `order`.
+    A run that failed or was refused counts as the criterion says, and a task that has no score
+    counts for nobody. References, and entrants that lack some of the tasks, get no rank. The
+    problems keep the order of the column `order`.
     """
     # A reachable reference is of some problems only, so it stands beside them and has no row.
     beside = is_reachable(runs, briefs)
@@ -110,7 +116,8 @@ def rank(runs: pd.DataFrame, criterion: Criterion, briefs: Mapping[str, Brief]) 
         return table.reindex(index=tasks, columns=entrants).rename_axis(columns=criterion.entrant)
 
     status = by_task(ranked["status"]).astype(object).fillna(NOT_RUN)
-    gaps = status.groupby("problem", sort=False).agg(_first_gap).T
+    status = status.mask((status == "ok") & by_task(figures_of(ranked, criterion)).isna(), NO_SCORE)
+    gaps = status.groupby(level="problem", sort=False).agg(_first_gap).T
     figures, counted = {}, {}
     for metric in criterion.metrics:
         figures[metric.column] = own = by_task(figures_of(ranked, metric))
@@ -119,20 +126,21 @@ def rank(runs: pd.DataFrame, criterion: Criterion, briefs: Mapping[str, Brief]) 
             instead = by_task(ranked[instead]).mean(axis=1)
         filled = own.where(own.notna(), instead, axis=0).clip(*metric.bounds)
         counted[metric.column] = filled.where(status != NOT_RUN)
+    counted[criterion.column].loc[(status == NO_SCORE).any(axis=1)] = np.nan
 
+    table = pd.DataFrame(index=gaps.index)
+    for metric in criterion.metrics:
+        table = table.assign(**_aggregates(counted[metric.column], metric))
+    table.loc[(gaps == NOT_RUN).any(axis=1)] = np.nan
+    if "worse_than_log" in ranked:
+        table["worse_than_log"] = by_task(ranked["worse_than_log"]).mean()
     references = list(ranked.loc[ranked["reference"], "agent"].unique())
     means = _by_problem(figures[criterion.column], criterion).where(gaps == "")
-    rows = []
-    for entrant, own in ranked.groupby("agent", sort=False):
-        finished = NOT_RUN not in set(gaps.loc[entrant])
-        row: dict[str, object] = {criterion.entrant: entrant}
-        for metric in criterion.metrics:
-            row |= _aggregate(counted[metric.column][entrant], metric, finished)
-        worst = (criterion.sign * means.loc[entrant]).fillna(-np.inf).idxmin()
-        row |= {"worst_problem": worst, f"worst_{criterion.column}": means.loc[entrant, worst]}
-        row["note"] = _note(gaps.loc[entrant], entrant in references)
-        rows.append(row | {"runs": _source(own)})
-    table = pd.DataFrame(rows)
+    table["worst_problem"] = worst = (criterion.sign * means).fillna(-np.inf).idxmin(axis=1)
+    table[f"worst_{criterion.column}"] = [means.at[place] for place in worst.items()]
+    table["note"] = [_note(own, entrant in references) for entrant, own in gaps.iterrows()]
+    table["runs"] = [_source(own) for _, own in ranked.groupby("agent", sort=False)]
+    table = table.reset_index()
     competing = table[criterion.column].where(~table[criterion.entrant].isin(references))
     table.insert(0, "rank", competing.rank(method="min", ascending=not criterion.higher_is_better))
     table = table.sort_values("rank", kind="stable", ignore_index=True)
@@ -149,32 +157,28 @@ def rank(runs: pd.DataFrame, criterion: Criterion, briefs: Mapping[str, Brief]) 
     )
 
 
-def by_seed(counted: pd.Series) -> Array:
-    """One entrant's mean over the problems at each seed, which intervals and tests rest on.
+def by_seed(counted: pd.DataFrame) -> Array:
+    """`[columns, seeds]` means over the problems, which intervals and tests rest on.
 
     If the problems have unlike seeds, no seed stands for them all. There is then one figure, in
     which each problem still weighs the same.
     """
-    problems, seeds = (np.unique(codes, return_inverse=True)[1] for codes in counted.index.codes)
-    table = np.full((problems.max() + 1, seeds.max() + 1), np.nan)
-    table[problems, seeds] = counted.to_numpy()
-    known = np.ma.masked_invalid(table)
-    if len(counted) == table.size:
-        return known.mean(axis=0).compressed()
-    return np.array([np.ma.filled(known.mean(axis=1).mean(), np.nan)])
+    by_problem = counted.groupby(level="problem")
+    if len(counted) == by_problem.ngroups * len(counted.index.unique("seed")):
+        return counted.groupby(level="seed").mean().T.to_numpy()
+    return by_problem.mean().mean().to_numpy()[:, None]
 
 
-def _aggregate(counted: pd.Series, metric: Metric, finished: bool) -> dict[str, float]:
-    """A metric over all tasks, under its column. That of the criterion has an interval too."""
-    values = by_seed(counted) if finished else np.array([])
+def _aggregates(counted: pd.DataFrame, metric: Metric) -> dict[str, Any]:
+    """Each entrant's, under the metric's column. That of the criterion has an interval too."""
     if metric.median:
-        return {metric.column: counted.dropna().median() if finished else np.nan}
-    found = interval_columns(metric.column, values)
+        return {metric.column: counted.median()}
+    found = interval_columns(metric.column, by_seed(counted))
     return found if isinstance(metric, Criterion) else {metric.column: found[metric.column]}
 
 
 def _by_problem(figures: pd.DataFrame, metric: Metric) -> pd.DataFrame:
-    return figures.groupby("problem", sort=False).agg("median" if metric.median else "mean").T
+    return figures.groupby(level="problem", sort=False).agg("median" if metric.median else "mean").T
 
 
 def _first_gap(statuses: pd.Series) -> str:
@@ -192,5 +196,5 @@ def _note(gaps: pd.Series, reference: bool) -> str | None:
 def _source(runs: pd.DataFrame) -> str:
     """Where one entrant's runs are from."""
     if runs["stored"].any():
-        return f"stored, {runs['versions'].iloc[0]['stagewise']}"
+        return f"stored, {runs['versions'].iloc[0].get('stagewise', '')}"
     return "trained outside a study" if runs["submitted"].any() else "here"

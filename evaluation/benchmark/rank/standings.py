@@ -19,55 +19,52 @@ from stagewise.evaluation.benchmark.rank.ranking import (
     rank,
     tasks_of,
 )
-from stagewise.evaluation.benchmark.records.briefs import Brief
-from stagewise.evaluation.benchmark.records.plans import CONTROLS, TUNING_FROM
-from stagewise.evaluation.benchmark.store.results import load_with_header, pooling_note
+from stagewise.evaluation.benchmark.records.names import CONTROLS, TUNING_FROM, seed_words
+from stagewise.evaluation.benchmark.store import rivals
+from stagewise.evaluation.benchmark.store.folder import Contents, Folder
+from stagewise.evaluation.benchmark.store.results import frame_of, names_in, pooling_note
 from stagewise.evaluation.estimators.interface import is_built_in
 
 
 class Standings:
-    """A folder's runs at some seeds. By default those are the study's, or else the submitted ones.
+    """A folder's runs at some seeds. By default those are its `usual_seeds`.
 
     Attributes:
         folder, header: where they are, and its study.json.
         criterion: what they are ranked by.
         seeds: the seeds that are shown.
-        problems: the name of each of the study's problems, by its `problem_of`.
+        problems: the name of each of the study's problems, by `Cell.problem`.
         briefs: by that name, those of the problems that have one.
-        results: the runs as `load_results` gives them.
+        results: the runs as `load_results` gives them, but with each `cell` as a `Cell`.
         runs: those that can be compared: stored runs are kept to the tasks that were run here.
             Estimators are called agents in it, and `order` numbers each run's problem.
         controls: likewise, the runs of the problems' controls. They are in `runs` only if the
             folder has nothing else.
     """
 
-    def __init__(self, folder: PathLike, seeds: Iterable[int] | None = None) -> None:
-        self.folder = Path(folder)
-        self.header, self.problems, everything = load_with_header(folder)
-        self.criterion = criterion_of(self.header)
-        self.briefs = {one["problem"]: Brief.of(one) for one in self.header.get("briefs", ())}
-        first = self.header["first_seed"]
-        self._study_seeds = list(range(first, first + self.header["seeds"]))
+    def __init__(
+        self, folder: PathLike, seeds: Iterable[int] | None = None, contents: Contents | None = None
+    ) -> None:
+        self.folder, self._contents = Path(folder), contents or Folder(folder).read()
+        self.header = header = self._contents.header
+        self.problems = names_in(folder, header)
+        self.criterion = criterion_of(header.kind, header.ranked_by, header.cells)
+        self.briefs = {brief.problem: brief for brief in header.briefs.values()}
         if seeds is None:
-            self.seeds = self._usual_seeds(everything)
+            self.seeds = usual_seeds(self._contents)
         else:
             self.seeds = sorted({converted("a seed", one, Index) for one in listed(plain(seeds))})
-        shown = everything["seed"].isin(self.seeds)
-        self._left_out = everything[~shown & everything["submitted"]]
-        self.results = everything[shown].reset_index(drop=True)
-        if self.results.empty:
-            raise StagewiseError(f"{folder} has no runs of {seed_words(self.seeds)}.")
+        wanted = set(self.seeds)
+        if not (shown := [run for run in self._contents.runs if run.seed in wanted]):
+            faults = self._contents.faults
+            raise StagewiseError(
+                " ".join([f"{folder} has no runs of {seed_words(wanted)}.", *faults])
+            )
+        self.results = frame_of(shown, header, self.problems)
         runs = self._comparable(self.results)
         is_control = runs["agent"].isin(CONTROLS)
         self.controls = runs[is_control]
         self.runs = runs if is_control.all() else runs[~is_control]
-
-    def _usual_seeds(self, runs: pd.DataFrame) -> list[int]:
-        """The study's. If none of them was run but others were submitted, those of one kind."""
-        submitted = sorted(set(runs.loc[runs["submitted"], "seed"]))
-        if not submitted or runs.loc[~runs["stored"], "seed"].isin(self._study_seeds).any():
-            return self._study_seeds
-        return [seed for seed in submitted if seed < TUNING_FROM] or submitted
 
     def _comparable(self, results: pd.DataFrame) -> pd.DataFrame:
         order = {name: number for number, name in enumerate(self.problems.values())}
@@ -82,7 +79,7 @@ class Standings:
     @property
     def is_ranked(self) -> bool:
         """Whether its study asks for a ranking. Any other can be ranked too, by its scores."""
-        return any(self.header.get(key) for key in ("leaderboard", "ladder", "ranked_by"))
+        return bool(self.header.leaderboard or self.header.ladder or self.header.ranked_by)
 
     @functools.cached_property
     def rankings(self) -> dict[str, Ranking]:
@@ -102,11 +99,9 @@ class Standings:
         here = self.runs.loc[~self.runs["stored"] & ~self.runs["reference"], "agent"].unique()
         if self.runs["stored"].any():
             return list(here)
-        described = self.header["agents"]
+        entries = {label: self.header.agents[label] for label in here}
         return [
-            label
-            for label in here
-            if described[label].get("submitted") or not is_built_in(described[label]["agent"])
+            k for k, entry in entries.items() if entry.submitted or not is_built_in(entry.agent)
         ]
 
     def track(self, name: str | None = None, of: Iterable[str] = ()) -> str:
@@ -140,13 +135,14 @@ class Standings:
     def missing(self) -> dict[str, dict[str, list[int]]]:
         """For each entrant that was run here but not on every task: by problem, the seeds it lacks.
 
-        Outside a ranking an agent need not be run on every problem, so none is missing.
+        Outside a ranking an agent need not be run on every problem, so only its own count.
         """
         found = {}
         here = self.runs[~self.runs["stored"] & ~self.runs["reference"]]
-        for label, own in here.groupby("agent", sort=False) if self.is_ranked else ():
+        for label, own in here.groupby("agent", sort=False):
             done, lacking = set(tasks_of(own)), dict[str, list[int]]()
-            for problem, seed in itertools.product(self.problems.values(), self.seeds):
+            problems = self.problems.values() if self.is_ranked else own["problem"].unique()
+            for problem, seed in itertools.product(problems, self.seeds):
                 if (problem, seed) not in done:
                     lacking.setdefault(problem, []).append(seed)
             if lacking:
@@ -156,9 +152,8 @@ class Standings:
     @property
     def departures(self) -> list[str]:
         """Why its ranking is not its leaderboard's standard one."""
-        found = list(self.header.get("departures", ()))
-        if self.header.get("leaderboard") and self.seeds != self._study_seeds:
-            found.append(f"This is not the standard ranking: it is of {seed_words(self.seeds)}.")
+        ranked = rivals.ranked_seeds(self._contents.stored, self.seeds)
+        found = [*rivals.other_seeds(self.header, ranked), *self.header.departures]
         total = len(self.problems) * len(self.seeds)
         for label, lacking in self.missing.items():
             problems: dict[str, list[str]] = {}  # by the seeds that they lack
@@ -170,24 +165,38 @@ class Standings:
         return found
 
     @property
+    def unscored(self) -> list[str]:
+        """A sentence on each problem where some runs succeeded, and yet have no score."""
+        runs = self.runs
+        runs = runs[(runs["status"] == "ok") & figures_of(runs, self.criterion).isna()]
+        return [
+            f"On {problem}, the oracle did no better than the floor at {seed_words(seeds)}, so "
+            "those runs have no score, and count in no aggregate. Name a lower floor, such as "
+            "least-cost under a limit."
+            for problem, seeds in runs.groupby("problem", sort=False)["seed"]
+        ]
+
+    @property
     def notes(self) -> list[str]:
-        """The departures, and whatever else a reader must know of the seeds and stored runs."""
-        found = [*self.departures, *self.header.get("notes", ())]
-        if pooled := pooling_note(self.seeds):
-            found.append(pooled)
-        if len(self._left_out):
-            seeds = seed_words(sorted(set(self._left_out["seed"])))
+        """The departures, and whatever else a reader must know of what was really ranked."""
+        contents = self._contents
+        found = [*self.departures, *contents.faults, *filter(None, [pooling_note(self.seeds)])]
+        found += rivals.shortfalls(self.header, self.problems, contents.stored, self.seeds)
+        found += self.unscored
+        if left_out := {run.seed for run in contents.own if run.submitted} - set(self.seeds):
             found.append(
-                f"The submitted runs of {seeds} are left out. To see them, give --first-seed and "
-                "--seeds, or in Python seeds=."
+                f"The submitted runs of {seed_words(left_out)} are left out. To see them, give "
+                "--first-seed and --seeds, or in Python seeds=."
             )
         return found
 
 
-def seed_words(seeds: list[int]) -> str:
-    """Some seeds in order, as a phrase."""
-    if len(seeds) == 1:
-        return f"seed {seeds[0]}"
-    if len(seeds) > 2 and seeds[-1] - seeds[0] == len(seeds) - 1:
-        return f"seeds {seeds[0]} to {seeds[-1]}"
-    return f"seeds {', '.join(map(str, seeds[:-1]))} and {seeds[-1]}" if seeds else "no seed"
+def usual_seeds(contents: Contents) -> list[int]:
+    """The folder's reporting seeds, or else its tuning ones.
+
+    Where runs were submitted at other seeds alone, it is those, and again of one kind.
+    """
+    seeds, run = contents.header.seeds, {run.seed for run in contents.own}
+    if run and run.isdisjoint(seeds):
+        seeds = sorted(run)
+    return [seed for seed in seeds if seed < TUNING_FROM] or seeds

@@ -1,45 +1,35 @@
 """Which problems of a suite pass, given a folder with the runs of their controls."""
 
-import tempfile
-
 import pandas as pd
 
-from stagewise.core.utilities.files import PathLike
-from stagewise.evaluation.benchmark.plan.study import Study
+from stagewise.evaluation.benchmark.plan.design import Design
+from stagewise.evaluation.benchmark.plan.problems import simulator_of
 from stagewise.evaluation.benchmark.rank.findings import faults, findings
 from stagewise.evaluation.benchmark.rank.pairs import is_clear
 from stagewise.evaluation.benchmark.rank.ranking import figures_of
 from stagewise.evaluation.benchmark.rank.standings import Standings
-from stagewise.evaluation.benchmark.records.cell import (
-    Cell,
-    as_scored,
-    has_limit,
-    problem_of,
-    simulator_of,
-)
-from stagewise.evaluation.benchmark.records.plans import TUNING_FROM
-from stagewise.evaluation.benchmark.records.stored_runs import StoredRuns
-from stagewise.evaluation.benchmark.store import headers
-from stagewise.evaluation.benchmark.store.folder import Store
+from stagewise.evaluation.benchmark.records.cell import Cell
+from stagewise.evaluation.benchmark.records.names import TUNING_FROM
+from stagewise.evaluation.benchmark.store.folder import Contents
+from stagewise.evaluation.benchmark.store.headers import header_of
 from stagewise.evaluation.rollouts.interface import evaluate
 
 _MOST_LEAD = 5  # points by which an entrant may beat the oracle
 
 
-def verdicts(study: Study, folder: PathLike) -> pd.DataFrame:
+def verdicts(design: Design, standings: Standings) -> pd.DataFrame:
     """The table that `check_suite` returns."""
-    standings = Standings(folder)
     names = list(standings.problems.values())
     table = findings(standings).set_index("problem")
     said = {name: ["It has no control."] for name in names}
     said |= {name: faults(row) for name, row in table.to_dict("index").items()}
     if standings.criterion.entrant == "agent":
-        for runs in (standings, *_stored(study)):
+        for runs in filter(None, [standings, stored_standings(design)]):
             for name, fault in _beaten_oracles(runs).items():
                 said[name].append(fault)
-    for cell in {problem_of(cell): cell for cell in study.cells if has_limit(cell)}.values():
+    for cell in {cell.problem: cell for cell in design.cells if cell.limit}.values():
         if not _binds(cell):
-            said[standings.problems[problem_of(cell)]].append("Its limit does not bind.")
+            said[standings.problems[cell.problem]].append("Its limit does not bind.")
     return (
         table.reindex(names)
         .drop(columns="note")
@@ -50,16 +40,12 @@ def verdicts(study: Study, folder: PathLike) -> pd.DataFrame:
     )
 
 
-def _stored(study: Study) -> list[Standings]:
-    """Those of a leaderboard's stored runs, if it has any."""
-    shipped = StoredRuns.shipped(study.settings["leaderboard"])
-    stored = shipped.only(study.cells, study.seeds)
-    if not stored.runs:
-        return []
-    with tempfile.TemporaryDirectory() as folder:
-        with (store := Store(folder)).writing(headers.of_study(study, "cpu")):
-            store.rank_against(stored)
-        return [Standings(folder)]
+def stored_standings(design: Design) -> Standings | None:
+    """Those of a leaderboard's stored runs alone, if it has any."""
+    if not (design.suite and (stored := design.suite.stored().of(design.cells)).runs):
+        return None
+    header = header_of(design, "cpu").replace(seeds=sorted({run.seed for run in stored.runs}))
+    return Standings(design.suite.folder, contents=Contents(header, [], stored, []))
 
 
 def _beaten_oracles(standings: Standings) -> dict[str, str]:
@@ -74,5 +60,5 @@ def _beaten_oracles(standings: Standings) -> dict[str, str]:
 
 
 def _binds(cell: Cell) -> bool:
-    simulator = simulator_of(as_scored(cell), TUNING_FROM)
+    simulator = simulator_of(cell.scored, TUNING_FROM)
     return not evaluate(simulator.reference("rule"), simulator, device="cpu").within_limit

@@ -1,13 +1,13 @@
 """What a grid says of its problem, beside the settings: its name, its question and its tags."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from stagewise.core.errors import unknown
-from stagewise.core.utilities.options import check
+from stagewise.core.utilities.records import Record
 
 
-class Brief(NamedTuple):
+class Brief(Record):
     """The keys of a grid that describe a problem and change none of its runs.
 
     Attributes:
@@ -20,17 +20,9 @@ class Brief(NamedTuple):
 
     problem: str = ""
     question: str = ""
-    tags: tuple[str, ...] = ()
+    tags: list[str] = []
     harm: str = ""
     reachable: str = ""
-
-    @classmethod
-    def of(cls, given: dict[str, Any]) -> Self:
-        """From these keys' values in a study's file."""
-        tags = given.get("tags", ())
-        tags = tags if isinstance(tags, list | tuple) else [tags]
-        texts = {key: check(key, value, str) for key, value in given.items() if key != "tags"}
-        return cls(**texts, tags=tuple(check("a tag", tag, str) for tag in tags))
 
     def at_limit(self, limit: Any) -> Self:
         """For one of a grid's several limits. The grid's name becomes a tag of them all."""
@@ -38,7 +30,7 @@ class Brief(NamedTuple):
             return self
         bounds = map(str, limit.values()) if isinstance(limit, dict) else ["unlimited"]
         name = "-".join([self.problem, *bounds])
-        return self._replace(problem=name, tags=(self.problem, *self.tags))
+        return self.replace(problem=name, tags=[self.problem, *self.tags])
 
 
 def chosen_problems(wanted: Iterable[str], names: list[str], briefs: Iterable[Brief]) -> list[str]:

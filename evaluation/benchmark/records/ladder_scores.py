@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from stagewise.core.utilities.arrays import Array
+from stagewise.evaluation.benchmark.records.run import EstimatorRun
 
 WORST_ERROR = 100.0  # score points: the whole way from the random policy to the oracle
 FIGURES = [
@@ -14,17 +15,19 @@ FIGURES = [
 ]
 
 
-def in_points(values: Any, run: Any) -> Array:
-    """Values as scores: 0 for a run's random policy and 100 for its oracle."""
-    gap = (run["oracle_value"] - run["random_value"]) or math.nan
-    return 100 * (np.asarray(values, np.float64) - run["random_value"]) / gap
+def in_points(values: Any, random_value: Any, oracle_value: Any) -> Array:
+    """Values as scores: 0 for the random policy and 100 for the oracle."""
+    gap = (oracle_value - random_value) or math.nan
+    return 100 * (np.asarray(values, np.float64) - random_value) / gap
 
 
-def score_ladder(run: dict[str, Any]) -> dict[str, float]:
+def score_ladder(run: EstimatorRun) -> dict[str, float]:
     """`FIGURES` of one run. A rung without an estimate has the worst error, and is ranked last."""
-    rungs = run["ladder"]
-    truths, estimates = (in_points([r.get(key) for r in rungs], run) for key in ("truth", "value"))
-    ends = np.sort(in_points([rung.get("interval", (None, None)) for rung in rungs], run))
+    if not run.ladder:
+        return {}
+    values = [[rung.truth, rung.value, *rung.interval] for rung in run.ladder]
+    points = in_points(values, run.random_value, run.oracle_value)
+    truths, estimates, ends = points[:, 0], points[:, 1], np.sort(points[:, 2:])
     stated = ~np.isnan(ends).any(axis=1)
     covered = (ends[:, 0] <= truths) & (truths <= ends[:, 1])
     errors = np.fmin(np.abs(estimates - truths), WORST_ERROR)

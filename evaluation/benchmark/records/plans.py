@@ -1,36 +1,76 @@
-"""What one run is to do, as JSON values that can be sent to its process."""
+"""What one run is to do, in a form that can be sent to its process."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+import json
+from typing import Any, Literal
 
-NOT_APPLICABLE = "not applicable"  # a run's status, beside "ok" and "failed"
-TUNING_FROM = 500  # seeds from here up are for tuning, and those below for reporting
-# A leaderboard's budget of steps: 100,000, rounded up to whole rollouts of Stable-Baselines3's PPO.
-ONLINE_STEPS = 102_400
-# The labels of a problem's controls: with its ability, without it, and blind to the covariates.
-WITH, WITHOUT, BLIND = CONTROLS = ("control-with", "control-without", "control-blind")
+from stagewise.core.utilities.records import Record
+from stagewise.evaluation.benchmark.records.cell import Cell, Table
+from stagewise.evaluation.benchmark.records.names import CONTROLS
+from stagewise.evaluation.benchmark.records.run import RUN_OF, Kind, Run, run_name
 
 
-class RunPlan(NamedTuple):
-    """One agent on one cell, with one seed."""
+class Recipe(Record):
+    """How a run's process makes an agent or an estimator."""
 
-    cell: dict[str, Any]  # the scenario's name and changed fields, patients, behavior, feedback
+    name: str  # a built-in one, or `module:Class`
+    options: Table = {}
+    payload: str = ""  # the thing itself, if the process cannot import it
+
+
+class RunPlan(Record):
+    """One entrant on one cell, with one seed."""
+
+    kind: Kind
+    cell: Cell
+    problem: str  # the name of the cell's problem
     label: str
-    agent: str
-    options: dict[str, Any]
-    seed: int
+    entrant: Recipe
+    seed: int = 0
     eval_patients: int
     device: str
-    estimators: dict[str, dict[str, Any]]  # by label: the name, options and any payload
-    payload: str = ""  # the agent itself, if the run's process cannot import it
+    compile: bool = False  # whether true values are from the compiled path
+    reference: bool = False  # whether the entrant is a reference policy, which is not fitted
+    log: str = ""  # how a control's log differs from the others'
+    estimators: dict[str, Recipe] = {}  # by label, those that value an agent's policy
     code: str = ""  # a fingerprint of the researcher's own code in the run, if there is any
-    reference: bool = False  # whether `agent` names a reference policy, which is not fitted
+    file_digests: dict[str, str] = {}  # by path, of the files that the options name
+    cell_payload: str = ""  # by name, the cell's own code that the process cannot import
+
+    @property
+    def name(self) -> str:
+        """That of its run's file."""
+        return run_name(self.cell, self.label, self.seed)
+
+    def ended(self, **result: Any) -> Run:
+        """Its run, from the fields that tell how it went."""
+        identity = {"cell": self.cell, "agent": self.label, "seed": self.seed}
+        identity["reference"] = self.reference or self.label in CONTROLS
+        files = {"file_digests": self.file_digests} if self.file_digests else {}
+        return RUN_OF[self.kind].read(result | identity | files)
+
+    def as_line(self) -> str:
+        """What `read_plan` takes."""
+        return json.dumps(self.model_dump())
+
+
+class AgentPlan(RunPlan):
+    """An agent learns, and its policy is rolled out."""
+
+    kind: Literal["agent"] = "agent"
     ranked: bool = False  # whether the run is for a leaderboard
     online_steps: int | None = None  # an online agent's budget
     curve_patients: int = 0  # that each checkpoint is scored on
-    ladder: bool = False  # whether `agent` is an estimator, to be tried on the cell's ladder
-    compile: bool = False  # whether true values are from the compiled path
-    problem: str = ""  # the name of the cell's problem
-    cell_payload: str = ""  # by name, the cell's own code that the run's process cannot import
-    log: str = ""  # how a control's log differs from the agents'
-    hide: Sequence[str] = ()  # the covariates that a control is not shown
+    hide: list[str] = []  # the covariates that a control is not shown
+    scores_behavior: bool = False  # whether to roll out the log's own policy too
+
+
+class EstimatorPlan(RunPlan):
+    """An estimator values the policies of the cell's ladder."""
+
+    kind: Literal["estimator"] = "estimator"
+
+
+def read_plan(line: str | bytes) -> RunPlan:
+    """A plan that was sent."""
+    fields = json.loads(line)
+    return (AgentPlan if fields["kind"] == "agent" else EstimatorPlan).read(fields)

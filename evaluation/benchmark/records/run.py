@@ -1,83 +1,146 @@
-"""The forms of a result folder's JSON, as `require_fields` takes them."""
+"""A finished run: an agent's, or an estimator's."""
 
-from stagewise.core.utilities.json_values import NUMBER
+import hashlib
+from typing import Any, Literal, Self
 
-FIGURE = (None, *NUMBER)
-SEED = range(2**63)
-STATUS = {"ok", "failed", "not applicable"}
-VERSIONS = {str: str}
-CELL = {
-    "scenario": str,
-    "patients": int,
-    "behavior": str,
-    "feedback": {"total", "stage", "online"},
-    "horizon": (None, int),
-    "floor_policy?": str,
-    "scored_on?": dict,
-}
-_ENTRANT = {
-    "agent": str,
-    "options": dict,
-    "sweep?": str,
-    "log?": str,
-    "hide?": [str],
-    "submitted?": bool,
-}
-_TAGS: dict[str, object] = {"tags": [str]}
-STUDY = {
-    **dict.fromkeys(("name", "description", "device", "leaderboard?", "ranked_by?"), str),
-    "seeds": range(1, 10**6 + 1),
-    "first_seed": SEED,
-    "eval_patients": int,
-    "online_steps?": (None, int),
-    "estimators": [str],
-    "cells": [CELL],
-    "agents": {str: _ENTRANT},
-    "estimator_settings?": {str: _ENTRANT},
-    "control_settings?": {str: {"ability": str, "with": _ENTRANT, "without": _ENTRANT}},
-    "problem_names?": {str: str},
-    "briefs?": [dict.fromkeys(("problem", "question", "harm", "reachable"), str) | _TAGS],
-    "ladder?": bool,
-    "departures?": [str],
-    "notes?": [str],
-    "problems?": [str],
-    "curve_patients?": int,
-    "paper?": [{str: dict}],
-    "versions": [VERSIONS],
-}
-_FIGURES = (
-    *("value", "stderr", "accuracy", "regret", "score", "oracle_value", "random_value"),
-    *("fit_seconds", "score_stderr", "forbidden", "distance", "horizon"),
-)
-# The fields of an `Evaluation` that a run has only if its cell has a limit, or a floor.
-UNDER_LIMIT = ("limit", "cost", "cost_stderr", "within_limit")
-OVER_FLOOR = ("floor_value", "floor_score", "floor_score_stderr")
-_FURTHER: dict[str, object] = {f"{name}?": FIGURE for name in (*UNDER_LIMIT, *OVER_FLOOR)}
-_FURTHER["within_limit?"] = (None, bool)
-_BRIEF: dict[str, object] = {"value": FIGURE, "score": FIGURE, "measures": {str: FIGURE}}
-_ESTIMATE = {"value": FIGURE, "interval": [FIGURE], "size?": FIGURE, "noted?": bool}
-RUN = {
-    "cell": CELL,
-    "agent": str,
-    "seed": SEED,
-    "status": STATUS,
-    **{f"{name}?": FIGURE for name in _FIGURES},
-    **dict.fromkeys(("error?", "traceback?", "device?", "code?"), str),
-    **dict.fromkeys(("reference?", "privileged?", "stored?", "submitted?"), bool),
-    **{name: {str: FIGURE} for name in ("measures?", "measure_stderrs?")},
-    **{name: [FIGURE] for name in ("stage_accuracy?", "stage_weights?", "true_weights?")},
-    "oracle?": {"", "exact", "upper bound", "reference"},
-    "versions?": VERSIONS,
-    "warnings?": [str],
-    "estimates?": {str: (None, _ESTIMATE)},
-    "estimators?": [str],
-    **_FURTHER,
-    "frontier?": (None, [{"cost": NUMBER, "value": NUMBER}]),
-    "at_home?": (None, _BRIEF | _FURTHER),
-    "curve?": [_BRIEF | _FURTHER | {"step": int}],
-    "ladder?": (None, [{"truth": NUMBER} | {f"{k.rstrip('?')}?": v for k, v in _ESTIMATE.items()}]),
-    "info?": dict,
-}
-# What a successful run must have: an agent's, and an estimator's on a ladder.
-SCORED = {"value": float, "score": float, "oracle": str}
-LADDER = {"oracle_value": NUMBER, "random_value": NUMBER, "ladder": list}
+import pydantic
+
+from stagewise.core.utilities.records import Record, Whole
+from stagewise.evaluation.benchmark.records.cell import Cell, canonical
+
+NOT_APPLICABLE = "not applicable"
+Figure = float | None
+Signature = list[str | float]  # of a log: a digest, and then pairs of numbers
+
+
+class Glance(Record):
+    """The figures that are kept of a checkpoint, or of a policy beside the one that is ranked."""
+
+    value: Figure = None
+    score: Figure = None
+    measures: dict[str, Figure] = {}
+    floor_score: Figure = None
+    cost: Figure = None
+    within_limit: bool | None = None
+
+
+class Checkpoint(Glance):
+    """A point of a learning curve."""
+
+    step: Whole
+
+
+class Estimated(Record):
+    """An off-policy estimate, its effective sample size, and whether it came with a caution."""
+
+    value: Figure = None
+    interval: list[Figure] = pydantic.Field(default=[None, None], min_length=2, max_length=2)
+    size: Figure = None
+    noted: bool = True
+
+
+class Rung(Estimated):
+    """A policy of a ladder. Without an estimate it has only its true value."""
+
+    truth: float
+
+
+class Corner(Record):
+    """A point of the exact frontier under a limit."""
+
+    cost: float
+    value: float
+
+
+class Run(Record):
+    """What every run has."""
+
+    cell: Cell
+    agent: str  # its label
+    seed: Whole
+    status: Literal["ok", "failed", "not applicable"]
+    error: str = ""
+    traceback: str | None = None
+    warnings: list[str] = []
+    reference: bool = False  # whether it is a reference or a control, and so has no rank
+    stored: bool = False  # whether it came with the leaderboard
+    submitted: bool = False  # whether it was trained outside a study
+    device: str = ""
+    versions: dict[str, str] = {}
+    code: str = ""  # a fingerprint of the researcher's own code in it, or else of ours
+    file_digests: dict[str, str] = {}  # by path, of the files that its options name
+    log_signature: Signature | None = None
+    horizon: Whole | None = None
+    fit_seconds: Figure = None
+    oracle: Literal["", "exact", "upper bound", "reference"] = ""
+    oracle_value: Figure = None
+    random_value: Figure = None
+
+    @property
+    def name(self) -> str:
+        """That of its file."""
+        return run_name(self.cell, self.agent, self.seed)
+
+    @property
+    def task(self) -> tuple[str, int]:
+        """Its problem and its seed."""
+        return self.cell.problem, self.seed
+
+
+class AgentRun(Glance, Run):
+    """A policy's `Evaluation`, and what learning it took and showed."""
+
+    stderr: Figure = None
+    score_stderr: Figure = None
+    regret: Figure = None
+    decision_regret: Figure = None
+    accuracy: Figure = None
+    stage_accuracy: list[Figure] | None = None
+    distance: Figure = None
+    forbidden: Whole | Figure = None
+    measure_stderrs: dict[str, Figure] = {}
+    privileged: bool = False
+    compiled: bool = False
+    limit: Figure = None
+    cost_stderr: Figure = None
+    frontier: list[Corner] | None = None
+    floor_value: Figure = None
+    floor_score_stderr: Figure = None
+    at_home: Glance | None = None  # under `scored_on`, on the log's own kind of patient
+    logged: Glance | None = None  # the log's own policy, on the same test patients
+    steps: Whole | Figure = None
+    curve: list[Checkpoint] | None = None
+    info: dict[str, Any] = {}
+    stage_weights: list[Figure] | None = None
+    true_weights: list[Figure] | None = None
+    estimators: list[str] = []  # those that were tried
+    estimates: dict[str, Estimated | None] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if self.status == "ok" and (self.value is None or self.score is None):
+            raise ValueError("it has no value or no score")
+        if self.measures.keys() != self.measure_stderrs.keys():
+            raise ValueError("its measures and their errors differ")
+        return self
+
+
+class EstimatorRun(Run):
+    """An estimator's values of a ladder's policies."""
+
+    ladder: list[Rung] | None = None
+
+    @pydantic.model_validator(mode="after")
+    def _is_whole(self) -> Self:
+        if self.status == "ok" and None in (self.ladder, self.oracle_value, self.random_value):
+            raise ValueError("it has no ladder or no scale")
+        return self
+
+
+Kind = Literal["agent", "estimator"]
+RUN_OF: dict[Kind, type[Run]] = {"agent": AgentRun, "estimator": EstimatorRun}
+
+
+def run_name(cell: Cell, label: str, seed: int) -> str:
+    """What a run's file is called. A folder has one run for each."""
+    return hashlib.sha256(canonical([cell.table, label, seed]).encode()).hexdigest()[:24]

@@ -1,101 +1,114 @@
-"""A leaderboard's built-in runs, as one file in the package or a result folder."""
+"""A leaderboard's runs, as one file in its suite's folder or in a result folder."""
 
+import dataclasses
+import functools
 import json
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection
 from pathlib import Path
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 from stagewise.core.utilities.files import read_header, reading, write_text
-from stagewise.core.utilities.json_values import require_fields
-from stagewise.evaluation.benchmark.records import run as schemas
+from stagewise.core.utilities.records import Record, Whole
+from stagewise.evaluation.benchmark.records import upgrades
+from stagewise.evaluation.benchmark.records.cell import Cell, Table, canonical
+from stagewise.evaluation.benchmark.records.run import RUN_OF, Kind, Run, Signature
 
-FORMAT_VERSION = 2  # 2 names its figures in `about`
-SHIPPED = Path(__file__).parents[1] / "suites"
-_FIGURES_OF_1 = (
-    *("value", "stderr", "accuracy", "regret", "score", "score_stderr", "oracle_value"),
-    *("random_value", "forbidden", "fit_seconds", "steps", "oracle", "status", "error"),
-)
-FIGURES = (*_FIGURES_OF_1, "distance", "reference", "measures", "measure_stderrs")
-# Those that only some suites have.
-FURTHER_FIGURES = (*schemas.UNDER_LIMIT, *schemas.OVER_FLOOR, "frontier", "at_home")
-LADDER_FIGURES = (
-    "oracle_value",
-    "random_value",
-    "fit_seconds",
-    "oracle",
-    "status",
-    "error",
-    "ladder",
-)
-_FIELDS = {
-    "about": {"device": str, "versions": {"stagewise": str}, "code": {str: str}, "figures?": [str]},
-    "cells": [schemas.CELL],
-    "logs": [list],
-    "runs": [list],
+FORMAT_VERSION = 3
+_KIND = "set of stored runs"
+_ORIGIN = ("device", "versions", "code")
+_LEFT_OUT = {
+    *("cell", "seed", "agent", "stored", "log_signature", "file_digests", "warnings", "traceback"),
+    *("info", "curve", "estimates", "estimators", "stage_accuracy", "stage_weights"),
+    *("true_weights", *_ORIGIN),
 }
 
 
-class StoredRuns(NamedTuple):
-    """Runs, and what tells whether their logs can be made again."""
+class _Log(Record):
+    cell: Whole
+    seed: Whole
+    signature: Signature
 
-    # The name, eval_patients, device and versions; each agent's code; and under `earlier`, the
-    # versions of the agents whose runs were kept from an earlier release.
-    about: dict[str, Any]
-    cells: list[dict[str, Any]]
-    logs: list[list[Any]]  # rows of a cell's number, a seed and that log's signature
-    runs: list[list[Any]]  # rows of a cell's number, a seed, an agent and then its figures
 
-    @classmethod
-    def shipped(cls, name: str) -> Self:
-        """Those that come with the package. A new suite has none until `make leaderboard`."""
-        if not (file := SHIPPED / name / "stored.json").is_file():
-            return cls(about={}, cells=[], logs=[], runs=[])
-        found = json.loads(file.read_bytes())  # the tests check these files, so users need not
-        return cls(*(found[field] for field in cls._fields))
+class _File(Record):
+    """Cells and origins are named by their numbers."""
+
+    ranks: Kind
+    eval_patients: Whole
+    figures: list[str]
+    origins: list[Table]
+    cells: list[Cell]
+    logs: list[_Log]
+    runs: list[list[Any]]  # a cell, a seed, a label, an origin, and then the figures
+
+
+@dataclasses.dataclass(frozen=True)
+class StoredRuns:
+    """Runs, and by cell and seed what tells whether their logs can be made again."""
+
+    kind: Kind = "agent"
+    eval_patients: int = 0
+    logs: dict[tuple[Cell, int], Signature] = dataclasses.field(default_factory=dict)
+    runs: list[Run] = dataclasses.field(default_factory=list)
 
     @classmethod
     def read(cls, path: Path) -> Self:
-        """What `write` wrote."""
-        with reading(path, "set of stored runs"):
-            found = read_header(path.read_bytes(), path, "set of stored runs", FORMAT_VERSION)
-            require_fields(found, _FIELDS)
-            stored = cls(*(found[name] for name in cls._fields))
-            require_fields(stored.records(), [schemas.RUN | {"steps?": schemas.FIGURE}], "runs")
-        return stored
+        """What `write` wrote. There are none if there is no such file."""
+        return cls._parsed(path.read_bytes(), path) if path.exists() else cls()
 
-    @property
-    def figures(self) -> Sequence[str]:
-        """What each row of `runs` has after its agent."""
-        return self.about.get("figures", _FIGURES_OF_1)
+    @classmethod
+    @functools.lru_cache(maxsize=4)  # each submitted run asks again
+    def _parsed(cls, text: bytes, path: Path) -> Self:
+        with reading(path, _KIND):
+            found = read_header(text, path, _KIND, FORMAT_VERSION)
+            file, runs = _File.read(upgrades.stored_runs(found)), {}
+            for cell, seed, label, origin, *values in file.runs:
+                pairs = zip(file.figures, values, strict=True)
+                fields = {name: value for name, value in pairs if value is not None}
+                fields |= {"cell": file.cells[cell], "seed": seed, "agent": label, "stored": True}
+                runs[cell, seed, label] = RUN_OF[file.ranks].read(file.origins[origin] | fields)
+            logs = {(file.cells[log.cell], log.seed): log.signature for log in file.logs}
+        return cls(file.ranks, file.eval_patients, logs, list(runs.values()))
 
     def write(self, path: Path) -> None:
         """As JSON with a line for each row, so that two versions can be compared."""
-        version = FORMAT_VERSION if "figures" in self.about else 1
-        head = {"kind": "set of stored runs", "format_version": version, "about": self.about}
+        cells = list(dict.fromkeys([*(c for c, _ in self.logs), *(run.cell for run in self.runs)]))
+        stated = [run.model_dump(exclude=_LEFT_OUT, exclude_unset=True) for run in self.runs]
+        figures = list(dict.fromkeys(name for fields in stated for name in fields))
+        origins, rows = dict[str, int](), []
+        for run, fields in zip(self.runs, stated, strict=True):
+            origin = origins.setdefault(canonical(run.model_dump(include={*_ORIGIN})), len(origins))
+            place = [cells.index(run.cell), run.seed, run.agent, origin]
+            rows.append([*place, *map(fields.get, figures)])
+        head = {"kind": _KIND, "format_version": FORMAT_VERSION, "ranks": self.kind}
+        head |= {"eval_patients": self.eval_patients, "figures": figures}
+        lists: dict[str, list[Any]] = {
+            "origins": list(map(json.loads, origins)),
+            "cells": [cell.model_dump() for cell in cells],
+            "logs": [
+                {"cell": cells.index(cell), "seed": seed, "signature": signature}
+                for (cell, seed), signature in self.logs.items()
+            ],
+            "runs": rows,
+        }
         lines = [f"{json.dumps(key)}: {json.dumps(value)}" for key, value in head.items()]
-        for key in ("cells", "logs", "runs"):
-            rows = ",\n".join(json.dumps(row, separators=(",", ":")) for row in getattr(self, key))
-            lines.append(f'"{key}": [\n{rows}\n]')
+        for key, items in lists.items():
+            text = ",\n".join(json.dumps(item, separators=(",", ":")) for item in items)
+            lines.append(f'"{key}": [\n{text}\n]')
         write_text(path, "{\n" + ",\n".join(lines) + "\n}\n")
 
-    def only(self, cells: list[dict[str, Any]], seeds: Iterable[int]) -> Self:
-        """Those of these cells and seeds."""
-        kept = {(n, seed) for seed in seeds for n, cell in enumerate(self.cells) if cell in cells}
-        logs, runs = (
-            [row for row in rows if tuple(row[:2]) in kept] for rows in (self.logs, self.runs)
-        )
-        return self._replace(logs=logs, runs=runs)
+    def of(self, cells: Collection[Cell]) -> Self:
+        """Those of these cells. Online agents have no log, so they stand or fall with the cell."""
+        keys = {cell.key for cell in cells}
+        logs = {(cell, seed): log for (cell, seed), log in self.logs.items() if cell.key in keys}
+        keys |= {cell.replace(feedback="online").key for cell, _ in logs}
+        runs = [run for run in self.runs if run.cell.key in keys]
+        return dataclasses.replace(self, logs=logs, runs=runs)
 
-    def records(self) -> list[dict[str, Any]]:
-        """In the form of a result folder's own runs."""
-        earlier = self.about.get("earlier", {})
-        return [
-            {"cell": self.cells[number], "seed": seed, "agent": agent, "stored": True}
-            | {"code": self.about["code"].get(agent, "")}
-            | {
-                "device": self.about["device"],
-                "versions": earlier.get(agent, self.about["versions"]),
-            }
-            | dict(zip(self.figures, figures, strict=True))
-            for number, seed, agent, *figures in self.runs
-        ]
+    def plus(self, others: Self) -> Self:
+        """With the runs that its own rivals have in `others`, on the tasks that it lacks."""
+        if not self.runs:
+            return others
+        tasks, labels = {run.task for run in self.runs}, {run.agent for run in self.runs}
+        added = [run for run in others.runs if run.task not in tasks]
+        added = [run for run in added if run.agent in labels or run.reference]
+        return dataclasses.replace(self, logs=others.logs | self.logs, runs=self.runs + added)

@@ -19,6 +19,7 @@ from stagewise.evaluation.benchmark.report import (
 from stagewise.evaluation.benchmark.report.comparisons import compare
 from stagewise.evaluation.benchmark.store.results import measure_columns
 
+_MOST_UNFOLDED = 30  # rows
 _TRACKS = {
     "total": "Agents saw only each patient's total outcome.",
     "stage": "Agents saw the reward of every stage.",
@@ -29,25 +30,29 @@ _ORACLES = {
     "exact": "An exact oracle cannot be beaten.",
     "upper bound": "An upper bound is the optimum for someone who sees what is hidden too: "
     "no agent need be able to reach it.",
-    "reference": "A heuristic oracle is a rule of the simulator's, which is near the optimum but "
-    "can be beaten.",
+    "reference": "A heuristic oracle is a rule of the simulator's, which can be beaten.",
 }
 
 
 def tables_of(standings: Standings) -> dict[str, pd.DataFrame]:
     """The summaries that the terminal shows too, by the names of their files."""
     runs = statistics.name_settings(standings)
-    chosen = selection.choices(runs, standings.header)
+    chosen = selection.choices(runs, standings.header.agents)
     return {
-        "summary": statistics.summarise(runs, standings.header.get("paper", [])),
+        "summary": statistics.summarise(runs, standings.header.paper),
         "estimators": estimates.score_estimators(runs),
         "selection": selection.summarise(chosen),
         "choices": chosen,
     }
 
 
-def sections(standings: Standings, shown: dict[str, list[str]], look: Styles) -> list[Section]:
-    """For each track in `shown`, which has the agents that its plots show. It saves the files."""
+def sections(
+    standings: Standings, shown: dict[str, list[str]], look: Styles
+) -> tuple[list[Section], list[Section]]:
+    """The result of each track in `shown`, and then their details. It saves the files.
+
+    `shown` has the agents that each track's plots show.
+    """
     runs, folder = statistics.name_settings(standings), standings.folder
     checkpoints = curves.points(runs)
     frame.write_runs(checkpoints, folder / "curves.csv")
@@ -57,7 +62,7 @@ def sections(standings: Standings, shown: dict[str, list[str]], look: Styles) ->
     tables = {name: table for name, table in tables.items() if len(table)}
     for name, table in tables.items():
         write_table(table, folder / "tables" / name, limits.DIGITS if name == "limits" else 3)
-    found = []
+    results, found = [], []
     for track, labels in shown.items():
         details = _Track(track, standings, runs, labels, look)
         own = {k: v[v["track"] == track].drop(columns="track") for k, v in tables.items()}
@@ -71,8 +76,9 @@ def sections(standings: Standings, shown: dict[str, list[str]], look: Styles) ->
             found += details.learning_curves(checkpoints[checkpoints["track"] == track])
         if len(own.get("estimators", ())):
             found.append(details.estimators(own["estimators"], tables["estimators"]["estimator"]))
-        found.append(details.results(own["summary"], own.get("comparisons", pd.DataFrame())))
-    return found
+        results.append(details.result(own["summary"]))
+        found.append(details.in_detail(own["summary"], own.get("comparisons", pd.DataFrame())))
+    return results, found
 
 
 class _Track:
@@ -107,7 +113,7 @@ class _Track:
         figure = limits.plot(self._drawn(table), self._frontiers, self._look)
         caption = "Means over seeds. Higher and further left is better." + self._cut(table)
         section.add_plot(caption, figure, self._stem("limits"))
-        folded = self._standings.is_ranked and len(table) > 30
+        folded = self._standings.is_ranked and len(table) > _MOST_UNFOLDED
         section.add_table("Each policy's cost and value", table, folded, limits.DIGITS)
         return section
 
@@ -120,7 +126,7 @@ class _Track:
 
     def learning_curves(self, checkpoints: pd.DataFrame) -> list[Section]:
         header = self._standings.header
-        patients = min(header["curve_patients"], header["eval_patients"])
+        patients = min(header.curve_patients, header.eval_patients)
         section = Section(
             f"Learning curves: {self._name}",
             f"Each checkpoint was scored on {patients:,} new patients. The agents were not told "
@@ -133,8 +139,10 @@ class _Track:
         if len(drawn) < len(checkpoints):
             caption += self._only
         caption += _first_of(curves.MOST_PANELS, drawn["setting"].nunique(), "settings")
+        if drawn.empty:
+            return []
         section.add_plot(caption, curves.plot(drawn, self._look, self._scale), self._stem("curves"))
-        return [section] if section.images else []
+        return [section]
 
     def estimators(self, scores: pd.DataFrame, everyone: pd.Series) -> Section:
         section = Section(
@@ -147,7 +155,7 @@ class _Track:
         section.add_table("Estimators against the truth", scores.drop(columns="horizon"))
         return section
 
-    def results(self, summary: pd.DataFrame, comparisons: pd.DataFrame) -> Section:
+    def result(self, summary: pd.DataFrame) -> Section:
         oracles = " ".join(_ORACLES[kind] for kind in sorted(set(self._runs["oracle"])))
         section = Section(f"Track: {self._name}", f"{_TRACKS[self._name]} {oracles}")
         if "within_limit" in summary:
@@ -156,13 +164,21 @@ class _Track:
             section.text += (
                 " The score is from random treatment, and the floor score from the floor."
             )
-        if len(self._runs):
-            self._add_plots(section, summary)
+        if len(self._runs) and not self._standings.header.leaderboard:
+            figure = plots.values(self._runs, self._drawn(summary), self._look)
+            caption = "Value in the true simulator." + self._only
+            section.add_plot(caption, figure, self._stem("value"))
         section.add_table(
             "Mean value, interquartile mean (iqm), any measures and median fit time",
             summary,
-            folded=self._standings.is_ranked,
+            folded=self._standings.is_ranked or len(summary) > _MOST_UNFOLDED,
         )
+        return section
+
+    def in_detail(self, summary: pd.DataFrame, comparisons: pd.DataFrame) -> Section:
+        section = Section(f"In detail: {self._name}")
+        if len(self._runs):
+            self._add_plots(section, summary)
         section.add_table(
             "Paired differences in value and score, with the t-test and probability of improvement",
             comparisons,
@@ -172,9 +188,6 @@ class _Track:
 
     def _add_plots(self, section: Section, summary: pd.DataFrame) -> None:
         runs, look = self._runs, self._look
-        if not self._standings.header.get("leaderboard"):
-            figure = plots.values(runs, summary, look)
-            section.add_plot("Value in the true simulator.", figure, self._stem("value"))
         measured = plots.measured(self._drawn(summary), self._measures)
         section.add_plot(
             "The problems' measures, as means for each episode, against the score."

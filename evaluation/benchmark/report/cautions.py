@@ -3,8 +3,7 @@
 from typing import Any
 
 from stagewise.evaluation.benchmark.rank.standings import Standings
-from stagewise.evaluation.benchmark.records.cell import has_limit
-from stagewise.evaluation.benchmark.records.plans import TUNING_FROM
+from stagewise.evaluation.benchmark.records.names import TUNING_FROM
 from stagewise.evaluation.benchmark.report.statistics import is_privileged, learners
 
 
@@ -23,17 +22,15 @@ def cautions(standings: Standings) -> list[str]:
             )
             counts = rows.groupby("problem", sort=False)["forbidden"].mean()
             where = ", ".join(f"{count:,.0f} on {problem}" for problem, count in counts.items())
-            found.append(
-                f"{label} {what}: {where}, in a run of {header['eval_patients']:,} patients."
-            )
+            found.append(f"{label} {what}: {where}, in a run of {header.eval_patients:,} patients.")
     found += [
         f"The policy of {label} is privileged: it saw the true state, and its rivals did not."
         for label in runs.loc[is_privileged(runs), "agent"].unique()
     ]
-    found += _broken_limits(learners(runs)) + _high_floors(runs[runs["status"] == "ok"])
+    found += _broken_limits(learners(runs))
     ran = set(runs["agent"])
-    swept = {one.get("sweep") for label, one in header["agents"].items() if label in ran} - {None}
-    if header.get("leaderboard") and standings.seeds[0] < TUNING_FROM:
+    swept = {entry.sweep for label, entry in header.agents.items() if label in ran} - {""}
+    if header.leaderboard and standings.seeds[0] < TUNING_FROM:
         found += [
             f"{label} was swept on reporting seeds, so its best setting's rank is flattered. "
             "Choose a setting with --tuning, and then rank that one alone."
@@ -50,14 +47,4 @@ def _broken_limits(runs: Any) -> list[str]:
         f"{label} was over the limit in {len(own) - own.sum()} of {len(own)} runs."
         for label, own in kept
         if not own.all()
-    ]
-
-
-def _high_floors(runs: Any) -> list[str]:
-    """Under a limit, even random treatment may have a higher value than the oracle."""
-    chosen = runs["cell"].map(lambda cell: "floor_policy" in cell or has_limit(cell)).astype(bool)
-    return [
-        f"On {problem}, the oracle did no better than the floor, so some runs have no floor score. "
-        "Name a lower floor, such as least-cost under a limit."
-        for problem in runs.loc[chosen & runs["floor_score"].isna(), "problem"].unique()
     ]

@@ -21,29 +21,35 @@ def compare(runs: Any) -> Any:
     Where Q* is known, a score is formed from exact regrets, and has far less noise than a value.
     Elsewhere the two agree. So differences in value are read off the scores wherever those exist.
     """
-    rows = []
-    for (track, setting), group in learners(runs).groupby(["track", "setting"], sort=False):
-        gap = group["oracle_value"] - group["random_value"]
-        scored = group["score"].notna().all() and (gap > 0).all()
-        if scored:
-            group = group.assign(
-                value=group["score"] * gap.groupby(group["seed"]).transform("mean") / 100
-            )
-        values, scores = (
-            group.pivot(index="seed", columns="agent", values=v) for v in ("value", "score")
-        )
-        ranked = (scores if scored else values).mean().sort_values(ascending=False, kind="stable")
-        stored = set(group.loc[group["stored"], "agent"])
-        for agent, other in itertools.combinations(ranked.index, 2):
-            if {agent, other} <= stored:
-                continue
-            gaps = (values[agent] - values[other]).dropna()
-            rows.append(
-                {"track": track, "setting": setting, "agent": agent, "against": other}
-                | {"seeds": len(gaps)}
-                | interval_columns("difference", gaps)
-                | interval_columns("improvement", (np.sign(gaps) + 1) / 2, share)
-                | interval_columns("score_difference", (scores[agent] - scores[other]).dropna())
-                | {"p_value": p_value(gaps)}
-            )
-    return pd.DataFrame(rows)
+    settings = learners(runs).groupby(["track", "setting"], sort=False)
+    tables = [_within(group, track, setting) for (track, setting), group in settings]
+    return pd.concat(tables, ignore_index=True) if tables else pd.DataFrame()
+
+
+def _within(runs: Any, track: str, setting: str) -> Any:
+    gap = runs["oracle_value"] - runs["random_value"]
+    if is_scored := runs["score"].notna().all() and (gap > 0).all():
+        runs = runs.assign(value=runs["score"] * gap.groupby(runs["seed"]).transform("mean") / 100)
+    values, scores = (
+        runs.pivot(index="agent", columns="seed", values=v) for v in ("value", "score")
+    )
+    means = (scores if is_scored else values).mean(axis=1)
+    stored = set(runs.loc[runs["stored"], "agent"])
+    pairs = itertools.combinations(means.sort_values(ascending=False, kind="stable").index, 2)
+    table = pd.DataFrame(
+        [p for p in pairs if not stored.issuperset(p)], columns=["agent", "against"]
+    )
+
+    def leads(figures: Any) -> Any:
+        return figures.loc[table["agent"]].to_numpy() - figures.loc[table["against"]].to_numpy()
+
+    gaps = leads(values)
+    table.insert(0, "track", track)
+    table.insert(1, "setting", setting)
+    return table.assign(
+        seeds=np.sum(~np.isnan(gaps), axis=1),
+        **interval_columns("difference", gaps),
+        **interval_columns("improvement", (np.sign(gaps) + 1) / 2, share),
+        **interval_columns("score_difference", leads(scores)),
+        p_value=p_value(gaps),
+    )

@@ -34,8 +34,8 @@ def sections(standings: Standings) -> list[Section]:
         f"The mean {criterion.title} of each. {criterion.counting}", table, False, digits
     )
     pairs = pd.DataFrame(
-        {"problem": problem} | {side: in_words(pair[side]) for side in ("with", "without")}
-        for problem, pair in standings.header.get("control_settings", {}).items()
+        {"problem": problem, "with": in_words(pair.with_it), "without": in_words(pair.without_it)}
+        for problem, pair in standings.header.control_settings.items()
     )
     section.add_table("What they are", pairs, folded=True)
     write_table(table, standings.folder / "tables" / "controls", digits)

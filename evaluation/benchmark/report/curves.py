@@ -8,7 +8,7 @@ from matplotlib.ticker import EngFormatter
 
 from stagewise.core.pages.page import Styles, add_legend, panel_title, panels
 from stagewise.core.utilities.naming import unused_name
-from stagewise.evaluation.benchmark.rank.intervals import with_interval
+from stagewise.evaluation.benchmark.rank.intervals import mean
 from stagewise.evaluation.benchmark.report.statistics import Scale, scale_of
 from stagewise.evaluation.benchmark.store.results import SETTING, measure_columns
 
@@ -25,8 +25,8 @@ def points(runs: Any) -> Any:
         | {name: point[name] for name in ("step", "value", "score")}
         | {score: point.get(score, point["score"])}
         | {
-            unused_name(measures.get(name, name), ("step", "checkpoint")): mean
-            for name, mean in point["measures"].items()
+            unused_name(measures.get(name, name), ("step", "checkpoint")): total
+            for name, total in point["measures"].items()
         }
         | {key: run[key] for key in ("problem", "track")}
         for run in runs.dropna(subset="curve").to_dict("records")
@@ -35,28 +35,28 @@ def points(runs: Any) -> Any:
     return pd.DataFrame(rows)
 
 
-def plot(found: Any, look: Styles, scale: Scale) -> Figure | None:
+def plot(found: Any, look: Styles, scale: Scale, width: float | None = None) -> Figure:
     """Each agent's mean score against its steps, in each setting.
 
-    Seeds may differ in their steps, so the k-th checkpoints of all seeds make one point.
+    Seeds may differ in their steps, so the k-th checkpoints of all seeds make one point. With a
+    `width` in inches it is for a paper.
     """
-    if found.empty:
-        return None
-    groups = list(found.groupby("setting", sort=False))[:MOST_PANELS]
-    figure, axes = panels(len(groups), 3.4 if len(groups) < 3 else 2.5)
+    groups = list(found.groupby("setting", sort=False))[: None if width else MOST_PANELS]
+    height = 1.8 if width else 3.4 if len(groups) < 3 else 2.5
+    figure, axes = panels(len(groups), height, width=width)
     for panel, (setting, own) in zip(axes, groups, strict=True):
         means = list[float]()
         for agent, line in own.groupby("agent", sort=False):
             by_point = line.groupby("checkpoint")
             steps = by_point["step"].mean()
-            intervals = [with_interval(scores) for _, scores in by_point[scale.column]]
+            intervals = [mean(scores) for _, scores in by_point[scale.column]]
             score, *ends = zip(*intervals, strict=True)
             panel.plot(steps, score, ms=3, label=agent, **look[agent])
             panel.fill_between(steps, *ends, color=look[agent]["color"], alpha=0.13, lw=0)
             means += score
         bottom, top = panel.get_ylim()  # a band over few seeds may be far wider than the lines
         panel.set_ylim(max(bottom, min(means) - 25), min(top, max(means) + 25))
-        panel.set(title=panel_title(setting), xlabel="steps", xlim=(0, None))
+        panel.set(title=panel_title(setting, 22 if width else 30), xlabel="steps", xlim=(0, None))
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
-    figure.supylabel(scale.label, size=9)
+    figure.supylabel(scale.label, size="medium")
     return add_legend(figure, band="95% interval" if found["seed"].nunique() > 1 else "")

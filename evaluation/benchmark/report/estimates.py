@@ -17,7 +17,8 @@ _FIGURES += ["true_score", "effective_size", "noted"]
 def _row(run: dict[str, Any], found: dict[str, Any] | None, truth: float) -> dict[str, Any]:
     found = found or {}
     value, ends = found.get("value"), found.get("interval", (None, None))
-    figures = np.array([value, *ends, truth, *in_points([value, truth], run)], float).tolist()
+    scores = in_points([value, truth], run["random_value"], run["oracle_value"])
+    figures = np.array([value, *ends, truth, *scores], float).tolist()
     figures += [found.get("size", 0.0), found.get("noted", True)]
     return {key: run[key] for key in (*_RUN, *_PLACE)} | dict(zip(_FIGURES, figures, strict=True))
 

@@ -1,30 +1,37 @@
-"""A sheet as a file for a paper: a table with errors, or a heat map."""
+"""A sheet as a file for a paper: a table with errors, or a figure."""
 
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.pages import latex
-from stagewise.core.pages.page import plot_style, save_figure
-from stagewise.core.pages.tables import Table
+from stagewise.core.pages.page import plot_style, require_drawable, save_figure
+from stagewise.core.pages.tables import Table, escaped
 from stagewise.core.utilities.files import write_csv, write_text
-from stagewise.evaluation.benchmark.report.heat_map import heat_map
-from stagewise.evaluation.benchmark.report.layout import Layout
-from stagewise.evaluation.benchmark.report.sheets import AGGREGATE, Sheet
+from stagewise.core.utilities.text import one_line
+from stagewise.evaluation.benchmark.records.names import seed_words
+from stagewise.evaluation.benchmark.report.figures import figure_of
+from stagewise.evaluation.benchmark.report.layout import ErrorKind, FigureKind, Layout
+from stagewise.evaluation.benchmark.report.sheets import AGGREGATE, GAP_WORDS, Sheet
 
 _TEXT_HEIGHT = 9  # inches
-_ERRORS = {
-    "se": "its standard error",
-    "sd": "the standard deviation",
-    "ci": "half the width of its 95% interval",
+FIGURES = (".pdf", ".png", ".svg")
+_FORMS = {
+    "se": "with its standard error",
+    "sd": "with the standard deviation",
+    "ci": "with half the width of its 95% interval",
+    "heatmap": "by problem and over all. Lines are 95% intervals, as far as their axis goes",
+    "intervals": "with its 95% interval",
+    "curves": "at each checkpoint. Bands are 95% intervals",
 }
 
 
-def export(sheet: Sheet, path: Path, layout: Layout) -> None:
+def export(sheet: Sheet, path: Path, layout: Layout, notes: Sequence[str] = ()) -> None:
     """`write_sheet`, with a warning if what it wrote cannot fit on a page."""
-    width, height = write_sheet(sheet, path, layout) or (0, 0)
+    width, height = write_sheet(sheet, path, layout, notes) or (0, 0)
     if width > layout.width + 0.01 or height > _TEXT_HEIGHT:
         warnings.warn(
             f"{path} needs about {width:.1f} by {height:.1f} inches, more than a page has. "
@@ -33,19 +40,29 @@ def export(sheet: Sheet, path: Path, layout: Layout) -> None:
         )
 
 
-def write_sheet(sheet: Sheet, path: Path, layout: Layout) -> tuple[float, float] | None:
-    """In the format that the path's suffix names. It returns any size, in inches."""
+def write_sheet(
+    sheet: Sheet, path: Path, layout: Layout, notes: Sequence[str] = ()
+) -> tuple[float, float] | None:
+    """In the format that the path's suffix names. It returns any size, in inches.
+
+    A table has its caption and the `notes` on what was ranked as a comment.
+    """
+    about = " ".join([caption(sheet, layout.error), *notes])
     match path.suffix.lower():
-        case ".pdf" | ".png" | ".svg":
-            with plot_style():
-                save_figure(figure := heat_map(sheet, layout.transpose, layout.width), path)
+        case suffix if suffix in FIGURES:
+            for name in [*sheet.entrants, *sheet.problems] if layout.math else ():
+                require_drawable(name)
+            with plot_style(for_paper=True, math=layout.math):
+                save_figure(figure := figure_of(sheet, layout), path)
             return figure.get_figwidth(), figure.get_figheight()
         case ".tex":
-            table, comment = table_of(sheet, layout), latex.comment(caption(sheet, layout))
-            write_text(path, comment + latex.tabular(table, layout.width))
+            table = table_of(sheet, layout)
+            write_text(path, latex.comment(about) + latex.tabular(table, layout.width))
             return latex.size(table, layout.width)
         case ".md":
-            write_text(path, table_of(sheet, layout).markdown())
+            write_text(
+                path, f"{table_of(sheet, layout).markdown()}\n<!-- {escaped(one_line(about))} -->\n"
+            )
         case ".csv":
             _write_numbers(sheet, path, layout)
         case _:
@@ -56,12 +73,18 @@ def write_sheet(sheet: Sheet, path: Path, layout: Layout) -> tuple[float, float]
     return None
 
 
-def caption(sheet: Sheet, layout: Layout) -> str:
-    """What a sheet's table holds."""
-    return (
-        f"The mean {sheet.metric.title} over seeds, with {_ERRORS[layout.error]}. The best is in "
-        f"bold. {sheet.metric.counting}"
-    )
+def caption(sheet: Sheet, form: ErrorKind | FigureKind) -> str:
+    """What a sheet shows as a kind of figure, or as a table with a kind of error."""
+    said = [f"The mean {sheet.metric.title} over {seed_words(sheet.seeds)}, {_FORMS[form]}."]
+    if form == "curves":
+        return said[0]
+    if form != "intervals":
+        said.append("The best is in bold.")
+    said.append(sheet.metric.counting)
+    said += [f'"{word}" means {gap}.' for gap, word in GAP_WORDS.items() if word in sheet.gaps]
+    if form in ("heatmap", "intervals") and not sheet.competing.all():
+        said.append("Reference policies are grey.")
+    return " ".join(filter(None, said))
 
 
 def table_of(sheet: Sheet, layout: Layout) -> Table:
@@ -81,6 +104,7 @@ def table_of(sheet: Sheet, layout: Layout) -> Table:
         numeric=[False] + [True] * len(columns),
         bold=frozenset((row, column + 1) for row, column in np.argwhere(best).tolist()),
         summed_up=layout.transpose,
+        math=layout.math,
     )
 
 

@@ -12,7 +12,7 @@ from stagewise.core.pages.page import Section
 from stagewise.core.utilities.files import write_csv
 from stagewise.evaluation.benchmark.rank.standings import Standings
 from stagewise.evaluation.benchmark.records.briefs import Brief
-from stagewise.evaluation.benchmark.records.plans import NOT_APPLICABLE
+from stagewise.evaluation.benchmark.records.run import NOT_APPLICABLE
 from stagewise.evaluation.benchmark.report import statistics
 from stagewise.evaluation.benchmark.report.cautions import cautions
 
@@ -29,7 +29,7 @@ def clear(folder: Path) -> None:
     """Remove an earlier report's tables and plots, which may be of other seeds."""
     for path in [*folder.glob("tables/*"), *folder.glob("plots/*")]:
         if _OUR_FILES.fullmatch(path.name):
-            path.unlink(missing_ok=True)  # another process may be writing the report too
+            path.unlink(missing_ok=True)
 
 
 def write_runs(table: Any, path: Path) -> None:
@@ -41,26 +41,42 @@ def write_runs(table: Any, path: Path) -> None:
 
 
 def troubles(standings: Standings, stale: Sequence[str]) -> list[Section]:
-    """The failures, the warnings and the refusals."""
+    """What to know of the ranking, the failures and the warnings."""
     runs, kind, sections = standings.runs, standings.criterion.entrant, []
     named = {"agent": kind}
+    if standings.notes:
+        title = (
+            "Not the standard ranking"
+            if standings.header.leaderboard and standings.departures
+            else "Notes"
+        )
+        sections.append(Section(title, points=standings.notes, warning=True))
     if len(failed := runs[runs["status"] == "failed"]):
         text = "They have no figures of their own. The same command tries them again."
         sections.append(Section(f"{len(failed)} of {len(runs)} runs failed", text, warning=True))
         shown = failed[["agent", "track", "problem", "seed", "error"]]
         sections[-1].add_table("Failures", shown.rename(columns=named))
-    points = [f"Some runs of {label} used code that has changed since." for label in stale]
+    points = [
+        f"Some runs of {label} used code that has changed since, or such a file." for label in stale
+    ]
     points += cautions(standings)
     warned = statistics.count_warnings(runs).rename(columns=named)
     if len(warned) or points:
         sections.append(Section("Warnings", points=points, warning=True))
         sections[-1].add_table("What the runs warned of", warned, folded=len(warned) > 8)
-    if len(unfit := runs[runs["status"] == NOT_APPLICABLE]):
-        sections.append(Section("Not applicable", f"These {kind}s cannot take these problems."))
-        reasons = unfit[["agent", "problem", "error"]].drop_duplicates(["agent", "problem"])
-        reasons = reasons.rename(columns=named | {"error": "reason"})
-        sections[-1].add_table("Reasons", reasons, folded=bool(unfit["stored"].all()))
     return sections
+
+
+def refusals(standings: Standings) -> list[Section]:
+    """Why some runs were not applicable, if any were."""
+    runs, kind = standings.runs, standings.criterion.entrant
+    if (unfit := runs[runs["status"] == NOT_APPLICABLE]).empty:
+        return []
+    section = Section("Not applicable", f"These {kind}s cannot take these problems.")
+    reasons = unfit[["agent", "problem", "error"]].drop_duplicates(["agent", "problem"])
+    reasons = reasons.rename(columns={"agent": kind, "error": "reason"})
+    section.add_table("Reasons", reasons, folded=bool(unfit["stored"].all()))
+    return [section]
 
 
 def problems(standings: Standings) -> Section:
@@ -74,10 +90,10 @@ def problems(standings: Standings) -> Section:
             {
                 "problem": problem,
                 "question": brief.question or None,
-                "scenario": cell["scenario"],
-                "stages": cell["horizon"] or _span(horizons),
-                "patients": cell["patients"],
-                "behavior": cell["behavior"],
+                "scenario": cell.scenario,
+                "stages": cell.horizon or _span(horizons),
+                "patients": cell.patients,
+                "behavior": cell.behavior,
                 "feedback": " and ".join(feedback) or None,
                 "other settings": own["changes"].iloc[0] or None,
                 "tags": ", ".join(brief.tags) or None,
@@ -102,17 +118,19 @@ def _span(horizons: pd.Series) -> str | None:
 def configuration(standings: Standings) -> Section:
     """The options and versions."""
     header, runs = standings.header, standings.runs
-    entrants = [*header["agents"].items(), *header.get("estimator_settings", {}).items()]
-    points = [
-        f"{label}: {one['agent']} {json.dumps(one['options']) if one['options'] else ''}"
-        for label, one in entrants
-        if one["options"] or one["agent"] != label
-    ]
+    points = []
+    for label, entry in [*header.agents.items(), *header.estimator_settings.items()]:
+        if entry.options or entry.agent != label:
+            points.append(
+                f"{label}: {entry.agent} {json.dumps(entry.options) if entry.options else ''}"
+            )
+        points += [
+            f"{label}, on {k}: {json.dumps(options)}" for k, options in entry.by_problem.items()
+        ]
     points.append(f"Devices: {', '.join(sorted(set(runs['device'])))}.")
     for stored, own in runs.groupby("stored"):
-        used = list(own["versions"].dropna())
-        if own["versions"].isna().any():  # format 1 has them for the whole folder only
-            used += header["versions"]
         source = "Stored runs, whose fit times are another machine's: " if stored else ""
-        points += dict.fromkeys(source + ", ".join(map(" ".join, one.items())) for one in used)
+        points += dict.fromkeys(
+            source + ", ".join(map(" ".join, one.items())) for one in own["versions"]
+        )
     return Section("Configuration", "All of it is in study.json, beside this page.", points=points)

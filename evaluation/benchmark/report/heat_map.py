@@ -5,7 +5,6 @@ Everything is placed in points from the top left, so text keeps its size whateve
 
 import functools
 import math
-import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,9 +16,9 @@ from matplotlib.patches import Rectangle
 from matplotlib.textpath import TextToPath
 
 from stagewise.core.pages import TEXT_WIDTH
-from stagewise.core.pages.page import GREY, INK, short
-from stagewise.evaluation.benchmark.rank.intervals import with_interval
-from stagewise.evaluation.benchmark.report.sheets import AGGREGATE, GAP_WORDS, Sheet
+from stagewise.core.pages.page import GREY, INK, is_math, short
+from stagewise.evaluation.benchmark.rank import intervals
+from stagewise.evaluation.benchmark.report.sheets import AGGREGATE, Sheet
 
 _COLOURS = colormaps["YlGnBu"].with_extremes(under="#f6c9b8", bad="#e4e4e4")
 _DARKEST, _WHITE_TEXT_FROM = 0.92, 0.58  # shares of the colour map, and of the scale
@@ -146,7 +145,7 @@ class _HeatMap:
         return bottom + 2 * _MARGIN
 
     def _key(self, top: float) -> float:
-        """What each colour and mark means. It returns the figure's height."""
+        """What each colour means. It returns the figure's height."""
         sheet, metric = self._sheet, self._sheet.metric
         x, y = _MARGIN, top + _ROW / 2
         self._text(x, y, start := f"{metric.title}: {self._worst:g}", ha="left")
@@ -167,25 +166,7 @@ class _HeatMap:
             self._axes.add_patch(Rectangle((x, y - 3.5), 7, 7, color=colour, lw=0))
             self._text(x + 10, y, meaning, ha="left")
             x += 10 + _text_width(meaning) + 3 * _MARGIN
-        words = " ".join(self._sentences())
-        per_line = int(len(words) * (self._width - 2 * _MARGIN) / _text_width(words))
-        for line in textwrap.wrap(words, per_line):
-            y += 0.9 * _ROW
-            self._text(_MARGIN, y + 2, line, ha="left")
         return y + _ROW
-
-    def _sentences(self) -> list[str]:
-        sheet, found = self._sheet, ["The best is in bold."]
-        if any(len(row[-1]) > 1 for row in sheet.samples):
-            found.append("Lines are 95% intervals over seeds, as far as their axis goes.")
-        found += filter(None, [sheet.metric.counting])
-        used = {word: gap for gap, word in GAP_WORDS.items() if word in sheet.gaps}
-        found += [f'"{word}" means {gap}.' for word, gap in used.items()]
-        if not sheet.competing.all():
-            found.append("Grey names are reference policies.")
-        if self._colours:
-            found.append("Coloured names were run here.")
-        return found
 
     def _share(self, values: Any) -> Any:
         """How far along the scale, as shown: 0 at its worst end, and 1 at its best."""
@@ -194,7 +175,7 @@ class _HeatMap:
     def _along_strip(self, entrant: int) -> Any:
         """An entrant's aggregate and the ends of its interval, in points along their axis."""
         low, high = sorted((self._worst, self._best))
-        ends = with_interval(self._sheet.samples[entrant][-1])[1:]
+        ends = intervals.mean(self._sheet.samples[entrant][-1])[1:]
         mean = self._sheet.means[entrant, -1]
         values = np.array([mean, *ends]) if not np.isnan(mean) else np.full(3, np.nan)
         return _STRIP * ((values - low) / (high - low)).clip(0, 1)
@@ -228,8 +209,12 @@ class _HeatMap:
         self._axes.text(x, y, text, **usual | look)
 
 
-@functools.lru_cache(maxsize=4096)
 def _text_width(text: str) -> float:
     """In points, with some room for a bold or a wider face."""
+    return _measured(text, is_math(text))
+
+
+@functools.lru_cache(maxsize=4096)
+def _measured(text: str, is_math: bool) -> float:
     font = FontProperties(size=_POINTS)
-    return 1.08 * TextToPath().get_text_width_height_descent(text, font, ismath=False)[0]
+    return 1.08 * TextToPath().get_text_width_height_descent(text, font, ismath=is_math)[0]

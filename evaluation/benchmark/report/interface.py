@@ -9,7 +9,7 @@ from pathlib import Path
 
 from stagewise.core.pages import TEXT_WIDTH
 from stagewise.core.utilities.files import PathLike
-from stagewise.evaluation.benchmark.report.layout import ErrorKind, Layout
+from stagewise.evaluation.benchmark.report.layout import ErrorKind, FigureKind, Layout
 
 Names = Iterable[str] | Mapping[str, str]
 
@@ -17,11 +17,11 @@ Names = Iterable[str] | Mapping[str, str]
 def write_report(folder: PathLike, seeds: Iterable[int] | None = None) -> Path:
     """Write a result folder's report.html, results.csv, tables and plots, and return the first.
 
-    It runs nothing, and ranks whatever is there. A warning names any tasks that are missing.
+    It runs nothing, and ranks whatever is there. Warnings say what is missing or left out.
 
     Args:
         folder: a result folder, from `benchmark` or `Task.submit`.
-        seeds: the seeds to keep to. By default those of the study or leaderboard.
+        seeds: the seeds to keep to. By default all that studies ran in it, but for tuning ones.
     """
     from stagewise.evaluation.benchmark.report.study import write_folder
 
@@ -42,6 +42,8 @@ def export_results(
     width: float = TEXT_WIDTH,
     track: str | None = None,
     seeds: Iterable[int] | None = None,
+    figure: FigureKind = "heatmap",
+    math: bool = False,
 ) -> Path:
     """Write a table or a figure of agents by problems, for a paper, and return its path.
 
@@ -63,15 +65,21 @@ def export_results(
         width: the page's text width, in inches. Include the file unscaled, and no text is below 7
             points.
         track: the track to show. It is needed only if the agents are on several offline ones.
-        seeds: the seeds to keep to. By default those of the study or leaderboard.
+        seeds: the seeds to keep to. By default all that studies ran in it, but for tuning ones.
+        figure: what a figure is: a `heatmap`, a panel of `intervals` for each problem, or each
+            problem's learning `curves`. None has a caption in it.
+        math: whether what stands between two dollar signs in a name is LaTeX mathematics. By
+            default a name is text.
     """
     from stagewise.evaluation.benchmark.rank.standings import Standings
     from stagewise.evaluation.benchmark.report.exports import export
     from stagewise.evaluation.benchmark.report.sheets import chosen_sheet
 
-    layout = Layout(transpose=transpose, error=error, digits=digits, width=width)
+    layout = Layout(
+        transpose=transpose, error=error, digits=digits, width=width, figure=figure, math=math
+    )
     standings = Standings(folder, seeds)
-    export(chosen_sheet(standings, agents, problems, track), Path(out), layout)
+    export(chosen_sheet(standings, agents, problems, track), Path(out), layout, standings.notes)
     for note in standings.notes:
         warnings.warn(note, stacklevel=2)
     return Path(out)

@@ -12,8 +12,10 @@ _MOST_SHOWN = 3  # estimators whose estimates are plotted
 _SHOWN_SCORES = (-60, 160)
 
 
-def sections(standings: Standings, shown: dict[str, list[str]], look: Styles) -> list[Section]:
-    """For each track in `shown`, which has its leading estimators. It saves the files."""
+def sections(
+    standings: Standings, shown: dict[str, list[str]], look: Styles
+) -> tuple[list[Section], list[Section]]:
+    """The result of each track in `shown`, which has its leaders, and no further details."""
     runs, found = standings.runs, []
     points = estimates.of_ladders(runs)
     frame.write_runs(points, standings.folder / "estimates.csv")
@@ -39,7 +41,7 @@ def sections(standings: Standings, shown: dict[str, list[str]], look: Styles) ->
         figure = _scatter(rows, {label: look[label] for label in drawn})
         section.add_plot(caption, figure, standings.folder / "plots" / f"{track}-estimators")
         found.append(section)
-    return found
+    return found, []
 
 
 def _scatter(points: pd.DataFrame, look: Styles) -> Figure | None:

@@ -5,11 +5,13 @@ from pathlib import Path
 import pandas as pd
 
 from stagewise.core.pages.page import Section, Styles, write_table
+from stagewise.evaluation.benchmark.plan.criteria import Metric
 from stagewise.evaluation.benchmark.rank import breakdown
 from stagewise.evaluation.benchmark.rank.pairs import all_pairs
 from stagewise.evaluation.benchmark.rank.ranking import Ranking
-from stagewise.evaluation.benchmark.rank.standings import Standings, seed_words
-from stagewise.evaluation.benchmark.report.exports import write_sheet
+from stagewise.evaluation.benchmark.rank.standings import Standings
+from stagewise.evaluation.benchmark.records.names import seed_words
+from stagewise.evaluation.benchmark.report.exports import caption, write_sheet
 from stagewise.evaluation.benchmark.report.heat_map import heat_map
 from stagewise.evaluation.benchmark.report.layout import Layout
 from stagewise.evaluation.benchmark.report.sheets import Sheet
@@ -22,40 +24,52 @@ _HEADROOM = (
 )
 
 
-def section(track: str, standings: Standings, look: Styles) -> Section:
-    """Its tables and pictures are also saved in the folder."""
+def result(track: str, standings: Standings, look: Styles) -> Section:
+    """The ranking as a picture."""
     ranking, criterion = standings.rankings[track], standings.criterion
-    own = [label for label in standings.own if label in ranking.entrants]
     found = Section(
         f"Leaderboard: {track}",
         f"{criterion.explanation} The aggregate is the mean over the problems, at "
-        f"{seed_words(ranking.seeds)}. {criterion.counting} So an {criterion.entrant} gains "
-        "nothing by leaving a problem out.",
+        f"{seed_words(ranking.seeds)}. {criterion.counting}",
     )
+    _add_heat_map(found, track, standings, look, criterion)
+    return found
+
+
+def _add_heat_map(
+    section: Section, track: str, standings: Standings, look: Styles, metric: Metric
+) -> None:
+    ranking = standings.rankings[track]
+    sheet, own = Sheet.of(ranking, metric), set(standings.own) & set(ranking.entrants)
     colours = {label: look[label]["color"] for label in own if label in look}
-    for metric in criterion.metrics:
-        if metric.scale:
-            name = "leaderboard" if metric is criterion else f"leaderboard-{metric.column}"
-            found.add_plot(
-                f"The mean {metric.title} on each problem, and over them all.",
-                heat_map(Sheet.of(ranking, metric), width=_SCREEN_WIDTH, colours=colours),
-                standings.folder / "plots" / f"{track}-{name}",
-            )
-    tables = save_tables(track, standings)
-    found.add_table(
-        f"The aggregate, and each {criterion.entrant}'s worst problem",
-        ranking.table,
-        digits=ranking.digits,
+    name = "leaderboard" if metric is ranking.criterion else f"leaderboard-{metric.column}"
+    section.add_plot(
+        caption(sheet, "heatmap") + (" Your own names are in colour." if colours else ""),
+        heat_map(sheet, width=_SCREEN_WIDTH, colours=colours),
+        standings.folder / "plots" / f"{track}-{name}",
     )
+
+
+def details(track: str, standings: Standings, look: Styles) -> Section:
+    """Its tables and pictures are also saved in the folder."""
+    ranking, criterion = standings.rankings[track], standings.criterion
+    own = [label for label in standings.own if label in ranking.entrants]
+    found, tables = Section(f"The ranking in full: {track}"), save_tables(track, standings)
+    for metric in (metric for metric in criterion.companions if metric.scale):
+        _add_heat_map(found, track, standings, look, metric)
+    about = f"The aggregate, and each {criterion.entrant}'s worst problem"
+    if "worse_than_log" in ranking.table:
+        about += ". Worse than log is the share of its policies that the log's own policy beat"
+    found.add_table(about, ranking.table, digits=ranking.digits)
     captions = {
         "tags": f"The aggregate over the problems of each tag. {criterion.counting}".strip(" ."),
         "headroom": _HEADROOM.format(best=criterion.worst_and_best[1]),
         "harms": f"Each {criterion.title}, and beside it the harm per 100 patients",
         "scores": "The means on each problem, as in the picture",
     }
-    for name, caption in captions.items():
+    for name, about in captions.items():
         table = tables[name]
-        found.add_table(caption, table, folded=name == "scores", digits=_digits(ranking, table))
+        found.add_table(about, table, folded=name == "scores", digits=_digits(ranking, table))
     pairs = tables["pairs"]
     found.add_table(
         "Pairs of aggregates: how much better the first is, the paired t-test over seeds, and the "
@@ -97,7 +111,7 @@ def save_tables(track: str, standings: Standings) -> dict[str, pd.DataFrame]:
     write_table(ranking.table, folder / f"{track}-leaderboard", ranking.digits)
     sheet = Sheet.of(ranking)
     for suffix in (".tex", ".md", ".csv"):
-        write_sheet(sheet, Path(folder, f"{track}-results{suffix}"), Layout())
+        write_sheet(sheet, Path(folder, f"{track}-results{suffix}"), Layout(), standings.notes)
     return tables
 
 

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from stagewise.core.pages.page import GREY, INK, Styles, add_legend, panel_title, panels
 from stagewise.core.utilities.arrays import Array
 from stagewise.evaluation.benchmark.rank.intervals import interval_columns
-from stagewise.evaluation.benchmark.records.cell import as_scored, has_limit
 from stagewise.evaluation.benchmark.report.plots import MOST_PANELS
 
 TEXT = (
@@ -23,9 +22,10 @@ DIGITS = {"cost": 3}
 
 def summarise(runs: Any) -> Any:
     """A row for each track, setting with a limit, and agent."""
-    limited, rows = runs[runs["cell"].map(has_limit) & (runs["status"] == "ok")], []
+    is_limited = runs["cell"].map(lambda cell: bool(cell.limit))
+    limited, rows = runs[is_limited & (runs["status"] == "ok")], []
     for (track, setting, agent), own in limited.groupby(["track", "setting", "agent"], sort=False):
-        ((measure, bound),) = as_scored(own["cell"].iloc[0])["limit"].items()
+        ((measure, bound),) = own["cell"].iloc[0].limit.items()
         rows.append(
             {"track": track, "setting": setting, "agent": agent, "measure": measure, "limit": bound}
             | interval_columns("cost", own["cost"])

@@ -32,7 +32,7 @@ def section(track: str, standings: Standings, look: Styles) -> Section:
     if sum(bool(contenders(standings, one)) for one in standings.rankings) > 1:
         title += f": {track}"
     found = Section(title, criterion.explanation)
-    if standings.departures:
+    if standings.header.leaderboard and standings.departures:
         found.text += " This is not the standard ranking; the reasons are below."
     found.points = [verdict(ranking, label, own) for label in own]
     found.add_plot(
@@ -53,7 +53,7 @@ def verdict(ranking: Ranking, label: str, own: list[str]) -> str:
     """An entrant's place, and its distance from the best other one and from the best baseline."""
     tasks, said = ranking.counted[label].dropna().index, label
     if tasks.empty:
-        return f"{label} has no run on the tasks that are ranked."
+        return f"{label} has no scored run on the tasks that are ranked."
     if len(tasks) < len(ranking.counted):
         some = "one task" if len(tasks) == 1 else f"{len(tasks)} tasks"
         ranking, said = ranking.within(tasks), f"On the {some} that it has, {label}"
@@ -68,12 +68,14 @@ def verdict(ranking: Ranking, label: str, own: list[str]) -> str:
         bound = criterion.bounds[0 if criterion.higher_is_better else 1]
         moved = "raised" if criterion.higher_is_better else "lowered"
         said += f" In that, {beyond} of its {len(tasks)} runs had to be {moved} to {bound:g}."
+    if row.get("worse_than_log", 0) > 0:
+        said += f" The log's own policy did better in {row['worse_than_log']:.0%} of its runs."
     others = [one for one in table.index if one not in own]
     baselines = [one for one in others if one in agents_with(origin="baseline")]
     roles = dict.fromkeys(others[:1], "the best of the others")
     roles |= dict.fromkeys(baselines[:1], "the best baseline")
     for other, role in roles.items():
-        pair = paired(ranking, label, other)
+        (pair,) = paired(ranking, [(label, other)]).to_dict("records")
         side = "ahead of" if pair["difference"] >= 0 else "behind"
         test = "" if pd.isna(pair["p_value"]) else f" (p = {pair['p_value']:.2g})"
         said += f" It is {abs(pair['difference']):.{digits}f} {side} {other}, {role}{test}."

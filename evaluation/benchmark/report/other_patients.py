@@ -25,7 +25,7 @@ def summarise(runs: Any) -> Any:
     for (track, setting, agent), own in moved.groupby(["track", "setting", "agent"], sort=False):
         home = pd.DataFrame(list(own["at_home"]), own.index)
         home["floor_score"] = own["home_floor_score"]
-        away = ", ".join(assignment(*pair) for pair in own["cell"].iloc[0]["scored_on"].items())
+        away = ", ".join(assignment(*pair) for pair in own["cell"].iloc[0].scored_on.items())
         for kind, figures in ((_HOME, home), (away, own)):
             means = pd.DataFrame(list(figures["measures"])).mean()
             rows.append(

@@ -30,7 +30,7 @@ def values(runs: Any, summary: Any, look: Styles) -> Figure:
     cells = {
         row.setting: flat_cell(row.cell) for row in runs.drop_duplicates("setting").itertuples()
     }
-    keys = dict.fromkeys(key for cell in runs["cell"] for key in cell)
+    keys = dict.fromkeys(key for cell in runs["cell"].unique() for key in cell.table)
     varying = [key for key in keys if len({str(cell.get(key)) for cell in cells.values()}) > 1]
     x = next((key for key in _AXES if key in varying), "")
     others = [key for key in varying if key != x]

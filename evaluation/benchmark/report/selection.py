@@ -7,18 +7,19 @@ import pandas as pd
 
 from stagewise.core.pages.page import Section
 from stagewise.evaluation.benchmark.rank.intervals import interval_columns
+from stagewise.evaluation.benchmark.records.header import Entry
 from stagewise.evaluation.benchmark.records.ladder_scores import ranks
 
 _KEYS = ["track", "sweep", "estimator"]
 _ALL = "all settings"
 
 
-def choices(runs: Any, header: dict[str, Any]) -> Any:
+def choices(runs: Any, entries: dict[str, Entry]) -> Any:
     """A row for each sweep, cell, seed and estimator, among the settings whose runs succeeded.
 
     Where estimates tie or are missing, the scores are means over the tied settings.
     """
-    sweeps = {label: agent.get("sweep") for label, agent in header["agents"].items()}
+    sweeps = {label: entry.sweep or None for label, entry in entries.items()}
     runs = runs.assign(sweep=runs["agent"].map(sweeps)).dropna(subset=["sweep", "estimates"])
     rows, keys = [], ["track", "sweep", "setting", "seed"]
     for (track, sweep, setting, seed), own in runs.groupby(keys, sort=False):

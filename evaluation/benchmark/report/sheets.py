@@ -13,14 +13,20 @@ from stagewise.core.utilities.options import check
 from stagewise.core.utilities.text import one_line
 from stagewise.evaluation.benchmark.plan.criteria import Criterion, Metric
 from stagewise.evaluation.benchmark.plan.plain import listed, plain
-from stagewise.evaluation.benchmark.rank.intervals import with_interval
-from stagewise.evaluation.benchmark.rank.ranking import Ranking, by_seed
+from stagewise.evaluation.benchmark.rank.intervals import mean
+from stagewise.evaluation.benchmark.rank.ranking import (
+    NO_SCORE,
+    NOT_RUN,
+    Ranking,
+    by_seed,
+    tasks_of,
+)
 from stagewise.evaluation.benchmark.rank.standings import Standings
 from stagewise.evaluation.benchmark.records.briefs import chosen_problems
-from stagewise.evaluation.benchmark.records.plans import NOT_APPLICABLE
+from stagewise.evaluation.benchmark.records.run import NOT_APPLICABLE
 
 AGGREGATE = "aggregate"
-GAP_WORDS = {NOT_APPLICABLE: "n/a", "failed": "fail", "not run": "-"}
+GAP_WORDS = {NOT_APPLICABLE: "n/a", "failed": "fail", NO_SCORE: "none", NOT_RUN: "-"}
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,8 @@ class Sheet:
         metric: what the figures are of.
         kind: `agent` or `estimator`.
         entrants, problems: the names to show.
+        seeds: those that it rests on.
+        runs: its runs, under the names to show.
         competing: `[entrants]` whether each can be the best. A reference policy cannot.
         means: over seeds; NaN at a gap.
         samples: in nested lists of that shape, each seed's figure.
@@ -41,6 +49,8 @@ class Sheet:
     kind: str
     entrants: list[str]
     problems: list[str]
+    seeds: list[int]
+    runs: pd.DataFrame
     competing: Any
     means: Array
     samples: list[list[Array]]
@@ -61,20 +71,26 @@ class Sheet:
         rows, columns = list(entrants), list(problems)
         aggregates = ranking.table.set_index(kind).loc[rows, metric.column].to_numpy(float)
         means = np.column_stack([ranking.means(metric).loc[rows, columns], aggregates])
-        samples = []
-        for label in rows:
+        samples, overall = [], by_seed(ranking.counted[rows])
+        for label, own_overall in zip(rows, overall, strict=True):
             figures = ranking.figures[metric.column][label].unstack("seed").loc[columns].to_numpy()
-            overall = (
-                by_seed(ranking.counted[label]) if isinstance(metric, Criterion) else np.empty(0)
-            )
-            samples.append([*(own[~np.isnan(own)] for own in figures), overall])
+            figures = [*figures, own_overall if isinstance(metric, Criterion) else np.empty(0)]
+            samples.append([own[~np.isnan(own)] for own in figures])
         gaps = ranking.gaps.loc[rows, columns].replace(GAP_WORDS).to_numpy(object)
-        overall_gaps = np.where(np.isnan(aggregates), GAP_WORDS["not run"], "")
+        lacks_runs = (gaps == GAP_WORDS[NOT_RUN]).any(axis=1)
+        why = np.where(lacks_runs, GAP_WORDS[NOT_RUN], GAP_WORDS[NO_SCORE])
+        overall_gaps = np.where(np.isnan(aggregates), why, "")
+        runs = ranking.runs[tasks_of(ranking.runs).isin(ranking.counted.index)]
+        runs = runs[runs["agent"].isin(rows) & runs["problem"].isin(columns)]
         return cls(
             metric=metric,
             kind=kind,
             entrants=list(map(one_line, entrants.values())),
             problems=list(map(one_line, problems.values())),
+            seeds=ranking.seeds,
+            runs=runs.assign(
+                agent=runs["agent"].map(entrants), setting=runs["problem"].map(problems)
+            ),
             competing=np.array([label not in ranking.references for label in rows]),
             means=means,
             samples=samples,
@@ -88,7 +104,7 @@ class Sheet:
 
     def best(self, digits: int) -> Any:
         """Which means are the best of their problem, to the digits that are shown."""
-        shown = [[float(f"{mean:.{digits}f}") for mean in row] for row in self.means]
+        shown = [[float(f"{figure:.{digits}f}") for figure in row] for row in self.means]
         merits = pd.DataFrame(self.metric.sign * np.array(shown))
         return (merits == merits[self.competing].max()).to_numpy() & self.competing[:, None]
 
@@ -97,8 +113,8 @@ def _error(sample: Array, kind: str) -> float:
     if len(sample) < 2:
         return np.nan
     if kind == "ci":
-        mean, _, high = with_interval(sample)
-        return high - mean
+        centre, _, high = mean(sample)
+        return high - centre
     return sample.std(ddof=1) / (np.sqrt(len(sample)) if kind == "se" else 1)
 
 

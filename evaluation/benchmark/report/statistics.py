@@ -7,15 +7,17 @@ import numpy as np
 import pandas as pd
 
 from stagewise.core.utilities.arrays import Array
+from stagewise.evaluation.benchmark.plan.grids import USUAL
 from stagewise.evaluation.benchmark.plan.names import describe, family_settings, flat_cell
 from stagewise.evaluation.benchmark.rank.intervals import interquartile_mean, interval_columns
 from stagewise.evaluation.benchmark.rank.standings import Standings
-from stagewise.evaluation.benchmark.records.cell import canonical, floor_of
-from stagewise.evaluation.benchmark.records.plans import NOT_APPLICABLE
+from stagewise.evaluation.benchmark.records.cell import Cell
+from stagewise.evaluation.benchmark.records.run import NOT_APPLICABLE
 from stagewise.evaluation.benchmark.store.results import measure_columns
 
 _FIGURES = ("value", "accuracy", "distance", "regret", "steps", "forbidden", "fit_seconds")
 _AT_HOME = ("home_value", "home_floor_score")
+_OF_THE_PAPER = USUAL | {"behavior": "match:0.5", "horizon": 10}
 _MOST_VARYING = 3  # keys that a setting's name gives even where they are at the preset's value
 
 
@@ -28,7 +30,7 @@ class Scale(NamedTuple):
 
 def scale_of(runs: Any) -> Scale:
     """That over the floor, if any of the runs' problems names one."""
-    if any(map(floor_of, runs["cell"])):
+    if any(cell.floor for cell in runs["cell"]):
         return Scale("floor_score", "floor score (floor 0, oracle 100)")
     return Scale("score", "score (random 0, oracle 100)")
 
@@ -43,17 +45,16 @@ def name_settings(standings: Standings) -> pd.DataFrame:
 
 def with_differences(runs: pd.DataFrame) -> pd.DataFrame:
     """`runs` with a column `setting`, which names whatever differs between their cells."""
-    cells = {canonical(cell): cell for cell in runs["cell"]}
-    flats = {text: flat_cell(cell) for text, cell in cells.items()}
-    keys = dict.fromkeys(key for cell in cells.values() for key in cell if key != "feedback")
+    flats = {cell: flat_cell(cell) for cell in runs["cell"]}
+    keys = dict.fromkeys(key for cell in flats for key in cell.table if key != "feedback")
     varying = [key for key in keys if len({str(flat.get(key)) for flat in flats.values()}) > 1]
     names = {}
-    for text, cell in cells.items():
-        shown = [key for key in varying if key in cell or len(varying) <= _MOST_VARYING]
+    for cell, flat in flats.items():
+        shown = [key for key in varying if key in cell.table or len(varying) <= _MOST_VARYING]
         shown = shown or ["scenario", "horizon", "patients"]
         shown += [*family_settings(cell), "scored_on"]
-        names[text] = describe(flats[text], dict.fromkeys(shown))
-    return runs.assign(setting=[names[canonical(cell)] for cell in runs["cell"]])
+        names[cell] = describe(flat, dict.fromkeys(shown))
+    return runs.assign(setting=[names[cell] for cell in runs["cell"]])
 
 
 def learners(runs: Any) -> Any:
@@ -74,12 +75,12 @@ def _note(runs: Any) -> str | None:
     return "privileged" if is_privileged(runs).any() else None
 
 
-def _published(cell: dict[str, Any], agent: str, paper: list[dict[str, Any]]) -> dict[str, float]:
+def _published(cell: Cell, agent: str, paper: list[dict[str, Any]]) -> dict[str, float]:
     """The paper's figures, if the cell is one of its settings and nothing else was changed."""
     figures = {}
     for entry in paper:
-        stated = {"scenario": "paper-tables", "behavior": "match:0.5", "feedback": "total"}
-        if flat_cell(stated | entry.get("where", {})) == flat_cell(cell):
+        theirs = Cell.read(_OF_THE_PAPER | entry.get("where", {}))
+        if flat_cell(theirs) == flat_cell(cell):
             for metric in ("value", "accuracy"):
                 if agent in entry.get(metric, {}):
                     figures[f"paper_{metric}"] = entry[metric][agent]

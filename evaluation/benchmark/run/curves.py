@@ -10,8 +10,9 @@ import torch
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import borrowed_global_rng
-from stagewise.evaluation.benchmark.records.figures import in_brief, in_full
+from stagewise.evaluation.benchmark.records.run import Checkpoint
 from stagewise.evaluation.benchmark.run.forks import tell
+from stagewise.evaluation.benchmark.run.scoring import fields_of
 from stagewise.evaluation.rollouts.outcome import Evaluation
 
 _MOST_POINTS = 1000
@@ -22,7 +23,7 @@ class Curve:
 
     def __init__(self, score: Callable[[Any], Evaluation]) -> None:
         self._score = score
-        self.points: list[dict[str, Any]] = []
+        self.points: list[Checkpoint] = []
         self.seconds = 0.0  # spent here, and not on the fit
 
     def add(self, step: int, policy: Any) -> None:
@@ -45,6 +46,6 @@ class Curve:
         except Exception as error:
             warnings.warn(f"A checkpoint was not scored: {error}", stacklevel=1)
         else:
-            self.points.append({"step": int(step)} | in_brief(in_full(found)))
-            tell({"checkpoint": self.points[-1]})
+            self.points.append(Checkpoint.read(fields_of(found) | {"step": int(step)}))
+            tell({"checkpoint": self.points[-1].stated()})
         self.seconds += time.perf_counter() - start

@@ -1,11 +1,10 @@
-"""A run's off-policy estimates: of an agent's policy, or of a whole ladder."""
+"""An estimator's run on a ladder, and the estimates of an agent's policy."""
 
 import copy
 import functools
-import json
+import importlib
 import time
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -17,25 +16,69 @@ from stagewise.core.errors import (
 )
 from stagewise.core.policy import Guarded, Policy
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
+from stagewise.core.utilities.naming import resolve
 from stagewise.evaluation.benchmark.plan import shipping
 from stagewise.evaluation.benchmark.plan.frozen_policies import frozen_policies
 from stagewise.evaluation.benchmark.plan.logs import log_of
-from stagewise.evaluation.benchmark.records.cell import as_shown, canonical, cell_log, simulator_of
-from stagewise.evaluation.benchmark.records.plans import BLIND, RunPlan
+from stagewise.evaluation.benchmark.plan.problems import as_shown, cell_log, signature, simulator_of
+from stagewise.evaluation.benchmark.records.cell import Cell
+from stagewise.evaluation.benchmark.records.names import BLIND
+from stagewise.evaluation.benchmark.records.plans import AgentPlan, EstimatorPlan, Recipe
+from stagewise.evaluation.benchmark.records.run import Estimated, Run, Rung
 from stagewise.evaluation.benchmark.run.decisiveness import decisiveness
 from stagewise.evaluation.benchmark.run.ladder import ladder, matched_ladder
 from stagewise.evaluation.estimators.estimate import BuiltIn
 from stagewise.evaluation.estimators.fitted_log import Memo
-from stagewise.evaluation.estimators.interface import Estimator, with_context
+from stagewise.evaluation.estimators.interface import Estimator, is_built_in, with_context
 from stagewise.evaluation.rollouts.interface import evaluate
 from stagewise.evaluation.rollouts.outcome import Evaluation
 from stagewise.offline_data import Dataset
 
-Record = dict[str, Any]
 _MEMO = Memo()  # the built-in estimators' models, which adjacent runs on one log share
 
 
-def estimates_of(policy: Policy, plan: RunPlan) -> dict[str, Record | None]:
+def load(plan: EstimatorPlan) -> None:
+    """Import the run's estimator."""
+    load_estimator(plan.entrant)
+
+
+def load_estimator(recipe: Recipe) -> None:
+    """Import it, or what a built-in one would import when it is first called."""
+    if recipe.payload:
+        shipping.unpack(recipe.payload)
+    elif is_built_in(recipe.name):
+        for module in ("sklearn.ensemble", "scipy.stats"):
+            importlib.import_module(module)
+    else:
+        resolve("estimator", recipe.name)
+
+
+def run(plan: EstimatorPlan) -> Run:
+    """One estimator on every rung. It meets them in a random order, without their recipes."""
+    cell, seed = plan.cell, plan.seed
+    policies, truths = true_ladder(cell, seed, plan.eval_patients, plan.device, plan.compile)
+    signed = signature(whole := cell_log(cell, seed))
+    data = log_of(whole, cell, seed, plan.log)
+    order = np.random.default_rng(derive_seed(seed, "order", cell.scenario))
+    rungs, start = [Rung(truth=truth.value) for truth in truths], time.perf_counter()
+    with borrowed_global_rng(derive_seed(seed, "estimator")):
+        estimator = _made(plan.entrant, seed)
+        for number in order.permutation(len(policies)):
+            if found := _estimated(estimator, Guarded(policies[number]), data):
+                rungs[number] = rungs[number].replace(**dict(found))
+    return plan.ended(
+        status="ok",
+        ladder=rungs,
+        fit_seconds=time.perf_counter() - start,
+        oracle=truths[0].oracle,
+        oracle_value=truths[0].oracle_value,
+        random_value=truths[0].random_value,
+        horizon=data.horizon,
+        log_signature=signed,
+    )
+
+
+def estimates_of(policy: Policy, plan: AgentPlan) -> dict[str, Estimated | None]:
     """By estimator, from a fresh log with stage rewards; None where there is no estimate."""
     if plan.reference:
         try:
@@ -44,42 +87,24 @@ def estimates_of(policy: Policy, plan: RunPlan) -> dict[str, Record | None]:
             return {}
         policy = Guarded(policy)
     log = cell_log(plan.cell, plan.seed, "estimate")
-    data, found = as_shown(log, plan.cell | {"feedback": "stage"}), dict[str, Record | None]()
+    data, found = as_shown(log, plan.cell.replace(feedback="stage")), {}
     for label, recipe in plan.estimators.items():
         try:
             with borrowed_global_rng(derive_seed(plan.seed, "estimator")):
-                found[label] = _record(_made(**recipe, seed=plan.seed), policy, data)
+                found[label] = _estimated(_made(recipe, plan.seed), policy, data)
         except NotApplicableError as error:
             warnings.warn(str(error), stacklevel=1)
     return found
 
 
-def run_ladder(plan: RunPlan) -> Record:
-    """One estimator on every rung. It meets them in a random order, without their recipes."""
-    rungs, truths = true_ladder(
-        canonical(plan.cell), plan.seed, plan.eval_patients, plan.device, plan.compile
-    )
-    data = log_of(plan.cell, plan.seed, plan.log)
-    order = np.random.default_rng(derive_seed(plan.seed, "order", plan.cell["scenario"]))
-    found, start = [{"truth": truth.value} for truth in truths], time.perf_counter()
-    with borrowed_global_rng(derive_seed(plan.seed, "estimator")):
-        estimator = _made(plan.agent, plan.options, plan.payload, plan.seed)
-        for number in order.permutation(len(rungs)):
-            found[number] |= _record(estimator, Guarded(rungs[number]), data) or {}
-    scale = {name: getattr(truths[0], name) for name in ("oracle_value", "random_value", "oracle")}
-    seconds = time.perf_counter() - start
-    return scale | {"ladder": found, "fit_seconds": seconds, "horizon": data.horizon}
-
-
 @functools.lru_cache(maxsize=2)
 def true_ladder(
-    cell: str, seed: int, patients: int, device: str, compile: bool
+    cell: Cell, seed: int, patients: int, device: str, compile: bool
 ) -> tuple[list[Policy], list[Evaluation]]:
     """A cell's rungs, and their values on the same test patients."""
-    settings, test = json.loads(cell), derive_seed(seed, "evaluate")
-    simulator, frozen = simulator_of(settings, seed), settings.get("frozen_policies")
-    if settings.get("ladder_rungs") == "matched":
-        rungs = matched_ladder(simulator, frozen_policies(frozen) if frozen else ())
+    simulator, test = simulator_of(cell, seed), derive_seed(seed, "evaluate")
+    if cell.ladder_rungs == "matched":
+        rungs = matched_ladder(simulator, frozen_policies(cell.frozen_policies))
     else:
         rungs = ladder(simulator)
     return rungs, [
@@ -87,20 +112,25 @@ def true_ladder(
     ]
 
 
-def _made(name: str, options: dict[str, Any], payload: str, seed: int) -> Estimator:
-    given = copy.deepcopy(shipping.unpack(payload)) if payload else name
-    estimator = with_context(decisiveness if name == BLIND else given, options, seed=seed)
-    if isinstance(estimator, BuiltIn) and not options:
+def _made(recipe: Recipe, seed: int) -> Estimator:
+    given = copy.deepcopy(shipping.unpack(recipe.payload)) if recipe.payload else recipe.name
+    given = decisiveness if recipe.name == BLIND else given
+    estimator = with_context(given, recipe.options, seed=seed)
+    if isinstance(estimator, BuiltIn) and not recipe.options:
         estimator.share(_MEMO)
     return estimator
 
 
-def _record(estimator: Estimator, policy: Policy, data: Dataset) -> Record | None:
+def _estimated(estimator: Estimator, policy: Policy, data: Dataset) -> Estimated | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", PositivityWarning)  # the notes hold it
-            own = estimator(policy, data)
+            found = estimator(policy, data)
     except NoMatchError:
         return None
-    doubts = {"size": own.effective_sample_size, "noted": bool(own.notes)}
-    return {"value": own.value, "interval": own.interval} | doubts
+    return Estimated(
+        value=found.value,
+        interval=list(found.interval),
+        size=found.effective_sample_size,
+        noted=bool(found.notes),
+    )

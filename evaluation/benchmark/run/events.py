@@ -3,9 +3,11 @@
 import dataclasses
 from typing import Any, Literal
 
-from stagewise.evaluation.benchmark.records.cell import Cell
 from stagewise.evaluation.benchmark.records.ladder_scores import score_ladder
 from stagewise.evaluation.benchmark.records.plans import RunPlan
+from stagewise.evaluation.benchmark.records.run import Checkpoint, EstimatorRun, Run
+
+_PLACE = ("seed", "step")  # numbers that are no figures
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,7 +29,7 @@ class Event:
 
     kind: Literal["checkpoint", "run"]
     agent: str
-    cell: Cell
+    cell: dict[str, Any]
     seed: int
     figures: dict[str, float]
     step: int | None = None
@@ -42,21 +44,14 @@ class Event:
         return f"{cell.removeprefix('scenario=')}/{self.agent}/seed-{self.seed}"
 
 
-def event_of(plan: RunPlan, message: dict[str, Any]) -> Event:
-    """From a run's result, or from a point of its curve."""
-    numbers = {k: v for k, v in message.items() if type(v) in (int, float) and k != "step"}
-    figures = message.get("measures", {}) | numbers
-    if "ladder" in message:
-        figures |= score_ladder(message)
-    ended = "status" in message
-    return Event(
-        kind="run" if ended else "checkpoint",
-        agent=plan.label,
-        cell=dict(plan.cell),
-        seed=plan.seed,
-        figures=figures,
-        step=None if ended else message["step"],
-        status=message.get("status", "ok"),
-        error=message.get("error", ""),
-        problem=plan.problem,
-    )
+def event_of(plan: RunPlan, news: Run | Checkpoint) -> Event:
+    """From a run, or from a point of its curve."""
+    fields = news.stated()
+    numbers = {k: v for k, v in fields.items() if type(v) in (int, float) and k not in _PLACE}
+    figures = fields.get("measures", {}) | numbers
+    if isinstance(news, EstimatorRun):
+        figures |= score_ladder(news)
+    place = (plan.label, dict(plan.cell.table), plan.seed)
+    if isinstance(news, Checkpoint):
+        return Event("checkpoint", *place, figures, step=news.step, problem=plan.problem)
+    return Event("run", *place, figures, status=news.status, error=news.error, problem=plan.problem)

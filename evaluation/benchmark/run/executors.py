@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import importlib
-import json
 import queue
 import threading
 import uuid
@@ -11,7 +10,7 @@ from collections.abc import Callable, Generator
 from typing import Any
 
 from stagewise.core.errors import StagewiseError, require
-from stagewise.evaluation.benchmark.records.plans import RunPlan
+from stagewise.evaluation.benchmark.records.plans import RunPlan, read_plan
 from stagewise.evaluation.benchmark.run.process import Worker
 from stagewise.evaluation.benchmark.run.worker import failure
 
@@ -83,7 +82,7 @@ def _run_on_dask_worker(plan: str, study: str, timeout: float | None) -> dict[st
         else:
             children.append(worker := Worker())
     try:
-        return worker.run(RunPlan(*json.loads(plan)), timeout)
+        return worker.run(read_plan(plan), timeout)
     finally:
         timer = threading.Timer(_IDLE_SECONDS, _end_if_idle, (study, worker))
         timer.daemon = True
@@ -129,7 +128,7 @@ def run_on_cluster(plans: list[RunPlan], address: str, timeout: float | None) ->
             """It travels by value and names us only when called, so a scheduler needs only Dask."""
             return importlib.import_module(__name__)._run_on_dask_worker(plan, study, timeout)
 
-        futures = client.map(run, list(map(json.dumps, plans)), pure=False)
+        futures = client.map(run, [plan.as_line() for plan in plans], pure=False)
         cleanup.callback(_release, client, futures, study)
         by_key = {future.key: plan for future, plan in zip(futures, plans, strict=True)}
         for future in distributed.as_completed(futures, loop=client.loop):

@@ -9,7 +9,7 @@ from typing import Any
 import psutil
 import torch
 
-from stagewise.evaluation.benchmark.records.plans import RunPlan
+from stagewise.evaluation.benchmark.records.plans import RunPlan, read_plan
 
 Message = dict[str, Any]
 Answer = Callable[[RunPlan], Iterator[Message]]  # its last message has a `status`
@@ -57,7 +57,7 @@ class Fork:
 
     def ask(self, plan: RunPlan) -> Iterator[Message]:
         """Its messages about one plan."""
-        self._pipe.send_bytes(json.dumps(plan).encode())
+        self._pipe.send_bytes(plan.as_line().encode())
         message: Message = {}
         while "status" not in message:
             yield (message := self._next())
@@ -84,5 +84,5 @@ class Fork:
 def _serve(answer: Answer, pipe: Any) -> None:
     report_to(lambda message: pipe.send_bytes(json.dumps(message).encode()))
     while True:
-        for message in answer(RunPlan(*json.loads(pipe.recv_bytes()))):
+        for message in answer(read_plan(pipe.recv_bytes())):
             tell(message)

@@ -57,7 +57,7 @@ class Worker:
             process = self._start()
         assert process.stdin
         with contextlib.suppress(OSError, ValueError):  # a dead child shows as an empty reply
-            print(json.dumps(plan), file=process.stdin, flush=True)
+            print(plan.as_line(), file=process.stdin, flush=True)
         limit: float | None = _STARTUP_SECONDS
         start = time.monotonic()
         try:

@@ -28,8 +28,8 @@ from stagewise.core.utilities.naming import provided
 from stagewise.core.utilities.text import printable
 from stagewise.core.utilities.tracebacks import own_line
 from stagewise.evaluation.benchmark.plan import shipping
-from stagewise.evaluation.benchmark.records.plans import NOT_APPLICABLE, RunPlan
-from stagewise.evaluation.benchmark.run.agents import load_code, provenance, run_plan, warm_up
+from stagewise.evaluation.benchmark.records.plans import RunPlan, read_plan
+from stagewise.evaluation.benchmark.records.run import NOT_APPLICABLE
 from stagewise.evaluation.benchmark.run.forks import (
     DiedError,
     Fork,
@@ -39,6 +39,7 @@ from stagewise.evaluation.benchmark.run.forks import (
     report_to,
     tell,
 )
+from stagewise.evaluation.benchmark.run.loading import load_code, provenance, run_plan, warm_up
 
 _MOST_WARNINGS = 20  # different ones kept for a run
 _LONGEST = 2000  # characters of an error or a warning
@@ -84,7 +85,7 @@ def serve() -> None:
     threading.Thread(target=listen, daemon=True).start()
     copies, used = dict[str, Fork](), False
     while line := lines.get():
-        plan = RunPlan(*json.loads(line))
+        plan = read_plan(line)
         answer = _outside if plan.code else _built_in
         if has_forks():
             if plan.code not in copies and len(copies) == _MOST_COPIES:
@@ -159,7 +160,7 @@ def _run(plan: RunPlan) -> Iterator[Message]:
         warnings.simplefilter("ignore", ResourceWarning)
         try:
             result |= provenance(plan)
-            result |= json.loads(json.dumps(run_plan(plan))) | {"status": "ok"}
+            result |= run_plan(plan).stated()
         except NotApplicableError as error:
             result |= {"status": NOT_APPLICABLE, "error": _brief(error)}
         except (Exception, SystemExit) as error:

@@ -1,5 +1,6 @@
-"""Stored runs as a table."""
+"""A folder's runs as a table."""
 
+import math
 import warnings
 from collections.abc import Collection, Container, Iterable
 from typing import Any
@@ -8,37 +9,44 @@ from stagewise.core.utilities.files import PathLike, reading
 from stagewise.core.utilities.naming import unused_name
 from stagewise.evaluation.benchmark.plan.names import assignment, problem_names
 from stagewise.evaluation.benchmark.records import ladder_scores
-from stagewise.evaluation.benchmark.records.cell import has_limit, problem_of, tracks_of
-from stagewise.evaluation.benchmark.records.plans import CONTROLS, TUNING_FROM
-from stagewise.evaluation.benchmark.records.run import UNDER_LIMIT
-from stagewise.evaluation.benchmark.records.study import REFERENCES
-from stagewise.evaluation.benchmark.store.folder import Store
-from stagewise.evaluation.benchmark.store.headers import Header
+from stagewise.evaluation.benchmark.records.cell import Table, tracks_of
+from stagewise.evaluation.benchmark.records.header import Header
+from stagewise.evaluation.benchmark.records.names import TUNING_FROM
+from stagewise.evaluation.benchmark.records.run import AgentRun, EstimatorRun, Glance, Run
+from stagewise.evaluation.benchmark.store.folder import Folder
 
 SETTING = ["scenario", "horizon", "patients", "behavior", "feedback"]
-_FIGURES = [
-    *("value", "stderr", "accuracy", "regret", "score", "oracle_value", "random_value"),
-    *("fit_seconds", "steps"),
-]
-COLUMNS = ["agent", *SETTING, "changes", "seed", *_FIGURES, "oracle", "status", "error"]
-_LATER = ["score_stderr", "forbidden"]  # last, so that the other columns keep their places
-_LATEST = ["problem", "track", "submitted"]
-COLUMNS += [*_LATER, "device", "code", "stored", "distance", "privileged", *_LATEST]
-# Without a floor of its own, a problem's is random treatment.
+_RUN = [*SETTING, "changes", "seed"]
 _FLOOR = {
     "floor_value": "random_value",
     "floor_score": "score",
     "floor_score_stderr": "score_stderr",
 }
-COLUMNS += _FLOOR
-_HOME = {"home_value": "value", "home_score": "score", "home_floor_score": "floor_score"}
+COLUMNS = [
+    *("agent", *_RUN, "value", "stderr", "accuracy", "regret", "score", "oracle_value"),
+    *("random_value", "fit_seconds", "steps", "oracle", "status", "error", "score_stderr"),
+    *("forbidden", "device", "code", "stored", "distance", "privileged", "problem", "track"),
+    *("submitted", *_FLOOR, "worse_than_log"),
+]
+_UNDER_LIMIT = ["limit", "cost", "cost_stderr", "within_limit"]
+_HOME = ["home_value", "home_score", "home_floor_score"]
 _DETAILS = [
     *("cell", "stage_accuracy", "stage_weights", "true_weights", "estimates", "versions"),
     *("warnings", "reference", "measures", "info", "traceback", "curve", "ladder"),
     *("frontier", "at_home"),
 ]
+_OF_LADDERS = [
+    *("estimator", *_RUN, *ladder_scores.FIGURES, "oracle_value", "random_value", "fit_seconds"),
+    *("oracle", "status", "error", "device", "code", "stored", "problem", "track", "submitted"),
+    *("cell", "ladder", "versions", "warnings", "traceback", "reference", "measures"),
+]
 # The further columns of a report's tables, beside which measures stand too.
 _REPORTED = ["setting", "seeds", "failed", "iqm", "note", "paper_value", "paper_accuracy", "order"]
+_NOT_FIGURES = {
+    *("agent", "estimator", *_RUN, "oracle", "status", "error", "device", "code", "stored"),
+    *("privileged", "problem", "track", "submitted", "within_limit", *_DETAILS),
+}
+_ROUNDING = 1e-5  # of a figure in the stored runs
 
 
 def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
@@ -46,7 +54,8 @@ def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
 
     `problem` is the name of a run's problem, and `track` the group in which the run is ranked.
     Each measure of a problem, such as `death`, has a column of that name and one `death_stderr`.
-    `info` is what was JSON in the policy's, and `traceback` a failed run's file.
+    `info` is what was JSON in the policy's, and `traceback` a failed run's file. `worse_than_log`
+    is 1 where the log's own policy did better on the same patients, and else 0.
 
     `floor_score` is the score over the problem's floor, which by default is random treatment. A
     study with a limit also has `limit`, `cost`, `cost_stderr` and `within_limit`. One with
@@ -56,71 +65,89 @@ def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
     A ladder's folder has a row for each run of an estimator, with its `absolute_error`,
     `rank_correlation` and so on. `ladder` then holds each policy's true value and estimate.
 
+    A warning names any run's file that is damaged, or repeats another.
+
     Args:
         folder: the result folder.
         seeds: the seeds to keep to, such as `range(10)`. Without it, a folder with both tuning and
             reporting seeds draws a warning.
     """
-    runs = load_with_header(folder, seeds)[2]
-    if seeds is None and (note := pooling_note(set(runs["seed"]))):
+    contents = Folder(folder).read()
+    runs = [run for run in contents.runs if seeds is None or run.seed in seeds]
+    for fault in contents.faults:
+        warnings.warn(fault, stacklevel=2)
+    if seeds is None and (note := pooling_note({run.seed for run in runs})):
         warnings.warn(f"{note} Pass seeds= to keep to one kind.", stacklevel=2)
-    return runs
+    return with_plain_cells(frame_of(runs, contents.header, names_in(folder, contents.header)))
 
 
-def load_with_header(
-    folder: PathLike, seeds: Container[int] | None = None
-) -> tuple[Header, dict[str, str], Any]:
-    """The header, each problem's name by its `problem_of`, and the runs as a data frame."""
-    store = Store(folder)
-    runs, header = [{"measures": {}} | run for run in store.records(seeds)], store.header()
-    with reading(store.folder / "study.json", "study"):
-        names = problem_names(header["cells"], header.get("problem_names", {}))
-    tracks = tracks_of(header["cells"]) if header.get("leaderboard") else {}
-    defaults: dict[str, Any] = {"error": "", "oracle": "", "code": "", "warnings": (), "info": {}}
-    defaults |= dict.fromkeys(("stored", "privileged", "submitted"), False)
-    defaults["device"] = header["device"]  # format 1 has it for the whole folder only
-    further = list(UNDER_LIMIT) if any(map(has_limit, header["cells"])) else []
-    further += _HOME if any("scored_on" in cell for cell in header["cells"]) else []
-    rows, measures = [], _measure_columns((run["measures"] for run in runs), bool(further))
-    for run in runs:
-        cell = run["cell"]
-        row = defaults | {key: cell[key] for key in SETTING}
-        row |= {"reference": run["agent"] in REFERENCES} | run
-        row["changes"] = " ".join(assignment(key, cell[key]) for key in cell if key not in SETTING)
-        if "floor_policy" not in cell:
-            row |= {column: run.get(usual) for column, usual in _FLOOR.items()}
-        if home := run.get("at_home"):
-            row |= {column: home.get(name, home["score"]) for column, name in _HOME.items()}
-        row["problem"] = names[problem_of(cell)]
-        row["track"] = tracks.get(cell["feedback"], cell["feedback"])
-        for name, mean in run["measures"].items():
-            row[measures[name]] = mean
-            row[f"{measures[name]}_stderr"] = run["measure_stderrs"][name]
-        rows.append(row)
-    if header.get("ladder"):
-        return header, names, _ladder_frame(rows)
-    own = _with_stderrs(measures.values())
-    figures = [*_FIGURES, *_LATER, *_FLOOR, "distance", *own]
-    figures += [name for name in further if name != "within_limit"]
-    return header, names, _frame(rows, [*COLUMNS, *further, *own, *_DETAILS], figures)
+def names_in(folder: PathLike, header: Header) -> dict[str, str]:
+    """By `Cell.problem`, the name of each of a folder's problems."""
+    with reading(f"{folder}/study.json", "study"):
+        return problem_names(header.cells, header.briefs)
 
 
-def _ladder_frame(rows: list[dict[str, Any]]) -> Any:
-    figures = [*ladder_scores.FIGURES, "oracle_value", "random_value", "fit_seconds"]
-    columns = ["estimator", *SETTING, "changes", "seed", *figures, "oracle", "status", "error"]
-    columns += ["device", "code", "stored", *_LATEST]
-    columns += ["cell", "ladder", "versions", "warnings", "traceback", "reference", "measures"]
-    for row in rows:
-        row |= {"estimator": row["agent"], "reference": row["agent"] in CONTROLS}
-        row |= ladder_scores.score_ladder(row) if row.get("ladder") else {}
-    return _frame(rows, columns, figures)
-
-
-def _frame(rows: list[dict[str, Any]], columns: list[str], figures: list[str]) -> Any:
+def frame_of(runs: list[Any], header: Header, names: dict[str, str]) -> Any:
+    """That of `load_results`, but with each `cell` as a `Cell`."""
     import pandas as pd  # a run's process does without it
 
+    columns, rows = _of_ladders(runs) if header.ladder else _of_agents(runs, header)
+    tracks = tracks_of(header.cells)
+    for run, row in zip(runs, rows, strict=True):
+        row |= {"problem": names[run.cell.problem], "track": tracks[run.cell.feedback]}
+    kinds = {name: float for name in columns if name not in _NOT_FIGURES}
     flags = dict.fromkeys(("stored", "submitted", "reference"), bool)
-    return pd.DataFrame(rows, columns=columns).astype(dict.fromkeys(figures, float) | flags)
+    return pd.DataFrame(rows, columns=columns).astype(kinds | flags)
+
+
+def with_plain_cells(frame: Any) -> Any:
+    """As users get it."""
+    return frame.assign(cell=[dict(cell.table) for cell in frame["cell"]])
+
+
+def _row(run: Run) -> Table:
+    table = run.cell.table
+    changes = " ".join(assignment(key, table[key]) for key in table if key not in SETTING)
+    row = dict(run) | run.model_dump(include=set(_DETAILS) - {"cell"}, exclude_unset=True)
+    row |= {key: table[key] for key in SETTING}
+    return row | {"changes": changes, "horizon": run.horizon or run.cell.horizon}
+
+
+def _of_ladders(runs: list[EstimatorRun]) -> tuple[list[str], list[Table]]:
+    rows = [_row(run) | {"estimator": run.agent, "measures": {}} for run in runs]
+    scores = map(ladder_scores.score_ladder, runs)
+    return _OF_LADDERS, [row | own for row, own in zip(rows, scores, strict=True)]
+
+
+def _of_agents(runs: list[AgentRun], header: Header) -> tuple[list[str], list[Table]]:
+    further = [*_UNDER_LIMIT] if any(cell.limit for cell in header.cells) else []
+    further += _HOME if any(cell.scored_on for cell in header.cells) else []
+    measures, rows = _measure_columns((run.measures for run in runs), bool(further)), []
+    logged: dict[tuple[str, int], Glance] = {run.task: run.logged for run in runs if run.logged}
+    logged |= {run.task: run for run in runs if run.agent == "behavior" and run.status == "ok"}
+    for run in runs:
+        row = _row(run)
+        if run.agent != "behavior":
+            row["worse_than_log"] = _is_worse(run, logged.get(run.task))
+        if not run.cell.floor_policy:  # its floor is then random treatment
+            row |= {column: row[usual] for column, usual in _FLOOR.items()}
+        if home := run.at_home:
+            floor_score = home.score if home.floor_score is None else home.floor_score
+            row |= dict(zip(_HOME, (home.value, home.score, floor_score), strict=True))
+        for name, mean in run.measures.items():
+            row |= {measures[name]: mean, f"{measures[name]}_stderr": run.measure_stderrs[name]}
+        rows.append(row)
+    own = [name for column in measures.values() for name in (column, f"{column}_stderr")]
+    return [*COLUMNS, *further, *own, *_DETAILS], rows
+
+
+def _is_worse(run: Glance, logged: Glance | None) -> bool | None:
+    """By the scores, which have less noise, or else by the values. None if either has none."""
+    for name in ("score", "value") if logged else ():
+        ours, theirs = getattr(run, name), getattr(logged, name)
+        if ours is not None and theirs is not None and not math.isnan(ours - theirs):
+            return bool(ours < theirs and not math.isclose(ours, theirs, rel_tol=_ROUNDING))
+    return None
 
 
 def pooling_note(seeds: Collection[int]) -> str:
@@ -138,12 +165,11 @@ def measure_columns(runs: Any) -> dict[str, str]:
     return _measure_columns(runs["measures"], "within_limit" in runs or "home_value" in runs)
 
 
-def _measure_columns(measures: Iterable[dict[str, float]], further: bool) -> dict[str, str]:
+def _measure_columns(measures: Iterable[Iterable[str]], further: bool) -> dict[str, str]:
     """A measure may be called `cost`, and keeps that name where no `further` column needs it."""
-    found, taken = (
-        {},
-        {*COLUMNS, *_DETAILS, *_REPORTED, *((*UNDER_LIMIT, *_HOME) if further else ())},
-    )
+    found, taken = {}, {*COLUMNS, *_DETAILS, *_REPORTED}
+    if further:
+        taken.update(_UNDER_LIMIT, _HOME)
     for name in dict.fromkeys(name for own in measures for name in own):
         derived = name.endswith(("_stderr", "_low", "_high"))  # as if it belonged to another
         found[name] = unused_name(name + "_" * derived, taken)
@@ -154,7 +180,3 @@ def _measure_columns(measures: Iterable[dict[str, float]], further: bool) -> dic
 def csv_columns(results: Any) -> list[str]:
     """Those of `load_results` that results.csv has."""
     return [name for name in results if name not in _DETAILS]
-
-
-def _with_stderrs(columns: Iterable[str]) -> list[str]:
-    return [name for column in columns for name in (column, f"{column}_stderr")]
