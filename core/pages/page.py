@@ -38,6 +38,7 @@ _STYLE: Any = {
     "savefig.bbox": "standard",  # whatever a user has set, a figure keeps its width
 }
 _FOR_PAPER: Any = {"font.size": 7.5, "axes.titlesize": 7.5}
+_MOST_ROWS = 2000  # of a table that is formatted
 _LONGEST_LABEL = 30  # characters
 _NARROWEST_PANEL = 1.3  # inches
 _COLOURS = (
@@ -72,8 +73,10 @@ class Section:
 
     def add_table(self, caption: str, frame: Any, folded: bool = False, digits: Digits = 3) -> None:
         """Show a data frame; a `folded` one opens on a click."""
+        if len(frame) > _MOST_ROWS:
+            caption += f". Only the first {_MOST_ROWS:,} of its {len(frame):,} rows are shown here"
         if len(frame):
-            self.tables.append((caption, Table.of(frame, digits), folded))
+            self.tables.append((caption, Table.of(frame[:_MOST_ROWS], digits), folded))
 
     def add_plot(self, caption: str, figure: Figure | None, stem: Path) -> None:
         """Show a figure, and save it as `stem` with the suffixes .png and .pdf."""
@@ -102,8 +105,10 @@ def save_figure(figure: Figure, path: Path) -> None:
 
 
 def write_table(frame: Any, stem: Path, digits: Digits = 3) -> None:
-    """Write `stem` with the suffixes .csv, .md and .tex."""
+    """Write `stem` as .csv, and unless it is too long to read, as .md and .tex."""
     write_csv(stem.with_suffix(".csv"), list(frame), frame.itertuples(index=False))
+    if len(frame) > _MOST_ROWS:
+        return
     table = Table.of(frame, digits)
     write_text(stem.with_suffix(".md"), table.markdown())
     write_text(stem.with_suffix(".tex"), latex.tabular(table, TEXT_WIDTH))
@@ -137,7 +142,7 @@ def panels(
 def add_legend(figure: Figure, band: str = "") -> Figure:
     """One legend under all the panels. `band` says what their shaded bands are."""
     entries = {
-        label: handle
+        short(label) if "[" in label else label: handle
         for axes in figure.axes
         for handle, label in zip(*axes.get_legend_handles_labels(), strict=True)
     }

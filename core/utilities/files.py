@@ -62,8 +62,8 @@ def write_rows(
 
 def _inert(cell: Any) -> Any:
     """A CSV cell: NaN is empty, and text that a spreadsheet would run gets a leading apostrophe."""
-    if isinstance(cell, float) and math.isnan(cell):
-        return ""
+    if isinstance(cell, float):
+        return "" if math.isnan(cell) else cell
     risky = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if risky and not _PLAIN_NUMBER.fullmatch(cell) else cell
 

@@ -95,7 +95,11 @@ class _Track:
         everyone = statistics.learners(own)["agent"].nunique()
         self._only = ""  # what each plot's caption says of the agents that it leaves out
         if len(shown) < everyone:
-            whose = "the leaders and yours" if set(shown) & set(standings.own) else "the leaders"
+            whose = (
+                "the leaders, and the best of yours"
+                if set(shown) & set(standings.own)
+                else "the leaders"
+            )
             self._only = f" It shows only {len(shown)} of the {everyone} agents: {whose}."
 
     def _stem(self, plot: str) -> Path:

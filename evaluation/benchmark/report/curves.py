@@ -47,16 +47,15 @@ def plot(found: Any, look: Styles, scale: Scale, width: float | None = None) -> 
     for panel, (setting, own) in zip(axes, groups, strict=True):
         means = list[float]()
         for agent, line in own.groupby("agent", sort=False):
-            by_point = line.groupby("checkpoint")
-            steps = by_point["step"].mean()
-            intervals = [mean(scores) for _, scores in by_point[scale.column]]
-            score, *ends = zip(*intervals, strict=True)
+            steps = line.groupby("checkpoint")["step"].mean()
+            score, *ends = mean(line.pivot(index="checkpoint", columns="seed", values=scale.column))
             panel.plot(steps, score, ms=3, label=agent, **look[agent])
             panel.fill_between(steps, *ends, color=look[agent]["color"], alpha=0.13, lw=0)
-            means += score
+            means.extend(score)
         bottom, top = panel.get_ylim()  # a band over few seeds may be far wider than the lines
         panel.set_ylim(max(bottom, min(means) - 25), min(top, max(means) + 25))
         panel.set(title=panel_title(setting, 22 if width else 30), xlabel="steps", xlim=(0, None))
+        panel.locator_params(nbins=5)
         panel.xaxis.set_major_formatter(EngFormatter(sep=""))
     figure.supylabel(scale.label, size="medium")
     return add_legend(figure, band="95% interval" if found["seed"].nunique() > 1 else "")

@@ -14,6 +14,8 @@ from stagewise.evaluation.benchmark.rank.ranking import Ranking
 from stagewise.evaluation.benchmark.rank.standings import Standings
 from stagewise.evaluation.benchmark.report.sheets import AGGREGATE, Sheet
 
+_MOST_NAMED = 5  # of the researcher's entrants
+
 
 def contenders(standings: Standings, track: str) -> list[str]:
     """The researcher's entrants on a track, the best first, if they have rivals there."""
@@ -34,7 +36,9 @@ def section(track: str, standings: Standings, look: Styles) -> Section:
     found = Section(title, criterion.explanation)
     if standings.header.leaderboard and standings.departures:
         found.text += " This is not the standard ranking; the reasons are below."
-    found.points = [verdict(ranking, label, own) for label in own]
+    found.points = [verdict(ranking, label, own) for label in own[:_MOST_NAMED]]
+    if len(own) > _MOST_NAMED:
+        found.text += f" These are the best {_MOST_NAMED} of your {len(own)}. The table has all."
     found.add_plot(
         f"The mean {criterion.title} on each problem. {criterion.counting}",
         _plot(ranking, own, look),
@@ -43,7 +47,7 @@ def section(track: str, standings: Standings, look: Styles) -> Section:
     found.add_table(
         "The place on each problem, and the best there",
         breakdown.places(ranking, own),
-        folded=len(own) > 2,
+        folded=len(own) > 1,
         digits=ranking.digits,
     )
     return found
@@ -88,7 +92,7 @@ def _plot(ranking: Ranking, own: list[str], look: Styles) -> Figure:
     rows = np.arange(len(sheet.problems) + 1.0)
     rows[-1] += 0.5
     others = sheet.competing & ~np.isin(labels, own)
-    figure, (panel,) = panels(1, 0.8 + 0.27 * len(rows) + 0.2 * len(own))
+    figure, (panel,) = panels(1, 0.8 + 0.27 * len(rows) + 0.2 * len(own[:_MOST_NAMED]))
     dots = sheet.means[others]
     look_of_others = {"color": "#b5bcc3", "ms": 4, "label": f"each other {sheet.kind}"}
     panel.plot(dots.ravel(), np.tile(rows, len(dots)), "o", **look_of_others)
@@ -101,7 +105,7 @@ def _plot(ranking: Ranking, own: list[str], look: Styles) -> Figure:
     )
     names = panel.secondary_yaxis("right")
     names.set_yticks(heights, map(short, merits.idxmax()))
-    for label in own:
+    for label in own[:_MOST_NAMED]:
         means = sheet.means[labels.index(label)]
         panel.plot(means, rows, ls="", ms=7, label=short(label), **look[label])
     panel.set_yticks(rows, [*map(short, sheet.problems), AGGREGATE])

@@ -1,6 +1,5 @@
 """Summaries of runs over seeds."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +14,8 @@ from stagewise.evaluation.benchmark.records.cell import Cell
 from stagewise.evaluation.benchmark.records.run import NOT_APPLICABLE
 from stagewise.evaluation.benchmark.store.results import measure_columns
 
-_FIGURES = ("value", "accuracy", "distance", "regret", "steps", "forbidden", "fit_seconds")
+_MEANS = ("accuracy", "distance", "regret", "steps")
+_FIGURES = ("value", *_MEANS, "forbidden", "fit_seconds")
 _AT_HOME = ("home_value", "home_floor_score")
 _OF_THE_PAPER = USUAL | {"behavior": "match:0.5", "horizon": 10}
 _MOST_VARYING = 3  # keys that a setting's name gives even where they are at the preset's value
@@ -67,12 +67,15 @@ def is_privileged(runs: Any) -> Any:
     return runs["privileged"] & ~runs["reference"]
 
 
-def _note(runs: Any) -> str | None:
-    if (runs["status"] == NOT_APPLICABLE).any():
-        return NOT_APPLICABLE
-    if runs["submitted"].any():
-        return "trained outside a study"
-    return "privileged" if is_privileged(runs).any() else None
+def _notes(runs: Any, keys: list[Any]) -> Any:
+    """For each group, the first of these that holds for any of its runs."""
+    notes = {
+        NOT_APPLICABLE: runs["status"] == NOT_APPLICABLE,
+        "trained outside a study": runs["submitted"],
+        "privileged": is_privileged(runs),
+    }
+    holds = pd.DataFrame(notes).groupby(keys, sort=False).any()
+    return holds.idxmax(axis=1).where(holds.any(axis=1), None)
 
 
 def _published(cell: Cell, agent: str, paper: list[dict[str, Any]]) -> dict[str, float]:
@@ -87,42 +90,42 @@ def _published(cell: Cell, agent: str, paper: list[dict[str, Any]]) -> dict[str,
     return figures
 
 
-def _over_known(statistic: Callable[[Array], Any], values: Array) -> float:
-    """A statistic of the values that are not NaN; NaN if there are none."""
-    known = values[~np.isnan(values)]
-    return float(statistic(known)) if len(known) else np.nan
-
-
 def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
-    """A row for each track, setting and agent."""
-    rows, measures = [], measure_columns(runs).values()
-    further = [name for name in (*_AT_HOME, "within_limit") if name in runs]
-    scores = dict.fromkeys(["score", scale_of(runs).column, *further])
-    for (track, setting, agent), group in runs.groupby(["track", "setting", "agent"], sort=False):
-        succeeded = (group["status"] == "ok").to_numpy()
-        ok = {
-            name: group[name].to_numpy(dtype=float)[succeeded]
-            for name in (*_FIGURES, *scores, *measures)
-        }
-        row = {"track": track, "setting": setting, "agent": agent}
-        row |= {"seeds": int(succeeded.sum()), "failed": int((group["status"] == "failed").sum())}
-        row |= interval_columns("value", ok["value"])
-        row |= interval_columns("iqm", ok["value"], interquartile_mean)
-        row |= {name: _over_known(np.mean, ok[name]) for name in scores}
-        for name in measures:
-            row |= interval_columns(name, ok[name][~np.isnan(ok[name])])
-        for name in ("accuracy", "distance", "regret", "steps"):
-            row[name] = _over_known(np.mean, ok[name])
-        row["forbidden"] = _over_known(np.mean, ok["forbidden"]) or np.nan
-        row["note"] = _note(group)
-        row["fit_seconds"] = _over_known(np.median, ok["fit_seconds"])
-        row["oracle"] = ", ".join(sorted(set(group["oracle"].to_numpy()[succeeded])))
-        rows.append(row | _published(group["cell"].iloc[0], agent, paper))
-    table = pd.DataFrame(rows)
+    """A row for each track, setting and agent. The figures are of the runs that succeeded."""
+    keys, succeeded = [runs[key] for key in ("track", "setting", "agent")], runs["status"] == "ok"
+    measures = list(measure_columns(runs).values())
+    further = [name for name in (*_AT_HOME, "within_limit", "worse_than_log") if name in runs]
+    scores = list(dict.fromkeys(["score", scale_of(runs).column, *further]))
+    figures = runs[[*_FIGURES, *scores, *measures]].astype(float).where(succeeded, axis=0)
+    groups = figures.groupby(keys, sort=False)
+    means = groups.mean()
+
+    def samples(name: str) -> Array:
+        """`[groups, runs]`, with NaN for none."""
+        return figures[name].set_axis([groups.ngroup(), groups.cumcount()]).unstack().to_numpy()
+
+    counts = pd.DataFrame({"seeds": succeeded, "failed": runs["status"] == "failed"})
+    middles = [interquartile_mean(row[~np.isnan(row)]) for row in samples("value")]
+    published = pd.DataFrame(
+        _published(cell, agent, paper)
+        for (*_, agent), cell in runs["cell"].groupby(keys, sort=False).first().items()
+    )
+    table = (
+        counts.groupby(keys, sort=False).sum().assign(**interval_columns("value", samples("value")))
+    )
+    table[["iqm", "iqm_low", "iqm_high"]] = np.array(middles, float)
+    table[scores] = means[scores]
+    for name in measures:
+        table = table.assign(**interval_columns(name, samples(name)))
+    table[list(_MEANS)] = means[list(_MEANS)]
+    table["forbidden"] = means["forbidden"].replace(0, np.nan)
+    table["note"], table["fit_seconds"] = _notes(runs, keys), groups["fit_seconds"].median()
+    oracles = runs["oracle"].where(succeeded, "").groupby(keys, sort=False).unique()
+    table["oracle"] = [", ".join(sorted(filter(None, kinds))) for kinds in oracles]
     for name, after in (("paper_value", "value_high"), ("paper_accuracy", "accuracy")):
-        if name in table:  # the paper's figure goes beside ours
-            table.insert(table.columns.get_loc(after) + 1, name, table.pop(name))
-    return table
+        if name in published:  # the paper's figure goes beside ours
+            table.insert(table.columns.get_loc(after) + 1, name, published[name].to_numpy())
+    return table.reset_index()
 
 
 def count_warnings(runs: Any) -> Any:

@@ -19,7 +19,7 @@ from stagewise.evaluation.benchmark.report import (
 from stagewise.evaluation.benchmark.store.folder import Folder
 from stagewise.evaluation.benchmark.store.results import csv_columns
 
-_LEADERS = 5  # that plots show, beside the researcher's own
+_LEADERS = 5  # that plots show of the researcher's own entrants, and of the others
 _MOST_STYLES = 17  # agents that colours can tell apart
 _DETAILS = {"agent": agents.sections, "estimator": ladder.sections}
 
@@ -83,7 +83,7 @@ def _shown(standings: Standings, track: str) -> list[str]:
     ranked = [label for label in standings.rankings[track].entrants if label in labels]
     own = [label for label in ranked if label in standings.own]
     leaders = [label for label in ranked if label not in own][:_LEADERS]
-    return [*own[: _MOST_STYLES - _LEADERS], *leaders]
+    return [*own[:_LEADERS], *leaders]
 
 
 def _look(standings: Standings, shown: dict[str, list[str]]) -> Styles:
