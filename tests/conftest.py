@@ -48,6 +48,18 @@ def undrawn():
         yield
 
 
+@pytest.fixture
+def unreported(monkeypatch):
+    """For a test of many studies, whose pages nobody reads."""
+    from stagewise.evaluation.benchmark import runner
+    from stagewise.evaluation.benchmark.rank.standings import Standings
+
+    def standings(folder, seeds, stale):
+        return Standings(folder, seeds)
+
+    monkeypatch.setattr(runner, "_report_writer", lambda: standings)
+
+
 @pytest.fixture(scope="module")
 def small_models():
     """For a file of easy problems. Boosting takes a few long steps, and `auto` is made small."""

@@ -3,24 +3,38 @@
 import json
 import shutil
 
+import numpy as np
+import pandas as pd
 import pytest
 from helpers import COLUMNS, ROOT
 
-from stagewise.agents import load_policy
+from stagewise.agents import QLearning, load_policy
 from stagewise.evaluation import (
     Study,
     benchmark,
     load_results,
+    load_task,
     rank_agents,
     recommend_table,
     write_report,
 )
 from stagewise.evaluation.benchmark.rank.breakdown import harm_rates
 from stagewise.evaluation.benchmark.rank.standings import Standings
+from stagewise.evaluation.benchmark.store.folder import Folder
 from stagewise.offline_data import Dataset, read_table, standard_dataset, standard_datasets
 
 pytestmark = pytest.mark.usefixtures("undrawn")
-V1, V2, V3, V4, V5, V6, V7, V8, V9 = (ROOT / "tests" / "fixtures" / f"v{n}" for n in range(1, 10))
+V1, V2, V3, V4, V5, V6, V7, V8, V9, V10 = (
+    ROOT / "tests" / "fixtures" / f"v{n}" for n in range(1, 11)
+)
+FOLDERS = sorted(path.parent for path in ROOT.glob("tests/fixtures/*/*/study.json"))
+SWEEP = {
+    "agents": "sal",
+    "options": {"sal": {"steps": 10, "ridge": [1, 10]}},
+    "estimators": "snipw",
+}
+LADDER = {"leaderboard": "ope-1", "ladder": True, "ladder_rungs": "fixed", "eval_patients": 20_000}
+LADDER["estimators"] = {"mine": "my_estimator:estimate"}
 EXPECTED = json.loads((V1 / "expected.json").read_text())
 # The mean covariate, the mean action, and the first 50 patients' mean outcome.
 FINGERPRINTS = {
@@ -208,13 +222,67 @@ def test_a_version_7_folder_keeps_its_limit_its_floor_and_its_other_patients():
     assert run.frontier[0]["cost"] == 0
 
 
-@pytest.mark.parametrize(
-    "header", sorted(ROOT.glob("tests/fixtures/*/*/study.json")), ids=lambda path: path.parts[-3]
-)
-def test_a_folder_of_any_version_names_its_problems_and_gives_a_report(header, tmp_path):
-    folder = shutil.copytree(header.parent, tmp_path / "copy")
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: "-".join(path.parts[-2:]))
+def test_a_folder_of_any_version_names_its_problems_and_gives_a_report(folder, tmp_path):
+    folder = shutil.copytree(folder, tmp_path / "copy")
     problems, page = set(load_results(folder)["problem"]), write_report(folder).read_text()
     assert problems and all(f"<td>{problem}</td>" in page for problem in problems if problem)
+
+
+@pytest.mark.parametrize("folder", FOLDERS, ids=lambda path: "-".join(path.parts[-2:]))
+def test_every_run_of_any_version_keeps_its_figures_and_its_file_s_name(folder):
+    contents = Folder(folder).read()
+    assert not contents.faults
+    files = {path.stem: json.loads(path.read_text()) for path in folder.glob("runs/*.json")}
+    assert {run.name for run in contents.own} == files.keys()
+    for run in contents.own:
+        found = {key: run.stated()[key] for key in files[run.name] if key != "traceback"}
+        np.testing.assert_equal(found, {key: files[run.name][key] for key in found})
+
+
+@pytest.mark.parametrize("folder", [V2 / "leaderboard", V5 / "ladder", V6 / "leaderboard"])
+def test_stored_runs_of_any_version_keep_their_figures_when_written_again(folder, tmp_path):
+    Folder(folder).stored().write(tmp_path / "stored.json")
+    old = json.loads((folder / "stored.json").read_text())
+    for run, row in zip(Folder(tmp_path).stored().runs, old["runs"], strict=True):
+        assert [run.cell.table, run.seed, run.agent] == [old["cells"][row[0]], *row[1:3]]
+        figures = [value for value in row[3:] if isinstance(value, float) and value == value]
+        assert set(figures) <= {value for _, value in run if isinstance(value, float)}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("v2/leaderboard", {"leaderboard": "core-1", "eval_patients": 10_000, "agents": "oracle"}),
+        ("v3/study", {"agents": "oracle"}),
+        ("v4/study", {"agents": ["sal", "oracle"]}),
+        ("v5/sweep", SWEEP),
+        ("v5/ladder", LADDER),
+        ("v7/limited", {"agents": "q-learning"}),
+        ("v8/compiled", {"agents": "q-learning", "compile": True}),
+        ("v10/leaderboard", {"agents": "dwols", "leaderboard": V10 / "ward-1"}),
+    ],
+)
+def test_a_folder_of_any_version_resumes_without_repeating_a_run(
+    name, keys, tmp_path, unreported, monkeypatch
+):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    folder = shutil.copytree(V1.parent / name, tmp_path / "copy")
+    cells = json.loads((folder / "study.json").read_text())["cells"]
+    grids = [{k.removesuffix("_policy"): v for k, v in cell.items() if v} for cell in cells]
+    files = {path: path.read_bytes() for path in [*folder.glob("runs/*"), *folder.glob("stored.*")]}
+    before = load_results(folder).drop(columns="problem")
+    benchmark(Study(**{"eval_patients": 200} | keys, grid=grids, seeds=1, device="cpu"), folder)
+    assert {path: path.read_bytes() for path in files} == files
+    pd.testing.assert_frame_equal(load_results(folder).drop(columns="problem"), before)
+
+
+def test_a_frozen_suite_of_version_3_gives_its_tasks_and_its_rivals(tmp_path):
+    task = load_task(V10 / "ward-1" / "ward")
+    task.submit(QLearning().fit(task.data), tmp_path, "mine")
+    scores = rank_agents(tmp_path)["safe_score"]
+    assert scores["mine"] == scores["q-learning"] and "ridged" in scores
 
 
 def test_a_folder_that_a_policy_s_info_once_damaged_opens(tmp_path):

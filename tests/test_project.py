@@ -91,6 +91,24 @@ def test_the_import_check_notices_a_wrong_direction(tmp_path):
     assert done.returncode == 1 and done.stderr.count("must not import") == 1
 
 
+@pytest.mark.parametrize(
+    ("file", "imported"),
+    [
+        ("benchmark/records/a.py", "benchmark.plan.design"),
+        ("benchmark/rank/a.py", "benchmark.runner"),
+        ("analysis/a.py", "benchmark.report"),
+    ],
+)
+def test_the_import_check_notices_a_room_that_imports_a_later_one(file, imported, tmp_path):
+    (path := tmp_path / "evaluation" / file).parent.mkdir(parents=True)
+    path.write_text(
+        f"import stagewise.evaluation.rollouts\nfrom stagewise.evaluation.{imported} import x\n"
+    )
+    command = [sys.executable, ROOT / ".ci" / "check_imports.py", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 1 and done.stderr.count("its room must not import") == 1
+
+
 def test_the_import_check_notices_a_circle_behind_a_late_import(tmp_path):
     (tmp_path / "core").mkdir()
     (tmp_path / "core" / "a.py").write_text("from stagewise.core import b\n")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from folders import invented_runs, stored_folder
+from helpers import ROOT
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.text import Text
 from scipy import stats
@@ -15,11 +16,13 @@ from scipy import stats
 from stagewise.cli import main
 from stagewise.core import StagewiseError
 from stagewise.core.pages import latex
+from stagewise.core.pages.page import plot_style, short
 from stagewise.evaluation import export_results, load_results
 from stagewise.evaluation.benchmark.plan.criteria import SCORE
 from stagewise.evaluation.benchmark.rank.ranking import rank
 from stagewise.evaluation.benchmark.rank.standings import Standings
 from stagewise.evaluation.benchmark.report import exports
+from stagewise.evaluation.benchmark.report.figures import figure_of
 from stagewise.evaluation.benchmark.report.heat_map import heat_map
 from stagewise.evaluation.benchmark.report.layout import Layout
 from stagewise.evaluation.benchmark.report.sheets import Sheet, chosen_sheet
@@ -189,3 +192,52 @@ def test_a_wrong_layout_or_suffix_is_named_and_writes_nothing(folder, sheet, tmp
     with pytest.raises(StagewiseError, match="End its name in"):
         exports.export(sheet, tmp_path / "a.docx", Layout())
     assert not list(tmp_path.iterdir())
+
+
+def drawn_texts(sheet, layout):
+    with plot_style(for_paper=True, math=layout.math):
+        figure = figure_of(sheet, layout)
+        FigureCanvasAgg(figure).draw()
+    return figure, [text for text in figure.findobj(Text) if text.get_text()]
+
+
+def test_a_figure_of_intervals_has_each_mean_and_student_s_interval(standings, folder):
+    sheet = chosen_sheet(standings, ["cql", "tabular"], ["censoring"], None)
+    figure, texts = drawn_texts(sheet, Layout(figure="intervals", width=3.25))
+    scores = load_results(folder).query("agent == 'cql' and problem == 'censoring'")["score"]
+    interval, dot = figure.axes[0].lines
+    assert interval.get_xdata() == pytest.approx(stats.ttest_1samp(scores, 0).confidence_interval())
+    assert dot.get_xdata() == pytest.approx([scores.mean()])
+    assert figure.get_figwidth() == 3.25 and min(text.get_fontsize() for text in texts) >= 7
+    assert "n/a" in {text.get_text() for text in texts}
+
+
+def test_a_figure_of_curves_has_the_checkpoints_under_the_new_names(sheet):
+    swept = Standings(ROOT / "tests" / "fixtures" / "v5" / "sweep")
+    chosen = chosen_sheet(swept, {"sal[ridge=10]": "Ours"}, None, None)
+    (line,) = drawn_texts(chosen, Layout(figure="curves"))[0].axes[0].lines
+    assert line.get_label() == "Ours"
+    assert line.get_ydata().tolist() == [point["score"] for point in swept.runs["curve"][1]]
+    with pytest.raises(StagewiseError, match="stored runs keep none"):
+        figure_of(sheet, Layout(figure="curves"))
+
+
+def test_a_name_holds_mathematics_only_when_that_is_asked_for(standings, tmp_path):
+    def written(name, suffix, math):
+        sheet = chosen_sheet(standings, {"cql": name}, ["censoring"], None)
+        exports.export(sheet, path := tmp_path / f"t.{suffix}", Layout(math=math))
+        return path.read_text()
+
+    name = r"Q_1 ($\alpha_{\max} = 1$)"
+    for suffix in ("tex", "md"):
+        assert r"Q\_1 ($\alpha_{\max} = 1$)" in written(name, suffix, math=True)
+        assert r"(\$" in written(name, suffix, math=False)
+    assert "Oblique" in written(name, "svg", math=True)  # the face of a variable
+    assert "Oblique" not in written(name, "svg", math=False)
+    for wrong, suffix, said in [(r"$\nosuch$", "svg", "cannot show"), ("$1", "tex", "closes")]:
+        with pytest.raises(StagewiseError, match=said):
+            written(wrong, suffix, math=True)
+
+
+def test_a_shortened_label_keeps_its_agent_and_its_values():
+    assert short("cql[alpha=0.03, learning_rate=0.003]") == "cql[alpha=0.03, lr=0.003]"

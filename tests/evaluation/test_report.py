@@ -97,10 +97,21 @@ def test_a_report_has_its_tracks_plots_estimators_and_the_paper_s_figures(tmp_pa
     }
     assert plots <= {path.name for path in (tmp_path / "plots").iterdir()}
     page = (tmp_path / "report.html").read_text()
-    assert all(f"Track: {track}" in page for track in ("total", "stage", "online"))
+    titles = re.findall("<h2>(.*?)</h2>", page)
+    assert titles[:3] == ["Track: total", "Track: stage", "Track: online"]
     assert all(
         link.startswith(("data:", "#")) for link in re.findall(r'(?:src|href)="([^"]*)', page)
     )
+
+
+def test_the_warnings_follow_the_result_and_a_heuristic_is_not_vouched_for(tmp_path):
+    agents = ["sal", "outside_agents:Raises"]
+    benchmark(Study(horizon=1, patients=30, agents=agents, seeds=1, eval_patients=50), tmp_path)
+    page = (tmp_path / "report.html").read_text()
+    result, failed, *further = re.findall("<h2>(.*?)</h2>", page)
+    assert (result, failed) == ("outside_agents:Raises against the baselines", "1 of 2 runs failed")
+    assert further.index("Track: total") < further.index("Learning curves: total")
+    assert "near the optimum" not in page
 
 
 def test_estimators_are_scored_by_their_definitions():

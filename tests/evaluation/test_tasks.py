@@ -287,8 +287,9 @@ def test_a_suite_s_logs_are_written_with_their_checksums(tmp_path, monkeypatch):
     assert (tmp_path / "manifest.json").read_text() == "mine"
 
 
-def test_a_version_1_manifest_is_extended(tmp_path):
-    manifest = (ROOT / "tests" / "fixtures" / "v7" / "manifest.json").read_text()
+@pytest.mark.parametrize("fixture", ["v7", "v10"])
+def test_a_manifest_of_any_version_is_extended(fixture, tmp_path):
+    manifest = (ROOT / "tests" / "fixtures" / fixture / "manifest.json").read_text()
     (tmp_path / "manifest.json").write_text(manifest)
     (old,) = json.loads(manifest)["logs"]
     (tmp_path / old["file"]).parent.mkdir(parents=True), (tmp_path / old["file"]).touch()

@@ -153,3 +153,11 @@ class Reckless:
         return lambda seen: torch.full_like(
             seen.last_action, int(seen.stage == 0)
         )  # cd4 forbids it
+
+
+class FromFile:
+    def __init__(self, path):
+        self.path = Path(path)
+
+    def fit(self, data):
+        return Constant(action=int(self.path.read_text())).fit(data)

@@ -1,5 +1,7 @@
 """Problems as a researcher might write them."""
 
+from pathlib import Path
+
 import numpy as np
 import torch
 
@@ -173,3 +175,21 @@ class Staged(Dynamics):
     def advance(self, state, action, best, noise):
         reward = self.gains[state.stage] * action + noise.normal(len(state))
         return Outcome(reward, state.covariates, measures={"drug": action == 1})
+
+
+class FromFile(Dynamics):
+    """Treatment pays the number in a file."""
+
+    horizon, covariates, arms = 1, 1, 2
+
+    def __init__(self, path):
+        self.effect = float(Path(path).read_text())
+
+    def rule(self, state):
+        return torch.ones(len(state), dtype=torch.long)
+
+    def reward(self, state, action, best, noise):
+        return self.effect * action.float()
+
+    def transition(self, state, action, noise):
+        return state.covariates
