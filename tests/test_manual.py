@@ -5,6 +5,7 @@ import inspect
 import pydoc
 import re
 import runpy
+import tomllib
 
 import problem_pages
 import pytest
@@ -133,6 +134,14 @@ def test_the_tutorial_runs_from_an_environment_to_a_rank_and_a_figure(tmp_path):
     assert f"| {rank} | mine |" in (folder / "tables" / "offline-leaderboard.md").read_text()
     assert (load_results(folder).query("agent == 'mine'")["status"] == "ok").all()
     assert (folder / "scores.png").exists() and "Linear Q &" in (folder / "scores.tex").read_text()
+
+
+def test_the_manual_s_study_files_are_valid():
+    texts = re.findall(r"```toml\n(.*?)```", (DOCS / "benchmarks.md").read_text("utf-8"), re.DOTALL)
+    own, extending = map(tomllib.loads, texts)
+    assert len(Study(**own).cells) == 8
+    entry = Study(**extending, problems="bias").agents["mine"]
+    assert entry["options"] != entry["by_problem"]["censoring"]
 
 
 @pytest.mark.parametrize("page", ["scenarios", "censoring", "doses", "limits"])

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 
 import tomlkit
+from tomlkit.items import KeyType, SingleKey
 
 from stagewise.core.utilities.text import one_line
 from stagewise.offline_data.tables.layout import NEVER, NEXT, Layout
@@ -29,7 +30,8 @@ def layout_text(layout: Layout, guesses: Mapping[str, Guess]) -> str:
             timing.add(tomlkit.comment(line))
     for name, guess in guesses.items():
         known = tomlkit.item(guess.known if guess.other is None else f"{guess.known}?")
-        timing[name] = known.comment(one_line(guess.reason)) if guess.reason else known
+        column = SingleKey(name, KeyType.Basic)  # in quotes, as users' names are throughout
+        timing[column] = known.comment(one_line(guess.reason)) if guess.reason else known
     if layout.stages:
         document["stages"] = list(layout.stages)
     return document.as_string()

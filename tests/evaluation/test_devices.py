@@ -38,7 +38,9 @@ def test_a_seed_means_the_same_patients_on_a_gpu(name):
         assert collect(problem, patients, "source", device="cuda") == log
         there = run_plan(task.replace(device="cuda"))
     figures = ("value", "stderr", "score", "oracle_value", "random_value", "measures")
-    assert seen.written and all(there[figure] == scores[figure] for figure in figures)
+    assert seen.written and all(
+        getattr(there, figure) == getattr(scores, figure) for figure in figures
+    )
 
 
 def test_trees_descend_in_pieces_and_skip_repeated_and_finished_patients(monkeypatch):

@@ -177,6 +177,8 @@ def test_labels_are_checked_against_each_other():
     grids = [{"horizon": 1, "agents": {"mine": "sal"}}, {"horizon": 2, "agents": {"mine": "swl"}}]
     with pytest.raises(StagewiseError, match="stands for both sal and swl"):
         Study(grid=grids)
+    with pytest.raises(StagewiseError, match="each in its own way"):
+        Study(agents="sal", grid=[{}, {"options": {"sal": {"ridge": 1}}}])
     with pytest.raises(StagewiseError, match=r"Two agents are called sal\[ridge=1\]"):
         Study(agents={"sal[ridge=1]": "swl", "sal": "sal"}, options={"sal": {"ridge": [1, 2]}})
 

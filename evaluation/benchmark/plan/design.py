@@ -133,8 +133,11 @@ class Design:
                 entrants[brief.reachable] = Entrant(brief.reachable, {}, reference=True)
         for label, entrant in entrants.items():
             place = (cell.replace(feedback="online") if entrant.online else cell, label)
-            if self._runs.setdefault(place, entrant) is entrant and label not in CONTROLS:
-                self._enter(label, entrant.entry(), self.problem_names[cell.problem])
+            problem = self.problem_names[cell.problem]
+            if self._runs.setdefault(place, entrant).entry() != entrant.entry():
+                raise StagewiseError(f"Two grids run {label} on {problem}, each in its own way.")
+            if label not in CONTROLS:
+                self._enter(label, entrant.entry(), problem)
 
     def _enter(self, label: str, entry: Entry, problem: str) -> None:
         """A label stands for one entrant throughout, though its options may differ by problem."""

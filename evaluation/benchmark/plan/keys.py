@@ -18,7 +18,8 @@ def overridden(settings: Settings, changes: Mapping[str, Any]) -> Settings:
     given = _normalised(plain(changes))
     whole = {key: value for key, value in given.items() if key in STUDY_KEYS}
     common = {key: value for key, value in given.items() if key not in STUDY_KEYS}
-    grids = [{key: grid[key] for key in grid if key not in given} for grid in settings.grid]
+    replaced = common.keys() | (given.keys() & BY_LABEL)
+    grids = [{key: grid[key] for key in grid if key not in replaced} for grid in settings.grid]
     fields = dict(settings) | {"grid": grids} | whole | {"common": settings.common | common}
     changed = Settings.read(fields)
     if given.keys() & {"options", "grid"} or not given.keys() & {"agents", "estimators"}:

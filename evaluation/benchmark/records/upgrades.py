@@ -15,18 +15,22 @@ _FIGURES_OF_1 = [
 
 def header(old: Table) -> Table:
     """A study.json."""
-    if (version := old["format_version"]) >= 9:
-        return old
+    if old["format_version"] < 5:
+        old = old | {"estimator_settings": {name: {"agent": name} for name in old["estimators"]}}
+    if old["format_version"] < 8 and old.get("compile"):
+        why = "was scored with compile by an earlier stagewise, which drew other patients"
+        old = old | {"closed": why}
+    return _of_all_studies(old) if "first_seed" in old else old
+
+
+def _of_all_studies(old: Table) -> Table:
+    """Before format 9, a header had the seeds of the last study that wrote to its folder."""
     if not 0 < old["seeds"] <= 10**6:
         raise ValueError(f"seeds cannot be {old['seeds']}")
     new = old | {"seeds": list(range(old["first_seed"], old["first_seed"] + old["seeds"]))}
     briefs = {brief["problem"]: brief for brief in old.get("briefs", [])}
     names = old.get("problem_names", {})
     new["briefs"] = {key: briefs.get(name, {"problem": name}) for key, name in names.items()}
-    if version < 5:
-        new["estimator_settings"] = {name: {"agent": name} for name in old["estimators"]}
-    if version < 8 and old.get("compile"):
-        new["closed"] = "was scored with compile by an earlier stagewise, which drew other patients"
     return new | _leaderboard(old, new["seeds"]) if old.get("leaderboard") else new
 
 

@@ -1,6 +1,7 @@
 """A run's policy, or a reference, on the run's test patients and under its study's rules."""
 
 import functools
+import warnings
 from typing import Any
 
 from stagewise.core.adapters import as_policy
@@ -53,9 +54,15 @@ def figures(plan: AgentPlan, learned: Any, cell: Cell) -> Table:
     return found
 
 
-def of_behavior(plan: AgentPlan) -> Glance:
-    """The log's own policy on the same patients."""
-    return _of_behavior(plan.cell.scored, plan.seed, plan.eval_patients, plan.device, plan.compile)
+def of_behavior(plan: AgentPlan) -> Glance | None:
+    """The log's own policy on the same patients. No agent's run fails or warns for its sake."""
+    place = (plan.cell.scored, plan.seed, plan.eval_patients, plan.device, plan.compile)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return _of_behavior(*place)
+    except Exception as error:
+        warnings.warn(f"The log's own policy was not scored: {error}", stacklevel=1)
+        return None
 
 
 @functools.lru_cache(maxsize=2)  # adjacent runs share a log
