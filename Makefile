@@ -35,7 +35,7 @@ demo: install
 # Many tests start a process, which would compile the source again where Python writes no bytecode.
 test: install
 	$(BIN)/python -m compileall -q root $(SOURCES)
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist worksteal
 
 # Type checkers and editors do not follow the folder mapping in pyproject.toml, so give them links.
 .typing: Makefile
@@ -59,7 +59,7 @@ test-newest: install
 	rm -rf $(VENV)/newest
 	$(BIN)/pip install --quiet --no-deps --no-compile --target $(VENV)/newest $(NEWEST)
 	STAGEWISE_NEWEST_GYMNASIUM="$(abspath $(VENV)/newest)" $(BIN)/pytest tests/test_newest_gymnasium.py
-	PYTHONPATH="$(abspath $(VENV)/newest)" $(BIN)/pytest -n 2 --dist loadfile \
+	PYTHONPATH="$(abspath $(VENV)/newest)" $(BIN)/pytest -n 2 --dist worksteal \
 		tests/test_newest_libraries.py tests/envs
 
 # NVIDIA's assembler builds every GPU kernel for two cards, and none may spill. It needs no card.
@@ -86,7 +86,7 @@ test-oldest:
 	$(PYTHON) -m venv .venv-oldest
 	$(PYTHON) .ci/oldest.py > .venv-oldest/oldest.txt
 	.venv-oldest/bin/pip install --quiet -c .venv-oldest/oldest.txt -e ".[$(EXTRAS)]"
-	.venv-oldest/bin/pytest -n 2 --dist loadfile -W default::DeprecationWarning
+	.venv-oldest/bin/pytest -n 2 --dist worksteal -W default::DeprecationWarning
 
 speed: install
 	$(BIN)/python benchmarks/speed.py

@@ -120,9 +120,9 @@ class FiniteMDP:
         values = np.zeros(self.states)
         while True:
             q = self.backup(values, discount)
-            if np.abs(self.best(q) - values).max() < 1e-13:
+            before, values = values, self.best(q)
+            if np.abs(values - before).max() < 1e-13:
                 return q
-            values = self.best(q)
 
 
 def numbers(name: str, values: ArrayLike, shape: tuple[int, ...] | None = None) -> Array:

@@ -76,6 +76,7 @@ def small_models():
         patch.setattr(learners, "_boosting", lambda *sizes: usual(*sizes) | few)
         patch.setattr("stagewise.agents.dosing.moves._CLONE_STEPS", 10)
         patch.setattr("stagewise.agents.deep.rewards._STEPS", 10)
+        patch.setattr("stagewise.offline_data.nuisance.terms._MOST_TERMS", 4)
         for member, options in members.items():
             patch.setattr(
                 candidates, member, functools.partial(getattr(candidates, member), **options)

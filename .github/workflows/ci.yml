@@ -47,5 +47,5 @@ jobs:
           cache-dependency-path: constraints.txt
       - run: python -m pip install -c constraints.txt -e ".[rl,minari,cluster,tables,icu-sepsis,dev]"
       - run: >-
-          python -m pytest -n 2 --dist loadfile tests/core tests/envs
+          python -m pytest -n 2 --dist worksteal tests/core tests/envs
           tests/evaluation/test_rollouts.py tests/evaluation/test_processes.py

@@ -69,7 +69,7 @@ class Pool(NamedTuple):
     correction: Tensor  # the mg/dL by which a unit is meant to lower glucose
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=32)
 def drawn_pool(group: Group, seed: int) -> Pool:
     """New patients. Those of `all` are a third from each group."""
     names = list(_GROUPS) if group == "all" else [group]

@@ -58,6 +58,7 @@ _LEVELS = {
     "on_vasopressor": 2,
     "on_ventilation": 2,
 }
+_STATES = np.array(list(np.ndindex(*_LEVELS.values())))
 _NORMAL = (1, 1, 1, 2)  # the four vitals' normal levels
 _DRUGS = ("antibiotic", "ventilation", "vasopressor")  # a treatment's bits, from the highest
 _FATAL = 3  # abnormal vitals
@@ -150,22 +151,33 @@ def _start(states: Any, terminal: Any) -> Array:
     return chances / chances.sum()
 
 
+def _endings() -> tuple[Any, Any]:
+    """Which states are a death, and which a discharge."""
+    abnormal = (_STATES[:, 1:5] != _NORMAL).sum(axis=1)
+    return abnormal >= _FATAL, (abnormal == 0) & ~_STATES[:, 5:].any(axis=1)
+
+
+@functools.cache  # solving for the physician takes most of the time to build the problem
+def _tables(original: bool) -> tuple[tuple[Any, Array, Array], Any]:
+    """The transitions, the rewards and the start; and the physician's treatment in each state."""
+    died, discharged = _endings()
+    terminal = died | discharged
+    tables = (_transitions(original), 1.0 * discharged - died, _start(_STATES, terminal))
+    best = FiniteMDP(*tables, terminal, None).solve_discounted(_PHYSICIAN_DISCOUNT)
+    return tables, best.round(10).argmax(axis=1)  # rounded, so that a tie goes to the first
+
+
 @functools.lru_cache(maxsize=2)
 def _dynamics(settings: SepsisSettings) -> TabularDynamics:
-    states = np.array(list(np.ndindex(*_LEVELS.values())))
-    abnormal = (states[:, 1:5] != _NORMAL).sum(axis=1)
-    died, discharged = abnormal >= _FATAL, (abnormal == 0) & ~states[:, 5:].any(axis=1)
-    terminal, rewards = died | discharged, 1.0 * discharged - died
-    tables = (_transitions(settings.glucose == "original"), rewards, _start(states, terminal))
-    best = FiniteMDP(*tables, terminal, None).solve_discounted(_PHYSICIAN_DISCOUNT)
-    chosen = best.round(10).argmax(axis=1)  # rounded, so that a tie goes to the first treatment
+    tables, chosen = _tables(settings.glucose == "original")
+    died, discharged = _endings()
     hidden = {"diabetic": settings.hide_diabetes, "glucose": settings.hide_glucose}
     drugs = [sum(bits) for bits in np.ndindex(2, 2, 2)]
     return TabularDynamics(
         *tables,
         settings.horizon,
-        terminal=terminal,
-        covariates=states,
+        terminal=died | discharged,
+        covariates=_STATES,
         covariate_names=list(_LEVELS),
         treatment_names=[
             "+".join(np.compress(bits, _DRUGS)) or "none" for bits in np.ndindex(2, 2, 2)
@@ -175,7 +187,7 @@ def _dynamics(settings: SepsisSettings) -> TabularDynamics:
         measures={
             "death": died,
             "discharge": discharged,
-            "drugs": np.tile(drugs, (len(states), 1)),
+            "drugs": np.tile(drugs, (len(_STATES), 1)),
         },
     )
 

@@ -287,8 +287,9 @@ def test_the_stored_rankings_show_harm(tmp_path):
         assert share == pytest.approx((leads < 0).mean())
 
 
-def test_an_agent_too_large_for_memory_cannot_take_the_problem(tmp_path):
-    study = Study(horizon=100, covariates=4000, patients=20, agents=["joint"], seeds=1)
+def test_an_agent_too_large_for_memory_cannot_take_the_problem(tmp_path, unreported):
+    sizes = {"horizon": 100, "covariates": 4000, "patients": 20, "eval_patients": 2}
+    study = Study(**sizes, agents=["joint"], seeds=1)
     (run,) = benchmark(study, tmp_path).itertuples()
     assert run.status == "not applicable" and "memory" in run.error
 
