@@ -1,7 +1,7 @@
 """The loop of gradient steps that our agents share, on torch's own update rules.
 
 Making one of its optimiser classes first imports its compiler. That takes 1.1 s on two cores, in
-each new process, where a default fit of `sal` takes a tenth of that.
+each new process, where a default fit of `sal` to 800 patients takes 0.05 s.
 """
 
 import math
