@@ -20,7 +20,7 @@ ALLOWED = {
 # The rooms of a package, in order. Each may import only those before it. The files that stand
 # beside them may import them all, and no room imports those.
 ROOMS = {
-    "stagewise.evaluation": ["rollouts", "estimators", "analysis", "benchmark"],
+    "stagewise.evaluation": ["rollouts", "diagnosis", "estimators", "analysis", "benchmark"],
     "stagewise.evaluation.benchmark": ["records", "plan", "run", "store", "rank", "report"],
 }
 # The one circle that the public interface calls for: a loaded dataset has its `Preparation`, and

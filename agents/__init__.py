@@ -10,6 +10,7 @@ from stagewise.agents.classic.q_learning import QLearning, SharedQ
 from stagewise.agents.classic.simultaneous import AIPWE, DTRESLO, SOWL
 from stagewise.agents.counterfactual.agent import Counterfactual
 from stagewise.agents.deep.continuous import AWAC, TD3BC, ReBRAC
+from stagewise.agents.deep.fine_tuning import FineTunedAWAC, FineTunedCQL, FineTunedIQL
 from stagewise.agents.deep.iql import IQL
 from stagewise.agents.deep.offline import BC, BCQ, CQL, DQN
 from stagewise.agents.deep.online import PPO, SAC, OnlineDQN
@@ -62,6 +63,9 @@ __all__ = [
     "Counterfactual",
     "CrossValidated",
     "DecisionTransformer",
+    "FineTunedAWAC",
+    "FineTunedCQL",
+    "FineTunedIQL",
     "FittedPolicy",
     "Joint",
     "JointPolicy",

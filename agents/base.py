@@ -1,5 +1,6 @@
 """What all offline agents share: their common options, and the checks before a fit."""
 
+import contextlib
 import copy
 import warnings
 from collections.abc import Iterator
@@ -69,7 +70,7 @@ class Agent(Options):
         self._check_options(data)
         resolve_device(self.device)
         data.check_positivity(self._pools_stages())
-        with one_thread(), repeatable(), in_float32(), torch.enable_grad():
+        with fitting():
             training = (DoseTraining if data.doses else Training)(data, self)
             training = self._near_the_log(training)
             training.checkpoints = Checkpoints(on_checkpoint)
@@ -120,6 +121,13 @@ class Agent(Options):
     def _pools_stages(self) -> bool:
         """Whether one model serves all stages, so that one stage's evidence counts at another."""
         return False
+
+
+@contextlib.contextmanager
+def fitting() -> Iterator[None]:
+    """The settings of torch under which a fit gives the same policy each time."""
+    with one_thread(), repeatable(), in_float32(), torch.enable_grad():
+        yield
 
 
 def fresh(learner: T) -> T:

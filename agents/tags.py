@@ -12,6 +12,7 @@ class Tags:
         arms: whether it can choose among arms, by `_fit`.
         doses: whether it can give continuous doses, by `_fit_doses`.
         online: whether it learns in an environment, and not from a log.
+        fine_tunes: whether it learns from a log, and then goes on in an environment.
         deep: whether it is a deep RL baseline, which has the options `steps` and `batch_size`.
         finite: whether it needs a problem with few enough states to tabulate.
         reads_outcomes: whether its policy depends on the rewards. That of cloning does not.
@@ -24,6 +25,7 @@ class Tags:
     arms: bool = True
     doses: bool = False
     online: bool = False
+    fine_tunes: bool = False
     deep: bool = False
     finite: bool = False
     reads_outcomes: bool = True

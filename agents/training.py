@@ -1,6 +1,7 @@
 """A dataset as agents learn from it."""
 
 import functools
+from collections.abc import Container
 from typing import Any, TypeVar
 
 import numpy as np
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.checkpoints import NOWHERE
+from stagewise.agents.policies.critic import Critic, Units
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.core.masks import has_choice, pick, uniform_over
 from stagewise.core.observation import one_hot
@@ -34,7 +36,10 @@ class Training:
     through `backup` or `carried`, which multiply it by `carry`, the stage's censoring weight.
     """
 
-    def __init__(self, data: Dataset, agent: Any, folds: int = FOLDS) -> None:
+    def __init__(
+        self, data: Dataset, agent: Any, folds: int = FOLDS, like: "Training | None" = None
+    ) -> None:
+        """`like` is an earlier one, whose units this one is to keep."""
         self.folds = assign_folds(len(data), folds, agent.seed).numpy()  # [n] for cross-fitting
         self.data, self._agent, self.arms = data, agent, data.arms
         self.mask = data.mask.T.contiguous()
@@ -60,7 +65,9 @@ class Training:
             self.raw_outcome = self.carried(rewards)[0]
 
         # Everything is in units of the outcome's standard deviation.
-        self.outcome_mean, self.outcome_scale = map(float, moments(self.raw_outcome))
+        self.outcome_mean, self.outcome_scale = map(float, moments((like or self).raw_outcome))
+        if like:
+            self.scaling = like.scaling
         self.outcome = (self.raw_outcome - self.outcome_mean) * self.outcome_scale  # [n]
         self.reward_scale = self.outcome_scale
         if agent.feedback == "stage":
@@ -122,8 +129,12 @@ class Training:
     def centred(self, values: Tensor, among: Tensor | None = None) -> Tensor:
         """`values` less each stage's mean, over all its patients or those in `among`."""
         among = self.mask if among is None else among
-        means = (values * among).sum(dim=1, keepdim=True) / among.sum(dim=1, keepdim=True).clamp(1)
-        return (values - means) * among
+        return (values - self.means(values, among)[:, None]) * among
+
+    def means(self, values: Tensor, among: Tensor | None = None) -> Tensor:
+        """`[T]` those means."""
+        among = self.mask if among is None else among
+        return (values * among).sum(dim=1) / among.sum(dim=1).clamp(min=1)
 
     def decisions(self, stage: int) -> tuple[Any, Array, Any, Any]:
         """Who decided at a stage, and in NumPy their histories, treatments and available ones."""
@@ -191,8 +202,38 @@ class Training:
         """The stages that someone reached, last first."""
         return list(reversed(range(int(self.data.lengths.max()))))
 
-    def policy(self, kind: type[P], tensors: dict[str, Tensor], **config: Any) -> P:
+    def critic(
+        self,
+        tensors: dict[str, Tensor] | None = None,
+        stages: Container[int] | None = None,
+        levels: Tensor | None = None,
+        **changes: Any,
+    ) -> Critic | None:
+        """For a Q-function that was fitted to `rewards`. There is none if those never vary.
+
+        With `stages`, it was fitted at each of those apart, to the patients who had a choice.
+        `levels` are what its values lack at each stage, in the units of `rewards`.
+        """
+        if not self.reward_scale:
+            return None
+        lacking = torch.zeros(self.data.horizon) if levels is None else levels
+        restored = (self.outcome_mean + lacking.double() / self.reward_scale).tolist()
+        units = Units(
+            unit=1 / self.reward_scale,
+            levels=[
+                one if stages is None or t in stages else None for t, one in enumerate(restored)
+            ],
+            feedback=self._agent.feedback,
+            needs_choice=stages is not None,
+        )
+        return Critic(units.replace(**changes), tensors or {})
+
+    def policy(
+        self, kind: type[P], tensors: dict[str, Tensor], critic: Critic | None = None, **config: Any
+    ) -> P:
         """Wrap what was learned with what is needed to apply it."""
+        if critic:
+            config["critic"], tensors = critic.units.stated(), tensors | critic.tensors
         config |= {
             "horizon": self.data.horizon,
             "labels": self.data.labels,

@@ -18,6 +18,7 @@ from stagewise.cli import (
     catalogue,
     check,
     common,
+    diagnose,
     doctor,
     freeze,
     generate,
@@ -35,6 +36,7 @@ app.command()(freeze.freeze)
 app.command()(generate.generate)
 app.command()(policies.fit)
 app.command()(policies.evaluate)
+app.command()(diagnose.diagnose)
 app.command()(policies.recommend)
 app.command(cls=analyze.Command)(analyze.analyze)
 app.command()(doctor.doctor)

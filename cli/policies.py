@@ -8,7 +8,7 @@ import typer
 from typer import Argument, Option
 
 from stagewise.cli import common
-from stagewise.cli.instances import Horizon, InstanceSeed, simulator_of
+from stagewise.cli.instances import Horizon, InstanceSeed, floor_of, problem_of
 
 PolicyFile = Annotated[Path, Argument(metavar="POLICY", help="A file from `fit` or `analyze`.")]
 
@@ -143,39 +143,19 @@ def evaluate(
             result = vars(found.evaluate(fitted, device))
     elif data:
         result = vars(evaluation.estimate_value(fitted, Dataset.load(data), **arguments))
-    elif scenario or fields or instance_seed is not None or "scenario" in origin:
-        usual = {} if scenario else common.given(limit=fitted.info.get("limit"))
-        simulator = simulator_of(scenario, usual | fields | limited, instance_seed, origin)
-        options: dict[str, Any] = {"compile": compile, "floor": _floor(floor, origin)}
+    else:
+        simulator = problem_of(policy, fitted.info, scenario, fields, instance_seed, limited)
+        options: dict[str, Any] = {"compile": compile, "floor": floor_of(floor, origin)}
         patients, seed = 100_000 if patients is None else patients, 2 if seed is None else seed
         with common.progress_bar("blocks") as progress:
             scored = evaluation.evaluate(
                 fitted, simulator, patients, seed, device, progress=progress, **options
             )
         result = vars(scored)
-    else:
-        raise typer.BadParameter(
-            f"{policy} does not say which simulator it is for. Give --scenario, --horizon and "
-            "--instance-seed; or --task; or --data."
-        )
     if as_json:
         common.print_json(result)
     else:
         _print_figures(result)
-
-
-def _floor(name: str | None, origin: dict[str, Any]) -> str | None:
-    """`behavior` is that of the log which the policy's file records."""
-    from stagewise.offline_data.behaviors import names_code
-    from stagewise.offline_data.mixtures import terms
-
-    if name != "behavior":
-        return name
-    logged = origin.get("behavior")
-    # A file must not choose code to run.
-    if not isinstance(logged, str) or any(names_code(part) for _, part in terms(logged)):
-        raise typer.BadParameter("the policy records no built-in behavior. Name one with --floor.")
-    return logged
 
 
 def _print_figures(result: dict[str, Any]) -> None:

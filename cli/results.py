@@ -13,7 +13,14 @@ if TYPE_CHECKING:
 
 _BEFORE_MEASURES = [
     *("setting", "agent", "seeds", "value", "value_low", "value_high", "paper_value", "score"),
-    *("floor_score", "home_value", "home_floor_score", "within_limit"),
+    *(
+        "floor_score",
+        "offline_score",
+        "online_loss",
+        "home_value",
+        "home_floor_score",
+        "within_limit",
+    ),
 ]
 _AFTER_MEASURES = [
     *("accuracy", "paper_accuracy", "distance", "regret", "forbidden", "fit_seconds", "note"),
@@ -110,7 +117,6 @@ def _print_rankings(standings: "Standings") -> None:
     from stagewise.evaluation.benchmark.report import opening
     from stagewise.evaluation.benchmark.report.study import main_tracks
 
-    criterion = standings.criterion
     unusual = (
         " (not the standard ranking)"
         if standings.header.leaderboard and standings.departures
@@ -120,8 +126,8 @@ def _print_rankings(standings: "Standings") -> None:
         ranking, own = standings.rankings[track], opening.contenders(standings, track)
         common.say(
             f"{standings.header.name}, track {track}{unusual}, {seed_words(ranking.seeds)}.",
-            criterion.explanation,
-            criterion.counting,
+            ranking.criterion.explanation,
+            ranking.criterion.counting,
         )
         if own:
             common.print_frame(breakdown.places(ranking, own), ranking.digits)

@@ -14,7 +14,7 @@ from stagewise.core.outside_models.flat import Inputs
 from stagewise.core.outside_models.module import ModulePolicy
 from stagewise.core.outside_models.sb3 import SB3Policy
 from stagewise.core.policy import Guarded, Policy
-from stagewise.core.utilities.options import check
+from stagewise.core.utilities.options import Probability, check
 
 __all__ = ["as_policy"]
 
@@ -31,6 +31,7 @@ def as_policy(
     action_range: tuple[Any, Any] | None = None,
     sequence: SequenceKind | None = None,
     state: bool | Callable[[int], Any] = False,
+    q_gamma: float | None = None,
 ) -> Policy:
     """Wrap `source` as a `Policy`, unless it is one. docs/ecosystem.md lists what it may be.
 
@@ -54,6 +55,8 @@ def as_policy(
             With `none` it has no memory, and is given one row at a time.
         state: whether a module takes its state as a second argument and returns it. It is then
             given only the latest stage. The first state is None, or this function's of n.
+        q_gamma: states that the model's score for each arm is a Q-value in the rewards' own units,
+            with this discount. The policy then has `q_values`.
     """
     check("observation", observation, ObservationKind | None)
     check("sequence", sequence, SequenceKind | None)
@@ -66,9 +69,9 @@ def as_policy(
     ):
         raise StagewiseError(f"action_range must be a pair (low, high), not {action_range!r}.")
     span = None if action_range is None else Doses(*action_range)
-    inputs = Inputs(
-        env, normalizer, observation, action_mask, check("transfer", transfer, bool), span
-    )
+    transfer = check("transfer", transfer, bool)
+    q_gamma = check("q_gamma", q_gamma, Probability | None)
+    inputs = Inputs(env, normalizer, observation, action_mask, transfer, span, q_gamma)
     libraries = {cls.__module__.partition(".")[0] for cls in type(source).__mro__}
     if isinstance(source, type):
         raise StagewiseError(f"Expected a policy or model, not the class {source.__name__}.")
@@ -81,10 +84,10 @@ def as_policy(
             return ModulePolicy(Call(source, sequence, state), stochastic, inputs)
         if not callable(source):
             raise _unusable(source)
-    if any(given is not None for given in (env, normalizer, observation, action_mask, span)):
+    if any(one is not None for one in (env, normalizer, observation, action_mask, span, q_gamma)):
         raise StagewiseError(
-            "env, normalizer, observation, action_range and action_mask are for models of flat "
-            "observations. A function or a Policy is given an Observation, and transforms it "
+            "env, normalizer, observation, action_range, q_gamma and action_mask are for models of "
+            "flat observations. A function or a Policy is given an Observation, and transforms it "
             "itself."
         )
     return source if isinstance(source, Policy) else Guarded(_Function(source))
@@ -93,6 +96,9 @@ def as_policy(
 class _Function(Policy):
     def __init__(self, function: Callable[[Observation], Any]) -> None:
         self._function = function
+        for name in ("q_values", "q_gamma", "q_feedback"):  # an object that is called may have them
+            if hasattr(function, name):
+                setattr(self, name, getattr(function, name))
 
     def act(self, observation: Observation, memory: Any) -> tuple[Any, Any]:
         return self._function(observation), None

@@ -1,7 +1,9 @@
 """The interface between everything that makes decisions and everything that asks for them."""
 
+import functools
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, Protocol, Self
 
 import torch
@@ -16,6 +18,7 @@ from stagewise.core.guard import Guard
 from stagewise.core.masks import as_given, is_distribution, pick
 from stagewise.core.observation import Observation, one_hot
 from stagewise.core.utilities.files import PathLike
+from stagewise.core.utilities.options import Feedback
 
 
 class Histories(Protocol):
@@ -48,6 +51,9 @@ class Policy(ABC):
         privileged: whether it is shown the simulator's true state. Only reference policies are.
         sees_rewards: whether it is shown `Observation.last_reward`. A study allows that where there
             are stage rewards.
+        q_gamma: the discount of its `q_values`.
+        q_feedback: what they count. With `stage` it is the rewards still to come. With `total` it
+            is the whole return, as if that were paid at the last stage.
     """
 
     horizon: int | None = None
@@ -56,6 +62,8 @@ class Policy(ABC):
     doses: Doses | None = None
     privileged: bool = False
     sees_rewards: bool = False
+    q_gamma: float = 1.0
+    q_feedback: Feedback = "stage"
     _costly: bool = False  # it has trees, so a GPU gains by waiting to learn whom it can skip
     # It leaves its inputs alone and follows `to`, so it needs no guard. A subclass may not, so only
     # a class that says this in its own body is believed.
@@ -85,6 +93,35 @@ class Policy(ABC):
         """
         choice, memory = self.act(observation, memory)
         return as_probabilities(choice, observation), memory
+
+    def q_values(
+        self, observation: Observation, memory: Any = None, doses: Tensor | None = None
+    ) -> Tensor:
+        """`[n, arms]` what its critic expects of each treatment, in the rewards' own units.
+
+        A forbidden treatment has -inf, and one of which the critic knows nothing NaN. In a dosing
+        problem it is `[n]`. Your own method may leave out the arguments that it has no use for.
+
+        Args:
+            observation: a batch of n patients at one stage.
+            memory: what `act` returned at the previous stage.
+            doses: `[n, d]` the doses to value. By default they are the policy's own.
+
+        Raises:
+            NotApplicableError: if it has no Q-function.
+        """
+        raise NotApplicableError("This policy has no Q-function.")
+
+    def to_module(self) -> torch.nn.Module:
+        """A trainable copy, from flat observations to a score for each arm, or to doses.
+
+        The policies of stagewise's agents give one if they are networks or linear rules. Its
+        attribute `observation` is the kind that it takes, which is `history` if it has a memory.
+
+        Raises:
+            NotApplicableError: if it is neither.
+        """
+        raise NotApplicableError(f"A {type(self).__name__} is no network or linear rule of ours.")
 
     def to(self, device: torch.device) -> Self:
         """This policy, ready to act on `device`. The original stays where it is.
@@ -258,6 +295,7 @@ class Guarded(Policy):
     def __init__(self, policy: Policy, device: torch.device | None = None) -> None:
         self._policy, self._guard = policy, Guard(policy, device)
         self._stand_in_for(policy)
+        self.q_gamma, self.q_feedback = policy.q_gamma, policy.q_feedback
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         return self._guard.call(self._policy.act, observation, memory)
@@ -267,9 +305,24 @@ class Guarded(Policy):
             return super().scores(observation, memory)
         return self._guard.call(self._policy.scores, observation, memory)
 
+    def q_values(
+        self, observation: Observation, memory: Any = None, doses: Tensor | None = None
+    ) -> Tensor:
+        def values(seen: Observation, memory: Any) -> tuple[Any, None]:
+            given = None if doses is None else doses.to(seen.covariates.device, copy=True)
+            return with_what_it_takes(self._policy.q_values, memory=memory, doses=given)(seen), None
+
+        return self._guard.call(values, observation, memory)[0]
+
     def to(self, device: torch.device) -> Self:
         movable = type(self._policy).to is not Policy.to
         return type(self)(self._policy.to(device), device) if movable else self
+
+
+def with_what_it_takes(method: Callable[..., Any], **offered: Any) -> Callable[..., Any]:
+    """A researcher's method, given those of the `offered` keywords that it has."""
+    takes = inspect.signature(method).parameters
+    return functools.partial(method, **{name: offered[name] for name in offered if name in takes})
 
 
 def guarded(policy: Policy) -> Policy:

@@ -14,6 +14,7 @@ from stagewise.core.policy import Policy, check_shape
 from stagewise.core.seeding import HostNoise, Noise, derive_seed
 from stagewise.core.utilities.nested import select
 from stagewise.envs.blocks import INVALID, REWARD, Block, Blocks
+from stagewise.envs.simulator import Simulator
 from stagewise.envs.stepper import nothing_allowed
 
 # Patients in a block, on every device. Each block has its own random streams, so this is part of
@@ -54,6 +55,18 @@ class Turn(NamedTuple):
     after: Block
     noted: Any  # by the observer
     rows: Tensor | None  # the patients' places in the block; None if all are here
+
+
+def shown_to(policy: Policy, simulator: Simulator, stage: int, block: Block) -> Observation:
+    """What a policy sees of a block's patients."""
+    state = simulator.stepper.state(stage, block.state)
+    seen = state.truth if policy.privileged else state.observation
+    if policy.sees_rewards:
+        seen = dataclasses.replace(seen, last_reward=block.reward)
+    if limit := simulator.limit:
+        spent = block.measures.get(limit.measure, torch.zeros_like(block.reward))
+        seen = dataclasses.replace(seen, limit=limit, cost_so_far=spent)
+    return seen
 
 
 class _Thinned(Noise):
@@ -97,9 +110,25 @@ class Rollout:
         self.sums, self.measures = dict[str, Tensor](), dict[str, Tensor]()
 
     def __iter__(self) -> Iterator[Turn]:
-        streams, memory, rows = self._streams, None, None
-        block = self._blocks.begin(self._seed, self.first, self.patients, *streams)
-        for stage in range(self._stepper.horizon):
+        return self._turns(0, self._new_patients(), None)
+
+    def onward(self, stage: int, patients: Block, memory: Any = None) -> Iterator[Turn]:
+        """Go on with the patients of another rollout, on this one's noise. The sums start anew."""
+        block = self._new_patients()
+        block = block._replace(
+            state=patients.state,
+            active=block.active if patients.active is None else patients.active,
+            reward=patients.reward,
+            measures=block.measures | patients.measures,
+        )
+        return self._turns(stage, block, memory)
+
+    def _new_patients(self) -> Block:
+        return self._blocks.begin(self._seed, self.first, self.patients, *self._streams)
+
+    def _turns(self, start: int, block: Block, memory: Any) -> Iterator[Turn]:
+        streams, rows = self._streams, None
+        for stage in range(start, self._stepper.horizon):
             seen = self._seen(stage, block)
             with torch.no_grad():
                 choice, memory = self._policy.act(seen, memory)
@@ -131,20 +160,13 @@ class Rollout:
             raise StagewiseError("The simulator gave a NaN or infinite reward.")
 
     def _seen(self, stage: int, block: Block) -> Observation:
-        """What the policy is shown."""
-        state, active = self._stepper.state(stage, block.state), block.active
-        seen = state.truth if self._policy.privileged else state.observation
+        seen, active = shown_to(self._policy, self._blocks.simulator, stage, block), block.active
         if not self._stepper.is_trusted:
             finite = seen.covariates.isfinite().all(dim=1)
             self._finite &= (finite if active is None else finite | ~active).all()
             if seen.allowed is not None:
                 stuck = ~seen.allowed.any(dim=1)
                 self._stuck[stage] = (stuck if active is None else stuck & active).any()
-        if self._policy.sees_rewards:
-            seen = dataclasses.replace(seen, last_reward=block.reward)
-        if limit := self._blocks.simulator.limit:
-            spent = block.measures.get(limit.measure, torch.zeros_like(block.reward))
-            seen = dataclasses.replace(seen, limit=limit, cost_so_far=spent)
         return seen
 
     def _keep_sums(self, block: Block, rows: Tensor | None) -> None:

@@ -13,6 +13,10 @@ from stagewise.evaluation.benchmark.run.events import Event
 from stagewise.evaluation.benchmark.runner import benchmark
 from stagewise.evaluation.benchmark.store.results import load_results
 from stagewise.evaluation.benchmark.tasks import Task, load_task, load_tasks
+from stagewise.evaluation.diagnosis.answers import Finding
+from stagewise.evaluation.diagnosis.interface import diagnose
+from stagewise.evaluation.diagnosis.result import Diagnosis
+from stagewise.evaluation.diagnosis.truth import LogTruth, log_truth
 from stagewise.evaluation.estimators.interface import (
     estimate_value,
     estimator_names,
@@ -25,15 +29,19 @@ from stagewise.evaluation.rollouts.outcome import Evaluation
 __all__ = [
     "Analysis",
     "Comparison",
+    "Diagnosis",
     "Estimate",
     "Evaluation",
     "Event",
+    "Finding",
+    "LogTruth",
     "Study",
     "Task",
     "analyze",
     "benchmark",
     "check_suite",
     "compare_agents",
+    "diagnose",
     "estimate_value",
     "estimator_names",
     "evaluate",
@@ -42,6 +50,7 @@ __all__ = [
     "load_results",
     "load_task",
     "load_tasks",
+    "log_truth",
     "make_estimator",
     "rank_agents",
     "recommend_table",

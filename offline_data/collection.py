@@ -18,6 +18,7 @@ from stagewise.core.policy import Policy, fitted_to
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.options import Count, Index, check
 from stagewise.envs import Simulator
+from stagewise.envs.adapters.metered import MeteredVectorEnv
 from stagewise.envs.blocks import Blocks, Decision, Observer
 from stagewise.envs.contract.trials import prepared
 from stagewise.envs.records import Censoring
@@ -26,7 +27,7 @@ from stagewise.envs.stepped.environment import Stepped
 from stagewise.envs.wrappers import as_batched, as_simulator
 from stagewise.offline_data.behaviors import default_behavior
 from stagewise.offline_data.dataset import Dataset
-from stagewise.offline_data.mixtures import behavior_parts, part_sizes
+from stagewise.offline_data.mixtures import seeded_parts
 from stagewise.offline_data.repetition import is_believed, witnessed
 from stagewise.offline_data.stepped import stepped_log
 
@@ -62,7 +63,8 @@ def collect(
 
     Args:
         simulator: a `Simulator`, or a stagewise environment. One with wrappers that may change
-            anything is stepped through them on the CPU, which is far slower.
+            anything is stepped through them on the CPU, which is far slower. In the one that a
+            study gives to an agent after its fit, the patients count against the budget.
         patients: how many to log.
         behavior: a name (`source`, `uniform`, `match:P`, `confounded:P`, `epsilon:P`, `softmax:P`,
             `noise:P`, `medium`, `expert`), any policy, or `package.module:Class`. A mixture
@@ -75,12 +77,14 @@ def collect(
         compile: whether each stage of the problem runs as one compiled kernel. A seed then gives
             the patients that it gives `evaluate` with `compile`, and not those of the usual log.
     """
+    if isinstance(simulator, MeteredVectorEnv):
+        return simulator.log(check("patients", patients, Count), behavior, seed)
     batched, where = as_batched(simulator), resolve_device(device)
     env = None if batched else Stepped(simulator)
     simulator = batched or as_simulator(simulator)
     check_log_size(simulator, patients)
     behavior = default_behavior(simulator) if behavior is None else behavior
-    parts = behavior_parts(behavior, simulator)
+    parts = seeded_parts(behavior, simulator, patients, seed)
     log: _Logger = functools.partial(_logged, simulator, where, check("compile", compile, bool))
     origin, note = simulator.describe(), "Such a log is never censored."
     if compile:
@@ -89,9 +93,9 @@ def collect(
         log, origin = functools.partial(stepped_log, env), {"wrappers": env.names}
     with env.in_use(note) if env else contextlib.nullcontext():
         if len(parts) == 1:
-            data = _one_part(log, patients, parts[0][1], seed)
+            data = _one_part(log, patients, parts[0][0], seed)
         else:
-            data = _mixed(log, patients, parts, seed)
+            data = _mixed(log, parts)
     name = behavior if isinstance(behavior, str) else type(behavior).__name__
     data.metadata = origin | {"behavior": name, "seed": check("seed", seed, Index)}
     known = _LOGS.get(id(simulator.dynamics), {})
@@ -125,13 +129,10 @@ def _one_part(log: _Logger, patients: int, behavior: Any, seed: int) -> Dataset:
     return Dataset(outcome=arguments["rewards"].sum(dim=1), **arguments)
 
 
-def _mixed(log: _Logger, patients: int, parts: list[tuple[float, Any]], seed: int) -> Dataset:
+def _mixed(log: _Logger, parts: list[tuple[Any, int, int]]) -> Dataset:
     """A part that gets no patient is still tried on one, so that a small log finds its faults."""
-    sizes = part_sizes([share for share, _ in parts], patients)
-    logs = [
-        _one_part(log, max(size, 1), part, derive_seed(seed, "part", number))
-        for number, (size, (_, part)) in enumerate(zip(sizes, parts, strict=True))
-    ]
+    sizes = [size for _, size, _ in parts]
+    logs = [_one_part(log, max(size, 1), part, seed) for part, size, seed in parts]
     if any(part.propensities is None for part in logs):
         logs = [part.replace(propensities=None) for part in logs]
     return Dataset.concat(itertools.compress(logs, sizes))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
+from stagewise.core.seeding import derive_seed
 from stagewise.envs import Simulator
 from stagewise.offline_data.behaviors import LEVELS, noisy_oracle
 
@@ -31,6 +32,17 @@ def behavior_parts(behavior: Any, simulator: Simulator) -> list[tuple[float, Any
         for weight, name in found
         for share, part in behavior_parts(name, simulator)
     ]
+
+
+def seeded_parts(
+    behavior: Any, simulator: Simulator, patients: int, seed: int
+) -> list[tuple[Any, int, int]]:
+    """Each behaviour of a log, in order, with the number of its patients and their seed."""
+    shares, parts = zip(*behavior_parts(behavior, simulator), strict=True)
+    if len(parts) == 1:
+        return [(parts[0], patients, seed)]
+    seeds = (derive_seed(seed, "part", number) for number in range(len(parts)))
+    return list(zip(parts, part_sizes(list(shares), patients), seeds, strict=True))
 
 
 def terms(behavior: str) -> list[tuple[float, str]]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
-from stagewise.agents.classic.linear import best_available, linear_tensors
+from stagewise.agents.classic.linear import best_available, linear_critic, linear_tensors
 from stagewise.agents.classic.shrinkage import (
     MOST_UNSHRUNK,
     calibration,
@@ -145,9 +145,9 @@ class DWOLS(Reaching):
             rules[stage] = fits.T
             tensors[f"blips{stage}"] = _blips(training, stage, fits, shifts, seen[0])
             compared.insert(0, [stage, seen])
-        return training.policy(
-            BlipPolicy, tensors | linear_tensors(training, rules), compared=compared
-        )
+        tensors |= linear_tensors(training, rules)
+        critic = linear_critic(training, rules)
+        return training.policy(BlipPolicy, tensors, critic, compared=compared)
 
     def _weights(self, training: Training, stage: int) -> Array:
         inverse = (1 / training.chances[stage]).where(training.available[stage], 0).sum(dim=1)

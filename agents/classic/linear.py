@@ -1,5 +1,6 @@
 """Linear rules that are fitted one stage at a time."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from stagewise.agents.policies.critic import Critic, numbered
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
 from stagewise.agents.policies.layers import name_layers
@@ -26,16 +28,28 @@ def linear_tensors(training: Training, rules: dict[int, Any]) -> dict[str, Tenso
     tables = {t: torch.as_tensor(rule).reshape(len(rule), -1) for t, rule in rules.items()}
     if training.arms == 2:
         tables = {t: rule.diff(dim=1) if rule.shape[1] == 2 else rule for t, rule in tables.items()}
+    return _as_layer(training, tables)
+
+
+def linear_critic(training: Training, values: dict[int, Any]) -> Critic | None:
+    """From each stage's `[1 + d, arms]` intercepts and slopes of Q."""
+    tables = {stage: torch.as_tensor(table) for stage, table in values.items()}
+    return training.critic(numbered(functools.partial(_as_layer, training), [tables]), tables)
+
+
+def _as_layer(training: Training, tables: dict[int, Tensor], prefix: str = "") -> dict[str, Tensor]:
     outputs = max((rule.shape[1] for rule in tables.values()), default=training.arms)
     table = torch.zeros(training.data.horizon, 1 + training.features.width, outputs).double()
     for stage, rule in tables.items():
         table[stage, : len(rule)] = rule
-    return name_layers([(table[:, 1:], table[:, 0])])
+    return name_layers([(table[:, 1:], table[:, 0])], prefix)
 
 
-def linear_policy(training: Training, rules: dict[int, Any]) -> FittedPolicy:
+def linear_policy(
+    training: Training, rules: dict[int, Any], critic: Critic | None = None
+) -> FittedPolicy:
     """The policy of `linear_tensors`."""
-    return training.policy(NetworkPolicy, linear_tensors(training, rules))
+    return training.policy(NetworkPolicy, linear_tensors(training, rules), critic)
 
 
 def best_available(scores: NDArray[np.float64], available: NDArray[np.bool_]) -> NDArray[Any]:

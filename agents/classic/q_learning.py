@@ -7,7 +7,7 @@ import numpy as np
 import torch
 
 from stagewise.agents.base import Agent
-from stagewise.agents.classic.linear import linear_policy, with_intercept
+from stagewise.agents.classic.linear import linear_critic, linear_policy, with_intercept
 from stagewise.agents.classic.regression import UsesRegressor
 from stagewise.agents.classic.shrinkage import (
     MOST_UNSHRUNK,
@@ -18,6 +18,7 @@ from stagewise.agents.classic.shrinkage import (
 from stagewise.agents.dosing.quadratic import backward_quadratic
 from stagewise.agents.dosing.reach import Reaching
 from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.policies.critic import PREFIX
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.policies.kinds import ForestPolicy
 from stagewise.agents.registry import register
@@ -120,14 +121,15 @@ class QLearning(UsesRegressor, Reaching):
         training.info["estimated_value"] = value
         forms = {t: form for t, q in models.items() if (form := q.linear_form()) is not None}
         if len(forms) == len(models):
-            return linear_policy(training, forms)
+            return linear_policy(training, forms, linear_critic(training, forms))
         tensors: dict[str, torch.Tensor] = {}
         for stage, q in models.items():
             trees, exact = q.tree_form(self.seed)
             training.info["rule"] = "the regressor's trees" if exact else "trees that imitate it"
             for arm, exported in enumerate(trees):
-                tensors |= prefixed(f"stage{stage}.arm{arm}.", exported)
-        return training.policy(ForestPolicy, tensors)
+                name = f"stage{stage}.arm{arm}." if exact or arm else f"{PREFIX}stage{stage}."
+                tensors |= prefixed(name, exported)
+        return training.policy(ForestPolicy, tensors, training.critic(stages=models))
 
 
 @register("shared-q")
@@ -169,6 +171,7 @@ class SharedQ(Agent):
             stages[stage] = (rows, x, given, available, inverse, free)
             gram += free.T @ free
         solver, contrast = np.linalg.pinv(gram, hermitian=True), np.zeros((width, arms))
+        bases = {}  # by stage, b_t
         for _ in range(self.iterations):
             passed, moment = np.zeros(len(training.data)), np.zeros(len(gram))
             for stage, (rows, x, given, available, inverse, free) in stages.items():
@@ -176,8 +179,9 @@ class SharedQ(Agent):
                 moment += passed[rows] @ free
                 effects = x @ contrast
                 main = passed[rows] - effects[np.arange(len(x)), given]
+                bases[stage] = inverse @ main
                 if self.pseudo_outcome == "fitted":
-                    main = x @ (inverse @ main)
+                    main = x @ bases[stage]
                 passed[rows] = main + np.where(available, effects, -np.inf).max(axis=1)
             previous, contrast = (
                 contrast,
@@ -185,4 +189,8 @@ class SharedQ(Agent):
             )
             if np.abs(contrast - previous).max() < 1e-6:
                 break
-        return linear_policy(training, dict.fromkeys(range(training.data.horizon), contrast))
+        decided = [stage for stage in bases if training.decided[stage].any()]
+        critic = linear_critic(training, {t: bases[t][:, None] + contrast for t in decided})
+        return linear_policy(
+            training, dict.fromkeys(range(training.data.horizon), contrast), critic
+        )

@@ -6,10 +6,10 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.dosing.clone import REACH, Clone
-from stagewise.agents.dosing.policies import DosePolicy, with_clock
+from stagewise.agents.dosing.policies import DosePolicy
 from stagewise.agents.ensembles import new_networks, predict_all
 from stagewise.agents.policies.fitted import prefixed
-from stagewise.agents.policies.layers import Tensors
+from stagewise.agents.policies.layers import Tensors, with_clock
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise
 
@@ -49,7 +49,7 @@ def moved(moves: Tensors, reach: float, spread: Tensor, states: Tensor, usual: T
 class CounterfactualPolicy(DosePolicy):
     """A clone of the log, and a bounded move away from it."""
 
-    _kind = "counterfactual"
+    _kind, _trained = "counterfactual", ("move.",)
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features = self._features(observation, None)[0].float()

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Any
 
-from stagewise.agents.deep.actors import Part, actor_critic_settings, fit_actor
+from stagewise.agents.deep.actors import Part, actor_critic_settings
+from stagewise.agents.deep.fitting import NetworkAgent
 from stagewise.agents.deep.settings import Plan, ValueAgent
-from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.registry import register
 from stagewise.core.utilities.options import NonNegative, Positive
 
@@ -19,17 +18,8 @@ def _delayed_actor(part: Part) -> dict[str, Any]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class _DoseAgent(ValueAgent):
+class _DoseAgent(ValueAgent, NetworkAgent):
     _tags = ValueAgent._tags.but(arms=False, doses=True, library="d3rlpy")
-
-    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        return fit_actor(self, training, self._config, self._mend)
-
-    def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
-        raise NotImplementedError
-
-    def _mend(self, modules: Any) -> None:
-        """Undo whatever d3rlpy's networks have that the source's do not."""
 
 
 @register("td3-bc")
@@ -50,7 +40,7 @@ class TD3BC(_DoseAgent):
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
         return actor_critic_settings(self) | {"alpha": self._stated("alpha", 1.0, 2.5)}
 
-    def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
+    def _dose_config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
         return algos.TD3PlusBCConfig(alpha=own["alpha"], **_delayed_actor(part), **part("critic"))
 
 
@@ -83,7 +73,7 @@ class ReBRAC(_DoseAgent):
             "critic_beta": self._stated("critic_beta", 0.4, 0.01),
         }
 
-    def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
+    def _dose_config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
         return algos.ReBRACConfig(
             actor_beta=own["actor_beta"],
             critic_beta=own["critic_beta"],
@@ -110,7 +100,7 @@ class AWAC(_DoseAgent):
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
         return actor_critic_settings(self) | {"lam": self._stated("lam", 0.5, 1.0)}
 
-    def _config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
+    def _dose_config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
         return algos.AWACConfig(lam=own["lam"], **part("actor"), **part("critic"))
 
     def _mend(self, modules: Any) -> None:

@@ -1,21 +1,21 @@
 """Implicit Q-learning with arms, which d3rlpy lacks, and through d3rlpy with doses."""
 
 import copy
+from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import torch
 from torch import Tensor
 from torch.nn import Linear, Module, ModuleList, Sequential
 
 from stagewise.agents.checkpoints import Checkpoints
-from stagewise.agents.deep.actors import Part, actor_critic_settings, fit_actor
-from stagewise.agents.deep.fitting import ArmsNetwork
+from stagewise.agents.deep.actors import Part, actor_critic_settings
+from stagewise.agents.deep.fitting import NetworkAgent
+from stagewise.agents.deep.lesson import Lesson, resume
 from stagewise.agents.deep.network import StageNetwork, barred, export
 from stagewise.agents.deep.settings import Plan, ValueAgent, between
 from stagewise.agents.deep.transitions import Batch, Transitions
-from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import Tensors
 from stagewise.agents.registry import register
 from stagewise.agents.steps import cosine, descend
@@ -27,16 +27,20 @@ _BETA, _LONG_BETA, _LONG_DOSED_BETA = 10.0, 0.3, 5.0
 _LARGEST_WEIGHT = 100.0  # of a decision in the policy's loss, as in the source
 
 
-class _Networks(NamedTuple):
-    critics: ModuleList
-    targets: ModuleList
-    value: Module
-    actor: Module
+class _Networks(Module):
+    def __init__(self, sizes: Any, hidden: int, arms: int) -> None:
+        def network(outputs: int) -> Module:
+            return Sequential(StageNetwork(*sizes), Linear(hidden, outputs))
+
+        super().__init__()
+        self.critics = ModuleList([network(arms) for _ in range(2)])
+        self.targets = copy.deepcopy(self.critics)
+        self.value, self.actor = network(1), network(arms)
 
 
 @register("iql")
 @dataclass(frozen=True, kw_only=True)
-class IQL(ValueAgent, ArmsNetwork):
+class IQL(ValueAgent, NetworkAgent):
     """Implicit Q-learning: improve on the log without ever valuing a treatment that it lacks.
 
     V minimises the expectile loss |tau - 1[u < 0]| u^2 of u = Q'(H, A) - V(H), and Q minimises
@@ -68,30 +72,29 @@ class IQL(ValueAgent, ArmsNetwork):
             return actor_critic_settings(self) | shared
         return shared | {"target rate": 1 / self._stated("target_update", 20, 200)}
 
-    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        def configure(algos: Any, part: Part, own: dict[str, Any]) -> Any:
-            return algos.IQLConfig(
-                expectile=own["expectile"],
-                weight_temp=own["beta"],
-                max_weight=_LARGEST_WEIGHT,
-                value_encoder_factory=part()["encoder_factory"],
-                **part("actor"),
-                **part("critic"),
-            )
-
-        return fit_actor(self, training, configure)
+    def _dose_config(self, algos: Any, part: Part, own: dict[str, Any]) -> Any:
+        return algos.IQLConfig(
+            expectile=own["expectile"],
+            weight_temp=own["beta"],
+            max_weight=_LARGEST_WEIGHT,
+            value_encoder_factory=part()["encoder_factory"],
+            **part("actor"),
+            **part("critic"),
+        )
 
     def _train(
-        self, transitions: Transitions, sizes: Any, arms: int, plan: Plan, checkpoints: Checkpoints
-    ) -> Tensors:
+        self,
+        transitions: Transitions,
+        sizes: Any,
+        plan: Plan,
+        checkpoints: Checkpoints,
+        earlier: Lesson | None,
+    ) -> Module:
         device, own = resolve_device(self.device), self._own(plan, doses=False)
-
-        def network(outputs: int) -> Module:
-            return Sequential(StageNetwork(*sizes), Linear(plan.hidden, outputs)).to(device)
-
         with borrowed_global_rng(derive_seed(self.seed, "iql")):
-            critics = ModuleList([network(arms) for _ in range(2)])
-            networks = _Networks(critics, copy.deepcopy(critics), network(1), network(arms))
+            networks = _Networks(sizes, plan.hidden, transitions.arms).to(device)
+            resume(networks, earlier)
+            critics = networks.critics
             learned = ModuleList([critics, networks.value, networks.actor]).parameters()
             pairs = list(zip(networks.targets.parameters(), critics.parameters(), strict=True))
 
@@ -104,8 +107,14 @@ class IQL(ValueAgent, ArmsNetwork):
             for step, _ in descend(learned, next_loss, rates, weight_decay=plan.weight_decay):
                 for target, latest in pairs:
                     target.detach().lerp_(latest.detach(), own["target rate"])
-                checkpoints.offer(step, plan.steps, lambda: export(networks.actor))
+                checkpoints.offer(step, plan.steps, lambda: networks)
+        return networks
+
+    def _export(self, networks: Any) -> Tensors:
         return export(networks.actor)
+
+    def _critics(self, networks: Any) -> Iterable[Module]:
+        return networks.critics
 
 
 def _loss(networks: _Networks, batch: Batch, expectile: float, beta: float) -> Tensor:

@@ -29,24 +29,29 @@ class Histories(NamedTuple):
     config: dict[str, Any]
 
     @classmethod
-    def of(cls, training: Training, agent: DeepAgent, plan: Plan) -> Self:
-        """The features and, if the plan has one, the state of an LSTM that predicts the log."""
+    def of(cls, training: Training, agent: DeepAgent, plan: Plan, kept: Tensors) -> Self:
+        """The features and, if the plan has one, the state of an LSTM that predicts the log.
+
+        It is trained unless an earlier fit's is to be `kept`.
+        """
         features = training.features.stacked()
         if plan.history != "lstm":
             return cls(features, {}, {"history": plan.history})
         clock = torch.arange(len(features))[:, None, None] / len(features)
         inputs = torch.cat([features, clock.expand_as(features[..., :1])], dim=2)
-        sequences = Sequences.of(
-            training, inputs, features[..., : training.data.covariates.shape[2]]
-        )
-        root = float(training.mask.sum()) ** 0.5
-        schedule = Schedule(round(root), _LSTM_RATE, agent.seed, resolve_device(agent.device))
-        size = min(plan.hidden, _MOST_LSTM)
-        model, steps = fit_recurrent(sequences, training.arms, size, schedule)
-        training.info["lstm"] = {"hidden": size, "gradient steps": steps}
-        tensors = {name: value for name, value in model.items() if name.startswith("lstm.")}
+        tensors = kept or _trained_lstm(training, agent, plan, inputs)
         states = torch.cat([lstm(tensors, part) for part in inputs.split(_PATIENTS, dim=1)], dim=1)
         return cls(torch.cat([features, states], dim=2), tensors, {"history": SUMMARISED})
+
+
+def _trained_lstm(training: Training, agent: DeepAgent, plan: Plan, inputs: Tensor) -> Tensors:
+    sequences = Sequences.of(training, inputs, inputs[..., : training.data.covariates.shape[2]])
+    root = float(training.mask.sum()) ** 0.5
+    schedule = Schedule(round(root), _LSTM_RATE, agent.seed, resolve_device(agent.device))
+    size = min(plan.hidden, _MOST_LSTM)
+    model, steps = fit_recurrent(sequences, training.arms, size, schedule)
+    training.info["lstm"] = {"hidden": size, "gradient steps": steps}
+    return {name: value for name, value in model.items() if name.startswith("lstm.")}
 
 
 class StageNetwork(torch.nn.Module):

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 from types import ModuleType
 from typing import Annotated, Any
 
+from torch.nn import Module
+
 from stagewise.agents.checkpoints import Checkpoints
-from stagewise.agents.deep.actors import Part, actor_critic_settings, fit_actor, train_with_d3rlpy
-from stagewise.agents.deep.fitting import ArmsNetwork
+from stagewise.agents.deep.actors import Part, actor_critic_settings, train_with_d3rlpy
+from stagewise.agents.deep.fitting import NetworkAgent
+from stagewise.agents.deep.lesson import Lesson
 from stagewise.agents.deep.network import export
 from stagewise.agents.deep.settings import Plan, ValueAgent, between, length_of
 from stagewise.agents.deep.transitions import Transitions
-from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import ConstrainedPolicy
 from stagewise.agents.policies.layers import Tensors
 from stagewise.agents.registry import register
@@ -28,22 +29,23 @@ _TARGET_UPDATE = 20
 
 
 @dataclass(frozen=True, kw_only=True)
-class _D3rlpyAgent(ArmsNetwork):
+class _D3rlpyAgent(NetworkAgent):
     """A d3rlpy algorithm on our network."""
 
-    _tags = ArmsNetwork._tags.but(library="d3rlpy")
+    _tags = NetworkAgent._tags.but(library="d3rlpy")
 
     @abstractmethod
     def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
         """d3rlpy's configuration of the algorithm."""
 
-    @abstractmethod
-    def _export(self, modules: Any) -> Tensors:
-        """The trained networks as tensors, which need neither d3rlpy nor pickle."""
-
     def _train(
-        self, transitions: Transitions, sizes: Any, arms: int, plan: Plan, checkpoints: Checkpoints
-    ) -> Tensors:
+        self,
+        transitions: Transitions,
+        sizes: Any,
+        plan: Plan,
+        checkpoints: Checkpoints,
+        earlier: Lesson | None,
+    ) -> Module:
         seed = derive_seed(self.seed, "d3rlpy")
         with quiet_d3rlpy() as d3rlpy, borrowed_global_rng(seed):
             from stagewise.agents.deep.encoder import StageEncoderFactory, mask_imitator
@@ -61,13 +63,10 @@ class _D3rlpyAgent(ArmsNetwork):
                 optim_factory=optimizer,
                 encoder_factory=StageEncoderFactory(sizes),
             ).create(str(resolve_device(self.device)))
-            algorithm.create_impl(tuple(transitions.observations.shape[1:]), arms)
+            algorithm.create_impl(tuple(transitions.observations.shape[1:]), transitions.arms)
             if imitator := getattr(algorithm.impl.modules, "imitator", None):
                 mask_imitator(imitator)
-            checkpoints = checkpoints.through(self._export)
-            return self._export(
-                train_with_d3rlpy(algorithm, transitions, plan.steps, seed, checkpoints)
-            )
+            return train_with_d3rlpy(algorithm, transitions, plan.steps, seed, checkpoints, earlier)
 
 
 def _q_settings(own: dict[str, Any]) -> dict[str, Any]:
@@ -98,8 +97,8 @@ class DQN(ValueAgent, _D3rlpyAgent):
     def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
         return algos.DQNConfig(**_q_settings(own), **common)
 
-    def _export(self, modules: Any) -> Tensors:
-        return export(modules.q_funcs[0])
+    def _export(self, networks: Any) -> Tensors:
+        return export(networks.q_funcs[0])
 
 
 @register("cql")
@@ -145,17 +144,14 @@ class CQL(DQN):
     def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
         return algos.DiscreteCQLConfig(alpha=own["alpha"], **_q_settings(own), **common)
 
-    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        def configure(algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
-            return algos.CQLConfig(
-                conservative_weight=own["alpha"],
-                alpha_learning_rate=0,  # which would make it the source's other, Lagrangian form
-                temp_learning_rate=self.learning_rate,
-                **part("actor"),
-                **part("critic"),
-            )
-
-        return fit_actor(self, training, configure)
+    def _dose_config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
+        return algos.CQLConfig(
+            conservative_weight=own["alpha"],
+            alpha_learning_rate=0,  # which would make it the source's other, Lagrangian form
+            temp_learning_rate=self.learning_rate,
+            **part("actor"),
+            **part("critic"),
+        )
 
 
 @register("bcq")
@@ -184,8 +180,8 @@ class BCQ(DQN):
             **common,
         )
 
-    def _export(self, modules: Any) -> Tensors:
-        return export(modules.q_funcs[0]) | export(modules.imitator, "imitator.")
+    def _export(self, networks: Any) -> Tensors:
+        return export(networks.q_funcs[0]) | export(networks.imitator, "imitator.")
 
     def _policy_config(self) -> dict[str, Any]:
         return {"flexibility": self.flexibility}
@@ -199,11 +195,11 @@ class BC(_D3rlpyAgent):
     _tags = _D3rlpyAgent._tags.but(doses=True, reads_outcomes=False)
     _usual_decay = 0.03
 
-    def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
-        return fit_actor(self, training, lambda algos, part, own: algos.BCConfig(**part()))
+    def _dose_config(self, algos: ModuleType, part: Part, own: dict[str, Any]) -> Any:
+        return algos.BCConfig(**part())
 
     def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
         return algos.DiscreteBCConfig(beta=0.0, **common)
 
-    def _export(self, modules: Any) -> Tensors:
-        return export(modules.imitator)
+    def _export(self, networks: Any) -> Tensors:
+        return export(networks.imitator)

@@ -1,6 +1,5 @@
 """Stable-Baselines3 learners, which interact with the environment instead of reading a log."""
 
-import copy
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from types import ModuleType
@@ -11,9 +10,10 @@ import torch
 from stagewise.agents.base import require_actions
 from stagewise.agents.checkpoints import Checkpoints, OnCheckpoint
 from stagewise.agents.dosing.policies import DoseNetworkPolicy
+from stagewise.agents.policies.critic import Units, numbered
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import FlatPolicy
-from stagewise.agents.policies.layers import from_linear, name_layers
+from stagewise.agents.policies.layers import from_module
 from stagewise.agents.registry import register
 from stagewise.agents.tags import Tags
 from stagewise.core.devices import in_float32, one_thread, repeatable, resolve_device
@@ -61,6 +61,10 @@ class OnlineAgent(Options, ABC):
     @abstractmethod
     def _networks(self, policy: Any) -> list[torch.nn.Module]:
         """The modules that lead from an observation to a score for each arm, or to doses."""
+
+    def _critics(self, policy: Any) -> list[torch.nn.Module] | None:
+        """Its Q-functions, if it learns any. There are none to add where they are the policy."""
+        return None
 
     def learn(self, env: Any, on_checkpoint: OnCheckpoint | None = None) -> FittedPolicy:
         """Learn a policy by interacting with a vector environment.
@@ -110,6 +114,7 @@ class OnlineAgent(Options, ABC):
         return 1 - 1 / sight if self.gamma is None else self.gamma
 
     def _policy(self, model: Any, env: Any) -> FittedPolicy:
+        unit = float(model.get_env().ret_rms.var) ** 0.5
         config = {
             "horizon": env.horizon,
             "labels": env.doses.names
@@ -122,14 +127,19 @@ class OnlineAgent(Options, ABC):
                 "feedback": "online",
                 "steps": model.num_timesteps,
                 "gamma": model.gamma,
-                "reward unit": float(model.get_env().ret_rms.var) ** 0.5,
+                "reward unit": unit,
             },
         }
-        layers = from_linear(copy.deepcopy(torch.nn.Sequential(*self._networks(model.policy))))
+        tensors = from_module(torch.nn.Sequential(*self._networks(model.policy)))
+        if (critics := self._critics(model.policy)) is not None:
+            levels: list[float | None] = [0.0] * env.horizon
+            units = Units(unit=unit, levels=levels, gamma=model.gamma, feedback=env._feedback)
+            config["critic"], tensors = units.stated(), tensors | numbered(from_module, critics)
+        tensors = {name: tensor.clone() for name, tensor in tensors.items()}
         if env.doses:
             config |= {"doses": vars(env.doses), "tanh": model.policy.squash_output}
-            return DoseNetworkPolicy(config, name_layers(layers))
-        return FlatPolicy(config, name_layers(layers))
+            return DoseNetworkPolicy(config, tensors)
+        return FlatPolicy(config, tensors)
 
 
 def _scale_free(sb3: ModuleType, env: Any, gamma: float) -> Any:
@@ -191,6 +201,9 @@ class OnlineDQN(OnlineAgent):
     def _networks(self, policy: Any) -> list[torch.nn.Module]:
         return [policy.q_net]
 
+    def _critics(self, policy: Any) -> list[torch.nn.Module]:
+        return []
+
 
 @register("sac")
 @dataclass(frozen=True, kw_only=True)
@@ -216,3 +229,6 @@ class SAC(OnlineAgent):
 
     def _networks(self, policy: Any) -> list[torch.nn.Module]:
         return [policy.actor.latent_pi, policy.actor.mu]
+
+    def _critics(self, policy: Any) -> list[torch.nn.Module]:
+        return list(policy.critic.q_networks)

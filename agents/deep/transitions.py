@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.agents.deep.rewards import targets_of
+from stagewise.agents.deep.rewards import Shaping, targets_of
 from stagewise.agents.deep.settings import Plan
-from stagewise.agents.dosing.policies import with_clock
+from stagewise.agents.policies.layers import with_clock
 from stagewise.agents.training import Training
 
 
@@ -43,7 +43,7 @@ class Transitions:
     """Each decision, the rewards of `n_step` stages from it, and the observation after them.
 
     With arms, an observation ends in the stage and the available treatments. With doses, it ends in
-    a clock. `among` keeps to some of the patients.
+    a clock. `kept` is an earlier fit's shaping, and `among` keeps to some of the patients.
     """
 
     def __init__(
@@ -52,10 +52,12 @@ class Transitions:
         inputs: Tensor,
         actions: Tensor,
         plan: Plan,
+        kept: Shaping | None = None,
         among: Tensor | None = None,
     ) -> None:
-        horizon, patients = training.mask.shape
-        stages, (rewards, carry, after) = torch.arange(horizon), targets_of(training, inputs, plan)
+        (horizon, patients), self.arms = training.mask.shape, training.arms
+        stages = torch.arange(horizon)
+        rewards, carry, after, self.shaping = targets_of(training, inputs, plan, kept)
         if training.data.doses:
             inputs = with_clock(inputs, stages[:, None, None], horizon)
         else:

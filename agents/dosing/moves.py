@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.dosing.clone import REACH, Band, Clone
-from stagewise.agents.dosing.policies import with_clock
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.ensembles import shuffled_rows
+from stagewise.agents.policies.critic import Critic
+from stagewise.agents.policies.layers import with_clock
 from stagewise.agents.training import P
 from stagewise.core.seeding import Noise, derive_seed
 from stagewise.offline_data import Dataset
@@ -18,14 +19,14 @@ from stagewise.offline_data.features import Features, Scaling
 _CLONE_STEPS = 2000
 
 
-def cloned(training: DoseTraining, inputs: Tensor) -> tuple[Clone, Band]:
-    """A clone on `[T, n, width]` inputs, and its band at each logged decision."""
+def cloned(training: DoseTraining, inputs: Tensor, kept: Clone | None = None) -> tuple[Clone, Band]:
+    """A clone on `[T, n, width]` inputs, unless one is `kept`; and its band at each decision."""
     horizon, noise = len(inputs), Noise(derive_seed(training._agent.seed, "clone"))
     rows = shuffled_rows(training.mask, noise)
     states = with_clock(inputs, torch.arange(horizon)[:, None, None], horizon)[rows].float()
     doses, usual = training.actions[rows].float(), torch.zeros(training.actions.shape)
-    clone = Clone.unfitted(doses, training.data.covariates.shape[2], horizon)
-    clone = clone.fit(states, doses, rows[0], noise, _CLONE_STEPS)
+    unfitted = Clone.unfitted(doses, training.data.covariates.shape[2], horizon)
+    clone = kept or unfitted.fit(states, doses, rows[0], noise, _CLONE_STEPS)
     usual[rows] = clone(states)
     training.info["spread around the clone"] = training.in_doses(clone.spread)
     return clone, Band(usual, clone.spread)
@@ -68,5 +69,7 @@ class MoveTraining(DoseTraining):
         widths = self._band.extent()[1].prod(dim=2)
         return self._densities() * widths.where(self.mask, 1)
 
-    def policy(self, kind: type[P], tensors: dict[str, Tensor], **config: Any) -> P:
-        return super().policy(kind, tensors, reach=self._reach, **config)
+    def policy(
+        self, kind: type[P], tensors: dict[str, Tensor], critic: Critic | None = None, **config: Any
+    ) -> P:
+        return super().policy(kind, tensors, critic, reach=self._reach, **config)

@@ -5,9 +5,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stagewise.agents.dosing.clone import REACH, Clone
+from stagewise.agents.dosing.clone import REACH, Band, Clone
+from stagewise.agents.policies import critic
 from stagewise.agents.policies.fitted import FittedPolicy
-from stagewise.agents.policies.layers import forward, lstm_step
+from stagewise.agents.policies.layers import forward, lstm_step, with_clock
 from stagewise.core.doses import Doses
 from stagewise.core.errors import StagewiseError
 from stagewise.core.observation import Observation, flatten
@@ -34,37 +35,50 @@ class DosePolicy(FittedPolicy):
 
     def _moved(self, outputs: Tensor, features: Tensor, stage: int) -> Tensor:
         """The doses for some outputs, which are moves within its band if the policy has a clone."""
-        if "residual_spread" not in self._tensors:
+        if (band := self._band(features, stage)) is None:
             return outputs
-        clone = Clone(self._tensors, self.covariates, self.horizon)
-        seen = torch.nn.functional.pad(features.float(), (0, clone.width - features.shape[1]))
-        band = clone.band(with_clock(seen, stage, self.horizon))
         return band.doses(outputs.float().clamp(-1, 1), self._config.get("reach", REACH))
 
-    def _pooled(self, features: Tensor, stage: int) -> Tensor:
-        """What a model of all stages sees: the history, padded to one width, and the stage."""
-        features = torch.nn.functional.pad(features, (0, self._config["width"] - features.shape[1]))
-        return with_clock(features, stage, self.horizon)
+    def _band(self, features: Tensor, stage: int) -> Band | None:
+        if "residual_spread" not in self._tensors:
+            return None
+        clone = Clone(self._tensors, self.covariates, self.horizon)
+        seen = torch.nn.functional.pad(features.float(), (0, clone.width - features.shape[1]))
+        return clone.band(with_clock(seen, stage, self.horizon))
 
+    def _values(self, seen: Observation, memory: Any, doses: Any) -> tuple[Tensor, Any]:
+        doses = self.act(seen, memory)[0] if doses is None else doses
+        given = self.doses.to_unit(self.doses.clip(self.doses.shaped(doses, len(seen), "doses")))
+        features, memory = self._features(seen, memory)
+        band = self._band(features, seen.stage)
+        actions = given if band is None else band.moves(given)
+        return self._value_of(actions.to(features.dtype), features, seen.stage), memory
 
-def with_clock(features: Tensor, stage: Any, horizon: int) -> Tensor:
-    """`[..., width]` features, then the stage on the scale from -1 to 1."""
-    return torch.cat(
-        [features, torch.ones_like(features[..., :1]) * (2 * stage / horizon - 1)], dim=-1
-    )
+    def _value_of(self, actions: Tensor, features: Tensor, stage: int) -> Tensor:
+        """`[n, 1]` the critic's output for `[n, d]` actions, on the scale that it learned."""
+        raise NotImplementedError
 
 
 class DoseNetworkPolicy(DosePolicy):
     """A ReLU network on the history, or on the flat observation. It may end in a tanh."""
 
-    _kind = "dose-network"
+    _kind, _trained = "dose-network", ("layer", "lstm.")
+
+    def _features(self, seen: Observation, memory: Any) -> tuple[Tensor, Any]:
+        if not (kind := self._config.get("observation")):
+            return super()._features(seen, memory)
+        flat = flatten(seen, kind, memory)
+        return flat, flat if kind == "history" else None
+
+    def _value_of(self, actions: Tensor, features: Tensor, stage: int) -> Tensor:
+        states = self._pooled(features, stage) if "width" in self._config else features
+        values = critic.least(self._tensors, torch.cat([states, actions], dim=1).float(), stage)
+        assert values is not None
+        return values
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         stage = observation.stage
-        if kind := self._config.get("observation"):
-            inputs = features = flatten(observation, kind, memory)
-            memory = features if kind == "history" else None
-        elif self._config["history"] == "lstm":
+        if self._config.get("history") == "lstm":
             features = self._features(observation, None)[0]
             memory = lstm_step(self._tensors, features, memory)
             inputs = memory[0]
@@ -79,7 +93,13 @@ class DoseNetworkPolicy(DosePolicy):
 class QuadraticPolicy(DosePolicy):
     """The dose that maximises a . b(h) + a' C a, with a linear b and a constant C at each stage."""
 
-    _kind = "quadratic"
+    _kind, _trained = "quadratic", ("layer", "curvature")
+
+    def _value_of(self, actions: Tensor, features: Tensor, stage: int) -> Tensor:
+        slopes = forward(self._tensors, features, stage)
+        bends = actions @ self._tensors["curvature"][stage].to(actions.dtype)
+        untreated = forward(self._tensors, features, stage, critic.PREFIX)
+        return untreated + (actions * (slopes + bends)).sum(dim=1, keepdim=True)
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self._features(observation, memory)
@@ -95,7 +115,8 @@ def peak(slopes: Tensor, curvature: Tensor) -> Tensor:
         for j, row in enumerate(curvature):
             slope = slopes[:, j] + 2 * (doses @ row - doses[:, j] * row[j])
             # Where it is not concave, the maximum is at a bound.
-            doses[:, j] = (slope / (-2 * row[j]).clamp(min=1e-12)).clamp(-1, 1)
+            best = (slope / (-2 * row[j]).clamp(min=1e-12)).clamp(-1, 1)
+            doses = doses.select_scatter(best, 1, j)  # not in place, which gradients could not pass
     return doses
 
 
@@ -103,6 +124,10 @@ class DoseTreesPolicy(DosePolicy):
     """Trees on the history and the stage, for each dose."""
 
     _kind, _splits = "dose-trees", True
+
+    def _value_of(self, actions: Tensor, features: Tensor, stage: int) -> Tensor:
+        inputs = torch.cat([self._pooled(features, stage), actions], dim=1)
+        return predict_trees(self._tensors, critic.PREFIX, inputs)[:, None]
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self._features(observation, memory)

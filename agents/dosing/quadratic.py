@@ -6,6 +6,7 @@ from torch import Tensor
 
 from stagewise.agents.dosing.policies import QuadraticPolicy, peak
 from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.policies.critic import PREFIX
 from stagewise.agents.policies.layers import name_layers
 from stagewise.core.utilities.arrays import Array
 
@@ -22,6 +23,7 @@ def backward_quadratic(
     horizon, count = training.data.horizon, training.count
     slopes = torch.zeros(horizon, 1 + training.features.width, count, dtype=torch.float64)
     curvatures = torch.zeros(horizon, count, count, dtype=torch.float64)
+    untreated = torch.zeros_like(slopes[..., :1])  # the part of Q that no dose enters
     response, (first, second) = np.zeros(len(training.data)), np.triu_indices(count)
     for stage in training.stages_backward():
         response = training.backup(stage, response)
@@ -34,6 +36,7 @@ def backward_quadratic(
         fit = np.linalg.solve(weighted @ design + penalty, weighted @ response[rows])
         linear, bends = np.split(fit[x.shape[1] :], [x.shape[1] * count])
         slopes[stage, : x.shape[1]] = torch.from_numpy(linear.reshape(-1, count))
+        untreated[stage, : x.shape[1], 0] = torch.from_numpy(fit[: x.shape[1]])
         curvatures[stage, first, second] = torch.from_numpy(bends / 2)
         curvatures[stage] += curvatures[stage].T.clone()
         best = peak(torch.from_numpy(x @ linear.reshape(-1, count)), curvatures[stage]).numpy()
@@ -43,7 +46,9 @@ def backward_quadratic(
         value = float(response.mean()) / (training.outcome_scale or 1)
         training.info["estimated_value"] = training.outcome_mean + value
     tensors = name_layers([(slopes[:, 1:], slopes[:, 0])]) | {"curvature": curvatures}
-    return training.policy(QuadraticPolicy, tensors)
+    values = name_layers([(untreated[:, 1:], untreated[:, 0])], PREFIX)
+    critic = training.critic(values, stages=training.stages_backward())
+    return training.policy(QuadraticPolicy, tensors, critic)
 
 
 def _terms(x: Array, doses: Array) -> Array:

@@ -21,8 +21,10 @@ _HEAVIEST = 0.99  # the quantile at which inverse densities are capped
 class DoseTraining(Training):
     """`actions` are `[T, n, d]` doses on the scale from -1 to 1, and `propensities` densities."""
 
-    def __init__(self, data: Dataset, agent: Any, folds: int = FOLDS) -> None:
-        super().__init__(data, agent, folds)
+    def __init__(
+        self, data: Dataset, agent: Any, folds: int = FOLDS, like: Training | None = None
+    ) -> None:
+        super().__init__(data, agent, folds, like)
         self.actions = torch.from_numpy(self.log.doses).transpose(0, 1).contiguous()
         self.count = self.actions.shape[2]
 

@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 import torch
 
-from stagewise.agents.dosing.policies import DoseTreesPolicy, with_clock
+from stagewise.agents.dosing.policies import DoseTreesPolicy
 from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.policies.critic import Critic
 from stagewise.agents.policies.fitted import prefixed
+from stagewise.agents.policies.layers import with_clock
 from stagewise.core.seeding import derive_seed
 from stagewise.core.tensor_trees import export_trees
 from stagewise.core.utilities.arrays import Array
@@ -24,7 +26,9 @@ def decision_states(training: DoseTraining) -> Array:
     ].numpy()
 
 
-def imitate(training: DoseTraining, rule: Callable[[Array], Array], seed: int) -> DoseTreesPolicy:
+def imitate(
+    training: DoseTraining, rule: Callable[[Array], Array], seed: int, critic: Critic | None = None
+) -> DoseTreesPolicy:
     """Trees that give the `[n, d]` doses of `rule`, a function of `decision_states`.
 
     A small log is filled up with made-up states, each a mix of two patients at one stage.
@@ -39,10 +43,11 @@ def imitate(training: DoseTraining, rule: Callable[[Array], Array], seed: int) -
         :, None
     ]
     states = np.where(swapped, states[rng.integers(first, end)], states[own])
-    return _fit_trees(training, states, rule(states), seed)
+    trees = _fit_trees(states, rule(states), seed)
+    return training.policy(DoseTreesPolicy, trees, critic, width=training.features.width)
 
 
-def _fit_trees(training: DoseTraining, states: Array, doses: Array, seed: int) -> DoseTreesPolicy:
+def _fit_trees(states: Array, doses: Array, seed: int) -> dict[str, torch.Tensor]:
     """Boosted trees from `decision_states` to each of the doses."""
     from sklearn.ensemble import HistGradientBoostingRegressor
 
@@ -57,4 +62,4 @@ def _fit_trees(training: DoseTraining, states: Array, doses: Array, seed: int) -
             random_state=derive_seed(seed, "doses"),
         )
         tensors |= prefixed(f"{column}.", export_trees(model.fit(states, dose), states))
-    return training.policy(DoseTreesPolicy, tensors, width=training.features.width)
+    return tensors

@@ -73,12 +73,15 @@ class Belief(Bootstrapping):
             policy = self._filter(training, "markov" if model == "auto" else model)
             fits[model] = (policy, decisions := _decisions(training, policy))
             if model != self.model:
-                errors[model] = float(fit_rewards(training, decisions, ~held)[1][held].mean())
+                errors[model] = float(fit_rewards(training, decisions, ~held).errors[held].mean())
         policy, decisions = fits[min(fits, key=lambda model: errors.get(model, 0))]
-        rewards, _ = fit_rewards(training, decisions, torch.ones_like(held))
-        policy._tensors |= solve(training, decisions, rewards)
+        rewards = fit_rewards(training, decisions, torch.ones_like(held))
         training.info |= {"model": policy._config["model"], "held-out errors": errors}
-        return policy
+        tensors = policy._tensors | solve(training, decisions, rewards.terms)
+        # Its rewards were not centred, as those of `training` are.
+        levels = rewards.levels - training.outcome_mean * training.outcome_scale
+        critic = training.critic(levels=levels) if training.outcome_scale else None
+        return training.policy(BeliefPolicy, tensors, critic, **policy._config)
 
     def _filter(self, training: Training, model: str) -> BeliefPolicy:
         """A policy with that model's filter, and no plan yet."""

@@ -36,8 +36,16 @@ class Decisions(NamedTuple):
     ended: Tensor  # 0 or 1; at the horizon, where the log cannot say, the filter's chance
 
 
-def fit_rewards(training: Training, decisions: Decisions, among: Tensor) -> tuple[Tensors, Array]:
-    """The reward's terms, from the patients `among`, and each patient's squared error under them.
+class Rewards(NamedTuple):
+    """A model of the rewards, in standard deviations of the outcome."""
+
+    terms: Tensors
+    errors: Array  # each patient's squared error
+    levels: Tensor  # [T] what a value from those terms lacks of Q
+
+
+def fit_rewards(training: Training, decisions: Decisions, among: Tensor) -> Rewards:
+    """The reward's terms, from the patients `among`.
 
     With only the total, the terms' sums over an episode explain it (return decomposition). Whether
     the episode ended is among the terms, so its length cannot confound them. The error counts
@@ -68,7 +76,7 @@ def fit_rewards(training: Training, decisions: Decisions, among: Tensor) -> tupl
         _refit(designs[name], slopes[name], left, root)
 
     found = {name: torch.from_numpy(values).float() for name, values in slopes.items()}
-    common, ending, likely, _ = found["common"].split([width, width, 1, 1])
+    common, ending, likely, at_first = found["common"].split([width, width, 1, 1])
     by_arm = found["by arm"].view(arms, width) + found["by stage"].view(horizon, arms, width)
     plan = {
         "plan.reward": (common + by_arm).mT.contiguous(),
@@ -78,7 +86,13 @@ def fit_rewards(training: Training, decisions: Decisions, among: Tensor) -> tupl
     pays = pick(features @ plan["plan.ending"], given) + likely * chance
     surprises = ((ended - chance) * pays).square() * training.carry[training.mask]
     errors = np.bincount(owner, left**2 * weights.numpy()) + np.bincount(patient, surprises)
-    return plan, errors.astype(float)
+    levels = at_first * (torch.arange(horizon) == 0)
+    if training.info["feedback"] == "total":  # which holds the earlier rewards, as the log had them
+        fitted = torch.zeros(training.mask.shape)
+        rewards = (features * (common + by_arm)[stage, given]).sum(dim=1) + ended * pays
+        fitted[training.mask] = rewards
+        levels = at_first + training.means(fitted.cumsum(dim=0) - fitted)
+    return Rewards(plan, errors.astype(float), levels)
 
 
 class _Design(NamedTuple):

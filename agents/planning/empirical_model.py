@@ -29,11 +29,20 @@ class TablePolicy(FittedPolicy):
     _kind = "table"
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
+        return self._tensors["values"][observation.stage][self._state(observation)], None
+
+    def _values(self, seen: Observation, memory: Any, doses: Any) -> tuple[Tensor, Any]:
+        values, is_seen = (
+            self._outputs(seen, None)[0],
+            self._state(seen) < len(self._tensors["keys"]),
+        )
+        return values.where(is_seen[:, None] & (values > _UNTRIED), torch.nan), None
+
+    def _state(self, seen: Observation) -> Tensor:
         known, by = self._tensors["keys"], self._tensors["multipliers"]
-        keys = _keys(observation.covariates, observation.last_action, observation.stage, by)
+        keys = _keys(seen.covariates, seen.last_action, seen.stage, by)
         position = torch.searchsorted(known, keys).clamp(max=len(known) - 1)
-        state = position.where(known[position] == keys, len(known))
-        return self._tensors["values"][observation.stage][state], None
+        return position.where(known[position] == keys, len(known))
 
 
 def _keys(covariates: Tensor, last: Tensor, stage: Any, by: Tensor) -> Tensor:
@@ -99,7 +108,7 @@ class Tabular(Agent):
         extras = zip(("last treatment", "stage"), by[-2:].tolist(), strict=True)
         training.info |= {"states": len(known), "state also holds": [k for k, on in extras if on]}
         tensors = {"keys": torch.from_numpy(known), "multipliers": by, "values": values}
-        return training.policy(TablePolicy, tensors)
+        return training.policy(TablePolicy, tensors, training.critic())
 
 
 def states_repeat(data: Dataset) -> bool:

@@ -1,18 +1,20 @@
 """The policies that agents return: tensors and JSON, with no code of their own to store."""
 
 import copy
+import math
 from abc import abstractmethod
 from typing import Any, ClassVar, Self, TypeGuard
 
 import torch
 from torch import Tensor
 
-from stagewise.agents.policies import storage
-from stagewise.agents.policies.layers import lstm_step
+from stagewise.agents.policies import critic, storage
+from stagewise.agents.policies.layers import lstm_step, with_clock
+from stagewise.agents.policies.module import PolicyModule
 from stagewise.agents.policies.support import PREFIX, Support
-from stagewise.core.devices import WITHOUT_FLOAT64
-from stagewise.core.errors import FormatError
-from stagewise.core.masks import only_allowed, within
+from stagewise.core.devices import CPU, WITHOUT_FLOAT64
+from stagewise.core.errors import FormatError, NotApplicableError, StagewiseError
+from stagewise.core.masks import has_choice, only_allowed, within
 from stagewise.core.observation import COMPACT_FROM, Observation
 from stagewise.core.policy import Policy
 from stagewise.core.sizes import check_sizes
@@ -44,6 +46,7 @@ class FittedPolicy(Policy):
     _kind: ClassVar[str]
     # Trees may split exactly at a logged value, so their features must be formed as in training.
     _splits: ClassVar[bool] = False
+    _trained: ClassVar[tuple[str, ...]] = ()  # how the names of a network's parameters begin
     horizon: int
     covariates: int
     arms: int
@@ -67,6 +70,9 @@ class FittedPolicy(Policy):
         self.horizon, self.arms = config["horizon"], len(self.labels)
         self.covariates = len(self.covariate_names)
         self.sees_rewards = config.get("sees_rewards", False)
+        self._units = units = critic.Units.read(config["critic"]) if "critic" in config else None
+        if units:
+            self.q_gamma, self.q_feedback = units.gamma, units.feedback
         self._costly = any(name.endswith("roots") and PREFIX not in name for name in tensors)
 
     @property
@@ -84,6 +90,46 @@ class FittedPolicy(Policy):
     def scores(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         outputs, memory = self._outputs(observation, memory)
         return self._ranked(outputs, observation), memory
+
+    def q_values(
+        self, observation: Observation, memory: Any = None, doses: Tensor | None = None
+    ) -> Tensor:
+        if (units := self._units) is None:
+            return super().q_values(observation)
+        self.check_fits(observation.horizon, observation.covariates.shape[1], observation.arms)
+        outputs, kept = self._values(observation, memory, doses)
+        if observation.stage and memory is None and kept is not None:
+            raise StagewiseError(
+                "This policy reads earlier stages, so q_values needs the memory that act returned "
+                "at the previous one."
+            )
+        level = units.levels[observation.stage]
+        values = units.unit * outputs.float() + (math.nan if level is None else level)
+        if units.potential_unit:
+            features = self._features(observation, memory)[0]
+            potential = critic.potential(self._tensors, features, observation)
+            values = values + units.potential_unit * potential[:, None]
+        if self.doses:
+            return values[:, 0]
+        if units.needs_choice and observation.allowed is not None:
+            values = values.where(has_choice(observation.allowed)[:, None], math.nan)
+        return only_allowed(values, observation.allowed)
+
+    def _values(self, seen: Observation, memory: Any, doses: Any) -> tuple[Tensor, Any]:
+        """The critic's `[n, arms]` outputs, or for doses `[n, 1]`; and the next memory."""
+        return self._outputs(seen, memory)
+
+    def _without_critic(self) -> Self:
+        config = {name: value for name, value in self._config.items() if name != "critic"}
+        kept = {k: v for k, v in self._tensors.items() if not k.startswith(critic.PREFIX)}
+        return type(self)(config, kept, self.preparation)
+
+    def to_module(self) -> torch.nn.Module:
+        if not self._trained:
+            return super().to_module()
+        if self.sees_rewards:
+            raise NotApplicableError("This policy reads its rewards, which flat observations lack.")
+        return PolicyModule(self._without_critic().to(CPU))
 
     def _ranked(self, outputs: Tensor, seen: Observation) -> Tensor:
         """A score for each arm, which is -inf for those that are not to be picked."""
@@ -121,6 +167,11 @@ class FittedPolicy(Policy):
             return features, None
         features = features if memory is None else torch.cat([features, memory], dim=1)
         return features, features
+
+    def _pooled(self, features: Tensor, stage: int) -> Tensor:
+        """What a model of all stages sees: the history, padded to one width, and the stage."""
+        features = torch.nn.functional.pad(features, (0, self._config["width"] - features.shape[1]))
+        return with_clock(features, stage, self.horizon)
 
     def to(self, device: torch.device) -> Self:
         clone = copy.copy(self)
@@ -185,4 +236,8 @@ def _try_out(policy: FittedPolicy) -> None:
         measures=None if measure is None else {measure: torch.zeros(1, stages)},
         limit=None if measure is None else {measure: 0},
     )
-    list(policy._replay(patient))
+    first, *_ = (seen for seen, _ in policy._replay(patient))
+    if policy._units:
+        policy.q_values(first)
+        if len(policy._units.levels) != policy.horizon:
+            raise ValueError("its critic is for another horizon")

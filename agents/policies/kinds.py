@@ -6,6 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from stagewise.agents.policies import critic
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import forward, lstm_step
 from stagewise.core.masks import only_allowed
@@ -16,7 +17,7 @@ from stagewise.core.tensor_trees import predict_trees
 class NetworkPolicy(FittedPolicy):
     """A ReLU network on the history. With one layer, it is a linear rule."""
 
-    _kind = "network"
+    _kind, _trained = "network", ("layer", "lstm.")
     _folded: list[tuple[Tensor, float, float]] | None = None
 
     def _features(self, seen: Observation, memory: Any) -> tuple[Tensor, Any]:
@@ -29,6 +30,11 @@ class NetworkPolicy(FittedPolicy):
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self._features(observation, memory)
         return forward(self._tensors, features, observation.stage), memory
+
+    def _values(self, seen: Observation, memory: Any, doses: Any) -> tuple[Tensor, Any]:
+        features, memory = self._features(seen, memory)
+        values = critic.least(self._tensors, features, seen.stage)
+        return (forward(self._tensors, features, seen.stage) if values is None else values), memory
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         if self._folded is None or self._is_restricted(observation):
@@ -90,7 +96,7 @@ class PairwisePolicy(NetworkPolicy):
 class FlatPolicy(FittedPolicy):
     """A ReLU network on the environment's flat observations, as online agents learn it."""
 
-    _kind = "flat"
+    _kind, _trained = "flat", ("layer",)
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         kind = self._config["observation"]
@@ -113,3 +119,11 @@ class ForestPolicy(FittedPolicy):
             for prefix in prefixes
         ]
         return torch.stack(scores, dim=1), memory
+
+    def _values(self, seen: Observation, memory: Any, doses: Any) -> tuple[Tensor, Any]:
+        """Where the trees give only the gains over treatment 0, further ones give its value."""
+        scores, prefix = self._outputs(seen, memory)[0], f"{critic.PREFIX}stage{seen.stage}."
+        features, memory = self._features(seen, memory)
+        if f"{prefix}roots" in self._tensors:
+            scores = scores + predict_trees(self._tensors, prefix, features)[:, None]
+        return scores, memory

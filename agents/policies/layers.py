@@ -6,9 +6,11 @@ A layer's weight is `[stages, inputs, outputs]`, with `stages` 1 when all stages
 import itertools
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import layer_norm
 
 from stagewise.core.seeding import Noise
 
@@ -35,6 +37,16 @@ def from_linear(module: torch.nn.Module) -> list[tuple[Tensor, Tensor]]:
     ]
 
 
+def from_module(module: torch.nn.Module, prefix: str = "") -> Tensors:
+    """The named tensors of a ReLU network that all stages share, with any layer normalisation."""
+    tensors = name_layers(from_linear(module), prefix)
+    norms = (layer for layer in module.modules() if isinstance(layer, torch.nn.LayerNorm))
+    for depth, norm in enumerate(norms, start=1):  # each is of the inputs of the next layer
+        name = f"{prefix}layer{depth}"
+        tensors |= {f"{name}.gain": norm.weight.detach(), f"{name}.shift": norm.bias.detach()}
+    return tensors
+
+
 def init_layers(stages: int, sizes: Sequence[int], noise: Noise) -> list[tuple[Tensor, Tensor]]:
     """Random layers that take `sizes[0]` inputs to `sizes[-1]` outputs."""
     return [
@@ -51,6 +63,8 @@ def forward(
     while (name := f"{prefix}layer{depth}") + ".weight" in tensors:
         weight, bias = tensors[f"{name}.weight"], tensors[f"{name}.bias"]
         inputs = inputs.relu() if depth else inputs
+        if (gain := tensors.get(f"{name}.gain")) is not None:
+            inputs = layer_norm(inputs, gain.shape, gain, tensors[f"{name}.shift"])
         if stage is None:
             inputs = inputs @ weight + bias[:, None]
         else:
@@ -59,6 +73,12 @@ def forward(
             inputs = torch.addmm(bias[row].to(inputs.dtype), inputs, used.to(inputs.dtype))
         depth += 1
     return inputs
+
+
+def with_clock(features: Tensor, stage: Any, horizon: int) -> Tensor:
+    """`[..., width]` features, then the stage on the scale from -1 to 1."""
+    clock = torch.ones_like(features[..., :1]) * (2 * stage / horizon - 1)
+    return torch.cat([features, clock], dim=-1)
 
 
 def init_lstm(inputs: int, hidden: int, noise: Noise) -> Tensors:

@@ -9,6 +9,7 @@ import safetensors.torch
 from pydantic import Field
 from torch import Tensor
 
+from stagewise.agents.policies.critic import Units
 from stagewise.core.errors import FormatError
 from stagewise.core.tensor_trees import check_trees
 from stagewise.core.utilities.files import PathLike, atomic_path, read_header
@@ -31,6 +32,7 @@ class _Config(Record):
     covariate_names: list[str]
     sees_rewards: bool = False
     measure: str | None = None
+    critic: Units | None = None
     info: _Info
 
 

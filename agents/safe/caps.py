@@ -9,12 +9,11 @@ from torch import Tensor
 
 from stagewise.agents.checkpoints import Checkpoints, ends_a_tenth
 from stagewise.agents.dosing.clone import REACH
-from stagewise.agents.dosing.policies import with_clock
 from stagewise.agents.dosing.reach import Reach, Reaching
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.ensembles import frozen
 from stagewise.agents.policies.fitted import FittedPolicy
-from stagewise.agents.policies.layers import Tensors, forward, init_layers, name_layers
+from stagewise.agents.policies.layers import Tensors, forward, init_layers, name_layers, with_clock
 from stagewise.agents.registry import register
 from stagewise.agents.safe.check import KeepsLimit
 from stagewise.agents.safe.costs import cost_training
@@ -102,6 +101,7 @@ class CAPS(KeepsLimit, Reaching):
             return training.policy(
                 DoseSwitchingPolicy if data.doses else SwitchingPolicy,
                 networks | {"cost_unit": torch.tensor(unit)},
+                training.critic(),
                 width=training.features.width,
                 proposals=self.proposals,
                 measure=limit and limit.measure,

@@ -5,6 +5,7 @@ from typing import Any
 
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.history import past_matters
+from stagewise.agents.policies.fitted import is_ours
 from stagewise.agents.registry import register
 from stagewise.agents.safe.check import KeepsLimit
 from stagewise.agents.safe.costs import cost_training
@@ -50,7 +51,9 @@ class Lagrangian(KeepsLimit, Wrapping):
 
         def at_price(price: float) -> Any:
             learner = self._learner(doses, "stage" if staged else self.feedback)
-            return learner.fit(_priced(data, price))
+            learned = learner.fit(_priced(data, price))
+            # Its values would be of the priced rewards, and not of the problem's own.
+            return learned._without_critic() if is_ours(learned) else learned
 
         costs = cost_training(training.data, self)
         first = (costs.outcome_scale or 1) / (training.outcome_scale or 1)

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from stagewise.agents.dosing.policies import DosePolicy, with_clock
+from stagewise.agents.dosing.policies import DosePolicy
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.layers import forward
 from stagewise.core.errors import NotApplicableError
@@ -28,8 +28,7 @@ class _Switching(FittedPolicy):
 
     def _outputs(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         features, memory = self._features(observation, memory)
-        features = torch.nn.functional.pad(features, (0, self._config["width"] - features.shape[1]))
-        states = with_clock(features, observation.stage, self.horizon)
+        states = self._pooled(features, observation.stage)
         heads = forward(self._tensors, states.float(), prefix="actor.").transpose(0, 1)
         heads = heads.reshape(len(states), self._config["proposals"], -1)
         proposals = self._proposals(heads, observation).to(states.dtype)
@@ -46,6 +45,10 @@ class _Switching(FittedPolicy):
 
     def _as_outputs(self, taken: Tensor, features: Tensor, stage: int) -> Tensor:
         return taken
+
+    def _value_of(self, actions: Tensor, features: Tensor, stage: int) -> Tensor:
+        inputs = torch.cat([self._pooled(features, stage), actions], dim=1)
+        return forward(self._tensors, inputs, REWARD, "q.")
 
     def _fit_budget(self, saving: Tensor, seen: Observation) -> Tensor:
         """`[n, K]` whether each proposal leaves a way to end within the limit."""
@@ -70,6 +73,11 @@ class SwitchingPolicy(_Switching):
     """Among arms."""
 
     _kind = "switching"
+
+    def _values(self, seen: Observation, memory: Any, doses: Any) -> tuple[Tensor, Any]:
+        features, memory = self._features(seen, memory)
+        arms = torch.eye(self.arms).to(features).expand(len(seen), -1, -1).unbind(dim=1)
+        return torch.cat([self._value_of(arm, features, seen.stage) for arm in arms], 1), memory
 
     def _proposals(self, heads: Tensor, seen: Observation) -> Tensor:
         candidates = self._candidates(seen)

@@ -12,7 +12,8 @@ from stagewise.agents.dosing.reach import Reaching
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.trees import decision_states, imitate
 from stagewise.agents.history import past_matters
-from stagewise.agents.policies.fitted import FittedPolicy
+from stagewise.agents.policies.critic import PREFIX
+from stagewise.agents.policies.fitted import FittedPolicy, prefixed
 from stagewise.agents.registry import register
 from stagewise.agents.training import Training
 from stagewise.core.observation import Observation
@@ -123,6 +124,7 @@ class FQI(Reaching):
         return training.policy(
             PooledTreesPolicy,
             export_boosting(latest, inputs) | {"treatments": torch.from_numpy(treatments)},
+            training.critic(),
             width=width,
         )
 
@@ -151,7 +153,8 @@ class FQI(Reaching):
             return near @ grid / near.sum(axis=1, keepdims=True)
 
         training.info["leaves"] = model.max_leaf_nodes
-        return imitate(training, rule, self.seed)
+        critic = training.critic(prefixed(PREFIX, export_boosting([model], inputs)))
+        return imitate(training, rule, self.seed, critic)
 
     def _rounds(self, training: Training) -> int:
         long = int(np.quantile(training.data.lengths, _LONG, method="higher"))

@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.core.doses import Doses
+from stagewise.core.doses import Doses, needs_arms
 from stagewise.core.errors import StagewiseError
 from stagewise.core.guard import Guard
-from stagewise.core.masks import narrowed, pick, within
+from stagewise.core.masks import narrowed, only_allowed, pick, within
 from stagewise.core.observation import (
     FlatLayout,
     Observation,
@@ -36,6 +36,7 @@ class Inputs(NamedTuple):
     action_mask: Callable[[Observation], Any] | None
     transfer: bool
     action_range: Doses | None  # what the model's outputs span, if they are not doses themselves
+    q_gamma: float | None  # the discount, if its scores are Q-values
 
 
 class _Memory(NamedTuple):
@@ -60,6 +61,7 @@ class FlatModel(Policy):
         self._chain = chain or follow(inputs.env)
         self._normalizers = _normalizers(inputs.normalizer)
         self._mask_guard = Guard(inputs.action_mask)
+        self.q_gamma = 1.0 if inputs.q_gamma is None else inputs.q_gamma
         self._lock = threading.Lock()  # other libraries' models keep state between calls
 
     @abstractmethod
@@ -126,6 +128,15 @@ class FlatModel(Policy):
             return self._dose(observation, memory)
         scores, memory = self.scores(observation, memory)
         return (scores.softmax(dim=1) if self._stochastic else scores.argmax(dim=1)), memory
+
+    def q_values(
+        self, observation: Observation, memory: Any = None, doses: Tensor | None = None
+    ) -> Tensor:
+        if self._inputs.q_gamma is None:
+            return super().q_values(observation)
+        if observation.doses is not None:
+            raise needs_arms("q_gamma", ", or write a Policy with q_values")
+        return only_allowed(self._run(self._forward, observation, memory)[0], observation.allowed)
 
     def _run(self, network: Network, seen: Observation, memory: Any) -> tuple[Any, Any]:
         """A stepped environment's own observations go in, after any wrapper that it lacks."""

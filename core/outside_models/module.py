@@ -163,6 +163,8 @@ class ModulePolicy(FlatModel):
         patients, arms = len(inputs), self._arms
         if not spread and outputs.shape == (patients, arms):
             outputs = outputs.float()
+            if self._inputs.q_gamma is not None:
+                return outputs, memory
             chances = is_distribution(outputs)[:, None]  # it ends in a softmax
             return torch.where(chances, outputs.log(), outputs), memory
         if not spread and outputs.shape in ((patients,), (patients, 1)):

@@ -10,7 +10,8 @@ from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.text import one_line
 
 _DIGITS = {
-    "rank": 0,
+    **dict.fromkeys(("rank", "online_rank"), 0),
+    **dict.fromkeys(("offline_score", "online_loss"), 1),
     "correlation": 2,
     **dict.fromkeys(("score", "best_score", "floor_score", "home_floor_score"), 1),
     **dict.fromkeys(("within_limit", "worse_than_log"), 2),

@@ -93,6 +93,12 @@ def outline_of(value: Any, tensors: list[Tensor] | None = None) -> list[Any]:
     return outline
 
 
+def zipped(join: Callable[[list[Tensor]], Tensor], records: list[Any]) -> Any:
+    """One record like these, with `join` of the tensors that they have in each place."""
+    joined = (join(list(parts)) for parts in zip(*map(tensors_in, records), strict=True))
+    return map_tensors(lambda _: next(joined), records[0], once=False)
+
+
 def select(value: Any, rows: Tensor) -> Any:
     """The same rows, by their positions, of each tensor in `value`."""
     return map_tensors(lambda tensor: tensor.index_select(0, rows), value)

@@ -1,11 +1,14 @@
 """The environment that a study hands to an online agent."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NoReturn, Self
 
 import numpy as np
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import derive_seed
+from stagewise.core.utilities.options import Feedback
 from stagewise.envs.adapters.episodes import Episodes
 from stagewise.envs.adapters.vector import DTRVectorEnv
 from stagewise.envs.simulator import Simulator
@@ -17,13 +20,15 @@ class Meter:
     def __init__(self, budget: int | None) -> None:
         self.budget, self.steps = budget, 0
 
-    def spend(self, steps: int) -> None:
-        """Count them, unless that would pass the budget."""
+    def count(self, episodes: Episodes, step: Callable[[], None]) -> None:
+        """Take a `step` of these episodes, unless that would pass the budget."""
+        steps = int(np.count_nonzero(episodes.running()))
         if self.budget is not None and self.steps + steps > self.budget:
             raise StagewiseError(
                 f"The agent has used {self.steps:,} of its budget of {self.budget:,} steps, and "
                 f"asked for {steps:,} more. See env.steps and env.budget."
             )
+        step()
         self.steps += steps
 
     def __deepcopy__(self, memo: Any) -> Self:
@@ -42,8 +47,7 @@ class _MeteredEpisodes(Episodes):
     oracle_actions = state = _withheld
 
     def advance(self, actions: Any, restarts: bool = False) -> None:
-        self.meter.spend(int(np.count_nonzero(self.running())))
-        super().advance(actions, restarts)
+        self.meter.count(self, functools.partial(super().advance, actions, restarts))
 
 
 class MeteredVectorEnv(DTRVectorEnv):
@@ -54,10 +58,17 @@ class MeteredVectorEnv(DTRVectorEnv):
 
     get_state = set_state = _withheld
 
-    def __init__(self, num_envs: int, simulator: Simulator, seed: int, meter: Meter) -> None:
-        super().__init__(num_envs, simulator)
+    def __init__(
+        self,
+        num_envs: int,
+        simulator: Simulator,
+        seed: int,
+        meter: Meter,
+        feedback: Feedback = "stage",
+    ) -> None:
+        super().__init__(num_envs, simulator, feedback=feedback)
         del self.simulator
-        self._episodes = episodes = _MeteredEpisodes(simulator, num_envs)
+        self._episodes = episodes = _MeteredEpisodes(simulator, num_envs, feedback)
         episodes.meter, self._meter = meter, meter
         self._np_random = np.random.default_rng(derive_seed(seed, "online"))
         spaces = (self.action_space, self.single_action_space, episodes.action_space)
@@ -77,6 +88,10 @@ class MeteredVectorEnv(DTRVectorEnv):
     def budget(self) -> int | None:
         """The most steps that the study allows; None if it sets no limit."""
         return self._meter.budget
+
+    def log(self, patients: int, behavior: Any, seed: int) -> Any:
+        """What `collect` gives for this environment."""
+        raise StagewiseError("In a study, only an agent that has both fit and learn may collect.")
 
     def to_sb3(self, rescale: bool = False) -> Any:
         found = super().to_sb3(rescale)

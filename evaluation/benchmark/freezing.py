@@ -165,6 +165,7 @@ def _suite(
         "compile": header.compile,
         "ladder": header.ladder,
         "online_steps": header.online_steps,
+        "new_patients": header.new_patients,
     }
     keys |= {"rivals": plain, "variants": {k: _variant(v, kind) for k, v in variants.items()}}
     grids = [_grid(cell, header, names[cell.problem], variants) for cell in header.cells]

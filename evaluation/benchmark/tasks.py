@@ -14,11 +14,17 @@ from stagewise.core.errors import MissingExtraError, StagewiseError, unknown
 from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.options import Index, check, converted
+from stagewise.envs import Simulator
 from stagewise.envs.adapters.registration import ENV_ID
 from stagewise.evaluation.benchmark.plan.design import Design
 from stagewise.evaluation.benchmark.plan.fingerprint import versions
 from stagewise.evaluation.benchmark.plan.plain import listed, plain
-from stagewise.evaluation.benchmark.plan.problems import as_shown, cell_log, instance_seed
+from stagewise.evaluation.benchmark.plan.problems import (
+    as_shown,
+    cell_log,
+    instance_seed,
+    simulator_of,
+)
 from stagewise.evaluation.benchmark.plan.suites import Suite, built_in_suites
 from stagewise.evaluation.benchmark.records.briefs import Brief, chosen_problems
 from stagewise.evaluation.benchmark.records.cell import Cell
@@ -28,6 +34,9 @@ from stagewise.evaluation.benchmark.run import scoring
 from stagewise.evaluation.benchmark.run.agents import beside_the_score
 from stagewise.evaluation.benchmark.store import admission
 from stagewise.evaluation.benchmark.store.folder import Folder
+from stagewise.evaluation.diagnosis.interface import diagnose
+from stagewise.evaluation.diagnosis.result import Diagnosis
+from stagewise.evaluation.diagnosis.truth import LogTruth, log_truth
 from stagewise.evaluation.rollouts.outcome import Evaluation
 from stagewise.offline_data import Dataset
 
@@ -79,6 +88,16 @@ class Task:
         """
         return as_shown(cell_log(self._cell, self.seed), self._cell)
 
+    @property
+    def simulator(self) -> Simulator:
+        """The problem instance in which policies are scored. No agent may learn from it."""
+        return simulator_of(self._cell.scored, self.seed)
+
+    @functools.cached_property
+    def truth(self) -> LogTruth:
+        """The hidden state, the best action and Q* at each row of `data`, to study a learner by."""
+        return log_truth(cell_log(self._cell, self.seed), simulator_of(self._cell, self.seed))
+
     def make_env(self, num_envs: int | None = None, **options: Any) -> Any:
         """The task's problem instance as a Gymnasium environment, with the task's feedback.
 
@@ -107,6 +126,20 @@ class Task:
         """
         with borrowed_global_rng(derive_seed(self.seed, "global")):
             return scoring.scored(self._plan("", device), as_policy(policy), self._cell.scored)
+
+    def diagnose(self, policy: Any, patients: int | None = None, **options: Any) -> Diagnosis:
+        """Find where a policy loses on the test patients, and how well `data` covered its choices.
+
+        Args:
+            policy: anything that `as_policy` takes.
+            patients: how many to roll out. By default as many as the leaderboard does.
+            options: further arguments of `diagnose`, such as `name`.
+        """
+        patients = self._design.settings.eval_patients if patients is None else patients
+        known: dict[str, Any] = {"data": self.data, "behavior": self._cell.behavior}
+        known["floor"] = self._cell.floor
+        seed = derive_seed(self.seed, "evaluate")
+        return diagnose(policy, self.simulator, patients, seed, **known | options)
 
     def submit(self, policy: Any, folder: PathLike, agent: str, device: str = "auto") -> Evaluation:
         """Score a policy as `evaluate` does, and add that run to a result folder.

@@ -85,7 +85,8 @@ class ArmModels:
         """Trees that score each arm, and whether they are the models themselves.
 
         Any other model could be stored only by pickling it, so trees are fitted to imitate its
-        advantages over arm 0, on the training histories and jittered copies of them.
+        value of arm 0 and the other arms' advantages over that, on the training histories and
+        jittered copies of them.
         """
         from sklearn.ensemble import ExtraTreesRegressor
 
@@ -98,11 +99,8 @@ class ArmModels:
         x = np.concatenate([self._x, copies])
         values = self.predict(x)
         imitation = ExtraTreesRegressor(30, min_samples_leaf=3, random_state=seed)
-        advantages = (values[:, 1:] - values[:, :1]).T
-        return [
-            {},
-            *(export_trees(imitation.fit(x, advantage), x) for advantage in advantages),
-        ], False
+        values[:, 1:] -= values[:, :1]
+        return [export_trees(imitation.fit(x, column), x) for column in values.T], False
 
 
 def _is_least_squares(model: Any) -> bool:

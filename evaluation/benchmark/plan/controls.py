@@ -61,6 +61,8 @@ class Control(NamedTuple):
 
 
 def _only(label: str, settings: dict[str, Entrant]) -> Entrant:
-    if label not in settings or settings[label].online:
-        raise StagewiseError("A control must be one setting of an agent that learns from a log.")
+    if label not in settings or settings[label].online or settings[label].fine_tunes:
+        raise StagewiseError(
+            "A control must be one setting of an agent that learns only from a log."
+        )
     return settings[label]

@@ -13,6 +13,7 @@ from typing import Any
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.evaluation.benchmark.records.cell import Cell
 from stagewise.evaluation.benchmark.records.ladder_scores import WORST_ERROR
+from stagewise.evaluation.benchmark.records.names import THEN_ONLINE
 from stagewise.evaluation.benchmark.records.run import Kind
 
 
@@ -31,6 +32,7 @@ class Metric:
             holds one for each problem and seed. With NaN it is left out.
         digits: the decimals that tables show.
         median: whether it is summed up by its median, and not its mean.
+        rank_column: the column of a second rank, if a companion decides one.
         formula: a function from the data frame of runs to the metric of each, for one that is
             worked out from other columns, such as a score over another floor.
     """
@@ -43,6 +45,7 @@ class Metric:
     on_failure: float | str = math.nan
     digits: int = 1
     median: bool = False
+    rank_column: str = ""
     formula: Callable[[Any], Any] | None = None
 
     @property
@@ -78,7 +81,7 @@ class Criterion(Metric):
     Attributes:
         explanation: a sentence or two on what its figures mean.
         entrant: what is ranked. Estimators are ranked on ladders of policies.
-        companions: further metrics, which are shown beside it and decide nothing.
+        companions: further metrics, which are shown beside it.
     """
 
     scale: tuple[float, float]
@@ -195,6 +198,35 @@ ABSOLUTE_ERROR = Criterion(
 )
 
 CRITERIA = {one.column: one for one in (SCORE, FLOOR_SCORE, SAFE_SCORE, ABSOLUTE_ERROR)}
+
+_ONLINE_LOSS = Metric(
+    column="online_loss",
+    title="loss of the patients treated on the way",
+    higher_is_better=False,
+    scale=(0, 100),
+    bounds=(-math.inf, 200),  # as a score counts down to -100
+    on_failure=100,
+    rank_column="online_rank",
+)
+_OFFLINE_SCORE = Metric(
+    column="offline_score",
+    title="score before the new patients",
+    higher_is_better=True,
+    bounds=SCORE.bounds,
+    on_failure=0,
+)
+
+
+def on_track(criterion: Criterion, track: str) -> Criterion:
+    """Agents that go on learning after their fit are also ranked by what that cost."""
+    if not track.endswith(THEN_ONLINE):
+        return criterion
+    return dataclasses.replace(
+        criterion,
+        explanation=f"{criterion.explanation} The online loss is what the patients who were "
+        "treated on the way lost against the oracle, in the same points.",
+        companions=(_ONLINE_LOSS, _OFFLINE_SCORE, *criterion.companions),
+    )
 
 
 def criterion_of(kind: Kind, name: str, cells: list[Cell]) -> Criterion:

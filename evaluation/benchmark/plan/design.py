@@ -100,7 +100,10 @@ class Design:
         for (cell, label), entrant in self._runs.items():
             if (key := (label, id(entrant), *own_names(cell))) not in made:
                 made[key] = self._plan(cell, label, entrant)
-            plans.append(made[key].replace(cell=cell, problem=self.problem_names[cell.problem]))
+            plan = made[key].replace(cell=cell, problem=self.problem_names[cell.problem])
+            if entrant.fine_tunes:
+                plan = plan.replace(new_patients=self.settings.new_patients or cell.patients)
+            plans.append(plan)
         return [plan.replace(seed=seed) for seed in self.settings.seed_range for plan in plans]
 
     def _plan(self, cell: Cell, label: str, entrant: Entrant) -> RunPlan:

@@ -26,6 +26,7 @@ class Entrant(NamedTuple):
     options: dict[str, Any]
     sent: Any = None  # the object itself, if a run's process cannot import it
     online: bool = False
+    fine_tunes: bool = False  # whether it learns from a log, and then online
     reference: bool = False
     sweep: str = ""  # the label of the agent that it is a setting of
     log: str = ""  # how a control's log differs from the agents'
@@ -86,14 +87,10 @@ def checked_agent(label: str, agent: Any, options: dict[str, Any]) -> dict[str, 
         make_agent_with(
             name if sent is None else found, own, seed=0, device="cpu", feedback="total"
         )
-    if hasattr(found, "fit") and hasattr(found, "learn"):
-        raise StagewiseError(
-            f"{label} has both fit and learn, and a study calls only one of them. Give it fit to "
-            "learn from the log, or learn to treat patients itself, and rename the other."
-        )
-    online = not hasattr(found, "fit")
+    fits, learns = hasattr(found, "fit"), hasattr(found, "learn")
+    entrant = Entrant(name, {}, sent, online=not fits, fine_tunes=fits and learns)
     return {
-        own: Entrant(name, setting, sent, online, sweep="" if own == label else label)
+        own: entrant._replace(options=setting, sweep="" if own == label else label)
         for own, setting in settings.items()
     }
 

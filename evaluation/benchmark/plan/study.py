@@ -70,6 +70,8 @@ class Study:
             `floor_score` if one has a floor, and else `score`; on a ladder, `absolute_error`.
         online_steps: an online agent's budget of steps. By default there is none, but on a
             leaderboard it is 102,400. A run over it fails, so set an agent's `steps` to fit.
+        new_patients: how many an agent with both `fit` and `learn` may treat after its fit. By
+            default it is as many as the log has.
         problems: keeps the study to the cells with these names, tags or scenarios.
         name: the title of the report, and the command's default folder.
         description: a sentence for the report.

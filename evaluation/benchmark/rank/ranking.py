@@ -141,8 +141,11 @@ def rank(runs: pd.DataFrame, criterion: Criterion, briefs: Mapping[str, Brief]) 
     table["note"] = [_note(own, entrant in references) for entrant, own in gaps.iterrows()]
     table["runs"] = [_source(own) for _, own in ranked.groupby("agent", sort=False)]
     table = table.reset_index()
-    competing = table[criterion.column].where(~table[criterion.entrant].isin(references))
-    table.insert(0, "rank", competing.rank(method="min", ascending=not criterion.higher_is_better))
+    competing = table.where(~table[criterion.entrant].isin(references), axis=0)
+    table.insert(0, "rank", _places(competing, criterion))
+    for metric in (metric for metric in criterion.companions if metric.rank_column):
+        place = list(table).index(metric.column)
+        table.insert(place, metric.rank_column, _places(competing, metric))
     table = table.sort_values("rank", kind="stable", ignore_index=True)
     order = list(table[criterion.entrant])
     return Ranking(
@@ -155,6 +158,10 @@ def rank(runs: pd.DataFrame, criterion: Criterion, briefs: Mapping[str, Brief]) 
         gaps=gaps.loc[order],
         references=references,
     )
+
+
+def _places(table: pd.DataFrame, metric: Metric) -> pd.Series:
+    return table[metric.column].rank(method="min", ascending=not metric.higher_is_better)
 
 
 def by_seed(counted: pd.DataFrame) -> Array:

@@ -10,7 +10,7 @@ import pandas as pd
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.options import Index, converted
-from stagewise.evaluation.benchmark.plan.criteria import criterion_of
+from stagewise.evaluation.benchmark.plan.criteria import criterion_of, on_track
 from stagewise.evaluation.benchmark.plan.plain import listed, plain
 from stagewise.evaluation.benchmark.rank.ranking import (
     Ranking,
@@ -19,7 +19,12 @@ from stagewise.evaluation.benchmark.rank.ranking import (
     rank,
     tasks_of,
 )
-from stagewise.evaluation.benchmark.records.names import CONTROLS, TUNING_FROM, seed_words
+from stagewise.evaluation.benchmark.records.names import (
+    CONTROLS,
+    TUNING_FROM,
+    is_online,
+    seed_words,
+)
 from stagewise.evaluation.benchmark.store import rivals
 from stagewise.evaluation.benchmark.store.folder import Contents, Folder
 from stagewise.evaluation.benchmark.store.results import frame_of, names_in, pooling_note
@@ -85,7 +90,9 @@ class Standings:
     def rankings(self) -> dict[str, Ranking]:
         """By track."""
         tracks = self.runs.groupby("track", sort=False)
-        return {track: rank(own, self.criterion, self.briefs) for track, own in tracks}
+        return {
+            track: rank(own, on_track(self.criterion, track), self.briefs) for track, own in tracks
+        }
 
     @functools.cached_property
     def reachable(self) -> dict[str, float]:
@@ -126,7 +133,7 @@ class Standings:
             raise StagewiseError(f"{' and '.join(wanted)} are not {every} on the {on} track.")
         if self.own:
             tracks = having(self.own, tracks) or tracks
-        tracks = [one for one in tracks if one != "online"] or tracks
+        tracks = [one for one in tracks if not is_online(one)] or tracks
         if len(tracks) > 1:
             raise StagewiseError(f"There are runs on the tracks {' and '.join(tracks)}. Name one.")
         return tracks[0]

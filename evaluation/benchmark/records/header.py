@@ -54,6 +54,7 @@ class Header(Record):
     eval_patients: Whole
     curve_patients: Whole = 0
     online_steps: Whole | None = None
+    new_patients: Whole | None = None
     compile: bool = False
     device: str
     paper: list[dict[str, Table]] = []

@@ -7,6 +7,7 @@ from stagewise.envs.problems import PROBLEMS
 TUNING_FROM = 500  # seeds from here up are for tuning, and those below for reporting
 # A leaderboard's budget of steps: 100,000, rounded up to whole rollouts of Stable-Baselines3's PPO.
 ONLINE_STEPS = 102_400
+THEN_ONLINE = "-then-online"  # after a track's name, for the agents that have both fit and learn
 # The labels of a problem's controls: with its ability, without it, and blind to the covariates.
 WITH, WITHOUT, BLIND = CONTROLS = ("control-with", "control-without", "control-blind")
 REFERENCES = {
@@ -19,6 +20,11 @@ REFERENCES = {
 PROBLEM_REFERENCES = {
     name: line for problem in PROBLEMS.values() for name, line in problem.references.items()
 }
+
+
+def is_online(track: str) -> bool:
+    """Whether a track's agents treat patients themselves, with or without a log before."""
+    return track == "online" or track.endswith(THEN_ONLINE)
 
 
 def seed_words(some: Iterable[int]) -> str:

@@ -62,6 +62,11 @@ class AgentPlan(RunPlan):
     curve_patients: int = 0  # that each checkpoint is scored on
     hide: list[str] = []  # the covariates that a control is not shown
     scores_behavior: bool = False  # whether to roll out the log's own policy too
+    new_patients: int = 0  # the budget of an agent that goes on learning after its fit
+
+    def ended(self, **result: Any) -> Run:
+        budget = {"new_patients": self.new_patients} if self.new_patients else {}
+        return super().ended(**result | budget)
 
 
 class EstimatorPlan(RunPlan):

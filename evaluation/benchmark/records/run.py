@@ -109,6 +109,9 @@ class AgentRun(Glance, Run):
     at_home: Glance | None = None  # under `scored_on`, on the log's own kind of patient
     logged: Glance | None = None  # the log's own policy, on the same test patients
     steps: Whole | Figure = None
+    new_patients: Whole = 0  # its budget of them, if it went on learning after its fit
+    offline: Glance | None = None  # its policy before those
+    online_regret: Figure = None  # what each of them lost against the oracle
     curve: list[Checkpoint] | None = None
     info: dict[str, Any] = {}
     stage_weights: list[Figure] | None = None

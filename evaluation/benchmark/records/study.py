@@ -49,6 +49,7 @@ class Settings(Record):
     variants: dict[str, Table] = {}
     controls: bool | None = None
     online_steps: Count | None = None
+    new_patients: Count | None = None
     curve_patients: Index = 2000
     compile: bool = False
     ladder: bool = False

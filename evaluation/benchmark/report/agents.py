@@ -6,6 +6,7 @@ import pandas as pd
 
 from stagewise.core.pages.page import Section, Styles, styles, write_table
 from stagewise.evaluation.benchmark.rank.standings import Standings
+from stagewise.evaluation.benchmark.records.names import THEN_ONLINE
 from stagewise.evaluation.benchmark.report import (
     curves,
     estimates,
@@ -25,6 +26,10 @@ _TRACKS = {
     "stage": "Agents saw the reward of every stage.",
     "offline": "Agents learned from a log. Each problem gave them all the same feedback.",
     "online": "Agents interacted with the environment; the log and its size played no part.",
+}
+_TRACKS |= {
+    name + THEN_ONLINE: f"{_TRACKS[name]} They then learned further, by treating new patients."
+    for name in ("total", "stage", "offline")
 }
 _ORACLES = {
     "exact": "An exact oracle cannot be beaten.",
@@ -138,6 +143,8 @@ class _Track:
             "has every point.",
         )
         steps = "steps in the environment" if self._name == "online" else "gradient steps"
+        if self._name.endswith(THEN_ONLINE):
+            steps = "new patients"
         caption = f"Mean score against {steps}, for the agents that handed over checkpoints."
         drawn = self._drawn(checkpoints)
         if len(drawn) < len(checkpoints):

@@ -6,6 +6,7 @@ from stagewise.core.pages.page import Section, write_table
 from stagewise.evaluation.benchmark.rank.findings import findings, in_words
 from stagewise.evaluation.benchmark.rank.ranking import figures_of
 from stagewise.evaluation.benchmark.rank.standings import Standings
+from stagewise.evaluation.benchmark.records.names import is_online
 
 _BLIND = {
     "agent": "The blind loss is how far the best schedule, which reads no covariate, is behind the "
@@ -45,7 +46,7 @@ def sections(standings: Standings) -> list[Section]:
 def _entrants(standings: Standings) -> pd.DataFrame:
     """By problem: the median and the best of those that use the log, and the researcher's own."""
     criterion, runs = standings.criterion, standings.runs
-    runs = runs[~runs["reference"] & (runs["track"] != "online")]
+    runs = runs[~runs["reference"] & ~runs["track"].map(is_online).astype(bool)]
     counted = figures_of(runs, criterion).clip(*criterion.bounds)
     means = counted.groupby([runs["problem"], runs["agent"]]).mean().unstack()
     columns = {

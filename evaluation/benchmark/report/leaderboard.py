@@ -26,7 +26,7 @@ _HEADROOM = (
 
 def result(track: str, standings: Standings, look: Styles) -> Section:
     """The ranking as a picture."""
-    ranking, criterion = standings.rankings[track], standings.criterion
+    criterion = (ranking := standings.rankings[track]).criterion
     found = Section(
         f"Leaderboard: {track}",
         f"{criterion.explanation} The aggregate is the mean over the problems, at "
@@ -52,7 +52,7 @@ def _add_heat_map(
 
 def details(track: str, standings: Standings, look: Styles) -> Section:
     """Its tables and pictures are also saved in the folder."""
-    ranking, criterion = standings.rankings[track], standings.criterion
+    criterion = (ranking := standings.rankings[track]).criterion
     own = [label for label in standings.own if label in ranking.entrants]
     found, tables = Section(f"The ranking in full: {track}"), save_tables(track, standings)
     for metric in (metric for metric in criterion.companions if metric.scale):
@@ -85,7 +85,7 @@ def aside(track: str, standings: Standings) -> Section:
     ranking = standings.rankings[track]
     found = Section(
         f"Stored runs: {track}",
-        "These agents learn in the environment and use no log, so they are ranked apart.",
+        "These agents learn by treating patients themselves, so they are ranked apart.",
     )
     means = save_tables(track, standings)["scores"]
     found.add_table("Their means on each problem", means, True, _digits(ranking, means))

@@ -16,7 +16,10 @@ from stagewise.evaluation.benchmark.store.results import measure_columns
 
 _MEANS = ("accuracy", "distance", "regret", "steps")
 _FIGURES = ("value", *_MEANS, "forbidden", "fit_seconds")
-_AT_HOME = ("home_value", "home_floor_score")
+_IF_PRESENT = (
+    *("offline_score", "online_loss", "home_value", "home_floor_score"),
+    *("within_limit", "worse_than_log"),
+)
 _OF_THE_PAPER = USUAL | {"behavior": "match:0.5", "horizon": 10}
 _MOST_VARYING = 3  # keys that a setting's name gives even where they are at the preset's value
 
@@ -94,7 +97,7 @@ def summarise(runs: Any, paper: list[dict[str, Any]]) -> Any:
     """A row for each track, setting and agent. The figures are of the runs that succeeded."""
     keys, succeeded = [runs[key] for key in ("track", "setting", "agent")], runs["status"] == "ok"
     measures = list(measure_columns(runs).values())
-    further = [name for name in (*_AT_HOME, "within_limit", "worse_than_log") if name in runs]
+    further = [name for name in _IF_PRESENT if name in runs]
     scores = list(dict.fromkeys(["score", scale_of(runs).column, *further]))
     figures = runs[[*_FIGURES, *scores, *measures]].astype(float).where(succeeded, axis=0)
     groups = figures.groupby(keys, sort=False)

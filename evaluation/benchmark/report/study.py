@@ -7,7 +7,7 @@ from pathlib import Path
 from stagewise.core.pages.page import Section, Styles, plot_style, styles, write_page
 from stagewise.core.utilities.files import PathLike, lock_in, write_csv
 from stagewise.evaluation.benchmark.rank.standings import Standings
-from stagewise.evaluation.benchmark.records.names import seed_words
+from stagewise.evaluation.benchmark.records.names import THEN_ONLINE, is_online, seed_words
 from stagewise.evaluation.benchmark.report import (
     agents,
     controls,
@@ -44,7 +44,8 @@ def write_folder(
 def _sections(standings: Standings, stale: Sequence[str]) -> list[Section]:
     """The result, then the warnings, and then all the rest."""
     shown = {track: _shown(standings, track) for track in main_tracks(standings)}
-    look, ranked = _look(standings, shown), list(shown) if standings.is_ranked else []
+    look = _look(standings, shown)
+    ranked = [track for track in shown if standings.is_ranked or track.endswith(THEN_ONLINE)]
     contested = [track for track in shown if standings.own and opening.contenders(standings, track)]
     tracks, details = _DETAILS[standings.criterion.entrant](standings, shown, look)
     results = [  # from the most to the least pointed
@@ -68,9 +69,9 @@ def _sections(standings: Standings, stale: Sequence[str]) -> list[Section]:
 
 
 def main_tracks(standings: Standings) -> list[str]:
-    """All the tracks, but for the online one if it has only stored runs."""
+    """All the tracks, but for an online one that has only stored runs."""
     stored = standings.runs.groupby("track", sort=False)["stored"].all()
-    return [track for track, only in stored.items() if not (only and track == "online")]
+    return [track for track, only in stored.items() if not (only and is_online(track))]
 
 
 def _shown(standings: Standings, track: str) -> list[str]:

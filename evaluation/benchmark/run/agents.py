@@ -6,6 +6,7 @@ import functools
 import importlib
 import time
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from stagewise.agents.checkpoints import keyword_for
@@ -27,6 +28,8 @@ from stagewise.evaluation.benchmark.records.run import Glance, Run
 from stagewise.evaluation.benchmark.run import estimators, scoring
 from stagewise.evaluation.benchmark.run.curves import Curve
 from stagewise.evaluation.benchmark.run.hiding import hidden_log
+from stagewise.evaluation.benchmark.run.new_patients import Ledger, NewPatients
+from stagewise.offline_data import Dataset
 
 _unpacked = functools.lru_cache(maxsize=1)(shipping.unpack)
 
@@ -129,17 +132,44 @@ def _learn(plan: AgentPlan) -> tuple[Any, Table]:
     whole = cell_log(cell, plan.seed)
     signed = signature(whole)  # now, since an agent may edit its log
     log = log_of(whole, cell, plan.seed, plan.log)
-    policy, found = _timed(plan, agent.fit, hidden_log(log, plan.hide) if plan.hide else log)
+    if plan.new_patients:
+        policy, found = _fine_tuned(plan, agent, log)
+    else:
+        policy, found = _timed(plan, agent.fit, hidden_log(log, plan.hide) if plan.hide else log)
     return for_the_problem(policy, log, plan.seed, plan.log), found | {"log_signature": signed}
 
 
-def _timed(plan: AgentPlan, learn: Any, source: Any) -> tuple[Any, Table]:
+def _fine_tuned(plan: AgentPlan, agent: Any, log: Dataset) -> tuple[Any, Table]:
+    """The agent's `fit`, and then its `learn`. Its curve is of the second, by patients treated."""
+    fitted, first = _timed(plan.replace(curve_patients=0), agent.fit, log)
+    with borrowed_global_rng(derive_seed(plan.seed, "global")):  # the agent's draws go on as before
+        offline = Glance.read(scoring.figures(plan, fitted, plan.cell.scored))
+    ledger = Ledger(simulator_of(plan.cell.scored, plan.seed), plan.new_patients)
+    env = NewPatients(plan, ledger, getattr(agent, "environments", None))
+    policy, found = _timed(plan, agent.learn, env, lambda: ledger.patients)
+    with borrowed_global_rng(derive_seed(plan.seed, "global")):
+        final = scoring.scored(plan, as_policy(policy), plan.cell.scored)
+    is_exact, seed = final.decision_regret is not None, derive_seed(plan.seed, "ledger")
+    regret = final.regret if final.decision_regret is None else final.decision_regret
+    found["fit_seconds"] += first["fit_seconds"]
+    found |= {"offline": offline, "steps": ledger.steps}
+    return policy, found | {"online_regret": ledger.regret(is_exact, regret, seed)}
+
+
+def _timed(
+    plan: AgentPlan, learn: Any, source: Any, clock: Callable[[], int] | None = None
+) -> tuple[Any, Table]:
+    """A `clock` numbers the checkpoints, in place of the steps that the agent gives."""
     patients = min(plan.curve_patients, plan.eval_patients)
     brief = plan.replace(eval_patients=patients, compile=False)
     curve = Curve(lambda policy: scoring.scored(brief, as_policy(policy), plan.cell.scored))
+
+    def add(step: int, policy: Any) -> None:
+        curve.add(clock() if clock else step, policy)
+
     start = time.perf_counter()
     try:
-        policy = learn(source, **keyword_for(learn, curve.add if patients else None))
+        policy = learn(source, **keyword_for(learn, add if patients else None))
     except TooLargeError as error:
         raise NotApplicableError(str(error)) from error
     seconds = time.perf_counter() - start - curve.seconds

@@ -26,7 +26,7 @@ from stagewise.offline_data.mixtures import behavior_parts
 def scored(plan: AgentPlan, policy: Policy, cell: Cell) -> Evaluation:
     """On the patients of `cell`, which is the plan's own or its `scored`."""
     if not plan.reference:
-        _require_fair(plan, policy)
+        require_fair(plan, policy)
     simulator, seed = simulator_of(cell, plan.seed), derive_seed(plan.seed, "evaluate")
     options: Table = {"compile": plan.compile, "floor": cell.floor}
     return evaluate(policy, simulator, plan.eval_patients, seed, plan.device, **options)
@@ -114,7 +114,7 @@ def _mean(shares: list[float], figures: list[Any]) -> Any:
     return sum(share * figure for share, figure in zip(shares, figures, strict=True))
 
 
-def _require_fair(plan: AgentPlan, policy: Policy) -> None:
+def require_fair(plan: AgentPlan, policy: Policy) -> None:
     """Refuse an agent's policy that asks to be shown more than its rivals are."""
     if policy.privileged and plan.ranked:
         raise StagewiseError(

@@ -134,6 +134,8 @@ def _of_finished_runs(contents: Contents, new: Header) -> Pairs:
     of_agents = [run for run in finished if isinstance(run, AgentRun)]
     if any(run.cell.feedback == "online" for run in finished):
         yield "online_steps", old.online_steps, new.online_steps
+    if any(run.new_patients for run in of_agents):
+        yield "new_patients", old.new_patients or "unset", new.new_patients or "unset"
     if new.curve_patients and old.curve_patients and any(run.curve for run in of_agents):
         yield "curve_patients", old.curve_patients, new.curve_patients
     for label in {label for run in of_agents for label in run.estimates or ()}:

@@ -49,6 +49,7 @@ def _departures(design: Design, suite: Suite) -> list[str]:
         "eval_patients": settings.eval_patients != standard.eval_patients,
         "test patients": settings.compile != standard.compile,
         "online_steps": settings.online_steps != (standard.online_steps or ONLINE_STEPS),
+        "new_patients": settings.new_patients != standard.new_patients,
         "criteria": design.criterion != criterion_of(standard.kind, standard.ranked_by, usual),
     }
     found = []

@@ -11,7 +11,7 @@ from stagewise.evaluation.benchmark.plan.names import assignment, problem_names
 from stagewise.evaluation.benchmark.records import ladder_scores
 from stagewise.evaluation.benchmark.records.cell import Table, tracks_of
 from stagewise.evaluation.benchmark.records.header import Header
-from stagewise.evaluation.benchmark.records.names import TUNING_FROM
+from stagewise.evaluation.benchmark.records.names import THEN_ONLINE, TUNING_FROM
 from stagewise.evaluation.benchmark.records.run import AgentRun, EstimatorRun, Glance, Run
 from stagewise.evaluation.benchmark.store.folder import Folder
 
@@ -30,6 +30,7 @@ COLUMNS = [
 ]
 _UNDER_LIMIT = ["limit", "cost", "cost_stderr", "within_limit"]
 _HOME = ["home_value", "home_score", "home_floor_score"]
+_FINE_TUNED = ["new_patients", "offline_score", "online_regret", "online_loss"]
 _DETAILS = [
     *("cell", "stage_accuracy", "stage_weights", "true_weights", "estimates", "versions"),
     *("warnings", "reference", "measures", "info", "traceback", "curve", "ladder"),
@@ -61,6 +62,10 @@ def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
     study with a limit also has `limit`, `cost`, `cost_stderr` and `within_limit`. One with
     `scored_on` has `home_value`, `home_score` and `home_floor_score`, on the log's own kind of
     patient.
+
+    An agent that went on learning after its fit has its budget of `new_patients`, its
+    `offline_score` before them, and the `online_regret` of each. `online_loss` is that in score
+    points. Both scores are over the floor.
 
     A ladder's folder has a row for each run of an estimator, with its `absolute_error`,
     `rank_correlation` and so on. `ladder` then holds each policy's true value and estimate.
@@ -94,7 +99,8 @@ def frame_of(runs: list[Any], header: Header, names: dict[str, str]) -> Any:
     columns, rows = _of_ladders(runs) if header.ladder else _of_agents(runs, header)
     tracks = tracks_of(header.cells)
     for run, row in zip(runs, rows, strict=True):
-        row |= {"problem": names[run.cell.problem], "track": tracks[run.cell.feedback]}
+        track = tracks[run.cell.feedback] + (THEN_ONLINE if row.get("new_patients") else "")
+        row |= {"problem": names[run.cell.problem], "track": track}
     kinds = {name: float for name in columns if name not in _NOT_FIGURES}
     flags = dict.fromkeys(("stored", "submitted", "reference"), bool)
     return pd.DataFrame(rows, columns=columns).astype(kinds | flags)
@@ -123,6 +129,7 @@ def _of_agents(runs: list[AgentRun], header: Header) -> tuple[list[str], list[Ta
     further = [*_UNDER_LIMIT] if any(cell.limit for cell in header.cells) else []
     further += _HOME if any(cell.scored_on for cell in header.cells) else []
     measures, rows = _measure_columns((run.measures for run in runs), bool(further)), []
+    further += _FINE_TUNED if any(run.new_patients for run in runs) else []
     logged: dict[tuple[str, int], Glance] = {run.task: run.logged for run in runs if run.logged}
     logged |= {run.task: run for run in runs if run.agent == "behavior" and run.status == "ok"}
     for run in runs:
@@ -134,11 +141,24 @@ def _of_agents(runs: list[AgentRun], header: Header) -> tuple[list[str], list[Ta
         if home := run.at_home:
             floor_score = home.score if home.floor_score is None else home.floor_score
             row |= dict(zip(_HOME, (home.value, home.score, floor_score), strict=True))
+        row |= _of_fine_tuning(run, row["floor_value"])
         for name, mean in run.measures.items():
             row |= {measures[name]: mean, f"{measures[name]}_stderr": run.measure_stderrs[name]}
         rows.append(row)
     own = [name for column in measures.values() for name in (column, f"{column}_stderr")]
     return [*COLUMNS, *further, *own, *_DETAILS], rows
+
+
+def _of_fine_tuning(run: AgentRun, floor: float | None) -> Table:
+    """Its scores are over the problem's floor."""
+    if not run.offline or run.online_regret is None or run.oracle_value is None or floor is None:
+        return {"new_patients": run.new_patients or None}
+    gap = run.oracle_value - floor
+    score = run.offline.floor_score if run.cell.floor_policy else run.offline.score
+    return {
+        "offline_score": score,
+        "online_loss": 100 * run.online_regret / gap if gap > 0 else None,
+    }
 
 
 def _is_worse(run: Glance, logged: Glance | None) -> bool | None:
@@ -167,7 +187,7 @@ def measure_columns(runs: Any) -> dict[str, str]:
 
 def _measure_columns(measures: Iterable[Iterable[str]], further: bool) -> dict[str, str]:
     """A measure may be called `cost`, and keeps that name where no `further` column needs it."""
-    found, taken = {}, {*COLUMNS, *_DETAILS, *_REPORTED}
+    found, taken = {}, {*COLUMNS, *_FINE_TUNED, *_DETAILS, *_REPORTED}
     if further:
         taken.update(_UNDER_LIMIT, _HOME)
     for name in dict.fromkeys(name for own in measures for name in own):
