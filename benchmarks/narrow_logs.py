@@ -13,7 +13,7 @@ from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import DoseNoise, collect
 
-AGENTS = agents_with(doses=True, online=False)
+AGENTS = agents_with(doses=True, online=False, fine_tunes=False)
 INSTANCES, PATIENTS, NOISE = 20, 800, 0.05
 
 

@@ -38,6 +38,7 @@ class FineTuning(NetworkAgent):
     """An agent that takes turns at treating new patients and training on everyone so far.
 
     Its networks go on from where they were, with the loss and the settings of the offline fit.
+    Only the defaults that fall as a log grows, such as the weight decay, go on falling.
 
     Attributes:
         rounds: the number of cohorts in which the new patients are treated.
@@ -80,6 +81,7 @@ class FineTuning(NetworkAgent):
         rounds, start = min(self.rounds, patients), len(data)
         for size in part_sizes([1 / rounds] * rounds, patients):
             seed = derive_seed(self.seed, "new patients", len(data))
+            known = int(data.mask.sum())
             data = _joined(data, collect(env, size, self._exploring(lesson), seed))
             with fitting():
                 training = type(first)(data, self, like=first)
@@ -87,8 +89,8 @@ class FineTuning(NetworkAgent):
                     "new patients": len(data) - len(first.data),
                     "gradient steps in a round": steps,
                 }
-                shorter = lesson._replace(plan=lesson.plan._replace(steps=steps))
-                lesson = self._lesson(training, shorter)
+                plan = lesson.plan.after_growth(known, int(data.mask.sum()))._replace(steps=steps)
+                lesson = self._lesson(training, lesson._replace(plan=plan))
             self._keep(_Progress(first, data, lesson))
             if on_checkpoint:
                 on_checkpoint(len(data) - start, lesson.policy)

@@ -45,6 +45,15 @@ class Plan(NamedTuple):
         names = {"steps": "gradient steps", "length": "longness", "whole_returns": "whole returns"}
         return {names.get(k, k): value for k, value in self._asdict().items() if k != "noise"}
 
+    def after_growth(self, before: int, now: int) -> "Plan":
+        """For a log that had so many decisions, and now has more. It needs less caution."""
+        decay = self.weight_decay * (before / now) ** 0.5
+        return self._replace(weight_decay=decay, noise=min(self.noise, _noise(now)))
+
+
+def _noise(decisions: int) -> float:
+    return float(min(_SMALL / decisions, 1) ** 0.5)
+
 
 def between(short: float, long: float, length: float) -> float:
     """A setting that is `short` at a `length` of 0, and moves by equal factors to `long` at 1."""
@@ -202,5 +211,5 @@ def _from_log(training: Training, agent: DeepAgent, steps: int) -> Plan:
         shaping=shaping if agent._tags.reads_outcomes else "none",
         length=length,
         whole_returns=1 - length if long_memory else 0.0,
-        noise=min(_SMALL / decisions, 1) ** 0.5,
+        noise=_noise(decisions),
     )

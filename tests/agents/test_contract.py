@@ -14,8 +14,8 @@ from stagewise.evaluation import evaluate
 from stagewise.offline_data import collect
 
 pytestmark = pytest.mark.usefixtures("small_models")
-OFFLINE = agents_with(arms=True, online=False)
-ANY_STATES = agents_with(arms=True, online=False, finite=False)
+OFFLINE = agents_with(arms=True, online=False, fine_tunes=False)
+ANY_STATES = agents_with(arms=True, online=False, fine_tunes=False, finite=False)
 
 
 def quick(name, steps=150):

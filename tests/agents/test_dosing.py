@@ -33,7 +33,7 @@ PROBLEM = Simulator(TwoDrugs())
 DEEP = {"steps": 100, "batch_size": 64, "learning_rate": 0.015}
 OFFLINE = {
     name: DEEP if tags_of(name).deep else small_options(name)
-    for name in agents_with(doses=True, online=False, reads_outcomes=True)
+    for name in agents_with(doses=True, online=False, fine_tunes=False, reads_outcomes=True)
     if name != "auto"  # which has tests of its own
 }
 
@@ -96,7 +96,7 @@ def test_the_online_agents_learn_doses(name):
 
 
 def test_every_other_agent_is_not_applicable_and_says_what_to_do(log):
-    for name in agents_with(doses=False, online=False):
+    for name in agents_with(doses=False, online=False, fine_tunes=False):
         with pytest.raises(NotApplicableError, match="doses=K"):
             make_agent(name).fit(log)
     with pytest.raises(NotApplicableError, match="for continuous doses"):

@@ -101,6 +101,7 @@ CASES = [
     for name, cls in sorted(AGENTS.items())
     for doses in (False, True)
     if (cls._tags.doses if doses else cls._tags.arms) and is_installed(name)
+    if not cls._tags.fine_tunes  # their fits are other agents', and their own options act in learn
 ]
 
 

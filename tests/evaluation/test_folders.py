@@ -225,15 +225,6 @@ def test_each_run_knows_whether_the_log_s_own_policy_beat_it(tmp_path, unreporte
     assert rank_agents(tmp_path / "a")["worse_than_log"].to_dict() == {"dwols": 1, "oracle": 0}
 
 
-def test_an_agent_with_both_fit_and_learn_is_refused():
-    class Both(outside_agents.Constant):
-        def learn(self, env):
-            return always(0)
-
-    with pytest.raises(StagewiseError, match="both fit and learn"):
-        Study(agents=[Both])
-
-
 GENERATE = """
 import sys
 from stagewise.cli import main

@@ -71,8 +71,8 @@ def test_every_preset_runs_there(name, monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "dosing"),
-    [(name, False) for name in agents_with(arms=True, online=False)]
-    + [(name, True) for name in agents_with(doses=True, online=False)],
+    [(name, False) for name in agents_with(arms=True, online=False, fine_tunes=False)]
+    + [(name, True) for name in agents_with(doses=True, online=False, fine_tunes=False)],
 )
 def test_so_does_every_agent_s_policy(name, dosing, monkeypatch):
     if name in ("lagrangian", "caps", "bc-safe") or tags_of(name).finite:

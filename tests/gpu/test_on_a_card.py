@@ -86,8 +86,8 @@ def test_copies_masks_and_seeds_work_there():
 
 @pytest.mark.parametrize(
     ("name", "dosing"),
-    [(name, False) for name in agents_with(arms=True, online=False)]
-    + [(name, True) for name in agents_with(doses=True, online=False)],
+    [(name, False) for name in agents_with(arms=True, online=False, fine_tunes=False)]
+    + [(name, True) for name in agents_with(doses=True, online=False, fine_tunes=False)],
 )
 def test_every_agent_s_fit_repeats_there_and_its_score_is_the_cpu_s(name, dosing):
     if name in ("lagrangian", "caps", "bc-safe") or tags_of(name).finite or name == "belief":

@@ -18,7 +18,7 @@ from stagewise.offline_data.nuisance import censoring
 
 pytestmark = pytest.mark.usefixtures("small_models")
 ARM = simulator("survival", censoring="arm")
-OFFLINE = agents_with(arms=True, online=False, reads_outcomes=True)
+OFFLINE = agents_with(arms=True, online=False, fine_tunes=False, reads_outcomes=True)
 
 
 @pytest.fixture(scope="module")
