@@ -133,6 +133,7 @@ BLOCKS: dict[str, Callable[[], str]] = {
     "core-scores": lambda: _tables("core", "offline-scores"),
     "core-headroom": lambda: _tables("core", "offline-headroom"),
     "core-online": lambda: _tables("core", "online-scores"),
+    "core-then-online": lambda: _tables("core", "offline-then-online-leaderboard"),
     "doses-leaderboard": lambda: _whole("doses", "offline"),
     "doses-cells": lambda: _cells("doses"),
     "doses-controls": lambda: _controls("doses"),

@@ -257,7 +257,7 @@ def printed_by(script: str, *arguments: str) -> str:
 _PARTS = {
     ("trust", "intervals"): "conclusions outcomes estimates reports",
     ("speed", "speed"): "environments training rollouts threads memory gpu fits joint auto tables "
-    "command",
+    "command diagnoses",
 }
 OTHERS = {
     **leaderboard_tables.BLOCKS,

@@ -22,26 +22,33 @@ def _code(page: str, language: str, mark: str) -> list[str]:
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
+# By page, the figure that its code saves, and what that shows.
+_FIGURES = {
+    "tutorial": ("tutorial/scores.png", "Four agents' scores on the three problems"),
+    "diagnosis": ("why/plots/diagnosis-critic.png", "DQN's and CQL's predicted and true values"),
+}
+
+
 @functools.cache
-def _tutorial_output() -> list[str]:
+def _output(page: str) -> list[str]:
     """What each block that prints does print, when all run in one script. It saves the figure."""
-    blocks = _code("tutorial", "python", "")
+    blocks = _code(page, "python", "")
     code = "".join(
         block + (f"print({_PARTING!r})\n" if "print(" in block else "") for block in blocks
     )
     with tempfile.TemporaryDirectory() as folder:
         printed = subprocess.check_output([sys.executable, "-c", code], cwd=folder, text=True)
-        shutil.copy(Path(folder, "results", "tutorial", "scores.png"), DOCS / "tutorial.png")
+        shutil.copy(Path(folder, "results", _FIGURES[page][0]), DOCS / f"{page}.png")
     return [part.strip("\n") for part in printed.split(_PARTING)]
 
 
-def _tutorial_figure() -> str:
-    _tutorial_output()
-    return "![Four agents' scores on the three problems](tutorial.png)\n"
+def _figure(page: str) -> str:
+    _output(page)
+    return f"![{_FIGURES[page][1]}]({page}.png)\n"
 
 
-def _tutorial_text(number: int) -> str:
-    return f"```text\n{_tutorial_output()[number - 1]}\n```\n"
+def _text(page: str, number: int) -> str:
+    return f"```text\n{_output(page)[number - 1]}\n```\n"
 
 
 def _estimates(mark: str) -> str:
@@ -55,9 +62,14 @@ def _estimates(mark: str) -> str:
     return f"```text\n{table}\n```\n"
 
 
-_PRINTING = sum("print(" in block for block in _code("tutorial", "python", ""))
+def _blocks_of(page: str) -> dict[str, Callable[[], str]]:
+    printing = sum("print(" in block for block in _code(page, "python", ""))
+    texts = {f"{page}-{n}": functools.partial(_text, page, n) for n in range(1, printing + 1)}
+    return {page: functools.partial(_figure, page), **texts}
+
+
 BLOCKS: dict[str, Callable[[], str]] = {
-    "tutorial": _tutorial_figure,
-    **{f"tutorial-{n}": functools.partial(_tutorial_text, n) for n in range(1, _PRINTING + 1)},
+    **_blocks_of("tutorial"),
+    **_blocks_of("diagnosis"),
     **{mark: functools.partial(_estimates, mark) for mark in ("hospital", "smart-trial")},
 }

@@ -13,6 +13,7 @@ for variable in ("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"):
     os.environ[variable] = "1"
 
 import torch
+from speed_diagnoses import diagnoses
 from speed_environments import environments, training
 from speed_fits import auto, command, fits, joint, tables
 from speed_rollouts import gpu, memory, rollouts, threads
@@ -28,7 +29,8 @@ def processor() -> str:
 
 
 if __name__ == "__main__":
-    usual = (environments, training, rollouts, threads, memory, fits, joint, auto, tables, command)
+    of_simulators = (environments, training, rollouts, threads, memory)
+    usual = (*of_simulators, fits, joint, auto, tables, command, diagnoses)
     parts = {part.__name__: part for part in (*usual, gpu)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(

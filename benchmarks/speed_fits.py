@@ -30,6 +30,8 @@ def fits(device: str) -> None:
             continue
         if not agent._tags.arms or name in ("joint", "auto"):  # those two have parts of their own
             continue
+        if agent._tags.fine_tunes:  # its fit is another agent's
+            continue
         if hasattr(agent, "fit"):
             taken = seconds(agent.fit, finite if agent._tags.finite else data)
         else:

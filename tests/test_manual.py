@@ -150,6 +150,15 @@ def test_a_page_s_python_runs(page):
         exec(code, {"__name__": "page"})
 
 
+def test_the_guide_s_failure_is_found_and_cured(tmp_path, monkeypatch, undrawn):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(code_of("diagnosis")), scope := {})
+    dqn, cql = scope["dqn"], scope["cql"]
+    assert {"coverage", "critic"} <= {finding.kind for finding in dqn.findings}
+    assert dqn.overestimation > 3 * abs(cql.overestimation)
+    assert dqn.shortfall > 3 * cql.shortfall
+
+
 def test_every_generated_table_has_one_place_in_the_manual_and_is_its_folder_s(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     manual = runpy.run_path(str(ROOT / "benchmarks" / "manual.py"))
