@@ -23,7 +23,7 @@ from stagewise.core.utilities.options import Count, Positive, Probability, check
 from stagewise.offline_data import Dataset, DoseNoise, EpsilonGreedy, collect
 from stagewise.offline_data.mixtures import part_sizes
 
-_EPSILON, _NOISE = 0.1, 1.0  # the default exploration with arms, and with doses
+_EPSILON, _NOISE = 0.02, 1.0  # the default exploration with arms, and with doses
 _TEXTBOOK_NOISE = 0.05  # of the range, where there is no clone to take a spread from
 
 
@@ -43,7 +43,7 @@ class FineTuning(NetworkAgent):
     Attributes:
         rounds: the number of cohorts in which the new patients are treated.
         round_share: the gradient steps after each cohort, as a share of the offline fit's.
-        exploration: with arms, the chance of a random treatment, by default 0.1. With doses, the
+        exploration: with arms, the chance of a random treatment, by default 0.02. With doses, the
             noise on each, as a share of the log's spread around its clone; by default 1.
     """
 

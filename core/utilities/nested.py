@@ -94,9 +94,19 @@ def outline_of(value: Any, tensors: list[Tensor] | None = None) -> list[Any]:
 
 
 def zipped(join: Callable[[list[Tensor]], Tensor], records: list[Any]) -> Any:
-    """One record like these, with `join` of the tensors that they have in each place."""
-    joined = (join(list(parts)) for parts in zip(*map(tensors_in, records), strict=True))
-    return map_tensors(lambda _: next(joined), records[0], once=False)
+    """One record like these, with `join` of the tensors that they have in each place.
+
+    Two places that hold one tensor in each of the records do so in the result too.
+    """
+    places, done = zip(*map(tensors_in, records), strict=True), dict[tuple[int, ...], Tensor]()
+
+    def joined(_: Tensor) -> Tensor:
+        parts = next(places)
+        if (key := tuple(map(id, parts))) not in done:
+            done[key] = join(list(parts))
+        return done[key]
+
+    return map_tensors(joined, records[0], once=False)
 
 
 def select(value: Any, rows: Tensor) -> Any:

@@ -1,7 +1,8 @@
 """What single decisions lose against the oracle: from Q*, or by rolling the oracle on."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import count
 from typing import NamedTuple
 
 import torch
@@ -11,7 +12,7 @@ from stagewise.core.masks import pick
 from stagewise.core.observation import Observation
 from stagewise.core.policy import as_probabilities
 from stagewise.core.seeding import derive_seed
-from stagewise.core.utilities.nested import select
+from stagewise.core.utilities.nested import select, zipped
 from stagewise.envs import Simulator
 from stagewise.envs.blocks import REWARD, Block
 from stagewise.envs.discretized import Discretized
@@ -68,59 +69,102 @@ class Regrets:
     def __init__(self, simulator: Simulator, rollouts: int, steps: int, seed: int) -> None:
         """`steps` is what one rollout from every decision takes, as `steps_from` counts it."""
         self._simulator, self._whole = simulator, simulator.continuous
-        self.rollouts, self._seed, self._calls = rollouts, seed, 0
+        self._rollouts, self._seeds = rollouts, (derive_seed(seed, "regrets", k) for k in count())
         is_compiled = self._whole.stepper.is_trusted and rollouts * steps >= _COMPILED_FROM
         self._blocks = plain_blocks(self._whole, is_compiled)
 
-    def of(self, decisions: Decisions) -> Estimates:
-        """Those of the treatments given."""
-        stage, state, given = own = in_continuous(self._simulator, decisions)
-        truth = self._whole.stepper.state(stage, state).truth
-        mean, stderr = torch.zeros(2, len(given))
-        if not self.rollouts:
-            return Estimates(self._exact(truth, given), stderr)
-        departures = (~self._is_oracle_s(truth, given)).nonzero()[:, 0]
-        if len(departures):
-            mean[departures], stderr[departures] = self._rolled_out(own, departures)
+    def of(self, stages: Iterable[Decisions]) -> Estimates:
+        """Those of all these decisions, one after another."""
+        found = [in_continuous(self._simulator, decisions) for decisions in stages]
+        if not self._rollouts:
+            regrets = torch.cat([self._exact(decisions) for decisions in found])
+            return Estimates(regrets, torch.zeros_like(regrets))
+        departs = [~self._is_oracle_s(decisions) for decisions in found]
+        mean, stderr = torch.zeros(2, sum(map(len, departs)))
+        losses = [self._losses(batch) for batch in _batches(self._copies(found, departs))]
+        if losses:
+            rows = torch.cat(departs)
+            mean[rows], stderr[rows] = Estimates.of(torch.cat(losses).view(-1, self._rollouts).T)
         return Estimates(mean, stderr)
 
-    def _exact(self, truth: Observation, given: Tensor) -> Tensor:
-        if self._whole.doses:
-            return self._whole.regret(truth, given)
-        return pick(self._whole.stepper.hooks.exact_regrets(truth), given)
+    def _truth(self, decisions: Decisions) -> Observation:
+        return self._whole.stepper.state(decisions.stage, decisions.state).truth
 
-    def _is_oracle_s(self, truth: Observation, given: Tensor) -> Tensor:
+    def _exact(self, decisions: Decisions) -> Tensor:
+        truth = self._truth(decisions)
+        if self._whole.doses:
+            return self._whole.regret(truth, decisions.given)
+        return pick(self._whole.stepper.hooks.exact_regrets(truth), decisions.given)
+
+    def _is_oracle_s(self, decisions: Decisions) -> Tensor:
+        truth, given = self._truth(decisions), decisions.given
         choice, _ = self._whole.oracle.act(truth, None)
         if doses := self._whole.doses:
             return (doses.clip(doses.shaped(choice, len(given))) == given).all(dim=1)
         return pick(as_probabilities(choice, truth), given) == 1
 
-    def _rolled_out(self, decisions: Decisions, rows: Tensor) -> Estimates:
-        losses = []
-        for part in rows.repeat(self.rollouts).split(BLOCK):
-            state, given = select((decisions.state, decisions.given), part)
-            patients = Block(state, None, torch.zeros(len(part)), sums={}, measures={}, keys=None)
-            self._calls += 1
-            best, taken = (
-                self._returns(Start(decisions.stage, patients, first)) for first in (None, given)
-            )
-            losses.append(best - taken)
-        return Estimates.of(torch.cat(losses).view(self.rollouts, -1))
+    def _copies(self, stages: list[Decisions], chosen: list[Tensor]) -> Iterator[Decisions]:
+        """Each chosen decision once for each of its rollouts, in parts that fit a block."""
+        for decisions, flags in zip(stages, chosen, strict=True):
+            if len(rows := flags.nonzero()[:, 0].repeat_interleave(self._rollouts)):
+                yield from (select(decisions, part) for part in rows.split(BLOCK))
 
-    def _returns(self, start: Start) -> Tensor:
-        """Both of a pair of rollouts have the same noise."""
-        oracle, seed = Led(self._whole.oracle, start, whole=False), self._seed
-        seed = derive_seed(seed, "regrets", self._calls)
-        rollout = Rollout(self._blocks, oracle, len(start.patients.reward), seed, 0)
+    def _losses(self, batch: list[Decisions]) -> Tensor:
+        """From a pair of rollouts on the same noise, with and without the treatments given."""
+        seed = next(self._seeds)
+        return self._returns(batch, False, seed) - self._returns(batch, True, seed)
+
+    def _returns(self, batch: list[Decisions], as_given: bool, seed: int) -> Tensor:
+        """Each stage's patients take their first step apart, and then join those before them.
+
+        Otherwise a long episode would take a call for each pair of stages.
+        """
+        going: list[Block] = []
+        returns = torch.zeros(0)
+        for stage, state, given in batch:
+            zeros = torch.zeros(len(given))
+            new = Block(state, active=None, reward=zeros, sums={}, measures={}, keys=None)
+            starts = [Start(stage, block, None) for block in going]
+            starts.append(Start(stage, new, given if as_given else None))
+            stepped = [
+                self._step(start, derive_seed(seed, stage, k)) for k, start in enumerate(starts)
+            ]
+            going = [zipped(torch.cat, stepped)]
+            returns = torch.cat([returns, zeros]) + going[0].reward
+        rollout = self._rollout(start := Start(batch[-1].stage + 1, going[0], None), seed)
         for _ in rollout.onward(start.stage, start.patients):
             pass
         rollout.verify()
-        return rollout.sums[REWARD]
+        return returns + rollout.sums[REWARD]
+
+    def _step(self, start: Start, seed: int) -> Block:
+        """The patients one stage on, with what that paid them."""
+        after = next(self._rollout(start, seed).onward(start.stage, start.patients)).after
+        paid = after.sums[REWARD]
+        active = torch.ones_like(paid, dtype=torch.bool) if after.active is None else after.active
+        return Block(after.state, active, paid, sums={}, measures={}, keys=None)
+
+    def _rollout(self, start: Start, seed: int) -> Rollout:
+        oracle = Led(self._whole.oracle, start, whole=False)
+        return Rollout(self._blocks, oracle, len(start.patients.reward), seed, 0)
+
+
+def _batches(parts: Iterable[Decisions]) -> Iterator[list[Decisions]]:
+    """Runs of them that are of consecutive stages, and together fit a block."""
+    batch, size = list[Decisions](), 0
+    for part in parts:
+        if batch and (part.stage != batch[-1].stage + 1 or size + len(part.given) > BLOCK):
+            yield batch
+            batch, size = [], 0
+        batch.append(part)
+        size += len(part.given)
+    if batch:
+        yield batch
 
 
 def steps_from(counts: Iterable[tuple[int, int]], horizon: int) -> int:
     """The most steps in a pair of rollouts from so many decisions at each of some stages."""
-    return sum(2 * count * (horizon - stage) for stage, count in counts)
+    return sum(2 * decisions * (horizon - stage) for stage, decisions in counts)
 
 
 def usual_rollouts(steps: int) -> int:

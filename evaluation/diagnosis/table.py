@@ -140,14 +140,13 @@ class Examiner:
         )
 
     def _regrets(self, stages: list[Stage]) -> Columns:
-        own = (self.regrets.of(stage.decisions()) for stage in stages)
-        regret, stderr = map(torch.cat, zip(*own, strict=True))
+        regret, stderr = self.regrets.of(stage.decisions() for stage in stages)
         found = {"regret": regret, "regret_stderr": stderr}
         if (other := reachable(self.simulator)) is None:
             return found
         instead = list(treatments_of(other[1], self.simulator, stages))
         pairs = list(zip(stages, instead, strict=True))
-        theirs = torch.cat([self.regrets.of(stage.decisions(given)).mean for stage, given in pairs])
+        theirs = self.regrets.of(stage.decisions(given) for stage, given in pairs).mean
         agrees = rows_of(stages, (stage.given == given for stage, given in pairs))
         unavoidable = regret.where(agrees.reshape(len(regret), -1).all(dim=1), theirs)
         return found | {"unavoidable_regret": unavoidable, "avoidable_regret": regret - unavoidable}

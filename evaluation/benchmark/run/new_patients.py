@@ -77,8 +77,9 @@ class Ledger(Meter):
         Whatever of the budget went untreated counts as the final policy would have treated it.
         """
         regrets = Regrets(self._simulator, 0 if is_exact else _ROLLOUTS, 0, seed)
-        stepped = [zipped(torch.cat, parts) for parts in self._stepped.values()]
-        lost = sum(float(regrets.of(one).mean.sum()) for one in [*stepped, *self._logged])
+        stepped = [zipped(torch.cat, parts) for _, parts in sorted(self._stepped.items())]
+        decisions = [*stepped, *self._logged]
+        lost = float(regrets.of(decisions).mean.sum()) if decisions else 0.0
         used = self._finished + self._unfinished_steps / self._simulator.horizon
         return (lost + (self.patient_budget - used) * of_final_policy) / self.patient_budget
 
