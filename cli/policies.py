@@ -60,6 +60,8 @@ def fit(
         common.print_json({"out": str(out)} | info)
         return
     common.say(f"Fitted {agent} to {len(log):,} patients and wrote {out}.")
+    if hasattr(learner, "learn"):
+        common.say("That is its fit alone. A benchmark also lets it learn from new patients.")
     if info.get("propensities") == "estimated":
         common.say("The log has no propensities, so they were estimated.")
     if "reason" in info:

@@ -16,7 +16,12 @@ from stagewise.envs.problems import PRESETS, PROBLEMS
 from stagewise.evaluation import Study
 from stagewise.evaluation.benchmark.plan.names import describe
 from stagewise.evaluation.benchmark.rank.verdicts import stored_standings
-from stagewise.evaluation.benchmark.records.names import CONTROLS, PROBLEM_REFERENCES, REFERENCES
+from stagewise.evaluation.benchmark.records.names import (
+    CONTROLS,
+    PROBLEM_REFERENCES,
+    REFERENCES,
+    is_online,
+)
 from stagewise.offline_data import collect
 
 HEADINGS = ("Observation", "Actions", "Reward", "Endings", "Logs", "Truth")
@@ -91,7 +96,7 @@ def _scores() -> Iterator[tuple[str, list[str]]]:
     """For each offline cell of a leaderboard, its family and its row."""
     for suite in _LEADERBOARDS:
         standings = stored_standings(Study.suite(suite)._design)
-        runs = standings.results.query("feedback != 'online'")
+        runs = standings.results[~standings.results["track"].map(is_online)]
         for problem, own in runs.groupby("problem", sort=False):
             cell, scores = own["cell"].iloc[0], own["floor_score"]
             means = scores.groupby(own["agent"]).agg(lambda seeds: seeds.mean(skipna=False))

@@ -9,14 +9,22 @@ from kernel_checks import SETTINGS, assert_rollouts_are_the_eager_ones
 
 from stagewise.agents import SAL, make_agent
 from stagewise.core import Policy, StagewiseError
-from stagewise.envs import RandomPolicy, Simulator
+from stagewise.envs import RandomPolicy, Simulator, presets
 from stagewise.evaluation import Study, benchmark, evaluate, load_results
 from stagewise.offline_data import Dataset, EpsilonGreedy, collect
 
 pytestmark = pytest.mark.usefixtures("small_models", "undrawn")
 
+# The other settings change only a problem's own equations, which the environments' test traces.
+OF_ROLLOUTS = {"dropout", "limit", "admissible_only", "censoring", "endings"}
+ROLLED_OUT = [
+    (name, changes)
+    for number, (name, changes) in enumerate(SETTINGS)
+    if number < len(presets()) or changes.keys() & OF_ROLLOUTS
+]
 
-@pytest.mark.parametrize(("name", "changes"), SETTINGS, ids=str)
+
+@pytest.mark.parametrize(("name", "changes"), ROLLED_OUT, ids=str)
 def test_each_preset_and_setting_gives_the_eager_rollout(name, changes):
     assert_rollouts_are_the_eager_ones(simulator(name, 1, **changes).continuous)
 

@@ -115,6 +115,8 @@ def test_the_budget_holds_and_the_truth_stays_out_of_reach(tmp_path, unreported)
     assert "budget of 20 new patients" in errors["steps"]
     assert "a policy of its own" in errors["named"]
     assert "privileged" in errors["sees"]
+    with pytest.raises(StagewiseError, match="tune is for offline agents"):
+        Study(agents=["iql-finetuned"], options={"iql-finetuned": {"tune": {"beta": [1, 2]}}})
 
 
 @pytest.mark.parametrize(

@@ -93,6 +93,7 @@ def test_a_leaderboard_that_names_its_rivals_runs_those_alone():
         ("core-1", "icu-sepsis", "tabular"),
         ("core-3", "mixed-log", "q-learning"),
         ("core-3", "few-patients", "iql"),
+        ("core-3", "few-patients", "cql-finetuned"),
         ("core-3", "few-important-stages", "sal-shared"),
         ("core-3", "confounding", "sal"),
         ("core-3", "censoring", "q-learning"),
@@ -141,7 +142,7 @@ def test_the_command_runs_only_the_named_agent_and_ranks_it(tmp_path, capsys, mo
         main(line)
     folder = tmp_path / "results" / "core-3"
     assert len(list((folder / "runs").iterdir())) == 12
-    runs = pd.read_csv(folder / "results.csv").query("feedback != 'online'")
+    runs = pd.read_csv(folder / "results.csv").query("track == 'offline'")
     runs = runs[~runs["agent"].isin(["filter", *CONTROLS])]
     assert set(runs.loc[~runs["stored"], "agent"]) == {"my_agent:MeanContrast"}
     means = runs["score"].fillna(0).clip(lower=-100).groupby(runs["agent"]).mean().drop("behavior")
@@ -289,7 +290,7 @@ def test_the_stored_rankings_show_harm(tmp_path):
 
 def test_an_agent_too_large_for_memory_cannot_take_the_problem(tmp_path, unreported):
     sizes = {"horizon": 100, "covariates": 4000, "patients": 20, "eval_patients": 2}
-    study = Study(**sizes, agents=["joint"], seeds=1)
+    study = Study(**sizes, agents=["joint"], options={"joint": {"support": 0}}, seeds=1)
     (run,) = benchmark(study, tmp_path).itertuples()
     assert run.status == "not applicable" and "memory" in run.error
 

@@ -84,6 +84,8 @@ def checked_agent(label: str, agent: Any, options: dict[str, Any]) -> dict[str, 
             raise StagewiseError(f"The study sets each run's {key}: it is no option of {label}.")
         if own.get("device") == "auto":  # only a run may look for a GPU
             own = own | {"device": "cpu"}
+        if "tune" in own and hasattr(found, "learn"):
+            raise StagewiseError(f"tune is for offline agents, and {label} has learn. Sweep it.")
         make_agent_with(
             name if sent is None else found, own, seed=0, device="cpu", feedback="total"
         )
