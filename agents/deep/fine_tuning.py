@@ -4,8 +4,6 @@ import copy
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from stagewise.agents.base import fitting
 from stagewise.agents.checkpoints import OnCheckpoint
 from stagewise.agents.deep.continuous import AWAC
@@ -23,8 +21,10 @@ from stagewise.core.utilities.options import Count, Positive, Probability, check
 from stagewise.offline_data import Dataset, DoseNoise, EpsilonGreedy, collect
 from stagewise.offline_data.mixtures import part_sizes
 
+_SHARE, _DOSED_SHARE = 0.25, 0.1  # the default `round_share`
 _EPSILON, _NOISE = 0.02, 1.0  # the default exploration with arms, and with doses
 _TEXTBOOK_NOISE = 0.05  # of the range, where there is no clone to take a spread from
+_LEAST_NOISE = 1e-4  # of the range, so that the new doses have a density
 
 
 class _Progress(NamedTuple):
@@ -42,13 +42,14 @@ class FineTuning(NetworkAgent):
 
     Attributes:
         rounds: the number of cohorts in which the new patients are treated.
-        round_share: the gradient steps after each cohort, as a share of the offline fit's.
+        round_share: the gradient steps after each cohort, as a share of the offline fit's. By
+            default it is 0.25, or 0.1 with doses, where more would overfit a small log.
         exploration: with arms, the chance of a random treatment, by default 0.02. With doses, the
             noise on each, as a share of the log's spread around its clone; by default 1.
     """
 
     rounds: Count = 10
-    round_share: Positive = 0.25
+    round_share: Positive | None = None
     exploration: Probability | None = None
 
     def _fit(self, training: Training) -> FittedPolicy:
@@ -77,7 +78,8 @@ class FineTuning(NetworkAgent):
         first, data, lesson = progress
         usual = getattr(env, "patients_left", len(first.data))
         patients = check("patients", usual if patients is None else patients, Count)
-        steps = max(1, round(self.round_share * first.info["gradient steps"]))
+        share = self.round_share or (_DOSED_SHARE if data.doses else _SHARE)
+        steps = max(1, round(share * first.info["gradient steps"]))
         rounds, start = min(self.rounds, patients), len(data)
         for size in part_sizes([1 / rounds] * rounds, patients):
             seed = derive_seed(self.seed, "new patients", len(data))
@@ -102,8 +104,8 @@ class FineTuning(NetworkAgent):
             return EpsilonGreedy(lesson.policy, epsilon)
         # A clone's spread is on the scale from -1 to 1, which is two ranges wide.
         spread = float(lesson.clone.spread.mean()) / 2 if lesson.clone else _TEXTBOOK_NOISE
-        share = _NOISE if self.exploration is None else self.exploration
-        return DoseNoise(lesson.policy, max(share * spread, float(np.finfo(np.float32).eps)))
+        sd = spread * (_NOISE if self.exploration is None else self.exploration)
+        return DoseNoise(lesson.policy, max(sd, _LEAST_NOISE))
 
 
 def _joined(log: Dataset, new: Dataset) -> Dataset:

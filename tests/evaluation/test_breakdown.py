@@ -22,7 +22,7 @@ def report(tmp_path_factory):
     runs = benchmark(
         suite("core-2", problems=[*PROBLEMS], agents=["sal"], seeds=2, curve_patients=0), folder
     )
-    return folder, runs[runs["feedback"] != "online"]
+    return folder, runs[runs["track"] == "offline"]
 
 
 def table(folder, name, index):

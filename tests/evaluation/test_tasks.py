@@ -43,7 +43,7 @@ def command(line, status=0):
 
 
 def stored_scores(name):
-    runs = stored_standings(suite(name)._design).results.query("feedback != 'online'")
+    runs = stored_standings(suite(name)._design).results.query("~track.str.endswith('online')")
     return runs.set_index(["agent", "problem", "seed"])["score"].sort_index()
 
 
