@@ -9,6 +9,7 @@ import pytest
 from helpers import COLUMNS, ROOT
 
 from stagewise.agents import QLearning, load_policy
+from stagewise.core.policy import logged_observations
 from stagewise.evaluation import (
     Study,
     benchmark,
@@ -290,3 +291,9 @@ def test_a_folder_that_a_policy_s_info_once_damaged_opens(tmp_path):
     for path in (folder / "runs").iterdir():
         path.write_text(json.dumps(json.loads(path.read_text()) | {"steps": [100, 200]}))
     assert list(load_results(folder)["value"]) == EXPECTED["study"]
+
+
+def test_a_version_6_policy_has_the_q_values_that_it_had():
+    policy, data = load_policy(V9 / "critic.policy"), Dataset.load(V9 / "doses.parquet")
+    values = policy.q_values(next(logged_observations(policy, data[:3])))
+    assert values.tolist() == pytest.approx([-0.5161, 0.3826, -2.4467], abs=1e-3)

@@ -27,7 +27,7 @@ def parameters(thing: Any) -> list[inspect.Parameter]:
     if inspect.isclass(thing) and issubclass(thing, BaseException):
         return []
     found = inspect.signature(thing).parameters.values()
-    return [one for one in found if one.name not in ("self", "cls")]
+    return [one for one in found if one.name not in ("self", "cls") and one.name[0] != "_"]
 
 
 def members(cls: type) -> dict[str, Any]:

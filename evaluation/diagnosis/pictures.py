@@ -128,7 +128,7 @@ def worst_episodes(
     lines = {"oracle": (oracle, {"color": GREY, "lw": 3.5, "alpha": 0.45, "marker": "o", "ms": 8})}
     lines |= {name: (own, look[name] | {"lw": 1.2, "ms": 3.5}) for name, own in frames.items()}
     for column, (patient, loss) in zip(grid.T, worst.items(), strict=True):
-        column[0].set_title(f"Patient {patient}: loss {loss:z.3g}")
+        column[0].set_title(f"Patient {patient}: regrets of {loss:z.3g}")
         column[-1].set_xlabel("stage")
         for name, (decisions, style) in lines.items():
             episode = decisions[decisions["patient"] == patient].set_index("stage")

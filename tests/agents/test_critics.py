@@ -128,6 +128,18 @@ def test_with_doses_the_band_and_the_shaping_are_undone(name, options, monkeypat
     assert policy.q_values(seen).equal(policy.q_values(seen, doses=policy.act(seen, None)[0]))
 
 
+@pytest.mark.parametrize("horizon", [20, 40])
+def test_a_total_that_was_spread_over_long_episodes_is_put_together_again(horizon, monkeypatch):
+    """Over 20 stages a target also holds the whole return. Over 40 it has only its shares."""
+    monkeypatch.setattr("stagewise.agents.dosing.moves._CLONE_STEPS", 10)
+    monkeypatch.setattr("stagewise.agents.deep.rewards._STEPS", 100)
+    monkeypatch.setattr(Dosed, "horizon", horizon)
+    data = collect(Simulator(Dosed()), 150, "noise:0.05")
+    values = along(make_agent("td3-bc", steps=5).fit(data), data)
+    assert (values[:, 0] - data.outcome).abs().mean() < 0.2 * data.outcome.std()
+    assert (values.mean(dim=0) - data.outcome.mean()).abs().max() < 0.1 * data.outcome.std()
+
+
 @pytest.mark.parametrize("name", ["rebrac", "cql", "awac"])
 def test_an_exported_critic_is_d3rlpy_s(name, monkeypatch):
     kept, train = [], actors.train_with_d3rlpy

@@ -288,7 +288,7 @@ def test_estimators_have_controls_too():
         ({"without": {"agent": "sal", "ridge": [1, 2]}}, "one setting"),
         ({"without": {"agent": "sal", "hide": ["colour"]}}, "covariate 'colour'"),
         ({"without": "q-learning"}, "are the same"),
-        ({"without": "ppo"}, "learns from a log"),
+        ({"without": "ppo"}, "learns only from a log"),
         ({"without": {"agent": "oracle", "ridge": 1}}, "takes no options"),
     ],
 )

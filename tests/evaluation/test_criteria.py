@@ -198,13 +198,9 @@ def test_a_track_has_one_name_and_online_agents_little_room(report):
     assert (
         set(re.findall(r"<h2>[\w ]+: (\w+)</h2>", page))
         == set(runs["track"])
-        == {"offline", "online", "offline-then-online"}
+        == {"offline", "online"}
     )
-    assert set(pd.read_csv(folder / "tables" / "summary.csv")["track"]) == {
-        "offline",
-        "online",
-        "offline-then-online",
-    }
+    assert set(pd.read_csv(folder / "tables" / "summary.csv")["track"]) == {"offline", "online"}
     assert all(name.startswith("offline-") for name in figures)
     assert page.count("<td>ppo</td>") == 1 and "Track: online" not in page
 

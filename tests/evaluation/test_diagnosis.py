@@ -112,6 +112,12 @@ def test_they_add_up_without_q_star_under_a_limit_and_among_levels(
     assert abs(found.shortfall) > 0
 
 
+def test_a_pair_of_rollouts_shares_its_noise():
+    """The noise of these rewards is the same whatever the treatment, and so cancels."""
+    rows = diagnose(RandomPolicy(), EVEN, 50, rollouts=2).decisions
+    np.testing.assert_allclose(rows["regret"], rows["action"] != rows["best_action"], atol=1e-5)
+
+
 def test_kernels_and_several_blocks_give_the_same_regrets(monkeypatch):
     whole = diagnose(always(0), problem := simulator("delayed", horizon=3, covariates=3), 90)
     monkeypatch.setattr("stagewise.evaluation.diagnosis.regrets._COMPILED_FROM", 0)

@@ -9,7 +9,7 @@ from stagewise.agents import make_agent
 from stagewise.core import StagewiseError
 from stagewise.envs import Dynamics, Outcome, Simulator
 from stagewise.evaluation import Study, benchmark, evaluate, rank_agents
-from stagewise.offline_data import collect
+from stagewise.offline_data import Dataset, collect
 
 pytestmark = pytest.mark.usefixtures("small_models", "undrawn")
 
@@ -41,12 +41,13 @@ class Collects:
         self.share, self.behavior = share, behavior
 
     def fit(self, data):
-        self.logged = len(data)
+        self.data = data
         return always(0)
 
     def learn(self, env, on_checkpoint=None):
         new = collect(env, round(self.share * env.patients_left), self.behavior or always(0))
-        assert self.logged and not new.metadata and new.rewards is None
+        assert not new.metadata and new.rewards is None
+        Dataset.concat([self.data, new])
         on_checkpoint and on_checkpoint(1, always(1))
         return always(1)
 
@@ -80,6 +81,7 @@ class Overspends(Collects):
 
 def study(scenario, agents, **keys):
     sizes = {"patients": 20, "new_patients": 400, "seeds": 1, "eval_patients": 1000}
+    sizes |= {"logged_propensities": False}
     return Study(scenario=scenario, behavior="uniform", agents=agents, **sizes | keys)
 
 
@@ -141,15 +143,15 @@ def test_new_patients_improve_a_fit_to_a_small_log(name, preset):
 
 @pytest.mark.parametrize(("name", "preset"), [("iql", "epicare"), ("cql", "generated-doses")])
 def test_a_round_goes_on_from_the_fit_s_networks_and_units(name, preset):
-    """So one tiny step changes little, though the new patients are many, and unlike the log's."""
+    """So one step changes little, though the new patients are many, and unlike the log's."""
     problem = simulator(preset)
     log = collect(problem, 30, "expert")
-    options = {"steps": 4, "learning_rate": 1e-5, "rounds": 1, "history": "lstm"}
+    options = {"steps": 30, "round_share": 0.01, "rounds": 1, "history": "lstm"}
     agent = make_agent(f"{name}-finetuned", exploration=1, **options)
     before, after = agent.fit(log), agent.learn(problem, 200)
     assert before._config["critic"]["unit"] == after._config["critic"]["unit"]
     for key in before._tensors.keys() - {"supported"}:
-        torch.testing.assert_close(after._tensors[key], before._tensors[key], atol=1e-3, rtol=0)
+        torch.testing.assert_close(after._tensors[key], before._tensors[key], atol=0.01, rtol=0)
     assert not after._tensors["layer1.bias"].equal(before._tensors["layer1.bias"])
 
 

@@ -72,6 +72,9 @@ def verdict(ranking: Ranking, label: str, own: list[str]) -> str:
         bound = criterion.bounds[0 if criterion.higher_is_better else 1]
         moved = "raised" if criterion.higher_is_better else "lowered"
         said += f" In that, {beyond} of its {len(tasks)} runs had to be {moved} to {bound:g}."
+    for metric in (metric for metric in criterion.companions if metric.rank_column):
+        place, figure = row[metric.rank_column], row[metric.column]
+        said += f" By the {metric.title}, {figure:z.{metric.digits}f}, it has rank {place:.0f}."
     if row.get("worse_than_log", 0) > 0:
         said += f" The log's own policy did better in {row['worse_than_log']:.0%} of its runs."
     others = [one for one in table.index if one not in own]

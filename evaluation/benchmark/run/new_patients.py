@@ -130,4 +130,4 @@ class NewPatients(MeteredVectorEnv):
         self._meter.admit(patients)
         self._meter.add_log(policy, patients, seed)
         data = collect(simulator_of(plan.cell.scored, plan.seed), patients, policy, seed)
-        return as_shown(data, plan.cell.replace(logged_propensities=True))
+        return as_shown(data, plan.cell)  # in the log's own form, so that the two can be joined
