@@ -27,6 +27,7 @@ from stagewise.agents.registry import agent_names, make_agent
 from stagewise.agents.safe.caps import CAPS
 from stagewise.agents.safe.cloning import BCSafe
 from stagewise.agents.safe.lagrangian import Lagrangian
+from stagewise.agents.search import draw_trials
 from stagewise.agents.trees.fqi import FQI
 from stagewise.agents.trees.policy_tree import PolicyTree, TreePolicy
 from stagewise.agents.tuning import CrossValidated
@@ -79,6 +80,7 @@ __all__ = [
     "TreePolicy",
     "agent_names",
     "check_agent",
+    "draw_trials",
     "load_policy",
     "make_agent",
 ]

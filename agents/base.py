@@ -52,6 +52,7 @@ class Agent(Options):
     device: str = "cpu"
 
     _tags: ClassVar[Tags] = Tags(imports=("sklearn.ensemble",))
+    search_space: ClassVar[dict[str, Any]] = {}  # what `draw_trials` draws from
 
     def fit(self, data: Dataset, on_checkpoint: OnCheckpoint | None = None) -> FittedPolicy:
         """Learn a policy. The same data and seed give the same one.

@@ -9,6 +9,10 @@ from stagewise.agents.training import Training
 from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance import learners
 
+# Standard errors of its gain over the log that are taken from a candidate's value. One that strays
+# where the log says little must then earn its place, and the log's own policy is the floor.
+CAUTION = 1.5
+
 
 class Figure(NamedTuple):
     """An estimate from held-out patients, in the log's own units."""
@@ -56,6 +60,30 @@ def regime_outcomes(
         error = (weights * (given == wanted) - 1) * residuals
         errors[rows] += error - error.mean()
     return (outcomes + errors)[among]
+
+
+def stderr(terms: Array) -> float:
+    """That of the terms' mean."""
+    return float(terms.std() / np.sqrt(len(terms)))
+
+
+def error_of_gain(
+    training: Training, chosen: Tensor, terms: Array, logged: Array, among: Any
+) -> float:
+    """That of a regime over the log, from the `regime_outcomes` and the outcomes of `among`."""
+    return max(stderr(terms - logged), float(logged.std()) * _exposure(training, chosen, among))
+
+
+def _exposure(training: Training, chosen: Tensor, among: Any) -> float:
+    """The standard error, per unit of noise, that a regime's departures from the log should cause.
+
+    The observed one is too small when nobody happened to get the rare treatments that it wants.
+    The chance of such a treatment is taken as an even share of what the logged one left over.
+    """
+    others = training.available.sum(dim=2) - 1
+    weights = others / (1 - training.propensities).clamp(min=1e-6)
+    departs = (chosen != training.actions) & training.decided
+    return float((weights * departs)[:, among].sum().sqrt() / among.sum())
 
 
 def _truncated(weights: Array) -> Array:

@@ -7,6 +7,7 @@ again.
 
 import argparse
 import dataclasses
+import math
 from pathlib import Path
 from typing import Any
 
@@ -30,7 +31,7 @@ def merged(new: StoredRuns, kept: StoredRuns) -> StoredRuns:
         raise SystemExit("The stored runs are of other logs, so every agent must be run again.")
     labels, cells = {run.agent for run in new.runs}, [cell.problem for cell, _ in new.logs]
     runs = new.runs + [run for run in kept.runs if run.agent not in labels]
-    runs.sort(key=lambda run: (cells.index(run.cell.problem), run.agent, run.seed))
+    runs.sort(key=lambda run: (cells.index(run.cell.problem), run.agent, run.trial, run.seed))
     return dataclasses.replace(new, runs=runs)
 
 
@@ -54,6 +55,7 @@ if __name__ == "__main__":
     parser.add_argument(
         "--changed", help="the agents that a change of code can affect (default: all), with commas"
     )
+    parser.add_argument("--trials", type=int, default=1, help="of each agent that is run")
     chosen = parser.parse_args()
     suite = Suite.open(chosen.suite)
     design = Study.suite(suite.name)._design.with_rivals()
@@ -62,6 +64,7 @@ if __name__ == "__main__":
         parser.error(f"unknown agent {wrong.pop()!r}")
     entrants = {f"{design.settings.kind}s": changed}
     design = design.replace(leaderboard="", device="cpu", curve_patients=0, **entrants)
+    design = design.replace(trials=chosen.trials)
     folder = Folder(Path(__file__).parents[1] / "results" / f"{suite.name}-built-in")
     for run in [] if folder.is_new() else folder.read().own:
         if (run.versions, run.code) != (versions(), of_built_in()):
@@ -79,6 +82,6 @@ if __name__ == "__main__":
     )
     stored = stored_runs(contents, design.problem_names, list(design.settings.seed_range))
     if chosen.changed:
-        stored = merged(stored, suite.stored())
+        stored = merged(stored, suite.stored(math.inf))
     stored.write(path := suite.folder / "stored.json")
     print(f"Wrote {path}")

@@ -50,6 +50,9 @@ def benchmark(
         list[str] | None,
         Option(metavar="OPTION=A,B", help="Values of an agent's option; may be repeated."),
     ] = None,
+    trials: Annotated[
+        int | None, Option(help="Settings of each agent, from its search_space (default: 1).")
+    ] = None,
     dataset: Annotated[str | None, Option(help="Standard datasets, instead of scenarios.")] = None,
     problems: common.Problems = None,
     tuning: common.Tuning = False,
@@ -76,14 +79,14 @@ def benchmark(
     """Log, fit and score agents, and write a report.
 
     Options from --scenario to --agents take comma-separated lists, and override a suite or file.
-    Run it again to resume, or with more seeds or agents to extend.
+    Run it again to resume, or with more seeds, trials or agents to extend.
 
     \b
     Examples:
       stagewise benchmark --suite core --agents my_agent:MeanContrast --jobs 2
       stagewise benchmark --suite ope --estimators my_estimator:estimate --jobs 2
-      stagewise benchmark --suite core --problems expert-log,bias --tuning --agents cql \\
-        --sweep alpha=0.1,1 --estimators fqe
+      stagewise benchmark --suite core --agents my_cql:CQL --trials 12 --jobs 2
+      stagewise benchmark --suite core --problems expert-log,bias --agents cql --sweep alpha=0.1,1
       stagewise benchmark --horizon 5,10 --agents sal,swl,joint --seeds 20 --out results/mine
       stagewise benchmark --scenario sepsis --limit drugs=2,4 --agents lagrangian,caps,fqi
       stagewise benchmark --scenario glucose --set group=adults --scored-on group=children \\
@@ -111,7 +114,7 @@ def benchmark(
     flags |= common.given(
         seeds=seeds, first_seed=first_seed, device=device, compile=compile or None
     )
-    flags |= common.given(eval_patients=eval_patients, curve_patients=curve_patients)
+    flags |= common.given(eval_patients=eval_patients, curve_patients=curve_patients, trials=trials)
     flags |= common.given(floor=floor, limit=common.parse_limit(limit, several=True))
     flags |= common.given(scored_on=common.parse_lists(scored_on) or None)
     names = common.given(agents=agents, estimators=estimators, dataset=dataset, problems=problems)
@@ -140,7 +143,7 @@ def benchmark(
 
     standings = Standings(out, study.seeds)
     show(standings, as_json)
-    results = standings.runs
+    results = standings.all_runs
     if not run_built_in:  # what failed in an earlier command is not this one's failure
         results = results[results["agent"].isin(study._design.planned)]
     failed = results[results["status"] == "failed"]
@@ -149,7 +152,8 @@ def benchmark(
             f"{len(failed)} of {len(results)} runs failed. The first of each:", file=sys.stderr
         )
         for run in failed.drop_duplicates("agent").itertuples():
-            common.say(f"{run.agent}, seed {run.seed}: {run.error}", file=sys.stderr)
+            trial = f", trial {run.trial}" if getattr(run, "trial", 0) else ""
+            common.say(f"{run.agent}, seed {run.seed}{trial}: {run.error}", file=sys.stderr)
             if isinstance(run.traceback, str):
                 common.say(f"  The full traceback is in {run.traceback}", file=sys.stderr)
         raise typer.Exit(1)

@@ -24,6 +24,9 @@ Problems = Annotated[
     str | None, Option(help="Keep to a suite's problems with these names or tags.")
 ]
 FirstSeed = Annotated[int | None, Option(help="Default: 0. Tune from 500 up.")]
+Ranking = Annotated[
+    str | None, Option(help="After --trials: default, tuned or offline.", show_default=False)
+]
 Tuning = Annotated[bool, Option("--tuning", help="Use the tuning seeds, from 500.")]
 Suite = Annotated[
     str | None, Option(help="A built-in study (see `list suites`), or a folder from `freeze`.")

@@ -41,6 +41,7 @@ def report(
         str | None, Option(help="What a figure is: heatmap (default), intervals or curves.")
     ] = None,
     math: Annotated[bool, Option("--math", help="Take $...$ in a name as LaTeX.")] = False,
+    ranking: common.Ranking = None,
 ) -> None:
     """Rank what a result folder holds, or make a table or figure for a paper.
 
@@ -56,7 +57,8 @@ def report(
     """
     looks = common.given(transpose=transpose or None, error=error, digits=digits, width=width)
     looks |= common.given(figure=figure, math=math or None)
-    for_paper = bool(out or looks or common.given(agents=agents, problems=problems, track=track))
+    chooses = common.given(agents=agents, problems=problems, track=track, ranking=ranking)
+    for_paper = bool(out or looks or chooses)
     if as_json and for_paper:
         raise typer.BadParameter("--json is for the whole ranking. For numbers, give --out a.csv.")
     for path in out or []:
@@ -80,6 +82,7 @@ def report(
     if not for_paper:
         show(standings, as_json)
         return
+    standings = standings.by(chooses.get("ranking", "default"))
     sheet = chosen_sheet(
         standings,
         _renamed(agents, standings.runs["agent"].unique()),

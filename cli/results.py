@@ -34,17 +34,19 @@ def compare(
     against: Annotated[str, Argument(help="Another.")],
     track: Annotated[str | None, Option(help="Needed if both are on several.")] = None,
     as_json: common.Json = False,
+    ranking: common.Ranking = None,
 ) -> None:
     """Test whether one agent's aggregate is above another's.
 
     \b
     Examples:
       stagewise compare results/core-3 my_agent:MeanContrast cql
+      stagewise compare results/core-3 auto cql --ranking tuned
       stagewise compare results/ope-2 fqe wdr --json
     """
     from stagewise.evaluation import compare_agents
 
-    found = compare_agents(folder, agent, against, track)
+    found = compare_agents(folder, agent, against, track, **common.given(ranking=ranking))
     if as_json:
         common.print_json(vars(found))
         return
@@ -67,14 +69,16 @@ def compare(
 
 def show(standings: "Standings", as_json: bool) -> None:
     """Print a folder's rankings or summaries, once its report has been written."""
-    from stagewise.evaluation.benchmark.report import agents, statistics
+    from stagewise.evaluation.benchmark.report import agents, statistics, tuning
     from stagewise.evaluation.benchmark.report.cautions import cautions
 
     folder, of_agents = standings.folder, standings.criterion.entrant == "agent"
     tables = agents.tables_of(standings) if of_agents else {}
     tables.pop("choices", None)
+    tuned = [tuning.Tuning(standings, track) for track in tuning.tracks(standings)]
     if as_json:
         found = {name: table.to_dict("records") for name, table in tables.items()}
+        found |= {"tuning": {one.track: one.table.to_dict("records") for one in tuned}}
         found |= _rankings_as_json(standings) if standings.is_ranked else {}
         common.print_json(
             {"out": str(folder)}
@@ -86,11 +90,15 @@ def show(standings: "Standings", as_json: bool) -> None:
         _print_rankings(standings)
     else:
         _print_summaries(standings, tables["summary"])
+    for one in tuned:
+        common.say(f"Track {one.track}: {tuning.EXPLANATION}")
+        common.print_frame(one.table, one.digits)
+        common.say("", *one.points, sep="\n")
     if of_agents:
         _print_estimates(tables["selection"], tables["estimators"])
     for caution in cautions(standings):
         common.say(caution)
-    if len(warned := statistics.count_warnings(standings.runs)):
+    if len(warned := statistics.count_warnings(standings.all_runs)):
         common.say(f"Runs of {', '.join(warned['agent'].unique())} gave warnings: see the report.")
     common.say(f"Wrote {folder / 'results.csv'} and {folder / 'report.html'}")
 

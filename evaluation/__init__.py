@@ -13,6 +13,7 @@ from stagewise.evaluation.benchmark.run.events import Event
 from stagewise.evaluation.benchmark.runner import benchmark
 from stagewise.evaluation.benchmark.store.results import load_results
 from stagewise.evaluation.benchmark.tasks import Task, load_task, load_tasks
+from stagewise.evaluation.benchmark.tuning import tune
 from stagewise.evaluation.diagnosis.answers import Finding
 from stagewise.evaluation.diagnosis.interface import diagnose
 from stagewise.evaluation.diagnosis.result import Diagnosis
@@ -55,5 +56,6 @@ __all__ = [
     "rank_agents",
     "recommend_table",
     "suites",
+    "tune",
     "write_report",
 ]

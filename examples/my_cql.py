@@ -1,7 +1,6 @@
-"""Conservative Q-learning in plain torch, with learning curves and a sweep. From this folder:
+"""Conservative Q-learning in plain torch, with learning curves and a search space. From here:
 
-stagewise benchmark --suite core --problems confounding,few-patients,expert-log \
-    --agents my_cql:CQL --sweep alpha=0.03,0.3,3 --estimators fqe --jobs 2
+stagewise benchmark --suite core --agents my_cql:CQL --trials 12 --jobs 2
 """
 
 import copy
@@ -22,6 +21,8 @@ class CQL:
     alpha: float = 0.3
     steps: int = 400
     hidden: int = 64
+
+    search_space = {"alpha": (0.005, 5.0, "log"), "hidden": [32, 64, 128]}
 
     def fit(self, data: Dataset, on_checkpoint: Callable | None = None) -> Policy:
         log = {name: torch.from_numpy(rows) for name, rows in data.to_transitions().items()}

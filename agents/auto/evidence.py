@@ -2,19 +2,7 @@
 
 from typing import Any
 
-import numpy as np
-
-from stagewise.core.utilities.arrays import Array
-
-# Standard errors of its gain over the log that are taken from a candidate's value. One that strays
-# where the log says little must then earn its place, and the log's own policy is the floor.
-CAUTION = 1.5
 Report = dict[str, dict[str, Any]]  # by candidate: its value, error and weight, or why it is out
-
-
-def stderr(terms: Array) -> float:
-    """That of the terms' mean."""
-    return float(terms.std() / np.sqrt(len(terms)))
 
 
 def findings(report: Report, weights: dict[str, float], logged: float) -> dict[str, Any]:

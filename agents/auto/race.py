@@ -1,17 +1,15 @@
 """The race between candidates for arms, on held-out patients."""
 
-from typing import Any
-
 import numpy as np
 from torch import Tensor
 
 from stagewise.agents.auto.candidates import IMITATION
-from stagewise.agents.auto.evidence import CAUTION, Report, stderr
+from stagewise.agents.auto.evidence import Report
 from stagewise.agents.base import Agent
 from stagewise.agents.bootstrapping.spibb import bootstrapped
 from stagewise.agents.history import prognosis
 from stagewise.agents.training import Training
-from stagewise.agents.valuation import regime_outcomes
+from stagewise.agents.valuation import CAUTION, error_of_gain, regime_outcomes, stderr
 from stagewise.core.errors import StagewiseError
 from stagewise.core.seeding import derive_seed
 from stagewise.core.utilities.arrays import Array
@@ -54,10 +52,9 @@ def race(
         )
         for name, own in terms.items():
             value = training.outcome_mean + float(own.mean() + explained.mean()) * unit
-            unseen = logged.std() * _exposure(training, chosen[name], seen)
-            error_of_gain = max(stderr(own - logged), float(unseen))
-            report[name] |= {"value": value, "stderr": error_of_gain * unit, "folds": held + 1}
-            terms[name] = own - CAUTION * error_of_gain
+            doubt = error_of_gain(training, chosen[name], own, logged, seen)
+            report[name] |= {"value": value, "stderr": doubt * unit, "folds": held + 1}
+            terms[name] = own - CAUTION * doubt
         if {"tabular", IMITATION} <= terms.keys() and _planner_is_floor(report):
             del terms[IMITATION]
         leader = max(terms.values(), key=np.mean)
@@ -77,18 +74,6 @@ def _planner_is_floor(report: Report) -> bool:
     planner, clone = report["tabular"], report[IMITATION]
     error = np.hypot(planner["stderr"], clone["stderr"])
     return bool(clone["value"] - planner["value"] < _HOPELESS * error)
-
-
-def _exposure(training: Training, chosen: Tensor, among: Any) -> float:
-    """The standard error, per unit of noise, that a regime's departures from the log should cause.
-
-    The observed one is too small when nobody happened to get the rare treatments that it wants.
-    The chance of such a treatment is taken as an even share of what the logged one left over.
-    """
-    others = training.available.sum(dim=2) - 1
-    weights = others / (1 - training.propensities).clamp(min=1e-6)
-    departs = (chosen != training.actions) & training.decided
-    return float((weights * departs)[:, among].sum().sqrt() / among.sum())
 
 
 def chances_of_best(terms: dict[str, Array], seed: int) -> dict[str, float]:

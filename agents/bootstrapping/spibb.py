@@ -38,6 +38,8 @@ class SPIBB(Bootstrapping, Wrapping):
         history: it has no effect here, since the learner has an option of its own.
     """
 
+    search_space = {"support": (1, 50, "log"), "learner": [None, None, "q-learning", "dwols"]}
+
     def _idle(self, data: Dataset) -> dict[str, str]:
         return {"history": "give it to the learner, in options"}
 

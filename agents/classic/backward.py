@@ -51,6 +51,12 @@ class _Backward(Agent):
     weighting: Literal["trajectory", "none"] = "trajectory"
     centre: bool = True
 
+    search_space = {
+        "ridge": (1.0, 3000.0, "log"),
+        "min_patients": (10, 1000, "log"),
+        "centre": [True, True, True, False],
+    }
+
     @abstractmethod
     def _baseline(self, x: Array, outcome: Array, weights: Array) -> Array | float:
         """What to subtract from the outcome."""

@@ -43,6 +43,13 @@ class CLearning(UsesRegressor, Agent):
     depth: Count = 3
     regressor_ridge: NonNegative = 100.0
 
+    search_space = {
+        "ridge": (0.3, 300.0, "log"),
+        "regressor_ridge": [0, 10, 100, 1000],
+        "regressor": ["linear", "linear", "forest"],
+        "rule": ["linear", "linear", "tree"],
+    }
+
     def _switched_off(self) -> dict[str, str]:
         option = "depth" if self.rule == "linear" else "ridge"
         return super()._switched_off() | {option: f"it is not for rule={self.rule!r}"}

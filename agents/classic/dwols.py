@@ -89,6 +89,15 @@ class DWOLS(Reaching):
     calibrate: bool = True
 
     _tags = Agent._tags.but(doses=True)
+    search_space = {
+        "ridge": [0, 1, 3, 10, 30, 100, 300, 1000],
+        "history": ["current"] * 7 + ["full"],
+        "calibrate": [True, False],
+    }
+    dose_search_space = {
+        "ridge": search_space["ridge"],
+        "reach": ["auto", "auto", 1.0, 3.0, "unlimited"],
+    }
 
     def _idle(self, data: Dataset) -> dict[str, str]:
         return super()._idle(data) | ({"calibrate": "it is for arms"} if data.doses else {})

@@ -93,6 +93,18 @@ class QLearning(UsesRegressor, Reaching):
     calibrate: bool = True
 
     _tags = Agent._tags.but(doses=True)
+    search_space = {
+        "regressor_ridge": [0, 1, 3, 10, 30, 100, 300, 1000],
+        "regressor": ["linear", "linear", "linear", "forest"],
+        "pseudo_outcome": ["regret", "regret", "fitted"],
+        "history": ["current"] * 7 + ["full"],
+        "calibrate": [True, False],
+    }
+    dose_search_space = {
+        "regressor_ridge": search_space["regressor_ridge"],
+        "reach": ["auto", "auto", 1.0, 3.0, "unlimited"],
+        "pseudo_outcome": search_space["pseudo_outcome"],
+    }
 
     def _idle(self, data: Dataset) -> dict[str, str]:
         return super()._idle(data) | ({"calibrate": "it is for arms"} if data.doses else {})
@@ -150,6 +162,8 @@ class SharedQ(Agent):
 
     pseudo_outcome: PseudoOutcome = "regret"
     iterations: Count = 50
+
+    search_space = {"pseudo_outcome": ["regret", "fitted"], "iterations": (5, 100, "log")}
 
     def _pools_stages(self) -> bool:
         return True

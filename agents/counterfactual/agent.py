@@ -79,6 +79,11 @@ class Counterfactual(Agent):
     margin: NonNegative = 1.5
 
     _tags = Agent._tags.but(arms=False, doses=True, origin="project", imports=())
+    search_space = {
+        "caution": (0.3, 3.0, "log"),
+        "learning_rate": (0.001, 0.01, "log"),
+        "window": [8, 16, 32],
+    }
 
     def _pools_stages(self) -> bool:
         return True

@@ -37,6 +37,8 @@ class TD3BC(_DoseAgent):
 
     alpha: Positive | None = None
 
+    search_space = {"alpha": (0.1, 10.0, "log")} | NetworkAgent.search_space
+
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
         return actor_critic_settings(self) | {"alpha": self._stated("alpha", 1.0, 2.5)}
 
@@ -66,6 +68,10 @@ class ReBRAC(_DoseAgent):
     critic_beta: NonNegative | None = None
 
     _layers = 3
+    search_space = {
+        "actor_beta": (0.01, 3.0, "log"),
+        "critic_beta": (0.01, 1.0, "log"),
+    } | NetworkAgent.search_space
 
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
         return actor_critic_settings(self) | {
@@ -96,6 +102,8 @@ class AWAC(_DoseAgent):
     """
 
     lam: Positive | None = None
+
+    search_space = {"lam": (0.1, 3.0, "log")} | NetworkAgent.search_space
 
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
         return actor_critic_settings(self) | {"lam": self._stated("lam", 0.5, 1.0)}

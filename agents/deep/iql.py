@@ -61,6 +61,10 @@ class IQL(ValueAgent, NetworkAgent):
     target_update: Count | None = None
 
     _tags = ValueAgent._tags.but(doses=True)
+    search_space = {
+        "beta": (0.3, 100.0, "log"),
+        "expectile": [0.7, 0.9, 0.9, 0.97],
+    } | NetworkAgent.search_space
 
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
         beta = between(_BETA, _LONG_DOSED_BETA if doses else _LONG_BETA, plan.length)

@@ -91,6 +91,11 @@ class DQN(ValueAgent, _D3rlpyAgent):
 
     target_update: Count | None = None
 
+    search_space = NetworkAgent.search_space | {
+        "learning_rate": (0.0003, 0.01, "log"),
+        "gamma": [None, None, None, 0.9],
+    }
+
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
         return {"target_update": self.target_update or _TARGET_UPDATE}
 
@@ -125,6 +130,7 @@ class CQL(DQN):
     dose_alpha: NonNegative = _DOSE_ALPHA
 
     _tags = DQN._tags.but(doses=True)
+    search_space = {"alpha": (0.005, 5.0, "log")} | NetworkAgent.search_space
 
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
         if not doses:
@@ -170,6 +176,7 @@ class BCQ(DQN):
     flexibility: Annotated[float, Between(1e-9, 0.999, "a number between 0 and 1")] = 0.3
 
     _kind = ConstrainedPolicy
+    search_space = {"flexibility": (0.01, 0.9, "log")} | NetworkAgent.search_space
 
     def _config(self, algos: ModuleType, own: dict[str, Any], **common: Any) -> Any:
         return algos.DiscreteBCQConfig(

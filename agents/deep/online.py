@@ -54,6 +54,11 @@ class OnlineAgent(Options, ABC):
     device: str = "cpu"
 
     _tags: ClassVar[Tags] = Tags(online=True, library="stable_baselines3")
+    search_space = {
+        "learning_rate": (0.0001, 0.005, "log"),
+        "gamma": [None, None, 0.9, 0.99],
+        "hidden": [64, 128, 256],
+    }
 
     @abstractmethod
     def _model(self, sb3: ModuleType, env: Any, **common: Any) -> Any: ...

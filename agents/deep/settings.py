@@ -101,6 +101,11 @@ class DeepAgent(Agent):
     _tags = Agent._tags.but(deep=True)
     _usual_decay: ClassVar[float] = 0.15
     _layers: ClassVar[int | None] = None  # where the number of layers is part of the method
+    search_space = {
+        "hidden": (32, 256, "log"),
+        "weight_decay": [None, None, 0.04, 0.5],
+        "textbook": [False] * 11 + [True],
+    }
 
     def _own(self, plan: Plan, doses: bool) -> dict[str, Any]:
         """The settings of the method itself, by the names that `policy.info` gives them."""

@@ -69,6 +69,12 @@ class DecisionTransformer(Agent):
     textbook: bool = False
 
     _tags = Agent._tags.but(deep=True, library="d3rlpy")
+    search_space = {
+        "learning_rate": (0.0001, 0.01, "log"),
+        "context": [None, 2, 20],
+        "dropout": [None, 0.1, 0.3],
+        "textbook": [False] * 7 + [True],
+    }
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,11 +1,12 @@
 """A dosing regime's value from a log, quiet enough to choose between regimes."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stagewise.agents.base import fresh
 from stagewise.agents.dosing.training import DoseTraining
+from stagewise.agents.valuation import CAUTION, stderr
 from stagewise.core.adapters import as_policy
 from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance.dose_models import (
@@ -51,6 +52,33 @@ def dose_gains(
             gains[name] += np.bincount(patient, moved, patients)
             errors[name] += np.bincount(patient, error - error.mean(), patients)
     return {name: gains[name] + errors[name] for name in regimes}, noise
+
+
+class Gain(NamedTuple):
+    """A regime's over the log, in the log's own units, and its distance from the usual doses."""
+
+    mean: float
+    stderr: float
+    distance: float  # in standard deviations of the logged doses
+
+    @classmethod
+    def of(
+        cls, training: DoseTraining, wanted: Array, usual: Array, terms: Array, noise: Array
+    ) -> "Gain":
+        """From its `[n, T, d]` doses and the log's usual ones, and what `dose_gains` found."""
+        mask, unit = training.log.mask, 1 / (training.outcome_scale or 1)
+        spreads = np.square(training.log.doses - usual)[mask].mean(axis=0)
+        distances = (wanted - usual) / np.sqrt(spreads.clip(min=1e-12))
+        # The observed error is too small where a model extrapolates unchecked.
+        variances = (leverage(distances) * np.square(noise))[mask]
+        error = max(stderr(terms), float(np.sqrt(variances.sum())) / len(training.data))
+        far = float(np.sqrt(np.square(distances)[mask].mean()))
+        return cls(float(terms.mean()) * unit, error * unit, far)
+
+    @property
+    def cautious(self) -> float:
+        """The harm that a wrong choice can do grows with the distance, so the caution does too."""
+        return self.mean - CAUTION * max(self.distance, 1) * self.stderr
 
 
 def kernel_weights(given: Array, wanted: Array, inverse_densities: Array) -> Array:

@@ -62,6 +62,12 @@ class Joint(Bootstrapping):
 
     # torch's L-BFGS loads its compiler.
     _tags = Agent._tags.but(origin="project", imports=("sklearn.ensemble", "torch._dynamo"))
+    search_space = {
+        "support": (2, 50, "log"),
+        "pairs": [True, False],
+        "sparse": [True, False],
+        "pooling": [True, False],
+    }
 
     def _switched_off(self) -> dict[str, str]:
         return {} if self.sparse else {"averaging": "there is no sparse fit to average with"}

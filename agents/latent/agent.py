@@ -57,6 +57,11 @@ class Belief(Bootstrapping):
     learning_rate: Positive = 0.05
 
     _tags = Agent._tags.but(origin="project", imports=())
+    search_space = {
+        "model": ["auto", "markov", "recurrent"],
+        "states": [None, 4, 8, 16],
+        "learning_rate": (0.01, 0.2, "log"),
+    }
 
     def _pools_stages(self) -> bool:
         return True

@@ -101,6 +101,11 @@ class AdaptiveSWL(Bootstrapping):
     learning_rate: Positive = 0.1
 
     _tags = Agent._tags.but(origin="project")
+    search_space = {
+        "hidden": (8, 64, "log"),
+        "learning_rate": (0.02, 0.3, "log"),
+        "steps": (40, 160),
+    }
 
     def _pools_stages(self) -> bool:
         return True

@@ -76,6 +76,10 @@ class KIPWL(GradientAgent):
     width: Positive = 2.0
 
     _tags = GradientAgent._tags.but(origin="paper")
+    search_space = GradientAgent.search_space | {
+        "phi": ["pilot-rank", "pilot-rank", "pilot", "pilot-best"],
+        "weighting": ["auto", "auto", "trajectory"],
+    }
 
     def _switched_off(self) -> dict[str, str]:
         own = {} if self._has_pilot else {"pilot": "this phi needs no pilot"}

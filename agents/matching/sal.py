@@ -56,6 +56,10 @@ class SAL(GradientAgent, Reaching):
     bandwidth: Positive = 0.25
 
     _tags = GradientAgent._tags.but(doses=True, origin="paper")
+    search_space = GradientAgent.search_space | {
+        "weighting": ["stage"] * 6 + ["none", "trajectory"],
+        "history": ["current"] * 7 + ["lstm"],
+    }
 
     def _idle(self, data: Dataset) -> dict[str, str]:
         if data.doses:
@@ -110,6 +114,8 @@ class SWL(SAL):
 
     importance: Literal["attention", "contrast"] = "attention"
     attention_steps: Count = 60
+
+    search_space = SAL.search_space | {"importance": ["attention", "contrast"]}
 
     @classmethod
     def algorithm_1(cls, **changes: Any) -> "SWL":

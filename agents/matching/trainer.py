@@ -69,6 +69,11 @@ class GradientAgent(Agent):
     tolerance: NonNegative = 0.0
 
     _tags = Agent._tags.but(imports=())
+    search_space = {
+        "ridge": (0.3, 300.0, "log"),
+        "shared": [False, True],
+        "rule": ["linear", "linear", "mlp"],
+    }
 
     def _pools_stages(self) -> bool:
         return self.shared

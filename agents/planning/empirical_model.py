@@ -70,6 +70,7 @@ class Tabular(Agent):
     penalty: NonNegative = 0.5
 
     _tags = Agent._tags.but(finite=True, imports=())
+    search_space = {"penalty": [0, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 5]}
 
     def _pools_stages(self) -> bool:
         return True

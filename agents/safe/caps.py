@@ -86,6 +86,13 @@ class CAPS(KeepsLimit, Reaching):
     hidden: Count = 64
     reach: Reach = REACH
 
+    search_space = {
+        "beta": (1.0, 10.0, "log"),
+        "expectile": [0.7, 0.8, 0.9],
+        "proposals": [2, 4, 8],
+        "margin": (1.0, 3.0),
+    }
+
     def _pools_stages(self) -> bool:
         return True
 

@@ -28,6 +28,7 @@ class BCSafe(KeepsLimit, BC):
     """
 
     _tags = BC._tags.but(keeps_limits=True)
+    search_space = {"margin": (0.5, 3.0)} | BC.search_space
 
     def _fit(self, training: Training) -> FittedPolicy:
         return self._within_limit(training, super()._fit)

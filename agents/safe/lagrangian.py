@@ -28,6 +28,8 @@ class Lagrangian(KeepsLimit, Wrapping):
         history: what the estimate of the cost sees. The learner has an option of its own.
     """
 
+    search_space = {"margin": (0.5, 3.0), "fits": [4, 8, 12]}
+
     def _fit_doses(self, training: DoseTraining) -> Any:
         return self._fit(training)
 

@@ -88,6 +88,13 @@ class FQI(Reaching):
     pseudo_outcome: Literal["auto", "fitted", "regret"] = "auto"
 
     _tags = Agent._tags.but(doses=True)
+    search_space = {
+        "leaves": (4, 64, "log"),
+        "learning_rate": (0.04, 0.4, "log"),
+        "pseudo_outcome": ["auto", "auto", "fitted", "regret"],
+        "trees": [30, 60],
+    }
+    dose_search_space = search_space | {"reach": ["auto", "auto", 1.0, 3.0, "unlimited"]}
 
     def _pools_stages(self) -> bool:
         return True

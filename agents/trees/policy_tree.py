@@ -107,6 +107,8 @@ class PolicyTree(Agent):
     min_patients: Count = 10
     regressor: Any = None
 
+    search_space = {"depth": (1, 5), "min_patients": (3, 50, "log")}
+
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.regressor is not None and not hasattr(self.regressor, "fit"):

@@ -1,5 +1,6 @@
 """`freeze`: a finished study as a leaderboard. It reads the results, and imports no one's code."""
 
+import collections
 import tempfile
 import warnings
 from collections.abc import Iterable
@@ -127,6 +128,10 @@ def _unfinished(
             lacking = [seed for seed in seeds if (label, problem, seed) not in done]
             if lacking and not (label in references and lacking == seeds):
                 yield f"{label} has no run on {name} at {seed_words(lacking)}."
+    trials = collections.Counter((run.agent, run.cell.problem, run.trial) for run in runs)
+    for (label, problem, trial), count in trials.items():
+        if count < len(seeds):
+            yield f"{label} lacks some seeds of trial {trial} on {names[problem]}."
 
 
 def _log(cell: Cell, seed: int, recorded: list[Signature], problem: str) -> Signature:

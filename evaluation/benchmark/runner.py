@@ -46,7 +46,7 @@ def benchmark(
     Args:
         study: what to run.
         out: the result folder. The same call resumes in it. It holds one study, to which only
-            seeds, agents and estimators can be added.
+            seeds, trials, agents and estimators can be added.
         jobs: the number of processes, each with one thread.
         cluster: the address of a Dask scheduler, to run there instead.
         timeout: the seconds that one run may take, or None for no limit.
@@ -113,6 +113,10 @@ def _notes(folder: Folder, design: Design, new: Header) -> list[str]:
     notes = [*rivals.other_seeds(header, rivals.ranked_seeds(stored, seeds)), *header.departures]
     notes += rivals.shortfalls(header, design.problem_names, stored, seeds)
     notes += filter(None, [pooling_note(seeds)])
+    notes += [
+        f"{label} has no search_space to draw from, so it has one trial and not {new.trials}."
+        for label in design.unsearched
+    ]
     if not (design.planned or any(seed in seeds for _, seed in stored.logs)):
         kinds = f"{header.kind}s"
         raise StagewiseError(" ".join([*notes, f"Or name {kinds} to run, with --{kinds}."]))
@@ -130,7 +134,7 @@ def _still_to_do(
     waiting, stale = list[RunPlan](), list[RunPlan]()
     for plan in plans:
         run = succeeded.get(plan.name)
-        if run is None or not plan.estimators.keys() <= set(getattr(run, "estimators", ())):
+        if run is None or _lacks_estimates(run, plan):
             waiting.append(plan)
         elif _is_outdated(run, plan):
             (waiting if rerun_changed else stale).append(plan)
@@ -143,6 +147,13 @@ def _still_to_do(
             stacklevel=3,
         )
     return waiting, labels
+
+
+def _lacks_estimates(run: Run, plan: RunPlan) -> bool:
+    """Whether it was run before the study had some estimator, or any further trial."""
+    if getattr(plan, "is_candidate", False) and "own_estimate" not in run.model_fields_set:
+        return True
+    return not plan.estimators.keys() <= set(getattr(run, "estimators", ()))
 
 
 def _is_outdated(run: Run, plan: RunPlan) -> bool:

@@ -2,7 +2,7 @@
 
 import functools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from stagewise.core.utilities.options import Index, check, converted
 from stagewise.envs import Simulator
 from stagewise.envs.adapters.registration import ENV_ID
 from stagewise.evaluation.benchmark.plan.design import Design
+from stagewise.evaluation.benchmark.plan.entrants import require_toml
 from stagewise.evaluation.benchmark.plan.fingerprint import versions
 from stagewise.evaluation.benchmark.plan.plain import listed, plain
 from stagewise.evaluation.benchmark.plan.problems import (
@@ -32,6 +33,7 @@ from stagewise.evaluation.benchmark.records.plans import AgentPlan, Recipe
 from stagewise.evaluation.benchmark.records.study import Settings
 from stagewise.evaluation.benchmark.run import scoring
 from stagewise.evaluation.benchmark.run.agents import beside_the_score
+from stagewise.evaluation.benchmark.run.own_log import own_estimates
 from stagewise.evaluation.benchmark.store import admission
 from stagewise.evaluation.benchmark.store.folder import Folder
 from stagewise.evaluation.diagnosis.interface import diagnose
@@ -141,11 +143,20 @@ class Task:
         seed = derive_seed(self.seed, "evaluate")
         return diagnose(policy, self.simulator, patients, seed, **known | options)
 
-    def submit(self, policy: Any, folder: PathLike, agent: str, device: str = "auto") -> Evaluation:
+    def submit(
+        self,
+        policy: Any,
+        folder: PathLike,
+        agent: str,
+        device: str = "auto",
+        *,
+        trial: int | None = None,
+        options: Mapping[str, Any] | None = None,
+    ) -> Evaluation:
         """Score a policy as `evaluate` does, and add that run to a result folder.
 
         Many processes may submit to one folder at once. The run is marked as trained outside a
-        study. A second run of one agent on this task replaces the first, with a warning.
+        study. A second run of one agent and trial on this task replaces the first, with a warning.
 
         Args:
             policy: anything that `as_policy` takes.
@@ -153,12 +164,20 @@ class Task:
             agent: the label under which the run is ranked. It cannot be a built-in agent's or
                 a stored rival's.
             device: `cpu`, `cuda`, `mps`, or `auto` for a GPU if one works.
+            trial: which of the agent's settings this is, from 0 for its default. The folder then
+                has all three rankings, in which the rivals get as many trials.
+            options: that setting, as JSON values. They become columns of the results.
         """
         self._design.labels.check(check("agent", agent, str))
-        results, plan = Folder(folder), self._plan(agent, device)
+        results, drawn = Folder(folder), check("options", plain(options or {}), dict[str, Any])
+        require_toml(agent, drawn)
+        number = 0 if trial is None else converted("trial", trial, Index)
+        plan = self._plan(agent, device).replace(trial=number, drawn=drawn)
         admission.of_submission(results, self._design, plan)  # so that a refusal comes at once
         scored = self.evaluate(policy, device)
         fields = scoring.fields_of(scored) | beside_the_score(plan, policy)
+        if trial is not None:
+            fields |= own_estimates(policy, plan)
         run = plan.ended(
             **fields, status="ok", submitted=True, device=plan.device, versions=versions()
         )
@@ -166,9 +185,8 @@ class Task:
             results.write(update := admission.of_submission(results, self._design, plan))
             notes = list(update.header.notes)
             if results.has(run.name):
-                notes.append(
-                    f"This replaces an earlier run of {agent} on {self.problem}, seed {self.seed}."
-                )
+                place = f"{self.problem}, seed {self.seed}" + f", trial {number}" * bool(number)
+                notes.append(f"This replaces an earlier run of {agent} on {place}.")
             results.add(run)
         for note in notes:
             warnings.warn(note, stacklevel=2)

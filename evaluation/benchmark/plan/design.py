@@ -3,7 +3,7 @@
 from typing import Any
 
 from stagewise.agents.registry import AGENTS, is_installed
-from stagewise.core.errors import StagewiseError
+from stagewise.core.errors import StagewiseError, unknown
 from stagewise.evaluation.benchmark.plan import fingerprint, keys, shipping
 from stagewise.evaluation.benchmark.plan.controls import Control
 from stagewise.evaluation.benchmark.plan.criteria import criterion_of
@@ -14,11 +14,11 @@ from stagewise.evaluation.benchmark.plan.lineups import LINEUPS
 from stagewise.evaluation.benchmark.plan.names import problem_names
 from stagewise.evaluation.benchmark.plan.problems import own_names
 from stagewise.evaluation.benchmark.plan.suites import Suite
-from stagewise.evaluation.benchmark.records.cell import Cell
+from stagewise.evaluation.benchmark.records.cell import Cell, Table
 from stagewise.evaluation.benchmark.records.header import Entry
 from stagewise.evaluation.benchmark.records.names import CONTROLS, ONLINE_STEPS
 from stagewise.evaluation.benchmark.records.plans import RunPlan
-from stagewise.evaluation.benchmark.records.study import Settings
+from stagewise.evaluation.benchmark.records.study import Settings, by_label
 
 _MOST_RUNS = 1_000_000
 
@@ -31,6 +31,8 @@ class Design:
         problem_names: by `Cell.problem`, each problem's name.
         controls: likewise, the controls of those that have some.
         entries: by label, what each entrant stands for.
+        entrants: by cell and label, all that it runs.
+        trials: likewise, the options that each of their trials adds.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -50,19 +52,43 @@ class Design:
             for problem, given in grids.controls.items()
         }
         self.entries: dict[str, Entry] = {}
-        self._runs: dict[tuple[Cell, str], Entrant] = {}
+        self.entrants: dict[tuple[Cell, str], Entrant] = {}
+        self.trials: dict[tuple[Cell, str], list[Table]] = {}
         for grid, cells in zip(settings.grids, grids.cells, strict=True):
-            entrants = self.lineup.entrants(grid, self.labels)
-            # A leaderboard's stored runs, or the controls, may be all that a study is to show.
-            if not (entrants or self.suite or settings.controls):
-                raise StagewiseError(f"{settings.kind}s is an empty list.")
+            made: dict[str, dict[str, Entrant]] = {}  # by the options that a problem adds
             for cell in cells:
-                self._add(cell, entrants)
+                added = settings.by_problem.get(self.problem_names[cell.problem], {})
+                if (key := repr(added)) not in made:
+                    amended = grid._replace(options=by_label(grid.options, added))
+                    made[key] = self.lineup.entrants(amended, self.labels)
+                # A leaderboard's stored runs, or the controls, may be all that a study is to show.
+                if not (made[key] or self.suite or settings.controls):
+                    raise StagewiseError(f"{settings.kind}s is an empty list.")
+                self._add(cell, made[key])
+        self._check_names()
+        self._draw_trials()
+
+    def _check_names(self) -> None:
+        settings = self.settings
+        for name in () if settings.problems else settings.by_problem:
+            if name not in self.problem_names.values():
+                raise unknown("problem in by_problem", name, self.problem_names.values())
+        tables = [*(grid.options for grid in settings.grids), *settings.by_problem.values()]
         known = settings.agents.keys() | settings.estimators.keys()
-        for label in {label for grid in settings.grids for label in grid.options} - known:
+        for label in {label for table in tables for label in table} - known:
             raise StagewiseError(f"There are options for {label!r}, which is not among agents.")
-        if len(self._runs) * settings.seeds > _MOST_RUNS:
+
+    def _draw_trials(self) -> None:
+        budget, drawn = self.settings.trials, dict[tuple[int, bool], list[Table]]()
+        if len(self.entrants) * self.settings.seeds * budget > _MOST_RUNS:
             raise StagewiseError("A study is limited to a million runs.")
+        if budget > 1 and self.settings.kind == "estimator":
+            raise StagewiseError("trials is for a study of agents, and this one ranks estimators.")
+        for (cell, label), entrant in self.entrants.items():
+            doses = self.grids.problems[cell.problem].has_doses
+            if (key := (id(entrant), doses)) not in drawn:
+                drawn[key] = entrant.trials(label, 1 if label in CONTROLS else budget, doses)
+            self.trials[cell, label] = drawn[key]
 
     def replace(self, **changes: Any) -> "Design":
         """With some keys changed, in every grid."""
@@ -91,19 +117,29 @@ class Design:
     @property
     def planned(self) -> set[str]:
         """The labels of all that it runs, its controls among them."""
-        return {label for _, label in self._runs}
+        return {label for _, label in self.entrants}
+
+    @property
+    def unsearched(self) -> list[str]:
+        """The researcher's agents that make no use of a budget of trials."""
+        single = (
+            label
+            for (cell, label), entrant in self.entrants.items()
+            if entrant.code and not entrant.has_own_search and len(self.trials[cell, label]) == 1
+        )
+        return sorted(set(single) - set(CONTROLS)) if self.settings.trials > 1 else []
 
     def plans(self) -> list[RunPlan]:
         """Every run, seed by seed, of the code as it is now. Those of one log are adjacent."""
         made: dict[tuple[Any, ...], RunPlan] = {}  # packing and fingerprinting are slow
         plans = []
-        for (cell, label), entrant in self._runs.items():
+        for (cell, label), entrant in self.entrants.items():
             if (key := (label, id(entrant), *own_names(cell))) not in made:
                 made[key] = self._plan(cell, label, entrant)
             plan = made[key].replace(cell=cell, problem=self.problem_names[cell.problem])
             if entrant.fine_tunes:
                 plan = plan.replace(new_patients=self.settings.new_patients or cell.patients)
-            plans.append(plan)
+            plans += _each_trial(plan, self.trials[cell, label], bool(entrant.sweep))
         return [plan.replace(seed=seed) for seed in self.settings.seed_range for plan in plans]
 
     def _plan(self, cell: Cell, label: str, entrant: Entrant) -> RunPlan:
@@ -137,7 +173,7 @@ class Design:
         for label, entrant in entrants.items():
             place = (cell.replace(feedback="online") if entrant.online else cell, label)
             problem = self.problem_names[cell.problem]
-            if self._runs.setdefault(place, entrant).entry() != entrant.entry():
+            if self.entrants.setdefault(place, entrant).entry() != entrant.entry():
                 raise StagewiseError(f"Two grids run {label} on {problem}, each in its own way.")
             if label not in CONTROLS:
                 self._enter(label, entrant.entry(), problem)
@@ -153,3 +189,19 @@ class Design:
             self.entries[label] = first.replace(
                 by_problem=first.by_problem | {problem: entry.options}
             )
+
+
+def _each_trial(first: RunPlan, trials: list[Table], is_swept: bool) -> list[RunPlan]:
+    """Only the first has a learning curve, and scores the log's own policy."""
+    if len(trials) == 1 and not is_swept:
+        return [first]
+    first = first.replace(is_candidate=True)
+    further = first.replace(curve_patients=0, scores_behavior=False)
+    return [first] + [
+        further.replace(
+            trial=number,
+            drawn=drawn,
+            file_digests=first.file_digests | fingerprint.of_files([drawn]),
+        )
+        for number, drawn in enumerate(trials[1:], start=1)
+    ]

@@ -30,7 +30,8 @@ def overridden(settings: Settings, changes: Mapping[str, Any]) -> Settings:
         return {label: table for label, table in options.items() if label in labels}
 
     grids = [grid | {"options": kept(grid.get("options", {}))} for grid in changed.grid]
-    return changed.replace(options=kept(changed.options), grid=grids)
+    by_problem = {name: kept(options) for name, options in changed.by_problem.items()}
+    return changed.replace(options=kept(changed.options), by_problem=by_problem, grid=grids)
 
 
 def extended(suite: Settings, keys: Mapping[str, Any]) -> Settings:

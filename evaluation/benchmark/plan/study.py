@@ -39,6 +39,7 @@ class Study:
             instances or `{label: agent}`. By default `sal` and `swl`.
         options: by label, an agent's or estimator's options. Among them, `agent` says which agent a
             label stands for. A grid's own are added to the study's, on its problems alone.
+        by_problem: by a problem's name, further `options` on that problem. `tune` sets it.
         control: in a grid, the `ability` that its problem tests, and two entrants, `with` it and
             `without` it. `check_suite` tests that the second does worse.
         controls: whether to run the grids' controls. By default they are run, except on a
@@ -53,6 +54,8 @@ class Study:
         trust: the modules that such a suite may import, unless you have imported them.
         seeds: how many seeds to run. By default 10.
         first_seed: the first of them. By default 0; seeds from 500 are for tuning.
+        trials: how many settings of each agent to run, its default first. The others are drawn from
+            its `search_space`. By default 1.
         eval_patients: the number of test patients. By default 10,000.
         curve_patients: the number of test patients for each checkpoint. By default 2,000; 0 scores
             none.

@@ -72,9 +72,9 @@ class Suite(NamedTuple):
         """The researcher's, which running it imports."""
         return sorted({name.partition(":")[0] for name in _code_of(self.settings)})
 
-    def stored(self) -> StoredRuns:
-        """Its rivals' runs."""
-        return StoredRuns.read(self.folder / "stored.json")
+    def stored(self, trials: float = 1) -> StoredRuns:
+        """Its rivals' runs, within a budget of trials."""
+        return StoredRuns.read(self.folder / "stored.json", trials)
 
     def trusted(self, names: Any = ()) -> Settings:
         """Its settings, if the user has named all the code in them that running it would import.

@@ -39,9 +39,13 @@ def settings_of(label: str, agent: Any, options: dict[str, Any]) -> dict[str, di
     found = {}
     for values in itertools.product(*swept.values()):
         setting = dict(zip(swept, values, strict=True))
-        words = ", ".join(f"{name}={_spelled(value)}" for name, value in setting.items())
-        found[f"{label}[{words}]" if setting else label] = fixed | setting
+        found[f"{label}[{in_words(setting)}]" if setting else label] = fixed | setting
     return found
+
+
+def in_words(setting: dict[str, Any]) -> str:
+    """Some options, as a label has them."""
+    return ", ".join(f"{name}={spelled(value)}" for name, value in setting.items())
 
 
 def takes(agent: Any, option: str) -> bool:
@@ -58,5 +62,6 @@ def _is_single(parameter: inspect.Parameter) -> bool:
     return isinstance(parameter.default, _SINGLE)
 
 
-def _spelled(value: Any) -> str:
+def spelled(value: Any) -> str:
+    """An option's value, as a label has it."""
     return value if isinstance(value, str) else json.dumps(value)

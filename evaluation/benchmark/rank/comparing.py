@@ -7,6 +7,7 @@ from typing import Any
 
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.files import PathLike
+from stagewise.evaluation.benchmark.records.names import Choice
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,10 @@ class Comparison:
 
 
 def rank_agents(
-    folder: PathLike, track: str | None = None, seeds: Iterable[int] | None = None
+    folder: PathLike,
+    track: str | None = None,
+    seeds: Iterable[int] | None = None,
+    ranking: Choice = "default",
 ) -> Any:
     """A result folder's ranking, as a data frame with a row for each agent's label, best first.
 
@@ -49,18 +53,24 @@ def rank_agents(
         folder: the result folder. That of a ladder ranks its estimators, by `absolute_error`.
         track: the track to rank. It is needed only if the folder has several offline ones.
         seeds: the seeds to keep to. By default all that studies ran in it, but for tuning ones.
+        ranking: whose setting a run has, after `trials` or a sweep: the `default`, the `tuned` one,
+            or the one chosen `offline`.
     """
     from stagewise.evaluation.benchmark.rank.standings import Standings  # it is slow to import
 
-    standings = Standings(folder, seeds)
-    ranking = standings.rankings[standings.track(track)]
+    standings = Standings(folder, seeds).by(ranking)
+    ranked = standings.rankings[standings.track(track)]
     for note in standings.notes:
         warnings.warn(note, stacklevel=2)
-    return ranking.table.set_index(ranking.criterion.entrant).astype({"rank": "Int64"})
+    return ranked.table.set_index(ranked.criterion.entrant).astype({"rank": "Int64"})
 
 
 def compare_agents(
-    folder: PathLike, agent: str, against: str, track: str | None = None
+    folder: PathLike,
+    agent: str,
+    against: str,
+    track: str | None = None,
+    ranking: Choice = "default",
 ) -> Comparison:
     """Compare two agents of a result folder, or two estimators of a ladder's, stored or run here.
 
@@ -72,21 +82,23 @@ def compare_agents(
         agent: one agent's label.
         against: the other's.
         track: the track to compare them on. It is needed only if both are on several.
+        ranking: whose setting a run has, after `trials` or a sweep: the `default`, the `tuned` one,
+            or the one chosen `offline`.
     """
     from stagewise.evaluation.benchmark.rank.pairs import paired  # it is slow to import
     from stagewise.evaluation.benchmark.rank.ranking import NOT_RUN
     from stagewise.evaluation.benchmark.rank.standings import Standings
 
-    standings = Standings(folder)
-    ranking = standings.rankings[standings.track(track, of=(agent, against))]
+    standings = Standings(folder).by(ranking)
+    ranked = standings.rankings[standings.track(track, of=(agent, against))]
     for label in (agent, against):
-        if label not in ranking.entrants:
+        if label not in ranked.entrants:
             raise StagewiseError(f"{label} is run on some problems only, so it has no aggregate.")
-        if NOT_RUN in set(ranking.gaps.loc[label]):
+        if NOT_RUN in set(ranked.gaps.loc[label]):
             raise StagewiseError(f"{label} has runs still to do, so it has no aggregate.")
     for note in standings.notes:
         warnings.warn(note, stacklevel=2)
-    (row,) = paired(ranking, [(agent, against)]).to_dict("records")
+    (row,) = paired(ranked, [(agent, against)]).to_dict("records")
     return Comparison(
         agent=agent,
         against=against,

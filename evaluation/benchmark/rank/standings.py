@@ -1,5 +1,6 @@
 """What a result folder shows: its runs, their rankings, and what to know before trusting those."""
 
+import copy
 import functools
 import itertools
 from collections.abc import Iterable
@@ -9,9 +10,10 @@ import pandas as pd
 
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.utilities.files import PathLike
-from stagewise.core.utilities.options import Index, converted
+from stagewise.core.utilities.options import Index, check, converted
 from stagewise.evaluation.benchmark.plan.criteria import criterion_of, on_track
 from stagewise.evaluation.benchmark.plan.plain import listed, plain
+from stagewise.evaluation.benchmark.rank.pool import Pool
 from stagewise.evaluation.benchmark.rank.ranking import (
     Ranking,
     figures_of,
@@ -22,6 +24,7 @@ from stagewise.evaluation.benchmark.rank.ranking import (
 from stagewise.evaluation.benchmark.records.names import (
     CONTROLS,
     TUNING_FROM,
+    Choice,
     is_online,
     seed_words,
 )
@@ -41,8 +44,9 @@ class Standings:
         problems: the name of each of the study's problems, by `Cell.problem`.
         briefs: by that name, those of the problems that have one.
         results: the runs as `load_results` gives them, but with each `cell` as a `Cell`.
-        runs: those that can be compared: stored runs are kept to the tasks that were run here.
+        all_runs: those that can be compared: stored runs are kept to the tasks that were run here.
             Estimators are called agents in it, and `order` numbers each run's problem.
+        runs: those of them that are ranked, with one trial for each agent, problem and seed.
         controls: likewise, the runs of the problems' controls. They are in `runs` only if the
             folder has nothing else.
     """
@@ -69,7 +73,31 @@ class Standings:
         runs = self._comparable(self.results)
         is_control = runs["agent"].isin(CONTROLS)
         self.controls = runs[is_control]
-        self.runs = runs if is_control.all() else runs[~is_control]
+        self.all_runs = self.runs = runs = runs if is_control.all() else runs[~is_control]
+        if "trial" in runs:
+            self.runs = runs[runs["trial"] == runs.groupby("agent")["trial"].transform("min")]
+
+    @functools.cached_property
+    def pool(self) -> Pool | None:
+        """The trials and sweeps, if any agent has several settings."""
+        if "trial" not in self.all_runs:
+            return None
+        return Pool(self.all_runs, self.header.agents, self.criterion)
+
+    def by(self, ranking: Choice) -> "Standings":
+        """With each run's setting chosen in one of the three ways."""
+        if check("ranking", ranking, Choice) == "default":
+            return self
+        if self.pool is None or self.pool.budget == 1:
+            raise StagewiseError(
+                f"{self.folder} has one setting of each agent, so it has no {ranking} ranking. Run "
+                "its study with --trials 12 (trials=12)."
+            )
+        other = copy.copy(self)
+        for name in ("rankings", "reachable", "own", "missing"):
+            vars(other).pop(name, None)
+        other.runs = self.pool.chosen(ranking)
+        return other
 
     def _comparable(self, results: pd.DataFrame) -> pd.DataFrame:
         order = {name: number for number, name in enumerate(self.problems.values())}
@@ -89,10 +117,11 @@ class Standings:
     @functools.cached_property
     def rankings(self) -> dict[str, Ranking]:
         """By track."""
-        tracks = self.runs.groupby("track", sort=False)
-        return {
-            track: rank(own, on_track(self.criterion, track), self.briefs) for track, own in tracks
-        }
+        return {track: self.ranked(track, self.runs) for track in self.runs["track"].unique()}
+
+    def ranked(self, track: str, runs: pd.DataFrame) -> Ranking:
+        """Those of some runs that are on a track."""
+        return rank(runs[runs["track"] == track], on_track(self.criterion, track), self.briefs)
 
     @functools.cached_property
     def reachable(self) -> dict[str, float]:
@@ -106,7 +135,8 @@ class Standings:
         here = self.runs.loc[~self.runs["stored"] & ~self.runs["reference"], "agent"].unique()
         if self.runs["stored"].any():
             return list(here)
-        entries = {label: self.header.agents[label] for label in here}
+        known = {one.sweep: one for one in self.header.agents.values()} | self.header.agents
+        entries = {label: known[label] for label in here}
         return [
             k for k, entry in entries.items() if entry.submitted or not is_built_in(entry.agent)
         ]
@@ -190,6 +220,10 @@ class Standings:
         found = [*self.departures, *contents.faults, *filter(None, [pooling_note(self.seeds)])]
         found += rivals.shortfalls(self.header, self.problems, contents.stored, self.seeds)
         found += self.unscored
+        found += [
+            f"{label} has {count} unfinished trials. Each is left out where it lacks a seed."
+            for label, count in (self.pool.unfinished.items() if self.pool else ())
+        ]
         if left_out := {run.seed for run in contents.own if run.submitted} - set(self.seeds):
             found.append(
                 f"The submitted runs of {seed_words(left_out)} are left out. To see them, give "

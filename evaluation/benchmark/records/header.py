@@ -51,6 +51,7 @@ class Header(Record):
     ladder: bool = False
     seeds: list[Whole] = pydantic.Field(min_length=1)  # of every study that wrote to it
     standard_seeds: list[Whole] = []  # its leaderboard's
+    trials: Whole = 1  # the largest budget of any study or submitted run
     eval_patients: Whole
     curve_patients: Whole = 0
     online_steps: Whole | None = None

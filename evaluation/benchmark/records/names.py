@@ -1,9 +1,11 @@
 """The labels and seeds that mean the same in every study."""
 
 from collections.abc import Iterable
+from typing import Literal
 
 from stagewise.envs.problems import PROBLEMS
 
+Choice = Literal["default", "tuned", "offline"]  # how a run's setting is chosen among the trials
 TUNING_FROM = 500  # seeds from here up are for tuning, and those below for reporting
 # A leaderboard's budget of steps: 100,000, rounded up to whole rollouts of Stable-Baselines3's PPO.
 ONLINE_STEPS = 102_400

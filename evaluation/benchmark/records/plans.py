@@ -26,6 +26,8 @@ class RunPlan(Record):
     label: str
     entrant: Recipe
     seed: int = 0
+    trial: int = 0
+    drawn: Table = {}  # the trial's options, which are added to the entrant's
     eval_patients: int
     device: str
     compile: bool = False  # whether true values are from the compiled path
@@ -39,12 +41,14 @@ class RunPlan(Record):
     @property
     def name(self) -> str:
         """That of its run's file."""
-        return run_name(self.cell, self.label, self.seed)
+        return run_name(self.cell, self.label, self.seed, self.trial)
 
     def ended(self, **result: Any) -> Run:
         """Its run, from the fields that tell how it went."""
         identity = {"cell": self.cell, "agent": self.label, "seed": self.seed}
         identity["reference"] = self.reference or self.label in CONTROLS
+        if self.trial or self.drawn:
+            identity |= {"trial": self.trial, "drawn": self.drawn}
         files = {"file_digests": self.file_digests} if self.file_digests else {}
         return RUN_OF[self.kind].read(result | identity | files)
 
@@ -63,6 +67,7 @@ class AgentPlan(RunPlan):
     hide: list[str] = []  # the covariates that a control is not shown
     scores_behavior: bool = False  # whether to roll out the log's own policy too
     new_patients: int = 0  # the budget of an agent that goes on learning after its fit
+    is_candidate: bool = False  # whether it is one of several settings, which its log is to judge
 
     def ended(self, **result: Any) -> Run:
         budget = {"new_patients": self.new_patients} if self.new_patients else {}

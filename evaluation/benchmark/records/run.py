@@ -58,6 +58,8 @@ class Run(Record):
     cell: Cell
     agent: str  # its label
     seed: Whole
+    trial: Whole = 0  # which setting of its agent's search it had; 0 is the default
+    drawn: dict[str, Any] = {}  # the options that make that setting
     status: Literal["ok", "failed", "not applicable"]
     error: str = ""
     traceback: str | None = None
@@ -79,7 +81,7 @@ class Run(Record):
     @property
     def name(self) -> str:
         """That of its file."""
-        return run_name(self.cell, self.agent, self.seed)
+        return run_name(self.cell, self.agent, self.seed, self.trial)
 
     @property
     def task(self) -> tuple[str, int]:
@@ -112,6 +114,8 @@ class AgentRun(Glance, Run):
     new_patients: Whole = 0  # its budget of them, if it went on learning after its fit
     offline: Glance | None = None  # its policy before those
     online_regret: Figure = None  # what each of them lost against the oracle
+    own_estimate: Figure = None  # its policy's value, as its own log tells it
+    own_cost_estimate: Figure = None  # likewise, its cost under a limit
     curve: list[Checkpoint] | None = None
     info: dict[str, Any] = {}
     stage_weights: list[Figure] | None = None
@@ -144,6 +148,7 @@ Kind = Literal["agent", "estimator"]
 RUN_OF: dict[Kind, type[Run]] = {"agent": AgentRun, "estimator": EstimatorRun}
 
 
-def run_name(cell: Cell, label: str, seed: int) -> str:
+def run_name(cell: Cell, label: str, seed: int, trial: int = 0) -> str:
     """What a run's file is called. A folder has one run for each."""
-    return hashlib.sha256(canonical([cell.table, label, seed]).encode()).hexdigest()[:24]
+    identity = [cell.table, label, seed, trial] if trial else [cell.table, label, seed]
+    return hashlib.sha256(canonical(identity).encode()).hexdigest()[:24]

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import json
+import math
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, Self
@@ -10,12 +11,12 @@ from typing import Any, Self
 from stagewise.core.utilities.files import read_header, reading, write_text
 from stagewise.core.utilities.records import Record, Whole
 from stagewise.evaluation.benchmark.records import upgrades
-from stagewise.evaluation.benchmark.records.cell import Cell, Table, canonical
+from stagewise.evaluation.benchmark.records.cell import Cell, Table
 from stagewise.evaluation.benchmark.records.run import RUN_OF, Kind, Run, Signature
 
 FORMAT_VERSION = 3
 _KIND = "set of stored runs"
-_ORIGIN = ("device", "versions", "code")
+_ORIGIN = {"device", "versions", "code", "trial", "drawn"}  # which many runs share
 _LEFT_OUT = {
     *("cell", "seed", "agent", "stored", "log_signature", "file_digests", "warnings", "traceback"),
     *("info", "curve", "estimates", "estimators", "stage_accuracy", "stage_weights"),
@@ -51,21 +52,24 @@ class StoredRuns:
     runs: list[Run] = dataclasses.field(default_factory=list)
 
     @classmethod
-    def read(cls, path: Path) -> Self:
-        """What `write` wrote. There are none if there is no such file."""
-        return cls._parsed(path.read_bytes(), path) if path.exists() else cls()
+    def read(cls, path: Path, trials: float = math.inf) -> Self:
+        """What `write` wrote, within a budget of trials. There are none without such a file."""
+        return cls._parsed(path.read_bytes(), path, trials) if path.exists() else cls()
 
     @classmethod
     @functools.lru_cache(maxsize=4)  # each submitted run asks again
-    def _parsed(cls, text: bytes, path: Path) -> Self:
+    def _parsed(cls, text: bytes, path: Path, trials: float) -> Self:
         with reading(path, _KIND):
             found = read_header(text, path, _KIND, FORMAT_VERSION)
             file, runs = _File.read(upgrades.stored_runs(found)), {}
             for cell, seed, label, origin, *values in file.runs:
+                if (trial := file.origins[origin].get("trial", 0)) >= trials:
+                    continue
                 pairs = zip(file.figures, values, strict=True)
                 fields = {name: value for name, value in pairs if value is not None}
                 fields |= {"cell": file.cells[cell], "seed": seed, "agent": label, "stored": True}
-                runs[cell, seed, label] = RUN_OF[file.ranks].read(file.origins[origin] | fields)
+                run = RUN_OF[file.ranks].read(file.origins[origin] | fields)
+                runs[cell, seed, label, trial] = run
             logs = {(file.cells[log.cell], log.seed): log.signature for log in file.logs}
         return cls(file.ranks, file.eval_patients, logs, list(runs.values()))
 
@@ -76,7 +80,8 @@ class StoredRuns:
         figures = list(dict.fromkeys(name for fields in stated for name in fields))
         origins, rows = dict[str, int](), []
         for run, fields in zip(self.runs, stated, strict=True):
-            origin = origins.setdefault(canonical(run.model_dump(include={*_ORIGIN})), len(origins))
+            shared = run.model_dump(include=_ORIGIN, exclude_defaults=True)
+            origin = origins.setdefault(json.dumps(shared), len(origins))
             place = [cells.index(run.cell), run.seed, run.agent, origin]
             rows.append([*place, *map(fields.get, figures)])
         head = {"kind": _KIND, "format_version": FORMAT_VERSION, "ranks": self.kind}
@@ -105,10 +110,22 @@ class StoredRuns:
         return dataclasses.replace(self, logs=logs, runs=runs)
 
     def plus(self, others: Self) -> Self:
-        """With the runs that its own rivals have in `others`, on the tasks that it lacks."""
+        """With the runs that its own rivals have in `others`, on the tasks that it lacks.
+
+        It gains their further trials too, wherever the same code ran the first one in both.
+        """
         if not self.runs:
             return others
         tasks, labels = {run.task for run in self.runs}, {run.agent for run in self.runs}
         added = [run for run in others.runs if run.task not in tasks]
         added = [run for run in added if run.agent in labels or run.reference]
+        kept = {(run.task, run.agent, run.trial): run for run in self.runs}
+        firsts = (run for run in others.runs if not run.trial)
+        alike = {(r.task, r.agent) for r in firsts if _same(kept.get((r.task, r.agent, 0)), r)}
+        further = (run for run in others.runs if (run.task, run.agent, run.trial) not in kept)
+        added += [run for run in further if (run.task, run.agent) in alike]
         return dataclasses.replace(self, logs=others.logs | self.logs, runs=self.runs + added)
+
+
+def _same(first: Run | None, second: Run) -> bool:
+    return first is not None and (first.code, first.versions) == (second.code, second.versions)

@@ -38,10 +38,12 @@ class Settings(Record):
     description: str = ""
     seeds: Count = 10
     first_seed: Index = 0
+    trials: Count = 1
     eval_patients: Count = 10_000
     device: str = "auto"
     estimators: Table = {}
     options: dict[str, Table] = {}
+    by_problem: dict[str, dict[str, Table]] = {}
     paper: list[dict[str, Table]] = []
     leaderboard: str = ""
     ranked_by: str = ""

@@ -41,8 +41,8 @@ _ORACLES = {
 
 def tables_of(standings: Standings) -> dict[str, pd.DataFrame]:
     """The summaries that the terminal shows too, by the names of their files."""
-    runs = statistics.name_settings(standings)
-    chosen = selection.choices(runs, standings.header.agents)
+    runs = statistics.name_settings(standings, standings.runs)
+    chosen = selection.choices(standings)
     return {
         "summary": statistics.summarise(runs, standings.header.paper),
         "estimators": estimates.score_estimators(runs),
@@ -58,10 +58,13 @@ def sections(
 
     `shown` has the agents that each track's plots show.
     """
-    runs, folder = statistics.name_settings(standings), standings.folder
+    runs, folder = statistics.name_settings(standings, standings.runs), standings.folder
     checkpoints = curves.points(runs)
     frame.write_runs(checkpoints, folder / "curves.csv")
-    frame.write_runs(estimates.of_agents(runs), folder / "estimates.csv")
+    frame.write_runs(
+        estimates.of_agents(statistics.name_settings(standings, standings.all_runs)),
+        folder / "estimates.csv",
+    )
     tables = tables_of(standings) | {"comparisons": compare(runs)}
     tables |= {"limits": limits.summarise(runs), "patients": other_patients.summarise(runs)}
     tables = {name: table for name, table in tables.items() if len(table)}

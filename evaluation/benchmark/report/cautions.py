@@ -9,7 +9,7 @@ from stagewise.evaluation.benchmark.report.statistics import is_privileged, lear
 
 def cautions(standings: Standings) -> list[str]:
     """Sentences for the terminal and the report alike, on the runs that were made here."""
-    runs, header = standings.runs[~standings.runs["stored"]], standings.header
+    runs, header = standings.all_runs[~standings.all_runs["stored"]], standings.header
     if "forbidden" not in runs:  # a ladder's runs have no policies of their own
         return []
     found = []
@@ -32,8 +32,8 @@ def cautions(standings: Standings) -> list[str]:
     swept = {entry.sweep for label, entry in header.agents.items() if label in ran} - {""}
     if header.leaderboard and standings.seeds[0] < TUNING_FROM:
         found += [
-            f"{label} was swept on reporting seeds, so its best setting's rank is flattered. "
-            "Choose a setting with --tuning, and then rank that one alone."
+            f"{label} was swept on reporting seeds, so its best setting's rank is flattered. Its "
+            "tuned rank is not."
             for label in sorted(swept)
         ]
     return found

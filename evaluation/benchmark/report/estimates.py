@@ -27,11 +27,13 @@ def of_agents(runs: Any) -> Any:
     """A row for each run and estimator. The estimate is empty where there was none."""
     rows = [
         {"agent": run["agent"], "estimator": name, "setting": run["setting"]}
+        | {"trial": run.get("trial")}
         | _row(run, found, run["value"])
         for run in runs.dropna(subset="estimates").to_dict("records")
         for name, found in run["estimates"].items()
     ]
-    return pd.DataFrame(rows, columns=["agent", "estimator", "setting", *_RUN, *_FIGURES, *_PLACE])
+    columns = ["agent", "estimator", "setting", *_RUN, *_FIGURES, *_PLACE]
+    return pd.DataFrame(rows, columns=[*columns, "trial"] if "trial" in runs else columns)
 
 
 def of_ladders(runs: Any) -> Any:

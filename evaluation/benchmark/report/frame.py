@@ -18,9 +18,9 @@ from stagewise.evaluation.benchmark.report.cautions import cautions
 
 _OUR_FILES = re.compile(
     r"(summary|comparisons|estimators|selection|choices|limits|patients|controls|"
-    r"(total|stage|offline|online)-"
+    r"(total|stage|offline|online)(-then-online)?-"
     r"(value|measures|weights|profile|estimators|leaderboard(-\w+)?|scores|results|pairs|curves"
-    r"|own|questions|tags|headroom|harms|limits|patients))"
+    r"|own|questions|tags|headroom|harms|limits|patients|tuning(-\w+)?))"
     r"\.(csv|md|tex|png|pdf)"
 )
 
@@ -42,7 +42,7 @@ def write_runs(table: Any, path: Path) -> None:
 
 def troubles(standings: Standings, stale: Sequence[str]) -> list[Section]:
     """What to know of the ranking, the failures and the warnings."""
-    runs, kind, sections = standings.runs, standings.criterion.entrant, []
+    runs, kind, sections = standings.all_runs, standings.criterion.entrant, []
     named = {"agent": kind}
     if standings.notes:
         title = (
@@ -54,7 +54,7 @@ def troubles(standings: Standings, stale: Sequence[str]) -> list[Section]:
     if len(failed := runs[runs["status"] == "failed"]):
         text = "They have no figures of their own. The same command tries them again."
         sections.append(Section(f"{len(failed)} of {len(runs)} runs failed", text, warning=True))
-        shown = failed[["agent", "track", "problem", "seed", "error"]]
+        shown = failed.filter(["agent", "track", "problem", "seed", "trial", "error"])
         sections[-1].add_table("Failures", shown.rename(columns=named))
     points = [
         f"Some runs of {label} used code that has changed since, or such a file." for label in stale
@@ -69,7 +69,7 @@ def troubles(standings: Standings, stale: Sequence[str]) -> list[Section]:
 
 def refusals(standings: Standings) -> list[Section]:
     """Why some runs were not applicable, if any were."""
-    runs, kind = standings.runs, standings.criterion.entrant
+    runs, kind = standings.all_runs, standings.criterion.entrant
     if (unfit := runs[runs["status"] == NOT_APPLICABLE]).empty:
         return []
     section = Section("Not applicable", f"These {kind}s cannot take these problems.")

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from stagewise.core.pages import TEXT_WIDTH
 from stagewise.core.utilities.files import PathLike
+from stagewise.evaluation.benchmark.records.names import Choice
 from stagewise.evaluation.benchmark.report.layout import ErrorKind, FigureKind, Layout
 
 Names = Iterable[str] | Mapping[str, str]
@@ -44,6 +45,7 @@ def export_results(
     seeds: Iterable[int] | None = None,
     figure: FigureKind = "heatmap",
     math: bool = False,
+    ranking: Choice = "default",
 ) -> Path:
     """Write a table or a figure of agents by problems, for a paper, and return its path.
 
@@ -70,6 +72,8 @@ def export_results(
             problem's learning `curves`. None has a caption in it.
         math: whether what stands between two dollar signs in a name is LaTeX mathematics. By
             default a name is text.
+        ranking: whose setting a run has, after `trials` or a sweep: the `default`, the `tuned` one,
+            or the one chosen `offline`.
     """
     from stagewise.evaluation.benchmark.rank.standings import Standings
     from stagewise.evaluation.benchmark.report.exports import export
@@ -78,7 +82,7 @@ def export_results(
     layout = Layout(
         transpose=transpose, error=error, digits=digits, width=width, figure=figure, math=math
     )
-    standings = Standings(folder, seeds)
+    standings = Standings(folder, seeds).by(ranking)
     export(chosen_sheet(standings, agents, problems, track), Path(out), layout, standings.notes)
     for note in standings.notes:
         warnings.warn(note, stacklevel=2)

@@ -1,4 +1,4 @@
-"""Offline policy selection: which setting of a sweep each estimator chooses, and at what cost."""
+"""Offline policy selection: which trial or swept setting each estimator chooses, at what cost."""
 
 from typing import Any
 
@@ -7,23 +7,28 @@ import pandas as pd
 
 from stagewise.core.pages.page import Section
 from stagewise.evaluation.benchmark.rank.intervals import interval_columns
-from stagewise.evaluation.benchmark.records.header import Entry
+from stagewise.evaluation.benchmark.rank.standings import Standings
 from stagewise.evaluation.benchmark.records.ladder_scores import ranks
+from stagewise.evaluation.benchmark.report.statistics import name_settings
 
 _KEYS = ["track", "sweep", "estimator"]
 _ALL = "all settings"
 
 
-def choices(runs: Any, entries: dict[str, Entry]) -> Any:
-    """A row for each sweep, cell, seed and estimator, among the settings whose runs succeeded.
+def choices(standings: Standings) -> Any:
+    """A row for each searched agent, cell, seed and estimator, among the runs that succeeded.
 
     Where estimates tie or are missing, the scores are means over the tied settings.
     """
-    sweeps = {label: entry.sweep or None for label, entry in entries.items()}
-    runs = runs.assign(sweep=runs["agent"].map(sweeps)).dropna(subset=["sweep", "estimates"])
-    rows, keys = [], ["track", "sweep", "setting", "seed"]
+    if not standings.pool:
+        return pd.DataFrame()
+    runs = name_settings(standings, standings.pool.runs).sort_index().dropna(subset="estimates")
+    rows, keys = [], ["track", "agent", "setting", "seed"]
     for (track, sweep, setting, seed), own in runs.groupby(keys, sort=False):
-        scores, labels = own["floor_score"].to_numpy(), own["agent"].to_numpy()
+        if len(own) == 1 and own["label"].iloc[0] == sweep:
+            continue
+        labels = own["label"].where(own["label"] != sweep, "trial " + own["trial"].astype(str))
+        scores, labels = own["floor_score"].to_numpy(), labels.to_numpy()
         for name in dict.fromkeys(name for found in own["estimates"] for name in found):
             order = ranks([(found.get(name) or {}).get("value") for found in own["estimates"]])
             top = order == order.max()
@@ -73,7 +78,7 @@ def section(track: str, summary: Any, chosen: Any) -> Section:
         "less that of the chosen one. The cost of chance is that of choosing a setting at random. "
         "The best score needs the true simulator, so no offline method could claim it."
     )
-    found = Section(f"Choosing a setting offline: {track}", text)
+    found = Section(f"Choosing a setting by an estimator: {track}", text)
     found.add_table("What each estimator's choice costs, in score points", summary)
     found.add_table("Every choice", chosen, folded=True)
     return found

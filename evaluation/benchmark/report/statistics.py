@@ -38,9 +38,8 @@ def scale_of(runs: Any) -> Scale:
     return Scale("score", "score (random 0, oracle 100)")
 
 
-def name_settings(standings: Standings) -> pd.DataFrame:
-    """The runs with a column `setting`: their problem's name, or how their cells differ."""
-    runs = standings.runs
+def name_settings(standings: Standings, runs: pd.DataFrame) -> pd.DataFrame:
+    """Some runs with a column `setting`: their problem's name, or how their cells differ."""
     if standings.is_ranked or set(runs["problem"]) <= standings.briefs.keys():
         return runs.assign(setting=runs["problem"])
     return with_differences(runs)

@@ -15,6 +15,7 @@ from stagewise.evaluation.benchmark.report import (
     ladder,
     leaderboard,
     opening,
+    tuning,
 )
 from stagewise.evaluation.benchmark.store.folder import Folder
 from stagewise.evaluation.benchmark.store.results import csv_columns
@@ -48,7 +49,9 @@ def _sections(standings: Standings, stale: Sequence[str]) -> list[Section]:
     ranked = [track for track in shown if standings.is_ranked or track.endswith(THEN_ONLINE)]
     contested = [track for track in shown if standings.own and opening.contenders(standings, track)]
     tracks, details = _DETAILS[standings.criterion.entrant](standings, shown, look)
+    tuned = [tuning.Tuning(standings, track).section() for track in tuning.tracks(standings)]
     results = [  # from the most to the least pointed
+        tuned,
         [opening.section(track, standings, look) for track in contested],
         [leaderboard.result(track, standings, look) for track in ranked],
         [leaderboard.details(track, standings, look) for track in ranked],
@@ -95,7 +98,7 @@ def _look(standings: Standings, shown: dict[str, list[str]]) -> Styles:
 
 
 def _lead(standings: Standings) -> str:
-    header, runs = standings.header, standings.runs
+    header, runs = standings.header, standings.all_runs
     count = runs["problem"].nunique()
     whole = count == len(standings.problems) and not (header.problems or standings.departures)
     lead = f"{header.description} " if whole else ""  # it may count the problems

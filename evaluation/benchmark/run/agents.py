@@ -29,6 +29,7 @@ from stagewise.evaluation.benchmark.run import estimators, scoring
 from stagewise.evaluation.benchmark.run.curves import Curve
 from stagewise.evaluation.benchmark.run.hiding import hidden_log
 from stagewise.evaluation.benchmark.run.new_patients import Ledger, NewPatients
+from stagewise.evaluation.benchmark.run.own_log import own_estimates
 from stagewise.offline_data import Dataset
 
 _unpacked = functools.lru_cache(maxsize=1)(shipping.unpack)
@@ -60,6 +61,8 @@ def run(plan: AgentPlan) -> Run:
             parts = [(1.0, as_policy(policy))]
         result |= scoring.figures(plan, policy, plan.cell.scored)
         result |= beside_the_score(plan, policy)
+        if plan.is_candidate:
+            result |= own_estimates(policy, plan)
         if plan.estimators:
             is_one_policy = len(parts) == 1
             result["estimates"] = (
@@ -116,7 +119,8 @@ def _made(plan: AgentPlan) -> Any:
     if plan.cell.feedback != "online":
         context["feedback"] = plan.cell.feedback
     if isinstance(agent, type):
-        return make_agent_with(agent if recipe.payload else recipe.name, recipe.options, **context)
+        options = recipe.options | plan.drawn
+        return make_agent_with(agent if recipe.payload else recipe.name, options, **context)
     shipping.set_for_run(agent := copy.deepcopy(agent), context)
     return agent
 

@@ -7,7 +7,7 @@ from stagewise.evaluation.benchmark.records.ladder_scores import score_ladder
 from stagewise.evaluation.benchmark.records.plans import RunPlan
 from stagewise.evaluation.benchmark.records.run import Checkpoint, EstimatorRun, Run
 
-_PLACE = ("seed", "step")  # numbers that are no figures
+_PLACE = ("seed", "step", "trial")  # numbers that are no figures
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +25,7 @@ class Event:
         status: `ok`, `failed` or `not applicable`.
         error: why a run was not `ok`.
         problem: the name of the cell's problem.
+        trial: which of the agent's settings the run had. The default is 0.
     """
 
     kind: Literal["checkpoint", "run"]
@@ -36,12 +37,17 @@ class Event:
     status: str = "ok"
     error: str = ""
     problem: str = ""
+    trial: int = 0
 
     @property
     def name(self) -> str:
-        """`cell/agent/seed`, which is the same for a run and its checkpoints, and for no other."""
+        """`cell/agent/seed`, which is the same for a run and its checkpoints, and for no other.
+
+        A further trial has its number after that.
+        """
         cell = ",".join(f"{key}={value}" for key, value in self.cell.items())
-        return f"{cell.removeprefix('scenario=')}/{self.agent}/seed-{self.seed}"
+        trial = f"/trial-{self.trial}" if self.trial else ""
+        return f"{cell.removeprefix('scenario=')}/{self.agent}/seed-{self.seed}{trial}"
 
 
 def event_of(plan: RunPlan, news: Run | Checkpoint) -> Event:
@@ -54,4 +60,4 @@ def event_of(plan: RunPlan, news: Run | Checkpoint) -> Event:
     place = (plan.label, dict(plan.cell.table), plan.seed)
     if isinstance(news, Checkpoint):
         return Event("checkpoint", *place, figures, step=news.step, problem=plan.problem)
-    return Event("run", *place, figures, status=news.status, error=news.error, problem=plan.problem)
+    return Event("run", *place, figures, None, news.status, news.error, plan.problem, plan.trial)

@@ -10,9 +10,10 @@ from stagewise.envs.contract.outside import is_outside
 from stagewise.evaluation.benchmark.plan import fingerprint
 from stagewise.evaluation.benchmark.plan.problems import own_names, simulator_of
 from stagewise.evaluation.benchmark.records.cell import Table
-from stagewise.evaluation.benchmark.records.plans import RunPlan
+from stagewise.evaluation.benchmark.records.plans import AgentPlan, RunPlan
 from stagewise.evaluation.benchmark.records.run import Run
 from stagewise.evaluation.benchmark.run import agents, estimators
+from stagewise.evaluation.benchmark.run.own_log import appraiser_of
 from stagewise.evaluation.estimators.interface import is_built_in
 
 _KINDS: dict[str, Any] = {"agent": agents, "estimator": estimators}
@@ -39,6 +40,8 @@ def warm_up(plan: RunPlan) -> None:
         for cell in (plan.cell, plan.cell.scored):
             if (simulator := simulator_of(cell, plan.seed).continuous).limit:
                 simulator.oracles  # noqa: B018
+    if isinstance(plan, AgentPlan) and plan.is_candidate and not own_names(plan.cell):
+        appraiser_of(plan.cell, plan.seed)
 
 
 def provenance(plan: RunPlan) -> Table:

@@ -1,6 +1,6 @@
 """What a study or a submitted run would add to a folder, or why it is refused. Nothing is written.
 
-A folder holds one study. Seeds, entrants and estimators may join it, and all else stays as it is.
+A folder holds one study. Seeds, trials, entrants and estimators may join it, and nothing else.
 """
 
 from collections.abc import Iterator
@@ -43,7 +43,17 @@ def of_submission(folder: Folder, suite: Design, plan: RunPlan) -> Update:
         raise StagewiseError(
             f"A study ran {plan.label!r} in {folder.path}. Give this agent another label."
         )
-    header = header.replace(agents=header.agents | {plan.label: _SUBMITTED}, versions=_used(header))
+    for seed in set(header.seeds) - {plan.seed}:
+        if (run := folder.run(plan.replace(seed=seed).name, header)) and run.drawn != plan.drawn:
+            raise StagewiseError(
+                f"Trial {plan.trial} of {plan.label} had the options {run.drawn} at seed {seed}, "
+                f"and now has {plan.drawn}. Give each setting a trial of its own."
+            )
+    header = header.replace(
+        agents=header.agents | {plan.label: _SUBMITTED},
+        trials=max(header.trials, plan.trial + 1),
+        versions=_used(header),
+    )
     return with_rivals(folder, header, suite, [(plan.cell, plan.seed)])
 
 
@@ -62,6 +72,7 @@ def _extended(folder: Folder, design: Design, new: Header) -> Header:
     _require_same(folder, _of_test_patients(old, new))
     _require_same(folder, _of_cells(old, new))
     _require_same(folder, _of_finished_runs(contents, new))
+    _require_same(folder, _of_trials(contents, design))
     planned = design.planned - old.agents.keys()
     for label in sorted(planned & {run.agent for run in contents.rivals}):
         raise _refusal(folder, f"the stored runs of {label}, which this study would replace")
@@ -69,6 +80,7 @@ def _extended(folder: Folder, design: Design, new: Header) -> Header:
         name=old.name,
         ranked_by=old.ranked_by,
         seeds=sorted({*old.seeds, *new.seeds}),
+        trials=max(old.trials, new.trials),
         curve_patients=new.curve_patients or old.curve_patients,
         agents=old.agents | new.agents,
         versions=_used(old),
@@ -100,7 +112,8 @@ def _require_same(folder: Folder, pairs: Pairs) -> None:
         if before != now:
             raise StagewiseError(
                 f"{folder.path} holds a different configuration: {name} was {before} and is now "
-                f"{now}. Only seeds, agents and estimators can be added; choose another folder."
+                f"{now}. Only seeds, trials, agents and estimators can be added; choose another "
+                "folder."
             )
 
 
@@ -146,6 +159,13 @@ def _of_finished_runs(contents: Contents, new: Header) -> Pairs:
     for problem, pair in old.control_settings.items() if labels & set(CONTROLS) else ():
         now_pair = new.control_settings.get(problem)
         yield f"the control of {problem}", pair.meaning, now_pair and now_pair.meaning
+
+
+def _of_trials(contents: Contents, design: Design) -> Pairs:
+    """A trial's number stands for one setting at every seed."""
+    for run in (run for run in contents.own if run.trial and run.status == "ok"):
+        if run.trial < len(trials := design.trials.get((run.cell, run.agent), [])):
+            yield f"trial {run.trial} of {run.agent}", run.drawn, trials[run.trial]
 
 
 def _used(old: Header) -> list[dict[str, str]]:

@@ -44,7 +44,7 @@ class Contents(NamedTuple):
 
     @property
     def runs(self) -> list[Run]:
-        """Its own and its rivals', by feedback, problem, label and seed."""
+        """Its own and its rivals', by feedback, problem, label, trial and seed."""
         header, rivals = self.header, self.rivals
         problems = {cell.problem: place for place, cell in enumerate(header.cells)}
         labels = dict.fromkeys([*header.agents, *(run.agent for run in rivals), *CONTROLS])
@@ -52,7 +52,7 @@ class Contents(NamedTuple):
 
         def position(run: Run) -> tuple[int, ...]:
             feedback = _FEEDBACKS.index(run.cell.feedback)
-            return feedback, problems[run.cell.problem], places[run.agent], run.seed
+            return feedback, problems[run.cell.problem], places[run.agent], run.trial, run.seed
 
         return sorted(
             [run for run in self.own + rivals if run.cell.problem in problems], key=position
@@ -123,6 +123,12 @@ class Folder:
     def has(self, name: str) -> bool:
         """Whether there is a file for the run of this name."""
         return (self._runs / f"{name}.json").exists()
+
+    def run(self, name: str, header: Header) -> Run | None:
+        """The run of this name, unless its file is missing or damaged."""
+        with contextlib.suppress(FormatError):
+            return self._run(self._runs / f"{name}.json", header) if self.has(name) else None
+        return None
 
     def add(self, run: Run) -> None:
         """Store one run, atomically."""

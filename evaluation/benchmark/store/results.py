@@ -31,10 +31,11 @@ COLUMNS = [
 _UNDER_LIMIT = ["limit", "cost", "cost_stderr", "within_limit"]
 _HOME = ["home_value", "home_score", "home_floor_score"]
 _FINE_TUNED = ["new_patients", "offline_score", "online_regret", "online_loss"]
+_OF_TRIALS = ["trial", "own_estimate", "own_cost_estimate"]
 _DETAILS = [
     *("cell", "stage_accuracy", "stage_weights", "true_weights", "estimates", "versions"),
     *("warnings", "reference", "measures", "info", "traceback", "curve", "ladder"),
-    *("frontier", "at_home"),
+    *("frontier", "at_home", "options"),
 ]
 _OF_LADDERS = [
     *("estimator", *_RUN, *ladder_scores.FIGURES, "oracle_value", "random_value", "fit_seconds"),
@@ -45,7 +46,7 @@ _OF_LADDERS = [
 _REPORTED = ["setting", "seeds", "failed", "iqm", "note", "paper_value", "paper_accuracy", "order"]
 _NOT_FIGURES = {
     *("agent", "estimator", *_RUN, "oracle", "status", "error", "device", "code", "stored"),
-    *("privileged", "problem", "track", "submitted", "within_limit", *_DETAILS),
+    *("privileged", "problem", "track", "submitted", "within_limit", "trial", *_DETAILS),
 }
 _ROUNDING = 1e-5  # of a figure in the stored runs
 
@@ -66,6 +67,10 @@ def load_results(folder: PathLike, seeds: Container[int] | None = None) -> Any:
     An agent that went on learning after its fit has its budget of `new_patients`, its
     `offline_score` before them, and the `online_regret` of each. `online_loss` is that in score
     points. Both scores are over the floor.
+
+    Each option that a study gave, swept or drew has a column of its name, and `options` has them
+    all. A name that is taken gets a trailing `_`. With several settings of an agent, a run also has
+    its `trial`, and the `own_estimate` of its value from its own log.
 
     A ladder's folder has a row for each run of an estimator, with its `absolute_error`,
     `rank_correlation` and so on. `ladder` then holds each policy's true value and estimate.
@@ -103,7 +108,22 @@ def frame_of(runs: list[Any], header: Header, names: dict[str, str]) -> Any:
         row |= {"problem": names[run.cell.problem], "track": track}
     kinds = {name: float for name in columns if name not in _NOT_FIGURES}
     flags = dict.fromkeys(("stored", "submitted", "reference"), bool)
-    return pd.DataFrame(rows, columns=columns).astype(kinds | flags)
+    frame = pd.DataFrame(rows, columns=columns).astype(kinds | flags)
+    return frame if header.ladder else _with_options(frame, runs, header)
+
+
+def _with_options(frame: Any, runs: list[Run], header: Header) -> Any:
+    """With a column for each option, before the details."""
+    options = []
+    for run, problem in zip(runs, frame["problem"], strict=True):
+        entry = header.agents.get(run.agent)
+        options.append((entry.by_problem.get(problem, entry.options) if entry else {}) | run.drawn)
+    taken = {*frame, *_REPORTED, *_OF_TRIALS, *_UNDER_LIMIT, *_HOME, *_FINE_TUNED}
+    for name in dict.fromkeys(name for own in options for name in own):
+        place, column = frame.columns.get_loc(_DETAILS[0]), unused_name(name, taken)
+        frame.insert(place, column, [own.get(name) for own in options])
+        taken.add(column)
+    return frame.assign(options=options)
 
 
 def with_plain_cells(frame: Any) -> Any:
@@ -126,10 +146,12 @@ def _of_ladders(runs: list[EstimatorRun]) -> tuple[list[str], list[Table]]:
 
 
 def _of_agents(runs: list[AgentRun], header: Header) -> tuple[list[str], list[Table]]:
+    entries = header.agents.values()
     further = [*_UNDER_LIMIT] if any(cell.limit for cell in header.cells) else []
     further += _HOME if any(cell.scored_on for cell in header.cells) else []
     measures, rows = _measure_columns((run.measures for run in runs), bool(further)), []
     further += _FINE_TUNED if any(run.new_patients for run in runs) else []
+    further += _OF_TRIALS if header.trials > 1 or any(e.sweep for e in entries) else []
     logged: dict[tuple[str, int], Glance] = {run.task: run.logged for run in runs if run.logged}
     logged |= {run.task: run for run in runs if run.agent == "behavior" and run.status == "ok"}
     for run in runs:
@@ -187,7 +209,7 @@ def measure_columns(runs: Any) -> dict[str, str]:
 
 def _measure_columns(measures: Iterable[Iterable[str]], further: bool) -> dict[str, str]:
     """A measure may be called `cost`, and keeps that name where no `further` column needs it."""
-    found, taken = {}, {*COLUMNS, *_FINE_TUNED, *_DETAILS, *_REPORTED}
+    found, taken = {}, {*COLUMNS, *_FINE_TUNED, *_OF_TRIALS, *_DETAILS, *_REPORTED}
     if further:
         taken.update(_UNDER_LIMIT, _HOME)
     for name in dict.fromkeys(name for own in measures for name in own):

@@ -23,14 +23,20 @@ def with_rivals(folder: Folder, header: Header, design: Design, tasks: Tasks) ->
     if not (design.suite and header.uses_stored):
         return Update(header)
     kept = folder.stored()
-    stored = kept.plus(design.suite.stored().of(header.cells))
+    stored = kept.plus(design.suite.stored(header.trials).of(header.cells))
     if not (differs := other_log(stored, tasks)):
         needed = _logs_of(stored, tasks).keys() - _logs_of(kept, tasks).keys()
-        return Update(header, stored if needed else None)
+        gains_trials = kept.runs and _trials(stored) > _trials(kept)
+        return Update(header, stored if needed or gains_trials else None)
     if kept.runs:
         raise StagewiseError(f"{folder.path} is ranked against stored runs. {differs} {_OFFER}")
     note = f"The stored runs are not used. {differs} {_OFFER}"
     return Update(header.replace(uses_stored=False, notes=[note]))
+
+
+def _trials(stored: StoredRuns) -> int:
+    """The most that any rival has."""
+    return 1 + max((run.trial for run in stored.runs), default=0)
 
 
 def other_log(stored: StoredRuns, tasks: Tasks) -> str:
@@ -99,6 +105,12 @@ def shortfalls(
         found.append(
             f"The ranking is of {seed_words(ranked)} alone, since {header.leaderboard} stores no "
             f"rivals' runs of {seed_words(left_out)}. {_OFFER}"
+        )
+    if covered and (most := _trials(stored)) < header.trials:
+        has = f"at most {most} trials" if most > 1 else "only their default settings"
+        found.append(
+            f"The stored rivals have {has}, so a budget of {header.trials} is not an equal one. "
+            f"{_OFFER}"
         )
     if covered and stored.eval_patients != header.eval_patients:
         found.append(

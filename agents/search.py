@@ -1,0 +1,120 @@
+"""An agent's search space, and the settings that are drawn from it."""
+
+import inspect
+import json
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+from torch.quasirandom import SobolEngine
+
+from stagewise.agents.base import Agent
+from stagewise.agents.registry import agent_class
+from stagewise.core.errors import StagewiseError, unknown
+from stagewise.core.utilities.options import Count, converted
+
+Setting = dict[str, Any]
+_SEED = 0  # of the design, which is part of what a trial's number means
+_POINTS = 64  # of the design for each trial, among which a small space's settings are found
+_DIGITS = 3
+SET_BY_RUN = ("seed", "feedback", "device")
+
+
+def draw_trials(
+    agent: Any, trials: int, *, doses: bool = False, fixed: Mapping[str, Any] | None = None
+) -> list[Setting]:
+    """The options of an agent's first trials, as a study draws them. The first has none.
+
+    They are points of a scrambled Sobol sequence, so a larger budget only adds to a smaller one. No
+    setting is drawn twice, so a space with few settings gives fewer trials.
+
+    Args:
+        agent: a name or a class with a `search_space`, or such a space itself. That gives each
+            option a list of values, or a range: `(low, high)` or `(low, high, "log")`. A range is
+            of whole numbers if both ends are. A value that is listed twice comes twice as often.
+        trials: how many settings to try, the default among them.
+        doses: whether the problem has doses. Any `dose_search_space` of the agent then holds.
+        fixed: the options that the agent has in every trial, and that are therefore not drawn.
+    """
+    trials, fixed = converted("trials", trials, Count), dict(fixed or {})
+    cls = None if isinstance(agent, Mapping) else agent_class(agent)
+    space = agent if cls is None else space_of(cls, doses)
+    space = {name: values for name, values in _checked(space, cls).items() if name not in fixed}
+    parameters = inspect.signature(cls).parameters if isinstance(cls, type) else {}
+    defaults = {name: one.default for name, one in parameters.items() if name in space}
+    found: list[Setting] = [{}]
+    for drawn in _design(space, _POINTS * trials) if space else ():
+        if len(found) == trials:
+            break
+        if isinstance(cls, type) and issubclass(cls, Agent):
+            unused = cls(**drawn | fixed)._switched_off()
+            drawn = {name: value for name, value in drawn.items() if name not in unused}
+        if all(defaults | drawn != defaults | earlier for earlier in found):
+            found.append(drawn)
+    return found
+
+
+def space_of(agent: Any, doses: bool) -> Any:
+    """What an agent declares for a kind of action; empty if it declares nothing."""
+    usual = getattr(agent, "search_space", {})
+    return getattr(agent, "dose_search_space", usual) if doses else usual
+
+
+def _design(space: Mapping[str, Any], points: int) -> Iterator[Setting]:
+    for point in SobolEngine(len(space), scramble=True, seed=_SEED).draw(points).tolist():
+        yield {name: _at(space[name], share) for name, share in zip(space, point, strict=True)}
+
+
+def _at(values: Any, share: float) -> Any:
+    """The value that has this share of an option's values below it."""
+    if not isinstance(values, tuple):
+        return values[min(int(share * len(values)), len(values) - 1)]
+    low, high, *is_log = values
+    is_whole = isinstance(low, int) and isinstance(high, int)
+    end = high + 1 if is_whole else high
+    value = low * (end / low) ** share if is_log else low + (end - low) * share
+    if is_whole:
+        return min(int(value), high)
+    step = min(value, high - low) if is_log else high - low  # what its digits are counted from
+    digits = _DIGITS - 1 - int(f"{step:e}".partition("e")[2])
+    return min(max(round(value, digits), float(low)), float(high))
+
+
+def _checked(space: Any, agent: Any) -> Mapping[str, Any]:
+    whose = f"The search_space of {getattr(agent, '__name__', 'an agent')}"
+    if not isinstance(space, Mapping):
+        raise StagewiseError(f"{whose} must be a dict from options to their values, not {space!r}.")
+    parameters = inspect.signature(agent).parameters if isinstance(agent, type) else {}
+    is_open = not isinstance(agent, type) or any(
+        p.kind is p.VAR_KEYWORD for p in parameters.values()
+    )
+    for name, values in space.items():
+        if name in SET_BY_RUN:
+            raise StagewiseError(f"{whose} has {name}, which a study sets for each run.")
+        if not (is_open or name in parameters):
+            raise unknown(f"option in the search_space of {agent.__name__}", name, parameters)
+        if not (_is_range(values) if isinstance(values, tuple) else _is_list(values)):
+            raise StagewiseError(
+                f"{whose} gives {name} {values!r}. Give a list of JSON values, or a range with the "
+                'lower end first: (low, high), or above 0 also (low, high, "log").'
+            )
+    return space
+
+
+def _is_range(values: tuple[Any, ...]) -> bool:
+    ends, scale = values[:2], values[2:]
+    if len(ends) < 2 or not all(type(end) in (int, float) for end in ends):
+        return False
+    return 0 < ends[1] - ends[0] < float("inf") and (
+        not scale or (scale == ("log",) and ends[0] > 0)
+    )
+
+
+def _is_list(values: Any) -> bool:
+    if isinstance(values, range):
+        return bool(values)
+    try:
+        return (
+            isinstance(values, list) and bool(values) and bool(json.dumps(values, allow_nan=False))
+        )
+    except (TypeError, ValueError):
+        return False

@@ -1,0 +1,167 @@
+"""The part of a report on trials and sweeps: three rankings from one pool of runs."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from stagewise.core.pages.page import (
+    GREY,
+    INK,
+    Section,
+    Styles,
+    add_legend,
+    panel_title,
+    panels,
+    short,
+    styles,
+    write_table,
+)
+from stagewise.evaluation.benchmark.plan.sweeps import in_words
+from stagewise.evaluation.benchmark.rank import budgets
+from stagewise.evaluation.benchmark.rank.standings import Standings
+from stagewise.evaluation.benchmark.report import opening
+
+EXPLANATION = (
+    "An agent's default is its first trial. Tuned, a run has the setting that was best for its "
+    "problem at the other seeds. Chosen offline, it has the one with the best estimate from its "
+    "own log."
+)
+_NAMES = {"default": "default", "tuned": "tuned", "chosen_offline": "chosen offline"}
+_MOST_LINES, _MOST_PANELS = 12, 6  # agents in the plot of budgets, and in that of effects
+_MOST_NAMED = 5
+
+
+def tracks(standings: Standings) -> list[str]:
+    """Those on which some agent has several settings."""
+    pool = standings.pool
+    return [track for track in standings.rankings if budgets.searched(pool, track)] if pool else []
+
+
+class Tuning:
+    """One such track. Its `table` has the rankings side by side."""
+
+    def __init__(self, standings: Standings, track: str) -> None:
+        assert standings.pool
+        self.track, self._pool, self._tuned = track, standings.pool, standings.by("tuned")
+        self._rankings = {
+            choice: standings.ranked(track, self._pool.chosen(choice)) for choice in budgets.COLUMNS
+        }
+        self.table = budgets.side_by_side(self._pool, track, self._rankings)
+        self.digits = dict.fromkeys([*_NAMES, "mean", "effect"], standings.criterion.digits)
+        self._own = [label for label in self.table["agent"] if label in self._tuned.own]
+
+    @property
+    def points(self) -> list[str]:
+        """Where the researcher's agents stand, and how far the rankings agree."""
+        found, ranking = [], self._rankings["tuned"]
+        if len(self._own) < len(self.table):
+            for label in self._own[:_MOST_NAMED]:
+                found.append(f"When tuned: {opening.verdict(ranking, label, self._own)}")
+        several = self.table[self.table["trials"] > 1].dropna(subset=list(_NAMES))
+        if len(several):
+            gains = several[["tuned", "chosen_offline"]].sub(several["default"], axis=0).mean()
+            whom = (
+                several["agent"].iloc[0]
+                if len(several) == 1
+                else "the agents with trials, on average"
+            )
+            found.append(
+                f"For {whom}, tuning changes the aggregate by {gains['tuned']:+z.1f}, and choosing "
+                f"offline by {gains['chosen_offline']:+z.1f}."
+            )
+        if len(ranking.seeds) == 1:
+            found.append("With one seed there are no others to tune on, so tuned is the default.")
+        return found
+
+    def section(self) -> Section:
+        """It also saves the tables and the plots."""
+        ranking, stem = self._rankings["tuned"], f"{self.track}-tuning"
+        folder, title = self._tuned.folder, ranking.criterion.title
+        curve = budgets.by_budget(self._pool, self.track, ranking)
+        settings = budgets.settings(self._pool, self.track)
+        effects = budgets.effects(settings)
+        settings["options"] = settings["options"].map(in_words)
+        tables = {"": self.table, "-budget": curve, "-effects": effects, "-trials": settings}
+        for name, table in tables.items():
+            write_table(table, folder / "tables" / (stem + name), self.digits)
+
+        several = [label for label in self.table["agent"] if label in set(curve["agent"])]
+        several.sort(key=lambda label: label not in self._own)
+        found = Section(
+            f"Default, tuned and chosen offline: {self.track}", EXPLANATION, points=self.points
+        )
+        found.add_plot(
+            f"The aggregate {title} in each ranking. An agent with one trial has the same in all.",
+            _three_ways(self.table, title),
+            folder / "plots" / stem,
+        )
+        found.add_table("The three rankings", self.table, digits=self.digits)
+        found.add_plot(
+            "What each agent would have reached with only its first trials.",
+            _budgets(curve, styles(several[:_MOST_LINES]), title),
+            folder / "plots" / f"{stem}-budget",
+        )
+        about = (
+            "Each option's effect: how far the trials with a value are from all that set the "
+            "option, as a mean over the problems. Options vary together, so few trials tell it "
+            "only roughly"
+        )
+        found.add_plot(
+            f"{about}.",
+            _effects(effects, several[:_MOST_PANELS]),
+            folder / "plots" / f"{stem}-effects",
+        )
+        about = "The effects of all agents' options, and on how many problems each value was best"
+        found.add_table(about, effects, folded=True, digits=self.digits)
+        if len(own := settings[settings["agent"].isin(self._own)]):
+            about = "Your trials on each problem, and at how many seeds each was chosen"
+            found.add_table(about, own, folded=True, digits=self.digits)
+        return found
+
+
+def _three_ways(table: pd.DataFrame, title: str) -> Figure | None:
+    if (table := table.dropna(subset="tuned")).empty:
+        return None
+    rows = np.arange(len(table))
+    figure, (panel,) = panels(1, 0.8 + 0.22 * len(rows))
+    ends = table[list(_NAMES)]
+    panel.hlines(rows, ends.min(axis=1), ends.max(axis=1), color=GREY, lw=1, alpha=0.5)
+    looks = styles(["tuned", "chosen_offline"]) | {
+        "default": {"color": INK, "marker": "|", "mew": 2}
+    }
+    for column, name in _NAMES.items():
+        shown = table[column].where((table["trials"] > 1) | (column == "default"))
+        panel.plot(
+            shown, rows, ls="", ms=8 if column == "default" else 6, label=name, **looks[column]
+        )
+    panel.set_yticks(rows, map(short, table["agent"]))
+    panel.set(xlabel=title, ylim=(len(rows) - 0.4, -0.6))
+    return add_legend(figure)
+
+
+def _budgets(curve: pd.DataFrame, look: Styles, title: str) -> Figure:
+    figure, axes = panels(2, 3.4, sharey=True)
+    for panel, column in zip(axes, ("tuned", "chosen_offline"), strict=True):
+        for label, style in look.items():
+            own = curve[curve["agent"] == label]
+            panel.plot(own["trials"], own[column], ms=3, label=short(label), **style)
+        panel.set(title=_NAMES[column], xlabel="trials")
+        panel.locator_params(axis="x", integer=True)
+    axes[0].set_ylabel(title)
+    return add_legend(figure)
+
+
+def _effects(effects: pd.DataFrame, labels: list[str]) -> Figure | None:
+    groups = [(label, own) for label in labels if len(own := effects[effects["agent"] == label])]
+    if not groups:
+        return None
+    height = 0.9 + 0.17 * max(len(own) for _, own in groups)
+    figure, axes = panels(len(groups), height, columns=2, sharex=True)
+    for panel, (label, own) in zip(axes, groups, strict=True):
+        rows = np.arange(len(own)) + 0.5 * own["option"].factorize()[0]  # a gap between options
+        panel.barh(rows, own["effect"], color=GREY)
+        panel.axvline(0, color=INK, lw=0.8)
+        panel.set_yticks(rows, map(short, own["option"] + ": " + own["value"]))
+        panel.set(title=panel_title(label), ylim=(rows[-1] + 0.8, -0.8))
+    figure.supxlabel("effect, in points", size="medium")
+    return figure
