@@ -1,8 +1,8 @@
 """Run the built-in agents or estimators on a leaderboard, and store the runs: make leaderboard.
 
 With --changed it runs only some of them, the controls and the references, and keeps the others'
-stored runs. It resumes in results/. Runs of other code or package versions than today's are done
-again.
+stored runs. An agent gets as many trials as it has stored. It resumes in results/. Runs of other
+code or package versions than today's are done again.
 """
 
 import argparse
@@ -55,26 +55,32 @@ if __name__ == "__main__":
     parser.add_argument(
         "--changed", help="the agents that a change of code can affect (default: all), with commas"
     )
-    parser.add_argument("--trials", type=int, default=1, help="of each agent that is run")
+    parser.add_argument(
+        "--trials", type=int, help="of each agent that is run (default: as many as it has stored)"
+    )
     chosen = parser.parse_args()
     suite = Suite.open(chosen.suite)
     design = Study.suite(suite.name)._design.with_rivals()
     changed = chosen.changed.split(",") if chosen.changed else list(design.entries)
     if wrong := set(changed) - set(design.entries):
         parser.error(f"unknown agent {wrong.pop()!r}")
-    entrants = {f"{design.settings.kind}s": changed}
-    design = design.replace(leaderboard="", device="cpu", curve_patients=0, **entrants)
-    design = design.replace(trials=chosen.trials)
+    key = f"{design.settings.kind}s"
+    design = design.replace(leaderboard="", device="cpu", curve_patients=0, **{key: changed})
+    kept = suite.stored(math.inf)
+    budgets = {run.agent: run.trial + 1 for run in sorted(kept.runs, key=lambda run: run.trial)}
+    budgets = {label: chosen.trials or budgets.get(label, 1) for label in changed}
     folder = Folder(Path(__file__).parents[1] / "results" / f"{suite.name}-built-in")
     for run in [] if folder.is_new() else folder.read().own:
         if (run.versions, run.code) != (versions(), of_built_in()):
             (folder.path / "runs" / f"{run.name}.json").unlink()
-    benchmark(
-        Study._of(design),
-        folder.path,
-        jobs=chosen.jobs,
-        progress=lambda *counts: print(*counts, sep="/", end="\r"),
-    )
+    for trials in sorted(set(budgets.values()), reverse=True):
+        labels = [label for label in changed if budgets[label] == trials]
+        benchmark(
+            Study._of(design.replace(trials=trials, **{key: labels})),
+            folder.path,
+            jobs=chosen.jobs,
+            progress=lambda *counts: print(*counts, sep="/", end="\r"),
+        )
     contents, planned = folder.read(), design.planned
     contents = contents._replace(
         header=contents.header.replace(agents=design.entries),
@@ -82,6 +88,6 @@ if __name__ == "__main__":
     )
     stored = stored_runs(contents, design.problem_names, list(design.settings.seed_range))
     if chosen.changed:
-        stored = merged(stored, suite.stored(math.inf))
+        stored = merged(stored, kept)
     stored.write(path := suite.folder / "stored.json")
     print(f"Wrote {path}")

@@ -11,7 +11,7 @@ import pandas as pd
 from stagewise.agents.registry import tags_of
 from stagewise.core.pages.tables import markdown
 from stagewise.envs.problems import PRESETS
-from stagewise.evaluation import Study, benchmark, export_results
+from stagewise.evaluation import Study, benchmark, compare_agents, export_results
 from stagewise.evaluation.benchmark.plan.names import describe
 from stagewise.evaluation.benchmark.plan.suites import Suite
 from stagewise.evaluation.benchmark.rank.findings import findings, in_words
@@ -20,13 +20,15 @@ from stagewise.evaluation.benchmark.rank.standings import Standings
 
 DOCS = Path(__file__).parents[1] / "docs"
 _WHOSE = {"paper": "the paper's", "project": "ours", "baseline": "a baseline"}
+_TRIALS = 12  # that `core` has stored
 _LEADERS = 8  # agents in the README's table
 
 
 @functools.cache
-def _report(suite: str) -> tempfile.TemporaryDirectory[str]:
+def _report(suite: str, trials: int = 1) -> tempfile.TemporaryDirectory[str]:
     """A folder with the report on a suite's stored runs, which lasts until the program ends."""
-    benchmark(Study.suite(suite), (folder := tempfile.TemporaryDirectory()).name)
+    folder = tempfile.TemporaryDirectory()
+    benchmark(Study.suite(suite).replace(trials=trials), folder.name)
     return folder
 
 
@@ -82,13 +84,36 @@ def _ranked() -> pd.DataFrame:
     return table.dropna(subset="rank")
 
 
+def _three_ways() -> pd.DataFrame:
+    """The agents of `core`, the best tuned one first."""
+    path = Path(_report("core", _TRIALS).name, "tables", "offline-tuning.csv")
+    return pd.read_csv(path, index_col="agent").dropna(subset="tuned")
+
+
 def _leaders() -> str:
-    rows = [["rank", "agent", "score [95% interval]", "whose"]]
-    for agent, row in _ranked().head(_LEADERS).iterrows():
-        whose = _WHOSE[_origin(agent)]
-        score = f"{row['score']:.1f} [{row['score_low']:.1f}, {row['score_high']:.1f}]"
-        rows.append([f"{row['rank']:.0f}", f"`{agent}`", score, whose])
+    rows = [["agent", "whose", "trials", "default", "tuned", "chosen offline"]]
+    for agent, row in _three_ways().head(_LEADERS).iterrows():
+        scores = [f"{row[column]:.1f}" for column in ("default", "tuned", "chosen_offline")]
+        rows.append([f"`{agent}`", _WHOSE[_origin(agent)], f"{row['trials']:.0f}", *scores])
     return markdown(rows)
+
+
+def _tuning() -> str:
+    """Each rank is among all agents. The last column is the paired test of the tuned ranking."""
+    folder, table = _report("core", _TRIALS).name, _three_ways()
+    rows = [
+        ["agent", "default (rank)", "tuned (rank)", "chosen offline (rank)", "tuned, less `auto`"]
+    ]
+    for agent, row in table[(table["trials"] > 1) | (table.index == "auto")].iterrows():
+        columns = ("default", "tuned", "chosen_offline")
+        scores = [f"{row[column]:.1f} ({row[f'{column}_rank']:.0f})" for column in columns]
+        pair = compare_agents(folder, agent, "auto", ranking="tuned")
+        test = "" if agent == "auto" else f"{pair.difference:.1f}, p = {pair.p_value:.1g}"
+        rows.append([f"`{agent}`", *scores, test])
+    shutil.copy(Path(folder, "plots", "offline-tuning-budget.png"), DOCS / "core-budget.png")
+    return (
+        f"{markdown(rows)}\n![Each agent's score against its number of trials](core-budget.png)\n"
+    )
 
 
 def _losses() -> str:
@@ -128,6 +153,7 @@ BLOCKS: dict[str, Callable[[], str]] = {
     "losses": _losses,
     "paper-table": _paper_table,
     "core-leaderboard": lambda: _whole("core", "offline"),
+    "core-tuning": _tuning,
     "core-cells": lambda: _cells("core"),
     "core-controls": lambda: _controls("core"),
     "core-scores": lambda: _tables("core", "offline-scores"),

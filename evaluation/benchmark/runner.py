@@ -131,10 +131,11 @@ def _still_to_do(
     for fault in contents.faults:
         warnings.warn(fault, stacklevel=3)
     succeeded = {run.name: run for run in contents.own if run.status == "ok"}
+    searched = {(plan.cell, plan.label) for plan in plans if plan.trial}
     waiting, stale = list[RunPlan](), list[RunPlan]()
     for plan in plans:
         run = succeeded.get(plan.name)
-        if run is None or _lacks_estimates(run, plan):
+        if run is None or _lacks_estimates(run, plan, (plan.cell, plan.label) in searched):
             waiting.append(plan)
         elif _is_outdated(run, plan):
             (waiting if rerun_changed else stale).append(plan)
@@ -149,9 +150,9 @@ def _still_to_do(
     return waiting, labels
 
 
-def _lacks_estimates(run: Run, plan: RunPlan) -> bool:
+def _lacks_estimates(run: Run, plan: RunPlan, has_trials: bool) -> bool:
     """Whether it was run before the study had some estimator, or any further trial."""
-    if getattr(plan, "is_candidate", False) and "own_estimate" not in run.model_fields_set:
+    if has_trials and "own_estimate" not in run.model_fields_set:
         return True
     return not plan.estimators.keys() <= set(getattr(run, "estimators", ()))
 

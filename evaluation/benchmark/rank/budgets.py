@@ -16,7 +16,7 @@ _MOST_LEVELS = 4  # of an option's numbers, beyond which they are cut into a low
 
 def side_by_side(pool: Pool, track: str, rankings: Mapping[Choice, Ranking]) -> pd.DataFrame:
     """Each agent's trials, and its rank and aggregate in each ranking. The best tuned one leads."""
-    runs = pool.runs[(pool.runs["track"] == track) & ~pool.runs["reference"]]
+    runs = pool.on(track)
     trials = runs.groupby(["agent", "problem"])["number"].nunique().groupby("agent").min()
     table = trials.to_frame("trials")
     for choice, name in COLUMNS.items():
@@ -29,8 +29,7 @@ def side_by_side(pool: Pool, track: str, rankings: Mapping[Choice, Ranking]) -> 
 
 def searched(pool: Pool, track: str) -> list[str]:
     """The agents that have several trials."""
-    runs = pool.runs
-    return list(runs.loc[(runs["track"] == track) & (runs["number"] > 0), "agent"].unique())
+    return list(pool.on(track).query("number > 0")["agent"].unique())
 
 
 def by_budget(pool: Pool, track: str, ranking: Ranking) -> pd.DataFrame:
@@ -54,7 +53,8 @@ def by_budget(pool: Pool, track: str, ranking: Ranking) -> pd.DataFrame:
 
 def settings(pool: Pool, track: str) -> pd.DataFrame:
     """A row for each trial on each problem: its options, its mean, and how often it was chosen."""
-    runs = pool.runs[(pool.runs["track"] == track) & pool.runs["agent"].isin(searched(pool, track))]
+    runs = pool.on(track)
+    runs = runs[runs["agent"].isin(searched(pool, track))]
     for choice in ("tuned", "offline"):
         runs = runs.assign(**{COLUMNS[choice]: runs.index.isin(pool.chosen(choice).index)})
     table = runs.sort_values(["agent", "order", "number"]).groupby([*SEARCH, "number"], sort=False)

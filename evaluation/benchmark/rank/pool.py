@@ -49,6 +49,10 @@ class Pool:
         """The most trials that any agent has."""
         return int(self.runs["number"].max()) + 1
 
+    def on(self, track: str) -> pd.DataFrame:
+        """The runs of one track's agents."""
+        return self.runs[(self.runs["track"] == track) & ~self.runs["reference"]]
+
     def chosen(self, choice: Choice, trials: int | None = None) -> pd.DataFrame:
         """One run for each agent, problem and seed, from among its first `trials`.
 

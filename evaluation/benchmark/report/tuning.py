@@ -69,6 +69,13 @@ class Tuning:
                 f"For {whom}, tuning changes the aggregate by {gains['tuned']:+z.1f}, and choosing "
                 f"offline by {gains['chosen_offline']:+z.1f}."
             )
+        runs = self._pool.on(self.track)
+        runs = runs[runs["agent"].isin(several["agent"]) & (runs["status"] == "ok")]
+        found += [
+            f"{count} runs of {label} have no estimate from their own log. Offline, such a run is "
+            "chosen only if it is the default and no other has one."
+            for label, count in runs[runs["own_estimate"].isna()].groupby("agent").size().items()
+        ]
         if len(ranking.seeds) == 1:
             found.append("With one seed there are no others to tune on, so tuned is the default.")
         return found
