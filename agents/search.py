@@ -30,7 +30,8 @@ def draw_trials(
     Args:
         agent: a name or a class with a `search_space`, or such a space itself. That gives each
             option a list of values, or a range: `(low, high)` or `(low, high, "log")`. A range is
-            of whole numbers if both ends are. A value that is listed twice comes twice as often.
+            of whole numbers if both ends are, unless the option's default is a float. A value that
+            is listed twice comes twice as often.
         trials: how many settings to try, the default among them.
         doses: whether the problem has doses. Any `dose_search_space` of the agent then holds.
         fixed: the options that the agent has in every trial, and that are therefore not drawn.
@@ -39,8 +40,7 @@ def draw_trials(
     cls = None if isinstance(agent, Mapping) else agent_class(agent)
     space = agent if cls is None else space_of(cls, doses)
     space = {name: values for name, values in _checked(space, cls).items() if name not in fixed}
-    parameters = inspect.signature(cls).parameters if isinstance(cls, type) else {}
-    defaults = {name: one.default for name, one in parameters.items() if name in space}
+    defaults = {name: one.default for name, one in _parameters(cls).items() if name in space}
     found: list[Setting] = [{}]
     for drawn in _design(space, _POINTS * trials) if space else ():
         if len(found) == trials:
@@ -79,42 +79,47 @@ def _at(values: Any, share: float) -> Any:
     return min(max(round(value, digits), float(low)), float(high))
 
 
-def _checked(space: Any, agent: Any) -> Mapping[str, Any]:
+def _parameters(agent: Any) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(agent).parameters if isinstance(agent, type) else {}
+
+
+def _checked(space: Any, agent: Any) -> dict[str, Any]:
+    """With each list in plain JSON values, as a result folder will hold them."""
     whose = f"The search_space of {getattr(agent, '__name__', 'an agent')}"
     if not isinstance(space, Mapping):
         raise StagewiseError(f"{whose} must be a dict from options to their values, not {space!r}.")
-    parameters = inspect.signature(agent).parameters if isinstance(agent, type) else {}
-    is_open = not isinstance(agent, type) or any(
-        p.kind is p.VAR_KEYWORD for p in parameters.values()
-    )
+    found, parameters = {}, _parameters(agent)
+    is_open = agent is None or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
     for name, values in space.items():
         if name in SET_BY_RUN:
             raise StagewiseError(f"{whose} has {name}, which a study sets for each run.")
         if not (is_open or name in parameters):
-            raise unknown(f"option in the search_space of {agent.__name__}", name, parameters)
-        if not (_is_range(values) if isinstance(values, tuple) else _is_list(values)):
+            raise unknown("option in a search_space", name, parameters)
+        is_real = name in parameters and isinstance(parameters[name].default, float)
+        found[name] = _range(values, is_real) if isinstance(values, tuple) else _list(values)
+        if not found[name]:
             raise StagewiseError(
                 f"{whose} gives {name} {values!r}. Give a list of JSON values, or a range with the "
                 'lower end first: (low, high), or above 0 also (low, high, "log").'
             )
-    return space
+    return found
 
 
-def _is_range(values: tuple[Any, ...]) -> bool:
-    ends, scale = values[:2], values[2:]
-    if len(ends) < 2 or not all(type(end) in (int, float) for end in ends):
-        return False
-    return 0 < ends[1] - ends[0] < float("inf") and (
-        not scale or (scale == ("log",) and ends[0] > 0)
-    )
+def _range(values: tuple[Any, ...], is_real: bool) -> tuple[Any, ...] | None:
+    ends, scale = _list(list(values[:2])) or [], values[2:]
+    if len(ends) < 2 or not all(type(end) in (int, float) for end in ends) or ends[0] >= ends[1]:
+        return None
+    if scale and (scale != ("log",) or ends[0] <= 0):
+        return None
+    return (*(map(float, ends) if is_real else ends), *scale)
 
 
-def _is_list(values: Any) -> bool:
-    if isinstance(values, range):
-        return bool(values)
+def _list(values: Any) -> list[Any] | None:
     try:
-        return (
-            isinstance(values, list) and bool(values) and bool(json.dumps(values, allow_nan=False))
+        values = list(values) if isinstance(values, range) else values
+        plain = json.loads(
+            json.dumps(values, allow_nan=False, default=lambda array: array.tolist())
         )
-    except (TypeError, ValueError):
-        return False
+    except (AttributeError, TypeError, ValueError):
+        return None
+    return plain if isinstance(plain, list) else None

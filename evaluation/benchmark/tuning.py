@@ -1,23 +1,27 @@
 """`tune`: from a study's trials to a study of the best of them."""
 
+import inspect
 from typing import Any
 
+from stagewise.agents.registry import agent_class
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.files import PathLike
 from stagewise.evaluation.benchmark.plan.design import Design
 from stagewise.evaluation.benchmark.plan.study import Study
 from stagewise.evaluation.benchmark.records.cell import Table
 from stagewise.evaluation.benchmark.records.names import TUNING_FROM
+from stagewise.evaluation.benchmark.records.study import Settings
 from stagewise.evaluation.benchmark.runner import benchmark
 
 _USUAL_TRIALS = 12
+_TUNED = "-tuned"  # after a label
 
 
 def tune(study: Study, out: PathLike, trials: int | None = None, **options: Any) -> Study:
     """Run a study's trials on tuning seeds, and return a study of each problem's best setting.
 
     In that, an agent with trials or a sweep has the label `NAME-tuned`, and its settings are in the
-    study's `agents`. It has the reporting seeds, so its scores are of logs that had no part in the
+    study's `agents`. It has reporting seeds, so its scores are of logs that had no part in the
     choice. Run it in another folder.
 
     Args:
@@ -26,16 +30,16 @@ def tune(study: Study, out: PathLike, trials: int | None = None, **options: Any)
         trials: how many settings of each agent to try. By default the study's own number, or 12.
         options: further arguments of `benchmark`, such as `jobs`.
     """
-    from stagewise.evaluation.benchmark.rank.standings import Standings  # it is slow to import
-
     settings = study._design.settings
     if trials is None:
         trials = settings.trials if settings.trials > 1 else _USUAL_TRIALS
-    first = settings.first_seed
-    tuning = study.replace(trials=trials, first_seed=first + TUNING_FROM * (first < TUNING_FROM))
+    reported = settings.first_seed if settings.first_seed < TUNING_FROM else 0
+    tuning = study.replace(
+        trials=trials, first_seed=max(settings.first_seed, reported + TUNING_FROM)
+    )
     design = tuning._design
     searched = {
-        entrant.sweep or label
+        entrant.sweep or label: entrant.name if entrant.sent is None else entrant.sent
         for (cell, label), entrant in design.entrants.items()
         if entrant.sweep or len(design.trials[cell, label]) > 1
     }
@@ -44,36 +48,41 @@ def tune(study: Study, out: PathLike, trials: int | None = None, **options: Any)
             "No agent of this study has several settings: none has a search_space or a sweep."
         )
     benchmark(tuning, out, **options)
-    pool = Standings(out, tuning.seeds).pool
-    assert pool
-    chosen: dict[str, Table] = {}
-    for run in pool.best().itertuples():
+    best = _renamed(settings, searched).replace(trials=1, first_seed=reported)
+    by_problem = {problem: dict(own) for problem, own in best.by_problem.items()}
+    for run in _best_runs(design, out).itertuples():
         if run.agent in searched:
-            chosen.setdefault(run.problem, {})[_tuned(run.agent)] = run.options
-    amended = {name: settings.by_problem.get(name, {}) for name in design.problem_names.values()}
-    changes: Table = {
-        "grid": [_grid(design, number, searched) for number in range(len(settings.grids))],
-        "options": {k: v for k, v in settings.options.items() if k not in searched},
-        "by_problem": {
-            name: {k: v for k, v in own.items() if k not in searched} | chosen.get(name, {})
-            for name, own in amended.items()
-        },
-    }
-    changes |= {"trials": 1, "first_seed": first if first < TUNING_FROM else 0}
-    return Study._of(Design(settings.replace(**changes)))
+            changes = _changes(searched[run.agent], run.options)
+            by_problem.setdefault(run.problem, {})[run.agent + _TUNED] = changes
+    return Study._of(Design(best.replace(by_problem=by_problem)))
 
 
-def _tuned(label: str) -> str:
-    return f"{label}-tuned"
+def _best_runs(design: Design, folder: PathLike) -> Any:
+    """Among those of this study, whatever else its folder holds."""
+    from stagewise.evaluation.benchmark.rank.pool import Pool  # it is slow to import
+    from stagewise.evaluation.benchmark.rank.standings import Standings
+
+    runs = Standings(folder, design.settings.seed_range).all_runs
+    runs = runs[runs["agent"].isin(design.entries) & (runs["trial"] < design.settings.trials)]
+    return Pool(runs, design.entries, design.criterion).best()
 
 
-def _grid(design: Design, number: int, searched: set[str]) -> Table:
-    """One of the study's grids, with each searched agent under its new label."""
-    stated, grid = (design.settings.grid or [{}])[number], design.settings.grids[number]
-    agents = {label: given for label, given in grid.agents.items() if label not in searched}
-    options = {k: v for k, v in stated.get("options", {}).items() if k not in searched}
-    for (_, label), entrant in design.entrants.items():
-        family = entrant.sweep or label
-        if family in searched & grid.agents.keys():
-            agents[_tuned(family)] = entrant.name if entrant.sent is None else entrant.sent
-    return stated | {"agents": agents, "options": options}
+def _changes(agent: Any, options: Table) -> Table:
+    """Those that are not the agent's defaults."""
+    known = inspect.signature(agent_class(agent)).parameters
+    return {k: value for k, value in options.items() if k not in known or value != known[k].default}
+
+
+def _renamed(settings: Settings, searched: Table) -> Settings:
+    """With each searched agent under its new label, and without any options so far."""
+
+    def others(by_label: Table) -> Table:
+        return {label: value for label, value in by_label.items() if label not in searched}
+
+    grids = []
+    for stated, grid in zip(settings.grid or [{}], settings.grids, strict=True):
+        tuned = {label + _TUNED: searched[label] for label in grid.agents if label in searched}
+        options = others(stated.get("options", {}))
+        grids.append(stated | {"agents": others(grid.agents) | tuned, "options": options})
+    by_problem = {problem: others(own) for problem, own in settings.by_problem.items()}
+    return settings.replace(grid=grids, options=others(settings.options), by_problem=by_problem)

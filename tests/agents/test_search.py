@@ -55,6 +55,17 @@ def test_the_design_spreads_evenly_on_each_scale():
     assert sorted(c) == list(range(1, 9)) and d.count("y") == 2
 
 
+def test_values_are_plain_and_of_their_option_s_kind():
+    class Real(Small):
+        search_space = {"rate": (0, 1), "sizes": [(8, 8)], "depth": np.arange(3, 5)}
+
+        def __init__(self, rate=0.5, sizes=(4,), depth=1):
+            pass
+
+    for one in draw_trials(Real, 4)[1:]:
+        assert 0 < one["rate"] < 1 and one["sizes"] == [8, 8] and type(one["depth"]) is int
+
+
 def test_no_setting_comes_twice_nor_the_default_again():
     found = draw_trials(Small, 12)
     assert len(found) == 4 and {"depth": 1, "greedy": True} not in found

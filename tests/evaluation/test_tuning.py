@@ -178,7 +178,7 @@ def test_a_study_ranks_its_trials_in_three_ways(pooled, tmp_path):
     assert shown["trials"].to_dict() == {"mine": 3, "plain": 1}
     assert shown.loc["mine", "chosen_offline"] == scores["offline"]["mine"]
     page = (folder / "report.html").read_text()
-    assert page.index("Default, tuned and chosen offline") < page.index("Track: total")
+    assert page.index("Three rankings") < page.index("Track: total")
     own = runs[runs["agent"] == "mine"]
     assert set(own["steps_"]) == {5} and own["steps"].isna().all()
     assert own.groupby("trial")["arm"].first().fillna(0).sort_values().tolist() == [0, 1, 2]
@@ -252,6 +252,17 @@ def test_submitted_trials_meet_as_many_of_a_frozen_rival_s(pooled, tmp_path):
         assert rank_agents(folder, ranking="tuned")["score"]["mine"] == pytest.approx(100)
     said = " ".join(str(one.message) for one in said)
     assert "at most 3 trials" in said and "loop has 1 unfinished" in said
+
+
+@pytest.mark.filterwarnings("ignore:This is not the standard")
+def test_a_sweep_stands_beside_its_agent_s_stored_default(tmp_path):
+    options = {"dwols": {"ridge": [3, 30]}}
+    benchmark(
+        suite("core-3", problems="few-patients", seeds=2, agents="dwols", options=options), tmp_path
+    )
+    table = rank_agents(tmp_path, ranking="tuned")
+    assert table.loc["dwols[swept]", "runs"] == "here"
+    assert table.loc["dwols", "score"] == rank_agents(tmp_path).loc["dwols", "score"]
 
 
 @pytest.mark.parametrize(

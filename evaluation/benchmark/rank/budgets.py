@@ -117,5 +117,6 @@ def _levels(values: list[Any]) -> pd.Categorical:
     if len(numbers) > _MOST_LEVELS:
         for half in (numbers[: len(numbers) // 2], numbers[len(numbers) // 2 :]):
             words |= dict.fromkeys(half, f"{half[0]:g} to {half[-1]:g}")
+    values = ["unset" if one is None else one for one in values]
     named = [words[one] if type(one) in (int, float) else spelled(one) for one in values]
     return pd.Categorical(named, list(dict.fromkeys([*words.values(), *sorted(named)])))

@@ -11,6 +11,7 @@ from stagewise.evaluation.benchmark.records.header import Entry
 from stagewise.evaluation.benchmark.records.names import Choice
 
 SEARCH = ["track", "agent", "problem"]  # within which one setting is chosen
+SWEPT = "[swept]"
 _RUN = [*SEARCH, "seed"]
 
 
@@ -28,6 +29,8 @@ class Pool:
         self, runs: pd.DataFrame, entries: Mapping[str, Entry], criterion: Criterion
     ) -> None:
         sweeps = {label: entry.sweep for label, entry in entries.items() if entry.sweep}
+        taken = set(runs["agent"])  # a sweep's agent may also stand there with its default
+        sweeps = {label: name + SWEPT * (name in taken) for label, name in sweeps.items()}
         places = runs["agent"].map({label: place for place, label in enumerate(sweeps)})
         merits = figures_of(runs, criterion).where(runs["status"] == "ok", criterion.on_failure)
         runs = runs.assign(

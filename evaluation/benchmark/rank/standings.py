@@ -1,6 +1,5 @@
 """What a result folder shows: its runs, their rankings, and what to know before trusting those."""
 
-import copy
 import functools
 import itertools
 from collections.abc import Iterable
@@ -93,10 +92,12 @@ class Standings:
                 f"{self.folder} has one setting of each agent, so it has no {ranking} ranking. Run "
                 "its study with --trials 12 (trials=12)."
             )
-        other = copy.copy(self)
-        for name in ("rankings", "reachable", "own", "missing"):
-            vars(other).pop(name, None)
-        other.runs = self.pool.chosen(ranking)
+        other, runs = object.__new__(Standings), self.pool.chosen(ranking)
+        uncached = {
+            name: value for name, value in vars(self).items() if name not in vars(Standings)
+        }
+        own = list(runs.loc[runs["label"].isin(self.own), "agent"].unique())
+        vars(other).update(uncached, pool=self.pool, runs=runs, own=own)
         return other
 
     def _comparable(self, results: pd.DataFrame) -> pd.DataFrame:
@@ -135,8 +136,7 @@ class Standings:
         here = self.runs.loc[~self.runs["stored"] & ~self.runs["reference"], "agent"].unique()
         if self.runs["stored"].any():
             return list(here)
-        known = {one.sweep: one for one in self.header.agents.values()} | self.header.agents
-        entries = {label: known[label] for label in here}
+        entries = {label: self.header.agents[label] for label in here}
         return [
             k for k, entry in entries.items() if entry.submitted or not is_built_in(entry.agent)
         ]

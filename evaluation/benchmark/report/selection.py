@@ -7,6 +7,7 @@ import pandas as pd
 
 from stagewise.core.pages.page import Section
 from stagewise.evaluation.benchmark.rank.intervals import interval_columns
+from stagewise.evaluation.benchmark.rank.pool import SWEPT
 from stagewise.evaluation.benchmark.rank.standings import Standings
 from stagewise.evaluation.benchmark.records.ladder_scores import ranks
 from stagewise.evaluation.benchmark.report.statistics import name_settings
@@ -33,7 +34,12 @@ def choices(standings: Standings) -> Any:
             order = ranks([(found.get(name) or {}).get("value") for found in own["estimates"]])
             top = order == order.max()
             rows.append(
-                {"track": track, "sweep": sweep, "estimator": name, "setting": setting}
+                {
+                    "track": track,
+                    "sweep": sweep.removesuffix(SWEPT),
+                    "estimator": name,
+                    "setting": setting,
+                }
                 | {"seed": seed, "chosen": " or ".join(labels[top]), "score": scores[top].mean()}
                 | {"best": labels[scores.argmax()], "best_score": scores.max()}
                 | {"cost": scores.max() - scores[top].mean()}

@@ -1,5 +1,7 @@
 """The part of a report on trials and sweeps: three rankings from one pool of runs."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
@@ -48,6 +50,8 @@ class Tuning:
         }
         self.table = budgets.side_by_side(self._pool, track, self._rankings)
         self.digits = dict.fromkeys([*_NAMES, "mean", "effect"], standings.criterion.digits)
+        self.digits |= {f"{name}_rank": 0 for name in _NAMES}
+        self._title = standings.criterion.title
         self._own = [label for label in self.table["agent"] if label in self._tuned.own]
 
     @property
@@ -80,50 +84,52 @@ class Tuning:
             found.append("With one seed there are no others to tune on, so tuned is the default.")
         return found
 
-    def section(self) -> Section:
-        """It also saves the tables and the plots."""
-        ranking, stem = self._rankings["tuned"], f"{self.track}-tuning"
-        folder, title = self._tuned.folder, ranking.criterion.title
-        curve = budgets.by_budget(self._pool, self.track, ranking)
-        settings = budgets.settings(self._pool, self.track)
-        effects = budgets.effects(settings)
-        settings["options"] = settings["options"].map(in_words)
-        tables = {"": self.table, "-budget": curve, "-effects": effects, "-trials": settings}
-        for name, table in tables.items():
-            write_table(table, folder / "tables" / (stem + name), self.digits)
+    def result(self) -> Section:
+        """The rankings side by side."""
+        found = Section(f"Three rankings: {self.track}", EXPLANATION, points=self.points)
+        found.add_plot(
+            f"The aggregate {self._title} in each ranking. An agent with one trial has the same in "
+            "all three.",
+            _three_ways(self.table, self._title),
+            self._stem("plots"),
+        )
+        write_table(self.table, self._stem("tables"), self.digits)
+        folded = len(self.table) > _MOST_LINES
+        found.add_table("The ranks and the intervals", self.table, folded, self.digits)
+        return found
 
+    def details(self) -> Section:
+        """What the budget and each option were worth."""
+        curve = budgets.by_budget(self._pool, self.track, self._rankings["tuned"])
+        trials = budgets.settings(self._pool, self.track)
+        effects = budgets.effects(trials)
+        trials["options"] = trials["options"].map(in_words)
+        for name, table in {"-budget": curve, "-effects": effects, "-trials": trials}.items():
+            write_table(table, self._stem("tables", name), self.digits)
         several = [label for label in self.table["agent"] if label in set(curve["agent"])]
         several.sort(key=lambda label: label not in self._own)
-        found = Section(
-            f"Default, tuned and chosen offline: {self.track}", EXPLANATION, points=self.points
-        )
-        found.add_plot(
-            f"The aggregate {title} in each ranking. An agent with one trial has the same in all.",
-            _three_ways(self.table, title),
-            folder / "plots" / stem,
-        )
-        found.add_table("The three rankings", self.table, digits=self.digits)
+
+        found = Section(f"Trials and options: {self.track}")
         found.add_plot(
             "What each agent would have reached with only its first trials.",
-            _budgets(curve, styles(several[:_MOST_LINES]), title),
-            folder / "plots" / f"{stem}-budget",
-        )
-        about = (
-            "Each option's effect: how far the trials with a value are from all that set the "
-            "option, as a mean over the problems. Options vary together, so few trials tell it "
-            "only roughly"
+            _budgets(curve, styles(several[:_MOST_LINES]), self._title),
+            self._stem("plots", "-budget"),
         )
         found.add_plot(
-            f"{about}.",
+            "Each option's effect: how far the trials with a value are from all that set the "
+            "option, as a mean over the problems. Options vary together, so few trials tell it "
+            "only roughly.",
             _effects(effects, several[:_MOST_PANELS]),
-            folder / "plots" / f"{stem}-effects",
+            self._stem("plots", "-effects"),
         )
         about = "The effects of all agents' options, and on how many problems each value was best"
-        found.add_table(about, effects, folded=True, digits=self.digits)
-        if len(own := settings[settings["agent"].isin(self._own)]):
-            about = "Your trials on each problem, and at how many seeds each was chosen"
-            found.add_table(about, own, folded=True, digits=self.digits)
+        found.add_table(about, effects, True, self.digits)
+        about = "Your trials on each problem, and at how many seeds each was chosen"
+        found.add_table(about, trials[trials["agent"].isin(self._own)], True, self.digits)
         return found
+
+    def _stem(self, kind: str, name: str = "") -> Path:
+        return self._tuned.folder / kind / f"{self.track}-tuning{name}"
 
 
 def _three_ways(table: pd.DataFrame, title: str) -> Figure | None:
@@ -162,13 +168,13 @@ def _effects(effects: pd.DataFrame, labels: list[str]) -> Figure | None:
     groups = [(label, own) for label in labels if len(own := effects[effects["agent"] == label])]
     if not groups:
         return None
-    height = 0.9 + 0.17 * max(len(own) for _, own in groups)
-    figure, axes = panels(len(groups), height, columns=2, sharex=True)
+    most = max(len(own) + 0.5 * (own["option"].nunique() - 1) for _, own in groups)
+    figure, axes = panels(len(groups), 0.7 + 0.17 * most, columns=2, sharex=True)
     for panel, (label, own) in zip(axes, groups, strict=True):
         rows = np.arange(len(own)) + 0.5 * own["option"].factorize()[0]  # a gap between options
         panel.barh(rows, own["effect"], color=GREY)
         panel.axvline(0, color=INK, lw=0.8)
         panel.set_yticks(rows, map(short, own["option"] + ": " + own["value"]))
-        panel.set(title=panel_title(label), ylim=(rows[-1] + 0.8, -0.8))
+        panel.set(title=panel_title(label), ylim=(most - 0.2, -0.8))
     figure.supxlabel("effect, in points", size="medium")
     return figure
