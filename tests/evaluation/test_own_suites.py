@@ -109,6 +109,7 @@ def test_a_problem_of_one_s_own_becomes_a_leaderboard_that_every_command_takes(
         'agents = { question = "planted:A" }',
         'estimators = "planted:A"',
         'options.sal = { learner = "planted:A" }',
+        'by_problem.paper-tables.sal = { agent = "planted:A" }',
         'grid = [{ control = { ability = "x", with = "planted:1", without = "sal" } }]',
         'scenario = "os:abort"',
     ],

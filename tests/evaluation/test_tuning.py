@@ -234,6 +234,22 @@ def test_a_sweep_is_one_agent_of_the_tuned_ranking(tmp_path, request):
     assert (row["trials"], row["tuned"]) == (2, pytest.approx(100))
 
 
+def test_the_command_takes_trials_under_a_limit(run, tmp_path):
+    problem = "--scenario sepsis --horizon 2 --limit drugs=1 --patients 60 --eval-patients 100"
+    assert "chosen offline" in run(
+        f"benchmark {problem} --agents dwols --seeds 1 --trials 2 --out r"
+    )
+    estimates = load_results(tmp_path / "r")[["own_estimate", "own_cost_estimate"]]
+    assert estimates.notna().sum().tolist() == [2, 2]
+    assert "| dwols |" in run("report r --ranking offline")
+    assert "Unknown ranking" in run("report r --ranking best", status=2)
+
+
+def test_a_problem_with_doses_has_the_space_for_doses():
+    design = Study(scenario=["polle", "dose"], agents="dwols", trials=2)._design
+    assert ["reach" in trials[1] for trials in design.trials.values()] == [False, True]
+
+
 def test_submitted_trials_meet_as_many_of_a_frozen_rival_s(pooled, tmp_path):
     board, folder = freeze(pooled[0], tmp_path / "pays"), tmp_path / "results"
     tasks = load_tasks(board)

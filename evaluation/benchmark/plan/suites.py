@@ -104,6 +104,7 @@ class Suite(NamedTuple):
 def _code_of(settings: Settings) -> Iterator[str]:
     """Each `module:Class` in some settings, apart from their variants."""
     yield from _code_in(settings.estimators, "estimator")
+    yield from _code_in(settings.by_problem, settings.kind)
     for grid in settings.grids:
         yield from _code_in([grid.agents, grid.options], settings.kind)
         for key, value in grid.axes.items():
