@@ -307,7 +307,7 @@ def test_there_is_no_tuning_without_settings(tmp_path):
 def test_the_stored_trials_of_core_are_today_s_design_on_every_task():
     runs = Suite.open("core-3").stored(math.inf).runs
     tasks = len(suite("core-3").cells) * 5
-    for name in ["cql", "iql", "spibb", "fqi", "q-learning", "dwols", "sal", "swl"]:
+    for name in ["dqn", "cql", "iql", "bcq", "spibb", "fqi", "q-learning", "dwols", "sal", "swl"]:
         own, trials = [run for run in runs if run.agent == name], draw_trials(name, 12)
         assert len(own) == 12 * tasks and all(run.drawn == trials[run.trial] for run in own)
         assert all(run.own_estimate is not None for run in own if run.status == "ok")
