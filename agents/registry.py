@@ -3,7 +3,7 @@
 import dataclasses
 import importlib.util
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
 from stagewise.agents.tags import Tags
@@ -64,6 +64,17 @@ def agent_class(name: Any) -> Any:
     return found
 
 
+def options_of(cls: Any) -> Mapping[str, inspect.Parameter]:
+    """The named options of an agent's class. An agent that is no class has none left to set."""
+    return inspect.signature(cls).parameters if isinstance(cls, type) else {}
+
+
+def takes(cls: Any, option: str) -> bool:
+    """Whether an agent's class takes an option, by its name or among any keywords."""
+    named = options_of(cls)
+    return option in named or any(one.kind is one.VAR_KEYWORD for one in named.values())
+
+
 def make_agent(name: Any, /, **options: Any) -> Any:
     """An agent from its name and its options.
 
@@ -88,10 +99,10 @@ def make_agent(name: Any, /, **options: Any) -> Any:
 
 def make_agent_with(name: Any, options: dict[str, Any], **context: Any) -> Any:
     """`make_agent`, adding each setting of `context` (such as a seed) that the agent takes."""
-    takes = inspect.signature(agent_class(name)).parameters
-    if "device" in takes and (context | options).get("device") == "auto":
+    named = options_of(agent_class(name))
+    if "device" in named and (context | options).get("device") == "auto":
         options = options | {"device": str(resolve_device())}  # torch knows no "auto"
-    return make_agent(name, **{key: context[key] for key in context if key in takes} | options)
+    return make_agent(name, **{key: context[key] for key in context if key in named} | options)
 
 
 def make_offline_agent(name: Any, options: dict[str, Any], **context: Any) -> Any:

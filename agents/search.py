@@ -1,6 +1,5 @@
 """An agent's search space, and the settings that are drawn from it."""
 
-import inspect
 import json
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 from torch.quasirandom import SobolEngine
 
 from stagewise.agents.base import Agent
-from stagewise.agents.registry import agent_class
+from stagewise.agents.registry import agent_class, options_of, takes
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.utilities.options import Count, converted
 
@@ -40,7 +39,7 @@ def draw_trials(
     cls = None if isinstance(agent, Mapping) else agent_class(agent)
     space = agent if cls is None else space_of(cls, doses)
     space = {name: values for name, values in _checked(space, cls).items() if name not in fixed}
-    defaults = {name: one.default for name, one in _parameters(cls).items() if name in space}
+    defaults = {name: one.default for name, one in options_of(cls).items() if name in space}
     found: list[Setting] = [{}]
     for drawn in _design(space, _POINTS * trials) if space else ():
         if len(found) == trials:
@@ -79,21 +78,16 @@ def _at(values: Any, share: float) -> Any:
     return min(max(round(value, digits), float(low)), float(high))
 
 
-def _parameters(agent: Any) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(agent).parameters if isinstance(agent, type) else {}
-
-
 def _checked(space: Any, agent: Any) -> dict[str, Any]:
     """With each list in plain JSON values, as a result folder will hold them."""
     whose = f"The search_space of {getattr(agent, '__name__', 'an agent')}"
     if not isinstance(space, Mapping):
         raise StagewiseError(f"{whose} must be a dict from options to their values, not {space!r}.")
-    found, parameters = {}, _parameters(agent)
-    is_open = agent is None or any(one.kind is one.VAR_KEYWORD for one in parameters.values())
+    found, parameters = {}, options_of(agent)
     for name, values in space.items():
         if name in SET_BY_RUN:
             raise StagewiseError(f"{whose} has {name}, which a study sets for each run.")
-        if not (is_open or name in parameters):
+        if agent is not None and not takes(agent, name):
             raise unknown("option in a search_space", name, parameters)
         is_real = name in parameters and isinstance(parameters[name].default, float)
         found[name] = _range(values, is_real) if isinstance(values, tuple) else _list(values)

@@ -76,13 +76,15 @@ def report(
         chosen = common.seed_range(
             first_seed, seeds, _count(Folder(folder).header().seeds, first_seed)
         )
-    standings = Standings(folder, chosen) if for_paper else write_folder(folder, chosen)
+    if for_paper:
+        standings = Standings(folder, chosen, ranking=chooses.get("ranking", "default"))
+    else:
+        standings = write_folder(folder, chosen)
     for note in standings.notes:
         warnings.warn(note, stacklevel=1)
     if not for_paper:
         show(standings, as_json)
         return
-    standings = standings.by(chooses.get("ranking", "default"))
     sheet = chosen_sheet(
         standings,
         _renamed(agents, standings.runs["agent"].unique()),

@@ -75,7 +75,7 @@ def show(standings: "Standings", as_json: bool) -> None:
     folder, of_agents = standings.folder, standings.criterion.entrant == "agent"
     tables = agents.tables_of(standings) if of_agents else {}
     tables.pop("choices", None)
-    tuned = [tuning.Tuning(standings, track) for track in tuning.tracks(standings)]
+    tuned = tuning.of(standings)
     if as_json:
         found = {name: table.to_dict("records") for name, table in tables.items()}
         found |= {"tuning": {one.track: one.table.to_dict("records") for one in tuned}}

@@ -16,7 +16,7 @@ from stagewise.agents.classic.shrinkage import (
     some_end_before,
 )
 from stagewise.agents.dosing.quadratic import backward_quadratic
-from stagewise.agents.dosing.reach import Reaching
+from stagewise.agents.dosing.reach import SEARCHED_REACHES, Reaching
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
@@ -96,7 +96,7 @@ class DWOLS(Reaching):
     }
     dose_search_space = {
         "ridge": search_space["ridge"],
-        "reach": ["auto", "auto", 1.0, 3.0, "unlimited"],
+        "reach": SEARCHED_REACHES,
     }
 
     def _idle(self, data: Dataset) -> dict[str, str]:

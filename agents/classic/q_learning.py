@@ -16,7 +16,7 @@ from stagewise.agents.classic.shrinkage import (
     some_end_before,
 )
 from stagewise.agents.dosing.quadratic import backward_quadratic
-from stagewise.agents.dosing.reach import Reaching
+from stagewise.agents.dosing.reach import SEARCHED_REACHES, Reaching
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.critic import PREFIX
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
@@ -102,7 +102,7 @@ class QLearning(UsesRegressor, Reaching):
     }
     dose_search_space = {
         "regressor_ridge": search_space["regressor_ridge"],
-        "reach": ["auto", "auto", 1.0, 3.0, "unlimited"],
+        "reach": SEARCHED_REACHES,
         "pseudo_outcome": search_space["pseudo_outcome"],
     }
 

@@ -24,6 +24,7 @@ _REACHES = (0.1, 0.25, 0.5, 1.0, 2.0, REACH)  # that are tried, in the log's spr
 # folds' errors agree, and noise spreads a gain by up to sqrt(2) of them.
 _CAUTION = 1.5
 _FOLDS, _FEWEST = 3, 15  # with fewer patients than that, no move can be judged
+SEARCHED_REACHES = ["auto", "auto", 1.0, 3.0, "unlimited"]
 Reach = Literal["auto", "unlimited"] | float
 _Stated = Annotated[float, Between(0, REACH, f"auto, unlimited, or a number from 0 to {REACH:g}")]
 

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from stagewise.agents.base import Agent
-from stagewise.agents.dosing.reach import Reaching
+from stagewise.agents.dosing.reach import SEARCHED_REACHES, Reaching
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.trees import decision_states, imitate
 from stagewise.agents.history import past_matters
@@ -94,7 +94,7 @@ class FQI(Reaching):
         "pseudo_outcome": ["auto", "auto", "fitted", "regret"],
         "trees": [30, 60],
     }
-    dose_search_space = search_space | {"reach": ["auto", "auto", 1.0, 3.0, "unlimited"]}
+    dose_search_space = search_space | {"reach": SEARCHED_REACHES}
 
     def _pools_stages(self) -> bool:
         return True

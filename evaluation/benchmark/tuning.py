@@ -1,9 +1,8 @@
 """`tune`: from a study's trials to a study of the best of them."""
 
-import inspect
 from typing import Any
 
-from stagewise.agents.registry import agent_class
+from stagewise.agents.registry import agent_class, options_of
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.files import PathLike
 from stagewise.evaluation.benchmark.plan.design import Design
@@ -69,7 +68,7 @@ def _best_runs(design: Design, folder: PathLike) -> Any:
 
 def _changes(agent: Any, options: Table) -> Table:
     """Those that are not the agent's defaults."""
-    known = inspect.signature(agent_class(agent)).parameters
+    known = options_of(agent_class(agent))
     return {k: value for k, value in options.items() if k not in known or value != known[k].default}
 
 

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 from typing import Any
 
-from stagewise.agents.registry import agent_class
+from stagewise.agents.registry import agent_class, takes
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.evaluation.benchmark.plan.labels import labelled, labelled_estimators
 from stagewise.evaluation.benchmark.plan.plain import listed, plain
-from stagewise.evaluation.benchmark.plan.sweeps import takes
 from stagewise.evaluation.benchmark.records.cell import Table
 from stagewise.evaluation.benchmark.records.names import PROBLEM_REFERENCES, REFERENCES
 from stagewise.evaluation.benchmark.records.study import BY_LABEL, STUDY_KEYS, Settings, by_label

@@ -6,6 +6,7 @@ import json
 import re
 from typing import Any
 
+from stagewise.agents.registry import options_of
 from stagewise.core.errors import StagewiseError
 
 _SINGLE = (bool, int, float, str)
@@ -22,7 +23,7 @@ def settings_of(label: str, agent: Any, options: dict[str, Any]) -> dict[str, di
     So `hidden = [64, 64]` stays whole for an agent that wants a list. The table `sweep` is always
     swept.
     """
-    parameters = inspect.signature(agent).parameters
+    parameters = options_of(agent)
     swept = {
         name: values
         for name, values in options.items()
@@ -46,12 +47,6 @@ def settings_of(label: str, agent: Any, options: dict[str, Any]) -> dict[str, di
 def in_words(setting: dict[str, Any]) -> str:
     """Some options, as a label has them."""
     return ", ".join(f"{name}={spelled(value)}" for name, value in setting.items())
-
-
-def takes(agent: Any, option: str) -> bool:
-    """Whether an agent's class has an option."""
-    parameters = inspect.signature(agent).parameters if isinstance(agent, type) else {}
-    return option in parameters or any(p.kind is p.VAR_KEYWORD for p in parameters.values())
 
 
 def _is_single(parameter: inspect.Parameter) -> bool:

@@ -7,7 +7,7 @@ import pandas as pd
 
 from stagewise.evaluation.benchmark.plan.sweeps import spelled
 from stagewise.evaluation.benchmark.rank.pool import SEARCH, Pool
-from stagewise.evaluation.benchmark.rank.ranking import Ranking
+from stagewise.evaluation.benchmark.rank.ranking import Ranking, by_seed
 from stagewise.evaluation.benchmark.records.names import Choice
 
 COLUMNS: dict[Choice, str] = {"default": "default", "tuned": "tuned", "offline": "chosen_offline"}
@@ -41,7 +41,8 @@ def by_budget(pool: Pool, track: str, ranking: Ranking) -> pd.DataFrame:
             runs = pool.chosen(choice, trials)
             runs = runs[(runs["track"] == track) & runs["agent"].isin(agents)]
             merits = runs.pivot(index=tasks.names, columns="agent", values="merit").reindex(tasks)
-            aggregates = merits.groupby(level="problem").mean().mean().where(merits.notna().all())
+            aggregates = pd.Series(by_seed(merits).mean(axis=1), merits.columns)
+            aggregates = aggregates.where(merits.notna().all())
             means[COLUMNS[choice]] = ranking.criterion.sign * aggregates
         rows.append(pd.DataFrame(means).reset_index().assign(trials=trials))
     table = pd.concat(rows, ignore_index=True)

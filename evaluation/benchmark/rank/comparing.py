@@ -58,7 +58,7 @@ def rank_agents(
     """
     from stagewise.evaluation.benchmark.rank.standings import Standings  # it is slow to import
 
-    standings = Standings(folder, seeds).by(ranking)
+    standings = Standings(folder, seeds, ranking=ranking)
     ranked = standings.rankings[standings.track(track)]
     for note in standings.notes:
         warnings.warn(note, stacklevel=2)
@@ -89,7 +89,7 @@ def compare_agents(
     from stagewise.evaluation.benchmark.rank.ranking import NOT_RUN
     from stagewise.evaluation.benchmark.rank.standings import Standings
 
-    standings = Standings(folder).by(ranking)
+    standings = Standings(folder, ranking=ranking)
     ranked = standings.rankings[standings.track(track, of=(agent, against))]
     for label in (agent, against):
         if label not in ranked.entrants:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from stagewise.evaluation.benchmark.plan.criteria import Criterion
-from stagewise.evaluation.benchmark.rank.ranking import figures_of
+from stagewise.evaluation.benchmark.rank.ranking import as_counted, figures_of
 from stagewise.evaluation.benchmark.records.header import Entry
 from stagewise.evaluation.benchmark.records.names import Choice
 
@@ -32,12 +32,15 @@ class Pool:
         taken = set(runs["agent"])  # a sweep's agent may also stand there with its default
         sweeps = {label: name + SWEPT * (name in taken) for label, name in sweeps.items()}
         places = runs["agent"].map({label: place for place, label in enumerate(sweeps)})
-        merits = figures_of(runs, criterion).where(runs["status"] == "ok", criterion.on_failure)
+        has_failed = runs["status"] != "ok"
+        merits = as_counted(
+            figures_of(runs, criterion), has_failed, criterion.on_failure, criterion
+        )
         runs = runs.assign(
             label=runs["agent"],
             agent=runs["agent"].map(lambda label: sweeps.get(label, label)),
             number=places.fillna(runs.get("trial", 0)),
-            merit=criterion.sign * merits.clip(*criterion.bounds),
+            merit=criterion.sign * merits,
         )
         runs["number"] = runs.groupby("agent")["number"].rank(method="dense").astype(int) - 1
         runs = runs[runs.groupby(_RUN)["number"].transform("min") == 0]

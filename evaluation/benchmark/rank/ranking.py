@@ -92,6 +92,11 @@ def figures_of(runs: pd.DataFrame, metric: Metric) -> pd.Series:
     return pd.Series(found, runs.index, float).where(runs["status"] == "ok")
 
 
+def as_counted(figures: Any, has_failed: Any, instead: Any, metric: Metric) -> Any:
+    """Runs' figures as an aggregate counts them: within bounds, and `instead` for a failure."""
+    return figures.mask(has_failed, instead, axis=0).clip(*metric.bounds)
+
+
 def is_reachable(runs: pd.DataFrame, briefs: Mapping[str, Brief]) -> pd.Series:
     """Which runs are of their problem's reachable reference."""
     return runs["agent"] == runs["problem"].map({k: v.reachable for k, v in briefs.items()})
@@ -124,7 +129,7 @@ def rank(runs: pd.DataFrame, criterion: Criterion, briefs: Mapping[str, Brief]) 
         instead = metric.on_failure
         if isinstance(instead, str):
             instead = by_task(ranked[instead]).mean(axis=1)
-        filled = own.where(own.notna(), instead, axis=0).clip(*metric.bounds)
+        filled = as_counted(own, own.isna(), instead, metric)
         counted[metric.column] = filled.where(status != NOT_RUN)
     counted[criterion.column].loc[(status == NO_SCORE).any(axis=1)] = np.nan
 

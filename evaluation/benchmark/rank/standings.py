@@ -34,7 +34,7 @@ from stagewise.evaluation.estimators.interface import is_built_in
 
 
 class Standings:
-    """A folder's runs at some seeds. By default those are its `usual_seeds`.
+    """A folder's runs at some seeds, by default its `usual_seeds`, in one of the three rankings.
 
     Attributes:
         folder, header: where they are, and its study.json.
@@ -51,7 +51,11 @@ class Standings:
     """
 
     def __init__(
-        self, folder: PathLike, seeds: Iterable[int] | None = None, contents: Contents | None = None
+        self,
+        folder: PathLike,
+        seeds: Iterable[int] | None = None,
+        contents: Contents | None = None,
+        ranking: Choice = "default",
     ) -> None:
         self.folder, self._contents = Path(folder), contents or Folder(folder).read()
         self.header = header = self._contents.header
@@ -73,7 +77,9 @@ class Standings:
         is_control = runs["agent"].isin(CONTROLS)
         self.controls = runs[is_control]
         self.all_runs = self.runs = runs = runs if is_control.all() else runs[~is_control]
-        if "trial" in runs:
+        if check("ranking", ranking, Choice) != "default":
+            self.runs = self._chosen(ranking)
+        elif "trial" in runs:
             self.runs = runs[runs["trial"] == runs.groupby("agent")["trial"].transform("min")]
 
     @functools.cached_property
@@ -83,22 +89,13 @@ class Standings:
             return None
         return Pool(self.all_runs, self.header.agents, self.criterion)
 
-    def by(self, ranking: Choice) -> "Standings":
-        """With each run's setting chosen in one of the three ways."""
-        if check("ranking", ranking, Choice) == "default":
-            return self
+    def _chosen(self, ranking: Choice) -> pd.DataFrame:
         if self.pool is None or self.pool.budget == 1:
             raise StagewiseError(
                 f"{self.folder} has one setting of each agent, so it has no {ranking} ranking. Run "
                 "its study with --trials 12 (trials=12)."
             )
-        other, runs = object.__new__(Standings), self.pool.chosen(ranking)
-        uncached = {
-            name: value for name, value in vars(self).items() if name not in vars(Standings)
-        }
-        own = list(runs.loc[runs["label"].isin(self.own), "agent"].unique())
-        vars(other).update(uncached, pool=self.pool, runs=runs, own=own)
-        return other
+        return self.pool.chosen(ranking)
 
     def _comparable(self, results: pd.DataFrame) -> pd.DataFrame:
         order = {name: number for number, name in enumerate(self.problems.values())}
@@ -133,13 +130,16 @@ class Standings:
     @functools.cached_property
     def own(self) -> list[str]:
         """The researcher's entrants: those run here beside stored ones, or else of their code."""
-        here = self.runs.loc[~self.runs["stored"] & ~self.runs["reference"], "agent"].unique()
-        if self.runs["stored"].any():
-            return list(here)
-        entries = {label: self.header.agents[label] for label in here}
-        return [
-            k for k, entry in entries.items() if entry.submitted or not is_built_in(entry.agent)
-        ]
+        return self.own_among(self.runs)
+
+    def own_among(self, runs: pd.DataFrame) -> list[str]:
+        """The same for some runs of the pool, in which a sweep is one entrant."""
+        here = runs[~runs["stored"] & ~runs["reference"]]
+        if not runs["stored"].any():
+            entries = self.header.agents.items()
+            theirs = [k for k, entry in entries if entry.submitted or not is_built_in(entry.agent)]
+            here = here[here.get("label", here["agent"]).isin(theirs)]
+        return list(here["agent"].unique())
 
     def track(self, name: str | None = None, of: Iterable[str] = ()) -> str:
         """The track of that name. Without one, the only one that has the entrants `of`.

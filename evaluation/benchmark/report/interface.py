@@ -82,7 +82,7 @@ def export_results(
     layout = Layout(
         transpose=transpose, error=error, digits=digits, width=width, figure=figure, math=math
     )
-    standings = Standings(folder, seeds).by(ranking)
+    standings = Standings(folder, seeds, ranking=ranking)
     export(chosen_sheet(standings, agents, problems, track), Path(out), layout, standings.notes)
     for note in standings.notes:
         warnings.warn(note, stacklevel=2)

@@ -49,7 +49,7 @@ def _sections(standings: Standings, stale: Sequence[str]) -> list[Section]:
     ranked = [track for track in shown if standings.is_ranked or track.endswith(THEN_ONLINE)]
     contested = [track for track in shown if standings.own and opening.contenders(standings, track)]
     tracks, details = _DETAILS[standings.criterion.entrant](standings, shown, look)
-    tuned = [tuning.Tuning(standings, track) for track in tuning.tracks(standings)]
+    tuned = tuning.of(standings)
     results = [  # from the most to the least pointed
         [one.result() for one in tuned],
         [opening.section(track, standings, look) for track in contested],

@@ -1,5 +1,6 @@
 """The part of a report on trials and sweeps: three rankings from one pool of runs."""
 
+import functools
 from pathlib import Path
 
 import numpy as np
@@ -33,18 +34,20 @@ _MOST_LINES, _MOST_PANELS = 12, 6  # agents in the plot of budgets, and in that 
 _MOST_NAMED = 5
 
 
-def tracks(standings: Standings) -> list[str]:
-    """Those on which some agent has several settings."""
-    pool = standings.pool
-    return [track for track in standings.rankings if budgets.searched(pool, track)] if pool else []
+@functools.lru_cache(maxsize=1)  # the page and the terminal show the same
+def of(standings: Standings) -> list["Tuning"]:
+    """One for each track on which some agent has several settings."""
+    if not (pool := standings.pool):
+        return []
+    return [Tuning(standings, one) for one in standings.rankings if budgets.searched(pool, one)]
 
 
 class Tuning:
-    """One such track. Its `table` has the rankings side by side."""
+    """The trials of one track. Its `table` has the rankings side by side."""
 
     def __init__(self, standings: Standings, track: str) -> None:
         assert standings.pool
-        self.track, self._pool, self._tuned = track, standings.pool, standings.by("tuned")
+        self.track, self._pool, self._folder = track, standings.pool, standings.folder
         self._rankings = {
             choice: standings.ranked(track, self._pool.chosen(choice)) for choice in budgets.COLUMNS
         }
@@ -52,7 +55,8 @@ class Tuning:
         self.digits = dict.fromkeys([*_NAMES, "mean", "effect"], standings.criterion.digits)
         self.digits |= {f"{name}_rank": 0 for name in _NAMES}
         self._title = standings.criterion.title
-        self._own = [label for label in self.table["agent"] if label in self._tuned.own]
+        own = standings.own_among(self._pool.runs)
+        self._own = [label for label in self.table["agent"] if label in own]
 
     @property
     def points(self) -> list[str]:
@@ -129,7 +133,7 @@ class Tuning:
         return found
 
     def _stem(self, kind: str, name: str = "") -> Path:
-        return self._tuned.folder / kind / f"{self.track}-tuning{name}"
+        return self._folder / kind / f"{self.track}-tuning{name}"
 
 
 def _three_ways(table: pd.DataFrame, title: str) -> Figure | None:

@@ -40,7 +40,8 @@ def warm_up(plan: RunPlan) -> None:
         for cell in (plan.cell, plan.cell.scored):
             if (simulator := simulator_of(cell, plan.seed).continuous).limit:
                 simulator.oracles  # noqa: B018
-    if isinstance(plan, AgentPlan) and plan.is_candidate and not own_names(plan.cell):
+    is_appraised = isinstance(plan, AgentPlan) and plan.is_candidate
+    if is_appraised and plan.cell.feedback != "online" and not own_names(plan.cell):
         appraiser_of(plan.cell, plan.seed)
 
 

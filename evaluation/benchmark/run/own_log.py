@@ -19,8 +19,9 @@ def own_estimates(learned: Any, plan: AgentPlan) -> Table:
     try:
         with borrowed_global_rng(derive_seed(plan.seed, "own log")):
             appraiser, policy = appraiser_of(plan.cell, plan.seed), as_policy(learned)
-            cost = {"own_cost_estimate": appraiser.cost(policy)} if plan.cell.limit else {}
-            return {"own_estimate": appraiser.value(policy)} | cost
+            found = {"own_estimate": appraiser.value(policy)}
+            cost = appraiser.cost(policy)
+            return found if cost is None else found | {"own_cost_estimate": cost}
     except Exception as error:
         warnings.warn(f"Its own log could not value the policy: {error}", stacklevel=1)
         return {"own_estimate": None}
