@@ -1,7 +1,6 @@
 """How well `auto` chooses: python benchmarks/auto_choices.py [--seeds 10] [PROBLEM ...].
 
-Every candidate is also fitted alone and rolled out, so the truly best one is known. It prints the
-table of docs/auto.md.
+Every candidate is also fitted alone and rolled out, so the truly best one is known.
 """
 
 import argparse

@@ -11,7 +11,7 @@ from stagewise.agents.auto.dose_race import dose_race
 from stagewise.agents.auto.evidence import findings
 from stagewise.agents.auto.limits import as_learner, quietly, within_limit
 from stagewise.agents.auto.policy import EnsemblePolicy, typical_margins
-from stagewise.agents.auto.race import chances_of_best, race
+from stagewise.agents.auto.race import race
 from stagewise.agents.base import Agent
 from stagewise.agents.bootstrapping.option import Bootstrapping
 from stagewise.agents.bootstrapping.spibb import SPIBB
@@ -34,8 +34,8 @@ class Auto(Bootstrapping):
     """Try unlike learners on held-out patients, and let the likeliest best ones vote.
 
     Each candidate's value is estimated stage by stage, without multiplying importance weights. Its
-    weight is the chance that it is the best, given those estimates and their joint errors. The
-    candidates with some weight are refitted on everyone. `policy.info["candidates"]` has the
+    weight is the chance that it is the best, given a prior, those estimates and their joint errors.
+    The candidates with some weight are refitted on everyone. `policy.info["candidates"]` has the
     evidence, and `policy.info["reason"]` a summary. If the log has a limit, the best learner is
     given a price on the cost. See docs/auto.md.
 
@@ -58,7 +58,7 @@ class Auto(Bootstrapping):
         weights = {next(iter(agents)): 1.0}
         with quietly():
             if (fold := self._folds(data)) is not None:
-                weights = chances_of_best(race(training, data, agents, report, fold), self.seed)
+                weights = race(training, data, agents, report, fold, self.seed)
         training.info |= findings(report, weights, float(training.raw_outcome.mean()))
         if data.limit is None:
             with quietly():

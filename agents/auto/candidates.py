@@ -10,7 +10,7 @@ from stagewise.agents.classic.dwols import DWOLS
 from stagewise.agents.classic.q_learning import QLearning
 from stagewise.agents.counterfactual.agent import Counterfactual
 from stagewise.agents.dosing.training import DoseTraining
-from stagewise.agents.history import hides_state, past_matters
+from stagewise.agents.history import past_matters
 from stagewise.agents.joint.agent import Joint
 from stagewise.agents.latent.agent import Belief
 from stagewise.agents.matching.sal import SAL
@@ -21,6 +21,8 @@ from stagewise.agents.trees.policy_tree import PolicyTree
 from stagewise.core.masks import pick, uniform_over
 
 IMITATION, COUNTERFACTUAL = "the log's policy", "counterfactual"
+FAVOURITES = ("joint", "belief")  # each is the best learner more often than any other
+FALLBACKS = (IMITATION, "tabular")  # which stay near the log
 _MOST_RULES = 100  # stages times arms, beyond which a flexible fit for each stage costs too much
 _MOST_SCORED = 400  # the same for pooled trees, which score every arm in every round
 _SHORT = 3  # stages, up to which pooled trees can carry back a total that their state lacks
@@ -46,8 +48,8 @@ def candidates(training: Training, shared: dict[str, Any]) -> tuple[dict[str, Ag
     }
     pooled: dict[str, Agent] = {"fqi": FQI(**shared), "tabular": Tabular(**shared)}
     left_out: dict[str, str] = {}
-    if not hides_state(training):
-        left_out["belief"] = "the log shows no sign of a hidden state"
+    if stages == 1:
+        left_out["shared sal"] = "there is only one stage"
     if stages * data.arms > _MOST_RULES and not long_memory:
         left_out |= dict.fromkeys(by_stage, "too many stages and arms to fit each apart")
     if long_memory and stages > _SHORT:
@@ -58,9 +60,12 @@ def candidates(training: Training, shared: dict[str, Any]) -> tuple[dict[str, Ag
         left_out.setdefault("q-learning", "too few patients for the whole history")
     if _is_uniform(training):
         left_out[IMITATION] = "the log is randomised"
-    offered = (
-        by_stage | pooled | {"belief": Belief(support=0, **shared), IMITATION: Imitation(**shared)}
-    )
+    always: dict[str, Agent] = {
+        "belief": Belief(support=0, **shared),
+        "shared sal": SAL(shared=True, **shared),
+        IMITATION: Imitation(**shared),
+    }
+    offered = by_stage | pooled | always
     report = {name: {"left out": left_out[name]} if name in left_out else {} for name in offered}
     return {name: agent for name, agent in offered.items() if name not in left_out}, report
 

@@ -1,8 +1,10 @@
 import numpy as np
 import pytest
 import torch
+from scipy.stats import norm
 
 from stagewise.agents import Auto, Joint, load_policy
+from stagewise.agents.auto.weighing import chances_of_best
 from stagewise.envs import Simulator
 from stagewise.evaluation import evaluate
 from stagewise.offline_data import Dataset, collect
@@ -27,6 +29,28 @@ def test_where_the_log_hardly_explores_auto_falls_back_on_its_policy():
     outcome = 3 * np.cos(3 * x[:, 0, 0]) - strays[:, 0] + rng.normal(size=500)
     data = Dataset(x, usual ^ strays, outcome, propensities=np.where(strays, 0.01, 0.99))
     assert (Auto().fit(data).recommend(data).numpy() == usual).mean() > 0.95
+
+
+def chances(patients, propensities="logged", **values):
+    """With a stake of 1, and errors of sd 1 that are centred, so each estimate is its value."""
+    errors = np.random.default_rng(0).normal(size=(len(values), patients))
+    errors -= errors.mean(axis=1, keepdims=True)
+    terms = dict(zip(values, errors + np.array([*values.values()])[:, None], strict=True))
+    return chances_of_best(terms, 1.0, propensities, 0)
+
+
+def test_the_prior_decides_a_noisy_race_and_the_estimates_a_quiet_one():
+    assert chances(10, belief=0, fqi=0.5)["belief"] > 0.6
+    assert chances(10_000, belief=0, fqi=0.5)["fqi"] > 0.95
+
+
+def test_a_chance_is_that_of_the_normal_model_and_is_less_sure_without_logged_propensities():
+    for propensities, bias in (("logged", 0.1), ("estimated", 0.2)):
+        prior, error = 2 * 0.15**2, 2 * (1 / 400 + bias**2)  # variances of the difference
+        trust = prior / (prior + error)
+        expected = norm.cdf((0.2 + trust * (-0.3 - 0.2)) / np.sqrt(trust * error))
+        found = chances(400, propensities, joint=0, sal=0.3)["joint"]
+        assert found == pytest.approx(expected, abs=0.03)
 
 
 def doses(patients, seed):
