@@ -107,11 +107,11 @@ TABLES = {
         agents_across=True,
     ),
     "epicare": Table(
-        *("epicare", 8, "patients", "belief auto cql dqn iql q-learning dwols filter"),
+        *("epicare", 8, "patients", "belief cql dqn iql q-learning dwols filter"),
         *("score", "stage", True),
     ),
     "epicare-returns": Table(
-        *("epicare", 8, "patients", "belief auto cql dqn iql q-learning dwols filter"),
+        *("epicare", 8, "patients", "belief cql dqn iql q-learning dwols filter"),
         *("value", "stage", True),
         scale=100 / 64,
     ),
@@ -256,6 +256,7 @@ def printed_by(script: str, *arguments: str) -> str:
 # By the start of their marks and their script, measurements that come in parts.
 _PARTS = {
     ("trust", "intervals"): "conclusions outcomes estimates reports",
+    ("twins", "twins"): "resemblance rankings",
     ("speed", "speed"): "environments training rollouts threads memory gpu fits joint auto tables "
     "command diagnoses",
 }
@@ -268,7 +269,7 @@ OTHERS = {
         "group scored_on",
         {"floor_score": 0, "value": 1, "home_value": 1, "in range": 1, "below 70": 1, "ended": 3},
     ),
-    "auto-choices": lambda: printed_by("auto_choices"),
+    "regular-grids": lambda: printed_by("regular_grids"),
     "narrow-logs": lambda: printed_by("narrow_logs"),
     "libraries": lambda: printed_by("libraries"),
     "patient-weights": lambda: printed_by("patient_weights"),

@@ -16,14 +16,14 @@ def simulator_of(
     """The instance that the options name. Whatever they leave open is as in `origin`."""
     from stagewise.core.utilities.files import reading
     from stagewise.envs.adapters.arguments import foreign_code, make_simulator
-    from stagewise.envs.contract.outside import is_outside
+    from stagewise.envs.problems import PRESETS
 
     seed = origin.get("instance_seed", 0) if instance_seed is None else instance_seed
     code, stored = foreign_code(origin), origin.get("scenario", "paper-tables")
     if code and not preset:  # a file must not choose code to run
         raise typer.BadParameter(f"the policy is for code of your own. Give --scenario {code}.")
     family = stored.get("family") if isinstance(stored, dict) else None
-    if preset and not (is_outside(preset) and preset == family):  # then the stored settings hold
+    if preset and (preset in PRESETS or preset != family):  # then the stored settings hold
         return make_simulator(preset, seed, changes)
     if not preset:
         with reading("The policy's record of its log", "scenario"):

@@ -161,7 +161,29 @@ class ClippedNormal(DoseDistribution):
         return _only_on(self.doses, dose, logs)
 
 
-_OURS = (UniformDoses, TruncatedNormal, SquashedNormal, ClippedNormal)
+@dataclass(frozen=True)
+class OneMoreDose(DoseDistribution):
+    """That of some `doses`, and of an independent `last` one."""
+
+    doses: DoseDistribution
+    last: DoseDistribution
+
+    def quantile(self, chance: Tensor) -> Tensor:
+        parts = (self.doses.quantile(chance[:, :-1]), self.last.quantile(chance[:, -1:]))
+        return torch.cat(parts, dim=1)
+
+    def cdf(self, dose: Tensor) -> Tensor:
+        return torch.cat([self.doses.cdf(dose[:, :-1]), self.last.cdf(dose[:, -1:])], dim=1)
+
+    def log_density(self, dose: Tensor) -> Tensor:
+        return self.doses.log_density(dose[:, :-1]) + self.last.log_density(dose[:, -1:])
+
+
+def _is_ours(choice: Any) -> bool:
+    """Whether its density is known to be right."""
+    if type(choice) is OneMoreDose:
+        return _is_ours(choice.doses) and _is_ours(choice.last)
+    return type(choice) in (UniformDoses, TruncatedNormal, SquashedNormal, ClippedNormal)
 
 
 class TorchDistribution(DoseDistribution):
@@ -211,7 +233,7 @@ def density_on(doses: Doses, choice: Any, given: Tensor, among: Tensor) -> Tenso
     least, most = (choice.quantile(torch.full_like(given, end).float()) for end in _ENDS)
     inside = (doses.clip(least) == least) & (doses.clip(most) == most)
     has_one = (inside & (least < most)).all(dim=1) & choice.within_range
-    if type(choice) in _OURS:
+    if _is_ours(choice):
         has_one &= ~(choice.log_density(least) + choice.log_density(most)).isnan()
         return choice.log_density(given).double().exp().where(has_one, math.nan)
     require_density(choice, given, has_one & among)
@@ -225,7 +247,7 @@ def require_density(choice: Any, like: Tensor, among: Tensor | None) -> None:
 
     The integral is taken over the chance u, where the dose is `quantile(u)`. `like` is `[n, d]`.
     """
-    if isinstance(choice, Tensor) or type(choice) in _OURS:
+    if isinstance(choice, Tensor) or _is_ours(choice):
         return
 
     def dose_at(chance: float) -> Tensor:

@@ -11,6 +11,7 @@ from stagewise.envs.records import Censoring, Outcome, State, Step, TrueState
 from stagewise.envs.references import RandomPolicy
 from stagewise.envs.scenario import Scenario, presets
 from stagewise.envs.simulator import Simulator
+from stagewise.envs.twins.dynamics import Twin
 
 __all__ = [
     "Censoring",
@@ -28,6 +29,7 @@ __all__ = [
     "Step",
     "TabularDynamics",
     "TrueState",
+    "Twin",
     "check_dynamics",
     "presets",
 ]

@@ -19,7 +19,7 @@ from stagewise.core.policy import Policy, check_shape, guarded
 from stagewise.core.seeding import Noise
 from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.options import Between, check
-from stagewise.envs.dynamics import Dynamics, overrides
+from stagewise.envs.dynamics import Derived, Dynamics, overrides
 from stagewise.envs.records import Outcome
 
 LevelCount = Annotated[int, Between(2, math.inf, "a whole number, 2 or more")]
@@ -97,7 +97,7 @@ class Levels:
         return replace(self, table=self.table.to(device))
 
 
-class Discretized(Dynamics):
+class Discretized(Derived):
     """`continuous`, with `count` even levels of each dose as its arms.
 
     Policies are still scored against the oracle and the random policy of `continuous`, so that
@@ -107,7 +107,8 @@ class Discretized(Dynamics):
     def __init__(self, continuous: Dynamics, count: int) -> None:
         if not isinstance(continuous.doses, Doses):
             raise StagewiseError(f"doses={count} is for a dosing problem, and this one has arms.")
-        self.continuous, self.levels = continuous, Levels.of(continuous.doses, count)
+        self.inner = self.continuous = continuous
+        self.levels = Levels.of(continuous.doses, count)
         self.arms, names = len(self.levels.table), continuous.doses.names
         self.treatment_names = [
             ", ".join(f"{name} {level:.4g}" for name, level in zip(names, row, strict=True))

@@ -245,6 +245,17 @@ class Dynamics:
         return clone
 
 
+class Derived(Dynamics):
+    """Dynamics that our own code makes of `inner` ones. They are trusted as far as those are."""
+
+    inner: Dynamics
+
+
+def innermost(dynamics: Dynamics) -> Dynamics:
+    """Those that all the others were derived from."""
+    return innermost(dynamics.inner) if isinstance(dynamics, Derived) else dynamics
+
+
 def overrides(dynamics: Dynamics, hook: str, base: type[Dynamics] = Dynamics) -> bool:
     """Whether `dynamics` has a method of its own in place of that of `base`."""
     return getattr(getattr(dynamics, hook), "__func__", None) is not getattr(base, hook)

@@ -8,20 +8,18 @@ import torch
 from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 
-from stagewise.core.costs import as_limit
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.kernels.tracing import is_tracing
-from stagewise.core.masks import as_given, only_allowed
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import UNIFORM_STEPS, Noise
 from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import Count, NonNegative, check
 from stagewise.core.utilities.rows import multipliers, row_keys
-from stagewise.envs.dynamics import Declaration, Dynamics, overrides, regrets
-from stagewise.envs.finite_mdp import FiniteMDP, check_distributions, numbers
-from stagewise.envs.limited.programme import Programme, programme_of
+from stagewise.envs.dynamics import Declaration, overrides
+from stagewise.envs.finite_mdp import FiniteMDP, numbers
 from stagewise.envs.records import Outcome, TrueState
+from stagewise.envs.solved import Solved
 
 # A guide table holds the first entry for each 1/256 of a row, which is mostly the right one.
 _GUIDE_BITS = 16
@@ -29,7 +27,7 @@ _GUIDE_BITS = 16
 _STEPPING = ("initial", "advance", "allowed_treatments")
 
 
-class TabularDynamics(Dynamics):
+class TabularDynamics(Solved):
     """A problem with S states and A treatments, whose Q* is exact.
 
     Args:
@@ -49,8 +47,6 @@ class TabularDynamics(Dynamics):
         measures: by name, `[S]` numbers that are counted on entering a state, such as a death, or
             `[S, A]` numbers that are counted on giving a treatment, such as its drugs.
     """
-
-    exact = True
 
     def __init__(
         self,
@@ -114,43 +110,18 @@ class TabularDynamics(Dynamics):
         """Whether, besides, the covariates alone tell the state."""
         return self._follows_tables() and not overrides(self, "locate", TabularDynamics)
 
-    def value(self, policy: ArrayLike | None = None, *, limit: Any = None) -> float:
-        """The exact value of a policy, by dynamic programming.
+    @property
+    def _stages(self) -> int:
+        return self.horizon
 
-        Args:
-            policy: `[S, A]` or `[T, S, A]` probabilities. By default it is the optimal policy.
-            limit: in place of a policy, the limit under which to take the optimal one.
-        """
-        tables = self._tables
-        if limit := as_limit(limit):
-            if policy is not None:
-                raise StagewiseError("Give a policy or a limit, not both.")
-            return self._programme(limit.measure).solve(limit).value
-        if policy is None:
-            return float(tables.start @ tables.best(tables.solve(self.horizon)[0]))
-        chances, shape = numbers("policy", policy), (self.horizon, *tables.allowed.shape)
-        chances = numbers("policy", chances, shape[1:] if chances.ndim < 3 else shape)
-        chances = np.broadcast_to(self._given("policy", chances), shape)
-        return float(tables.start @ (chances[0] * tables.solve(self.horizon, chances)[0]).sum(1))
-
-    def frontier(self, measure: str, points: int = 25) -> list[tuple[float, float]]:
-        """Pairs of a cost and the exact best value at that cost, from the least cost upward.
-
-        It ends at the best value of all. Mixing two neighbours attains the line between them.
-
-        Args:
-            measure: the measure whose expected sum is the cost.
-            points: the most pairs. With fewer than that, they are all the frontier's corners.
-        """
-        return self._programme(measure).frontier(check("points", points, Count))
-
-    def _programme(self, measure: str) -> Programme:
+    def _costs(self, measure: str) -> tuple[Array, float]:
         if measure not in self._measures:
             raise unknown("measure", measure, self._measures)
         costs = self._measures[measure].cpu().double().numpy()
-        if costs.ndim == 1:
-            costs = self._tables.moves @ costs
-        return programme_of(self._tables, costs.tobytes(), self.horizon)
+        return self._tables.moves @ costs if costs.ndim == 1 else costs, 0.0
+
+    def _looked_up(self, table: Tensor, state: Observation) -> Tensor:
+        return table[state.stage].index_select(0, self.locate(state))
 
     def locate(self, state: Observation) -> Tensor:
         """`[n]` the number of each patient's state.
@@ -188,12 +159,6 @@ class TabularDynamics(Dynamics):
     def allowed_treatments(self, state: Observation) -> Tensor | None:
         return None if self._allowed is None else self._allowed.index_select(0, self.locate(state))
 
-    def rule(self, state: Observation) -> Tensor:
-        return self._best[state.stage].index_select(0, self.locate(state))
-
-    def q_star(self, state: Observation) -> Tensor:
-        return self._q[state.stage].index_select(0, self.locate(state))
-
     def source_behavior(self, state: Observation) -> Tensor:
         if self._behavior is None:
             raise StagewiseError("These tables have no behavior table. Choose another behavior.")
@@ -224,11 +189,8 @@ class TabularDynamics(Dynamics):
             outcome.reward = outcome.reward + error
         return outcome
 
-    def exact_regrets(self, state: Observation) -> Tensor:
-        return self._regret_table[state.stage].index_select(0, self.locate(state))
-
     def random_advantages(self, state: Observation) -> Tensor:
-        return self._advantage_table[state.stage].index_select(0, self.locate(state))
+        return self._looked_up(self._advantage_table, state)
 
     def _search(self, draw: Tensor) -> Tensor:
         """The entry that each draw falls on."""
@@ -245,10 +207,7 @@ class TabularDynamics(Dynamics):
     def _solve(self) -> None:
         check_sizes(horizon=check("horizon", self.horizon, Count))
         tables = self._tables
-        optimal = tables.solve(self.horizon)
-        q = torch.from_numpy(optimal)
-        self._q, self._regret_table = q.float(), regrets(q, self._allowed).float()
-        self._best = only_allowed(q, self._allowed).argmax(dim=2)
+        optimal = self._plan()
         uniform = tables.allowed / tables.allowed.sum(axis=1, keepdims=True)
         chance = tables.solve(self.horizon, np.broadcast_to(uniform, optimal.shape))
         values = (chance * uniform).sum(axis=2)
@@ -281,20 +240,6 @@ class TabularDynamics(Dynamics):
                 f"States {first} and {second} have the same covariates. Add a column that tells "
                 "them apart, and list it in unobserved_columns if agents must not see it."
             )
-
-    def _given(self, name: str, chances: Array) -> Array:
-        """Checked probabilities as patients receive them. Those of terminal states are not read."""
-        chances = np.where(self._tables.terminal[:, None], 1 / self.arms, chances)
-        places = list(np.ndindex(chances.shape[:-1]))
-        check_distributions(name, chances.reshape(-1, self.arms), places)
-        return as_given(torch.from_numpy(chances), self._allowed).numpy()
-
-
-def exact_tables(dynamics: Dynamics) -> TabularDynamics | None:
-    """`dynamics`, if tables say all that happens to a patient."""
-    if isinstance(dynamics, TabularDynamics) and dynamics._follows_tables() and dynamics.exact:
-        return dynamics
-    return None
 
 
 def _whole_uniform(patients: int, noise: Noise) -> Tensor:

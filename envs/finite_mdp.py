@@ -20,7 +20,10 @@ class FiniteMDP:
         moves: a sparse `[S A, S]` matrix; the pairs that cannot occur stay where they are.
         paid: the reward of each stored entry of `moves`.
         mean_rewards: `[S, A]`.
+        price: what each decision costs, besides.
     """
+
+    price = 0.0
 
     def __init__(
         self,
@@ -97,10 +100,20 @@ class FiniteMDP:
             raise StagewiseError(f"measures[{name!r}] must be finite.")
         return table.copy()
 
-    def backup(self, values: Array, discount: float = 1.0) -> Array:
-        """`[S, A]` action values, given the `[S]` values of the next stage."""
-        later = self.moves @ np.where(self.terminal, 0, values)
-        return self.mean_rewards + discount * later.reshape(self.states, self.arms)
+    def action_values(self, paid: Array, values: Array, stage: int) -> Array:
+        """`[S, A, ...]` what is `paid` for a decision at a stage, plus the value of what follows.
+
+        `values` `[T + 1, S, ...]` are known for the later stages, and are 0 in a terminal state.
+        """
+        return paid + (self.moves @ values[stage + 1]).reshape(paid.shape)
+
+    def occupancy(self, actions: NDArray[np.int64]) -> Array:
+        """`[T, S]` the chance of deciding in each state at each stage, under `[T, S]` actions."""
+        found = [self.start]
+        for chosen in actions[:-1]:
+            moves = self.moves[np.arange(self.states) * self.arms + chosen]
+            found.append((found[-1] @ moves) * ~self.terminal)
+        return np.stack(found)
 
     def best(self, q: Array) -> Array:
         """`[S]` the highest of each state's allowed values."""
@@ -109,17 +122,20 @@ class FiniteMDP:
     def solve(self, horizon: int, policy: Array | None = None) -> Array:
         """`[T, S, A]` action values under `[T, S, A]` probabilities, or under optimal treatment."""
         require_memory(80 * horizon * self.states * self.arms, "Solving these tables")
-        q, values = np.empty((horizon, self.states, self.arms)), np.zeros(self.states)
+        q = np.empty((horizon, self.states, self.arms))
+        values = np.zeros((horizon + 1, self.states))
         for stage in reversed(range(horizon)):
-            q[stage] = self.backup(values)
-            values = self.best(q[stage]) if policy is None else (policy[stage] * q[stage]).sum(1)
+            q[stage] = self.action_values(self.mean_rewards, values, stage) - self.price
+            value = self.best(q[stage]) if policy is None else (policy[stage] * q[stage]).sum(1)
+            values[stage] = np.where(self.terminal, 0, value)
         return q
 
     def solve_discounted(self, discount: float) -> Array:
         """`[S, A]` optimal action values without a horizon."""
         values = np.zeros(self.states)
         while True:
-            q = self.backup(values, discount)
+            later = self.moves @ np.where(self.terminal, 0, values)
+            q = self.mean_rewards + discount * later.reshape(self.states, self.arms)
             before, values = values, self.best(q)
             if np.abs(values - before).max() < 1e-13:
                 return q

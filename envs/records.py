@@ -56,6 +56,7 @@ class Outcome:
         measures: `[n]` numbers or booleans by name, such as `{"adverse event": harmed}`. Each is
             summed over an episode, and reported beside the return.
         censoring: whose log stops here, as a `Censoring`.
+        duration: `[n]` how long this decision held, if that varies. Logs and exports keep it.
     """
 
     reward: Tensor
@@ -65,6 +66,7 @@ class Outcome:
     hidden: Any = None
     measures: Mapping[str, Tensor] = field(default_factory=dict)
     censoring: Censoring | None = None
+    duration: Tensor | None = None
 
 
 class StateTensors(NamedTuple):

@@ -13,29 +13,35 @@ from stagewise.core.masks import only_allowed, pick, uniform_over
 from stagewise.core.observation import Observation
 from stagewise.core.policy import Policy
 from stagewise.core.seeding import Noise
+from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.options import Index, check
 from stagewise.core.utilities.reachable import Snapshot
 from stagewise.envs.contract.outside import is_outside
 from stagewise.envs.contract.shapes import expect_names, expect_shape
 from stagewise.envs.discretized import Discretized, unwrapped
 from stagewise.envs.dynamics import Dynamics, overrides
-from stagewise.envs.finite_dynamics import TabularDynamics, exact_tables
 from stagewise.envs.limited.oracles import Oracles, check_limit, find_oracles
 from stagewise.envs.records import State, Step
 from stagewise.envs.references import ReferencePolicy
-from stagewise.envs.scenario import Scenario
+from stagewise.envs.scenario import Scenario, class_to_trust
+from stagewise.envs.solved import exact_tables
 from stagewise.envs.stepper import Stepper
+from stagewise.envs.visits.building import with_visits
+from stagewise.envs.visits.setting import as_visits
 
 
 class Simulator:
     """A problem with known ground truth. It holds no episode state.
 
     Args:
-        scenario: a `Scenario`, a preset's name, your own `Dynamics`, or its `package.module:Class`.
+        scenario: a `Scenario`, a preset's name, a twin's file, or your own `Dynamics` or its
+            `package.module:Class`.
         seed: draws the instance (rules, base terms, stage weights), not its patients.
         doses: turns a dosing problem into this many even arms, as the scenario setting does.
         limit: bounds the expected sum of one measure over an episode, such as `{"drugs": 2}`, as
             the scenario setting does. It changes the oracle, but no patient and no log.
+        visits: makes the interval to the next visit part of the action, as the scenario setting
+            does. An example is `{"intervals": [1, 2, 4], "price": 0.03}`. See docs/timing.md.
 
     Attributes:
         horizon: the most stages in an episode.
@@ -52,11 +58,12 @@ class Simulator:
     @in_float32()
     def __init__(
         self,
-        scenario: Scenario | Dynamics | str = "paper-tables",
+        scenario: Scenario | Dynamics | PathLike = "paper-tables",
         seed: int = 0,
         *,
         doses: int | None = None,
         limit: Any = None,
+        visits: Any = None,
     ) -> None:
         self.seed: int = check("seed", seed, Index)
         self.scenario: Scenario | None = None
@@ -65,17 +72,20 @@ class Simulator:
             self.scenario = (
                 scenario if isinstance(scenario, Scenario) else Scenario.preset(scenario)
             )
-            if doses is not None:
-                self.scenario = self.scenario.replace(doses=doses)
+            changes = {"doses": doses, "visits": visits}
+            if changes := {name: value for name, value in changes.items() if value is not None}:
+                self.scenario = self.scenario.replace(**changes)
             if self.limit is None:
                 self.limit = self.scenario._limit
             else:
                 self.scenario = self.scenario._under(self.limit)
             scenario = self.scenario._build(self.seed)
-        elif doses is not None:
-            scenario = Discretized(scenario, doses)
+        else:
+            if chosen := as_visits(visits):
+                scenario = with_visits(scenario, chosen, class_to_trust(scenario, False))
+            scenario = scenario if doses is None else Discretized(scenario, doses)
         built_in = self.scenario is not None and not is_outside(self.scenario.family)
-        self._take(Stepper(scenario, type(unwrapped(scenario)) if built_in else TabularDynamics))
+        self._take(Stepper(scenario, class_to_trust(scenario, built_in)))
         self._whole: Simulator | None = None
         self._home: Simulator | None = None  # the one that this is a copy of, on some device
         self._oracles: tuple[Any, Oracles] | None = None  # under a limit, with what they hold for
@@ -191,8 +201,7 @@ class Simulator:
     @property
     def fully_observed(self) -> bool:
         """Whether observations hold the whole true state."""
-        hidden = overrides(unwrapped(self.dynamics), "initial_hidden")
-        return self.stepper.shows_all and (self.stepper.declaration.reveals_hidden or not hidden)
+        return self.stepper.is_fully_observed
 
     @property
     def has_q_star(self) -> bool:

@@ -23,7 +23,7 @@ from stagewise.envs.contract.shapes import (
     expect_shape,
 )
 from stagewise.envs.discretized import Discretized, unwrapped
-from stagewise.envs.dynamics import Dynamics, overrides
+from stagewise.envs.dynamics import Dynamics, innermost, overrides
 from stagewise.envs.records import State, StateTensors, Step, TrueState
 from stagewise.envs.references import uniform
 
@@ -62,7 +62,7 @@ class Stepper:
             dynamics.refresh()
         self.dynamics, self.our_class = dynamics, our_class
         self.time_limit = time_limit
-        inner = unwrapped(dynamics)
+        inner = innermost(dynamics)
         self.is_trusted = type(inner) is our_class and not HOOKS & vars(inner).keys()
         self.hooks = dynamics if self.is_trusted else cast(Dynamics, GuardedDynamics(dynamics))
         self.horizon: int = check("horizon", getattr(dynamics, "horizon", None), Count)
@@ -97,6 +97,12 @@ class Stepper:
         clone = copy.copy(self)
         clone.hooks = cast(Dynamics, guard)
         return clone
+
+    @property
+    def is_fully_observed(self) -> bool:
+        """Whether observations hold the whole true state."""
+        hidden = overrides(unwrapped(self.dynamics), "initial_hidden")
+        return self.shows_all and (self.declaration.reveals_hidden or not hidden)
 
     def layout(self, kind: ObservationKind) -> FlatLayout:
         """That of the flat observations."""
@@ -209,7 +215,7 @@ class Stepper:
         return next((f"its {k} was {mine[k]}, and here it is {theirs.get(k)}" for k in changed), "")
 
     def _identity(self) -> dict[str, Any]:
-        name = type(unwrapped(self.dynamics)).__name__
+        name = type(innermost(self.dynamics)).__name__
         named = {"dynamics": name, "covariate names": self.covariate_names}
         return self.shape | named | dict(self.declaration.instance)
 

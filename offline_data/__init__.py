@@ -9,6 +9,8 @@ from stagewise.offline_data.behaviors import (
 )
 from stagewise.offline_data.collection import collect
 from stagewise.offline_data.dataset import Dataset
+from stagewise.offline_data.fitting.problem import fit_problem
+from stagewise.offline_data.grid import regular_grid
 from stagewise.offline_data.nuisance.censoring import censoring_weights
 from stagewise.offline_data.standard import standard_dataset, standard_datasets
 from stagewise.offline_data.tables.cohort import Cohort
@@ -24,9 +26,11 @@ __all__ = [
     "Softmax",
     "censoring_weights",
     "collect",
+    "fit_problem",
     "make_behavior",
     "read_cohort",
     "read_table",
+    "regular_grid",
     "standard_dataset",
     "standard_datasets",
 ]

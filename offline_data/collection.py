@@ -193,12 +193,14 @@ class _Noted(NamedTuple):
     picked: Tensor
     measures: dict[str, Tensor]
     censoring: Censoring | None
+    duration: Tensor | None
     truncated: Tensor | None
 
 
 def _note(simulator: Simulator, decision: Decision) -> tuple[dict[str, Tensor], _Noted]:
     step, outcome = decision.step, decision.step.outcome
-    return {}, _Noted(decision.picked, dict(outcome.measures), outcome.censoring, step.truncated)
+    ends = (outcome.censoring, outcome.duration, step.truncated)
+    return {}, _Noted(decision.picked, dict(outcome.measures), *ends)
 
 
 class _Columns:
@@ -228,13 +230,14 @@ class _Columns:
             "actions": turn.after.state.last_action,
             "allowed": before.allowed,
         }
-        cells |= {"rewards": reward, "propensities": propensity}
+        cells |= {"rewards": reward, "propensities": propensity, "durations": turn.noted.duration}
         measures = {name: values.float() for name, values in turn.noted.measures.items()}
         after = turn.after.state.seen
         if (censoring := turn.noted.censoring) is not None:
             cut, shown = censoring.censored.bool(), censoring.reward
             cells["rewards"] = reward.where(~cut, 0 if shown is None else shown)
-            cells["durations"] = censoring.duration
+            if censoring.duration is not None:
+                cells["durations"] = censoring.duration
             after = after.where(~cut[:, None], before.seen)  # nothing more was observed
             measures = {name: values.where(~cut, 0) for name, values in measures.items()}
             if self.censored is None:

@@ -1,19 +1,16 @@
-"""The policy file: safetensors, with a JSON header and a checksum in its metadata."""
+"""The policy file: what its header must hold, and its earlier formats."""
 
-import hashlib
-import json
 from collections.abc import Iterator
 from typing import Any
 
-import safetensors.torch
 from pydantic import Field
 from torch import Tensor
 
 from stagewise.agents.policies.critic import Units
-from stagewise.core.errors import FormatError
 from stagewise.core.tensor_trees import check_trees
-from stagewise.core.utilities.files import PathLike, atomic_path, read_header
+from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.records import Horizon, Record
+from stagewise.core.utilities.tensor_files import read_tensors, write_tensors
 
 FORMAT_VERSION = 6  # docs/formats.md says what each version added
 _LARGEST = 10**6
@@ -42,30 +39,14 @@ class _Contents(Record):
     preparation: dict[str, Any] = {}
 
 
-def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
-    digest = hashlib.sha256(header.encode())
-    for name, tensor in sorted(tensors.items()):
-        digest.update(f"{name}{list(tensor.shape)}".encode() + tensor.numpy().tobytes())
-    return digest.hexdigest()
-
-
 def write(path: PathLike, contents: dict[str, Any], tensors: dict[str, Tensor]) -> None:
     """Write JSON `contents` and `tensors` atomically."""
-    tensors = {name: tensor.detach().cpu().contiguous().clone() for name, tensor in tensors.items()}
-    header = json.dumps({"kind": "policy", "format_version": FORMAT_VERSION} | contents)
-    metadata = {"stagewise": header, "sha256": _checksum(header, tensors)}
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(safetensors.torch.save(tensors, metadata))
+    write_tensors(path, "policy", FORMAT_VERSION, contents, tensors)
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
-    """The contents and tensors of a file that is whole and not from a newer version."""
-    with safetensors.safe_open(path, framework="pt") as file:
-        metadata, names = file.metadata() or {}, file.keys()
-        contents = read_header(metadata.get("stagewise"), path, "policy", FORMAT_VERSION)
-        tensors = {name: file.get_tensor(name).clone() for name in names}
-    if metadata.get("sha256") != _checksum(metadata["stagewise"], tensors):
-        raise FormatError(f"{path} is damaged: its checksum does not match its contents.")
+    """The contents and tensors of a sound file, in today's format."""
+    contents, tensors = read_tensors(path, "policy", FORMAT_VERSION)
     _Contents.read(contents)
     shapes = [list(tensor.shape) for tensor in tensors.values() if not tensor.numel()]
     if any(abs(size) > _LARGEST for size in _whole_numbers([contents["config"], shapes])):

@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from torch import Tensor
 
 _PLAIN = {type(None), bool, int, float, str}
@@ -107,6 +108,15 @@ def zipped(join: Callable[[list[Tensor]], Tensor], records: list[Any]) -> Any:
         return done[key]
 
     return map_tensors(joined, records[0], once=False)
+
+
+def same(first: Any, second: Any) -> bool:
+    """Whether two records hold the same numbers, but for rounding."""
+    mine, theirs = tensors_in(first), tensors_in(second)
+    return len(mine) == len(theirs) and all(
+        a.shape == b.shape and torch.allclose(a.float(), b.float(), 1e-5, 1e-6, equal_nan=True)
+        for a, b in zip(mine, theirs, strict=True)
+    )
 
 
 def select(value: Any, rows: Tensor) -> Any:

@@ -123,7 +123,9 @@ def _contents(tensor: torch.Tensor) -> int | None:
     is_plain = tensor.is_cpu and tensor.layout is torch.strided
     if not is_plain or tensor.nbytes > _MOST_BYTES:
         return None
-    return zlib.crc32(tensor.detach().contiguous().view(-1).view(torch.uint8).numpy().data)
+    # A single number counts as contiguous whatever its stride, which a view of its bytes refuses.
+    flat = tensor.detach().contiguous().as_strided((tensor.numel(),), (1,))
+    return zlib.crc32(flat.view(torch.uint8).numpy().data)
 
 
 def _state(thing: Any) -> Any:

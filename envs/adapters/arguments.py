@@ -6,7 +6,7 @@ from stagewise.core.errors import StagewiseError, UnknownKeywordError
 from stagewise.core.utilities.naming import was_named
 from stagewise.envs.contract.outside import is_outside
 from stagewise.envs.dynamics import Dynamics
-from stagewise.envs.scenario import Scenario, setting_names
+from stagewise.envs.scenario import COMMON, Scenario, setting_names
 from stagewise.envs.simulator import Simulator
 
 SimulatorLike = Simulator | Scenario | Dynamics | dict[str, Any] | str
@@ -16,7 +16,7 @@ def make_simulator(
     problem: SimulatorLike, instance_seed: int, changes: dict[str, Any]
 ) -> Simulator:
     """The simulator that an environment's arguments describe."""
-    if unknown := changes.keys() - {*_keywords(problem), "doses", "limit", "name", "options"}:
+    if unknown := changes.keys() - {*_keywords(problem), *COMMON, "name", "options"}:
         try:
             return _simulator(problem, instance_seed, changes)
         except StagewiseError as error:  # in Python's own words, which TorchRL looks for
@@ -33,7 +33,7 @@ def _keywords(problem: SimulatorLike) -> list[str]:
 
 def _simulator(problem: SimulatorLike, instance_seed: int, changes: dict[str, Any]) -> Simulator:
     if isinstance(problem, Simulator | Dynamics):
-        if others := changes.keys() - {"doses", "limit"}:
+        if others := changes.keys() - set(COMMON):
             raise StagewiseError(
                 f"A ready-made problem cannot change its {', '.join(sorted(others))}."
             )

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from stagewise.envs.discretized import unwrapped
 from stagewise.envs.problems import PROBLEMS
 from stagewise.envs.records import Visit
 from stagewise.envs.simulator import Simulator
+from stagewise.envs.visits.dynamics import Visited
 
 _MOST_NAMED = 8  # covariates in the legend, and treatments on the axis
 
@@ -42,7 +44,7 @@ def draw(
     problem = PROBLEMS.get(simulator.scenario.family) if simulator.scenario else None
     with mpl.rc_context({"font.size": 8, "text.parse_math": False, "legend.frameon": False}):
         figure = Figure(figsize=(6.4, 4.8), dpi=100, layout="constrained")
-        if problem and problem.picture:
+        if problem and problem.picture and not isinstance(unwrapped(simulator.dynamics), Visited):
             problem.picture(figure, visits, simulator.horizon)
         else:
             _usual_picture(figure, visits, now, simulator, ended)

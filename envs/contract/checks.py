@@ -8,14 +8,13 @@ import torch
 from stagewise.core.devices import CPU, one_thread
 from stagewise.core.errors import DynamicsError, unknown
 from stagewise.core.seeding import Noise, borrowed_global_rng
-from stagewise.core.utilities.nested import map_tensors, select
+from stagewise.core.utilities.nested import map_tensors, same, select
 from stagewise.envs.contract import bellman
 from stagewise.envs.contract.guard import GuardedDynamics
 from stagewise.envs.contract.trials import (
     NOT_REPEATABLE,
     PATIENTS,
     random_actions,
-    same,
     trial,
     uses_global_generators,
 )

@@ -7,11 +7,12 @@ from typing import Any
 from stagewise.core.errors import StagewiseError
 from stagewise.core.utilities.naming import resolve
 from stagewise.envs.dynamics import Dynamics
+from stagewise.envs.twins.storage import is_twin_file
 
 
 def is_outside(name: object) -> bool:
     """Whether `name` names code rather than a preset."""
-    return isinstance(name, str) and ":" in name
+    return isinstance(name, str) and ":" in name and not is_twin_file(name)
 
 
 def parameters(name: str) -> list[str]:

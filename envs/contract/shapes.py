@@ -20,6 +20,8 @@ def checked_outcome(outcome: Any, patients: int) -> Outcome:
     expect_shape("rewards", outcome.reward, patients)
     for name, values in outcome.measures.items():
         expect_shape(f"the measure {check('a measure name', name, str)!r}", values, patients)
+    if outcome.duration is not None:
+        expect_shape("durations", outcome.duration, patients)
     if outcome.censoring is not None:
         if not isinstance(outcome.censoring, Censoring):
             raise StagewiseError("An Outcome's censoring must be a Censoring.")

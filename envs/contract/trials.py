@@ -12,7 +12,7 @@ from torch import Tensor
 from stagewise.core.devices import CPU, one_thread
 from stagewise.core.errors import DynamicsError
 from stagewise.core.seeding import Noise, borrowed_global_rng
-from stagewise.core.utilities.nested import tensors_in
+from stagewise.core.utilities.nested import same
 from stagewise.core.utilities.reachable import Snapshot
 from stagewise.envs.contract.guard import GuardedDynamics
 from stagewise.envs.records import State, Step
@@ -39,15 +39,6 @@ def trial(simulator: Simulator, patients: int = PATIENTS, seed: int = 0) -> Iter
     for _ in range(simulator.horizon):
         yield (step := simulator.step(state, random_actions(simulator, state, choices), noise))
         state = step.state
-
-
-def same(first: Any, second: Any) -> bool:
-    """Whether two records hold the same numbers, but for rounding."""
-    mine, theirs = tensors_in(first), tensors_in(second)
-    return len(mine) == len(theirs) and all(
-        a.shape == b.shape and torch.allclose(a.float(), b.float(), 1e-5, 1e-6, equal_nan=True)
-        for a, b in zip(mine, theirs, strict=True)
-    )
 
 
 def uses_global_generators(simulator: Simulator, patients: int = PATIENTS) -> bool:

@@ -14,11 +14,11 @@ from stagewise.core.devices import one_thread
 from stagewise.core.errors import StagewiseError, unknown
 from stagewise.core.policy import Policy, check_shape, guarded
 from stagewise.core.seeding import Noise, borrowed_global_rng, derive_seed
-from stagewise.envs.finite_dynamics import exact_tables
 from stagewise.envs.limited.policies import Blend, ByState
 from stagewise.envs.limited.programme import Programme
 from stagewise.envs.records import State
 from stagewise.envs.references import RandomPolicy
+from stagewise.envs.solved import exact_tables
 
 _PATIENTS = 4096  # on whom each candidate is tried; no log or score has them
 _MARGIN = 2  # standard errors, by which a candidate's cost must be below the bound

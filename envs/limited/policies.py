@@ -32,7 +32,7 @@ class ByState(_Reference):
 
     def act(self, observation: Observation, memory: Any) -> tuple[Tensor, Any]:
         tables: Any = self._dynamics
-        return self._tensor[observation.stage].index_select(0, tables.locate(observation)), None
+        return tables._looked_up(self._tensor, observation), None
 
 
 class Blend(_Reference):

@@ -38,10 +38,13 @@ class Solution(NamedTuple):
 
 
 class Programme:
-    """Return against cost in `tables`, where `costs` `[S, A]` is each decision's mean cost."""
+    """Return against cost in `tables`.
 
-    def __init__(self, tables: FiniteMDP, costs: Array, horizon: int) -> None:
-        self._tables, self._horizon = tables, horizon
+    `costs` `[S, A]` is each stage's mean cost, and `fee` what each decision adds to it.
+    """
+
+    def __init__(self, tables: FiniteMDP, costs: Array, fee: float, horizon: int) -> None:
+        self._tables, self._horizon, self._by_decision = tables, horizon, (fee, -tables.price)
         self._immediate = np.stack([costs, tables.mean_rewards], axis=2)
         self._corner = functools.lru_cache(maxsize=128)(self._planned)
 
@@ -105,21 +108,22 @@ class Programme:
         Among treatments that tie, it takes the one that gains in whichever of the two is free.
         """
         tables, states = self._tables, np.arange(self._tables.states)
-        actions, to_come = np.empty((self._horizon, len(states)), int), np.zeros((len(states), 2))
+        actions = np.empty((self._horizon, len(states)), int)
+        to_come = np.zeros((self._horizon + 1, len(states), 2))
         for stage in reversed(range(self._horizon)):
-            later = tables.moves @ (to_come * ~tables.terminal[:, None])
-            q = self._immediate + later.reshape(self._immediate.shape)
+            q = tables.action_values(self._immediate, to_come, stage) + self._by_decision
             merit = q @ (-price, worth)
             near = tables.best(merit)[:, None] - _ROUNDING / 1000 * np.abs(merit).max()
             tied = tables.allowed & (merit >= near)
             actions[stage] = np.where(tied, q @ (-worth, price), -np.inf).argmax(axis=1)
-            to_come = q[states, actions[stage]]
-        cost, value = (tables.start @ to_come).tolist()
+            to_come[stage] = q[states, actions[stage]] * ~tables.terminal[:, None]
+        cost, value = (tables.start @ to_come[0]).tolist()
         return Corner(cost, value, actions)
 
     def _mixed(self, low: Corner, high: Corner, share: float) -> Solution:
         """A Markov policy that does what `high` does for a `share` of patients, or else `low`."""
-        dear, cheap = share * self._visits(high), (1 - share) * self._visits(low)
+        dear = share * self._tables.occupancy(high.actions)
+        cheap = (1 - share) * self._tables.occupancy(low.actions)
         # Where neither policy ever comes, the share of all patients serves.
         weight = np.divide(
             dear, dear + cheap, out=np.full_like(dear, share), where=dear + cheap > 0
@@ -131,16 +135,8 @@ class Programme:
             chances=weight * arms[high.actions] + (1 - weight) * arms[low.actions],
         )
 
-    def _visits(self, corner: Corner) -> Array:
-        """`[T, S]` the chance of deciding in each state at each stage."""
-        tables, visits = self._tables, [self._tables.start]
-        for actions in corner.actions[:-1]:
-            moves = tables.moves[np.arange(tables.states) * tables.arms + actions]
-            visits.append((visits[-1] @ moves) * ~tables.terminal)
-        return np.stack(visits)
-
 
 @functools.lru_cache(maxsize=4)
-def programme_of(tables: FiniteMDP, costs: bytes, horizon: int) -> Programme:
+def programme_of(tables: FiniteMDP, costs: bytes, fee: float, horizon: int) -> Programme:
     """One for all the seeds and limits of a problem, which then share the corners that it found."""
-    return Programme(tables, np.frombuffer(costs).reshape(tables.allowed.shape), horizon)
+    return Programme(tables, np.frombuffer(costs).reshape(tables.mean_rewards.shape), fee, horizon)

@@ -23,6 +23,7 @@ _FAMILIES = (
     "epicare",
     "survival",
     "generated",
+    "messages",
     "dose",
     "chemo",
     "glucose",

@@ -15,9 +15,10 @@ from stagewise.core.kernels.counter_noise import threefry
 from stagewise.core.kernels.kernel import TARGETS
 from stagewise.core.policy import Policy, fitted_to
 from stagewise.core.seeding import Noise
-from stagewise.envs import RandomPolicy, Scenario, Simulator, TabularDynamics, presets
+from stagewise.envs import RandomPolicy, Scenario, Simulator, presets
 from stagewise.envs.blocks import Blocks
 from stagewise.envs.rollout import BLOCK
+from stagewise.envs.solved import exact_tables
 from stagewise.evaluation.rollouts.engines import batched
 from stagewise.evaluation.rollouts.summaries import Summary, summarise
 from stagewise.evaluation.rollouts.tally import tallying
@@ -123,8 +124,8 @@ def _preset(
 
 def _optimum(simulator: Simulator) -> tuple[float, float] | None:
     """The optimal value and its standard error, found without a rollout."""
-    if isinstance(simulator.dynamics, TabularDynamics):
-        return simulator.dynamics.value(), 0.0
+    if tables := exact_tables(simulator.dynamics):
+        return tables.value(), 0.0
     if not simulator.has_q_star:
         return None
     values = simulator.v_star(simulator.reset(BLOCK, Noise(0)).truth).double()

@@ -10,7 +10,7 @@ from stagewise.core.utilities.arrays import Array
 from stagewise.offline_data.nuisance import terms
 
 Predict = Callable[[Array], Array]
-_PENALTIES = np.logspace(-5, 3, 17)  # for each patient; the evidence picks one
+PENALTIES = np.logspace(-5, 3, 17)  # for each patient; the evidence picks one
 _STRENGTHS = (0.003, 0.03, 0.3, 3.0)  # scikit-learn's C, of which AIC picks one
 _MOST_INTERACTIONS = 500  # beyond this, a linear model gives each arm only a level of its own
 _BINS = 100
@@ -67,7 +67,7 @@ def ridge(x: Array, y: Array, weights: Array, free: int = 0) -> Predict:
     rest = np.column_stack([y, x[:, free:]]) * root
     through = np.linalg.solve(base.T @ base + 1e-6 * np.eye(free + 1), base.T @ rest)
     rest = rest - base @ through
-    slopes = marginal_ridge(rest[:, 1:], rest[:, :1], _PENALTIES, max(len(x) - free - 1, 0))[:, 0]
+    slopes = marginal_ridge(rest[:, 1:], rest[:, :1], PENALTIES, max(len(x) - free - 1, 0))[:, 0]
     level, *leading = through[:, 0] - through[:, 1:] @ slopes
     return lambda new: level + new @ np.concatenate([leading, slopes])
 

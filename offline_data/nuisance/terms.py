@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,8 +20,23 @@ _MOST_ROWS = 5000  # that the search looks at
 _EVIDENCE = 3.0  # what a squared score must exceed besides 2 log(candidates), the most by chance
 
 
-def select(x: Array, y: Array, weights: Array, kept: int) -> Callable[[Array], Array]:
-    """A function from inputs to the terms that help to explain `y` `[n, responses]`.
+class Terms(NamedTuple):
+    """The `picked` terms, whose knots are measured from `centre`, and the inputs' range."""
+
+    picked: list[Term]
+    centre: Array
+    low: Array
+    high: Array
+
+    def __call__(self, inputs: Array) -> Array:
+        """`[n, terms]`. Curves and products level off outside the range, and lines go on."""
+        bounded, lined = inputs.clip(self.low, self.high) - self.centre, inputs - self.centre
+        is_line = [len(term) == 1 and term[0][1] == "line" for term in self.picked]
+        return np.where(is_line, _evaluate(lined, self.picked), _evaluate(bounded, self.picked))
+
+
+def select(x: Array, y: Array, weights: Array, kept: int) -> Terms:
+    """The terms that help to explain `y` `[n, responses]`.
 
     The first `kept` columns of `x` are taken as already in the model, and may enter products.
     """
@@ -54,14 +69,7 @@ def select(x: Array, y: Array, weights: Array, kept: int) -> Callable[[Array], A
         picked.append(term := offered[best])
         partners = [p for p in modifiers + lines if p[0][0] not in {factor[0] for factor in term}]
         new = [term + partner for partner in partners] if len(term) < _MOST_FACTORS else []
-
-    def terms(inputs: Array) -> Array:
-        # Curves and products level off outside the training range; lines go on.
-        bounded, lined = inputs.clip(low, high) - centre, inputs - centre
-        is_line = [len(term) == 1 and term[0][1] == "line" for term in picked]
-        return np.where(is_line, _evaluate(lined, picked), _evaluate(bounded, picked))
-
-    return terms
+    return Terms(picked, centre, low, high)
 
 
 def _strongest(values: Array, residual: Array, freedom: int) -> int | None:

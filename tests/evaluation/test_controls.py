@@ -314,7 +314,7 @@ def test_no_agent_takes_a_control_s_label():
         Study(agents={"control-with": "sal"})
 
 
-@pytest.mark.parametrize("name", ["core-3", "doses-2", "safe-1", "ope-2"])
+@pytest.mark.parametrize("name", ["core-3", "doses-2", "safe-1", "timing-1", "ope-2"])
 def test_the_stored_controls_bear_every_problem_out_on_the_reporting_seeds_too(name, tmp_path):
     standings = stored_standings(name, tmp_path)
     found = findings.findings(standings).set_index("problem")

@@ -51,7 +51,7 @@ def test_the_bare_name_means_the_newest_version(tmp_path, monkeypatch):
 def test_every_suite_and_study_file_is_valid(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     for name in {Suite.open(name).name for name in suites()}:
-        fewer = {"core": 5, "doses": 5, "safe": 5, "ope": 5, "demo": 10}
+        fewer = {"core": 5, "doses": 5, "safe": 5, "timing": 5, "ope": 5, "demo": 10}
         seeds = 3 if name == "doses-1" else fewer.get(name.partition("-")[0], 50)
         assert len(suite(name).seeds) == seeds and suite(name).cells
     monkeypatch.setattr("stagewise.envs.problems.glucose.GlucoseSettings.horizon", 2)  # for speed
@@ -102,6 +102,7 @@ def test_a_leaderboard_that_names_its_rivals_runs_those_alone():
         ("doses-1", "unseen-doses", "q-learning"),
         ("doses-2", "adults-to-children", "bc"),
         ("safe-1", "sepsis-trial-3", "bc-safe"),
+        ("timing-1", "informative-visits", "sal"),
     ],
 )
 def test_stored_runs_come_out_again(name, problem, agent):

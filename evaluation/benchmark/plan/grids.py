@@ -13,6 +13,8 @@ from stagewise.envs import RandomPolicy, Scenario, Simulator, check_dynamics
 from stagewise.envs.contract.outside import is_outside
 from stagewise.envs.problems import PRESETS
 from stagewise.envs.scenario import setting_names
+from stagewise.envs.twins.dynamics import Twin
+from stagewise.envs.twins.storage import is_twin_file
 from stagewise.evaluation.benchmark.plan import fingerprint, shipping
 from stagewise.evaluation.benchmark.plan.plain import listed
 from stagewise.evaluation.benchmark.plan.problems import own_names
@@ -126,6 +128,8 @@ class Grids:
         """The name of a scenario or behaviour, which may have been given as a class or object."""
         if given is None or isinstance(given, str):
             return given
+        if isinstance(given, Twin):
+            raise StagewiseError("A study names a twin by its file. Save it, and give that path.")
         name, sent = shipping.named(kind, given)
         if isinstance(sent, type) and self.sent.get(name, sent) is not sent:
             raise StagewiseError(f"Two {kind}s are called {name}. Rename one of the classes.")
@@ -183,7 +187,8 @@ class Grids:
             has_doses=simulator.doses is not None,
             covariates=list(log.covariate_names),
         )
-        return cell.replace(file_digests=fingerprint.of_files([cell.settings, cell.scored_on]))
+        named = [cell.settings, cell.scored_on, is_twin_file(cell.scenario) and cell.scenario]
+        return cell.replace(file_digests=fingerprint.of_files(named))
 
     def _checked_change(self, cell: Cell, logged: Simulator) -> Table:
         """`scored_on`, with each value as the scenario holds it."""

@@ -15,7 +15,7 @@ from stagewise.core.policy import Policy, as_probabilities, guarded
 from stagewise.core.seeding import Noise, derive_seed
 from stagewise.evaluation.benchmark.plan.problems import as_shown
 from stagewise.evaluation.benchmark.records.cell import Cell
-from stagewise.offline_data import Dataset
+from stagewise.offline_data import Dataset, regular_grid
 
 SHUFFLED = "arms shuffled"
 
@@ -47,6 +47,7 @@ LOGS: dict[str, Callable[[Dataset, Dataset, int], Dataset]] = {
     "true propensities": lambda data, whole, _: data.replace(propensities=whole.propensities),
     "censored as ended": lambda data, *_: data.replace(censored=None),
     "no limit": lambda data, *_: data.replace(limit=None),
+    "on a grid": lambda data, *_: regular_grid(data),
     SHUFFLED: _shuffled,
 }
 

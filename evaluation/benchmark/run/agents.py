@@ -18,7 +18,7 @@ from stagewise.core.seeding import borrowed_global_rng, derive_seed
 from stagewise.core.utilities.json_values import json_part
 from stagewise.core.utilities.options import check
 from stagewise.envs.adapters.metered import Meter, MeteredVectorEnv
-from stagewise.envs.finite_dynamics import exact_tables
+from stagewise.envs.solved import exact_tables
 from stagewise.evaluation.benchmark.plan import shipping
 from stagewise.evaluation.benchmark.plan.logs import for_the_problem, log_of
 from stagewise.evaluation.benchmark.plan.problems import cell_log, signature, simulator_of
