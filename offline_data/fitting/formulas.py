@@ -12,14 +12,16 @@ from stagewise.offline_data.nuisance import terms
 
 _SHIELDED = 2  # rows at each end of a range, whose values no twin holds
 _QUANTILES, _DRAWS = 57, 100_000  # of a residual; and the scores over which its mean is taken
+_MOST_CELLS = 120_000  # of the inputs that terms are picked on; their slopes have all the rows
 _STRENGTH = 30.0  # scikit-learn's C. The terms have passed a test, so they are hardly shrunk.
 _NEVER = -40.0  # the logit of a class that the log lacks
 
 
 def range_of(values: Tensor) -> tuple[Tensor, Tensor]:
     """The least and the greatest along the first axis, but for the few most extreme rows."""
-    ordered, shielded = values.sort(dim=0).values, min(_SHIELDED, (len(values) - 1) // 2)
-    return ordered[shielded], ordered[-1 - shielded]
+    place = 1 + min(_SHIELDED, (len(values) - 1) // 2)
+    low, high = (values.topk(place, 0, largest).values[-1] for largest in (False, True))
+    return low, high
 
 
 def quantiles_of(residuals: Tensor) -> Tensor:
@@ -56,8 +58,12 @@ def _unfitted(chosen: terms.Terms) -> Formula:
 
 
 def _selected(inputs: Tensor, responses: Tensor, weights: Tensor, kept: int) -> Formula:
-    bounded = inputs.clamp(*range_of(inputs)).double().numpy()
-    chosen = terms.select(bounded, responses.double().numpy(), weights.double().numpy(), kept)
+    low, high = range_of(inputs)
+    some = torch.from_numpy(np.random.default_rng(0).permutation(len(inputs)))
+    some = some[: _MOST_CELLS // inputs.shape[1]]
+    parts = (inputs[some].clamp(low, high), responses[some], weights[some])
+    x, y, by_row = (part.double().numpy() for part in parts)
+    chosen = terms.select(x, y, by_row, kept)._replace(low=low.numpy(), high=high.numpy())
     varying = [column for column in range(kept) if chosen.high[column] > chosen.low[column]]
     leading: list[terms.Term] = [((column, "line", 0.0),) for column in varying]
     return _unfitted(chosen._replace(picked=leading + chosen.picked))
