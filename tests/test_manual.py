@@ -144,8 +144,9 @@ def test_the_manual_s_study_files_are_valid():
     assert entry["options"] != entry["by_problem"]["censoring"]
 
 
-@pytest.mark.parametrize("page", ["scenarios", "censoring", "doses", "limits"])
-def test_a_page_s_python_runs(page):
+@pytest.mark.parametrize("page", ["scenarios", "censoring", "doses", "limits", "timing", "twins"])
+def test_a_page_s_python_runs(page, tmp_path, monkeypatch, undrawn):
+    monkeypatch.chdir(tmp_path)
     for code in code_of(page):
         exec(code, {"__name__": "page"})
 

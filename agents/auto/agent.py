@@ -6,7 +6,13 @@ from typing import Annotated, Any, Literal
 import torch
 from torch import Tensor
 
-from stagewise.agents.auto.candidates import COUNTERFACTUAL, IMITATION, candidates, dose_candidates
+from stagewise.agents.auto.candidates import (
+    COUNTERFACTUAL,
+    FALLBACKS,
+    IMITATION,
+    candidates,
+    dose_candidates,
+)
 from stagewise.agents.auto.dose_race import dose_race
 from stagewise.agents.auto.evidence import findings
 from stagewise.agents.auto.limits import as_learner, quietly, within_limit
@@ -67,7 +73,7 @@ class Auto(Bootstrapping):
 
         chosen = training.info["chosen"]
         keepers = {}
-        if chosen != IMITATION:
+        if chosen not in FALLBACKS:  # they stay near the log, whatever that spends
             wrapped = SPIBB(**as_learner(agents[chosen], self._shared), support=self.support)
             keepers[chosen] = Lagrangian(**as_learner(wrapped, self._shared), **self._shared)
         keepers.setdefault("fqi", Lagrangian(**self._shared))

@@ -35,7 +35,7 @@ class Twin(Dynamics):
     exact = True
 
     def __init__(self, header: storage.Header, model: Model) -> None:
-        self._header, self._model, self.info = header, model, header.info
+        self._header, self._model, self.info = header, model.packed(), header.info
         self.horizon, self.arms = len(model.phases), len(header.labels)
         self.treatment_names, self._seen = header.labels, len(header.covariate_names)
         traits = ["hidden_trait"] * bool(model.trait.any())

@@ -12,6 +12,7 @@ from torch import Tensor
 from stagewise.core.masks import sample
 from stagewise.core.observation import one_hot
 from stagewise.core.seeding import Noise
+from stagewise.core.utilities.nested import map_tensors, tensors_in
 
 WIDEST_SCORE = 3.5  # of the normal scores at which a residual's quantiles are kept
 
@@ -59,16 +60,23 @@ def residual(quantiles: Tensor, score: Tensor) -> Tensor:
     return next(ends).lerp(next(ends), place - below)
 
 
+class Luck(NamedTuple):
+    """`[n]` each: the draws for one covariate."""
+
+    uniform: Tensor
+    normal: Tensor
+
+
 class Category(NamedTuple):
     """A covariate with a few `values`."""
 
     logits: Formula
     values: Tensor
 
-    def draw(self, inputs: Tensor, old: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+    def draw(self, inputs: Tensor, old: Tensor, luck: Luck) -> tuple[Tensor, Tensor]:
         """Its next values, and their surprise, whose mean is exactly 0 given the inputs."""
         chances = self.logits(inputs).softmax(dim=1)
-        chosen = one_hot(sample(chances, noise.uniform(len(inputs))), len(self.values))
+        chosen = one_hot(sample(chances, luck.uniform), len(self.values))
         return chosen @ self.values, (chosen - chances) @ self.values
 
 
@@ -81,16 +89,16 @@ class Number(NamedTuple):
     quantiles: Tensor  # of the residual, whose mean is 0
     limits: Tensor  # the least scale, the lowest and highest values, and 1 for whole numbers
 
-    def draw(self, inputs: Tensor, old: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
+    def draw(self, inputs: Tensor, old: Tensor, luck: Luck) -> tuple[Tensor, Tensor]:
         """As a `Category` does."""
         least, low, high, is_whole = self.limits
         scale = self.scale(inputs)[:, 0].maximum(least)
-        surprise = scale * residual(self.quantiles, noise.normal(len(inputs)))
+        surprise = scale * residual(self.quantiles, luck.normal)
         new = (self.mean(inputs)[:, 0] + surprise).clamp(low, high)
         new = new.round().where(is_whole > 0, new)
         if self.stays is None:
             return new, surprise
-        moves = noise.uniform(len(inputs)) >= self.stays.chance(inputs)
+        moves = luck.uniform >= self.stays.chance(inputs)
         return new.where(moves, old), surprise.where(moves, 0)
 
 
@@ -100,8 +108,10 @@ Variable = Category | Number | None  # None never changes
 def drawn(variables: list[Variable], inputs: Tensor, noise: Noise) -> tuple[Tensor, Tensor]:
     """`[n, p]` new covariates, each given the earlier ones, and their surprises."""
     width, surprises = len(variables), []
-    for variable, old in zip(variables, inputs[:, -width:].unbind(dim=1), strict=True):
-        new, surprise = variable.draw(inputs, old, noise) if variable else (old, 0 * old)
+    draws = (noise.uniform(len(inputs), width), noise.normal(len(inputs), width))
+    columns = (part.unbind(dim=1) for part in (inputs[:, -width:], *draws))
+    for variable, old, *luck in zip(variables, *columns, strict=True):
+        new, surprise = variable.draw(inputs, old, Luck(*luck)) if variable else (old, 0 * old)
         inputs = torch.cat([inputs, new[:, None]], dim=1)
         surprises.append(surprise)
     return inputs[:, -width:], torch.stack(surprises, dim=1)
@@ -138,3 +148,14 @@ class Model(NamedTuple):
     worths: list[Worth]
     moments: Tensor  # [2, p] of the covariates
     trait: Tensor  # a hidden trait's correlation with the treatment, and its slope in a reward
+
+    def packed(self) -> "Model":
+        """With its thousands of tensors as views of one for each type.
+
+        Before each step, a kernel asks each separate tensor whether it has been edited.
+        """
+        tensors, views = tensors_in(self), {}
+        for kind in {tensor.dtype for tensor in tensors}:
+            own = [tensor.flatten() for tensor in tensors if tensor.dtype == kind]
+            views[kind] = iter(torch.cat(own).split(list(map(len, own))))
+        return map_tensors(lambda one: next(views[one.dtype]).view(one.shape), self, once=False)

@@ -86,10 +86,12 @@ def test_where_a_log_shows_no_effects_they_are_planted_at_the_size_asked_for(siz
 
 
 def test_a_hidden_trait_biases_a_comparison_and_leaves_the_shares():
-    gaps = []
+    data, gaps = without_effects(), []
     for hidden in (0, 0.7):
-        own = simulated(fit_problem(without_effects(), effect_size=0.01, hidden_confounding=hidden))
-        assert own.covariates.shape[2] == 3 and treated(own) == pytest.approx(0.52, abs=0.05)
+        own = simulated(fit_problem(data, effect_size=0.01, hidden_confounding=hidden))
+        assert own.covariates.shape[2] == 3 and treated(own) == pytest.approx(
+            treated(data), abs=0.03
+        )
         gaps.append(own.outcome[own.actions[:, 0] == 1].mean() - own.outcome.mean())
     # Half of the difference between two halves of a normal trait, through two correlations.
     assert gaps[1] - gaps[0] == pytest.approx(0.7**2 * (2 / np.pi) ** 0.5, abs=0.08)
@@ -138,7 +140,7 @@ def test_the_first_format_opens_and_runs_as_a_kernel():
     check_env(env)
     assert env._episodes.update.is_compiled
     assert evaluate(env.simulator.oracle, env.simulator, 1000).value == pytest.approx(
-        1.235, abs=0.01
+        1.255, abs=0.01
     )
 
 
