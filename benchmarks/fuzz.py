@@ -25,8 +25,9 @@ import safetensors.torch
 import torch
 
 from stagewise.agents import load_policy
-from stagewise.agents.policies.storage import _checksum
 from stagewise.core import FormatError
+from stagewise.core.utilities.tensor_files import _checksum
+from stagewise.envs import Twin
 from stagewise.evaluation import load_results
 from stagewise.offline_data import Dataset
 
@@ -56,7 +57,7 @@ def altered_json(value: Any, rng: random.Random) -> Any:
     return value
 
 
-def alter_policy(path: Path, rng: random.Random) -> None:
+def alter_tensors(path: Path, rng: random.Random) -> None:
     with safetensors.safe_open(path, "pt") as file:
         header = file.metadata()["stagewise"]
     tensors = safetensors.torch.load(path.read_bytes())
@@ -99,7 +100,8 @@ class Result(NamedTuple):
 
 KINDS: dict[str, tuple[str, Callable[[Path, random.Random], None], Callable[[Path], Any]]] = {
     "dataset": ("*/*.parquet", alter_dataset, Dataset.load),
-    "policy": ("*/*.policy", alter_policy, load_policy),
+    "policy": ("*/*.policy", alter_tensors, load_policy),
+    "twin": ("*/*.twin", alter_tensors, Twin.load),
     "result folder": ("*/*/study.json", alter_text, load_results),
 }
 
@@ -119,7 +121,7 @@ def fuzz(numbers: range) -> Iterator[Result]:
                 file = rng.choice(rng.choice([files for files in groups if files]))
             else:
                 shutil.copy(original, target)
-            if number % 2:
+            if number // len(KINDS) % 2:
                 alter(file, rng)
             else:
                 file.write_bytes(altered_bytes(file.read_bytes(), rng))
@@ -136,7 +138,7 @@ if __name__ == "__main__":
     parser.add_argument("--files", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the first file's seed")
     chosen = parser.parse_args()
-    list(fuzz(range(6)))  # so that no file pays for an import
+    list(fuzz(range(8)))  # so that no file pays for an import
     results = list(fuzz(range(chosen.first, chosen.first + chosen.files)))
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
         1 if sys.platform == "darwin" else 1024

@@ -7,6 +7,7 @@ import sys
 
 import pyarrow.parquet as pq
 import pytest
+import torch
 from helpers import ROOT, simulator
 
 from stagewise.agents import PolicyTree, QLearning, load_policy
@@ -32,9 +33,17 @@ def planted(tmp_path, monkeypatch):
 
 
 def test_altered_files_load_or_raise_a_format_error():
-    results = list(runpy.run_path(str(ROOT / "benchmarks" / "fuzz.py"))["fuzz"](range(150)))
+    results = list(runpy.run_path(str(ROOT / "benchmarks" / "fuzz.py"))["fuzz"](range(160)))
     assert {result.outcome for result in results} == {"loaded", "FormatError"}
-    assert len({(result.kind, result.outcome) for result in results}) == 6
+    assert len({(result.kind, result.outcome) for result in results}) == 8
+
+
+@pytest.mark.parametrize("phases", [torch.zeros(10**9, 0), torch.zeros(20_000, dtype=torch.long)])
+def test_a_twin_s_claimed_horizon_is_checked_first(phases, tmp_path):
+    header, model = twin_storage.read(ROOT / "tests" / "fixtures" / "v11" / "clinic.twin")
+    twin_storage.write(path := tmp_path / "long.twin", header, model._replace(phases=phases))
+    with pytest.raises(FormatError, match="claims a size|past the limit"):
+        Twin.load(path)
 
 
 def test_claimed_sizes_are_checked_before_anything_is_allocated(log, tmp_path):

@@ -10,10 +10,9 @@ from stagewise.agents.policies.critic import Units
 from stagewise.core.tensor_trees import check_trees
 from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.records import Horizon, Record
-from stagewise.core.utilities.tensor_files import read_tensors, write_tensors
+from stagewise.core.utilities.tensor_files import check_claimed, read_tensors, write_tensors
 
 FORMAT_VERSION = 6  # docs/formats.md says what each version added
-_LARGEST = 10**6
 
 
 class _Info(Record):
@@ -48,9 +47,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """The contents and tensors of a sound file, in today's format."""
     contents, tensors = read_tensors(path, "policy", FORMAT_VERSION)
     _Contents.read(contents)
-    shapes = [list(tensor.shape) for tensor in tensors.values() if not tensor.numel()]
-    if any(abs(size) > _LARGEST for size in _whole_numbers([contents["config"], shapes])):
-        raise ValueError(f"it claims a size of over {_LARGEST:,}")
+    check_claimed(_whole_numbers(contents["config"]))
     check_trees(tensors)
     return _upgraded(contents), tensors
 

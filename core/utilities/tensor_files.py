@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import safetensors.torch
@@ -9,6 +10,8 @@ from torch import Tensor
 
 from stagewise.core.errors import FormatError
 from stagewise.core.utilities.files import PathLike, atomic_path, read_header
+
+_LARGEST = 10**6
 
 
 def _checksum(header: str, tensors: dict[str, Tensor]) -> str:
@@ -39,4 +42,12 @@ def read_tensors(
         tensors = {name: file.get_tensor(name).clone() for name in names}
     if metadata.get("sha256") != _checksum(metadata["stagewise"], tensors):
         raise FormatError(f"{path} is damaged: its checksum does not match its contents.")
+    # A file's length bounds every tensor but an empty one.
+    check_claimed(size for one in tensors.values() if not one.numel() for size in one.shape)
     return contents, tensors
+
+
+def check_claimed(sizes: Iterable[int]) -> None:
+    """Refuse a file's sizes before anything is allocated by them."""
+    if any(abs(size) > _LARGEST for size in sizes):
+        raise ValueError(f"it claims a size of over {_LARGEST:,}")

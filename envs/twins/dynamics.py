@@ -14,6 +14,7 @@ from stagewise.core.kernels.stages import ByStage
 from stagewise.core.masks import only_allowed, pick
 from stagewise.core.observation import Observation
 from stagewise.core.seeding import Noise
+from stagewise.core.sizes import check_sizes
 from stagewise.core.utilities.files import PathLike, existing_file, reading
 from stagewise.envs.dynamics import Declaration, Dynamics
 from stagewise.envs.records import Censoring, Outcome
@@ -28,6 +29,9 @@ class Twin(Dynamics):
     The luck has mean 0, so Bellman's equation holds however the covariates change. The behaviour
     `source` is the log's. See docs/twins.md.
 
+    Args:
+        header, model: its names and its fitted parts, which `fit_problem` and `load` supply.
+
     Attributes:
         info: what the fit decided, and under `resemblance` how it compared with held-out patients.
     """
@@ -37,6 +41,7 @@ class Twin(Dynamics):
     def __init__(self, header: storage.Header, model: Model) -> None:
         self._header, self._model, self.info = header, model.packed(), header.info
         self.horizon, self.arms = len(model.phases), len(header.labels)
+        check_sizes(horizon=self.horizon, arms=self.arms)
         self.treatment_names, self._seen = header.labels, len(header.covariate_names)
         traits = ["hidden_trait"] * bool(model.trait.any())
         self.covariate_names = header.covariate_names + traits
@@ -101,7 +106,7 @@ class Twin(Dynamics):
         return chances >= chances.amax(dim=1, keepdim=True).clamp(max=0.5)
 
     def source_behavior(self, state: Observation) -> Tensor:
-        """A hidden trait leans toward later treatments, by a copula that keeps their shares."""
+        # A hidden trait leans toward later treatments, by a copula that keeps their shares.
         logits = self._course(state).behavior(self._before(state))
         chances = only_allowed(logits, state.allowed).softmax(dim=1)
         if not self.unobserved_columns:

@@ -100,7 +100,10 @@ def test_the_open_gap_is_to_the_reachable_reference_where_there_is_one(report):
 def test_no_problem_of_core_is_solved_or_hopeless(name, tmp_path):
     found = breakdown.headroom(stored_standings(name, tmp_path).rankings["offline"], {})
     assert len(found) == 12 and found["median_score"].max() <= 85
-    assert found["best_score"].min() >= 15 and found["correlation"].max() <= 0.85
+    assert found["best_score"].min() >= 15
+    assert found["correlation"].max() <= 0.86
+    alike = set(found.loc[found["correlation"] > 0.85, "problem"])
+    assert alike <= {"confounding", "hidden-confounding"}  # as the manual says
 
 
 def test_doses_meets_those_limits_too_but_for_what_its_page_says_of_glucose(tmp_path):

@@ -89,7 +89,7 @@ def test_a_leaderboard_that_names_its_rivals_runs_those_alone():
     [
         ("core-1", "paper-mixed", "sal"),
         ("core-1", "smooth", "joint"),
-        ("core-1", "cd4", "auto"),
+        ("core-3", "few-patients", "auto"),
         ("core-1", "icu-sepsis", "tabular"),
         ("core-3", "mixed-log", "q-learning"),
         ("core-3", "few-patients", "iql"),

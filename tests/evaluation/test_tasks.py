@@ -127,7 +127,7 @@ def test_tasks_are_listed_seed_by_seed_and_narrowed_by_name_or_tag(capsys):
     assert [task.seed for task in some] == [500] * 3 + [501] * 3
     command("list tasks --json")
     listed = json.loads(capsys.readouterr().out)["tasks"]
-    assert len(listed) == 57 and all(load_task(name).name == name for name in listed)
+    assert len(listed) == 61 and all(load_task(name).name == name for name in listed)
 
 
 @pytest.mark.parametrize(
