@@ -77,7 +77,7 @@ class Training:
         else:  # the mean is taken from the share of the return that each stage pays
             share = 1 - self.carry * ~arrays.last.T
             self.rewards = (rewards - self.outcome_mean * share) * self.outcome_scale
-        # What is still to come at each stage. On the total track that is the whole outcome.
+        # What is still to come at each stage. With `total` feedback that is the whole outcome.
         self.returns = self.carried(self.rewards)
 
     def backup(self, stage: int, later: Array) -> Array:

@@ -3,7 +3,7 @@
 import functools
 import shutil
 import tempfile
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 
 import pandas as pd
@@ -11,17 +11,17 @@ import pandas as pd
 from stagewise.agents.registry import tags_of
 from stagewise.core.pages.tables import markdown
 from stagewise.envs.problems import PRESETS
-from stagewise.evaluation import Study, benchmark, compare_agents, export_results
-from stagewise.evaluation.benchmark.plan.names import describe
+from stagewise.evaluation import Study, benchmark, compare_agents
 from stagewise.evaluation.benchmark.plan.suites import Suite
-from stagewise.evaluation.benchmark.rank.findings import findings, in_words
 from stagewise.evaluation.benchmark.rank.pairs import is_clear
 from stagewise.evaluation.benchmark.rank.standings import Standings
+from stagewise.evaluation.benchmark.rank.verdicts import stored_standings
 
 DOCS = Path(__file__).parents[1] / "docs"
 _WHOSE = {"paper": "the paper's", "project": "ours", "baseline": "a baseline"}
 _TRIALS = 12  # that `core` has stored
 _LEADERS = 8  # agents in the README's table
+SUPERSEDED = ("core-1", "core-2", "doses-1", "ope-1")
 
 
 @functools.cache
@@ -36,41 +36,39 @@ def _file(suite: str, name: str) -> Path:
     return Path(_report(suite).name, "plots" if name.endswith(".png") else "tables", name)
 
 
-def _tables(suite: str, *names: str) -> str:
-    return "\n".join(_file(suite, f"{name}.md").read_text(encoding="utf-8") for name in names)
+def _picture(suite: str, track: str) -> str:
+    """The heat map, and the leaders in words."""
+    shutil.copy(_file(suite, f"{track}-leaderboard.png"), DOCS / f"{suite}-leaderboard.png")
+    picture = (
+        f"![The results in each cell of {suite}, and their aggregate]({suite}-leaderboard.png)"
+    )
+    return f"{picture}\n\nThe leaders, with their 95% intervals, are {leaders_of(suite, 3)}.\n"
 
 
-def _picture(suite: str, plot: str, name: str, of: str = "results") -> str:
-    shutil.copy(_file(suite, f"{plot}.png"), DOCS / f"{name}.png")
-    return f"![The {of} on each problem of {suite}, and their aggregate]({name}.png)\n"
+def leaders_of(suite: str, count: int) -> str:
+    """The first few of its offline ranking."""
+    rankings = stored_standings(Study.suite(suite)._design).rankings
+    ranking = next(iter(rankings.values()))
+    column, words = ranking.criterion.column, []
+    for row in ranking.table.head(count).to_dict("records"):
+        mean, low, high = (f"{row[column + end]:z.1f}" for end in ("", "_low", "_high"))
+        words.append(f"`{row[ranking.criterion.entrant]}` {mean} [{low}, {high}]")
+    return ", ".join(words)
+
+
+def _superseded() -> str:
+    leaders = (f"{leaders_of(suite, 1)} on `{suite}`" for suite in SUPERSEDED)
+    return f"Their leaders are {', '.join(leaders)}.\n"
 
 
 def _cells(suite: str) -> str:
     design = Study.suite(suite)._design
-    rows = [["problem", "question", "tags", "scenario", "settings"]]
+    rows = [["cell", "question", "problem", "tags"]]
     for cell in design.cells:
         brief, scenario = design.grids.briefs[cell.problem], cell.scenario
-        settings = describe(cell.table, [key for key in cell.table if key != "scenario"])
         page = f"[`{scenario}`](problems/{PRESETS[scenario][0]}.md)"
-        rows.append([f"`{brief.problem}`", brief.question, ", ".join(brief.tags), page, settings])
-    return markdown([list(row) for row in zip(*_filled(zip(*rows, strict=True)), strict=True)])
-
-
-def _filled(columns: Iterable[tuple[str, ...]]) -> list[tuple[str, ...]]:
-    """Those that have more than their heading."""
-    return [column for column in columns if any(column[1:])]
-
-
-def _controls(suite: str) -> str:
-    standings = Standings(_report(suite).name)
-    rows = [["problem", "ability", "with it", "without it", "loss", "blind loss"]]
-    for row in findings(standings).to_dict("records"):
-        pair = standings.header.control_settings[row["problem"]]
-        entries = {"with": pair.with_it, "without": pair.without_it}
-        sides = [f"{row[side]:z.0f} ({in_words(entry)})" for side, entry in entries.items()]
-        losses = [f"{row[loss]:z.0f}" for loss in ("loss", "blind_loss")]
-        rows.append([f"`{row['problem']}`", row["ability"], *sides, *losses])
-    return markdown(rows)
+        rows.append([f"`{brief.problem}`", brief.question, page, ", ".join(brief.tags)])
+    return markdown(rows if suite == "core" else [row[:-1] for row in rows])
 
 
 def _origin(label: str) -> str:
@@ -104,11 +102,11 @@ def _tuning() -> str:
     rows = [
         ["agent", "default (rank)", "tuned (rank)", "chosen offline (rank)", "tuned, less `auto`"]
     ]
-    for agent, row in table[(table["trials"] > 1) | (table.index == "auto")].iterrows():
+    for agent, row in table[table["trials"] > 1].iterrows():
         columns = ("default", "tuned", "chosen_offline")
         scores = [f"{row[column]:.1f} ({row[f'{column}_rank']:.0f})" for column in columns]
         pair = compare_agents(folder, agent, "auto", ranking="tuned")
-        test = "" if agent == "auto" else f"{pair.difference:.1f}, p = {pair.p_value:.1g}"
+        test = f"{pair.difference:.1f}, p = {pair.p_value:.1g}"
         rows.append([f"`{agent}`", *scores, test])
     shutil.copy(Path(folder, "plots", "offline-tuning-budget.png"), DOCS / "core-budget.png")
     return (
@@ -117,11 +115,11 @@ def _tuning() -> str:
 
 
 def _losses() -> str:
-    """A problem is lost if the paired test finds its best baseline ahead, as the runs count."""
+    """A cell is lost if the paired test finds its best baseline ahead, as the runs count."""
     ranked, counted = _ranked(), Standings(_report("core").name).rankings["offline"].counted
     means = counted.groupby(level="problem", sort=False).mean()
     best = means[[label for label in ranked.index if _origin(label) == "baseline"]].idxmax(axis=1)
-    rows = [["method", f"rank of {len(ranked)}", "problems lost to a baseline", "its worst loss"]]
+    rows = [["method", f"rank of {len(ranked)}", "cells lost", "its worst loss"]]
     for origin in ("paper", "project"):
         for agent in (label for label in ranked.index if _origin(label) == origin):
             leads = {p: counted.loc[p, rival] - counted.loc[p, agent] for p, rival in best.items()}
@@ -136,49 +134,21 @@ def _losses() -> str:
     return markdown(rows)
 
 
-def _paper_table() -> str:
-    """What the manual's last command before this table prints."""
-    agents, out = {"cql": "CQL", "iql": "IQL", "sal": "SAL"}, _file("core", "chosen.md")
-    export_results(_report("core").name, out, agents=agents, problems=["bias"], transpose=True)
-    return out.read_text(encoding="utf-8").partition("\n<!--")[0]
-
-
-def _whole(suite: str, track: str) -> str:
-    name = f"{track}-leaderboard"
-    return f"{_picture(suite, name, f'{suite}-leaderboard')}\n{_tables(suite, name)}"
-
-
+_TRACKS = {
+    "core": "offline",
+    "doses": "offline",
+    "safe": "stage",
+    "timing": "stage",
+    "ope": "stage",
+}
 BLOCKS: dict[str, Callable[[], str]] = {
     "leaders": _leaders,
     "losses": _losses,
-    "paper-table": _paper_table,
-    "core-leaderboard": lambda: _whole("core", "offline"),
     "core-tuning": _tuning,
-    "core-cells": lambda: _cells("core"),
-    "core-controls": lambda: _controls("core"),
-    "core-scores": lambda: _tables("core", "offline-scores"),
-    "core-headroom": lambda: _tables("core", "offline-headroom"),
-    "core-online": lambda: _tables("core", "online-scores"),
-    "core-then-online": lambda: _tables("core", "offline-then-online-leaderboard"),
-    "doses-leaderboard": lambda: _whole("doses", "offline"),
-    "doses-cells": lambda: _cells("doses"),
-    "doses-controls": lambda: _controls("doses"),
-    "doses-scores": lambda: _tables("doses", "offline-scores"),
-    "doses-harms": lambda: _tables("doses", "offline-harms"),
-    "doses-headroom": lambda: _tables("doses", "offline-headroom"),
-    "safe-leaderboard": lambda: _whole("safe", "stage"),
-    "safe-cells": lambda: _cells("safe"),
-    "safe-controls": lambda: _controls("safe"),
-    "timing-leaderboard": lambda: _whole("timing", "stage"),
-    "timing-cells": lambda: _cells("timing"),
-    "timing-controls": lambda: _controls("timing"),
-    "timing-scores": lambda: _tables("timing", "stage-scores"),
-    "ope-leaderboard": lambda: _whole("ope", "stage"),
-    "ope-regret": lambda: _picture("ope", "stage-leaderboard-regret_at_1", "ope-regret", "regrets"),
-    "ope-cells": lambda: _cells("ope"),
-    "ope-controls": lambda: _controls("ope"),
-    "core-2": lambda: _tables("core-2", "offline-leaderboard"),
-    "core-1": lambda: _tables("core-1", "total-leaderboard"),
-    "doses-1": lambda: _tables("doses-1", "offline-leaderboard"),
-    "ope-1": lambda: _tables("ope-1", "stage-leaderboard"),
+    "superseded": _superseded,
+    **{
+        f"{suite}-leaderboard": functools.partial(_picture, suite, track)
+        for suite, track in _TRACKS.items()
+    },
+    **{f"{suite}-cells": functools.partial(_cells, suite) for suite in _TRACKS if suite != "safe"},
 }

@@ -5,7 +5,6 @@ measure it afresh. A page has `<!-- NAME -->` and `<!-- end -->` around each tab
 """
 
 import argparse
-import functools
 import math
 import re
 import subprocess
@@ -36,130 +35,35 @@ class Table(NamedTuple):
     keys: str  # the fields that name a setting
     agents: str
     measure: str = "value"
-    tracks: str = "total"
     agents_across: bool = False
-    brief: bool = False  # name a setting only by what departs from `USUAL`
     scale: float = 1.0
-    alone: bool = False  # run only these of the study's agents
 
 
-_CLASSICS = "c-learning aipwe bowl rwl"
-_PAPER = f"joint sal swl q-learning q-fitted {_CLASSICS}"
-_SHARED = "sal-shared swl-shared dtreslo-shared shared-q"
-_STRONG = "joint sal k-ipwl q-learning c-learning aipwe dtreslo dqn"
-_SWITCHES = "linear-basis dense-only sparse-only linear-link no-pooling no-pairs no-mediation"
+_SAMPLED = "joint sal q-learning q-fitted c-learning bowl"
 TABLES = {
-    "sample-size": Table("sample-size", 20, "horizon patients", _PAPER, agents_across=True),
-    "algorithm-1": Table(
-        "sample-size", 5, "horizon patients", "algorithm-1 swl", agents_across=True, alone=True
-    ),
-    "matching": Table("matching", 10, "behavior", f"{_PAPER} behavior"),
-    "long-horizon": Table("long-horizon", 10, "horizon", f"{_PAPER} dqn"),
-    "important-stages": Table(
-        *("important-stages", 20, "important_stages"),
-        "joint sal-shared swl-shared swl-contrast shared-q q-learning c-learning bowl rwl",
-    ),
-    "complexity": Table(
-        *("complexity", 10, "rule shared patients"),
-        f"joint sal sal-shared q-learning {_CLASSICS}",
-        agents_across=True,
-    ),
-    "k-ipwl": Table(
-        *("k-ipwl", 10, "behavior"),
-        "sal k-ipwl k-ipwl-unweighted k-ipwl-paper k-ipwl-true-0.5 k-ipwl-true-0.6 k-ipwl-true-0.7",
-    ),
-    "forest": Table(
-        "forest", 10, "horizon patients", "sal c-learning c-learning-forest", agents_across=True
-    ),
-    "surrogates": Table(
-        "surrogates", 10, "horizon", "sal sal-cross-entropy dtreslo c-learning bowl sowl"
-    ),
-    "shared": Table(
-        "shared", 10, "shared horizon", f"sal swl dtreslo q-learning {_SHARED}", "accuracy"
-    ),
-    "robustness": Table("robustness", 10, "scenario", f"{_STRONG} lookahead", tracks="total stage"),
-    "delayed": Table(
-        *("delayed", 10, ""),
-        f"{_STRONG} cql bcq bc shared-q bowl rwl sowl ppo dqn-online",
-        tracks="total stage online",
-    ),
-    "offline-rl": Table(
-        *("offline-rl", 10, "rule shared behavior"),
-        "joint sal q-learning dqn cql bcq bc",
-        tracks="total stage",
-    ),
-    "online-rl": Table("offline-rl", 10, "rule shared", "ppo dqn-online", tracks="online"),
-    "large-logs": Table("large-logs", 5, "scenario patients", "tabular fqi behavior", "score"),
-    "censoring": Table(
-        "censoring",
-        5,
-        "censoring",
-        "fqi dqn q-learning sal fqi-as-deaths",
-        "score",
-        agents_across=True,
-    ),
-    "doses": Table(
-        "doses",
-        5,
-        "scenario case",
-        "auto q-learning dwols sal fqi iql cql bc behavior",
-        "score",
-        agents_across=True,
-    ),
-    "epicare": Table(
-        *("epicare", 8, "patients", "belief cql dqn iql q-learning dwols filter"),
-        *("score", "stage", True),
-    ),
+    "sample-size": Table("sample-size", 20, "horizon patients", _SAMPLED, agents_across=True),
+    "matching": Table("matching", 10, "behavior", "sal bowl"),
+    "important-stages": Table("important-stages", 20, "important_stages", "sal-shared swl-shared"),
+    "gaps-cloning": Table("gaps-cloning", 10, "behavior", "bc bowl-uncentred sal-trajectory"),
+    "gaps-signs": Table("gaps-signs", 10, "random_signs horizon", "sal-shared", "accuracy"),
     "epicare-returns": Table(
-        *("epicare", 8, "patients", "belief cql dqn iql q-learning dwols filter"),
-        *("value", "stage", True),
+        *("epicare", 8, "patients", "belief cql dqn iql q-learning filter"),
+        agents_across=True,
         scale=100 / 64,
     ),
-    "chemo-levels": Table(
-        "chemo-levels", 5, "scenario", "cql iql bcq behavior", "score", agents_across=True
-    ),
-    "gaps-cloning": Table(
-        *("gaps-cloning", 10, "behavior"),
-        "bc bowl-uncentred rwl-uncentred sal-unweighted sal-trajectory",
-    ),
-    "gaps-signs": Table(
-        "gaps-signs", 10, "random_signs horizon", _SHARED, "accuracy", agents_across=True
-    ),
-    "gaps-signs-value": Table("gaps-signs", 10, "random_signs behavior", "untrained q-fitted"),
-    "ablation": Table(
-        "ablation", 5, "scenario shared", f"joint {_SWITCHES} no-lookahead q-learning"
-    ),
-    "limits": Table(
-        *("limits", 20, "scenario shared patients rule behavior hidden_covariates"),
-        "joint sal q-learning c-learning shared-q",
-        agents_across=True,
-        brief=True,
-    ),
 }
-USUAL = {"scenario": "paper-tables", "patients": 800, "rule": "nonlinear", "behavior": "match:0.5"}
-# How settings read. One that has no entry is left to `describe`; "" says nothing.
+# How settings read. One that has no entry is left to `describe`.
 WORDS = {
-    "shared=True": "shared",
-    "shared=False": "",
-    "rule=linear": "linear",
-    "rule=nonlinear": "nonlinear",
     "random_signs=True": "random signs",
     "random_signs=False": "all positive",
-    "hidden_covariates=0": "",
-    "hidden_covariates=5": "hidden and noisy covariates, dropout",
-    "group=all": "all groups",
-    "group=adults": "adults",
-    "scored_on.group=children": "scored on children",
     **{f"important_stages={count}": str(count) for count in range(11)},
 }
 
 
-def finished(name: str, seeds: int, **changes: Any) -> tuple[Any, list[dict[str, Any]]]:
+def finished(name: str, seeds: int) -> tuple[Any, list[dict[str, Any]]]:
     """A study's runs, and the paper's figures for it."""
     file = ROOT / "benchmarks" / "studies" / f"{name}.toml"
-    study = (Study.load(file) if file.exists() else Study.suite(name)).replace(
-        seeds=seeds, **changes
-    )
+    study = (Study.load(file) if file.exists() else Study.suite(name)).replace(seeds=seeds)
     folder = Folder(RESULTS / name)
     done = (
         set() if folder.is_new() else {run.name for run in folder.read().own if run.status == "ok"}
@@ -171,25 +75,24 @@ def finished(name: str, seeds: int, **changes: Any) -> tuple[Any, list[dict[str,
     return runs.assign(cell=runs["cell"].map(Cell.read)), study.settings["paper"]
 
 
-def with_settings(runs: Any, keys: str, brief: bool = False) -> Any:
+def with_settings(runs: Any, keys: str) -> Any:
     """The runs with their settings named, in the order of `keys`."""
-    usual = USUAL.items() if brief else ()
 
     def name(cell: Cell) -> str:
         flat = flat_cell(cell)
         words = (
             WORDS.get(assignment(key, flat[key]), describe(flat, [key]))
             for key in keys.split()
-            if key in flat and (key, flat[key]) not in usual
+            if key in flat
         )
-        return ", ".join(filter(None, words)) or "default"
+        return ", ".join(words)
 
     def order(cell: Cell) -> list[int]:
         flat = flat_cell(cell)
         return [seen[key].index(flat.get(key)) for key in seen]
 
     flats = [flat_cell(cell) for cell in runs["cell"]]
-    seen = {key: [flat.get(key) for flat in flats] for key in ["feedback", *keys.split()]}
+    seen = {key: [flat.get(key) for flat in flats] for key in keys.split()}
     runs = runs.assign(setting=runs["cell"].map(name), order=runs["cell"].map(order).map(tuple))
     return runs.sort_values("order", kind="stable")
 
@@ -202,45 +105,17 @@ def markdown(cells: dict[tuple[str, str], str]) -> str:
 
 
 def means(table: Table) -> str:
-    agents, tracks = table.agents.split(), table.tracks.split()
-    runs, paper = finished(table.study, table.seeds, **{"agents": agents} if table.alone else {})
-    runs = runs[runs["agent"].isin(agents) & runs["feedback"].isin(tracks)]
-    summary, cells = statistics.summarise(with_settings(runs, table.keys, table.brief), paper), {}
-    digits = 1 if table.measure == "score" or table.scale != 1 else 3
-    for row in summary.to_dict("records"):
-        track = [f"`{row['track']}`"] * (len(tracks) > 1)
-        setting = ", ".join(track + [row["setting"]] * bool(table.keys))
+    agents, (runs, paper) = table.agents.split(), finished(table.study, table.seeds)
+    runs = with_settings(runs[runs["agent"].isin(agents)], table.keys)
+    digits, cells = 1 if table.measure == "score" or table.scale != 1 else 3, {}
+    for row in statistics.summarise(runs, paper).to_dict("records"):
         text = f"{row[table.measure] * table.scale:z.{digits}f}"
-        theirs = row.get(f"paper_{table.measure}", math.nan)
-        cells[row["agent"], setting] = text + ("" if math.isnan(theirs) else f" ({theirs:z.3f})")
+        if not math.isnan(theirs := row.get(f"paper_{table.measure}", math.nan)):
+            text += f" ({theirs:z.3f})"
+        cells[row["agent"], row["setting"]] = text
     settings = dict.fromkeys(setting for _, setting in cells)
     ordered = {(f"`{a}`", s): cells.get((a, s), "") for a in agents for s in settings}
     return markdown({k[::-1]: v for k, v in ordered.items()} if table.agents_across else ordered)
-
-
-def figures(study: str, keys: str, digits: dict[str, int]) -> str:
-    """A row for each setting and agent, with the mean of each of some columns over five seeds."""
-    runs, cells = with_settings(finished(study, 5)[0], keys), {}
-    for (setting, agent), own in runs.groupby(["setting", "agent"], sort=False):
-        for column, places in digits.items():
-            mean = own[column].astype(float).mean()
-            text = "" if math.isnan(mean) else f"{mean:z.{places}f}"
-            cells[f"{setting}: `{agent}`", column.replace("_", " ")] = text
-    return markdown(cells)
-
-
-def sample_size_plot() -> str:
-    from stagewise.core.pages import page
-    from stagewise.evaluation.benchmark.report import plots
-
-    runs, paper = finished(*TABLES["sample-size"][:2])
-    runs = statistics.with_differences(
-        runs[runs["agent"].isin(["sal", "joint", "q-learning", "bowl"])]
-    )
-    with page.plot_style():
-        figure = plots.values(runs, statistics.summarise(runs, paper), page.styles(runs["agent"]))
-        figure.savefig(DOCS / "sample-size.png", dpi=110)
-    return "![Value against the number of training patients, at three horizons](sample-size.png)\n"
 
 
 def printed_by(script: str, *arguments: str) -> str:
@@ -253,32 +128,33 @@ def printed_by(script: str, *arguments: str) -> str:
     return kept.read_text(encoding="utf-8").rstrip("\n") + "\n"
 
 
-# By the start of their marks and their script, measurements that come in parts.
-_PARTS = {
-    ("trust", "intervals"): "conclusions outcomes estimates reports",
-    ("twins", "twins"): "resemblance rankings",
-    ("speed", "speed"): "environments training rollouts threads memory gpu fits joint auto tables "
-    "command diagnoses",
-}
+def excerpt(table: str, rows: str, without: tuple[str, ...] = ()) -> str:
+    """The rows of a printed table whose first words are listed, less some of its columns."""
+    lines, _, below = table.partition("\n\n")
+    heading, _, *body = (line.strip("|").split("|") for line in lines.splitlines())
+    kept = [place for place, title in enumerate(heading) if title.strip() not in without]
+    chosen = [row for row in body if row[0].split()[0].strip("`,") in rows.split()]
+    cells = [[row[place].strip() for place in kept] for row in [heading, *chosen]]
+    return f"{tables.markdown(cells)}\n{below}"
+
+
+_TIMED = "paper-tables sepsis icu-sepsis epicare glucose"
 OTHERS = {
     **leaderboard_tables.BLOCKS,
     **manual_examples.BLOCKS,
-    "sample-size-plot": sample_size_plot,
-    "glucose": lambda: figures(
-        "glucose",
-        "group scored_on",
-        {"floor_score": 0, "value": 1, "home_value": 1, "in range": 1, "below 70": 1, "ended": 3},
-    ),
     "regular-grids": lambda: printed_by("regular_grids"),
-    "narrow-logs": lambda: printed_by("narrow_logs"),
-    "libraries": lambda: printed_by("libraries"),
-    "patient-weights": lambda: printed_by("patient_weights"),
-    "joint-limits": lambda: printed_by("joint_limits"),
-    **{
-        f"{name}-{part}": functools.partial(printed_by, script, part)
-        for (name, script), parts in _PARTS.items()
-        for part in parts.split()
-    },
+    "twins-resemblance": lambda: printed_by("twins", "resemblance"),
+    "twins-rankings": lambda: printed_by("twins", "rankings"),
+    "trust-conclusions": lambda: printed_by("intervals", "conclusions"),
+    "speed-environments": lambda: excerpt(
+        printed_by("speed", "environments"), f"CartPole-v1 messages {_TIMED}", ("compiling",)
+    ),
+    "speed-rollouts": lambda: excerpt(
+        printed_by("speed", "rollouts"), _TIMED, ("with AVX2", "on 1,000 patients", "compiling")
+    ),
+    "speed-gpu": lambda: excerpt(
+        printed_by("speed", "gpu"), _TIMED, ("one thread, compiled", "its `compile=False`")
+    ),
 }
 BLOCK = re.compile(r"(<!-- (?P<name>[\w-]+) -->\n).*?(<!-- end -->)", re.DOTALL)
 

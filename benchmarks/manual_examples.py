@@ -13,6 +13,7 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 _PROGRAMS = {"python": [sys.executable], "stagewise": [sys.executable, "-m", "stagewise"]}
+_ESTIMATES_SHOWN = 11  # lines
 _PARTING = "--- the end of a block ---"
 
 
@@ -24,7 +25,7 @@ def _code(page: str, language: str, mark: str) -> list[str]:
 
 # By page, the figure that its code saves, and what that shows.
 _FIGURES = {
-    "tutorial": ("tutorial/scores.png", "Four agents' scores on the three problems"),
+    "tutorial": ("tutorial/scores.png", "Four agents' scores in the three cells"),
     "diagnosis": ("why/plots/diagnosis-critic.png", "DQN's and CQL's predicted and true values"),
 }
 
@@ -52,14 +53,15 @@ def _text(page: str, number: int) -> str:
 
 
 def _estimates(mark: str) -> str:
-    """The table of regimes that the commands just before this mark print."""
+    """The start of the table of regimes that the commands just before this mark print."""
     with tempfile.TemporaryDirectory() as folder:
         shutil.copytree(ROOT / "examples", Path(folder, "examples"))
         for line in _code("real-records", "sh", mark)[-1].replace("\\\n", "").splitlines():
             program, *arguments = shlex.split(line)
             printed = subprocess.check_output([*_PROGRAMS[program], *arguments], cwd=folder)
     table = next(part for part in printed.decode().split("\n\n") if part.startswith("regime"))
-    return f"```text\n{table}\n```\n"
+    shown = "\n".join(table.splitlines()[:_ESTIMATES_SHOWN])
+    return f"```text\n{shown}\n```\n"
 
 
 def _blocks_of(page: str) -> dict[str, Callable[[], str]]:
@@ -71,5 +73,5 @@ def _blocks_of(page: str) -> dict[str, Callable[[], str]]:
 BLOCKS: dict[str, Callable[[], str]] = {
     **_blocks_of("tutorial"),
     **_blocks_of("diagnosis"),
-    **{mark: functools.partial(_estimates, mark) for mark in ("hospital", "smart-trial")},
+    "hospital": functools.partial(_estimates, "hospital"),
 }

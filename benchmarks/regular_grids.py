@@ -1,6 +1,6 @@
 """What a regular grid does to a log of chosen visits: python benchmarks/regular_grids.py.
 
-It prints the table of docs/timing.md.
+It prints the table of docs/datasets.md.
 """
 
 import warnings

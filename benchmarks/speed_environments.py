@@ -21,6 +21,7 @@ _OTHER_SETTINGS = (
     ("paper-tables", {"dropout": 0.1, "covariates": 50}),
     ("sepsis", {"observation": "history"}),
     ("generated", {"instance_seed": 7, "endings": 0.2}),
+    ("sepsis", {"visits": {"intervals": [1, 2, 4], "price": 0.03}}),
     ("chemo", {"setting": 5, "hold": 10}),
 )
 
@@ -70,6 +71,11 @@ def _compiling(name: str, **settings: Any) -> float:
     return seconds(episode, tries=1) - seconds(episode, tries=1)
 
 
+def _in_words(setting: tuple[str, Any]) -> str:
+    key, value = setting
+    return f"with {key}" if isinstance(value, dict) else f"{key}={value}"
+
+
 def environments(device: str) -> None:
     """Each takes turns with CartPole, so that both meet the machine in the same mood."""
     show("steps, over CartPole's", "one", "vector of 8", "vector of 64", "compiling")
@@ -78,7 +84,7 @@ def environments(device: str) -> None:
     for name, settings in [*((name, {}) for name in presets()), *_OTHER_SETTINGS]:
         walks = (Walk(id_of(name), count, **settings) for count in _SIZES)
         ratios = [f"{np.divide(*_rates(*pair)):.2f}" for pair in zip(walks, peers, strict=True)]
-        label = " ".join([f"`{name}`", *(f"{key}={value}" for key, value in settings.items())])
+        label = " ".join([f"`{name}`", *map(_in_words, settings.items())])
         show(label, *ratios, f"{_compiling(id_of(name), **settings):.2f} s")
     with contextlib.redirect_stderr(io.StringIO()):
         import icu_sepsis  # noqa: F401

@@ -25,7 +25,7 @@ def benchmark(
     behavior: Annotated[
         str | None, Option(help="Logging policies (default: match:0.5; for doses, source).")
     ] = None,
-    feedback: Annotated[str | None, Option(help="Tracks: total (default), stage.")] = None,
+    feedback: Annotated[str | None, Option(help="Rewards: total (default), stage.")] = None,
     agents: Annotated[str | None, Option(help="Names or module:Class (default: sal,swl).")] = None,
     changes: common.Changes = None,
     seeds: Annotated[int | None, Option(help="How many (default: 10; most suites: 50).")] = None,

@@ -33,7 +33,7 @@ def as_policy(
     state: bool | Callable[[int], Any] = False,
     q_gamma: float | None = None,
 ) -> Policy:
-    """Wrap `source` as a `Policy`, unless it is one. docs/ecosystem.md lists what it may be.
+    """Wrap `source` as a `Policy`, unless it is one. docs/own-models.md lists what it may be.
 
     Args:
         source: a function from an `Observation` to treatments, probabilities or doses;

@@ -30,7 +30,7 @@ class Preset:
 
 @dataclasses.dataclass(frozen=True)
 class Problem:
-    """A family of scenarios.
+    """A built-in problem: its dynamics, its settings and its presets.
 
     Attributes:
         build: makes the dynamics from the settings and an instance seed.

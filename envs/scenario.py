@@ -28,9 +28,9 @@ _OUTER = PROBLEMS["paper"].defaults | {"optimal_dominance": True}
 
 @described_as(PROBLEMS["paper"].settings)
 class Scenario:
-    """A family of problems, and its `settings`. By default, the preset `paper-tables`.
+    """A problem with its `settings`. By default, the preset `paper-tables`.
 
-    Each family declares and checks settings of its own, which can also be read as attributes. Any
+    Each problem declares and checks settings of its own, which can also be read as attributes. Any
     dosing problem also takes `doses=K`, which turns each dose's range into K even levels. Any
     problem takes a `limit`, such as `{"drugs": 2}`, on the expected sum of one of its measures. If
     its dynamics do not depend on the stage, `visits={"intervals": [1, 2, 4], "price": 0.03}` lets
@@ -38,7 +38,7 @@ class Scenario:
 
     Args:
         name: the label in results.
-        family: the dynamics: a built-in problem's name, `package.module:Class`, or a twin's file.
+        family: the problem: a built-in one's name, `package.module:Class`, or a twin's file.
         options: settings as a table, which may also hold one that is called `name` or `family`.
         settings: the family's, by name. The others keep the family's defaults. Those that follow
             are the paper's model's.

@@ -41,7 +41,7 @@ class Simulator:
         limit: bounds the expected sum of one measure over an episode, such as `{"drugs": 2}`, as
             the scenario setting does. It changes the oracle, but no patient and no log.
         visits: makes the interval to the next visit part of the action, as the scenario setting
-            does. An example is `{"intervals": [1, 2, 4], "price": 0.03}`. See docs/timing.md.
+            does. An example is `{"intervals": [1, 2, 4], "price": 0.03}`.
 
     Attributes:
         horizon: the most stages in an episode.

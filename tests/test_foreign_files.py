@@ -13,7 +13,8 @@ from helpers import ROOT, simulator
 from stagewise.agents import PolicyTree, QLearning, load_policy
 from stagewise.cli import main
 from stagewise.core import FormatError
-from stagewise.envs import Simulator
+from stagewise.envs import Simulator, Twin
+from stagewise.envs.twins import storage as twin_storage
 from stagewise.offline_data import Dataset, collect
 
 

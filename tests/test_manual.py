@@ -5,6 +5,7 @@ import inspect
 import pydoc
 import re
 import runpy
+import shlex
 import tomllib
 
 import problem_pages
@@ -29,10 +30,19 @@ DOCS = ROOT / "docs"
 README = (ROOT / "README.md").read_text("utf-8")
 
 
+GUIDES = sorted(DOCS.glob("*.md"))
+PYTHON = re.compile(r"```python\n(.*?)```", re.DOTALL)
+
+
 def code_of(page):
-    blocks = re.findall(r"```python\n(.*?)```", (DOCS / f"{page}.md").read_text(), re.DOTALL)
-    assert blocks
-    return blocks
+    return re.findall(PYTHON, (DOCS / f"{page}.md").read_text("utf-8"))
+
+
+def commands_in(path):
+    """The words after `stagewise` in each command of a page."""
+    blocks = re.findall(r"```sh\n(.*?)```", path.read_text("utf-8"), re.DOTALL)
+    lines = "".join(blocks).replace("\\\n", "").splitlines()
+    return [shlex.split(line)[1:] for line in lines if line.startswith("stagewise ")]
 
 
 def undescribed(name, thing):
@@ -108,18 +118,30 @@ def test_every_page_is_in_a_group_and_names_the_paper_if_it_speaks_of_it():
         assert "arXiv:2310.19300" in text or not re.search(r"\b[Tt]he\spaper\b", text), path
 
 
+def test_the_readme_s_main_job_scores_both_agents(capsys):
+    exec(re.findall(PYTHON, README)[0], {})
+    scores = dict(map(str.split, capsys.readouterr().out.splitlines()))
+    assert list(scores) == ["SWL", "QLearning"]
+    assert all(40 < int(score) < 70 for score in scores.values())
+
+
 def test_the_readme_s_agent_gives_the_log_s_commonest_treatment():
     scope, data = {}, collect(Simulator("three-arms"), 50, "source")
-    exec(re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[1], scope)
+    exec(re.findall(PYTHON, README)[1], scope)
     given = as_policy(scope["Mine"]().fit(data)).recommend(data)
     assert given.unique().tolist() == [data.actions.flatten().bincount().argmax()]
 
 
-def test_the_readme_s_main_job_runs(run):
-    commands = re.findall(r"^stagewise (.*(?:log\.parquet|swl\.policy).*)", README, re.MULTILINE)
-    *_, printed = map(run, commands)
-    assert "--patients 1000000 --compile" in commands[-1]
+def test_the_steps_of_one_run_work_as_commands(run):
+    *_, printed, _ = (run(" ".join(words)) for words in commands_in(DOCS / "api.md"))
     assert 40 < float(re.search(r"^score +([\d.]+)", printed, re.MULTILINE)[1]) < 100
+
+
+def test_every_command_in_the_manual_has_its_flags_and_arguments():
+    lines = [words for page in [ROOT / "README.md", *GUIDES] for words in commands_in(page)]
+    assert len(lines) > 15
+    for name, *arguments in lines:
+        reference.commands()[name].make_context(name, arguments)
 
 
 def test_the_tutorial_runs_from_an_environment_to_a_rank_and_a_figure(tmp_path):
@@ -137,18 +159,20 @@ def test_the_tutorial_runs_from_an_environment_to_a_rank_and_a_figure(tmp_path):
 
 
 def test_the_manual_s_study_files_are_valid():
-    texts = re.findall(r"```toml\n(.*?)```", (DOCS / "benchmarks.md").read_text("utf-8"), re.DOTALL)
+    texts = re.findall(r"```toml\n(.*?)```", (DOCS / "studies.md").read_text("utf-8"), re.DOTALL)
     own, extending = map(tomllib.loads, texts)
     assert len(Study(**own).cells) == 8
     entry = Study(**extending, problems="bias").agents["mine"]
     assert entry["options"] != entry["by_problem"]["censoring"]
 
 
-@pytest.mark.parametrize("page", ["scenarios", "censoring", "doses", "limits", "timing", "twins"])
+@pytest.mark.parametrize(
+    "page",  # those two have tests of their own
+    [p.stem for p in GUIDES if code_of(p.stem) and p.stem not in ("tutorial", "diagnosis")],
+)
 def test_a_page_s_python_runs(page, tmp_path, monkeypatch, undrawn):
     monkeypatch.chdir(tmp_path)
-    for code in code_of(page):
-        exec(code, {"__name__": "page"})
+    exec("\n".join(code_of(page)), {"__name__": "page"})
 
 
 def test_the_guide_s_failure_is_found_and_cured(tmp_path, monkeypatch, undrawn):

@@ -13,11 +13,11 @@ from stagewise.agents.auto.candidates import (
     candidates,
     dose_candidates,
 )
-from stagewise.agents.auto.dose_race import dose_race
+from stagewise.agents.auto.dose_selection import cautious_gains
 from stagewise.agents.auto.evidence import findings
 from stagewise.agents.auto.limits import as_learner, quietly, within_limit
 from stagewise.agents.auto.policy import EnsemblePolicy, typical_margins
-from stagewise.agents.auto.race import race
+from stagewise.agents.auto.selection import weights_in_vote
 from stagewise.agents.base import Agent
 from stagewise.agents.bootstrapping.option import Bootstrapping
 from stagewise.agents.bootstrapping.spibb import SPIBB
@@ -43,11 +43,11 @@ class Auto(Bootstrapping):
     weight is the chance that it is the best, given a prior, those estimates and their joint errors.
     The candidates with some weight are refitted on everyone. `policy.info["candidates"]` has the
     evidence, and `policy.info["reason"]` a summary. If the log has a limit, the best learner is
-    given a price on the cost. See docs/auto.md.
+    given a price on the cost. See docs/methods.md.
 
     Attributes:
         history: it is always `current`, since each candidate has its own.
-        folds: the number of folds of patients in the race between the candidates.
+        folds: the number of folds of patients on which the candidates are compared.
     """
 
     history: Literal["current"] = "current"
@@ -64,7 +64,7 @@ class Auto(Bootstrapping):
         weights = {next(iter(agents)): 1.0}
         with quietly():
             if (fold := self._folds(data)) is not None:
-                weights = race(training, data, agents, report, fold, self.seed)
+                weights = weights_in_vote(training, data, agents, report, fold, self.seed)
         training.info |= findings(report, weights, float(training.raw_outcome.mean()))
         if data.limit is None:
             with quietly():
@@ -86,7 +86,7 @@ class Auto(Bootstrapping):
         with quietly():
             replayed = agents.pop(COUNTERFACTUAL).fit(data)
         if (fold := self._folds(data)) is not None:
-            gains = dose_race(training, agents, replayed.info, report, fold)
+            gains = cautious_gains(training, agents, replayed.info, report, fold)
             chosen = max(gains, key=lambda name: gains[name])
         training.info |= findings(report, {chosen: 1.0}, float(training.raw_outcome.mean()))
         if data.limit is None:

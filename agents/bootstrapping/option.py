@@ -15,7 +15,7 @@ class Bootstrapping(Agent):
 
     Attributes:
         support: how many decisions like this one must have had a treatment, for the policy to give
-            it in place of the log's usual one. 0 lets it give any. See docs/no-harm.md.
+            it in place of the log's usual one. 0 lets it give any. See docs/methods.md.
     """
 
     support: Index = 10

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from stagewise.agents.base import Agent
 from stagewise.agents.classic.linear import best_available, linear_critic, linear_tensors
 from stagewise.agents.classic.shrinkage import (
     MOST_UNSHRUNK,
@@ -15,8 +14,8 @@ from stagewise.agents.classic.shrinkage import (
     slope_penalty,
     some_end_before,
 )
-from stagewise.agents.dosing.quadratic import backward_quadratic
-from stagewise.agents.dosing.reach import SEARCHED_REACHES, Reaching
+from stagewise.agents.dosing.quadratic import SEARCHED_CAUTIONS, QuadraticInDoses
+from stagewise.agents.dosing.reach import SEARCHED_REACHES
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.fitted import FittedPolicy
 from stagewise.agents.policies.kinds import NetworkPolicy
@@ -25,7 +24,6 @@ from stagewise.agents.training import Training
 from stagewise.core.seeding import derive_seed
 from stagewise.core.utilities.arrays import Array
 from stagewise.core.utilities.options import NonNegative
-from stagewise.offline_data import Dataset
 from stagewise.offline_data.features import feature_names
 
 _RIDGE = 1.0
@@ -66,7 +64,7 @@ class BlipPolicy(NetworkPolicy):
 
 @register("dwols")
 @dataclass(frozen=True, kw_only=True)
-class DWOLS(Reaching):
+class DWOLS(QuadraticInDoses):
     """Dynamic weighted least squares: linear blips, doubly robust through balancing weights.
 
     From the last stage backward, minimises sum w (Y_t - H b - H psi_A)^2, and adds the estimated
@@ -88,7 +86,6 @@ class DWOLS(Reaching):
     ridge: NonNegative | None = None
     calibrate: bool = True
 
-    _tags = Agent._tags.but(doses=True)
     search_space = {
         "ridge": [0, 1, 3, 10, 30, 100, 300, 1000],
         "history": ["current"] * 7 + ["full"],
@@ -97,14 +94,12 @@ class DWOLS(Reaching):
     dose_search_space = {
         "ridge": search_space["ridge"],
         "reach": SEARCHED_REACHES,
+        "caution": SEARCHED_CAUTIONS,
     }
-
-    def _idle(self, data: Dataset) -> dict[str, str]:
-        return super()._idle(data) | ({"calibrate": "it is for arms"} if data.doses else {})
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         ridge = _RIDGE if self.ridge is None else self.ridge
-        return backward_quadratic(training, ridge, True, training.inverse_densities)
+        return self._backward_quadratic(training, ridge, True, training.inverse_densities)
 
     def _fit(self, training: Training) -> BlipPolicy:
         rng = np.random.default_rng(derive_seed(self.seed, "multipliers"))

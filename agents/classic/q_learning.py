@@ -15,8 +15,8 @@ from stagewise.agents.classic.shrinkage import (
     slope_penalty,
     some_end_before,
 )
-from stagewise.agents.dosing.quadratic import backward_quadratic
-from stagewise.agents.dosing.reach import SEARCHED_REACHES, Reaching
+from stagewise.agents.dosing.quadratic import SEARCHED_CAUTIONS, QuadraticInDoses
+from stagewise.agents.dosing.reach import SEARCHED_REACHES
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.policies.critic import PREFIX
 from stagewise.agents.policies.fitted import FittedPolicy, prefixed
@@ -26,7 +26,6 @@ from stagewise.agents.training import Training
 from stagewise.core.devices import require_memory
 from stagewise.core.errors import NotApplicableError
 from stagewise.core.utilities.options import Count, NonNegative
-from stagewise.offline_data import Dataset
 from stagewise.offline_data.nuisance.by_arm import ArmModels
 
 PseudoOutcome = Literal["regret", "fitted"]
@@ -70,7 +69,7 @@ def backward_regressions(
 
 @register("q-learning")
 @dataclass(frozen=True, kw_only=True)
-class QLearning(UsesRegressor, Reaching):
+class QLearning(UsesRegressor, QuadraticInDoses):
     """Q-learning: regress the outcome on history and treatment, from the last stage backward.
 
     Stage t minimises sum (Y_t - Q_t(H_t, A_t))^2 and recommends argmax_a Q_t(H_t, a). The policy's
@@ -92,7 +91,6 @@ class QLearning(UsesRegressor, Reaching):
     pseudo_outcome: PseudoOutcome = "regret"
     calibrate: bool = True
 
-    _tags = Agent._tags.but(doses=True)
     search_space = {
         "regressor_ridge": [0, 1, 3, 10, 30, 100, 300, 1000],
         "regressor": ["linear", "linear", "linear", "forest"],
@@ -103,11 +101,9 @@ class QLearning(UsesRegressor, Reaching):
     dose_search_space = {
         "regressor_ridge": search_space["regressor_ridge"],
         "reach": SEARCHED_REACHES,
+        "caution": SEARCHED_CAUTIONS,
         "pseudo_outcome": search_space["pseudo_outcome"],
     }
-
-    def _idle(self, data: Dataset) -> dict[str, str]:
-        return super()._idle(data) | ({"calibrate": "it is for arms"} if data.doses else {})
 
     def _fit_doses(self, training: DoseTraining) -> FittedPolicy:
         if self.regressor != "linear":
@@ -115,7 +111,7 @@ class QLearning(UsesRegressor, Reaching):
                 "With doses, Q-learning is linear in the history and quadratic in the dose. For a "
                 "flexible Q, take fqi, or give the problem the setting doses=K."
             )
-        return backward_quadratic(
+        return self._backward_quadratic(
             training, self.regressor_ridge or 0.0, self.pseudo_outcome == "regret"
         )
 

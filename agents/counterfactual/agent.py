@@ -54,8 +54,8 @@ class Counterfactual(Agent):
     half of the patients trains a move through a model of its own, and judges the other half's. The
     policy stays the clone unless the gain that they find exceeds its error. If the log has a limit,
     a price on the cost rises until they find it kept. `policy.info["reason"]` says what was found.
-    See docs/counterfactual.md. The idea is that of Buesing et al. (2019), "Woulda, Coulda, Shoulda:
-    Counterfactually-Guided Policy Search".
+    With under eight patients it is the clone. The idea is that of Buesing et al. (2019), "Woulda,
+    Coulda, Shoulda: Counterfactually-Guided Policy Search".
 
     Attributes:
         history: it is always `current`, since the state has running means of the past.

@@ -42,7 +42,11 @@ class Plan(NamedTuple):
 
     def describe(self) -> dict[str, Any]:
         """For `policy.info`, where `steps` would be taken for steps in an environment."""
-        names = {"steps": "gradient steps", "length": "longness", "whole_returns": "whole returns"}
+        names = {
+            "steps": "gradient steps",
+            "length": "long episodes",
+            "whole_returns": "whole returns",
+        }
         return {names.get(k, k): value for k, value in self._asdict().items() if k != "noise"}
 
     def after_growth(self, before: int, now: int) -> "Plan":
@@ -85,7 +89,7 @@ class DeepAgent(Agent):
             doses there is none.
         textbook: run the method as its source has it, wherever an option is left open. Only the
             budget stays ours: the steps, the batch size, the learning rate, and how often a target
-            network is copied. See docs/deep-agents.md.
+            network is copied. See docs/methods.md.
     """
 
     history: Literal["auto", "current", "full", "lstm"] = "auto"  # type: ignore[assignment]

@@ -36,7 +36,7 @@ class DecisionTransformer(Agent):
 
     A causal transformer on (return-to-go, observation, treatment) triples maximises
     sum_t log pi(A_t | the triples before t, G_t, H_t). It acts from a target return, less the
-    rewards that it has been shown since. On the `total` track it is shown none, and the target
+    rewards that it has been shown since. With `total` feedback it is shown none, and the target
     stays. Source: Chen et al. (2021), "Decision Transformer: Reinforcement Learning via Sequence
     Modeling".
 

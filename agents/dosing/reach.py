@@ -37,7 +37,7 @@ class Reaching(Agent):
         reach: with doses, how far the policy may be from a clone of the log, in standard deviations
             of the logged doses around that. With `auto`, held-out patients choose from 0 to 3, and
             a wide log leaves the whole range open. `unlimited` is the method with no clone. See
-            docs/no-harm.md.
+            docs/methods.md.
     """
 
     reach: Reach = "auto"

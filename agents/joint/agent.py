@@ -34,7 +34,7 @@ class Joint(Bootstrapping):
     term. f_t is additive with pairwise products, and as sparse as the log favours; g ranges from a
     sign to a line. C_t is then corrected for what treatment does to the gains available later. With
     more than two arms, each has such a term. With history="full", score tests pick the earlier
-    covariates and treatments to add. The switches below exist for ablation. See docs/joint.md.
+    covariates and treatments to add. The switches below exist for ablation. See docs/methods.md.
 
     Attributes:
         additive: whether f_t has curves in each covariate. False keeps only linear trends.

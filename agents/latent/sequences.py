@@ -25,7 +25,7 @@ class Sequences(NamedTuple):
     inputs: Tensor  # what a filter reads at each stage
     readings: Tensor  # the covariates, as the model predicts them
     actions: Tensor
-    rewards: Tensor  # standardised; on the `total` track, the whole outcome at every stage
+    rewards: Tensor  # standardised; with `total` feedback, the whole outcome at every stage
     ended: Tensor  # 1 in the stage that ended an episode before the horizon
     at_risk: Tensor  # 1 where such an ending would have been seen
     mask: Tensor  # 1 in the stages that happened

@@ -12,7 +12,7 @@ from stagewise.core.utilities.files import PathLike
 from stagewise.core.utilities.records import Horizon, Record
 from stagewise.core.utilities.tensor_files import check_claimed, read_tensors, write_tensors
 
-FORMAT_VERSION = 6  # docs/formats.md says what each version added
+FORMAT_VERSION = 6  # CHANGELOG.md says what each version added
 
 
 class _Info(Record):

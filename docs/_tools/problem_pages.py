@@ -76,7 +76,7 @@ def _settings(family: str) -> Iterator[str]:
         for name, value in defaults.items()
     ]
     if Simulator(_first(family)).doses:
-        levels = "turns each dose into this many [even levels](../doses.md#doses-as-arms)."
+        levels = "turns each dose into this many [even levels](../environments.md#doses)."
         rows.append(("`doses`", "none", levels))
     yield "## Settings"
     yield table(["setting", "default", "meaning"], rows) if rows else "It has none."

@@ -57,8 +57,8 @@ the same noise, but gives 80% of the basal insulin and half of each bolus.
 The oracle is a heuristic that sees what agents see. By default it is the linear rule `tuned`, which
 the best agents beat. The leaderboards of agents set `oracle` to the stronger rule `refined`.
 Uniform doses end nearly every episode, so any sensible policy has a score above 90. Give a study
-`floor = "behavior"`, which puts the log's own policy at 0; see docs/benchmarks.md. The references
-and some agents are on that scale in docs/doses.md.
+`floor = "behavior"`, which puts the log's own policy at 0; see docs/studies.md.
+`stagewise benchmark benchmarks/studies/glucose.toml` puts the references on that scale.
 
 ## Patients
 

@@ -36,7 +36,7 @@ def check_suite(
     - Any limit binds, which means that the oracle without it would break it.
 
     The result is a data frame with a row for each problem. `passed` says whether it did, `faults`
-    says why not, and the other columns have the figures. See docs/controls.md.
+    says why not, and the other columns have the figures. See docs/leaderboards.md.
 
     Args:
         suite: a `Study`, the path of its TOML file, or a suite's name or folder.
@@ -55,7 +55,7 @@ def check_suite(
     if not study._design.controls:
         raise StagewiseError(
             f"No grid of {study.settings['name']} has a control, so nothing can be checked. "
-            "docs/controls.md shows how to give it one."
+            "docs/leaderboards.md shows how to give it one."
         )
     if out is not None and not Folder(out).is_new() and Folder(out).header().seeds[0] < TUNING_FROM:
         raise StagewiseError(

@@ -17,7 +17,7 @@ from stagewise.core.utilities.naming import unused_name
 from stagewise.core.utilities.records import Horizon, Record
 from stagewise.offline_data.formats.arrays import Arrays, measure_key
 
-FORMAT_VERSION = 6  # docs/formats.md says what each version added
+FORMAT_VERSION = 6  # CHANGELOG.md says what each version added
 _KEY = b"stagewise"
 _BY_STAGE = {"actions": "action", "propensities": "propensity", "rewards": "reward"}
 _COPIES = 3  # of the data, that reading holds at once

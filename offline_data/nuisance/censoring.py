@@ -44,7 +44,12 @@ def censoring_weights(data: Dataset, *, cumulative: bool = True, seed: int = 0) 
     They are those that the built-in agents and estimators use, and are all 1 without censoring.
     A stage's weight is 0 for whoever was censored in it, and otherwise 1 over the estimated chance
     of staying uncensored through it. That assumes that censoring depends only on the logged history
-    and treatment. docs/censoring.md has the models.
+    and treatment.
+
+    With `durations`, a stage's model is Kaplan-Meier's within each treatment. Functions of the
+    history enter, as a stratified Cox model, while a score test calls for them. Otherwise it is a
+    cross-fitted classifier. A weight is at most 100. A warning says if some kinds of patient are
+    never followed to the end: the outcome must then be restricted to a shorter time.
 
     Args:
         data: the log.

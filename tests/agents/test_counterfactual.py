@@ -148,6 +148,6 @@ def test_auto_keeps_a_limit_with_arms():
 
 
 def test_under_a_limit_auto_does_not_build_on_a_learner_that_stays_near_the_log(monkeypatch):
-    monkeypatch.setattr("stagewise.agents.auto.agent.race", lambda *_: {"tabular": 1.0})
+    monkeypatch.setattr("stagewise.agents.auto.agent.weights_in_vote", lambda *_: {"tabular": 1.0})
     log = collect(simulator("sepsis", horizon=2, limit={"drugs": 5}), 100, "uniform")
     assert Auto().fit(log).info["chosen"] == "fqi"

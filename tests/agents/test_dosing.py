@@ -22,7 +22,7 @@ from stagewise.agents.deep import rewards
 from stagewise.agents.dosing.policies import peak
 from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.registry import agents_with, tags_of
-from stagewise.core import Doses, NotApplicableError
+from stagewise.core import Doses, NotApplicableError, Observation
 from stagewise.core.seeding import Noise
 from stagewise.envs import Simulator
 from stagewise.evaluation import Study, benchmark, estimate_value, evaluate, recommend_table
@@ -55,6 +55,32 @@ def test_each_agent_learns_two_doses_from_a_random_log_and_saves(name, log, tmp_
     policy.save(tmp_path / "policy")
     assert load_policy(tmp_path / "policy").recommend(log).equal(policy.recommend(log))
     assert list(recommend_table(policy, log))[2:4] == ["recommended pill", "recommended drip"]
+
+
+@pytest.mark.parametrize("agent", [QLearning, DWOLS])
+def test_a_quadratic_does_no_harm_from_a_small_log(agent):
+    problem = linear_doses(500, horizon=12, covariates=8, shared=True)
+    log = collect(problem, 30, "uniform")
+    cautious, published = (
+        evaluate(agent(feedback="stage", **options).fit(log), problem, 1000).score
+        for options in ({}, {"caution": 0})
+    )
+    assert cautious > 30 and published < cautious - 40
+
+
+def test_its_caution_is_the_error_of_a_dose_s_effect_at_the_ends():
+    """The spread of that effect over repeated logs is the independent figure."""
+    rng, ends, lowered = np.random.default_rng(0), [], []
+    for _ in range(60):
+        x, dose = rng.normal(size=(100, 1, 1)), rng.uniform(-1, 1, (100, 1, 1))
+        log = Dataset(x, dose, rng.normal(size=100), doses=Doses(-1, 1))
+        seen = Observation(0, torch.tensor(x[:, 0]).float(), torch.zeros(100, 1), 1, 0)
+        plain, bent = (QLearning(caution=k, reach="unlimited").fit(log) for k in (0, 1))
+        high, middle = torch.ones(100, 1), torch.zeros(100, 1)
+        ends.append(plain.q_values(seen, None, high) - plain.q_values(seen, None, middle))
+        lowered.append(plain.q_values(seen, None, high) - bent.q_values(seen, None, high))
+    spread = torch.cat(ends).square().mean().sqrt()
+    assert torch.cat(lowered).mean() == pytest.approx(spread, rel=0.2)
 
 
 def test_cloning_recovers_the_logged_doses_and_ignores_outcomes():

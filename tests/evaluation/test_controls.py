@@ -250,9 +250,8 @@ def test_a_folder_keeps_to_the_controls_that_it_ran(tmp_path):
 
 
 def test_the_manual_s_suite_passes_and_an_uncensored_one_exits_with_1(run, tmp_path, capsys):
-    text = re.search(r"```toml\n(.*?)```", (ROOT / "docs" / "controls.md").read_text(), re.DOTALL)[
-        1
-    ]
+    page = (ROOT / "docs" / "leaderboards.md").read_text("utf-8")
+    text = re.search(r"```toml\n(.*?)```", page, re.DOTALL)[1]
     text = "eval_patients = 500\n" + text.replace('["sal", "dwols"]', "[]\ncontrols = true")
     (tmp_path / "study.toml").write_text(text)
     assert json.loads(run("check study.toml --seeds 3 --json"))["problems"][0]["passed"]

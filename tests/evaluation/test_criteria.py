@@ -110,15 +110,13 @@ def test_a_criterion_and_its_mirror_image_rank_alike(figures):
 @pytest.mark.parametrize("name", [*task_suites(), "ope-1", "ope-2"])
 def test_the_stored_rankings_are_those_of_the_manual(name, tmp_path):
     ranking = next(iter(stored_standings(name, tmp_path).rankings.values()))
-    bare = name.partition("-")[0]
-    newest = suites.Suite.open(bare).name == name
-    page = f"{bare}-leaderboard.md" if newest else "superseded-leaderboards.md"
-    text, column = (ROOT / "docs" / page).read_text("utf-8"), ranking.criterion.column
-    for row in ranking.table.dropna(subset="rank").to_dict("records"):
+    text, column = (ROOT / "docs" / "leaderboards.md").read_text("utf-8"), ranking.criterion.column
+    is_newest = suites.Suite.open(name.partition("-")[0]).name == name
+    for row in ranking.table.head(3 if is_newest else 1).to_dict("records"):
         figures = "{:z.1f} [{:z.1f}, {:z.1f}]".format(
             *(row[column + end] for end in ("", "_low", "_high"))
         )
-        assert f"| {row['rank']:.0f} | {row[ranking.criterion.entrant]} | {figures} |" in text
+        assert f"`{row[ranking.criterion.entrant]}` {figures}" in text
 
 
 def test_the_digest_of_stored_runs_covers_all_that_a_run_uses_and_no_more(tmp_path, monkeypatch):

@@ -170,7 +170,7 @@ def test_a_leaderboard_has_a_budget_and_refuses_privilege():
 
 def test_rewards_are_shown_on_the_stage_track_only():
     assert run_here("SeesRewards", feedback="stage").value
-    with pytest.raises(StagewiseError, match="total track has no stage rewards"):
+    with pytest.raises(StagewiseError, match="total feedback has no stage rewards"):
         run_here("SeesRewards")
 
 

@@ -44,6 +44,17 @@ def board(tmp_path_factory):
     return freeze(folder / "results", folder / "small-1")
 
 
+def test_a_folder_s_stored_controls_keep_their_description(board, tmp_path):
+    later = shutil.copytree(board, tmp_path / board.name)
+    benchmark(Study.suite(later), tmp_path / "mine")
+    file = later / "suite.toml"
+    file.write_text(file.read_text().replace("a rule", "luck"))
+    benchmark(Study.suite(later), tmp_path / "mine")
+    benchmark(Study.suite(later), tmp_path / "new")
+    for folder, ability in (("mine", "a rule"), ("new", "luck")):
+        assert set(pd.read_csv(tmp_path / folder / "tables/controls.csv")["ability"]) == {ability}
+
+
 def shared_files(folder):
     names = ["study.json", "stored.json", "runs/*"]
     return {path: path.read_bytes() for name in names for path in folder.glob(name)}

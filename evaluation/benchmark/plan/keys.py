@@ -90,5 +90,5 @@ def _normalised(given: Table) -> Table:
 
 def _tables(name: str, values: Any) -> list[Table]:
     if not isinstance(values, list) or not all(isinstance(value, dict) for value in values):
-        raise StagewiseError(f"{name} must be given as TOML tables. See docs/benchmarks.md.")
+        raise StagewiseError(f"{name} must be given as TOML tables. See docs/studies.md.")
     return values

@@ -18,7 +18,7 @@ def flat_cell(cell: Cell) -> Table:
 
 
 def family_settings(cell: Cell) -> list[str]:
-    """Those of a cell's settings that only its own family of problems has."""
+    """Those of a cell's settings that only its own problem has."""
     return [key for key in _scenario_settings(cell)[1] if key in cell.settings]
 
 

@@ -7,7 +7,7 @@ from stagewise.evaluation.benchmark.records.briefs import Brief
 from stagewise.evaluation.benchmark.records.cell import Cell, Table
 from stagewise.evaluation.benchmark.records.run import Kind
 
-FORMAT_VERSION = 9  # docs/formats.md says what each version adds
+FORMAT_VERSION = 9  # CHANGELOG.md says what each version added
 
 
 class Entry(Record):

@@ -22,10 +22,10 @@ def in_points(values: Any, random_value: Any, oracle_value: Any) -> Array:
 
 
 def score_ladder(run: EstimatorRun) -> dict[str, float]:
-    """`FIGURES` of one run. A rung without an estimate has the worst error, and is ranked last."""
+    """`FIGURES` of one run. A policy with no estimate has the worst error, and ranks last."""
     if not run.ladder:
         return {}
-    values = [[rung.truth, rung.value, *rung.interval] for rung in run.ladder]
+    values = [[entry.truth, entry.value, *entry.interval] for entry in run.ladder]
     points = in_points(values, run.random_value, run.oracle_value)
     truths, estimates, ends = points[:, 0], points[:, 1], np.sort(points[:, 2:])
     stated = ~np.isnan(ends).any(axis=1)

@@ -39,7 +39,7 @@ class Estimated(Record):
     noted: bool = True
 
 
-class Rung(Estimated):
+class LadderEntry(Estimated):
     """A policy of a ladder. Without an estimate it has only its true value."""
 
     truth: float
@@ -135,7 +135,7 @@ class AgentRun(Glance, Run):
 class EstimatorRun(Run):
     """An estimator's values of a ladder's policies."""
 
-    ladder: list[Rung] | None = None
+    ladder: list[LadderEntry] | None = None
 
     @pydantic.model_validator(mode="after")
     def _is_whole(self) -> Self:

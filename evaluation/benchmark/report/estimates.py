@@ -39,9 +39,9 @@ def of_agents(runs: Any) -> Any:
 def of_ladders(runs: Any) -> Any:
     """A row for each run and policy of its ladder."""
     rows = [
-        {"estimator": run["estimator"], "policy": number} | _row(run, rung, rung["truth"])
+        {"estimator": run["estimator"], "policy": number} | _row(run, entry, entry["truth"])
         for run in runs.dropna(subset="ladder").to_dict("records")
-        for number, rung in enumerate(run["ladder"], start=1)
+        for number, entry in enumerate(run["ladder"], start=1)
     ]
     return pd.DataFrame(rows, columns=["estimator", "problem", "policy", *_RUN, *_FIGURES, "track"])
 

@@ -24,7 +24,7 @@ from stagewise.evaluation.benchmark.plan.problems import as_shown, cell_log, sig
 from stagewise.evaluation.benchmark.records.cell import Cell
 from stagewise.evaluation.benchmark.records.names import BLIND
 from stagewise.evaluation.benchmark.records.plans import AgentPlan, EstimatorPlan, Recipe
-from stagewise.evaluation.benchmark.records.run import Estimated, Run, Rung
+from stagewise.evaluation.benchmark.records.run import Estimated, LadderEntry, Run
 from stagewise.evaluation.benchmark.run.decisiveness import decisiveness
 from stagewise.evaluation.benchmark.run.ladder import ladder, matched_ladder
 from stagewise.evaluation.estimators.estimate import BuiltIn
@@ -54,21 +54,21 @@ def load_estimator(recipe: Recipe) -> None:
 
 
 def run(plan: EstimatorPlan) -> Run:
-    """One estimator on every rung. It meets them in a random order, without their recipes."""
+    """One estimator on a ladder's policies, in a random order and without their recipes."""
     cell, seed = plan.cell, plan.seed
     policies, truths = true_ladder(cell, seed, plan.eval_patients, plan.device, plan.compile)
     signed = signature(whole := cell_log(cell, seed))
     data = log_of(whole, cell, seed, plan.log)
     order = np.random.default_rng(derive_seed(seed, "order", cell.scenario))
-    rungs, start = [Rung(truth=truth.value) for truth in truths], time.perf_counter()
+    entries, start = [LadderEntry(truth=truth.value) for truth in truths], time.perf_counter()
     with borrowed_global_rng(derive_seed(seed, "estimator")):
         estimator = _made(plan.entrant, seed)
         for number in order.permutation(len(policies)):
             if found := _estimated(estimator, Guarded(policies[number]), data):
-                rungs[number] = rungs[number].replace(**dict(found))
+                entries[number] = entries[number].replace(**dict(found))
     return plan.ended(
         status="ok",
-        ladder=rungs,
+        ladder=entries,
         fit_seconds=time.perf_counter() - start,
         oracle=truths[0].oracle,
         oracle_value=truths[0].oracle_value,
@@ -101,14 +101,14 @@ def estimates_of(policy: Policy, plan: AgentPlan) -> dict[str, Estimated | None]
 def true_ladder(
     cell: Cell, seed: int, patients: int, device: str, compile: bool
 ) -> tuple[list[Policy], list[Evaluation]]:
-    """A cell's rungs, and their values on the same test patients."""
+    """A cell's ladder, and their values on the same test patients."""
     simulator, test = simulator_of(cell, seed), derive_seed(seed, "evaluate")
     if cell.ladder_rungs == "matched":
-        rungs = matched_ladder(simulator, frozen_policies(cell.frozen_policies))
+        policies = matched_ladder(simulator, frozen_policies(cell.frozen_policies))
     else:
-        rungs = ladder(simulator)
-    return rungs, [
-        evaluate(rung, simulator, patients, test, device, compile=compile) for rung in rungs
+        policies = ladder(simulator)
+    return policies, [
+        evaluate(one, simulator, patients, test, device, compile=compile) for one in policies
     ]
 
 

@@ -28,9 +28,9 @@ from stagewise.evaluation.rollouts.interface import evaluate
 from stagewise.offline_data import DoseNoise, EpsilonGreedy, collect
 from stagewise.offline_data.features import moments
 
-# For each rung, the share of a uniform log's decisions at which it strays from the guide, and its
+# For each policy, the share of a uniform log's decisions where it strays from the guide, and its
 # noise: the chance of a uniform treatment, or three times the doses' sd as a share of their range.
-_RUNGS = (
+_RECIPES = (
     *((1.0, 0.05), (0.8, 0.3), (0.7, 0.1), (0.5, 0.2), (0.45, 0.05)),
     *((0.2, 0.3), (0.25, 0.1), (0.15, 0.05), (0.0, 0.15), (0.0, 0.03)),
 )
@@ -121,44 +121,44 @@ def _noisy(policy: Policy, noise: float, simulator: Simulator) -> Policy:
 
 
 def _recipe(simulator: Simulator) -> Callable[[int, float, float], Policy]:
-    """A rung, from its number, the share of decisions at which it strays, and its noise."""
+    """A policy, from its number, the share of decisions at which it strays, and its noise."""
     seed, guide = derive_seed(simulator.seed, "ladder"), _guide(simulator)
     pilot = collect(simulator, max(_PILOT_DECISIONS // simulator.horizon, 1), "uniform", seed)
     sample = pilot.covariates[pilot.mask].float()
 
-    def rung(number: int, share: float, noise: float) -> Policy:
+    def make(number: int, share: float, noise: float) -> Policy:
         rule = _Straying(guide, simulator, sample, share, derive_seed(seed, number))
         return _noisy(rule, noise, simulator)
 
-    return rung
+    return make
 
 
 def ladder(simulator: Simulator) -> list[Policy]:
-    """The rungs of the fixed recipes, in their order. They see only what a log holds."""
-    rung = _recipe(simulator)
-    return [rung(number, share, noise) for number, (share, noise) in enumerate(_RUNGS)]
+    """The policies of the fixed recipes, in their order. They see only what a log holds."""
+    make = _recipe(simulator)
+    return [make(number, share, noise) for number, (share, noise) in enumerate(_RECIPES)]
 
 
 def matched_ladder(simulator: Simulator, frozen: Sequence[Policy] = ()) -> list[Policy]:
-    """Rungs whose noise says nothing of their value, and then the `frozen` policies.
+    """Policies whose noise says nothing of their value, and then the `frozen` policies.
 
     Each is dealt a noise, and then strays just as far as gives it its score. So with less noise it
     strays further.
     """
-    rung, seed = _recipe(simulator), derive_seed(simulator.seed, "matched ladder")
+    make, seed = _recipe(simulator), derive_seed(simulator.seed, "matched ladder")
     noises = np.roll(_NOISES, simulator.seed).tolist()
 
     def score(policy: Policy) -> float:
         return evaluate(policy, simulator, _TRIAL_PATIENTS, seed, "cpu").score
 
-    top, rungs = score(rung(0, 0.0, max(noises))), []
+    top, policies = score(make(0, 0.0, max(noises))), []
     for number, share_of_top in enumerate(_SHARES_OF_TOP[: len(noises) - len(frozen)]):
         noise, too_little, too_much = noises.pop(0), 0.0, 1.0
         for _ in range(_HALVINGS):
             share = (too_little + too_much) / 2
-            if score(rung(number, share, noise)) > share_of_top * top:
+            if score(make(number, share, noise)) > share_of_top * top:
                 too_little = share
             else:
                 too_much = share
-        rungs.append(rung(number, (too_little + too_much) / 2, noise))
-    return rungs + [_noisy(policy, noises.pop(0), simulator) for policy in frozen]
+        policies.append(make(number, (too_little + too_much) / 2, noise))
+    return policies + [_noisy(policy, noises.pop(0), simulator) for policy in frozen]

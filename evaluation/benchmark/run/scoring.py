@@ -123,6 +123,6 @@ def require_fair(plan: AgentPlan, policy: Policy) -> None:
         )
     if policy.sees_rewards and plan.cell.feedback == "total":
         raise StagewiseError(
-            "The policy sets sees_rewards, but the total track has no stage rewards. Use "
+            "The policy sets sees_rewards, but total feedback has no stage rewards. Use "
             "feedback='stage'."
         )

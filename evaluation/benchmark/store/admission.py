@@ -76,6 +76,8 @@ def _extended(folder: Folder, design: Design, new: Header) -> Header:
     planned = design.planned - old.agents.keys()
     for label in sorted(planned & {run.agent for run in contents.rivals}):
         raise _refusal(folder, f"the stored runs of {label}, which this study would replace")
+    if contents.rivals:  # its stored controls stay, whatever a later release has in their place
+        new = new.replace(control_settings=new.control_settings | old.control_settings)
     return new.replace(
         name=old.name,
         ranked_by=old.ranked_by,

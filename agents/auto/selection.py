@@ -1,4 +1,4 @@
-"""The race between candidates for arms, on held-out patients."""
+"""Comparing the candidates for arms on held-out patients."""
 
 import numpy as np
 from torch import Tensor
@@ -20,7 +20,7 @@ _CLEARLY = 2.5  # standard errors
 _ENOUGH = 4000  # held-out patients, after whom more folds are not worth their fits
 
 
-def race(
+def weights_in_vote(
     training: Training,
     data: Dataset,
     agents: dict[str, Agent],

@@ -1,4 +1,4 @@
-"""The race between candidates for doses, on held-out patients."""
+"""Comparing the candidates for doses on held-out patients."""
 
 import dataclasses
 from typing import Any
@@ -16,7 +16,7 @@ from stagewise.agents.dosing.training import DoseTraining
 from stagewise.agents.dosing.valuation import Gain, dose_gains, held_out_doses
 
 
-def dose_race(
+def cautious_gains(
     training: DoseTraining,
     agents: dict[str, Agent],
     replayed: dict[str, Any],
@@ -28,7 +28,7 @@ def dose_race(
     `agents` are refitted without each fold. `counterfactual` has judged its gain over a clone on
     held-out patients itself, and `replayed` is its `policy.info`.
     """
-    # The race is itself a check on held-out patients, so the candidates need none of their own.
+    # This is itself a check on held-out patients, so the candidates need none of their own.
     reach: Reach = "unlimited" if LoggedRule.of(training).is_wide(training.mask) else REACH
     regimes = {}
     for name, agent in agents.items():
