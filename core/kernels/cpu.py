@@ -2,7 +2,7 @@
 
 import ctypes
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import torch
@@ -11,6 +11,7 @@ from stagewise.core.kernels.ir import Listing
 from stagewise.core.kernels.memory import PARAMETERS
 
 Launch = Callable[[int, int, int, int], Any]  # takes the `PARAMETERS`
+_BLOCK = 1000  # instructions
 _SIGNATURE = ctypes.CFUNCTYPE(None, ctypes.c_void_p, *[ctypes.c_int64] * 4)
 
 
@@ -33,10 +34,13 @@ def source(listing: Listing) -> str:
             "top:",
             *addresses,
             *listing.setup,
+            "%always = icmp sge i64 %count, 0",
             "br label %patients",
             "patients:",
-            "%first = phi i64 [0, %top], [%next, %patients]",
-            *listing.body,
+            "%first = phi i64 [0, %top], [%next, %repeat]",
+            *_in_blocks(listing.body),
+            "br label %repeat",
+            "repeat:",
             f"%next = add i64 %first, {listing.lanes}",
             "%more = icmp slt i64 %next, %count",
             "br i1 %more, label %patients, label %done",
@@ -45,6 +49,14 @@ def source(listing: Listing) -> str:
             "}",
         ]
     )
+
+
+def _in_blocks(body: list[str]) -> Iterator[str]:
+    """LLVM's time grows faster than a block's length. It would join blocks at a plain branch."""
+    for start in range(0, len(body), _BLOCK):
+        if start:
+            yield f"br i1 %always, label %block{start}, label %done\nblock{start}:"
+        yield from body[start : start + _BLOCK]
 
 
 def bind(text: str, addresses: list[int], device: torch.device) -> Launch:

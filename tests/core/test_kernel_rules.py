@@ -7,7 +7,7 @@ import torch
 from kernel_checks import FUNCTIONS, assert_function_is_torch_s, compiled
 from torch.nn import functional
 
-from stagewise.core.kernels import elementwise, indexing, reductions, tracing
+from stagewise.core.kernels import cpu, elementwise, indexing, reductions, tracing
 
 _GENERATOR = torch.Generator().manual_seed(0)
 X, Y = 3 * torch.randn(2, 101, 6, generator=_GENERATOR)
@@ -38,6 +38,19 @@ def test_infinities_and_nan_go_through_as_in_torch(function):
         return torch.utils._pytree.tree_leaves(function(x, y))
 
     torch.testing.assert_close(compiled(plain, x, y), plain(x, y), equal_nan=True)
+
+
+def test_a_long_kernel_is_cut_into_blocks_that_llvm_compiles_quickly(monkeypatch):
+    def chain(x):
+        for _ in range(1200):
+            x = x * 0.999 + 0.001
+        return x
+
+    texts, bind = [], cpu.bind
+    monkeypatch.setattr(cpu, "bind", lambda text, *rest: texts.append(text) or bind(text, *rest))
+    torch.testing.assert_close(compiled(chain, X[:, 0]), chain(X[:, 0]), rtol=1e-3, atol=1e-3)
+    lengths = [block.count("\n") for block in texts[0].split(":\n")]
+    assert sum(lengths) > 1200 and max(lengths) < 1010
 
 
 def in_place(x, y, k):
