@@ -42,6 +42,8 @@ def show(
     }
     if kind and kind not in lists:
         raise unknown("list", kind, lists)
+    if not (kind or as_json):  # naming them checks every cell, which takes seconds
+        lists["tasks"] = lambda: {"SUITE/PROBLEM": "`stagewise list tasks` shows them all"}
     names = {title: make() for title, make in lists.items() if kind in (None, "", title)}
     if as_json:
         common.print_json(names)

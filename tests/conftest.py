@@ -62,18 +62,19 @@ def unreported(monkeypatch):
 
 @pytest.fixture(scope="module")
 def small_models():
-    """For a file of easy problems. Boosting takes a few long steps, and `auto` is made small."""
+    """For a file of easy problems. Forests, boosting and `auto`'s candidates are made small."""
     from stagewise.agents.auto import candidates
     from stagewise.offline_data.nuisance import learners
 
     usual = learners._boosting
-    members = {"Joint": SMALL["joint"], "FQI": SMALL["fqi"], "PolicyTree": SMALL["policy-tree"]}
-    members["SAL"] = {"steps": 15}
-    members |= {"Belief": SMALL["belief"], "DoseImitation": {"model_steps": 50}}
+    members = {"Joint": {"sweeps": 2, "averaging": False}, "FQI": SMALL["fqi"] | {"trees": 3}}
+    members |= {"PolicyTree": SMALL["policy-tree"], "SAL": {"steps": 10}}
+    members |= {"Belief": {"model": "markov", "steps": 8}, "DoseImitation": {"model_steps": 50}}
     members["Counterfactual"] = {"steps": 3, "model_steps": 20}
     few = {"max_iter": 8, "learning_rate": 0.5}
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(learners, "_boosting", lambda *sizes: usual(*sizes) | few)
+        patch.setattr("stagewise.agents.classic.regression._TREES", 8)
         patch.setattr("stagewise.agents.dosing.moves._CLONE_STEPS", 10)
         patch.setattr("stagewise.agents.deep.rewards._STEPS", 10)
         patch.setattr("stagewise.offline_data.nuisance.terms._MOST_TERMS", 4)

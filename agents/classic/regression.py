@@ -8,6 +8,8 @@ from stagewise.core.errors import unknown
 from stagewise.core.seeding import derive_seed
 from stagewise.core.utilities.options import NonNegative
 
+_TREES = 50
+
 
 @dataclass(frozen=True, kw_only=True)
 class UsesRegressor(Agent):
@@ -40,7 +42,7 @@ class UsesRegressor(Agent):
             model = clone(self.regressor)
         elif self.regressor == "forest":
             model = RandomForestRegressor(
-                50, min_samples_leaf=10, max_features=0.33, max_samples=0.5
+                _TREES, min_samples_leaf=10, max_features=0.33, max_samples=0.5
             )
         else:
             model = Ridge(self.regressor_ridge) if self.regressor_ridge else LinearRegression()

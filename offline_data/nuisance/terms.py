@@ -50,7 +50,7 @@ def select(x: Array, y: Array, weights: Array, kept: int) -> Terms:
     lines: list[Term] = [((c, "line", 0.0),) for c in columns]
     others: list[Term] = [((c, "line", 0.0),) for c in range(kept, x.shape[1]) if c not in columns]
     modifiers: list[Term] = [((c, "line", 0.0),) for c in range(kept) if high[c] > low[c]]
-    new = lines + others + [curve for c in columns for curve in _curves(x, c)]
+    new = lines + others + _curves(x[:, columns], columns)
     new += [a + b for a in modifiers[:_MOST_COLUMNS] for b in lines]
     new += [a + b for a, b in itertools.combinations(lines[:_ALL_PAIRS_UP_TO], 2)]
     picked, offered, values = list[Term](), list[Term](), np.empty((len(x), 0))
@@ -97,13 +97,14 @@ def _promising(x: Array, residual: Array, kept: int) -> list[int]:
     return (kept + np.argsort(-related.round(9), kind="stable")[:_MOST_COLUMNS]).tolist()
 
 
-def _curves(x: Array, column: int) -> list[Term]:
-    values = x[:, column]
-    if ((values == values.min()) | (values == values.max())).all():
-        return []
-    knots = np.unique(np.quantile(values, _QUANTILES))
-    shapes = [("square", 0.0), *itertools.product(("above", "below"), knots.tolist())]
-    return [((column, shape, knot),) for shape, knot in shapes]
+def _curves(values: Array, columns: list[int]) -> list[Term]:
+    """Of those of the `columns` that have more than two `values`."""
+    is_binary = ((values == values.min(axis=0)) | (values == values.max(axis=0))).all(axis=0)
+    quantiles, curves = np.quantile(values, _QUANTILES, axis=0).T.tolist(), list[Term]()
+    for place in np.flatnonzero(~is_binary):
+        hinges = itertools.product(("above", "below"), sorted(set(quantiles[place])))
+        curves += [((columns[place], shape, knot),) for shape, knot in [("square", 0.0), *hinges]]
+    return curves
 
 
 def _evaluate(x: Array, terms: list[Term]) -> Array:

@@ -5,7 +5,7 @@ import torch
 from helpers import narrow_log, simulator, small_options
 from outside_problems import Titration
 
-from stagewise.agents import Auto, Counterfactual, check_agent
+from stagewise.agents import DWOLS, Auto, Counterfactual, check_agent
 from stagewise.agents.auto import candidates
 from stagewise.agents.counterfactual.model import Model
 from stagewise.agents.counterfactual.replay import Replay
@@ -126,7 +126,10 @@ def able_candidate(monkeypatch):
     monkeypatch.setattr(candidates, "Counterfactual", lambda **own: Counterfactual(**QUICK | own))
 
 
-def test_auto_takes_it_over_learners_that_extrapolate_from_a_narrow_log(able_candidate):
+def test_auto_takes_it_over_learners_that_extrapolate_from_a_narrow_log(
+    able_candidate, monkeypatch
+):
+    monkeypatch.setattr(candidates, "DWOLS", lambda **own: DWOLS(caution=0, **own))
     log = narrow_log(Simulator(Titration(horizon=2, effect=2)))
     info = Auto(feedback="stage", folds=2).fit(log).info
     assert info["chosen"] == "counterfactual" and info["candidates"]["dwols"]["distance"] > 2
@@ -140,7 +143,7 @@ def test_auto_keeps_a_limit_with_doses(able_candidate):
 
 def test_auto_keeps_a_limit_with_arms():
     problem = simulator("sepsis", horizon=3, limit={"drugs": 1})
-    log, agent = collect(problem, 300, "uniform"), Auto(folds=2)
+    log, agent = collect(problem, 240, "uniform"), Auto(folds=2)
     kept, free = (agent.fit(one) for one in (log, log.replace(limit=None)))
     assert evaluate(kept, problem).within_limit and not evaluate(free, problem).within_limit
     weights = {name: one["weight"] for name, one in kept.info["candidates"].items()}

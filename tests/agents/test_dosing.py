@@ -79,8 +79,8 @@ def test_its_caution_is_the_error_of_a_dose_s_effect_at_the_ends():
         high, middle = torch.ones(100, 1), torch.zeros(100, 1)
         ends.append(plain.q_values(seen, None, high) - plain.q_values(seen, None, middle))
         lowered.append(plain.q_values(seen, None, high) - bent.q_values(seen, None, high))
-    spread = torch.cat(ends).square().mean().sqrt()
-    assert torch.cat(lowered).mean() == pytest.approx(spread, rel=0.2)
+    spread = torch.cat(ends).square().mean().sqrt().item()
+    assert torch.cat(lowered).mean().item() == pytest.approx(spread, rel=0.2)
 
 
 def test_cloning_recovers_the_logged_doses_and_ignores_outcomes():

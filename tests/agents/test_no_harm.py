@@ -43,7 +43,8 @@ def test_the_clone_is_the_usual_answer_where_doses_do_nothing():
     stayed = [(one, log) for one, log in zip(policies, logs, strict=True) if not one.info["reach"]]
     assert len(stayed) >= 6
     assert all(distances(*pair).abs().max() < 0.6 for pair in stayed)
-    assert distances(fitted("q-learning", logs[0], reach="unlimited"), logs[0]).abs().max() > 5
+    published = fitted("q-learning", logs[0], reach="unlimited", caution=0)
+    assert distances(published, logs[0]).abs().max() > 5
 
 
 def test_over_many_stages_no_move_is_tried_that_no_logged_episode_is_like():

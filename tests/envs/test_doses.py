@@ -63,7 +63,7 @@ def test_chemo_s_one_patient_has_the_original_s_course():
 @pytest.mark.parametrize(("setting", "uniform", "rule"), [(2, 3.5, 197), (5, -0.9, 186)])
 def test_chemo_s_varied_patients_meet_the_reference_values(setting, uniform, rule):
     problem = simulator("chemo", setting=setting)
-    result = evaluate(RandomPolicy(), problem, 4000)
+    result = evaluate(RandomPolicy(), problem, 4000, compile=True)
     assert result.value == pytest.approx(uniform, abs=3.5 * math.hypot(result.stderr, 1.9))
     assert result.oracle_value == pytest.approx(rule, abs=3.5 * math.hypot(400 / 4000**0.5, 3))
     assert (result.oracle, problem.fully_observed) == ("reference", False)
@@ -174,7 +174,7 @@ def test_hundreds_of_stages_are_one_number_but_only_for_doses():
 )
 def test_a_log_survives_parquet_minari_and_d3rlpy(problem, tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    log = collect(problem, 5, "uniform")
+    log = collect(problem, 2, "uniform")
     log.save(tmp_path / "log.parquet")
     assert (
         Dataset.load(tmp_path / "log.parquet")

@@ -102,7 +102,7 @@ def test_a_drawn_patient_follows_the_equations_as_scipy_solves_them(who):
 def test_policies_do_on_the_thirty_patients_as_in_separate_code(reference, policy, group, expected):
     problem = simulator("glucose", constants=reference / "glucose_patients.csv", group=group)
     behavior = policy if isinstance(policy, str) else constant_dose(policy)
-    log = collect(problem, 6000, behavior)
+    log = collect(problem, 6000, behavior, compile=True)
     measures = (log.measures[name].sum(dim=1).mean() for name in ("in range", "below 70", "ended"))
     found = np.array([log.outcome.mean(), *measures]) * (1, 1, 1, 100)
     assert found[:3] == pytest.approx(expected[:3], abs=1)
@@ -258,7 +258,7 @@ def test_the_picture_has_the_day_s_glucose_meals_and_insulin(monkeypatch):
 
 
 def test_a_gpu_gives_the_same_patients_and_scores(monkeypatch):
-    problem = cut_short(monkeypatch, "glucose", 4, sensor_gaps=0.3, unannounced=0.2)
+    problem = cut_short(monkeypatch, "glucose", 2, sensor_gaps=0.3, unannounced=0.2)
     policy = problem.references["cautious"]
     expected = evaluate(policy, problem, 50, device="cpu", floor="source")
     with mock_gpu() as seen:

@@ -17,7 +17,7 @@ def test_policies_have_the_values_of_an_independent_implementation(noise, values
         lambda seen: 2 + (seen.covariates[:, 0] > 0.5).long(),
         lambda seen: torch.ones(len(seen), dtype=torch.long),
     ]
-    scored = [evaluate(policy, simulator, 60_000) for policy in policies]
+    scored = [evaluate(policy, simulator, 60_000, compile=True) for policy in policies]
     found = [one.value for one in scored] + [scored[0].random_value]
     assert found == pytest.approx(values, rel=0.01)
     assert scored[0].value == pytest.approx(values[0], rel=0.004)

@@ -59,6 +59,7 @@ def test_the_check_notices_what_mps_lacks(step):
 
 @pytest.mark.parametrize("name", presets())
 def test_every_preset_runs_there(name, monkeypatch):
+    monkeypatch.setattr("stagewise.envs.problems.glucose.STAGE", 6)  # two steps of its body
     problem = cut_short(monkeypatch, name, 2)
     with as_on_mps():
         evaluate(problem.lookahead, problem, 8, device="mps")

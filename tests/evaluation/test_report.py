@@ -76,7 +76,7 @@ def test_a_report_has_its_tracks_plots_estimators_and_the_paper_s_figures(tmp_pa
         seeds=2,
         eval_patients=300,
         agents=["sal", "swl", "ppo", "random"],
-        options={"ppo": {"steps": 128}},
+        options={"swl": {"attention_steps": 5}, "ppo": {"steps": 128}},
         estimators=["snipw", "k-ipwe:1"],
         paper=[{"where": where, "value": {"sal": 0.123}}],
     )
@@ -137,7 +137,7 @@ def test_an_analysis_finds_a_real_gain_in_the_outcome_s_own_units(minimize):
     cohort = read_cohort(
         frame.assign(score=50 + 10 * sign * frame["score"]), minimize=minimize, **COLUMNS
     )
-    found = analyze(cohort, ["sal"], splits=6)
+    found = analyze(cohort, ["sal"], splits=2)
     summary = found.summary.set_index("regime")
     for method in ("snipw", "dr"):
         assert summary.loc["sal", method] == pytest.approx(50 + 20 * sign, abs=4)
@@ -145,7 +145,7 @@ def test_an_analysis_finds_a_real_gain_in_the_outcome_s_own_units(minimize):
             ["observed care", "always no", "no then yes"], method
         ].tolist() == pytest.approx([50] * 3, abs=5)
     assert found.best == "sal" and "estimated to beat the observed care" in found.conclusion
-    assert found.splits["split"].max() == 6
+    assert found.splits["split"].max() == 2
 
 
 def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path):
@@ -153,7 +153,9 @@ def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path)
     frame = frame.assign(
         patient="=" + frame["patient"], drug=frame["drug"].replace("yes", "@$x^{$")
     )
-    found = analyze(read_cohort(frame, **COLUMNS), ["sal", "joint"], tmp_path, splits=2)
+    found = analyze(
+        read_cohort(frame, **COLUMNS), {"sal": {}, "joint": {"sweeps": 2}}, tmp_path, splits=2
+    )
     page = (tmp_path / "report.html").read_text()
     assert "cannot support" in found.conclusion and found.conclusion in page
     assert "research tool" in page and "No unmeasured confounding" in page

@@ -1,6 +1,6 @@
 import pytest
 import torch
-from helpers import always, cut_short, simulator
+from helpers import always, cut_short, simulator, small_options
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
@@ -120,7 +120,7 @@ def test_the_stage_loop_stays_on_the_device_with_any_learned_policy(
     problem = simulator(
         horizon=2, covariates=3, dropout=0.1, observation_noise=0.1, hidden_covariates=1
     )
-    policy = make_agent(name, **options).fit(collect(problem, 80))
+    policy = make_agent(name, **small_options(name) | options).fit(collect(problem, 80))
     assert run_on_fake_device(problem, policy).device.type == "meta"
 
 

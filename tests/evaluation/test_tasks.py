@@ -55,7 +55,7 @@ def test_an_agent_that_is_fitted_on_a_task_and_submitted_has_the_score_of_a_stud
     name, agent, exactly, tmp_path
 ):
     """The stored runs are a study's, on a machine that may round differently."""
-    as_stored = {"reach": "unlimited"} if agent == "dwols" else {}  # the suite is superseded
+    as_stored = {"reach": "unlimited", "caution": 0} if name == "doses-1" else {}  # superseded
     for task in load_tasks(name, seeds=[1]):
         learner = make_agent(agent, seed=task.seed, feedback=task.feedback, **as_stored)
         policy = learner.fit(task.data)
@@ -64,7 +64,8 @@ def test_an_agent_that_is_fitted_on_a_task_and_submitted_has_the_score_of_a_stud
     scores = runs["score"]
     assert scores["mine"].to_dict() == pytest.approx(scores[agent].to_dict(), abs=0.5)
     assert runs["submitted"]["mine"].all() and not runs["submitted"][agent].any()
-    plan = suite(name, agents=agent, problems=exactly)._design.plans()[1]
+    options = {"same": {"agent": agent} | as_stored}
+    plan = suite(name, agents="same", options=options, problems=exactly)._design.plans()[1]
     assert scores["mine", exactly] == run_plan(plan).score
 
 

@@ -42,6 +42,8 @@ class OnGpu(torch.Tensor):
 
 
 class Driver(TorchDispatchMode):
+    _should_skip_dynamo = classmethod(lambda cls: False)  # which costs time at every operation
+
     def __init__(self, wrong):
         super().__init__()
         self.wrong, self.seen = wrong, SimpleNamespace(copies=0, largest=0, written=0)
