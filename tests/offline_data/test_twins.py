@@ -44,7 +44,7 @@ def test_a_twin_resembles_patients_whom_it_never_saw(preset):
         ExtraTreesClassifier(30, min_samples_leaf=5, random_state=0),
         np.repeat([0, 1], 600),
     )
-    assert cross_val_score(forest, torch.cat(x), kinds, cv=3, scoring="roc_auc").mean() < 0.62
+    assert cross_val_score(forest, np.concatenate(x), kinds, cv=3, scoring="roc_auc").mean() < 0.62
     assert treated(own) == pytest.approx(treated(real), abs=0.12)
 
 
