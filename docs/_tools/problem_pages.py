@@ -25,7 +25,7 @@ from stagewise.evaluation.benchmark.records.names import (
 from stagewise.offline_data import collect
 
 HEADINGS = ("Observation", "Actions", "Reward", "Endings", "Logs", "Truth")
-_LEADERBOARDS = ("core-3", "doses-2", "core-2", "doses-1", "core-1")
+_LEADERBOARDS = ("core-3", "doses-2", "timing-1", "core-2", "doses-1", "core-1")
 _USUAL_PICTURE = (
     "The picture is one episode, in which half of the actions are the oracle's and the rest are "
     "random."

@@ -26,7 +26,7 @@ def mean_doses(policy, log):
 
 
 def test_it_keeps_the_contract():
-    check_agent(Counterfactual(**small_options("counterfactual")))
+    check_agent(Counterfactual(**small_options("counterfactual") | {"model_steps": 50}))
 
 
 def test_under_the_logged_doses_an_episode_comes_back_whatever_the_model():
@@ -49,7 +49,7 @@ def test_under_the_logged_doses_an_episode_comes_back_whatever_the_model():
 def test_it_pays_now_for_a_later_gain_and_knows_what_that_is_worth(feedback):
     problem = Simulator(Titration(slope=-2, effect=6))
     log = narrow_log(problem, 400)
-    options = QUICK | {"feedback": feedback, "steps": 30, "model_steps": 250}
+    options = QUICK | {"feedback": feedback, "steps": 30, "model_steps": 180}
     policy = Counterfactual(**options).fit(log)
     first, second, last = mean_doses(policy, log) - 0.5
     assert min(first, second) > 0.6 * REACH and last < 0 and first < 1.1 * REACH
@@ -103,14 +103,14 @@ def test_those_who_were_followed_stand_for_the_censored():
 
 def test_it_gives_up_reward_to_keep_a_limit_and_warns_of_one_out_of_reach():
     problem = Simulator(Titration(slope=3), limit={"drug": 1.4})
-    policy = Counterfactual(feedback="stage", steps=35, model_steps=200).fit(
+    policy = Counterfactual(feedback="stage", steps=35, model_steps=130).fit(
         log := narrow_log(problem)
     )
     cost = evaluate(policy, problem).cost
     assert 1.05 < cost < 1.4 and policy.info["estimated cost"] == pytest.approx(cost, abs=0.08)
     assert policy.info["thought to keep the limit"] and policy.info["price"] > 0
     with pytest.warns(UserWarning, match="which was tried keeps the limit"):
-        Counterfactual(**QUICK).fit(log.replace(limit={"drug": 0.5}))
+        Counterfactual(**QUICK | {"model_steps": 30}).fit(log.replace(limit={"drug": 0.5}))
 
 
 @pytest.mark.parametrize("agent", [Counterfactual(**QUICK), Auto()])
