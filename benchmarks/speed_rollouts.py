@@ -21,7 +21,8 @@ from stagewise.offline_data import collect
 def trained(name: str = "paper-tables", **settings: Any) -> tuple[Any, Simulator]:
     """A linear policy, and its problem."""
     simulator = Simulator(Scenario.preset(name, **settings), 1)
-    agent = SAL(steps=3) if simulator.arms <= 2 else QLearning()
+    no_clone = {"reach": "unlimited"} if simulator.doses else {}  # which would be a network
+    agent = SAL(steps=3, **no_clone) if simulator.arms <= 2 else QLearning()
     with warnings.catch_warnings(action="ignore"):  # of so small a log
         return agent.fit(collect(simulator, 300, "source")), simulator
 
