@@ -14,7 +14,7 @@ pytestmark = pytest.mark.usefixtures("small_models")
 
 def test_auto_picks_the_learner_that_suits_and_says_why(tmp_path):
     problem = Simulator("three-arms")
-    Auto(folds=3).fit(collect(problem, 500, "source")).save(tmp_path / "policy")
+    Auto().fit(collect(problem, 500, "source")).save(tmp_path / "policy")
     policy = load_policy(tmp_path / "policy")
     assert policy.info["chosen"] == "policy-tree" and "policy-tree" in policy.info["reason"]
     assert "repeat" in policy.info["candidates"]["tabular"]["left out"]

@@ -16,9 +16,6 @@ from stagewise.offline_data import collect
 pytestmark = pytest.mark.usefixtures("small_models")
 OFFLINE = agents_with(arms=True, online=False, fine_tunes=False)
 ANY_STATES = agents_with(arms=True, online=False, fine_tunes=False, finite=False)
-# The checks of the contract that a few gradient steps must pass too, and those that take more.
-ANY_FIT = ("repeatable", "horizon_one", "constant_outcome", "unequal_lengths")
-LEARNED = ("learns", "constant_covariate", "invariant", "three_arms", "endings", "forced_decisions")
 
 
 def quick(name, steps=150):
@@ -30,10 +27,7 @@ def quick(name, steps=150):
 
 @pytest.mark.parametrize("name", OFFLINE)
 def test_every_agent_keeps_the_contract(name):
-    if small_options(name).get("steps", 0) < 80:
-        return check_agent(quick(name), strict=True)
-    check_agent(quick(name), strict=True, skip=ANY_FIT)
-    check_agent(quick(name, 3), strict=True, skip=LEARNED)
+    check_agent(quick(name), strict=True)
 
 
 @pytest.mark.parametrize(

@@ -88,7 +88,7 @@ def value_of(policy, data):
     "agent", [DTRESLO(), AIPWE(), DWOLS(), PolicyTree(), FQI(), DQN(steps=300), IQL(steps=300)]
 )
 def test_the_optimum_is_reached_when_stages_interact(agent):
-    data = interacting(4000)
+    data = interacting(6000)
     assert value_of(agent.fit(data), data) > 0.85
 
 

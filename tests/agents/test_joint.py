@@ -157,7 +157,7 @@ def test_a_nearly_exact_fit_is_not_unsettled_or_outvoted(seed, preset, changes, 
 
 
 def test_messages_about_the_variance_help(monkeypatch):
-    problems = [Simulator(Scenario(horizon=6), seed) for seed in (500, 501)]
+    problems = [Simulator(Scenario(horizon=6), seed) for seed in (500, 501, 502)]
 
     def score():
         agent = Joint(averaging=False, pairs=False)

@@ -35,7 +35,7 @@ def test_the_price_brings_an_agent_to_the_best_policy_under_the_limit(feedback):
 
 def test_the_price_keeps_the_limit_on_sepsis():
     problem = simulator("sepsis", horizon=5, glucose="corrected", limit={"drugs": 3})
-    agent = Lagrangian(options={"trees": 10, "learning_rate": 0.4}, fits=5)
+    agent = Lagrangian(options={"trees": 12, "learning_rate": 0.4}, fits=6)
     found = evaluate(agent.fit(collect(problem, 2000, "uniform")), problem, floor="least-cost")
     assert found.cost <= 3 and found.floor_score > 55
 
@@ -91,7 +91,7 @@ def test_a_bad_learner_is_refused_at_once(options, message):
         Lagrangian(**options)
 
 
-@pytest.mark.parametrize("horizon", [3, 14])
+@pytest.mark.parametrize("horizon", [3, 24])
 def test_the_estimated_cost_covers_the_true_one(horizon):
     def picky(seen):
         return (seen.covariates[:, 0] > 0.7).long()

@@ -84,8 +84,8 @@ def test_a_mistake_gives_one_line_and_status_2(run, tmp_path, line, message):
 def test_help_has_examples_and_imports_nothing_heavy(run):
     for command in ("benchmark", "generate", "fit", "evaluate", "recommend", "analyze", "list"):
         assert f"  stagewise {command}" in run(f"{command} --help")
-    assert "joint" in json.loads(run("list agents --json"))["agents"]
-    assert "standard-of-care" in run("list")
+    assert "joint" in json.loads(run("list --json"))["agents"]
+    assert "`stagewise list tasks`" in run("list")
     code = "import sys, stagewise.cli; print({'torch', 'numpy', 'pandas'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
@@ -106,7 +106,7 @@ def test_analyze_then_recommend_on_raw_tables(run):
 
 def test_only_words_that_follow_covariates_are_covariates(run):
     trial(30).to_csv("trial.csv")
-    roles = "--id patient --stage visit --treatment drug --outcome score --agents sal"
+    roles = "--id patient --stage visit --treatment drug --outcome score --agents sal --splits 2"
     for line in ("trial.csv --covariates level site", "--covariates level,site trial.csv"):
         columns = json.loads(run(f"analyze {line} {roles} --json"))["columns"]
         assert columns["pulse"] == "not used" and "covariate" in columns["site"]
@@ -118,12 +118,12 @@ def test_analyze_runs_on_the_public_data(run, reference, bmi):
     common = (
         "--id id --treatment d.gone.neg --outcome demprcnt --covariates dem.polls,undother,deminc"
     )
-    common += " --agents sal --json"
+    common += " --agents sal --splits 2 --json"
     long = json.loads(run(f"analyze {common} --stage week", reference / "campaign_long.csv"))
     wide = json.loads(run(f"analyze {common}", reference / "campaign_wide.csv"))
     assert long["summary"] == wide["summary"] and "cannot support" in long["conclusion"]
     bmi[0].to_csv("bmi.csv")
-    line = "analyze bmi.csv --treatment A --outcome y --agents q-learning"
+    line = "analyze bmi.csv --treatment A --outcome y --agents q-learning --splits 2"
     assert "month12BMI seems to have been measured after treatment" in run(line)
     assert "CD then MR" in run(line + " --covariates gender,race parentBMI baselineBMI")
 

@@ -116,7 +116,7 @@ KINDS = [Plain, Recurrent, TimeFirst, TakesRowsToo, Attention, PoolsOnePatient, 
     [(kind, way) for kind in KINDS for way in WAYS]
     + [(kind, "exported") for kind in (Plain, Attention, PoolsOnePatient)],
 )
-@settings(max_examples=1)
+@settings(max_examples=2)
 @given(seed=st.integers(0, 99))
 def test_a_module_is_run_as_it_was_meant_once_the_user_says_how(kind, way, seed):
     module = stirred(kind, seed)

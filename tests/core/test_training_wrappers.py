@@ -80,14 +80,8 @@ def plain_loop(env, module, seed):
     return env.unwrapped._episodes.on_host("given")[0, 0], dose[0]
 
 
-@pytest.mark.parametrize(
-    ("wrap", "vector"),
-    [  # we cannot see into another process, so there a known and an unknown wrapper stand for all
-        (wrap, vector)
-        for vector, (_, is_visible) in VECTORS.items()
-        for wrap in (WRAPPERS if is_visible else [*WRAPPERS][::3][:2])
-    ],
-)
+@pytest.mark.parametrize("vector", VECTORS)
+@pytest.mark.parametrize("wrap", WRAPPERS)
 @settings(max_examples=2)
 @given(seed=st.integers(0, 99), is_closed=st.booleans())
 def test_a_model_gets_its_wrappers_or_is_refused_and_stepping_works(wrap, vector, seed, is_closed):

@@ -35,7 +35,7 @@ def plain_loop(env, seed, actions, mode):
 def test_each_mode_gives_what_a_plain_loop_over_single_environments_does(name, mode, limit):
     name, options = f"stagewise/{name}-v0", {"max_episode_steps": limit, "observation": "history"}
     env = gym.make_vec(name, 3, autoreset_mode=mode, **options)
-    actions = np.random.default_rng(0).integers(env.single_action_space.n, size=(3, 22))
+    actions = np.random.default_rng(0).integers(env.single_action_space.n, size=(3, 25))
     singles = (gym.make(name, **options) for _ in SEEDS)
     loops = map(plain_loop, singles, SEEDS, actions, [mode] * 3)
     env.reset(seed=SEEDS)

@@ -174,7 +174,7 @@ def test_hundreds_of_stages_are_one_number_but_only_for_doses():
 )
 def test_a_log_survives_parquet_minari_and_d3rlpy(problem, tmp_path, monkeypatch):
     monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
-    log = collect(problem, 2, "uniform")
+    log = collect(problem, 5, "uniform")
     log.save(tmp_path / "log.parquet")
     assert (
         Dataset.load(tmp_path / "log.parquet")

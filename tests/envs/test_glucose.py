@@ -258,7 +258,7 @@ def test_the_picture_has_the_day_s_glucose_meals_and_insulin(monkeypatch):
 
 
 def test_a_gpu_gives_the_same_patients_and_scores(monkeypatch):
-    problem = cut_short(monkeypatch, "glucose", 2, sensor_gaps=0.3, unannounced=0.2)
+    problem = cut_short(monkeypatch, "glucose", 4, sensor_gaps=0.3, unannounced=0.2)
     policy = problem.references["cautious"]
     expected = evaluate(policy, problem, 50, device="cpu", floor="source")
     with mock_gpu() as seen:

@@ -36,7 +36,7 @@ def test_whole_episodes_of_each_preset_and_setting_are_the_eager_ones(number, se
     assert_episodes_are_the_eager_ones(simulator(name, 1, **changes), **options)
 
 
-@settings(max_examples=4)
+@settings(max_examples=6)
 @given(st.integers(0, 10**6), st.sampled_from([1, 21]))
 def test_and_so_are_those_of_random_dynamics(seed, count):
     problem = Simulator(RandomDynamics(seed))

@@ -107,10 +107,10 @@ def test_a_measure_of_states_can_be_limited_and_the_least_cost_is_told():
 
 
 def test_icu_sepsis_limits_its_vasopressors():
-    problem = simulator("icu-sepsis", horizon=20, limit={"vasopressors": 0.5})
+    problem = simulator("icu-sepsis", limit={"vasopressors": 1})
     log = collect(problem, 50, "uniform")
     assert log.costs[log._arrays().mask].equal((log.actions % 5)[log._arrays().mask].float())
-    assert evaluate(problem.oracle, problem, 4000).cost == pytest.approx(0.5, abs=0.1)
+    assert evaluate(problem.oracle, problem, 4000).cost == pytest.approx(1, abs=0.15)
 
 
 @pytest.mark.parametrize(

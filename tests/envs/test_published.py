@@ -148,7 +148,7 @@ classic = functools.cache(Simulator)  # which keeps the oracle's rollouts betwee
 def test_the_classics_have_their_known_values(preset, policy, value, slack):
     problem = classic(preset)
     policy = problem.oracle if policy == "oracle" else make_behavior(policy, problem)
-    result = evaluate(policy, problem, 200_000)
+    result = evaluate(policy, problem, 400_000)
     assert result.value == pytest.approx(value, abs=4 * result.stderr + slack)
     assert result.decision_regret == pytest.approx(result.regret, abs=5 * result.stderr)
 

@@ -80,7 +80,7 @@ def test_rewards_follow_the_stated_formula(preset, base, spread):
 @settings(max_examples=4)
 @given(seed=st.integers(0, 99), size=st.integers(1, 30))
 def test_the_optimal_treatment_ignores_the_rest_of_the_batch(preset, seed, size):
-    problem = simulator(preset, 0 if preset == "glucose" else seed)  # whose instances are slow
+    problem = simulator(preset, seed)
     everyone = problem.reset(64, Noise(seed)).truth
     few = select(everyone, torch.arange(size))
     # Treatments must be equal. A dose's last bit may depend on the processor's vector length.

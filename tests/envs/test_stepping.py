@@ -11,7 +11,7 @@ import torch
 import warm
 from gymnasium import wrappers
 from helpers import always, constant_dose
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 from outside_problems import Ladder, TwoDrugs
 
@@ -136,7 +136,6 @@ def plain_loop(env, module, seeds):
         yield np.stack(observations), np.array(actions), np.array(rewards)
 
 
-@settings(max_examples=10)
 @given(
     st.sampled_from(list(PROBLEMS)),
     st.lists(st.sampled_from(WRAPPERS), max_size=4),

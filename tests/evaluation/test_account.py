@@ -78,7 +78,7 @@ def test_a_reader_that_loses_something_is_stopped(what, monkeypatch):
         read_cohort(times(), **NAMES, **kind, blank_is_no_decision=True)
 
 
-@settings(max_examples=15)
+@settings(max_examples=25)
 @given(st.integers(0, 999), st.integers(2, 4), st.booleans())
 def test_periods_with_any_gaps_reconcile_and_read_alike_long_and_wide(seed, until, flagged):
     rng = np.random.default_rng(seed)

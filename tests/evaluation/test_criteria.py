@@ -1,5 +1,6 @@
 """One ranker, and what a leaderboard's report says."""
 
+import json
 import re
 import shutil
 
@@ -107,16 +108,23 @@ def test_a_criterion_and_its_mirror_image_rank_alike(figures):
     assert np.allclose(ours["score_low"], 100 - mirror["loss_high"])
 
 
+ENDS, INTERVAL = ("", "_low", "_high"), "{:z.1f} [{:z.1f}, {:z.1f}]"
+
+
 @pytest.mark.parametrize("name", [*task_suites(), "ope-1", "ope-2"])
 def test_the_stored_rankings_are_those_of_the_manual(name, tmp_path):
     ranking = next(iter(stored_standings(name, tmp_path).rankings.values()))
     text, column = (ROOT / "docs" / "leaderboards.md").read_text("utf-8"), ranking.criterion.column
-    is_newest = suites.Suite.open(name.partition("-")[0]).name == name
-    for row in ranking.table.head(3 if is_newest else 1).to_dict("records"):
-        figures = "{:z.1f} [{:z.1f}, {:z.1f}]".format(
-            *(row[column + end] for end in ("", "_low", "_high"))
-        )
-        assert f"`{row[ranking.criterion.entrant]}` {figures}" in text
+    rows = [
+        (row["rank"], row[ranking.criterion.entrant], [row[column + end] for end in ENDS])
+        for row in ranking.table.dropna(subset="rank").to_dict("records")
+    ]
+    superseded = json.loads((ROOT / "tests/fixtures/superseded-rankings.json").read_text())
+    for _, entrant, figures in rows[: 1 if name in superseded else 3]:
+        assert f"`{entrant}` {INTERVAL.format(*figures)}" in text
+    if name in superseded:  # these never change
+        found = [f"{rank:.0f} {who} {INTERVAL.format(*figures)}" for rank, who, figures in rows]
+        assert found == superseded[name]
 
 
 def test_the_digest_of_stored_runs_covers_all_that_a_run_uses_and_no_more(tmp_path, monkeypatch):

@@ -28,15 +28,9 @@ pytestmark = pytest.mark.usefixtures("undrawn")
 
 @pytest.mark.parametrize("name", ["paper-tables", "sepsis", "epicare", "survival", "dose"])
 def test_a_seed_means_the_same_patients_on_a_gpu(name):
-    shorter = {"horizon": 4} if name in ("paper-tables", "sepsis") else {}
-    problem, patients = simulator(name, **shorter), BLOCK + 5 if name == "survival" else 200
+    problem, patients = simulator(name), BLOCK + 5 if name == "survival" else 200
     study = Study(
-        scenario=name,
-        agents=["q-learning"],
-        patients=60,
-        seeds=1,
-        eval_patients=patients,
-        **shorter,
+        scenario=name, agents=["q-learning"], patients=60, seeds=1, eval_patients=patients
     )
     (task,) = study.replace(behavior="source", device="cpu")._design.plans()
     log, scores = collect(problem, patients, "source"), run_plan(task)

@@ -81,7 +81,7 @@ def test_a_study_refuses_what_it_could_not_score(changes, message):
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
-    options = {"priced": {"agent": "lagrangian", "learner": "dwols", "fits": 4}}
+    options = {"priced": {"agent": "lagrangian", "learner": "q-learning", "fits": 4}}
     agents = ["q-learning", "priced", "oracle", "least-cost"]
     settings = {"limit": {"drugs": [1, 2]}, "floor": "least-cost", "options": options}
     benchmark(
@@ -133,7 +133,7 @@ def test_a_leaderboard_runs_the_safe_baselines_only_under_a_limit():
 def test_the_commands_carry_a_limit_from_the_log_to_the_score(run):
     run("generate --scenario sepsis --horizon 3 --patients 300 --limit drugs=2 --out log.parquet")
     assert str(Dataset.load("log.parquet").limit) == "drugs=2"
-    run("fit log.parquet --agent lagrangian --option learner=dwols --limit drugs=1 --out p")
+    run("fit log.parquet --agent lagrangian --option learner=q-learning --limit drugs=1 --out p")
     found = json.loads(run("evaluate p --patients 2000 --floor least-cost --json"))
     assert (found["limit"], found["within_limit"]) == (1, True) and found["floor_score"] < 100
     assert json.loads(run("evaluate p --patients 200 --limit drugs=3 --json"))["limit"] == 3

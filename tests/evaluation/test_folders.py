@@ -89,7 +89,7 @@ def commands(board, folder, rng):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize("seed", range(3))
 def test_no_sequence_of_commands_changes_a_stored_run_or_an_earlier_ranking(
     seed, board, tmp_path, unreported
 ):

@@ -15,7 +15,7 @@ from stagewise.evaluation import evaluate
 
 @pytest.mark.parametrize("name", ["paper-tables", "sepsis", "cd4", "epicare", "generated-doses"])
 def test_rollouts_and_the_vector_environment_give_what_the_cpu_does(name, monkeypatch):
-    problem = cut_short(monkeypatch, name, 2)
+    problem = cut_short(monkeypatch, name, 3)
     with gpu_with_kernels():
         assert_rollouts_are_the_eager_ones(problem, GPU, patients=cuda.THREADS + 3)
         usual = evaluate(RandomPolicy(), problem, 200, device="cuda")

@@ -128,7 +128,7 @@ def written(layout, seed):
     return frame, {"treatment": "A", "outcome": "y"} | options
 
 
-@settings(max_examples=7)
+@settings(max_examples=10)
 @given(st.sampled_from(LAYOUTS), st.integers(0, 99))
 def test_every_layout_gives_the_true_effect_or_a_remedy_that_does(layout, seed):
     assert outcome_of(*written(layout, seed)).startswith("right")

@@ -103,7 +103,7 @@ def test_a_leaderboard_that_names_its_rivals_runs_those_alone():
         ("doses-2", "long-dosing", "q-learning"),
         ("doses-2", "adults-to-children", "bc"),
         ("safe-1", "sepsis-trial-3", "bc-safe"),
-        ("timing-1", "chosen-visits", "sal"),
+        ("timing-1", "informative-visits", "sal"),
     ],
 )
 def test_stored_runs_come_out_again(name, problem, agent):
@@ -298,10 +298,7 @@ def test_an_agent_too_large_for_memory_cannot_take_the_problem(tmp_path, unrepor
 
 
 def test_in_the_demo_swl_finds_the_stages_that_matter(tmp_path):
-    runs = benchmark(
-        suite("demo", seeds=2, problems="paper-tables", eval_patients=2000, curve_patients=0),
-        tmp_path,
-    )
+    runs = benchmark(suite("demo", seeds=2, eval_patients=2000, curve_patients=0), tmp_path)
     for run in runs[runs["agent"] == "swl-shared"].itertuples():
         assert set(np.argsort(run.stage_weights)[-2:]) == set(np.argsort(run.true_weights)[-2:])
     means = runs.groupby("agent")["score"].mean()

@@ -106,7 +106,7 @@ def test_sal_s_objective_is_the_k_over_t_weighted_sum_of_k_ipwes(seed):
 def test_intervals_cover_the_truth():
     problem = simulator(horizon=3, covariates=5)
     policy = SAL().fit(collect(problem, 400, seed=1000))
-    truth, covered = evaluate(policy, problem, 200_000, seed=1001).value, []
+    truth, covered = evaluate(policy, problem, 400_000, seed=1001).value, []
     for seed in range(50):
         data = collect(problem, 280, seed=seed)
         target = policy.probabilities(data).numpy()

@@ -137,7 +137,7 @@ def test_an_analysis_finds_a_real_gain_in_the_outcome_s_own_units(minimize):
     cohort = read_cohort(
         frame.assign(score=50 + 10 * sign * frame["score"]), minimize=minimize, **COLUMNS
     )
-    found = analyze(cohort, ["sal"], splits=2)
+    found = analyze(cohort, ["sal"], splits=6)
     summary = found.summary.set_index("regime")
     for method in ("snipw", "dr"):
         assert summary.loc["sal", method] == pytest.approx(50 + 20 * sign, abs=4)
@@ -145,7 +145,7 @@ def test_an_analysis_finds_a_real_gain_in_the_outcome_s_own_units(minimize):
             ["observed care", "always no", "no then yes"], method
         ].tolist() == pytest.approx([50] * 3, abs=5)
     assert found.best == "sal" and "estimated to beat the observed care" in found.conclusion
-    assert found.splits["split"].max() == 2
+    assert found.splits["split"].max() == 6
 
 
 def test_an_analysis_says_when_it_cannot_conclude_and_keeps_text_inert(tmp_path):
