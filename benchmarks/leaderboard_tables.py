@@ -14,14 +14,14 @@ from stagewise.envs.problems import PRESETS
 from stagewise.evaluation import Study, benchmark, compare_agents
 from stagewise.evaluation.benchmark.plan.suites import Suite
 from stagewise.evaluation.benchmark.rank.pairs import is_clear
-from stagewise.evaluation.benchmark.rank.standings import Standings
+from stagewise.evaluation.benchmark.rank.ranking import Ranking
 from stagewise.evaluation.benchmark.rank.verdicts import stored_standings
 
 DOCS = Path(__file__).parents[1] / "docs"
 _WHOSE = {"paper": "the paper's", "project": "ours", "baseline": "a baseline"}
 _TRIALS = 12  # that `core` has stored
 _LEADERS = 8  # agents in the README's table
-SUPERSEDED = ("core-1", "core-2", "doses-1", "ope-1")
+_SUPERSEDED = ("core-1", "core-2", "doses-1", "ope-1")
 
 
 @functools.cache
@@ -36,19 +36,25 @@ def _file(suite: str, name: str) -> Path:
     return Path(_report(suite).name, "plots" if name.endswith(".png") else "tables", name)
 
 
-def _picture(suite: str, track: str) -> str:
+@functools.cache
+def _offline(suite: str) -> tuple[str, Ranking]:
+    """The name of its offline track, and that track's ranking."""
+    return next(iter(stored_standings(Study.suite(suite)._design).rankings.items()))
+
+
+def _picture(suite: str) -> str:
     """The heat map, and the leaders in words."""
+    track, _ = _offline(suite)
     shutil.copy(_file(suite, f"{track}-leaderboard.png"), DOCS / f"{suite}-leaderboard.png")
     picture = (
         f"![The results in each cell of {suite}, and their aggregate]({suite}-leaderboard.png)"
     )
-    return f"{picture}\n\nThe leaders, with their 95% intervals, are {leaders_of(suite, 3)}.\n"
+    return f"{picture}\n\nThe leaders, with their 95% intervals, are {_leaders_of(suite, 3)}.\n"
 
 
-def leaders_of(suite: str, count: int) -> str:
+def _leaders_of(suite: str, count: int) -> str:
     """The first few of its offline ranking."""
-    rankings = stored_standings(Study.suite(suite)._design).rankings
-    ranking = next(iter(rankings.values()))
+    _, ranking = _offline(suite)
     column, words = ranking.criterion.column, []
     for row in ranking.table.head(count).to_dict("records"):
         mean, low, high = (f"{row[column + end]:z.1f}" for end in ("", "_low", "_high"))
@@ -57,7 +63,7 @@ def leaders_of(suite: str, count: int) -> str:
 
 
 def _superseded() -> str:
-    leaders = (f"{leaders_of(suite, 1)} on `{suite}`" for suite in SUPERSEDED)
+    leaders = (f"{_leaders_of(suite, 1)} on `{suite}`" for suite in _SUPERSEDED)
     return f"Their leaders are {', '.join(leaders)}.\n"
 
 
@@ -116,7 +122,7 @@ def _tuning() -> str:
 
 def _losses() -> str:
     """A cell is lost if the paired test finds its best baseline ahead, as the runs count."""
-    ranked, counted = _ranked(), Standings(_report("core").name).rankings["offline"].counted
+    ranked, counted = _ranked(), _offline("core")[1].counted
     means = counted.groupby(level="problem", sort=False).mean()
     best = means[[label for label in ranked.index if _origin(label) == "baseline"]].idxmax(axis=1)
     rows = [["method", f"rank of {len(ranked)}", "cells lost", "its worst loss"]]
@@ -134,21 +140,12 @@ def _losses() -> str:
     return markdown(rows)
 
 
-_TRACKS = {
-    "core": "offline",
-    "doses": "offline",
-    "safe": "stage",
-    "timing": "stage",
-    "ope": "stage",
-}
+_NEWEST = ("core", "doses", "safe", "timing", "ope")
 BLOCKS: dict[str, Callable[[], str]] = {
     "leaders": _leaders,
     "losses": _losses,
     "core-tuning": _tuning,
     "superseded": _superseded,
-    **{
-        f"{suite}-leaderboard": functools.partial(_picture, suite, track)
-        for suite, track in _TRACKS.items()
-    },
-    **{f"{suite}-cells": functools.partial(_cells, suite) for suite in _TRACKS if suite != "safe"},
+    **{f"{suite}-leaderboard": functools.partial(_picture, suite) for suite in _NEWEST},
+    **{f"{suite}-cells": functools.partial(_cells, suite) for suite in _NEWEST if suite != "safe"},
 }

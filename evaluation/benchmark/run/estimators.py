@@ -101,7 +101,7 @@ def estimates_of(policy: Policy, plan: AgentPlan) -> dict[str, Estimated | None]
 def true_ladder(
     cell: Cell, seed: int, patients: int, device: str, compile: bool
 ) -> tuple[list[Policy], list[Evaluation]]:
-    """A cell's ladder, and their values on the same test patients."""
+    """The policies of a cell's ladder, and their values on the same test patients."""
     simulator, test = simulator_of(cell, seed), derive_seed(seed, "evaluate")
     if cell.ladder_rungs == "matched":
         policies = matched_ladder(simulator, frozen_policies(cell.frozen_policies))
